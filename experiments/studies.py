@@ -40,7 +40,7 @@ def measure_arm(name: str, out: Path, quick: bool) -> Summary:
         mnist = nelc.load_data("mnist")
         rows = [np.flatnonzero(mnist.labels == digit)[:count] for digit, count in enumerate(counts)]
         # Another seed than the reproduction's, so that these are independent models.
-        sizes = {"models": 3, "epochs": 2} if quick else {}
+        sizes: dict[str, Any] = {"models": 3, "epochs": 2} if quick else {}
         settings = nelc.Settings(**(given | sizes), seed=1, monitor_every=0)
         return nelc.analyze(
             finished_run(folder, mnist.take(np.concatenate(rows)), settings)

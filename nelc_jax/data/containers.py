@@ -244,5 +244,5 @@ def _matlab_sparse(group: Any, shape: tuple[int, int], reading: Reading) -> Tabl
     import scipy.sparse
 
     # A matrix of zeros has no "data" and no "ir".
-    values, rows = (group[part][()] if part in group else [] for part in ("data", "ir"))
+    values, rows = (np.asarray(group.get(part, ())) for part in ("data", "ir"))
     return _sparse_table(scipy.sparse.csc_array((values, rows, group["jc"][()]), shape), reading)
