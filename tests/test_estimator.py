@@ -1,4 +1,6 @@
+import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,10 +9,12 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
+import nelc_jax as nelc
 from nelc_jax.estimator import LatentCycleModel
 from tests.reference import three_patterns
 
 DATA = three_patterns()
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
@@ -44,3 +48,16 @@ def test_a_dark_row_is_read_on_the_training_rows_grey_scale():
     np.testing.assert_array_equal(
         model.transform(np.ones((1, 24))), model.transform(np.zeros((1, 24)))
     )
+
+
+@pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning", "ignore::UserWarning")
+@pytest.mark.parametrize("name", ["grey", "threshold", "spins"])
+def test_an_estimator_pickled_by_the_first_release_gives_what_it_gave(name, tmp_path):
+    recorded = json.loads((FIXTURES / "estimator-results.json").read_text())[name]
+    model = pickle.loads((FIXTURES / f"estimator-{name}.pickle").read_bytes())
+    rows = np.array(recorded["rows"])
+    np.testing.assert_allclose(model.score_samples(rows), recorded["scores"], atol=0.02)
+    np.testing.assert_allclose(model.transform(rows), recorded["features"], atol=0.01)
+    assert model.sample(3).shape == (3, 12) and model.run_.data.describe()["rows"] == 60
+    model.run_.save(tmp_path / "run")
+    np.testing.assert_equal(nelc.resume(tmp_path / "run").params, model.run_.params)
