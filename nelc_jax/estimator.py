@@ -13,7 +13,7 @@ try:
 except ImportError as error:
     raise ImportError("The estimator needs scikit-learn: pip install scikit-learn") from error
 
-from nelc_jax.analysis.inference import posterior_means
+from nelc_jax.analysis.likelihood.posterior_means import posterior_means
 from nelc_jax.data import Dataset, load_data
 from nelc_jax.reports.measure import sample, score, steady_state_of
 from nelc_jax.runs.run import Run

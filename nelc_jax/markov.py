@@ -4,9 +4,7 @@
 which keeps entries too small for a float.
 """
 
-from nelc_jax.analysis.counting import counted_entropy_production
-from nelc_jax.analysis.cycles import Cycle, cycle_decomposition, dominant_period
-from nelc_jax.analysis.markov import (
+from nelc_jax.analysis.markov.chain import (
     asymptotic_variance,
     decorrelation_time,
     entropy_production,
@@ -15,6 +13,8 @@ from nelc_jax.analysis.markov import (
     sampling_gain,
     stationary_distribution,
 )
+from nelc_jax.analysis.markov.counting import counted_entropy_production
+from nelc_jax.analysis.markov.cycles import Cycle, cycle_decomposition, dominant_period
 
 __all__ = [
     "Cycle",

@@ -6,12 +6,12 @@ from typing import Literal, get_args
 import jax
 import numpy as np
 
-from nelc_jax.analysis.blocks import distinct_rows, numbered_states
+from nelc_jax.analysis.entropy.whole_matrix import MAX_MATRIX_HIDDEN, estimate_chain, trapped_share
 from nelc_jax.analysis.jackknife import GROUPS
-from nelc_jax.analysis.markov import LogChain
-from nelc_jax.analysis.mixture import rbm_log_law
-from nelc_jax.analysis.simulation import Simulation, disagreement, simulate, uniform_states
-from nelc_jax.analysis.transitions import MAX_MATRIX_HIDDEN, estimate_chain, trapped_share
+from nelc_jax.analysis.likelihood.mixture import rbm_log_law
+from nelc_jax.analysis.markov.chain import LogChain
+from nelc_jax.analysis.row_blocks import distinct_rows, numbered_states
+from nelc_jax.analysis.samples.simulation import Simulation, disagreement, simulate, uniform_states
 from nelc_jax.models.params import Params
 
 CHAINS, STEPS, BURN_IN = 128, 1024, 512

@@ -4,7 +4,7 @@ import json
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from nelc_jax.analysis.members import has_diverged
+from nelc_jax.analysis.members.measure import has_diverged
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import print_result, say
 from nelc_jax.data import Dataset

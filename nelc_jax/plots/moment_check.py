@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from nelc_jax.analysis.sampling import sample_independent
+from nelc_jax.analysis.samples.drawing import sample_independent
 from nelc_jax.errors import NelcError
 from nelc_jax.plots.style import BLUE, GREY, caption, chosen_member, new_figure
 from nelc_jax.reports.results import Report

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nelc_jax.analysis.classes import classify, data_classes
-from nelc_jax.analysis.sampling import sample_chain
-from nelc_jax.analysis.simulation import mean_visible
+from nelc_jax.analysis.classes.assignment import classify, data_classes
+from nelc_jax.analysis.samples.drawing import sample_chain
+from nelc_jax.analysis.samples.simulation import mean_visible
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.plots.style import (
     INK,

@@ -6,9 +6,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from nelc_jax.analysis.classes import data_classes
-from nelc_jax.analysis.members import analyze_member, has_diverged, map_members, score_member
-from nelc_jax.analysis.sampling import sample_chain, sample_independent
+from nelc_jax.analysis.classes.assignment import data_classes
+from nelc_jax.analysis.members.measure import (
+    analyze_member,
+    has_diverged,
+    map_members,
+    score_member,
+)
+from nelc_jax.analysis.samples.drawing import sample_chain, sample_independent
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset, load_data, to_convention
 from nelc_jax.errors import NelcError, NelcWarning

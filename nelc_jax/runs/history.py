@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nelc_jax.analysis.glance import GLANCE_FIELDS
+from nelc_jax.analysis.members.monitoring import GLANCE_FIELDS
 from nelc_jax.errors import NelcError
 from nelc_jax.runs.files import replacing
 

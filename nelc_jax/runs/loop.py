@@ -7,8 +7,8 @@ from dataclasses import asdict
 
 import numpy as np
 
-from nelc_jax.analysis.glance import glance
-from nelc_jax.analysis.members import map_members
+from nelc_jax.analysis.members.measure import map_members
+from nelc_jax.analysis.members.monitoring import glance
 from nelc_jax.runs.checkpoints import Checkpoint
 from nelc_jax.runs.history import FIELDS
 from nelc_jax.runs.interrupts import StopRequest

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nelc_jax.analysis.members import member_params
+from nelc_jax.analysis.members.measure import member_params
 from nelc_jax.data import Dataset
 from nelc_jax.errors import NelcError, NelcWarning
 from nelc_jax.models.params import Params

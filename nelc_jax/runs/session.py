@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from nelc_jax.analysis.members import has_diverged
+from nelc_jax.analysis.members.measure import has_diverged
 from nelc_jax.data import Dataset, load_data
 from nelc_jax.errors import Interrupted, NelcError, NelcWarning
 from nelc_jax.progress import progress_bar

@@ -7,8 +7,8 @@ from scipy.special import expit
 
 import nelc_jax as nelc
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.entries import Entries
-from nelc_jax.analysis.inference import posterior_means
+from nelc_jax.analysis.entropy.entry_estimates import Entries
+from nelc_jax.analysis.likelihood.posterior_means import posterior_means
 from nelc_jax.analysis.steady_state import SteadyState
 from tests.reference import Enumerated, random_params, stack, with_idle_units
 
@@ -152,9 +152,11 @@ def test_annealing_scores_a_model_that_no_sample_of_states_covers(thinned, monke
     )
     pieces = exact.draw(64 * 40)
     truths = exact.log_probs(pieces).reshape(64, 40).sum(1)
-    monkeypatch.setattr("nelc_jax.analysis.likelihood._THINNED_BEYOND", 50)
-    monkeypatch.setattr("nelc_jax.analysis.likelihood._THINNED_ROWS", 32)
-    monkeypatch.setattr("nelc_jax.analysis.members.measure_by_trajectories", lambda *_: None)
+    monkeypatch.setattr("nelc_jax.analysis.likelihood.methods._THINNED_BEYOND", 50)
+    monkeypatch.setattr("nelc_jax.analysis.likelihood.methods._THINNED_ROWS", 32)
+    monkeypatch.setattr(
+        "nelc_jax.analysis.members.measure.measure_by_trajectories", lambda *_: None
+    )
     result = (nelc.analyze if thinned else nelc.score)(params, pieces.reshape(64, 120))
     (member,) = result.members
     assert member.log_likelihood_method == "annealing"

@@ -6,7 +6,10 @@ import pytest
 from jax.sharding import Mesh
 
 import nelc_jax as nelc
-from nelc_jax.analysis import annealing, classes, mixture, simulation, tilt
+from nelc_jax.analysis.classes import assignment
+from nelc_jax.analysis.entropy import tilt
+from nelc_jax.analysis.likelihood import annealing, mixture
+from nelc_jax.analysis.samples import simulation
 from nelc_jax.training import recipe
 from nelc_jax.training.ensemble import Ensemble, compiled_advance
 from nelc_jax.training.optimizer import make_optimizer
@@ -157,5 +160,5 @@ def test_analysis_lowers_for_accelerators_in_full_precision():
     assert_lowers(jax.jit(lambda *given: simulation.run_segment(*given, steps=8)), params, keys, z)
     assert_lowers(mixture.mix_block, z, floats[0], floats, floats)
     assert_lowers(mixture.rbm_hidden_block, params, np.arange(8, dtype=np.int32))
-    assert_lowers(classes.classify_block, params, np.float32(x), z)
+    assert_lowers(assignment.classify_block, params, np.float32(x), z)
     assert_lowers(annealing.anneal_block, params, keys[0], floats[:, :3], x, np.int32(5))

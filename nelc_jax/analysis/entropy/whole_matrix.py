@@ -4,14 +4,14 @@ import numpy as np
 import scipy.linalg
 
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.blocks import numbered_states
-from nelc_jax.analysis.elimination import (
+from nelc_jax.analysis.entropy.entry_estimates import Entries
+from nelc_jax.analysis.markov.chain import LogChain
+from nelc_jax.analysis.markov.elimination import (
     irreducible_log_stationary,
     normalise_rows,
     poisson_solution,
 )
-from nelc_jax.analysis.entries import Entries
-from nelc_jax.analysis.markov import LogChain
+from nelc_jax.analysis.row_blocks import numbered_states
 from nelc_jax.models.params import Params
 
 MAX_MATRIX_HIDDEN = 8

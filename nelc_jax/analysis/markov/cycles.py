@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nelc_jax.analysis.markov import LogChain
+from nelc_jax.analysis.markov.chain import LogChain
 
 # A net current below this share of its edge's traffic is rounding error.
 _ROUNDING = 1e-11

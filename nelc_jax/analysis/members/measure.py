@@ -7,12 +7,12 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from nelc_jax.analysis.classes import MAX_CLASSES, Classes
-from nelc_jax.analysis.likelihood import Likelihood, log_likelihood
-from nelc_jax.analysis.matrix_measures import measure_by_matrix
+from nelc_jax.analysis.classes.assignment import MAX_CLASSES, Classes
+from nelc_jax.analysis.likelihood.methods import Likelihood, log_likelihood
+from nelc_jax.analysis.members.by_matrix import measure_by_matrix
+from nelc_jax.analysis.members.by_trajectories import measure_by_trajectories
 from nelc_jax.analysis.results import MemberReport, MemberScore, leave_out
 from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.analysis.trajectory_measures import measure_by_trajectories
 from nelc_jax.models.params import Params
 
 _Result = TypeVar("_Result")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nelc_jax.analysis.blocks import as_key, block_size, draw_keys, in_blocks
+from nelc_jax.analysis.row_blocks import as_key, block_size, draw_keys, in_blocks
 from nelc_jax.models.chain import run_chains
 from nelc_jax.models.conditionals import decoder_logits, matmul, sample_bits
 from nelc_jax.models.params import Params

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nelc_jax.analysis.blocks import as_key, draw_keys, in_blocks
+from nelc_jax.analysis.row_blocks import as_key, draw_keys, in_blocks
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.models.conditionals import decoder_logits, log_normaliser, sample_bits
 from nelc_jax.models.params import Params

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.blocks import numbered_states, state_numbers
-from nelc_jax.analysis.class_measures import measure_class_frequencies, measure_cycles
-from nelc_jax.analysis.classes import Classes
-from nelc_jax.analysis.counting import counted_entropy_production
-from nelc_jax.analysis.markov import spectral_gap, time_from_gap
+from nelc_jax.analysis.classes.assignment import Classes
+from nelc_jax.analysis.classes.measures import measure_class_frequencies, measure_cycles
+from nelc_jax.analysis.markov.chain import spectral_gap, time_from_gap
+from nelc_jax.analysis.markov.counting import counted_entropy_production
 from nelc_jax.analysis.results import MemberReport, leave_out, set_estimate
-from nelc_jax.analysis.simulation import simulate
+from nelc_jax.analysis.row_blocks import numbered_states, state_numbers
+from nelc_jax.analysis.samples.simulation import simulate
 from nelc_jax.analysis.steady_state import SteadyState
 
 COUNTED_STEPS = 30_000

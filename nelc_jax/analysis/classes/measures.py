@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nelc_jax.analysis.classes import Classes, classify, kl_divergence
-from nelc_jax.analysis.cycles import dominant_period, peel_cycles
+from nelc_jax.analysis.classes.assignment import Classes, classify, kl_divergence
+from nelc_jax.analysis.markov.cycles import dominant_period, peel_cycles
 from nelc_jax.analysis.results import LabelledCycle, MemberReport, leave_out, set_estimate
 from nelc_jax.analysis.steady_state import SteadyState
 

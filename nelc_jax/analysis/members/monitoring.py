@@ -5,12 +5,12 @@ from functools import cached_property
 import jax
 import numpy as np
 
+from nelc_jax.analysis.entropy.along_trajectories import trajectory_entropy_production
 from nelc_jax.analysis.jackknife import GROUPS
-from nelc_jax.analysis.likelihood import log_likelihood
-from nelc_jax.analysis.members import has_diverged
-from nelc_jax.analysis.simulation import Simulation, simulate, uniform_states
+from nelc_jax.analysis.likelihood.methods import log_likelihood
+from nelc_jax.analysis.members.measure import has_diverged
+from nelc_jax.analysis.samples.simulation import Simulation, simulate, uniform_states
 from nelc_jax.analysis.steady_state import BURN_IN, SteadyState
-from nelc_jax.analysis.trajectory_entropy import trajectory_entropy_production
 from nelc_jax.models.params import Params
 
 GLANCE_FIELDS = (

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nelc_jax.analysis.elimination import (
+from nelc_jax.analysis.markov.elimination import (
     closed_classes,
     long_run_log_law,
     normalise_rows,

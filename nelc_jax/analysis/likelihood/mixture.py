@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nelc_jax.analysis.blocks import block_size, in_blocks
+from nelc_jax.analysis.row_blocks import block_size, in_blocks
 from nelc_jax.models.conditionals import (
     decoder_logits,
     decoder_overlaps,

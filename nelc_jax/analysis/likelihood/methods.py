@@ -7,9 +7,14 @@ import numpy as np
 from scipy.special import expit
 
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.annealing import ROW_BLOCK, affordable_sweeps, anneal_rows, can_anneal
-from nelc_jax.analysis.blocks import numbered_states
-from nelc_jax.analysis.mixture import mixture_log_probs, rbm_log_probs
+from nelc_jax.analysis.likelihood.annealing import (
+    ROW_BLOCK,
+    affordable_sweeps,
+    anneal_rows,
+    can_anneal,
+)
+from nelc_jax.analysis.likelihood.mixture import mixture_log_probs, rbm_log_probs
+from nelc_jax.analysis.row_blocks import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
 
 MAX_ENUMERATED_HIDDEN, _TRIAL_ROWS = 16, 128

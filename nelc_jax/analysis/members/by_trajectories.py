@@ -3,11 +3,11 @@
 import numpy as np
 
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.class_measures import measure_class_frequencies, measure_cycles
-from nelc_jax.analysis.classes import Classes
+from nelc_jax.analysis.classes.assignment import Classes
+from nelc_jax.analysis.classes.measures import measure_class_frequencies, measure_cycles
+from nelc_jax.analysis.entropy.along_trajectories import trajectory_entropy_production
 from nelc_jax.analysis.results import MemberReport, leave_out, set_estimate
 from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.analysis.trajectory_entropy import trajectory_entropy_production
 
 # Steps of each chain that enter sigma: the longer run is made if the shorter misses these errors.
 _ENTROPY_STEPS, _SIGMA_RELATIVE, _SIGMA_ABSOLUTE = (32, 128), 0.015, 0.01

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.blocks import distinct_rows
-from nelc_jax.analysis.entries import Entries
+from nelc_jax.analysis.entropy.entry_estimates import Entries
+from nelc_jax.analysis.row_blocks import distinct_rows
 from nelc_jax.models.params import Params
 
 

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax.scipy.special import entr, logit
 from jaxtyping import Array, Float
 
-from nelc_jax.analysis.blocks import as_key
 from nelc_jax.analysis.jackknife import GROUPS
+from nelc_jax.analysis.row_blocks import as_key
 from nelc_jax.models.conditionals import (
     decoder_logits,
     encoder_bias,

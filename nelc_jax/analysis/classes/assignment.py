@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import rel_entr
 
-from nelc_jax.analysis.blocks import block_size, in_blocks
+from nelc_jax.analysis.row_blocks import block_size, in_blocks
 from nelc_jax.data import Dataset
 from nelc_jax.models.conditionals import decoder_logits, matmul
 from nelc_jax.models.params import Params

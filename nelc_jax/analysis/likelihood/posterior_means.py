@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from nelc_jax.analysis.annealing import anneal_rows, can_anneal
-from nelc_jax.analysis.blocks import numbered_states
-from nelc_jax.analysis.likelihood import MAX_ENUMERATED_HIDDEN, enumerated_laws
-from nelc_jax.analysis.mixture import mixture_log_probs
+from nelc_jax.analysis.likelihood.annealing import anneal_rows, can_anneal
+from nelc_jax.analysis.likelihood.methods import MAX_ENUMERATED_HIDDEN, enumerated_laws
+from nelc_jax.analysis.likelihood.mixture import mixture_log_probs
+from nelc_jax.analysis.row_blocks import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
 
 _RUNS, _SWEEPS = 4, 12

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from nelc_jax.analysis.blocks import block_size, draw_keys, in_blocks
+from nelc_jax.analysis.entropy.tilt import draw_entries, find_tilts
 from nelc_jax.analysis.jackknife import log_mean_variants
-from nelc_jax.analysis.tilt import draw_entries, find_tilts
+from nelc_jax.analysis.row_blocks import block_size, draw_keys, in_blocks
 from nelc_jax.models.params import Params
 
 _MAX_BLOCK = 64

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nelc_jax.analysis.blocks import as_key, block_size, draw_keys, in_blocks
-from nelc_jax.analysis.simulation import simulate
+from nelc_jax.analysis.row_blocks import as_key, block_size, draw_keys, in_blocks
+from nelc_jax.analysis.samples.simulation import simulate
 from nelc_jax.analysis.steady_state import CHAINS, SteadyState
 from nelc_jax.models.chain import run_chain
 from nelc_jax.models.conditionals import decoder_logits, sample_bits

@@ -1,0 +1,1 @@
+"""Which of the data's classes does each hidden state stand for?"""

@@ -1,0 +1,1 @@
+"""How likely is each latent step, and how much entropy do the steps produce?"""

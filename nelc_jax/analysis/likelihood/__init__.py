@@ -1,0 +1,1 @@
+"""How probable is a row of data, and which hidden states explain it?"""

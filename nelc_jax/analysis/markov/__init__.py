@@ -1,0 +1,1 @@
+"""What can be said of any finite Markov chain? NumPy float64, no JAX."""

@@ -1,0 +1,1 @@
+"""Which measurements does a member get, for a report or during training?"""
