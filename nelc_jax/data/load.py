@@ -10,16 +10,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nelc_jax.data.arrays import as_table, read_table
-from nelc_jax.data.containers import Entry, describe_arrays, list_arrays, open_entry
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.files import open_file
-from nelc_jax.data.label_files import read_label_array, read_label_file
-from nelc_jax.data.labels import attach_labels, label_vector
+from nelc_jax.data.formats.containers import Entry, describe_arrays, list_arrays, open_entry
+from nelc_jax.data.formats.detection import open_file
+from nelc_jax.data.formats.label_files import read_label_array, read_label_file
 from nelc_jax.data.mnist import BUILT_IN_NAMES, load_mnist
 from nelc_jax.data.reading import Reading
 from nelc_jax.data.storage import DESCRIPTION_KEY, open_dataset
-from nelc_jax.data.text import read_text
+from nelc_jax.data.table.arrays import as_table, read_table
+from nelc_jax.data.table.labels import attach_labels, label_vector
+from nelc_jax.data.text.reader import read_text
 from nelc_jax.errors import NelcError, NelcWarning
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nelc_jax.data import lines, load_data, text
+from nelc_jax.data import load_data
+from nelc_jax.data.text import lines, reader
 from nelc_jax.errors import NelcError, NelcWarning
 
 ROWS = [[1, 0, 1], [0, 0, 1], [1, 1, 0]]
@@ -216,7 +217,7 @@ def test_the_fast_path_agrees_with_the_slow_one_on_damaged_text(read, monkeypatc
         content[place : place + rng.integers(2)] = rng.choice([*'01-., \t\n"#x', ""])
         fast = outcome("".join(content))
         with monkeypatch.context() as patch:
-            patch.setattr(text, "parse_regular", lambda *_: None)
+            patch.setattr(reader, "parse_regular", lambda *_: None)
             assert outcome("".join(content)) == fast, "".join(content)
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from nelc_jax.data.cells import is_missing
 from nelc_jax.data.reading import Reading, listing, quoted
+from nelc_jax.data.table.spelling import is_missing
 from nelc_jax.errors import NelcError
 
 MISSING_VALUE = "a value is missing. Fill it in or remove the row."

@@ -4,11 +4,11 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from nelc_jax.data.cells import is_bit, is_boolean, parse_value
-from nelc_jax.data.columns import Columns, assign_columns
-from nelc_jax.data.header import Body, Record, find_header
-from nelc_jax.data.lines import COMMENT_MARKS, SPREADSHEET_ERROR, Line, split_cells, trim_cells
 from nelc_jax.data.reading import Reading, quoted
+from nelc_jax.data.table.columns import Columns, assign_columns
+from nelc_jax.data.table.spelling import is_bit, is_boolean, parse_value
+from nelc_jax.data.text.header import Body, Record, find_header
+from nelc_jax.data.text.lines import COMMENT_MARKS, SPREADSHEET_ERROR, Line, split_cells, trim_cells
 
 # In order of precedence, for a file that several of them split equally well.
 _SEPARATORS = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars", None: "spaces"}

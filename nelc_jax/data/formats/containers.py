@@ -11,9 +11,9 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from nelc_jax.data.arrays import Table, as_table
-from nelc_jax.data.files import Format
+from nelc_jax.data.formats.detection import Format
 from nelc_jax.data.reading import BLOCK_SIZE, Reading, listing
+from nelc_jax.data.table.arrays import Table, as_table
 from nelc_jax.errors import NelcError
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}

@@ -3,9 +3,9 @@
 from enum import Enum, auto
 from typing import NamedTuple
 
-from nelc_jax.data.cells import is_bit, is_boolean, is_missing, parse_number, parse_value
-from nelc_jax.data.columns import column_at
 from nelc_jax.data.reading import Reading, listing, quoted
+from nelc_jax.data.table.columns import column_at
+from nelc_jax.data.table.spelling import is_bit, is_boolean, is_missing, parse_number, parse_value
 
 _HEADER_FLAG = "--header (header=True)"
 _NO_HEADER_FLAG = "--no-header (header=False)"

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from nelc_jax.data.cells import is_missing, parse_number
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.reading import Reading
+from nelc_jax.data.table.spelling import is_missing, parse_number
 
 MISSING_LABEL = "the label is missing. Fill it in or remove the row."
 _WITH_DECIMALS = re.compile(r"[+-]?\d+[.,](0*|\d*[eEdD][+-]?\d+)")

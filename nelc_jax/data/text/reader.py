@@ -9,14 +9,14 @@ from itertools import chain
 
 import numpy as np
 
-from nelc_jax.data.binarise import Binariser
-from nelc_jax.data.cells import is_bit, parse_value
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.labels import MISSING_LABEL, attach_labels
-from nelc_jax.data.layout import Layout, find_layout, without_comment
-from nelc_jax.data.lines import Line, read_blocks, split_cells, split_lines
 from nelc_jax.data.reading import BLOCK_SIZE, Reading, quoted
-from nelc_jax.data.regular import MOST_SPELLINGS, parse_regular
+from nelc_jax.data.table.binarise import Binariser
+from nelc_jax.data.table.labels import MISSING_LABEL, attach_labels
+from nelc_jax.data.table.spelling import is_bit, parse_value
+from nelc_jax.data.text.fast_path import MOST_SPELLINGS, parse_regular
+from nelc_jax.data.text.layout import Layout, find_layout, without_comment
+from nelc_jax.data.text.lines import Line, read_blocks, split_cells, split_lines
 
 _HEAD_LINES = 100
 _LEAST_HEAD_LINES = 8  # For lines so long that the whole head would take much memory.

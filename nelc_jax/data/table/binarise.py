@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nelc_jax.data.columns import MISSING_VALUE, Columns
 from nelc_jax.data.dataset import Convention
 from nelc_jax.data.reading import Reading
+from nelc_jax.data.table.columns import MISSING_VALUE, Columns
 from nelc_jax.errors import NelcError
 
 _THRESHOLD_FLAG = "--threshold T (threshold=T)"

@@ -5,12 +5,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from nelc_jax.data.cells import parse_number
-from nelc_jax.data.containers import Entry, describe_arrays, list_arrays, open_entry
-from nelc_jax.data.files import Format, open_file
-from nelc_jax.data.labels import label_vector
-from nelc_jax.data.lines import Line, read_blocks, split_cells, split_lines, trim_cells
+from nelc_jax.data.formats.containers import Entry, describe_arrays, list_arrays, open_entry
+from nelc_jax.data.formats.detection import Format, open_file
 from nelc_jax.data.reading import Reading, listing, quoted
+from nelc_jax.data.table.labels import label_vector
+from nelc_jax.data.table.spelling import parse_number
+from nelc_jax.data.text.lines import Line, read_blocks, split_cells, split_lines, trim_cells
 
 _MOST_LINES_ABOVE = 5
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nelc_jax.data.binarise import Binariser
-from nelc_jax.data.cells import is_boolean, parse_value
-from nelc_jax.data.columns import Columns, assign_columns
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.labels import attach_labels
 from nelc_jax.data.reading import BLOCK_SIZE, Reading
+from nelc_jax.data.table.binarise import Binariser
+from nelc_jax.data.table.columns import Columns, assign_columns
+from nelc_jax.data.table.labels import attach_labels
+from nelc_jax.data.table.spelling import is_boolean, parse_value
 
 
 class Table(NamedTuple):

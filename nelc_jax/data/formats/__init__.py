@@ -1,0 +1,1 @@
+"""Which format is a file in, and which arrays does it hold?"""

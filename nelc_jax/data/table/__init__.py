@@ -1,0 +1,1 @@
+"""How do the cells of any table become bits and labels?"""

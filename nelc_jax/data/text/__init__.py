@@ -1,0 +1,1 @@
+"""How do the lines of a text file become cells?"""
