@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.formats.containers import Entry, describe_arrays, list_arrays, open_entry
+from nelc_jax.data.formats.containers import describe_arrays, list_arrays, open_entry
 from nelc_jax.data.formats.detection import open_file
 from nelc_jax.data.formats.label_files import read_label_array, read_label_file
+from nelc_jax.data.formats.stored_array import Entry
 from nelc_jax.data.mnist import BUILT_IN_NAMES, load_mnist
 from nelc_jax.data.reading import Reading
 from nelc_jax.data.storage import DESCRIPTION_KEY, open_dataset

@@ -5,8 +5,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from nelc_jax.data.formats.containers import Entry, describe_arrays, list_arrays, open_entry
+from nelc_jax.data.formats.containers import describe_arrays, list_arrays, open_entry
 from nelc_jax.data.formats.detection import Format, open_file
+from nelc_jax.data.formats.stored_array import Entry
 from nelc_jax.data.reading import Reading, listing, quoted
 from nelc_jax.data.table.labels import label_vector
 from nelc_jax.data.table.spelling import parse_number
