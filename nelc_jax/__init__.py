@@ -13,11 +13,11 @@ if TYPE_CHECKING:
     from nelc_jax import kernels, markov, plots
     from nelc_jax.data import Dataset, load_data
     from nelc_jax.models.params import Params
+    from nelc_jax.parallel.devices import use_all_cores
     from nelc_jax.reports.measure import analyze, sample, score
     from nelc_jax.reports.results import Report, Scores
     from nelc_jax.runs.run import Run, open_run
-    from nelc_jax.runs.session import resume, train
-    from nelc_jax.training.devices import use_all_cores
+    from nelc_jax.runs.train_and_resume import resume, train
     from nelc_jax.training.settings import Settings
 
 __all__ = [
@@ -48,8 +48,8 @@ _HOMES = {
     "reports.measure": ("analyze", "sample", "score"),
     "reports.results": ("Report", "Scores"),
     "runs.run": ("Run", "open_run"),
-    "runs.session": ("resume", "train"),
-    "training.devices": ("use_all_cores",),
+    "runs.train_and_resume": ("resume", "train"),
+    "parallel.devices": ("use_all_cores",),
     "training.settings": ("Settings",),
 }
 

@@ -17,7 +17,7 @@ from nelc_jax.analysis.likelihood.posterior_means import posterior_means
 from nelc_jax.data import Dataset, load_data
 from nelc_jax.reports.measure import sample, score, steady_state_of
 from nelc_jax.runs.run import Run
-from nelc_jax.runs.session import train
+from nelc_jax.runs.train_and_resume import train
 from nelc_jax.training.settings import Settings
 
 __all__ = ["LatentCycleModel"]

@@ -20,7 +20,12 @@ _PATIENCE = 240
 # Imports take longer than a small run, so commands are forked from a process that has done them.
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
-    ["nelc_jax.cli.main", "nelc_jax.plots.files", "nelc_jax.runs.session", "orbax.checkpoint"]
+    [
+        "nelc_jax.cli.main",
+        "nelc_jax.plots.files",
+        "nelc_jax.runs.train_and_resume",
+        "orbax.checkpoint",
+    ]
 )
 
 

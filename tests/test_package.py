@@ -13,12 +13,13 @@ ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
     "models": set(),
     "data": set(),
-    "training": {"models", "data"},
+    "parallel": set(),
+    "training": {"models", "data", "parallel"},
     "analysis": {"models", "data"},
-    "runs": {"models", "data", "training", "analysis"},
+    "runs": {"models", "data", "parallel", "training", "analysis"},
     "reports": {"models", "data", "training", "analysis", "runs"},
     "plots": {"data", "analysis", "runs", "reports"},
-    "cli": {"data", "training", "analysis", "runs", "reports", "plots"},
+    "cli": {"data", "parallel", "training", "analysis", "runs", "reports", "plots"},
 }
 
 

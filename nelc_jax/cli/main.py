@@ -12,8 +12,8 @@ from cyclopts import App, CycloptsError, Parameter
 import nelc_jax
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.errors import Interrupted, NelcError, NelcWarning
-from nelc_jax.training.cluster import PeerLost
-from nelc_jax.training.launch import ClusterOptions
+from nelc_jax.parallel.cluster import PeerLost
+from nelc_jax.parallel.launch import ClusterOptions
 from nelc_jax.training.settings import Settings
 
 _USER_ERROR, _KILLED_BY_SIGNAL, _SIGINT, _SIGPIPE = 2, 128, 2, 13

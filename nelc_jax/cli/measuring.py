@@ -9,11 +9,11 @@ from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import print_result, say
 from nelc_jax.data import Dataset
 from nelc_jax.errors import NelcError
+from nelc_jax.parallel.devices import use_all_cores, use_compilation_cache
 from nelc_jax.reports import measure
 from nelc_jax.reports.exports import check_output, write_array, write_summary
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.run import Run, open_run
-from nelc_jax.training.devices import use_all_cores, use_compilation_cache
 
 
 def _open(model: Path) -> Run:

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import say
+from nelc_jax.parallel.cluster import Cluster, Dismissed
+from nelc_jax.parallel.devices import use_all_cores, use_compilation_cache
+from nelc_jax.parallel.launch import ClusterOptions, join_cluster
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.interrupts import deferred_signals
-from nelc_jax.training.cluster import Cluster, Dismissed
-from nelc_jax.training.devices import use_all_cores, use_compilation_cache
-from nelc_jax.training.launch import ClusterOptions, join_cluster
 from nelc_jax.training.limits import check_run
 from nelc_jax.training.settings import Settings
 
@@ -46,7 +46,7 @@ def train(
                 f"{settings.gradient} gradient) on {data.source}, {data.rows:,} x "
                 f"{data.columns:,}, into {folder.path}"
             )
-            from nelc_jax.runs.session import carry_on
+            from nelc_jax.runs.train_and_resume import carry_on
 
             return carry_on(folder, settings, data, test, None, cluster, stop)
 
@@ -59,7 +59,7 @@ def resume(path: Path, epochs: int | None, report: bool | None, machines: Cluste
         folder.read_settings()
         with deferred_signals() as stop:
             held.enter_context(folder.locked())
-            from nelc_jax.runs.session import resume_locked
+            from nelc_jax.runs.train_and_resume import resume_locked
 
             return resume_locked(folder, epochs, cluster, stop)
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from nelc_jax.analysis.members.measure import map_members
 from nelc_jax.analysis.members.monitoring import glance
+from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.runs.checkpoints import Checkpoint
 from nelc_jax.runs.history import FIELDS
 from nelc_jax.runs.interrupts import StopRequest
-from nelc_jax.training.cluster import Cluster
 from nelc_jax.training.ensemble import Ensemble, snapshot_params
 from nelc_jax.training.settings import Settings
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nelc_jax.models.params import Params
-from nelc_jax.training.recipe import (
+from nelc_jax.training.member import (
     Member,
     advance_member,
     batch_size_at,

@@ -10,7 +10,7 @@ from nelc_jax.analysis.classes import assignment
 from nelc_jax.analysis.entropy import tilt
 from nelc_jax.analysis.likelihood import annealing, mixture
 from nelc_jax.analysis.samples import simulation
-from nelc_jax.training import recipe
+from nelc_jax.training import member as one_member
 from nelc_jax.training.ensemble import Ensemble, compiled_advance
 from nelc_jax.training.optimizer import make_optimizer
 from tests.commands import SMALL, assert_same_run, succeed
@@ -21,13 +21,13 @@ QUICK = nelc.Settings(models=3, hidden=3, epochs=4, schedule_epochs=30, monitor_
 
 
 def test_a_whole_run_is_traced_once(monkeypatch):
-    traces, step = [], recipe.train_step
+    traces, step = [], one_member.train_step
 
     def counted(*arguments, **options):
         traces.append(1)
         return step(*arguments, **options)
 
-    monkeypatch.setattr(recipe, "train_step", counted)
+    monkeypatch.setattr(one_member, "train_step", counted)
     nelc.train(BITS, replace(QUICK, learning_rate=0.0123))
     assert len(traces) == 1
 
@@ -144,7 +144,7 @@ def assert_lowers(function, *arguments):
 def test_training_lowers_for_accelerators_in_full_precision(given):
     settings = nelc.Settings(**given)
     start = jax.vmap(
-        lambda index: recipe.init_member(settings, 300, np.full(24, 0.5, "f"), 0, index)
+        lambda index: one_member.init_member(settings, 300, np.full(24, 0.5, "f"), 0, index)
     )
     members = jax.eval_shape(start, np.arange(2, dtype=np.int32))
     mesh = Mesh(np.array(jax.devices()[:1]), ("members",))

@@ -3,7 +3,7 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax import Settings
-from nelc_jax.training.recipe import batch_size_at, chain_length_at
+from nelc_jax.training.member import batch_size_at, chain_length_at
 
 
 def test_the_paper_preset_is_the_papers():

@@ -10,13 +10,13 @@ from typing import Any
 from nelc_jax.analysis.members.measure import has_diverged
 from nelc_jax.data import Dataset, load_data
 from nelc_jax.errors import Interrupted, NelcError, NelcWarning
+from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.progress import progress_bar
 from nelc_jax.runs.checkpoints import Checkpoint, load_checkpoint
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.interrupts import StopRequest, deferred_signals
 from nelc_jax.runs.loop import lead
 from nelc_jax.runs.run import Run, run_from_checkpoint, write_exports, write_progress
-from nelc_jax.training.cluster import Cluster
 from nelc_jax.training.limits import check_run
 from nelc_jax.training.settings import Settings
 

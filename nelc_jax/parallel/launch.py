@@ -6,7 +6,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 
 from nelc_jax.errors import NelcError
-from nelc_jax.training.cluster import Cluster, PeerLost
+from nelc_jax.parallel.cluster import Cluster, PeerLost
 
 _GRACE_SECONDS = 30
 

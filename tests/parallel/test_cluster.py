@@ -6,8 +6,8 @@ import socket
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.training.cluster import Cluster
-from nelc_jax.training.launch import ClusterOptions, join_cluster
+from nelc_jax.parallel.cluster import Cluster
+from nelc_jax.parallel.launch import ClusterOptions, join_cluster
 from tests.commands import SMALL, Command, assert_same_run, saved_steps, succeed
 
 

@@ -1,0 +1,1 @@
+"""Where does the work run? Devices, launchers, messages between processes, and memory."""
