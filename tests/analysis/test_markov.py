@@ -64,7 +64,8 @@ def test_a_reducible_chain_warns():
     np.testing.assert_allclose(law, [1.75 / 3, 0, 1.25 / 3])
     with pytest.warns(nelc.NelcWarning):
         assert markov.sampling_gain(matrix, [0, 0, 1]) == 0
-    assert markov.decorrelation_time(matrix) == np.inf
+    with pytest.warns(nelc.NelcWarning, match="2 parts"):
+        assert markov.decorrelation_time(matrix) == np.inf
 
 
 @pytest.mark.parametrize(("up", "down"), [(0.9, 0.7), (0.5, 0.5), (0.1, 0.02), (1e-40, 3e-40)])

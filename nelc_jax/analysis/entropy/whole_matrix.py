@@ -56,7 +56,7 @@ def _influence(chain: LogChain) -> np.ndarray:
     on_sigma = (chain.flux.T + chain.flux * np.abs(affinity - local)) / sigma
 
     # A rare step matters to the law in proportion to how long its effect lasts.
-    future = poisson_solution(chain.log_matrix, chain.log_law, np.eye(len(local)))
+    future = poisson_solution(chain.log_matrix, chain.log_law, np.eye(len(local)))[0]
     lasting = [np.abs(future - row @ future).sum(1) for row in chain.matrix]
     on_law = np.minimum(chain.flux * np.array(lasting), 1)
 

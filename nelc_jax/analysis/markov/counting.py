@@ -1,11 +1,17 @@
 """The paper's estimator of entropy production, which counts transitions along a trajectory."""
 
-from typing import NamedTuple
+import math
+import numbers
+from collections.abc import Mapping, Set
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nelc_jax.analysis.markov.inputs import caution, is_gap
 from nelc_jax.errors import NelcError
+
+_GAP = -1
 
 
 class CountedEntropyProduction(NamedTuple):
@@ -16,9 +22,12 @@ class CountedEntropyProduction(NamedTuple):
 
 
 def counted_entropy_production(
-    states: ArrayLike, pseudocount: float = 0.0
+    states: ArrayLike | list[Any], pseudocount: float = 0.0
 ) -> CountedEntropyProduction:
-    """Entropy production from the transitions seen in a sequence of state numbers.
+    """Entropy production from the transitions seen in a sequence of states, or in several.
+
+    States are numbers or other labels. Several trajectories, as a list or as the rows of an array,
+    are pooled. Steps into and out of a gap (NaN, None, NA or a masked entry) are left out.
 
     By default a pair of states seen in one direction only is dropped. A `pseudocount` is instead
     added to both directions of every pair that was seen at all.
@@ -29,15 +38,69 @@ def counted_entropy_production(
     >>> counted_entropy_production([0, 1, 2] * 100)
     CountedEntropyProduction(value=0.0, one_way_share=1.0)
     """
-    states = np.asarray(states)
-    if states.ndim != 1 or len(states) < 2 or not pseudocount >= 0:
-        raise NelcError("Give a sequence of at least two states, and a pseudocount of 0 or more.")
-    visited, index = np.unique(states, return_inverse=True)
-    before, after = index[:-1], index[1:]
-    pair = np.minimum(before, after) * len(visited) + np.maximum(before, after)
+    if not (isinstance(pseudocount, numbers.Real) and 0 <= float(pseudocount) < math.inf):
+        raise NelcError(f"pseudocount must be a finite number of 0 or more, not {pseudocount!r}.")
+    index = _numbered(_trajectories(states))
+    whole = (index[:-1] != _GAP) & (index[1:] != _GAP)
+    before, after = index[:-1][whole], index[1:][whole]
+    if not len(before):
+        raise NelcError(
+            "There is no step to count: give at least two states in a row, with no gap."
+        )
+    pair = np.minimum(before, after) * len(index) + np.maximum(before, after)
     _, pair = np.unique(pair, return_inverse=True)
     up, down = np.bincount(pair, before < after), np.bincount(pair, before > after)
     one_way = (up + down)[(up == 0) != (down == 0)].sum()
     both = np.minimum(up, down) + pseudocount > 0
     total = (up - down)[both] @ np.log((up[both] + pseudocount) / (down[both] + pseudocount))
     return CountedEntropyProduction(float(total / len(before)), float(one_way / len(before)))
+
+
+def _is_sequence(item: Any) -> bool:
+    return (
+        hasattr(item, "__len__")
+        and not isinstance(item, str | bytes)
+        and getattr(item, "ndim", 1) > 0
+    )
+
+
+def _trajectories(states: Any) -> list[Any]:
+    if hasattr(states, "columns") or isinstance(states, Mapping | Set) or not _is_sequence(states):
+        raise NelcError(
+            f"states must be a sequence of states or a list of such, not a {type(states).__name__}."
+        )
+    if not _is_sequence(next(iter(states), None)):
+        return [states]
+    if not all(map(_is_sequence, states)):
+        raise NelcError("states mixes single states with whole trajectories.")
+    longest = max(map(len, states))
+    if len(states) > longest == min(map(len, states)) > 1:
+        caution(
+            f"Read as {len(states):,} trajectories of {longest} states. If "
+            "each row is one state, number the states first; if time runs down, transpose."
+        )
+    return list(states)
+
+
+def _numbered(trajectories: list[Any]) -> np.ndarray:
+    """All states as numbers from 0, with a gap after each trajectory."""
+    number_of: dict[Any, int] = {}
+
+    def number(state: Any) -> int:
+        if _is_sequence(state):
+            raise NelcError("A state must be one number or label, not a sequence.")
+        return _GAP if is_gap(state) else number_of.setdefault(state, len(number_of))
+
+    parts = []
+    for path in trajectories:
+        if hasattr(path, "__array__") and (array := np.ma.asarray(path)).dtype != object:
+            if array.ndim != 1:
+                raise NelcError(f"A trajectory must have one axis, not the shape {array.shape}.")
+            # Each distinct state is looked up once, however long the trajectory.
+            distinct, index = np.unique(array.data, return_inverse=True)
+            numbered = np.array(list(map(number, distinct.tolist())), np.int64)[index]
+            parts.append(np.where(np.ma.getmaskarray(array), _GAP, numbered))
+        else:
+            parts.append(np.fromiter(map(number, path), np.int64))
+        parts.append(np.array([_GAP]))
+    return np.concatenate(parts)

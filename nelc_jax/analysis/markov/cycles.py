@@ -4,9 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
-
-from nelc_jax.analysis.markov.chain import LogChain
 
 # A net current below this share of its edge's traffic is rounding error.
 _ROUNDING = 1e-11
@@ -20,8 +17,14 @@ class Cycle(NamedTuple):
     affinity: float  # ln of the probability of one turn over that of its reverse
 
 
-def peel_cycles(log_flux: np.ndarray, leave: float = 0.0) -> list[Cycle]:
-    """Remove cycles from the net currents until all are below `leave` times the largest."""
+def peel_cycles(
+    log_flux: np.ndarray, leave: float = 0.0, numbers: np.ndarray | None = None
+) -> list[Cycle]:
+    """Remove cycles from the net currents until all are below `leave` times the largest.
+
+    `numbers` is what each row's state is called in the result.
+    """
+    numbers = np.arange(len(log_flux)) if numbers is None else numbers
     flux = np.exp(log_flux)
     remaining = flux - flux.T
     noise = _ROUNDING * (flux + flux.T)
@@ -42,23 +45,9 @@ def peel_cycles(log_flux: np.ndarray, leave: float = 0.0) -> list[Cycle]:
         left = remaining[edges] - weakest
         remaining[edges] = np.where(left > noise[edges], left, 0)
         affinity = (log_flux[edges] - log_flux.T[edges]).sum()
-        ordered = np.roll(states, -states.argmin())
+        ordered = np.roll(numbers[states], -numbers[states].argmin())
         cycles.append(Cycle(tuple(ordered.tolist()), float(weakest), float(affinity)))
     return sorted(cycles, key=lambda cycle: -cycle.flux)
-
-
-def cycle_decomposition(matrix: ArrayLike, *, log: bool = False) -> list[Cycle]:
-    """Directed cycles whose fluxes add up to the net currents, largest flux first.
-
-    No such decomposition is unique. This one repeatedly follows the strongest remaining current
-    until the path closes, and removes that cycle's weakest link from all its edges. A swing
-    between two states carries no net current and is not a cycle.
-
-    >>> ring = [[0, 0.9, 0.1], [0.1, 0, 0.9], [0.9, 0.1, 0]]
-    >>> [(cycle.states, round(cycle.flux, 3)) for cycle in cycle_decomposition(ring)]
-    [((0, 1, 2), 0.267)]
-    """
-    return peel_cycles(LogChain.checked(matrix, log).log_flux)
 
 
 def dominant_period(cycles: Sequence[Cycle]) -> int | None:

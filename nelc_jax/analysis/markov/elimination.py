@@ -27,6 +27,12 @@ def _eliminate(log_matrix: np.ndarray, keep: int = 1) -> tuple[np.ndarray, np.nd
     for k in range(reduced.shape[-1] - 1, keep - 1, -1):
         escape[..., k] = np.logaddexp.reduce(reduced[..., k, :k], axis=-1)
         onward = reduced[..., k, :k] - escape[..., k, None]
+        if reduced.ndim == 2 and 4 * np.isfinite(onward).sum() < k:
+            # A sparse chain has few paths through each state.
+            rows, columns = (np.flatnonzero(np.isfinite(part)) for part in (reduced[:k, k], onward))
+            paths = np.ix_(rows, columns)
+            reduced[paths] = np.logaddexp(reduced[paths], reduced[rows, k, None] + onward[columns])
+            continue
         block = reduced[..., :k, :k]
         np.logaddexp(block, reduced[..., :k, k, None] + onward[..., None, :], out=block)
     return reduced, escape
@@ -70,10 +76,13 @@ def long_run_log_law(log_matrix: np.ndarray, classes: list[np.ndarray]) -> np.nd
     return log_law
 
 
-def poisson_solution(log_matrix: np.ndarray, log_law: np.ndarray, values: np.ndarray) -> np.ndarray:
+def poisson_solution(
+    log_matrix: np.ndarray, log_law: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, bool]:
     """g with g - M g = values - their stationary mean, for each column of `values`.
 
-    g is the total future excess of the values from each state, up to a constant.
+    g is the total future excess of the values from each state, up to a constant. The second result
+    is False if a waiting time was too long for a float, and was cut short.
     """
     # With likelier states first, a state is removed before the traps that it leads to.
     order = np.argsort(-log_law)
@@ -85,4 +94,4 @@ def poisson_solution(log_matrix: np.ndarray, log_law: np.ndarray, values: np.nda
     for k in range(1, len(order)):
         wait = np.exp(-max(escape[k], _LOG_FLOOR))
         solution[k] = wait * excess[k] + np.exp(reduced[k, :k] - escape[k]) @ solution[:k]
-    return solution[np.argsort(order)]
+    return solution[np.argsort(order)], bool(escape.min() >= _LOG_FLOOR)

@@ -7,8 +7,9 @@ import numpy as np
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.classes.assignment import Classes
 from nelc_jax.analysis.classes.measures import measure_class_frequencies, measure_cycles
-from nelc_jax.analysis.markov.chain import spectral_gap, time_from_gap
+from nelc_jax.analysis.markov.chain import LogChain
 from nelc_jax.analysis.markov.counting import counted_entropy_production
+from nelc_jax.analysis.markov.spectrum import irreducible_decay
 from nelc_jax.analysis.results import MemberReport, leave_out, set_estimate
 from nelc_jax.analysis.row_blocks import numbered_states, state_numbers
 from nelc_jax.analysis.samples.simulation import simulate
@@ -16,8 +17,8 @@ from nelc_jax.analysis.steady_state import SteadyState
 
 COUNTED_STEPS = 30_000
 _DISSIPATION_DRAWS = 8192
-# Beyond this relative error of the spectral gap, its inverse is noise.
-_RESOLVED_GAP = 0.3
+# Beyond this relative error of the slowest rate, or below this rate, its inverse is noise.
+_RESOLVED_SHARE, _SLOWEST_RATE = 0.3, 1e-12
 
 
 def measure_by_matrix(report: MemberReport, steady: SteadyState, classes: Classes | None) -> None:
@@ -31,7 +32,7 @@ def measure_by_matrix(report: MemberReport, steady: SteadyState, classes: Classe
     report.entropy_production = max(float(sigma[0]) - jackknife.bias(sigma), 0.0)
     report.entropy_production_method = "matrix"
     set_estimate(report, "mean_diagonal", [np.diag(variant.matrix).mean() for variant in variants])
-    _measure_decorrelation(report, np.array([spectral_gap(variant.matrix) for variant in variants]))
+    _measure_decorrelation(report, variants)
     laws = np.array([variant.law for variant in variants])
     _measure_dissipation(report, steady, laws)
     _count(report, steady)
@@ -44,19 +45,23 @@ def measure_by_matrix(report: MemberReport, steady: SteadyState, classes: Classe
         report.class_matrix = chain.projected(one_hot[by_overlap])
         report.class_matrix_nearest = chain.projected(one_hot[nearest])
         report.class_currents = one_hot[nearest].T @ report.currents @ one_hot[nearest]
-        gains = [variant.sampling_gain(one_hot[nearest]) for variant in variants]
+        gains = [variant.sampling_gain(one_hot[nearest]).value for variant in variants]
         set_estimate(report, "sampling_gain", gains)
         state_classes = [classes.names[index] for index in nearest]
     measure_cycles(report, chain.log_flux, state_classes, of_states=True)
 
 
-def _measure_decorrelation(report: MemberReport, gaps: np.ndarray) -> None:
-    times = [time_from_gap(gap) for gap in gaps]
-    error = jackknife.stderr(gaps)
-    if max(times) < math.inf and error < _RESOLVED_GAP * gaps[0]:
-        set_estimate(report, "decorrelation_time", times)
+def _measure_decorrelation(report: MemberReport, variants: list[LogChain]) -> None:
+    decays = [irreducible_decay(chain.log_matrix, chain.log_law) for chain in variants]
+    # The gap 1 - |lambda_2| is the rate for a slow chain, and stays finite for a fast one.
+    gaps = -np.expm1([-decay.rate for decay in decays])
+    rounding = min(decays[0].error, 1) * (1 - gaps[0])
+    error = math.hypot(jackknife.stderr(gaps), rounding)
+    if gaps.min() > _SLOWEST_RATE and error < _RESOLVED_SHARE * gaps[0]:
+        set_estimate(report, "decorrelation_time", [decay.time for decay in decays])
         return
-    at_least = time_from_gap(max(gaps[0] + 3 * error, 1e-11))
+    largest_gap = np.clip(gaps[0] + 3 * error, 10 * _SLOWEST_RATE, 1 - 1e-9)
+    at_least = -1 / math.log1p(-largest_gap)
     reason = f"too long for the estimate of M to resolve: above {at_least:.0e} steps"
     leave_out(report, reason, "decorrelation_time")
 

@@ -1,0 +1,220 @@
+"""A user's matrix and values of its states, checked and lined up by their labels."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import issparse
+
+from nelc_jax.analysis.markov.elimination import normalise_rows
+from nelc_jax.errors import NelcError, NelcWarning
+
+# The methods are dense: at this size one copy of the matrix takes 0.8 GB.
+_MOST_STATES = 10_000
+_ROW_SUM_TOLERANCE, _ROUNDED_ROW_SUM = 1e-5, 0.03
+# What 1 - p - q can leave on the diagonal in float32, and a solver elsewhere in float64.
+_DIAGONAL_ROUNDING, _OTHER_ROUNDING = 1e-6, 1e-12
+
+
+class GivenMatrix(NamedTuple):
+    """`labels` names the states in the order of the rows, if the matrix came with any."""
+
+    log_matrix: np.ndarray
+    labels: list[Any] | None
+
+
+def caution(message: str) -> None:
+    warnings.warn(message, NelcWarning, stacklevel=3)
+
+
+def is_gap(value: Any) -> bool:
+    """None, NaN, NaT, pandas' NA, or a masked entry."""
+    if value is None or value is np.ma.masked:
+        return True
+    try:
+        return bool(value != value)
+    except TypeError:  # pandas' NA has no truth value.
+        return True
+
+
+def read_matrix(matrix: Any, log: bool) -> GivenMatrix:
+    """From an array, nested lists, a sparse matrix or a data frame."""
+    absent, labels = -np.inf if log else 0.0, None
+    values = _dense(matrix, absent) if issparse(matrix) else _real(matrix, "The matrix")
+    if hasattr(matrix, "columns") and hasattr(matrix, "index"):
+        values, labels = _columns_in_order_of_rows(matrix, values, absent)
+    if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
+        raise NelcError(f"A transition matrix must be square, not of shape {values.shape}.")
+    if (unusable := np.isnan(values) | (values == np.inf)).any():
+        row, column = np.argwhere(unusable)[0]
+        raise NelcError(f"Entry [{row}, {column}] of the matrix is missing, NaN or infinite.")
+    with np.errstate(divide="ignore", over="ignore"):
+        probabilities = np.exp(values) if log else _without_rounding_below_zero(values)
+        if (probabilities < 0).any() or not _are_near(probabilities.sum(1), 1):
+            raise NelcError(_why_not_stochastic(values, probabilities, log, labels))
+        return GivenMatrix(normalise_rows(values if log else np.log(probabilities)), labels)
+
+
+def _real(given: Any, what: str) -> np.ndarray:
+    try:
+        values = np.ma.asarray(given)
+        if values.dtype.kind == "c":
+            raise TypeError("it is complex")
+        return np.ma.filled(values.astype(np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise NelcError(f"{what} must be an array of real numbers: {error}.") from None
+
+
+def _dense(matrix: Any, absent: float) -> np.ndarray:
+    if max(matrix.shape) > _MOST_STATES:
+        raise NelcError(
+            f"The sparse matrix has {max(matrix.shape):,} states. These functions make a dense "
+            f"copy, and take up to {_MOST_STATES:,}."
+        )
+    stored = matrix.tocoo(copy=True)
+    stored.sum_duplicates()
+    values = np.full(matrix.shape, absent)
+    values[stored.coords] = _real(stored.data, "The matrix")
+    return values
+
+
+def _key(label: Any) -> str:
+    """A header that was read from text has "1" where the index has 1 or 1.0."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def _is_unlabelled(axis: Any) -> bool:
+    return type(axis).__name__ == "RangeIndex" and axis.start == 0 and axis.name is None
+
+
+def _columns_in_order_of_rows(
+    frame: Any, values: np.ndarray, absent: float
+) -> tuple[np.ndarray, list[Any] | None]:
+    rows, columns = (list(map(_key, axis)) for axis in (frame.index, frame.columns))
+    if rows == columns:
+        return values, None if _is_unlabelled(frame.index) else list(frame.index)
+    row_of = {key: row for row, key in enumerate(rows)}
+    strangers = [key for key in columns if key not in row_of]
+    if strangers and len(rows) == len(columns):
+        for axis, other in ((frame.index, frame.columns), (frame.columns, frame.index)):
+            if _is_unlabelled(axis):
+                return values, list(other)
+        if len(strangers) == len(columns):
+            caution("The matrix's rows and columns share no label, so they are paired in order.")
+            return values, list(frame.index)
+    if strangers:
+        raise NelcError(
+            f"The state {strangers[0]!r} has a column in the matrix but no row, so where the chain "
+            "goes from it is unknown."
+        )
+    if len(row_of) < len(rows) or len(set(columns)) < len(columns):
+        raise NelcError("The matrix repeats a label, so its rows and columns cannot be paired.")
+    # A table of counted steps has no column for a state that is never entered.
+    square = np.full((len(rows), len(rows)), absent)
+    square[:, [row_of[key] for key in columns]] = values
+    return square, list(frame.index)
+
+
+def _without_rounding_below_zero(values: np.ndarray) -> np.ndarray:
+    diagonal = np.eye(len(values), dtype=bool)
+    rounded = (values < 0) & (values >= -np.where(diagonal, _DIAGONAL_ROUNDING, _OTHER_ROUNDING))
+    if (rounded & ~diagonal).any():
+        caution("Entries that rounding left just below zero were taken as impossible steps.")
+    return np.where(rounded, 0, values)
+
+
+def _are_near(sums: np.ndarray, target: float, tolerance: Any = _ROW_SUM_TOLERANCE) -> bool:
+    return bool((np.abs(sums - target) <= tolerance).all())
+
+
+def _why_not_stochastic(
+    values: np.ndarray, probabilities: np.ndarray, log: bool, labels: Sequence[Any] | None
+) -> str:
+    """What the matrix seems to be instead, with the remedy for that."""
+    if log and (values >= 0).all():
+        return "The matrix has no negative entry, so it does not hold logarithms. Drop log=True."
+    if (probabilities < 0).any():
+        return _why_negative(probabilities)
+    sums = probabilities.sum(1)
+    worst = int(np.abs(sums - 1).argmax() if sums.all() else sums.argmin())
+    row = f"Row {labels[worst]!r}" if labels else f"Row {worst}"
+    found = f"{row} of the matrix sums to {sums[worst]:.6g}, not 1."
+    divide = "subtract each row's logsumexp" if log else "divide each row by its sum"
+    if _are_near(probabilities.sum(0), 1):
+        return (
+            f"{found} Its columns do, so transpose it: entry [i, j] must be the probability of a "
+            "step from i to j."
+        )
+    if not sums.all():
+        return f"{found} Remove that state, or put 1 on its diagonal if the chain stays there."
+    if _are_near(sums, 1, _ROUNDED_ROW_SUM):
+        return f"{found} The entries look rounded: {divide}."
+    if _are_near(probabilities.sum(0), 1, _ROUNDED_ROW_SUM):
+        return f"{found} Its columns nearly do, so transpose it and {divide}."
+    if _are_near(sums, 100, 100 * _ROUNDED_ROW_SUM) or np.allclose(values, values.round()):
+        return f"{found} The entries look like counts or percentages: {divide}."
+    return f"{found} If the entries are weights of the steps from i to j, {divide}."
+
+
+def _why_negative(values: np.ndarray) -> str:
+    if np.isfinite(values).all() and (values[~np.eye(len(values), dtype=bool)] >= 0).all():
+        for axis, rates in ((1, "Q"), (0, "Q.T")):
+            if _are_near(values.sum(axis), 0, _ROUNDED_ROW_SUM * np.abs(np.diag(values))):
+                return (
+                    f"This is a rate matrix Q: its {('columns', 'rows')[axis]} sum to 0. These "
+                    f"functions take steps in discrete time, such as scipy.linalg.expm({rates} * "
+                    "dt) for a step of dt."
+                )
+    row, column = np.argwhere(values < 0)[0]
+    return (
+        f"Entry [{row}, {column}] of the matrix is {values[row, column]:.6g}, but a probability "
+        "cannot be negative. For logarithms, pass log=True."
+    )
+
+
+def _in_order_of_states(given: Any, matrix: GivenMatrix, what: str) -> Any:
+    """A series or a dict is looked up by the states' labels; anything else is in their order."""
+    size = len(matrix.log_matrix)
+    states = list(map(_key, range(size) if matrix.labels is None else matrix.labels))
+    is_series = hasattr(given, "iloc") and given.ndim == 1
+    if isinstance(given, Mapping) or is_series:
+        keys, items = [_key(key) for key, _ in given.items()], [item for _, item in given.items()]
+        item_of = dict(zip(keys, items, strict=True))
+        absent = [state for state in states if state not in item_of]
+        unlabelled = is_series and (matrix.labels is None or _is_unlabelled(given.index))
+        if keys == states or (absent and unlabelled):
+            given = items
+        elif absent:
+            raise NelcError(f"{what} has no entry for the state {absent[0]!r}.")
+        elif len(item_of) < len(keys):
+            raise NelcError(f"{what} repeats a label, so it cannot be paired with the states.")
+        else:
+            if unlabelled:
+                caution(f"{what} was paired with the states by its index, not by its order.")
+            given = [item_of[state] for state in states]
+    if np.ma.asarray(given, object).shape != (size,):
+        raise NelcError(f"{what} must be {size} entries, one for each state.")
+    return given
+
+
+def read_values(values: Any, matrix: GivenMatrix) -> np.ndarray:
+    """A finite number for each state."""
+    numbers = _real(_in_order_of_states(values, matrix, "values"), "values")
+    if not np.isfinite(numbers).all():
+        raise NelcError(f"values[{np.isfinite(numbers).argmin()}] is missing, NaN or infinite.")
+    return numbers
+
+
+def read_classes(classes: Any, matrix: GivenMatrix) -> np.ndarray:
+    """Each state's class number. Integers are their own, and other labels count in sorted order."""
+    given = list(_in_order_of_states(classes, matrix, "classes"))
+    if any(gaps := list(map(is_gap, given))):
+        raise NelcError(f"classes[{gaps.index(True)}] is missing: every state needs a class.")
+    labels = np.array(given)
+    if labels.dtype.kind not in "iu":
+        sortable = labels.astype(str) if labels.dtype == object else labels
+        return np.unique(sortable, return_inverse=True)[1]
+    if labels.min() < 0:
+        raise NelcError("classes that are integers must be from 0 up.")
+    return labels
