@@ -22,7 +22,7 @@ from experiments.common import isolated, markdown, set_up, timed
 def _training_seconds(data: object, settings: nelc.Settings) -> tuple[float, float]:
     """The time of a run whose code is compiled already, and its last batch log-likelihood."""
     settings, data = replace(settings, monitor_every=0), nelc.load_data(data)
-    nelc.train(data, replace(settings, epochs=1))
+    nelc.train(data, replace(settings, epochs=1, schedule_epochs=settings.schedule_epochs))
     seconds, run = timed(lambda: nelc.train(data, settings))
     return seconds, float(np.median(run.history["batch_log_likelihood"][:, -1]))
 
@@ -86,6 +86,8 @@ def training(settings: nelc.Settings) -> str:
 
 def _scaling(settings: nelc.Settings) -> str:
     set_up()
+    # Every case follows the start of the paper's schedule of batch sizes.
+    settings = replace(settings, schedule_epochs=settings.schedule_epochs)
     base, bits = replace(settings, epochs=max(settings.epochs // 24, 1)), nelc.load_data().bits
     cases = {
         "members": (bits, replace(base, models=10 * base.models)),

@@ -16,7 +16,7 @@ from typing import IO, Any
 from nelc_jax.data import Dataset, open_dataset, save_dataset
 from nelc_jax.errors import NelcError, NelcWarning
 from nelc_jax.runs.files import PARTIAL_PREFIX, replacing, write_json
-from nelc_jax.training.settings import Settings
+from nelc_jax.training.settings import Settings, named_settings, stored_settings
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("nelc-jax", "jax", "jaxlib", "optax", "orbax-checkpoint", "numpy", "scipy")
@@ -71,7 +71,7 @@ class RunFolder:
                 if dataset is not None:
                     with replacing(self._data[role]) as partial:
                         save_dataset(dataset, partial)
-            config = {"format_version": FORMAT_VERSION, "settings": asdict(settings)}
+            config = {"format_version": FORMAT_VERSION} | _settings_entries(settings)
             described = {role: dataset and dataset.describe() for role, dataset in sets.items()}
             write_json(self.config, config | {"versions": _versions()} | described)
             yield
@@ -119,12 +119,14 @@ class RunFolder:
 
     def read_settings(self) -> Settings:
         try:
-            return Settings(**self._read_config()["settings"])
+            config = self._read_config()
+            values = config["settings"]
+            return stored_settings(values, config.get("named_settings", values))
         except (KeyError, TypeError) as error:
             raise NelcError(f"The settings in {self.config} are damaged: {error}.") from None
 
     def write_settings(self, settings: Settings) -> None:
-        write_json(self.config, self._read_config() | {"settings": asdict(settings)})
+        write_json(self.config, self._read_config() | _settings_entries(settings))
 
     def read_data(self) -> tuple[Dataset, Dataset | None]:
         """The training rows and the test rows, checked against their digests."""
@@ -137,6 +139,10 @@ class RunFolder:
             return dataset
 
         return read("data"), read("test") if config.get("test") else None
+
+
+def _settings_entries(settings: Settings) -> dict[str, Any]:
+    return {"settings": asdict(settings), "named_settings": named_settings(settings)}
 
 
 def _lock_file(file: IO[str]) -> None:

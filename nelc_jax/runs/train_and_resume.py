@@ -2,7 +2,6 @@
 
 import shlex
 import warnings
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from nelc_jax.runs.interrupts import StopRequest, deferred_signals
 from nelc_jax.runs.loop import lead
 from nelc_jax.runs.run import Run, run_from_checkpoint, write_exports, write_progress
 from nelc_jax.training.limits import check_run
-from nelc_jax.training.settings import Settings
+from nelc_jax.training.settings import Settings, with_epochs
 
 
 def train(
@@ -67,7 +66,7 @@ def resume_locked(
     start = load_checkpoint(folder.checkpoints)
     done = start.step if start else 0
     if epochs is not None:
-        settings = replace(settings, epochs=epochs)
+        settings = with_epochs(settings, epochs)
     total = settings.epochs * settings.steps_per_epoch
     if total < done:
         reached = done / settings.steps_per_epoch

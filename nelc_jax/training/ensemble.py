@@ -1,8 +1,9 @@
 """The driver that adds vmap, sharding and jit to one member's functions."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict
 from functools import lru_cache, partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +21,8 @@ from nelc_jax.training.member import (
 from nelc_jax.training.settings import Settings
 
 _SHARDED, _REPLICATED = PartitionSpec("members"), PartitionSpec()
+# Runs that differ only in these settings share their compiled code.
+_NOT_COMPILED: dict[str, Any] = {"seed": 0, "models": 1, "epochs": 1, "monitor_every": 0}
 
 # Every array of an ensemble under a stable name, on the host, with members along the first axis.
 Snapshot = dict[str, np.ndarray]
@@ -70,8 +73,7 @@ class Ensemble:
     """The given members of a run, spread over this process's devices."""
 
     def __init__(self, settings: Settings, bits: np.ndarray, indices: np.ndarray) -> None:
-        # Runs that differ only in these settings share their compiled code.
-        self._settings = replace(settings, seed=0, models=1, epochs=1, monitor_every=0)
+        self._settings = Settings(**asdict(settings) | _NOT_COMPILED)
         self._count = len(indices)
         devices = jax.local_devices()[: self._count]
         self._mesh = Mesh(np.array(devices), ("members",))

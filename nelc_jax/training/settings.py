@@ -2,8 +2,12 @@
 
 import math
 import numbers
-from dataclasses import dataclass, fields
-from typing import Any, Literal, get_args, get_origin
+from collections.abc import Iterable
+from dataclasses import InitVar, asdict, dataclass, fields
+from functools import wraps
+from inspect import signature
+from itertools import takewhile
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from nelc_jax.errors import NelcError
 from nelc_jax.training.presets import fill_from_preset
@@ -15,6 +19,7 @@ class _FromPreset:
 
 
 _FROM_PRESET: Any = _FromPreset()
+_Class = TypeVar("_Class")
 
 MAX_HIDDEN = 1024
 _MAX_EXACT_HIDDEN = {"nelc": 10, "rbm": 16}
@@ -39,9 +44,32 @@ _RANGES: dict[str, tuple[float, float]] = {
 }
 
 
+def _derives_afresh_on_replace(cls: type[_Class]) -> type[_Class]:
+    """Make `dataclasses.replace` start from the settings that were named, not from all values.
+
+    It passes the changes first, and then the other fields in order. `_named` is the first field,
+    so it marks the end of the changes, even of those that happen to equal the old value.
+    """
+    initialise = cls.__init__
+
+    @wraps(initialise)
+    def from_named(self: Any, **values: Any) -> None:
+        if (named := values.get("_named")) is not None:
+            changed = takewhile(lambda name: name != "_named", values)
+            values = {name: values[name] for name in (*named, *changed)}
+        initialise(self, **values)
+
+    whole = signature(initialise)
+    shown = [item for item in whole.parameters.values() if item.name != "_named"]
+    from_named.__signature__ = whole.replace(parameters=shown)  # type: ignore[attr-defined]
+    cls.__init__ = from_named  # type: ignore[assignment,method-assign]
+    return cls
+
+
+@_derives_afresh_on_replace
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """How to train. Whatever is left out comes from the preset.
+    """How to train. Whatever is left out comes from the preset, also after `dataclasses.replace`.
 
     Parameters
     ----------
@@ -102,6 +130,7 @@ class Settings:
     24
     """
 
+    _named: InitVar[tuple[str, ...] | None] = None
     preset: Literal["paper", "paper-large", "best"] = "paper"
     model: Literal["nelc", "rbm"] = "nelc"
     gradient: Literal["two-step", "exact", "posterior", "cd", "pcd"] = _FROM_PRESET
@@ -128,7 +157,7 @@ class Settings:
     monitor_every: int = _FROM_PRESET
     schedule_epochs: int = _FROM_PRESET
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _named: tuple[str, ...] | None) -> None:
         given = {
             field.name: _checked(field.name, field.type, getattr(self, field.name))
             for field in fields(self)
@@ -136,6 +165,7 @@ class Settings:
         }
         for name, value in fill_from_preset(given).items():
             object.__setattr__(self, name, value)
+        object.__setattr__(self, "_named", tuple(given))
         self._check_combination()
 
     def _check_combination(self) -> None:
@@ -153,6 +183,24 @@ class Settings:
             raise NelcError("The exact gradient needs at least 2 draws for each state (chains).")
         if max(self.epochs, self.schedule_epochs) * self.steps_per_epoch > _MAX_STEPS:
             raise NelcError(f"epochs times steps_per_epoch must be at most {_MAX_STEPS:,}.")
+
+
+def named_settings(settings: Settings) -> tuple[str, ...]:
+    """Those that were given and not derived. If that was not recorded, all count as given."""
+    return vars(settings).get("_named") or tuple(asdict(settings))
+
+
+def stored_settings(values: dict[str, Any], named: Iterable[str]) -> Settings:
+    """Exactly these values, whatever the preset would derive today from the `named` ones."""
+    settings = Settings(**values)
+    object.__setattr__(settings, "_named", tuple(name for name in values if name in set(named)))
+    return settings
+
+
+def with_epochs(settings: Settings, epochs: int) -> Settings:
+    """The same schedule, followed for another number of epochs."""
+    named = *named_settings(settings), "epochs", "schedule_epochs"
+    return stored_settings(asdict(settings) | {"epochs": epochs}, named)
 
 
 def _checked(name: str, kind: Any, value: Any) -> Any:

@@ -1,3 +1,7 @@
+import copy
+import pickle
+from dataclasses import asdict, replace
+
 import numpy as np
 import pytest
 
@@ -30,6 +34,44 @@ def test_defaults_follow_the_model_and_its_size():
     assert Settings(preset="best", hidden=9).gradient == "posterior"
     assert Settings(preset="paper-large", chain_length=7).final_chain_length == 7
     assert type(Settings(hidden=np.int64(4)).hidden) is int
+
+
+CHOICES = {
+    "preset": ["paper", "paper-large", "best"],
+    "model": ["nelc", "rbm"],
+    "hidden": [3, 5, 32],
+    "epochs": [40, 120, 500],
+    "schedule_epochs": [120, 500],
+    "batch_size": [10, 64, 512],
+    "final_batch_size": [50, 64],
+    "chain_length": [1, 40],
+    "bias_from_data": [False, True],
+}
+
+
+def test_replace_equals_naming_the_settings_afresh():
+    """The choices include derived values, which stay once they have been named."""
+    rng = np.random.default_rng(0)
+
+    def some():
+        names = rng.choice(list(CHOICES), rng.integers(4), replace=False).tolist()
+        return {name: rng.choice(CHOICES[name]).item() for name in names}
+
+    for _ in range(300):
+        first, second, third = some(), some(), some()
+        settings = pickle.loads(pickle.dumps(copy.copy(replace(Settings(**first), **second))))
+        assert replace(settings, **third) == Settings(**first | second | third)
+        assert Settings(**asdict(settings)) == settings
+
+
+def test_a_reopened_run_knows_which_settings_were_named(small_run, tmp_path):
+    small_run.save(tmp_path)
+    assert replace(nelc.open_run(tmp_path).settings, epochs=7).schedule_epochs == 7
+    nelc.resume(tmp_path, epochs=31)
+    extended = nelc.open_run(tmp_path).settings
+    assert replace(extended, seed=1) == Settings(
+        **asdict(small_run.settings) | {"epochs": 31, "seed": 1}
+    )
 
 
 @pytest.mark.parametrize(
