@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.sparse import issparse
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -14,13 +13,19 @@ except ImportError as error:
     raise ImportError("The estimator needs scikit-learn: pip install scikit-learn") from error
 
 from nelc_jax.analysis.likelihood.posterior_means import posterior_means
-from nelc_jax.data import Dataset, load_data
+from nelc_jax.data import Dataset, load_data, load_new_rows
+from nelc_jax.data.how_read import Cut, HowRead
+from nelc_jax.data.new_rows import column_order
 from nelc_jax.reports.measure import sample, score, steady_state_of
-from nelc_jax.runs.run import Run
+from nelc_jax.runs.run import Run, expected_rows
 from nelc_jax.runs.train_and_resume import train
 from nelc_jax.training.settings import Settings
 
 __all__ = ["LatentCycleModel"]
+
+
+def _column_names(X: Any) -> tuple[str, ...] | None:
+    return tuple(map(str, X.columns)) if hasattr(X, "columns") else None
 
 
 class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -33,13 +38,16 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         learning_rate: RMSprop's rate at the start.
         batch_size: rows in a batch.
         gradient: the gradient rule.
-        threshold: values above it are 1. None reads values as `load_data` does.
+        threshold: values above it are 1. None reads values as `load_data` does. New rows are
+            cut as the training rows were, and a frame's columns are matched by name.
         random_state: fixes training, and the sequence of `sample` calls.
 
     Attributes:
         run_: the trained `Run`, for `analyze` and the plots.
         components_: the decoder's weights, of shape (n_components, n_features).
     """
+
+    run_: Run
 
     def __init__(
         self,
@@ -62,19 +70,15 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         self.threshold = threshold
         self.random_state = random_state
 
-    def _read(self, X: Any, reset: bool) -> Dataset:
-        X = validate_data(self, X, accept_sparse="csr", reset=reset)
-        if not reset and self.threshold is None and self._learned_threshold is not None:
-            # A few rows cannot show their own grey scale, so the training rows' scale is kept.
-            return load_data(X, threshold=self._learned_threshold)
-        data = load_data(X, threshold=self.threshold)
-        if reset:
-            values = X.data if issparse(X) else X
-            grey = not np.isin(values, (-1, 0, 1)).all()
-            self._learned_threshold: float | None = (
-                (127.5 if values.max() > 1 else 0.5) if grey else None
-            )
-        return data
+    def _training_rows(self, X: Any) -> Dataset:
+        data = load_data(validate_data(self, X, accept_sparse="csr"), threshold=self.threshold)
+        return replace(data, column_names=_column_names(X))
+
+    def _new_rows(self, X: Any) -> Dataset:
+        like = expected_rows(self.run_)
+        if (order := column_order(_column_names(X), like, "X")) is not None:
+            X = X.iloc[:, order] if hasattr(X, "iloc") else X[:, order]
+        return load_new_rows(validate_data(self, X, accept_sparse="csr", reset=False), like)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Train on the rows of X. `y` is ignored."""
@@ -90,7 +94,7 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         }
         given = {name: value for name, value in chosen.items() if value is not None}
         settings = Settings(**given, models=1, monitor_every=0)
-        self.run_: Run = train(self._read(X, reset=True), settings)
+        self.run_ = train(self._training_rows(X), settings)
         self.components_ = np.asarray(self.run_.member(0).w).T
         self._n_features_out = self.n_components
         self._sample_seeds = np.random.default_rng(random.randint(2**31))
@@ -99,13 +103,13 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     def transform(self, X: Any) -> np.ndarray:
         """The posterior probability that each hidden unit was on, for each row."""
         check_is_fitted(self)
-        bits = self._read(X, reset=False).bits
+        bits = self._new_rows(X).bits
         return posterior_means(steady_state_of(self.run_, member=0, seed=0), bits)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """ln p(x) of each row, in nats: the likelihood, not BernoulliRBM's pseudo-likelihood."""
         check_is_fitted(self)
-        return score(self.run_, self._read(X, reset=False)).rows[0]
+        return score(self.run_, self._new_rows(X)).rows[0]
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean of `score_samples`."""
@@ -116,6 +120,18 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         check_is_fitted(self)
         seed = int(self._sample_seeds.integers(2**32))
         return sample(self.run_, n_samples, seed=seed, independent=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # The first release kept the names, and all digits of the threshold, outside the run.
+        if "_learned_threshold" in state and (data := self.run_.data):
+            delattr(self, "_learned_threshold")
+            names = tuple(getattr(self, "feature_names_in_", ())) or None
+            how_read = data._how_read
+            if self.threshold is not None:
+                how_read = HowRead(Cut.given(self.threshold, None, whole=True))
+            data = replace(data, column_names=names, _how_read=how_read)
+            self.run_ = replace(self.run_, data=data)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

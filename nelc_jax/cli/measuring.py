@@ -13,7 +13,7 @@ from nelc_jax.parallel.devices import use_all_cores, use_compilation_cache
 from nelc_jax.reports import measure
 from nelc_jax.reports.exports import check_output, write_array, write_summary
 from nelc_jax.runs.folder import RunFolder
-from nelc_jax.runs.run import Run, open_run
+from nelc_jax.runs.run import Run, expected_rows, open_run
 
 
 def _open(model: Path) -> Run:
@@ -57,7 +57,8 @@ def analyze(
 ) -> None:
     if source is None and reading != ReadOptions():
         raise NelcError("The flags for reading data need --data.")
-    run, data = _open(model), None if source is None else reading.load(source)
+    run = _open(model)
+    data = None if source is None else reading.load(source, expected_rows(run))
     # The run's own summary and figures always describe its own data.
     if run.path is None or source is not None:
         beside = model.with_name(f"{model.stem}-figures") if model.is_file() else None
@@ -79,7 +80,8 @@ def score(
 ) -> None:
     if out is not None:
         check_output(out, (".npy", ".csv"), model, source)
-    scores = measure.score(_open(model), reading.load(source), seed=seed)
+    run = _open(model)
+    scores = measure.score(run, reading.load(source, expected_rows(run)), seed=seed)
     print_result(scores, as_json)
     if out is not None:
         header = [f"member_{member.member}" for member in scores.members]

@@ -1,10 +1,11 @@
 """The flags that say how to read a data file."""
 
-from dataclasses import asdict, dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from nelc_jax.data import Dataset
+    from nelc_jax.data import Dataset, RowFormat
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +19,7 @@ class ReadOptions:
     array
         Which array to read from a file that holds several.
     threshold
-        Values above this become 1.
+        Values above this become 1. Default for new rows: as in training.
     header
         Whether the first line names the columns. Default: detect it.
     index_column
@@ -37,23 +38,21 @@ class ReadOptions:
     image_shape: tuple[int, int] | None = None
     encoding: str | None = None
 
-    def load(self, source: str) -> "Dataset":
-        from nelc_jax.data import load_data
+    def load(self, source: str, like: "RowFormat | None" = None) -> "Dataset":
+        from nelc_jax.data.load import read_like
 
-        return load_data(source, **asdict(self))
+        return read_like(like, source, **asdict(self))
 
     def load_test(self, source: str, training: "Dataset") -> "Dataset":
-        """Held-out rows, read like the training rows. Their labels are only dropped, if present."""
-        from nelc_jax.data import BUILT_IN_NAMES, load_data
+        """Held-out rows, read like the training rows. They need not have labels."""
+        from nelc_jax.data import BUILT_IN_NAMES, match_rows, row_format_of
+        from nelc_jax.data.load import is_label_file
         from nelc_jax.errors import NelcError
 
-        if source in BUILT_IN_NAMES:
-            return load_data(source)
-        if self.labels is not None:
-            try:
-                labelled = self.load(source)
-                if labelled.columns == training.columns:
-                    return labelled
-            except NelcError:
-                pass
-        return load_data(source, **asdict(self) | {"labels": None})
+        like = row_format_of(training)
+        # The threshold comes with `like`, and a file of labels belongs to the training rows.
+        options = ReadOptions() if source in BUILT_IN_NAMES else replace(self, threshold=None)
+        if options.labels is not None and not is_label_file(options.labels):
+            with suppress(NelcError):
+                return match_rows(options.load(source, like), like)
+        return match_rows(replace(options, labels=None).load(source, like), like)

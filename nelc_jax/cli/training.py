@@ -37,7 +37,7 @@ def train(
     def start(held: ExitStack, cluster: Cluster) -> "Run":
         data = reading.load(source)
         test = None if test_source is None else reading.load_test(test_source, data)
-        check_run(settings, data, test)
+        check_run(settings, data)
         folder = RunFolder(out or _new_folder(source, settings))
         with deferred_signals() as stop:
             held.enter_context(folder.created(settings, data, test, overwrite))

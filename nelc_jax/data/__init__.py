@@ -1,16 +1,22 @@
 """Data in, bits out: the bundled MNIST, the readers and binarisation. Nothing here needs JAX."""
 
-from nelc_jax.data.dataset import Convention, Dataset, to_convention
+from nelc_jax.data.dataset import Convention, Dataset, row_format_of, to_convention
+from nelc_jax.data.how_read import RowFormat
 from nelc_jax.data.load import load_data
 from nelc_jax.data.mnist import BUILT_IN_NAMES
+from nelc_jax.data.new_rows import load_new_rows, match_rows
 from nelc_jax.data.storage import open_dataset, save_dataset
 
 __all__ = [
     "BUILT_IN_NAMES",
     "Convention",
     "Dataset",
+    "RowFormat",
     "load_data",
+    "load_new_rows",
+    "match_rows",
     "open_dataset",
+    "row_format_of",
     "save_dataset",
     "to_convention",
 ]

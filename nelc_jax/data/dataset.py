@@ -2,15 +2,16 @@
 
 import hashlib
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nelc_jax.data.how_read import HowRead, RowFormat
 from nelc_jax.errors import NelcError
 
 Convention = Literal["binary", "spin", "boolean"]
+_AS_BITS = HowRead()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +37,11 @@ class Dataset:
     convention: Convention = "binary"
     source: str = "memory"
     notices: tuple[str, ...] = ()
+    _how_read: HowRead = _AS_BITS
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of the first release has its decisions in `notices` alone."""
+        vars(self).update({"_how_read": HowRead.from_notices(state["notices"])} | state)
 
     @property
     def rows(self) -> int:
@@ -49,7 +55,7 @@ class Dataset:
     def ones(self) -> int:
         return int(np.count_nonzero(self.bits))
 
-    @cached_property
+    @property
     def digest(self) -> str:
         """SHA-256 of the shape and the bits, the same whatever file they came from."""
         digest = hashlib.sha256(f"{self.rows}x{self.columns}:".encode())
@@ -70,6 +76,7 @@ class Dataset:
             "digest": self.digest,
             "constant_columns": int((self.bits.min(axis=0) == self.bits.max(axis=0)).sum()),
             "convention": self.convention,
+            "threshold": self._how_read.cut and self._how_read.cut.threshold,
             "image_shape": list(self.image_shape) if self.image_shape else None,
             "column_names": list(self.column_names) if self.column_names else None,
             "classes": classes,
@@ -90,6 +97,11 @@ class Dataset:
     def __repr__(self) -> str:
         classes = "" if self.labels is None else f", {len(self.class_names)} classes"
         return f"Dataset({self.source!r}, {self.rows} x {self.columns}, {self.convention}{classes})"
+
+
+def row_format_of(data: Dataset) -> RowFormat:
+    """What a model that was trained on these rows expects of new ones."""
+    return RowFormat(data.columns, data.column_names, data.image_shape, data._how_read)
 
 
 def to_convention(bits: ArrayLike, convention: Convention) -> np.ndarray:

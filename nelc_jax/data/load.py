@@ -15,6 +15,7 @@ from nelc_jax.data.formats.containers import describe_arrays, list_arrays, open_
 from nelc_jax.data.formats.detection import open_file
 from nelc_jax.data.formats.label_files import read_label_array, read_label_file
 from nelc_jax.data.formats.stored_array import Entry
+from nelc_jax.data.how_read import RowFormat
 from nelc_jax.data.mnist import BUILT_IN_NAMES, load_mnist
 from nelc_jax.data.reading import Reading
 from nelc_jax.data.storage import DESCRIPTION_KEY, open_dataset
@@ -60,10 +61,36 @@ def load_data(
     >>> load_data([[1, -1, -1], [-1, 1, 1]], labels=["left", "right"])
     Dataset('memory', 2 x 3, spin, 2 classes)
     """
+    return read_like(
+        None,
+        source,
+        labels=labels,
+        array=array,
+        threshold=threshold,
+        header=header,
+        index_column=index_column,
+        image_shape=image_shape,
+        encoding=encoding,
+    )
+
+
+def read_like(
+    like: RowFormat | None,
+    source: Any,
+    *,
+    labels: Any = None,
+    array: str | None = None,
+    threshold: float | None = None,
+    header: bool | None = None,
+    index_column: bool | None = None,
+    image_shape: Sequence[int] | None = None,
+    encoding: str | None = None,
+) -> Dataset:
+    """`load_data`, deciding as it did for the training rows. `match_rows` checks the result."""
     is_path = isinstance(source, str | os.PathLike)
     is_built_in = isinstance(source, str) and source in BUILT_IN_NAMES
     name = os.fsdecode(source) if is_path else "memory"
-    labels_are_in_file = _is_label_file(labels)
+    labels_are_in_file = is_label_file(labels)
     names_column = isinstance(labels, str | numbers.Integral) and not labels_are_in_file
     reading = Reading(
         source.source if isinstance(source, Dataset) else name,
@@ -72,6 +99,7 @@ def load_data(
         header=header,
         index_column=index_column,
         encoding=encoding,
+        like=like,
     )
     if is_path and not is_built_in:
         dataset = _read_file(array, reading)
@@ -90,7 +118,7 @@ def load_data(
         dataset = replace(dataset, image_shape=_checked_shape(image_shape, dataset, reading))
     for warning in reading.warnings:
         prefix = "" if reading.source == "memory" else f"{reading.source}: "
-        warnings.warn(prefix + warning, NelcWarning, stacklevel=2)
+        warnings.warn(prefix + warning, NelcWarning, stacklevel=3)
     if dataset is source:
         return dataset
     return replace(dataset, source=reading.source, notices=(*dataset.notices, *reading.notices))
@@ -155,7 +183,7 @@ def _ready_made(dataset: Dataset, reading: Reading) -> Dataset:
     return dataset
 
 
-def _is_label_file(labels: Any) -> bool:
+def is_label_file(labels: Any) -> bool:
     if not isinstance(labels, str):
         return isinstance(labels, os.PathLike)
     # Unlike Path's methods, these do not raise for a column name that could be no path.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from nelc_jax.data.how_read import Cut, RowFormat
 from nelc_jax.errors import NelcError
 
 MAX_VALUES = 2**32  # A value takes one byte in memory.
@@ -21,8 +22,19 @@ class Reading:
     header: bool | None = None
     index_column: bool | None = None
     encoding: str | None = None
+    like: RowFormat | None = None  # Of the training rows, if these are new ones.
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def training_cut(self) -> Cut | None:
+        """The cut that these rows inherit, unless they have a threshold of their own."""
+        return self.like.how_read.cut if self.like and self.threshold is None else None
+
+    @property
+    def takes_any_number(self) -> bool:
+        inherited = self.training_cut
+        return self.threshold is not None or (inherited is not None and not inherited.is_grey)
 
     def note(self, decision: str) -> None:
         if decision not in self.notices:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.data.dataset import Dataset
+from nelc_jax.data.how_read import HowRead
 from nelc_jax.errors import NelcError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DESCRIPTION_KEY = "nelc_dataset"
 _TUPLE_FIELDS = ("class_names", "column_names", "image_shape", "notices")
 
@@ -24,6 +25,7 @@ def save_dataset(dataset: Dataset, path: str | os.PathLike[str]) -> None:
         "columns": dataset.columns,
         "convention": dataset.convention,
         "source": dataset.source,
+        "how_read": dataset._how_read.to_json(),
         **{name: getattr(dataset, name) for name in _TUPLE_FIELDS},
     }
     arrays: dict[str, Any] = {
@@ -50,11 +52,16 @@ def open_dataset(path: str | os.PathLike[str]) -> Dataset:
             for name in _TUPLE_FIELDS:
                 if description[name] is not None:
                     description[name] = tuple(description[name])
+            if description["format_version"] == 1:
+                how_read = HowRead.from_notices(description["notices"])
+            else:
+                how_read = HowRead.from_json(description["how_read"])
             return Dataset(
                 bits=np.unpackbits(arrays["packed_bits"], axis=1, count=description["columns"]),
                 labels=arrays.get("labels"),
                 convention=description["convention"],
                 source=description["source"],
+                _how_read=how_read,
                 **{name: description[name] for name in _TUPLE_FIELDS},
             )
     except NelcError:

@@ -1,15 +1,20 @@
 """Writing results, scores and samples to files."""
 
 import csv
+import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from nelc_jax.data.table.spelling import is_missing, parse_value, with_formula_guard
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.results import Report
 from nelc_jax.runs.files import replacing, write_json
 from nelc_jax.runs.folder import RunFolder
+
+_PLAIN_NAME = re.compile(r"[\w'][\w'=+\-@.:]*")
 
 
 def write_summary(folder: RunFolder, report: Report) -> None:
@@ -19,14 +24,14 @@ def write_summary(folder: RunFolder, report: Report) -> None:
     if not measured:
         return
     missing = np.full_like(measured[0].currents, np.nan)
-    arrays = {
+    arrays: dict[str, Any] = {
         name: np.array(
             [missing if item.diverged else getattr(item, name) for item in report.members]
         )
         for name in ("log_transition_matrix", "currents")
     }
     with replacing(folder.transitions) as partial:
-        np.savez(partial, allow_pickle=False, **arrays)
+        np.savez(partial, **arrays)
 
 
 def check_output(path: Path, suffixes: Sequence[str], *inputs: str | Path) -> None:
@@ -37,9 +42,9 @@ def check_output(path: Path, suffixes: Sequence[str], *inputs: str | Path) -> No
         raise NelcError(f"--out {path} is one of the inputs. Choose another name.")
 
 
-def _inert(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
+def _is_plainly_a_name(name: str) -> bool:
+    """Whether a reader could not take it for a value, a comment or several cells."""
+    return bool(_PLAIN_NAME.fullmatch(name)) and parse_value(name) is None and not is_missing(name)
 
 
 def write_array(path: Path, table: np.ndarray, header: Sequence[str] | None = None) -> None:
@@ -50,7 +55,9 @@ def write_array(path: Path, table: np.ndarray, header: Sequence[str] | None = No
                 np.save(binary, table)
             return
         with partial.open("w", encoding="utf-8", newline="") as file:
-            writer = csv.writer(file, lineterminator="\n")
             if header:
-                writer.writerow(map(_inert, header))
-            writer.writerows(row.tolist() for row in table)
+                names = list(map(with_formula_guard, header))
+                plain = all(map(_is_plainly_a_name, names))
+                quoting: Any = csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL
+                csv.writer(file, lineterminator="\n", quoting=quoting).writerow(names)
+            csv.writer(file, lineterminator="\n").writerows(row.tolist() for row in table)

@@ -15,13 +15,12 @@ from nelc_jax.analysis.members.measure import (
 )
 from nelc_jax.analysis.samples.drawing import sample_chain, sample_independent
 from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.data import Dataset, load_data, to_convention
+from nelc_jax.data import Convention, load_new_rows, to_convention
 from nelc_jax.errors import NelcError, NelcWarning
 from nelc_jax.models.params import Params
 from nelc_jax.progress import progress_bar
 from nelc_jax.reports.results import Report, Scores
-from nelc_jax.runs.run import Model, Run, as_run
-from nelc_jax.training.limits import check_columns
+from nelc_jax.runs.run import Model, Run, as_run, expected_rows
 from nelc_jax.training.settings import checked_number
 
 _Result = TypeVar("_Result")
@@ -35,12 +34,6 @@ def _each_member(run: Run, label: str, measure: Callable[[int, Params], _Result]
             results.append(result)
             advanced(len(results))
     return results
-
-
-def _data_for(run: Run, data: Any) -> Dataset:
-    dataset = load_data(data)
-    check_columns(dataset, run.params.w.shape[1], run.data)
-    return dataset
 
 
 def _checked_seed(seed: int) -> int:
@@ -61,7 +54,7 @@ def analyze(model: Model, data: Any = None, *, seed: int = 0) -> Report:
         seed: fixes the estimators' random draws.
     """
     run, seed = as_run(model), _checked_seed(seed)
-    dataset = run.data if data is None else _data_for(run, data)
+    dataset = run.data if data is None else load_new_rows(data, expected_rows(run))
     bits, test_bits = (None if rows is None else rows.bits for rows in (dataset, run.test))
     classes = data_classes(dataset)
     members = _each_member(
@@ -77,7 +70,7 @@ def analyze(model: Model, data: Any = None, *, seed: int = 0) -> Report:
 def score(model: Model, data: Any, *, seed: int = 0) -> Scores:
     """The log-likelihood of rows of data under every member, in nats."""
     run, seed = as_run(model), _checked_seed(seed)
-    dataset = _data_for(run, data)
+    dataset = load_new_rows(data, expected_rows(run))
     results = _each_member(
         run, "Scoring", lambda index, params: score_member(index, params, dataset.bits, seed)
     )
@@ -114,4 +107,10 @@ def sample(
             stacklevel=2,
         )
     rows, _ = (sample_independent if independent else sample_chain)(steady, n)
-    return to_convention(rows, run.data.convention if run.data else "binary")
+    return to_convention(rows, _convention_of_samples(run))
+
+
+def _convention_of_samples(run: Run) -> Convention:
+    """The training rows', unless the model would read that back as raw values to be cut."""
+    convention, cut = run.data.convention if run.data else "binary", expected_rows(run).how_read.cut
+    return "boolean" if cut and cut.confuses(-1 if convention == "spin" else 0) else convention

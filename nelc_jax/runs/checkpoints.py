@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,13 @@ class Checkpoint(NamedTuple):
 
     step: int
     arrays: dict[str, np.ndarray]
+
+
+class CheckpointFiles(NamedTuple):
+    """A checkpoint as Orbax wrote it: the bytes of each file, by its path within."""
+
+    step: int
+    files: dict[str, bytes]
 
 
 @contextmanager
@@ -47,20 +55,31 @@ def _checkpointer() -> Iterator[Any]:
             logger.setLevel(level)
 
 
-def _checksum(path: Path) -> str:
-    """Of the files that Orbax wrote, whatever a file manager has added beside them."""
-    digest = hashlib.sha256()
+def _read_files(path: Path) -> dict[str, bytes]:
+    """Those that Orbax wrote, whatever a file manager has added beside them."""
     patterns = "_METADATA", "_CHECKPOINT_METADATA", _MARKER, "*/.zarray", "*/[0-9]*"
     files = (file for pattern in patterns for file in path.glob(pattern))
-    for name in sorted(file.relative_to(path).as_posix() for file in files):
-        digest.update(name.encode() + (path / name).read_bytes())
-    return digest.hexdigest()
+    return {file.relative_to(path).as_posix(): file.read_bytes() for file in files}
 
 
-def _is_whole(path: Path) -> bool:
+def _checksum(files: dict[str, bytes]) -> bytes:
+    digest = hashlib.sha256()
+    for name in sorted(files):
+        digest.update(name.encode() + files[name])
+    return digest.hexdigest().encode()
+
+
+def _read_whole(path: Path) -> CheckpointFiles | None:
     with suppress(OSError):
-        return (path / _CHECKSUM).read_bytes() == _checksum(path).encode()
-    return False
+        files = _read_files(path)
+        if (path / _CHECKSUM).read_bytes() == _checksum(files):
+            return CheckpointFiles(int(path.name), files)
+    return None
+
+
+def _restore(path: Path) -> dict[str, np.ndarray]:
+    with _checkpointer() as checkpointer:
+        return {name: np.asarray(leaf) for name, leaf in checkpointer.restore(path).items()}
 
 
 def _saved(folder: Path) -> list[Path]:
@@ -80,7 +99,7 @@ def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
         # Orbax needs this marker to exist, but a shared folder need not tell its absolute path.
         (unfinished / _MARKER).write_text("")
         with replacing(unfinished / _CHECKSUM) as partial:
-            partial.write_text(_checksum(unfinished))
+            partial.write_bytes(_checksum(_read_files(unfinished)))
         # Anything from this step on was found damaged, or the run would have resumed from it.
         for path in _saved(folder):
             if int(path.name) >= checkpoint.step:
@@ -101,13 +120,22 @@ def load_checkpoint(folder: Path) -> Checkpoint | None:
     """The newest checkpoint that is whole, or None."""
     saved = _saved(folder.resolve())
     for path in saved:
-        if _is_whole(path):
-            with _checkpointer() as checkpointer:
-                arrays = {
-                    name: np.asarray(leaf) for name, leaf in checkpointer.restore(path).items()
-                }
-            return Checkpoint(int(path.name), arrays)
+        if _read_whole(path):
+            return Checkpoint(int(path.name), _restore(path))
         fallback = "the start" if path == saved[-1] else "the one before"
         message = f"The checkpoint {path} is damaged; falling back to {fallback}."
         warnings.warn(message, NelcWarning, stacklevel=1)
     return None
+
+
+def read_checkpoint_files(folder: Path) -> tuple[CheckpointFiles, ...]:
+    """The whole checkpoints, newest first, without the wait for importing Orbax."""
+    return tuple(filter(None, map(_read_whole, _saved(folder))))
+
+
+def unpacked(stored: CheckpointFiles) -> Checkpoint:
+    with TemporaryDirectory() as folder:
+        for name, content in stored.files.items():
+            Path(folder, name).parent.mkdir(exist_ok=True)
+            Path(folder, name).write_bytes(content)
+        return Checkpoint(stored.step, _restore(Path(folder).resolve()))

@@ -10,15 +10,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from importlib import metadata
+from itertools import count
 from pathlib import Path
 from typing import IO, Any
 
-from nelc_jax.data import Dataset, open_dataset, save_dataset
+from nelc_jax.data import Dataset, match_rows, open_dataset, row_format_of, save_dataset
 from nelc_jax.errors import NelcError, NelcWarning
 from nelc_jax.runs.files import PARTIAL_PREFIX, replacing, write_json
 from nelc_jax.training.settings import Settings, named_settings, stored_settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LIBRARIES = ("nelc-jax", "jax", "jaxlib", "optax", "orbax-checkpoint", "numpy", "scipy")
 
 
@@ -97,6 +98,14 @@ class RunFolder:
         except (OSError, ValueError, TypeError):
             return False
 
+    def keep_params(self) -> Path:
+        """Copy params.npz to a name that training will not write to."""
+        names = (self.path / f"params-before-restart-{number}.npz" for number in count(1))
+        kept = next(path for path in names if not path.exists())
+        with replacing(kept) as partial:
+            shutil.copyfile(self.params, partial)
+        return kept
+
     def remove_results(self) -> None:
         """Delete what was measured of parameters that are about to change."""
         _remove(self.summary, self.transitions, self.figures)
@@ -110,10 +119,10 @@ class RunFolder:
         if not self._has_config():
             raise NelcError(f"{self.config} is damaged, or was not written by nelc.")
         config = json.loads(self.config.read_bytes())
-        if config["format_version"] != FORMAT_VERSION:
+        if config["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise NelcError(
                 f"{self.path} has format version {config['format_version']}, and this release "
-                f"reads format version {FORMAT_VERSION}. Upgrade nelc-jax to open it."
+                f"reads up to version {FORMAT_VERSION}. Upgrade nelc-jax to open it."
             )
         return config
 
@@ -138,7 +147,15 @@ class RunFolder:
                 raise NelcError(f"{self._data[role]} is not the data that this run started with.")
             return dataset
 
-        return read("data"), read("test") if config.get("test") else None
+        data, test = read("data"), read("test") if config.get("test") else None
+        if test is not None and config["format_version"] == 1:
+            # Format 1 kept the test rows' columns in their own order, and took any names.
+            try:
+                test = match_rows(test, row_format_of(data))
+            except NelcError as error:
+                message = f"The run's test rows are taken by position, although: {error}"
+                warnings.warn(message, NelcWarning, stacklevel=1)
+        return data, test
 
 
 def _settings_entries(settings: Settings) -> dict[str, Any]:

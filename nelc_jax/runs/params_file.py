@@ -1,5 +1,7 @@
-"""params.npz: the five arrays that define an ensemble."""
+"""params.npz: the five arrays that define an ensemble, and a note of the rows that it expects."""
 
+import base64
+import json
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -8,15 +10,43 @@ from typing import Any
 
 import numpy as np
 
+from nelc_jax.data import RowFormat
 from nelc_jax.errors import NelcError
 from nelc_jax.models.params import Params
 from nelc_jax.runs.files import replacing
 from nelc_jax.training.settings import MAX_HIDDEN
 
+_MARK, _LONGEST_COMMENT = b"nelc rows ", 2**16 - 1
 
-def write_params(path: Path, ensemble: Params) -> None:
+
+def write_params(path: Path, ensemble: Params, rows: RowFormat) -> None:
+    """`rows` goes into the archive's comment, where programs that read the arrays do not see it."""
+    shared = (ensemble.center == ensemble.center[0]).all()
+    arrays = ensemble._replace(center=ensemble.center[0] if shared else ensemble.center)._asdict()
+    comment = _encoded(rows)
+    if len(comment) > _LONGEST_COMMENT:
+        comment = _encoded(rows._replace(column_names=None, is_known=False))
     with replacing(path) as partial:
-        np.savez(partial, **ensemble._replace(center=ensemble.center[0])._asdict())
+        np.savez(partial, **arrays)
+        with zipfile.ZipFile(partial, "a") as archive:
+            archive.comment = comment
+
+
+def _encoded(rows: RowFormat) -> bytes:
+    return _MARK + base64.b64encode(zlib.compress(json.dumps(rows.to_json()).encode()))
+
+
+def read_row_format(path: Path) -> RowFormat | None:
+    """What `write_params` noted of the training rows; None for a file from elsewhere."""
+    with zipfile.ZipFile(path) as archive:
+        comment = archive.comment
+    if not comment.startswith(_MARK):
+        return None
+    try:
+        content = zlib.decompress(base64.b64decode(comment.removeprefix(_MARK)))
+        return RowFormat.from_json(json.loads(content))
+    except (ValueError, KeyError, TypeError, zlib.error) as error:
+        raise NelcError(f"The record of the columns in {path} is damaged: {error}.") from None
 
 
 def read_params(path: Path) -> Params:

@@ -7,13 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from nelc_jax.analysis.members.measure import member_params
-from nelc_jax.data import Dataset
+from nelc_jax.data import Dataset, RowFormat, row_format_of
 from nelc_jax.errors import NelcError, NelcWarning
 from nelc_jax.models.params import Params
-from nelc_jax.runs.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
+from nelc_jax.runs.checkpoints import (
+    Checkpoint,
+    CheckpointFiles,
+    read_checkpoint_files,
+    save_checkpoint,
+    unpacked,
+)
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.history import FIELDS, read_history, write_history
-from nelc_jax.runs.params_file import checked_ensemble, read_params, write_params
+from nelc_jax.runs.params_file import checked_ensemble, read_params, read_row_format, write_params
 from nelc_jax.training.ensemble import snapshot_params
 from nelc_jax.training.settings import Settings, checked_number
 
@@ -35,6 +41,8 @@ class Run:
     history: dict[str, np.ndarray] = field(default_factory=dict)
     path: Path | None = None
     _checkpoint: Checkpoint | None = None
+    _checkpoint_files: tuple[CheckpointFiles, ...] = ()
+    _row_format: RowFormat | None = None
 
     def __len__(self) -> int:
         return len(self.params.w)
@@ -44,23 +52,42 @@ class Run:
         return member_params(self.params, checked_number("member", index, int, 0, len(self) - 1))
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write a whole run folder, or only the parameters if `path` ends in .npz."""
+        """Write what this object holds: a run folder, or only the parameters to a .npz path."""
         path = Path(path).expanduser()
+        params = checked_ensemble(self.params._asdict(), "this run")
         if path.suffix == ".npz":
             if path.exists() and not overwrite:
                 raise NelcError(f"{path} exists. Choose another name, or pass overwrite=True.")
-            write_params(path, self.params)
+            write_params(path, params, expected_rows(self))
             return
         if self.settings is None or self.data is None:
             raise NelcError("Bare parameters make no run folder. Give a path that ends in .npz.")
-        checkpoint = self._checkpoint
-        if checkpoint is None and self.path is not None:
-            checkpoint = load_checkpoint(RunFolder(self.path).checkpoints)
-        if checkpoint is None:
-            raise NelcError(f"{self.path} has no checkpoint left. Save to a .npz path instead.")
+        shape = self.settings.models, self.data.columns, self.settings.hidden
+        history = np.stack([self.history.get(name, np.empty((shape[0], 0))) for name in FIELDS], -1)
+        if params.w.shape != shape or len(history) != shape[0]:
+            raise NelcError(
+                f"The parameters have the shape {params.w.shape}, but the run's settings and data "
+                f"are for {shape}. Give a path that ends in .npz."
+            )
+        checkpoint = self._checkpoint_with(params)
         folder = RunFolder(path)
         with folder.created(self.settings, self.data, self.test, overwrite):
-            write_progress(folder, self.settings, checkpoint)
+            write_exports(folder, self.data, params, history)
+            if checkpoint is not None:
+                save_checkpoint(folder.checkpoints, checkpoint)
+
+    def _checkpoint_with(self, params: Params) -> Checkpoint | None:
+        """The checkpoint of these parameters. If they were edited, training goes on from them."""
+        held = [self._checkpoint] if self._checkpoint else map(unpacked, self._checkpoint_files)
+        arrays = {f"params.{name}": np.asarray(item) for name, item in params._asdict().items()}
+        edited = None
+        for checkpoint in filter(None, held):
+            pairs = [(checkpoint.arrays[name], array) for name, array in arrays.items()]
+            if all(np.array_equal(old, new, equal_nan=True) for old, new in pairs):
+                return checkpoint
+            if edited is None and all(old.shape == new.shape for old, new in pairs):
+                edited = checkpoint._replace(arrays=checkpoint.arrays | arrays)
+        return edited
 
     def __repr__(self) -> str:
         members, visible, hidden = self.params.w.shape
@@ -87,15 +114,35 @@ def run_from_checkpoint(
     return Run(snapshot_params(checkpoint.arrays), settings, data, test, history, path, checkpoint)
 
 
-def write_exports(folder: RunFolder, settings: Settings, checkpoint: Checkpoint) -> None:
+def write_exports(folder: RunFolder, data: Dataset, params: Params, history: np.ndarray) -> None:
     """The plain files that mirror a checkpoint."""
-    write_params(folder.params, snapshot_params(checkpoint.arrays))
-    write_history(folder.history, _finished_epochs(settings, checkpoint))
+    write_params(folder.params, params, row_format_of(data))
+    write_history(folder.history, history)
 
 
-def write_progress(folder: RunFolder, settings: Settings, checkpoint: Checkpoint) -> None:
+def export_checkpoint(
+    folder: RunFolder, settings: Settings, data: Dataset, checkpoint: Checkpoint
+) -> None:
+    params = snapshot_params(checkpoint.arrays)
+    write_exports(folder, data, params, _finished_epochs(settings, checkpoint))
+
+
+def write_progress(
+    folder: RunFolder, settings: Settings, data: Dataset, checkpoint: Checkpoint
+) -> None:
     save_checkpoint(folder.checkpoints, checkpoint)
-    write_exports(folder, settings, checkpoint)
+    export_checkpoint(folder, settings, data, checkpoint)
+
+
+def expected_rows(run: Run) -> RowFormat:
+    """How new rows are to be read for this run."""
+    if run.data is not None:
+        return row_format_of(run.data)
+    return run._row_format or RowFormat(run.params.w.shape[-2], is_known=False)
+
+
+def _open_bare(path: Path) -> Run:
+    return Run(read_params(path), _row_format=read_row_format(path))
 
 
 def open_run(path: str | Path) -> Run:
@@ -104,9 +151,9 @@ def open_run(path: str | Path) -> Run:
     if not folder.path.exists():
         raise NelcError(f"There is no run folder or params.npz at {folder.path}.")
     if not folder.path.is_dir():
-        return Run(read_params(folder.path))
+        return _open_bare(folder.path)
     if folder.params.exists() and not folder.config.exists():
-        return Run(read_params(folder.params))
+        return _open_bare(folder.params)
     settings = folder.read_settings()
     if not folder.params.exists():
         raise NelcError(f"{folder.path} has no params.npz yet. Run `nelc resume {folder.path}`.")
@@ -118,7 +165,9 @@ def open_run(path: str | Path) -> Run:
             NelcWarning,
             stacklevel=2,
         )
-    return Run(params, settings, *folder.read_data(), _by_name(history), folder.path)
+    # Held in memory, so that `save` does not depend on what becomes of the folder.
+    files = read_checkpoint_files(folder.checkpoints)
+    return Run(params, settings, *folder.read_data(), _by_name(history), folder.path, None, files)
 
 
 Model = Run | Params | str | Path

@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from nelc_jax.analysis.members.measure import has_diverged
-from nelc_jax.data import Dataset, load_data
+from nelc_jax.data import Dataset, load_data, load_new_rows, row_format_of
 from nelc_jax.errors import Interrupted, NelcError, NelcWarning
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.progress import progress_bar
 from nelc_jax.runs.checkpoints import Checkpoint, load_checkpoint
 from nelc_jax.runs.folder import RunFolder
+from nelc_jax.runs.history import read_history
 from nelc_jax.runs.interrupts import StopRequest, deferred_signals
 from nelc_jax.runs.loop import lead
-from nelc_jax.runs.run import Run, run_from_checkpoint, write_exports, write_progress
+from nelc_jax.runs.params_file import read_params
+from nelc_jax.runs.run import Run, export_checkpoint, open_run, run_from_checkpoint, write_progress
 from nelc_jax.training.limits import check_run
 from nelc_jax.training.settings import Settings, with_epochs
 
@@ -38,8 +40,9 @@ def train(
         overwrite: replace a run that is already in `out`.
     """
     settings = Settings() if settings is None else settings
-    data, test = load_data(data), None if test is None else load_data(test)
-    check_run(settings, data, test)
+    data = load_data(data)
+    test = None if test is None else load_new_rows(test, row_format_of(data))
+    check_run(settings, data)
     with deferred_signals(out is not None) as stop:
         if out is None:
             return carry_on(None, settings, data, test, None, Cluster(), stop)
@@ -65,22 +68,37 @@ def resume_locked(
     settings, (data, test) = folder.read_settings(), folder.read_data()
     start = load_checkpoint(folder.checkpoints)
     done = start.step if start else 0
+    if start is None and folder.params.exists():
+        if epochs in (None, settings.epochs) and _is_finished(folder, settings):
+            return open_run(folder.path)
+        check_run(with_epochs(settings, settings.epochs if epochs is None else epochs), data)
+        kept = folder.keep_params()
+        message = f"No checkpoint is left, so training starts again. The old model is in {kept}."
+        warnings.warn(message, NelcWarning, stacklevel=3)
     if epochs is not None:
         settings = with_epochs(settings, epochs)
     total = settings.epochs * settings.steps_per_epoch
     if total < done:
         reached = done / settings.steps_per_epoch
         raise NelcError(f"epochs is the new total, and this run has already had {reached:g}.")
-    check_run(settings, data, test)
+    check_run(settings, data)
     if total > done:
         folder.remove_results()
     if epochs is not None:
         folder.write_settings(settings)
     if start and total == done:
         # A kill may have come between the last checkpoint and these files.
-        write_exports(folder, settings, start)
+        export_checkpoint(folder, settings, data, start)
         return run_from_checkpoint(settings, data, test, start, folder.path)
     return carry_on(folder, settings, data, test, start, cluster, stop)
+
+
+def _is_finished(folder: RunFolder, settings: Settings) -> bool:
+    try:
+        read_params(folder.params)
+        return read_history(folder.history, settings.models).shape[1] == settings.epochs
+    except NelcError:
+        return False
 
 
 def carry_on(
@@ -94,7 +112,7 @@ def carry_on(
 ) -> Run:
     """Train from a checkpoint or from the beginning. The caller holds the folder's lock."""
     total = settings.epochs * settings.steps_per_epoch
-    save = None if folder is None else partial(write_progress, folder, settings)
+    save = None if folder is None else partial(write_progress, folder, settings, data)
     with progress_bar("Training", total, start.step if start else 0) as advanced:
         end = lead(settings, data.bits, start, cluster, stop, save, advanced)
     if folder is not None and stop.signal_number:

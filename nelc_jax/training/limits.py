@@ -1,10 +1,9 @@
 """Refusing a run that cannot work, before anything is allocated or compiled."""
 
 import os
-import warnings
 
 from nelc_jax.data import Dataset
-from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.errors import NelcError
 from nelc_jax.training.settings import Settings
 
 _GIB = 2**30
@@ -18,29 +17,10 @@ def _machine_memory() -> int:
         return _ASSUMED_MEMORY
 
 
-def check_run(settings: Settings, data: Dataset, test: Dataset | None) -> None:
+def check_run(settings: Settings, data: Dataset) -> None:
     if not isinstance(settings, Settings):
         raise NelcError(f"settings must be a nelc_jax.Settings, not {type(settings).__name__}.")
-    if test is not None:
-        check_columns(test, data.columns, data)
     _check_fits(settings, data.columns)
-
-
-def check_columns(data: Dataset, columns: int, trained_on: Dataset | None) -> None:
-    """Raise if a model with this many columns cannot score the data."""
-    if data.columns != columns:
-        hint = " If one column holds labels, name it (--labels)." * (data.columns == columns + 1)
-        raise NelcError(
-            f"{data.source} has {data.columns:,} columns, but the model has {columns:,}.{hint}"
-        )
-    names = trained_on and trained_on.column_names
-    if names and data.column_names and names != data.column_names:
-        warnings.warn(
-            f"The column names of {data.source} differ from those of the training data, or are in "
-            "another order. Columns are matched by position.",
-            NelcWarning,
-            stacklevel=3,
-        )
 
 
 def _check_fits(settings: Settings, columns: int) -> None:

@@ -27,7 +27,7 @@ ABC = ("a", "b", "c")
         ("1,00 0,00 1,00\n0,00 0,00 1,00\n1,00 1,00 0,00\n", None),
         ('"1,0","0,0","1,0"\n"0,0","0,0","1,0"\n"1,0","1,0","0,0"\n', None),
         ("1.0D+00 0.0D+00 .1E+01\n0. -0.0 +1\n1 1 0\n", None),
-        ("1,0,1,\n0,0,1,\n,,,\n1,1,0,\n", None),
+        ("1,0,1,\n0,0,1,\n1,1,0,\n,,,\n", None),
         ("1,0,1 # first\n% a note\n0,0,1\n1,1,0\n# end\n", None),
         ("# 0,1,1\n1,0,1\n0,0,1\n1,1,0\n", None),
         ("Survey 2024\n1 0 1\n0 0 1\n1 1 0\n", None),
@@ -232,3 +232,17 @@ def test_memory_stays_near_the_size_of_the_bits(tmp_path):
         tracemalloc.stop()
     assert (data.rows, data.ones) == (32_000, 32_000 * 251)
     assert peak < 1.5 * data.bits.nbytes
+
+
+@pytest.mark.parametrize(
+    ("content", "line"),
+    [
+        ("a,b,c\n1,0,1\n,,\n0,1,1\n", 3),
+        ("a,b,c\n,,\n1,0,1\n0,1,1\n", 2),
+        ("1\t0\t1\n\t\t\n0\t1\t1\n", 2),
+        ("a\n1\n\n0\n", 3),
+    ],
+)
+def test_a_row_of_missing_values_is_not_dropped_silently(read, content, line):
+    with pytest.warns(NelcWarning, match=f"Dropped 1 row .* line {line}"):
+        assert read(content).rows == 2

@@ -10,7 +10,7 @@ import pytest
 import nelc_jax as nelc
 from nelc_jax.runs.folder import FORMAT_VERSION, RunFolder
 from tests.commands import Command, assert_same_run, saved_steps
-from tests.reference import Enumerated, random_params, three_patterns
+from tests.reference import Enumerated, random_params, stack, three_patterns
 
 SETTINGS = nelc.Settings(models=3, hidden=3, epochs=4, schedule_epochs=30, monitor_every=0)
 
@@ -153,3 +153,58 @@ def test_params_npz_means_what_the_manual_says(tmp_path):
     assert (
         abs(member.log_likelihood - exact.log_probs(rows).mean()) < 5 * member.log_likelihood_stderr
     )
+
+
+@pytest.mark.parametrize("change", ["overwritten", "extended", "deleted"])
+def test_an_opened_run_saves_itself_whatever_became_of_its_folder(folder, longer, tmp_path, change):
+    opened, original = nelc.open_run(folder), shutil.copytree(folder, tmp_path / "original")
+    if change == "overwritten":
+        nelc.train(1 - three_patterns().bits, SETTINGS, out=folder, overwrite=True)
+    elif change == "extended":
+        nelc.resume(folder, epochs=6)
+    else:
+        shutil.rmtree(folder)
+    opened.save(tmp_path / "copy")
+    assert_same_run(original, tmp_path / "copy")
+    nelc.resume(tmp_path / "copy", epochs=9)
+    assert_same_run(longer, tmp_path / "copy")
+
+
+def test_a_run_opened_between_a_checkpoint_and_its_exports_saves_what_it_shows(folder, longer):
+    behind = {name: (folder / name).read_bytes() for name in ("params.npz", "history.csv")}
+    nelc.resume(folder, epochs=6)
+    for name, content in behind.items():
+        (folder / name).write_bytes(content)
+    with pytest.warns(nelc.NelcWarning, match="unfinished"):
+        nelc.open_run(folder).save(folder, overwrite=True)
+    assert saved_steps(folder) == [4 * 30]
+    nelc.resume(folder, epochs=9)
+    assert_same_run(longer, folder)
+
+
+def test_edited_parameters_are_what_is_saved(small_run, tmp_path):
+    edited = replace(small_run, params=small_run.params._replace(w=2 * small_run.params.w))
+    edited.save(tmp_path / "run")
+    for reopen in (nelc.open_run, nelc.resume):
+        np.testing.assert_equal(reopen(tmp_path / "run").params, edited.params)
+    with pytest.raises(nelc.NelcError, match=r"\.npz"):
+        replace(small_run, params=small_run.member(0)).save(tmp_path / "fewer")
+
+
+def test_members_keep_their_own_centres_in_a_file(tmp_path):
+    params = stack([random_params(0), random_params(1)])
+    nelc.Run(params).save(tmp_path / "two.npz")
+    np.testing.assert_equal(nelc.open_run(tmp_path / "two.npz").params, params)
+    nelc.Run(random_params(0)).save(tmp_path / "one.npz")
+    np.testing.assert_equal(nelc.open_run(tmp_path / "one.npz").member(0), random_params(0))
+
+
+def test_resuming_without_a_checkpoint_loses_no_model(folder, longer):
+    model = (folder / "params.npz").read_bytes()
+    shutil.rmtree(folder / "checkpoints")
+    nelc.resume(folder)
+    assert not saved_steps(folder) and (folder / "params.npz").read_bytes() == model
+    with pytest.warns(nelc.NelcWarning, match="training starts again"):
+        nelc.resume(folder, epochs=9)
+    assert (folder / "params-before-restart-1.npz").read_bytes() == model
+    assert_same_run(longer, folder)

@@ -70,9 +70,13 @@ def read_table(table: Table, reading: Reading) -> Dataset:
         booleans = booleans and is_boolean(str(block[0, 0]))
         name_row = partial(_name_row, start)
         binariser.add(_as_numbers(block, columns, name_row, reading), name_row)
-    bits, convention = binariser.finish(booleans)
+    bits, convention, cut = binariser.finish(booleans)
     dataset = Dataset(
-        bits, column_names=columns.data_names, image_shape=image_shape, convention=convention
+        bits,
+        column_names=columns.data_names,
+        image_shape=image_shape,
+        convention=convention,
+        _how_read=columns.how_read(cut),
     )
     return dataset if columns.label is None else attach_labels(dataset, labels, reading)
 

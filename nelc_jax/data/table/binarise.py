@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nelc_jax.data.dataset import Convention
+from nelc_jax.data.how_read import Cut
 from nelc_jax.data.reading import Reading
 from nelc_jax.data.table.columns import MISSING_VALUE, Columns
 from nelc_jax.errors import NelcError
@@ -15,6 +16,7 @@ _UNIT_HALF, _BYTE_HALF = 0.5, 127.5
 # Rarer than this, bright or fractional values are strays in a table and not a grey scale.
 _LEAST_GREY_SHARE = 0.05
 _ROWS_TO_TELL_LABELS = 16
+_ABOVE_THRESHOLD_BIT = 2
 
 
 class _Sighting(NamedTuple):
@@ -27,7 +29,8 @@ class Binariser:
     """Collects blocks of numbers at one byte each, and decides at the end what they were.
 
     Whether the scale is 0 to 1 or 0 to 255 is known only after the last row, so a byte holds how
-    many of the two half-way marks its value exceeds.
+    many of the two half-way marks its value exceeds. A higher bit of the byte tells whether it
+    exceeds a threshold that is known beforehand.
     """
 
     def __init__(self, columns: Columns, width: int, reading: Reading) -> None:
@@ -38,6 +41,9 @@ class Binariser:
         self._highest = np.full(width, -np.inf)
         self._nonzero = np.zeros(width, np.int64)
         self._greys = np.zeros(width, np.int64)
+        self._outside_span, self._whole = 0, True
+        self._inherited = reading.training_cut
+        self._threshold = self._inherited.threshold if self._inherited else reading.threshold
 
     @property
     def rows(self) -> int:
@@ -65,27 +71,35 @@ class Binariser:
         sight("zero", zero)
         sight("minus one", minus_one)
         sight("grey", grey)
-        threshold = self._reading.threshold
-        levels = (values > (_UNIT_HALF if threshold is None else threshold)).view(np.uint8)
-        if threshold is None:
-            self._lowest = min(self._lowest, float(values.min()))
-            self._highest = np.maximum(self._highest, values.max(axis=0))
-            self._nonzero += len(values) - zero.sum(axis=0, dtype=np.int32)
-            if grey.any():
-                self._greys += grey.sum(axis=0)
-                levels += values > _BYTE_HALF
+        self._lowest = min(self._lowest, float(values.min()))
+        self._highest = np.maximum(self._highest, values.max(axis=0))
+        self._nonzero += len(values) - zero.sum(axis=0, dtype=np.int32)
+        levels = (values > _UNIT_HALF).view(np.uint8)
+        if grey.any():
+            self._greys += grey.sum(axis=0)
+            levels += values > _BYTE_HALF
+        if self._threshold is not None:
+            self._whole = self._whole and bool((values == values.round()).all())
+            levels |= (values > self._threshold).view(np.uint8) << _ABOVE_THRESHOLD_BIT
+        if self._inherited and self._inherited.span:
+            low, high = self._inherited.span
+            self._outside_span += int(np.count_nonzero(((values < low) | (values > high)) & ~zero))
         self._levels += levels.tobytes()
 
-    def finish(self, spelled_as_booleans: bool) -> tuple[np.ndarray, Convention]:
-        """The bits and their convention."""
-        bits = np.frombuffer(self._levels, np.uint8).reshape(-1, self._width)
-        seen, threshold = self._first.keys(), self._reading.threshold
-        if threshold is not None:
-            self._reading.note(f"Values above the given threshold, {threshold:g}, are 1.")
-            if bits.min() == bits.max():
-                self._reading.warn(f"The threshold {threshold:g} makes every bit {bits[0, 0]}.")
+    def finish(self, spelled_as_booleans: bool) -> tuple[np.ndarray, Convention, Cut | None]:
+        """The bits, their convention, and the cut if the values were not taken as bits."""
+        levels = np.frombuffer(self._levels, np.uint8).reshape(-1, self._width)
+        seen, cut = self._first.keys(), None
+        booleans = spelled_as_booleans and "grey" not in seen
+        if self._inherited:
+            cut = self._as_in_training(levels, self._inherited, booleans)
+        elif self._threshold is not None:
+            span = self._lowest, float(self._highest.max())
+            cut = Cut.given(self._threshold, span, self._whole)
+            self._reading.note(f"Values above the given threshold, {cut.threshold:g}, are 1.")
+            self._apply_threshold(levels, "The threshold")
         elif "grey" in seen:
-            self._threshold_grey_levels(bits)
+            cut = self._threshold_grey_levels(levels)
         elif {"zero", "minus one"} <= seen:
             raise self._reading.error(
                 f"-1 here, but 0 at {self._first['zero'].place}. Values must be 0/1 or -1/+1, "
@@ -94,11 +108,69 @@ class Binariser:
             )
         if seen == {"minus one"}:
             self._reading.note("Values are spins: -1 is read as 0, and +1 as 1.")
-            return bits, "spin"
-        return bits, "boolean" if spelled_as_booleans and "grey" not in seen else "binary"
+            return levels, "spin", cut
+        return levels, "boolean" if booleans else "binary", cut
 
-    def _threshold_grey_levels(self, levels: np.ndarray) -> None:
-        top = 1 if self._highest.max() <= 1 else 255
+    def _apply_threshold(self, levels: np.ndarray, name: str, advice: str = "") -> None:
+        levels >>= _ABOVE_THRESHOLD_BIT
+        if levels.min() == levels.max() and (self._nonzero.any() or not self._inherited):
+            outcome = f"{name} {self._threshold:g} makes every bit {levels[0, 0]}."
+            self._reading.warn(outcome + advice)
+
+    def _as_in_training(self, levels: np.ndarray, cut: Cut, booleans: bool) -> Cut | None:
+        if booleans or self._are_bits_already(cut):
+            levels &= 1
+            return None
+        if cut.span is not None:
+            low, high = cut.span
+            elsewhere = 2 * self._outside_span > self._nonzero.sum()
+            only_fractions = self._greys.any() and self._lowest >= 0 and self._highest.max() <= 1
+            found = (
+                f"values run from {self._lowest:g} to {self._highest.max():g}, but the training "
+                f"rows were {'grey levels ' * cut.is_grey}from {low:g} to {high:g}."
+            )
+            if cut.is_grey and (elsewhere or (only_fractions and high > 1)):
+                return self._on_their_own_grey_scale(levels, found)
+            if elsewhere or (cut.is_grey and self._outside_span):
+                self._reading.warn(f"The {found} They were cut at the same {cut.threshold:g}.")
+        self._reading.note(f"Values above {cut.threshold:g} are 1, as in the training rows.")
+        if cut.is_grey:
+            levels >>= _ABOVE_THRESHOLD_BIT  # A dark image is no surprise.
+        else:
+            advice = " If these are bits already, give them as true/false." * (
+                not self._greys.any()
+            )
+            self._apply_threshold(levels, "The training rows' threshold", advice)
+        return cut
+
+    def _are_bits_already(self, cut: Cut) -> bool:
+        """Rows of 0 and 1 may be bits, such as samples, or quiet rows of raw values."""
+        seen = self._first.keys()
+        off = 0 if seen == {"zero"} else -1 if seen == {"minus one"} else None
+        if off is None or cut.keeps(off) or cut.of_counts:
+            return False
+        if self._highest.max() < 1 and cut.threshold >= off:
+            return False  # Both readings give all zeros.
+        self._reading.warn(
+            f"These rows hold only {off} and 1, so they were taken as bits, and not cut as the "
+            f"training rows were. --threshold {cut.threshold:g} (threshold={cut.threshold:g}) "
+            "cuts them."
+        )
+        return True
+
+    def _on_their_own_grey_scale(self, levels: np.ndarray, found: str) -> Cut:
+        levels &= (1 << _ABOVE_THRESHOLD_BIT) - 1
+        if not self._fills_grey_scale(levels, self._grey_top):
+            raise self._reading.error(f"the {found} Rescale them, or give {_THRESHOLD_FLAG}.")
+        self._reading.warn(f"The {found}")
+        return self._threshold_grey_levels(levels)
+
+    @property
+    def _grey_top(self) -> int:
+        return 1 if self._highest.max() <= 1 else 255
+
+    def _threshold_grey_levels(self, levels: np.ndarray) -> Cut:
+        top = self._grey_top
         if not self._fills_grey_scale(levels, top):
             raise self._not_bits()
         if top == 255:
@@ -108,6 +180,7 @@ class Binariser:
             f"Values were taken as grey levels from 0 to {top}, and those above {top / 2:g} "
             f"as 1. {_THRESHOLD_FLAG} sets another threshold."
         )
+        return Cut.grey(top)
 
     def _fills_grey_scale(self, levels: np.ndarray, top: int) -> bool:
         """False for counts, and for bits with a stray value or a column of other numbers."""

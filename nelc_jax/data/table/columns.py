@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from nelc_jax.data.how_read import Cut, HowRead
 from nelc_jax.data.reading import Reading, listing, quoted
 from nelc_jax.data.table.spelling import is_missing
 from nelc_jax.errors import NelcError
@@ -28,6 +29,10 @@ class Columns:
     @property
     def data_names(self) -> tuple[str, ...] | None:
         return tuple(self.names[column] for column in self.data) if self.names else None
+
+    def how_read(self, cut: Cut | None) -> HowRead:
+        label = self.names[self.label] if self.names and self.label is not None else None
+        return HowRead(cut, label, self.names[0] if self.names and self.has_index else None)
 
     def describe(self, column: int) -> str:
         """A column as messages name it: counted from 1, as editors and spreadsheets do."""
@@ -55,6 +60,14 @@ def assign_columns(
     width: int, names: Sequence[str] | None, has_index: bool, reading: Reading
 ) -> Columns:
     """Find the label column that the caller asked for, and record what is set aside."""
+    if reading.like is not None and names:
+        # By their names, new rows have the training rows' labels and index set aside unasked.
+        known, before = reading.like.column_names or (), reading.like.how_read
+        unasked = reading.label_column is None and before.label_column not in known
+        if unasked and before.label_column in names:
+            reading.label_column = before.label_column
+        if reading.index_column is None:
+            has_index = (has_index or names[0] == before.index_column) and names[0] not in known
     label = None if reading.label_column is None else _find_label_column(width, names, reading)
     columns = Columns(width, tuple(names) if names else None, label, has_index and label != 0)
     if columns.has_index:

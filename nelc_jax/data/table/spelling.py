@@ -9,6 +9,7 @@ _FALSE = ("false", "f", ".false.", ".f.", "falsch", "faux", "falso")
 _BOOLEANS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
 _MISSING = {"", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "nat", "null", "none", "?", "."}
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*|,\d+)?|\.\d+)([ed][+-]?\d+)?", re.ASCII)
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _TO_PYTHON = str.maketrans(",d", ".e")
 
 
@@ -34,3 +35,13 @@ def is_bit(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
+
+
+def with_formula_guard(name: str) -> str:
+    """Text that a spreadsheet will not run as a formula."""
+    return f"'{name}" if _FORMULA.match(name) else name
+
+
+def without_formula_guard(name: str) -> str:
+    """The inverse of `with_formula_guard`."""
+    return name.removeprefix("'") if _FORMULA.match(name) else name

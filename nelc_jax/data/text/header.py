@@ -16,6 +16,9 @@ class Record(NamedTuple):
 
     number: int
     cells: list[str]
+    alone_quoted: bool = (
+        False  # All its cells are in quotes and no later one is, as R writes names.
+    )
 
 
 class Body:
@@ -32,7 +35,7 @@ class Body:
             if column != self.label and any(parse_value(cell) is not None for cell in cells)
         ]
         binary = [column for column in numeric if all(map(is_bit, spellings[column]))]
-        self.holds_bits = reading.threshold is None and 2 * len(binary) >= len(numeric)
+        self.holds_bits = not reading.takes_any_number and 2 * len(binary) >= len(numeric)
         self.value_columns = binary if self.holds_bits else numeric
         self.spellings = {cell for column in self.value_columns for cell in spellings[column]}
         self.has_booleans = any(map(is_boolean, self.spellings))
@@ -63,7 +66,12 @@ def find_header(
 ) -> tuple[list[str] | None, list[Record]]:
     """The column names, if there are any, and the records from the first row on."""
     header: Record | None = None
-    kinds = (_classify(record.cells, body, reading) for record in records)
+    kinds = (
+        _Kind.NAMES
+        if _is_known_header(record, body, reading)
+        else _classify(record.cells, body, reading)
+        for record in records
+    )
     start = len(records)
     for position, (record, kind) in enumerate(zip(records, kinds, strict=True)):
         if kind is _Kind.TITLE:
@@ -95,6 +103,19 @@ def find_header(
         return None, records[start:]
     reading.note(f"Line {header.number} is the header; {_NO_HEADER_FLAG} reads it as a row.")
     return _names(header, body, reading), records[start:]
+
+
+def _is_known_header(record: Record, body: Body, reading: Reading) -> bool:
+    """Whether its quotes, or the training rows' names, mark a line that may look like values."""
+    if reading.header is False or len(record.cells) != body.width:
+        return False
+    names = reading.like and reading.like.column_names
+    if record.alone_quoted or not names or all(map(is_bit, names)):
+        return record.alone_quoted
+    if all(parse_value(name) is not None for name in names) and not body.holds_bits:
+        # A row of numbers could hold a few such names by chance.
+        return len(names) > 3 and [cell for cell in record.cells if cell in names] == list(names)
+    return set(names) <= set(record.cells)
 
 
 def _classify(cells: list[str], body: Body, reading: Reading) -> _Kind:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from nelc_jax.data.reading import Reading, quoted
 from nelc_jax.data.table.columns import Columns, assign_columns
-from nelc_jax.data.table.spelling import is_bit, is_boolean, parse_value
+from nelc_jax.data.table.spelling import is_bit, is_boolean, parse_value, without_formula_guard
 from nelc_jax.data.text.header import Body, Record, find_header
 from nelc_jax.data.text.lines import COMMENT_MARKS, SPREADSHEET_ERROR, Line, split_cells, trim_cells
 
@@ -14,6 +14,7 @@ from nelc_jax.data.text.lines import COMMENT_MARKS, SPREADSHEET_ERROR, Line, spl
 _SEPARATORS = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars", None: "spaces"}
 _INDEX_NAMES = ("", "Unnamed: 0")
 _RUN_OF_BITS = re.compile(r"[01]{2,}")
+_ALL_QUOTED = re.compile(r'("[^"]*"[,;\t| ]?)+')
 _INLINE_COMMENT = re.compile(r"\s#.*")
 
 
@@ -21,6 +22,7 @@ class Layout(NamedTuple):
     separator: str | None
     columns: Columns
     first_row: int  # Its line number.
+    last_line_above: int  # The header's number, or else that of the line above the first row.
     run_length: int  # The number of bits in the one data cell, or 0 if each bit has a cell.
     booleans: bool
 
@@ -36,10 +38,13 @@ def find_layout(head: list[Line], reading: Reading) -> Layout:
         Record(line.number, trim_cells(split_cells(text, separator)))
         for line, text in zip(content, texts, strict=True)
     ]
+    if _ALL_QUOTED.fullmatch(texts[0]) and texts[1:] and not any('"' in text for text in texts[1:]):
+        records[0] = records[0]._replace(alone_quoted=True)
     body = _find_body(records, reading)
     names, rows = find_header(records, body, separator, reading)
     if names is None and reading.header is not False:
         names = _commented_names(head, rows[0].number, body.width, separator, reading)
+    names = names and list(map(without_formula_guard, names))
     whole_rows = [row.cells for row in rows if len(row.cells) == body.width] or body.rows
     has_index = reading.index_column
     if has_index is None:
@@ -59,7 +64,9 @@ def find_layout(head: list[Line], reading: Reading) -> Layout:
             "Read as two columns, the second all 0. If this is one column with decimal commas, "
             "save it without decimals."
         )
-    return Layout(separator, columns, rows[0].number, run_length, is_boolean(first_cells[0]))
+    first = rows[0].number
+    above = max((line.number for line in head if line.number < first and names), default=first - 1)
+    return Layout(separator, columns, first, above, run_length, is_boolean(first_cells[0]))
 
 
 def without_comment(text: str, reading: Reading) -> str:
@@ -93,7 +100,7 @@ def _find_body(records: list[Record], reading: Reading) -> Body:
         values_by_width[len(record.cells)] += count
     width, values = values_by_width.most_common(1)[0]
     if not values:
-        number, cells = records[min(1, len(records) - 1)]
+        number, cells, _ = records[min(1, len(records) - 1)]
         raise reading.error(
             f"found {quoted(' '.join(cells))}, and no rows of numbers or true/false separated "
             "by commas, semicolons, tabs or spaces.",
@@ -135,7 +142,7 @@ def _is_index(names: list[str] | None, cells: list[str]) -> bool:
 def _run_length(cells: list[str], reading: Reading) -> int:
     lengths = [len(cell) for cell in cells if _RUN_OF_BITS.fullmatch(cell)]
     # With a threshold, 10 and 11 are more likely numbers, unless a leading zero says otherwise.
-    if reading.threshold is not None and not any(re.match("0[01]", cell) for cell in cells):
+    if reading.takes_any_number and not any(re.match("0[01]", cell) for cell in cells):
         lengths = [length for length in lengths if length > 3]
     return Counter(lengths).most_common(1)[0][0] if 2 * len(lengths) >= len(cells) else 0
 

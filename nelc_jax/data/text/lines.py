@@ -24,7 +24,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _UNICODE_LINE_END = re.compile("[\x85\u2028\u2029]")
-_EMPTY_ROW = re.compile(r"[\s,;|]*")
+EMPTY_ROW = re.compile(r"[\s,;|]*")
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|])"([^"]|"")*$')
 _MOST_LINES_IN_A_CELL = 20
 # From the stand-in for each byte that is not UTF-8. Escapes keep five undefined ones distinct.
@@ -87,7 +87,7 @@ def split_lines(block: Line, reading: Reading) -> list[Line]:
     lines = []
     numbered = enumerate(block.text.split("\n"), block.number)
     for number, text in numbered:
-        if _EMPTY_ROW.fullmatch(text):
+        if EMPTY_ROW.fullmatch(text):
             if text.strip():
                 reading.note("Skipped rows in which every cell is empty.")
             continue

@@ -10,13 +10,13 @@ from itertools import chain
 import numpy as np
 
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.reading import BLOCK_SIZE, Reading, quoted
+from nelc_jax.data.reading import BLOCK_SIZE, Reading, listing, quoted
 from nelc_jax.data.table.binarise import Binariser
 from nelc_jax.data.table.labels import MISSING_LABEL, attach_labels
 from nelc_jax.data.table.spelling import is_bit, parse_value
 from nelc_jax.data.text.fast_path import MOST_SPELLINGS, parse_regular
 from nelc_jax.data.text.layout import Layout, find_layout, without_comment
-from nelc_jax.data.text.lines import Line, read_blocks, split_cells, split_lines
+from nelc_jax.data.text.lines import EMPTY_ROW, Line, read_blocks, split_cells, split_lines
 
 _HEAD_LINES = 100
 _LEAST_HEAD_LINES = 8  # For lines so long that the whole head would take much memory.
@@ -76,29 +76,52 @@ class _RowReader:
         self._binariser = Binariser(self._columns, self._width, reading)
         self._values = _Values()
         self._labels: list[str] = []
+        self._empty_rows: list[int] = []
+        self._last_row = 0
 
     def add(self, block: Line) -> None:
         if len(self._columns.data) == self._columns.width and block.number > self._layout.first_row:
             values = self._parse_regular(block.text)
             if values is not None:
                 self._binariser.add(values, lambda row: f"line {block.number + row}")
+                self._last_row = block.number + len(values) - 1
                 return
         lines = [line for line in split_lines(block, self._reading) if self._is_row(line)]
+        self._empty_rows += self._find_empty_rows(block)
         if not lines:
             return
+        self._last_row = lines[-1].number
         values = self._parse_between_outer_columns(lines)
         if values is None:
             values = np.array([self._parse_row(line) for line in lines])
         self._binariser.add(values, lambda row: f"line {lines[row].number}")
 
     def finish(self) -> Dataset:
-        bits, convention = self._binariser.finish(self._layout.booleans)
-        dataset = Dataset(bits, convention=convention)
+        # Spreadsheets leave empty rows below a table, but among its rows they are lost samples.
+        lost = [str(line) for line in self._empty_rows if line < self._last_row]
+        if lost:
+            self._reading.warn(
+                f"Dropped {len(lost):,} row{'s' * (len(lost) > 1)} in which every value is "
+                f"missing: line {listing(lost, most=5)}."
+            )
+        bits, convention, cut = self._binariser.finish(self._layout.booleans)
+        dataset = Dataset(bits, convention=convention, _how_read=self._columns.how_read(cut))
         if not self._layout.run_length:
             dataset = replace(dataset, column_names=self._columns.data_names)
         if self._columns.label is None:
             return dataset
         return attach_labels(dataset, self._labels, self._reading)
+
+    def _find_empty_rows(self, block: Line) -> list[int]:
+        """The lines of empty cells. A blank line is one only in a table of one column."""
+        one_column, mark = self._width == 1 == self._columns.width, self._layout.separator
+        return [
+            number
+            for number, text in enumerate(block.text.split("\n")[:-1], block.number)
+            if number > self._layout.last_line_above
+            and EMPTY_ROW.fullmatch(text)
+            and (one_column or text.strip() or (mark and mark in text))
+        ]
 
     def _is_row(self, line: Line) -> bool:
         if not line.is_comment:

@@ -1,0 +1,82 @@
+"""What reading some rows decided, so that later rows can be read in the same way."""
+
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
+
+# Whole numbers that are cut higher are intensities, of which no row holds only 0 and 1.
+_LARGEST_COUNT = 10
+
+
+class Cut(NamedTuple):
+    """How numbers became bits: those above `threshold` are 1."""
+
+    threshold: float
+    is_grey: bool = False  # The threshold is half of a scale that the values showed.
+    span: tuple[float, float] | None = None  # Of that scale, or else of the values.
+    of_counts: bool = False  # Small whole numbers, so a quiet row may hold only 0 and 1.
+
+    @classmethod
+    def given(cls, threshold: float, span: tuple[float, float] | None, whole: bool) -> Self:
+        return cls(threshold, False, span, whole and abs(threshold) < _LARGEST_COUNT)
+
+    @classmethod
+    def grey(cls, top: float) -> Self:
+        return cls(top / 2, True, (0, top))
+
+    def keeps(self, off: int) -> bool:
+        """Whether bits that are written as `off` and 1 come through the cut unchanged."""
+        return off <= self.threshold < 1
+
+    def confuses(self, off: int) -> bool:
+        """Whether bits that are written as `off` and 1 would be taken for values, and changed."""
+        return self.of_counts and not self.keeps(off)
+
+
+class HowRead(NamedTuple):
+    """The cut, if the values were not bits, and the names of the columns that were set aside."""
+
+    cut: Cut | None = None
+    label_column: str | None = None
+    index_column: str | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        return self._asdict() | {"cut": self.cut and self.cut._asdict()}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> Self:
+        cut = content["cut"]
+        if cut is not None:
+            cut = Cut(**cut | {"span": cut["span"] and tuple(cut["span"])})
+        return cls(cut, content["label_column"], content["index_column"])
+
+    @classmethod
+    def from_notices(cls, notices: Iterable[str]) -> Self:
+        """Format 1 kept these decisions only in words, with six digits of a threshold."""
+        text = "\n".join(notices)
+        cut = None
+        if given := re.search(r"^Values above the given threshold, (\S+), are 1", text, re.M):
+            cut = Cut.given(float(given[1]), None, whole=True)
+        elif grey := re.search(r"^Values were taken as grey levels from 0 to (\d+)", text, re.M):
+            cut = Cut.grey(int(grey[1]))
+        labels = re.search(r"^Labels are from column \d+ \('(.*)'\)", text, re.M)
+        return cls(cut, labels[1] if labels else None)
+
+
+class RowFormat(NamedTuple):
+    """What a model expects of new rows."""
+
+    columns: int
+    column_names: tuple[str, ...] | None = None
+    image_shape: tuple[int, int] | None = None
+    how_read: HowRead = HowRead()
+    is_known: bool = True  # False for bare parameters, which tell the number of columns alone.
+
+    def to_json(self) -> dict[str, Any]:
+        return self._asdict() | {"how_read": self.how_read.to_json()}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> Self:
+        names, shape = (content[key] and tuple(content[key]) for key in cls._fields[1:3])
+        how_read = HowRead.from_json(content["how_read"])
+        return cls(content["columns"], names, shape, how_read, content["is_known"])

@@ -1,0 +1,126 @@
+"""Lining new rows up with those that a model was trained on."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from nelc_jax.data.dataset import Dataset
+from nelc_jax.data.how_read import RowFormat
+from nelc_jax.data.load import read_like
+from nelc_jax.data.reading import listing, quoted
+from nelc_jax.data.table.spelling import without_formula_guard
+from nelc_jax.errors import NelcError, NelcWarning
+
+
+def load_new_rows(source: Any, like: RowFormat) -> Dataset:
+    """Anything that `load_data` takes, cut and ordered as the training rows were."""
+    return match_rows(read_like(like, source), like)
+
+
+def match_rows(data: Dataset, like: RowFormat) -> Dataset:
+    """The data with their columns in the model's order, or an error that names what differs."""
+    name = "The data" if data.source == "memory" else data.source
+    order = column_order(data.column_names, like, name)
+    if data.columns != like.columns:
+        hint = " If one column holds labels, name it (--labels)."
+        raise NelcError(
+            f"{name} has {data.columns:,} columns, but the model has {like.columns:,}."
+            + hint * (data.columns == like.columns + 1)
+        )
+    _question_cut(data, like, name)
+    if order is not None:
+        return replace(
+            data,
+            bits=data.bits.take(order, axis=1),
+            column_names=like.column_names,
+            image_shape=like.image_shape,
+            notices=(*data.notices, "The columns were put in the training rows' order, by name."),
+        )
+    if data.image_shape and like.image_shape and data.image_shape != like.image_shape:
+        raise NelcError(
+            f"{name} holds images of shape {data.image_shape}, but the model's are of shape "
+            f"{like.image_shape}."
+        )
+    return data
+
+
+def _caution(message: str) -> None:
+    warnings.warn(message, NelcWarning, stacklevel=4)
+
+
+def _keys(names: Sequence[str]) -> list[str]:
+    """Names as they come back from a text file."""
+    return [" ".join(without_formula_guard(name).split()) for name in names]
+
+
+def _are_numbered(keys: list[str]) -> bool:
+    """pandas calls nameless columns 0, 1, 2 and so on."""
+    return keys == list(map(str, range(len(keys))))
+
+
+def column_order(names: Sequence[str] | None, like: RowFormat, source: str) -> list[int] | None:
+    """Where each of the model's columns is among these. None: they are taken as they stand."""
+    if not names:
+        return None
+    given, wanted = _keys(names), _keys(like.column_names or ())
+    if given == wanted:
+        return None
+    missing, extra = Counter(wanted) - Counter(given), Counter(given) - Counter(wanted)
+    if not (missing or extra):
+        if repeated := [key for key, count in Counter(given).items() if count > 1]:
+            raise NelcError(
+                f"{source} has its columns in another order than the training rows, and several "
+                f"are named {quoted(repeated[0])}, so they cannot be matched."
+            )
+        position = {key: column for column, key in enumerate(given)}
+        return [position[key] for key in wanted]
+    if (
+        not wanted
+        or _are_numbered(given)
+        or (_are_numbered(wanted) and not set(wanted) & set(given))
+    ):
+        unchecked = bool(wanted) or (not like.is_known and not _are_numbered(given))
+        if unchecked and len(given) == like.columns:
+            lacking = (
+                "its columns are only numbered"
+                if _are_numbered(given)
+                else "the model has no names"
+            )
+            _caution(f"{source}: the columns are matched by position, since {lacking}.")
+        return None
+    problems = [
+        f"{verb} {listing(list(map(quoted, keys)), most=6)}"
+        for verb, keys in (
+            ("lacks the model's columns", missing),
+            ("has the unknown columns", extra),
+        )
+        if keys
+    ]
+    hint = " If it holds labels, name it (--labels)." * (len(extra) == 1 and not missing)
+    raise NelcError(
+        f"{source} {', and '.join(problems)}. Columns with names are matched by name, and those "
+        f"without by position.{hint}"
+    )
+
+
+def _question_cut(data: Dataset, like: RowFormat, name: str) -> None:
+    """For rows that became bits before they met the model, or with a threshold of their own."""
+    own, trained = data._how_read.cut, like.how_read.cut
+    if trained is None:
+        return
+    if own is None:
+        off = -1 if data.convention == "spin" else 0
+        if data.convention != "boolean" and trained.confuses(off) and data.ones:
+            _caution(
+                f"{name} was read as bits, but the training rows were cut. "
+                f"If these are raw values, read them with threshold={trained.threshold:g}."
+            )
+        return
+    same = math.isclose(own.threshold, trained.threshold, rel_tol=1e-5)
+    if not (same or (own.is_grey and trained.is_grey)):
+        _caution(
+            f"{name} was cut at {own.threshold:g}, but the training rows at {trained.threshold:g}."
+        )
