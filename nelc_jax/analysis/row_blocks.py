@@ -37,6 +37,16 @@ def as_key(words: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
+def random_rows(table: np.ndarray, most: int) -> np.ndarray:
+    """Up to `most` rows. Every k-th row would alias a table that is periodic or interleaved.
+
+    The choice depends on the table's length alone, so that members and epochs can be compared.
+    """
+    if len(table) <= most:
+        return table
+    return table[np.random.default_rng(0).choice(len(table), most, replace=False)]
+
+
 def distinct_rows(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of a table of bits, and the index of each row among them."""
     packed = np.ascontiguousarray(np.packbits(bits, axis=1))

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from nelc_jax.analysis.row_blocks import random_rows
 from nelc_jax.analysis.samples.drawing import sample_independent
 from nelc_jax.errors import NelcError
 from nelc_jax.plots.style import BLUE, GREY, caption, chosen_member, new_figure
@@ -24,7 +25,7 @@ def moments(report: Report, member: int | None = None) -> Figure:
     data, samples = report.data.bits, sample_independent(steady, _SAMPLES)[0]
     means = data.mean(0)
     columns = np.argsort(np.abs(means - 0.5), kind="stable")[:_MOST_COLUMNS]
-    thinned = data[:: -(-len(data) // _MOST_ROWS), columns]
+    thinned = random_rows(data, _MOST_ROWS)[:, columns]
     some = f" of the {len(columns)} most variable columns" * (len(columns) < len(means))
     panels = (
         (r"Means $\langle x_i\rangle$", means, samples.mean(0)),

@@ -9,6 +9,7 @@ import numpy as np
 
 from nelc_jax.analysis.members.measure import map_members
 from nelc_jax.analysis.members.monitoring import glance
+from nelc_jax.analysis.row_blocks import random_rows
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.runs.checkpoints import Checkpoint
 from nelc_jax.runs.history import FIELDS
@@ -32,8 +33,7 @@ class _Worker:
         self.history = np.full(
             (len(self.indices), settings.epochs, len(FIELDS)), np.nan, np.float32
         )
-        rows = np.linspace(0, len(bits) - 1, min(len(bits), _MONITORED_ROWS)).round().astype(int)
-        self._monitored_bits = bits[rows]
+        self._monitored_bits = random_rows(bits, _MONITORED_ROWS)
         if start is not None:
             mine = {name: array[self.indices] for name, array in start.arrays.items()}
             self.ensemble.restore(mine, start.step)

@@ -14,7 +14,7 @@ from nelc_jax.analysis.likelihood.annealing import (
     can_anneal,
 )
 from nelc_jax.analysis.likelihood.mixture import mixture_log_probs, rbm_log_probs
-from nelc_jax.analysis.row_blocks import numbered_states
+from nelc_jax.analysis.row_blocks import numbered_states, random_rows
 from nelc_jax.analysis.steady_state import SteadyState
 
 MAX_ENUMERATED_HIDDEN, _TRIAL_ROWS = 16, 128
@@ -68,23 +68,18 @@ def log_likelihood(steady: SteadyState, bits: np.ndarray, may_thin: bool = False
     if steady.hidden <= MAX_ENUMERATED_HIDDEN:
         return _lower_bound(_by_enumeration(steady, bits), "enumeration")
     if steady.may_anneal and can_anneal(steady):
-        some = _thinned(bits) if may_thin else bits
+        some = (
+            random_rows(bits, _THINNED_ROWS) if may_thin and len(bits) > _THINNED_BEYOND else bits
+        )
         # Both are lower bounds, so the higher is the better. Fresh draws follow the choice.
         rng, sweeps = steady.rng("likelihood"), affordable_sweeps(steady, len(some))
-        trial = bits[:: -(-len(bits) // _TRIAL_ROWS)]
+        trial = random_rows(bits, _TRIAL_ROWS)
         annealed = _by_annealing(steady, trial, sweeps, rng, runs=2)
         if annealed.value > _lower_bound(_by_visits(steady, trial), "visits").value:
             # Few rows get more runs, so that there are enough independent pieces for an error.
             pairs = math.ceil(jackknife.GROUPS / 2 / math.ceil(len(some) / ROW_BLOCK))
             return _standing_for(len(bits), _by_annealing(steady, some, sweeps, rng, 2 * pairs))
     return _lower_bound(_by_visits(steady, bits), "visits")
-
-
-def _thinned(bits: np.ndarray) -> np.ndarray:
-    """Every member gets the same rows, so that members can be compared closely."""
-    if len(bits) <= _THINNED_BEYOND:
-        return bits
-    return bits[np.random.default_rng(0).choice(len(bits), _THINNED_ROWS, replace=False)]
 
 
 def _standing_for(total_rows: int, part: Likelihood) -> Likelihood:
