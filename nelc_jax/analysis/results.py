@@ -1,5 +1,7 @@
 """What is measured of one member. None is a quantity that cannot be had; `notes` says why."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -30,6 +32,20 @@ def leave_out(result: MemberScore, reason: str, *names: str) -> None:
     result.notes.update(dict.fromkeys(names, reason))
 
 
+def about_members(members: Sequence[int], problem: str) -> str:
+    return f"Member{'s' * (len(members) > 1)} {', '.join(map(str, members))}: {problem}."
+
+
+def in_order_of_merit(members: Sequence[MemberScore]) -> list[int]:
+    """Those that have not diverged: the untrapped first, and then by falling log-likelihood."""
+
+    def demerit(member: MemberScore) -> tuple[bool, float]:
+        value = member.log_likelihood
+        return bool(member.trapped), math.inf if value is None or math.isnan(value) else -value
+
+    return [member.member for member in sorted(members, key=demerit) if not member.diverged]
+
+
 def set_estimate(result: MemberScore, name: str, variants: ArrayLike) -> None:
     """Fill a field and its standard error from jackknife variants."""
     variants = np.asarray(variants)
@@ -51,6 +67,7 @@ class LabelledCycle:
 class MemberReport(MemberScore):
     """Everything measured of a member; docs/results.md defines each field."""
 
+    units_unused: bool | None = None
     test_log_likelihood: float | None = None
     test_log_likelihood_stderr: float | None = None
     test_log_likelihood_row_stderr: float | None = None

@@ -11,13 +11,21 @@ from nelc_jax.analysis.jackknife import GROUPS
 from nelc_jax.analysis.likelihood.mixture import rbm_log_law
 from nelc_jax.analysis.markov.chain import LogChain
 from nelc_jax.analysis.row_blocks import distinct_rows, numbered_states
-from nelc_jax.analysis.samples.simulation import Simulation, disagreement, simulate, uniform_states
+from nelc_jax.analysis.samples.simulation import Simulation, simulate, uniform_states
+from nelc_jax.analysis.samples.traps import (
+    PROBE_STEPS,
+    chains_disagree,
+    probe_states,
+    some_chain_is_stuck,
+)
 from nelc_jax.models.params import Params
 
 CHAINS, STEPS, BURN_IN = 128, 1024, 512
-_TRAPPED_SHARE, _DISAGREEMENT = 0.1, 0.2
+_TRAPPED_SHARE = 0.1
 
-_Purpose = Literal["matrix", "chains", "entropy", "dissipation", "counting", "likelihood", "sample"]
+_Purpose = Literal[
+    "matrix", "chains", "entropy", "dissipation", "counting", "likelihood", "sample", "probes"
+]
 
 
 class SteadyState:
@@ -84,7 +92,11 @@ class SteadyState:
 
     @cached_property
     def trapped(self) -> bool:
-        """Whether the chain has parts that it practically never leaves."""
+        """Whether the chain was found to have parts that it practically never leaves."""
         if self.has_matrix:
             return trapped_share(self.chain_variants[0]) > _TRAPPED_SHARE
-        return disagreement(self.simulation.z) > _DISAGREEMENT
+        if chains_disagree(self.simulation.z):
+            return True
+        rng = self.rng("probes")
+        probes = simulate(self.params, probe_states(self.params, rng), PROBE_STEPS, rng, BURN_IN)
+        return some_chain_is_stuck(self.simulation, probes)

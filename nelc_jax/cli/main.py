@@ -183,7 +183,7 @@ def sample(
     n
         Number of samples.
     member
-        Which member. Default: the best in summary.json, or else the first.
+        Which member. Default: of those not trapped, the best in summary.json or else the first.
     independent
         Separate draws from the stationary law instead of one chain.
     seed

@@ -4,7 +4,7 @@ import json
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from nelc_jax.analysis.members.measure import has_diverged
+from nelc_jax.analysis.results import MemberScore, in_order_of_merit
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import print_result, say
 from nelc_jax.data import Dataset
@@ -97,7 +97,8 @@ def sample(
     check_output(out, (".npy", ".csv", ".png", ".gif"), model)
     check_picture_count(out, n)
     run = _open(model)
-    member = _default_member(run) if member is None else member
+    if member is None:
+        member = measure.member_to_sample(run, _members_by_merit(run), seed)[0]
     rows = measure.sample(run, n, member=member, seed=seed, independent=independent)
     if out.suffix.lower() in (".png", ".gif"):
         write_sample_picture(out, rows > 0, image_shape_of(run))
@@ -106,8 +107,12 @@ def sample(
     say(f"Wrote {n:,} samples of member {member} to {out}")
 
 
-def _default_member(run: Run) -> int:
+def _members_by_merit(run: Run) -> list[int]:
+    """By the run's summary, if it has one."""
     if run.path is not None:
         with suppress(OSError, ValueError, KeyError, TypeError):
-            return int(json.loads(RunFolder(run.path).summary.read_bytes())["best_member"])
-    return next((index for index in range(len(run)) if not has_diverged(run.member(index))), 0)
+            members = json.loads(RunFolder(run.path).summary.read_bytes())["members"]
+            names = "member", "diverged", "trapped", "log_likelihood"
+            scores = [MemberScore(**{name: item[name] for name in names}) for item in members]
+            return in_order_of_merit(scores)
+    return list(range(len(run)))

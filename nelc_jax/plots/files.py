@@ -22,11 +22,13 @@ def contrasting_members(report: Report) -> tuple[int, int]:
     """The paper's pair: high sigma with low KL, and low sigma with high KL.
 
     Each is taken from its third of the members by sigma. Without classes they are the extremes.
+    The first also stands for the ensemble in other figures, so it is not a trapped one.
     """
     sound = (member for member in report.members if not member.diverged)
     ranked = sorted(sound, key=lambda member: member.entropy_production or 0)
     third = max(len(ranked) // 3, 1)
-    high = min(ranked[::-1][:third], key=lambda member: member.kl or 0)
+    untrapped = [member for member in ranked if not member.trapped] or ranked
+    high = min(untrapped[::-1][:third], key=lambda member: member.kl or 0)
     low = max(ranked[:third], key=lambda member: member.kl or 0)
     return high.member, low.member
 

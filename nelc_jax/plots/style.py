@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from nelc_jax.analysis.results import MemberReport
+from nelc_jax.analysis.results import MemberReport, in_order_of_merit
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
 from nelc_jax.reports.measure import steady_state_of
@@ -50,26 +50,26 @@ def image_shape_of(run: Run, data: Dataset | None = None) -> tuple[int, int] | N
 
 
 def chosen_member(report: Report, index: int | None) -> tuple[MemberReport, SteadyState]:
-    """The given member; by default the best, or without data the first that is sound."""
+    """The given member; by default the best, or without data the first that is not trapped."""
     if index is None:
-        index = report.best_member
-    if index is None:
-        index = int(report.values("diverged").argmin())
+        index = next(iter(in_order_of_merit(report.members)), 0)
     steady = steady_state_of(report.run, index, report.seed)
     return report.members[index], steady
 
 
 def caption(member: MemberReport) -> str:
-    parts = [f"Member {member.member}"]
+    parts = [f"Member {member.member}" + " (trapped)" * bool(member.trapped)]
     for label, name, unit in (
         ("log-likelihood", "log_likelihood", " nats"),
         (r"$\sigma$", "entropy_production", " nats / step"),
         ("KL", "kl", " nats"),
     ):
         if (value := getattr(member, name)) is not None and np.isfinite(value):
-            is_bound = name == "log_likelihood" and member.log_likelihood_is_lower_bound
+            sign = "="
+            if name == "log_likelihood" and member.log_likelihood_last_gain is not None:
+                sign = "≥" if member.log_likelihood_is_lower_bound else "of unmixed chains:"
             number = with_error(value, getattr(member, f"{name}_stderr"))
-            parts.append(f"{label} {'≥' if is_bound else '='} {number}{unit}")
+            parts.append(f"{label} {sign} {number}{unit}")
     return ",   ".join(parts)
 
 

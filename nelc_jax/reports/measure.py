@@ -1,7 +1,7 @@
 """Analysing, scoring and sampling a trained ensemble."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -87,17 +87,39 @@ def steady_state_of(run: Run, member: int, seed: int) -> SteadyState:
     return SteadyState(params, _checked_seed(seed), member)
 
 
+def member_to_sample(run: Run, preferred: Iterable[int], seed: int) -> tuple[int, SteadyState]:
+    """The first of these that is not trapped, or else the first that has not diverged."""
+    sound = [index for index in preferred if not has_diverged(run.member(index))]
+    if not sound:
+        raise NelcError("Every member diverged in training. Train with a lower learning rate.")
+    for index in sound:
+        steady = steady_state_of(run, index, seed)
+        if len(sound) == 1 or not steady.trapped:
+            return index, steady
+    return sound[0], steady_state_of(run, sound[0], seed)
+
+
 def sample(
-    model: Model, n: int = 100, *, member: int = 0, seed: int = 0, independent: bool = False
+    model: Model,
+    n: int = 100,
+    *,
+    member: int | None = None,
+    seed: int = 0,
+    independent: bool = False,
 ) -> np.ndarray:
     """`n` rows from a member's steady state, written as the training data was (0/1, +-1, bool).
 
     They are consecutive steps of one chain, so they show its cycles and share its traps. With
-    `independent=True` they are separate draws from the stationary law.
+    `independent=True` they are separate draws from the stationary law. The default member is the
+    first that is neither trapped nor diverged.
     """
     run = as_run(model)
     n = checked_number("n", n, int, 1, _MAX_SAMPLED_BITS // sum(run.params.w.shape[1:]))
-    steady = steady_state_of(run, member, seed)
+    member, steady = (
+        member_to_sample(run, range(len(run)), seed)
+        if member is None
+        else (member, steady_state_of(run, member, seed))
+    )
     exact_draws = independent and (steady.has_matrix or steady.has_exact_law)
     if not exact_draws and steady.trapped:
         warnings.warn(

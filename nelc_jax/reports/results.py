@@ -1,13 +1,15 @@
 """What `analyze` and `score` return."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
-from nelc_jax.analysis.results import MemberReport, MemberScore
+from nelc_jax.analysis.classes.assignment import MAX_CLASSES
+from nelc_jax.analysis.members.learning import UNITS_UNUSED, independent_log_likelihood
+from nelc_jax.analysis.results import MemberReport, MemberScore, about_members, in_order_of_merit
 from nelc_jax.data import Dataset
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.tables import Table, member_table
@@ -67,29 +69,34 @@ class _Members:
 
     @property
     def best_member(self) -> int | None:
-        """The member with the highest `log_likelihood`."""
-        values = self.values("log_likelihood")
-        return None if np.isnan(values).all() else int(np.nanargmax(values))
+        """The member with the highest `log_likelihood`; a trapped one only if all are."""
+        unscored = np.isnan(self.values("log_likelihood")).all()
+        return None if unscored else in_order_of_merit(self.members)[0]
 
     @property
     def warnings(self) -> list[str]:
         """What a reader of these numbers must know."""
-        checks = {
-            "diverged and left out of the medians; try a lower learning rate": ("diverged", 1),
+        return [
+            about_members(found, problem)
+            for problem, has in self._checks().items()
+            if (found := [member.member for member in self.members if has(member)])
+        ]
+
+    def _checks(self) -> dict[str, Callable[[Any], Any]]:
+        return {
+            "diverged and left out of the medians; try a lower learning rate": lambda member: (
+                member.diverged
+            ),
             "the chain has parts that it practically never leaves, so a simulated chain disagrees "
-            "with the stationary law": ("trapped", 1),
-            "the log-likelihood's lower bound has not converged": ("log_likelihood_converged", 0),
-            "the test log-likelihood's lower bound has not converged": (
-                "test_log_likelihood_converged",
-                0,
+            "with the stationary law": lambda member: member.trapped,
+            "the log-likelihood is neither a bound nor an estimate, since it comes from chains "
+            "that do not mix": lambda member: (
+                member.trapped and member.log_likelihood_last_gain is not None
+            ),
+            "the log-likelihood's lower bound has not converged": lambda member: (
+                member.log_likelihood_is_lower_bound and not member.log_likelihood_converged
             ),
         }
-        messages = []
-        for problem, (name, bad) in checks.items():
-            found = [str(item.member) for item in self.members if getattr(item, name, None) == bad]
-            if found:
-                messages.append(f"Member{'s' * (len(found) > 1)} {', '.join(found)}: {problem}.")
-        return messages
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -143,6 +150,35 @@ class Report(_Members):
     run: Run
     data: Dataset | None
     seed: int
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a reader of these numbers must know."""
+        messages = super().warnings
+        if self.data is not None and self.data.labels is not None and not self.class_names:
+            messages.append(
+                f"The labels were ignored: they have {len(np.unique(self.data.labels)):,} "
+                f"different values, and at most {MAX_CLASSES} classes are measured."
+            )
+        return messages
+
+    def _checks(self) -> dict[str, Callable[[Any], Any]]:
+        # Only on its training rows must a model beat those rows' own means.
+        own = self.data is not None and self.data is self.run.data
+        baseline = independent_log_likelihood(self.data.bits) if self.data and own else -math.inf
+        return super()._checks() | {
+            "the test log-likelihood's lower bound has not converged": lambda member: (
+                member.test_log_likelihood_converged is False and not member.trapped
+            ),
+            UNITS_UNUSED: lambda member: member.units_unused,
+            f"no better fit was shown than that of independent columns, {baseline:.2f} nats": (
+                lambda member: (
+                    not (member.diverged or member.units_unused)
+                    and own
+                    and member.log_likelihood <= baseline
+                )
+            ),
+        }
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints, and summary.json holds."""

@@ -98,7 +98,8 @@ def member_table(
         names.remove("chain_entropy_production")
     rows = []
     for member in members:
-        mark = " (diverged)" if member.diverged else " *" if member.member == best else "  "
+        mark = " (diverged)" * member.diverged + " (trapped)" * bool(member.trapped)
+        mark += " *" if member.member == best else "  "
         cells = [
             "too long"
             if member.notes.get(name, "").startswith("too long")
@@ -122,10 +123,10 @@ def _footnotes(members: Sequence[MemberScore], best: int | None) -> list[str]:
         member = members[best]
         methods = sorted({item.log_likelihood_method or "" for item in members} - {""})
         bound = "a lower bound, " if member.log_likelihood_is_lower_bound else ""
-        notes.append(
-            f"* Best log-likelihood ({bound}method: {', '.join(methods)}). "
-            f"The choice of rows adds an error of {member.log_likelihood_row_stderr:.2g}."
-        )
+        among = " of the untrapped" * (not member.trapped and any(item.trapped for item in members))
+        notes.append(f"* Best log-likelihood{among} ({bound}method: {', '.join(methods)}).")
+        if (row_error := member.log_likelihood_row_stderr) is not None and math.isfinite(row_error):
+            notes[-1] += f" The choice of rows adds an error of {row_error:.2g}."
         if "log_likelihood" in member.notes:
             notes.append(f"The log-likelihood is {member.notes['log_likelihood']}.")
     for name in ("entropy_production", "sampling_gain"):

@@ -6,7 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from nelc_jax.analysis.members.learning import UNITS_UNUSED, units_are_unused_on
 from nelc_jax.analysis.members.measure import has_diverged
+from nelc_jax.analysis.results import about_members
 from nelc_jax.data import Dataset, load_data, load_new_rows, row_format_of
 from nelc_jax.errors import Interrupted, NelcError, NelcWarning
 from nelc_jax.parallel.cluster import Cluster
@@ -122,7 +124,16 @@ def carry_on(
             stop.signal_number,
         )
     run = run_from_checkpoint(settings, data, test, end, folder.path if folder else None)
-    if diverged := [str(index) for index in range(len(run)) if has_diverged(run.member(index))]:
-        message = f"Training diverged for members {', '.join(diverged)}. Lower the learning rate."
-        warnings.warn(message, NelcWarning, stacklevel=3)
+    _warn_of_failures(run, data)
     return run
+
+
+def _warn_of_failures(run: Run, data: Dataset) -> None:
+    diverged = [index for index in range(len(run)) if has_diverged(run.member(index))]
+    if diverged:
+        listed = ", ".join(map(str, diverged))
+        message = f"Training diverged for members {listed}. Lower the learning rate."
+        warnings.warn(message, NelcWarning, stacklevel=4)
+    sound = (index for index in range(len(run)) if index not in diverged)
+    if unused := [index for index in sound if units_are_unused_on(run.member(index), data.bits)]:
+        warnings.warn(about_members(unused, UNITS_UNUSED), NelcWarning, stacklevel=4)

@@ -11,6 +11,7 @@ from nelc_jax.analysis.classes.assignment import MAX_CLASSES, Classes
 from nelc_jax.analysis.likelihood.methods import Likelihood, log_likelihood
 from nelc_jax.analysis.members.by_matrix import measure_by_matrix
 from nelc_jax.analysis.members.by_trajectories import measure_by_trajectories
+from nelc_jax.analysis.members.learning import units_are_unused
 from nelc_jax.analysis.results import MemberReport, MemberScore, leave_out
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.models.params import Params
@@ -19,6 +20,7 @@ _Result = TypeVar("_Result")
 
 # Sums of larger parameters overflow float32 or keep no digits of a log-probability.
 _LARGEST_PARAMETER = 1e6
+_TYPICAL_STATES = 2048
 _DIVERGED = "the member diverged: its parameters are not finite, or beyond 1e6"
 
 
@@ -57,8 +59,7 @@ def score_member(
         leave_out(score, _DIVERGED, "log_likelihood")
         return score, np.full(len(bits), np.nan)
     steady = SteadyState(params, seed, index)
-    if not steady.has_exact_law:
-        score.trapped = steady.trapped
+    score.trapped = steady.trapped
     likelihood = log_likelihood(steady, bits)
     _set_likelihood(score, likelihood)
     return score, likelihood.rows
@@ -79,6 +80,7 @@ def analyze_member(
         return report
     steady = SteadyState(params, seed, index)
     report.trapped = steady.trapped
+    report.units_unused = units_are_unused(params, _typical_states(steady))
     if bits is None:
         leave_out(report, "needs data", "log_likelihood")
     else:
@@ -98,9 +100,18 @@ def analyze_member(
     return report
 
 
+def _typical_states(steady: SteadyState) -> np.ndarray:
+    if steady.has_matrix:
+        return steady.starts(_TYPICAL_STATES, steady.rng("chains"))[0]
+    return steady.simulation.z.reshape(-1, steady.hidden)
+
+
+def _from_unmixed_chains(score: MemberScore, likelihood: Likelihood) -> bool:
+    return bool(score.trapped) and likelihood.last_gain is not None
+
+
 def _converged(score: MemberScore, likelihood: Likelihood) -> bool:
-    from_unmixed_chains = bool(score.trapped) and likelihood.last_gain is not None
-    return likelihood.settled and not from_unmixed_chains
+    return likelihood.settled and not _from_unmixed_chains(score, likelihood)
 
 
 def _set_likelihood(score: MemberScore, likelihood: Likelihood) -> None:
@@ -108,10 +119,18 @@ def _set_likelihood(score: MemberScore, likelihood: Likelihood) -> None:
     score.log_likelihood_stderr = likelihood.stderr
     score.log_likelihood_row_stderr = likelihood.row_stderr
     score.log_likelihood_method = likelihood.method
-    score.log_likelihood_is_lower_bound = likelihood.last_gain is not None
+    if len(likelihood.rows) == 1:
+        leave_out(score, "one row shows no spread", "log_likelihood_row_stderr")
+    unmixed = _from_unmixed_chains(score, likelihood)
+    score.log_likelihood_is_lower_bound = likelihood.last_gain is not None and not unmixed
     score.log_likelihood_last_gain = likelihood.last_gain
     score.log_likelihood_converged = _converged(score, likelihood)
-    if likelihood.skipped_rows:
+    if unmixed:
+        score.notes["log_likelihood"] = (
+            "from chains that do not mix, so it may be too high or too low, by far more than its "
+            "error"
+        )
+    elif likelihood.skipped_rows:
         score.notes["log_likelihood"] = (
             f"from {len(likelihood.rows):,} random rows, which its error allows for; "
             "score takes every row"

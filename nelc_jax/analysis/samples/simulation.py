@@ -66,13 +66,6 @@ def uniform_states(hidden: int, count: int, rng: np.random.Generator) -> np.ndar
     return rng.integers(0, 2, (count, hidden), np.uint8)
 
 
-def disagreement(z: np.ndarray) -> float:
-    """The largest share of a hidden bit's variance that lies between chains: near 0 if they mix."""
-    means = z.mean(1)
-    variances = means.mean(0) * (1 - means.mean(0))
-    return float((means.var(0) / np.maximum(variances, 1e-12)).max())
-
-
 @jax.jit
 def _decode(params: Params, z: Array) -> Array:
     return jax.nn.sigmoid(decoder_logits(params, z.astype(params.w.dtype)))

@@ -1,0 +1,48 @@
+"""Whether a member has learned anything beyond the columns' means."""
+
+import numpy as np
+from scipy.special import entr, expit
+
+from nelc_jax.analysis.row_blocks import random_rows
+from nelc_jax.models.params import Params
+
+UNITS_UNUSED = (
+    "every hidden unit is unused, so nothing was learned beyond the columns' means. If the data "
+    "have more structure, train for more epochs or with a lower penalty"
+)
+_LEAST_NATS = 0.01
+# Most members show their use on a few states; a rarely used unit needs more.
+_STATE_COUNTS = 32, 2048
+
+
+def _entropy(means: np.ndarray) -> np.ndarray:
+    return (entr(means) + entr(1 - means)).sum(-1)
+
+
+def _information(params: Params, z: np.ndarray) -> float:
+    """The sum over columns of their information on z, which bounds the gain over independence."""
+    means = expit(z @ np.asarray(params.w, np.float64).T + np.asarray(params.a)[None])
+    return float(_entropy(means.mean(0)) - _entropy(means).mean())
+
+
+def units_are_unused(params: Params, states: np.ndarray) -> bool:
+    """Whether x is practically the same in all these states, so that its bits are independent."""
+    return all(_information(params, random_rows(states, n)) < _LEAST_NATS for n in _STATE_COUNTS)
+
+
+def units_are_unused_on(params: Params, bits: np.ndarray) -> bool:
+    """`units_are_unused` in the states that follow rows of data, which needs no chain."""
+    rng = np.random.default_rng(0)
+
+    def following(count: int) -> np.ndarray:
+        # Few rows are repeated, since one row can be followed by many states.
+        rows = np.resize(random_rows(bits, count), (count, bits.shape[1]))
+        logits = (rows - params.center) @ params.w_bar.T + params.a_bar
+        return rng.logistic(size=logits.shape) < logits
+
+    return all(_information(params, following(count)) < _LEAST_NATS for count in _STATE_COUNTS)
+
+
+def independent_log_likelihood(bits: np.ndarray) -> float:
+    """The mean over the rows, under independent bits with these rows' own means."""
+    return -float(_entropy(bits.mean(0)))
