@@ -20,8 +20,9 @@ from nelc_jax.plots.style import (
     caption,
     chosen_member,
     image_shape_of,
-    literal,
+    literals,
     new_figure,
+    tile_size,
 )
 from nelc_jax.reports.results import Report
 
@@ -38,17 +39,18 @@ class _Graph(NamedTuple):
 
 
 def _graph(report: Report, measured: MemberReport, steady: SteadyState) -> _Graph:
+    shown = literals(report.class_names)
     if measured.currents is not None and measured.stationary is not None:
         names = [f"z{state}" for state in range(len(measured.stationary))]
         if measured.class_map_nearest is not None:
-            labels = (literal(report.class_names[index]) for index in measured.class_map_nearest)
+            labels = (shown[report.class_names[index]] for index in measured.class_map_nearest)
             names = [f'{name} "{label}"' for name, label in zip(names, labels, strict=True)]
         means = mean_visible(steady.params, numbered_states(steady.hidden))
         return _Graph("states", measured.currents, measured.stationary, means, names)
     classes = data_classes(report.data)
     if classes is None or measured.class_currents is None:
         raise NelcError("This model has too many states to draw; a graph of classes needs labels.")
-    names = [f'"{literal(name)}"' for name in classes.names]
+    names = [f'"{shown[name]}"' for name in classes.names]
     mass = np.asarray(measured.class_frequencies_nearest)
     return _Graph("classes", measured.class_currents, mass, classes.means, names)
 
@@ -70,14 +72,14 @@ def cycles(report: Report, member: int | None = None) -> Figure:
     figure.suptitle(caption(measured), fontsize=11)
     axes, listing = figure.subplots(1, 2, width_ratios=(3, 2))
     shape, half = image_shape_of(report.run, report.data), min(0.2, 1.6 / len(nodes))
-    frames = []
+    frames, (across, up) = [], (half * side for side in tile_size(shape))
     for node, (x, y) in zip(nodes, positions, strict=True):
         pixels, box = (
             graph.means[node].reshape(shape or (1, -1)),
-            (x - half, x + half, y - half, y + half),
+            (x - across, x + across, y - up, y + up),
         )
         axes.imshow(pixels, INK, vmin=0, vmax=1, extent=box, zorder=3)
-        frame = Rectangle(box[::2], 2 * half, 2 * half, fill=False, edgecolor=GREY, zorder=4)
+        frame = Rectangle(box[::2], 2 * across, 2 * up, fill=False, edgecolor=GREY, zorder=4)
         frames.append(axes.add_patch(frame))
         reach = 1 + (half + 0.13) / max(abs(x), abs(y))
         label = f"{graph.names[node]}\n{graph.mass[node]:.1%}"
@@ -89,7 +91,7 @@ def cycles(report: Report, member: int | None = None) -> Figure:
     title = f"{graph.kind.capitalize()} holding {graph.mass[nodes].sum():.0%} of the probability"
     widest = f"; widest arrow: net current {currents.max():.2g} / step" * bool(currents.any())
     axes.set_title(title + widest, fontsize=10)
-    _list_cycles(listing, measured)
+    _list_cycles(listing, measured, literals(report.class_names))
     return figure
 
 
@@ -121,9 +123,9 @@ def _draw_arrows(axes: Axes, currents: np.ndarray, positions: np.ndarray, frames
         axes.add_patch(arrow)
 
 
-def _list_cycles(axes: Axes, measured: MemberReport) -> None:
+def _list_cycles(axes: Axes, measured: MemberReport, labels: dict[str, str]) -> None:
     def route(nodes: tuple) -> str:
-        shown = [literal(str(node)) for node in nodes[:_LISTED_NODES]]
+        shown = [labels.get(node, str(node)) for node in nodes[:_LISTED_NODES]]
         return " \N{RIGHTWARDS ARROW} ".join([*shown, "..."][: len(nodes)])
 
     lines = [f"Dominant period: {measured.dominant_period} steps\n"]

@@ -15,7 +15,7 @@ from nelc_jax.plots.style import (
     colour_limit,
     draw_tiles,
     image_shape_of,
-    literal,
+    literals,
     new_figure,
 )
 from nelc_jax.reports.results import Report
@@ -69,7 +69,10 @@ def _draw_weights(
         axes.locator_params(integer=True, min_n_ticks=1)
         names = report.data and report.data.column_names
         if names and len(names) <= _MOST_NAMED_COLUMNS:
-            axes.set_xticks(range(len(names)), map(literal, names), rotation=90, fontsize=7)
+            shown_names = literals(names)
+            axes.set_xticks(
+                range(len(names)), [shown_names[name] for name in names], rotation=90, fontsize=7
+            )
     else:
         shown = weights[:_MOST_TILES].reshape(-1, *shape)
         rates = np.asarray(measured.unit_occupancy)[:_MOST_TILES]
@@ -105,7 +108,7 @@ def _draw_class_matrix(axes: Axes, matrix: np.ndarray, names: tuple[str, ...]) -
     axes.set(xlabel="next class", ylabel="class")
     axes.set_title("class matrix $\\widetilde M$\n(by overlap)", fontsize=10)
     if len(names) <= _MOST_NAMED_CLASSES:
-        labels = [literal(name) for name in names]
+        labels = list(literals(names).values())
         turn = 90 if max(map(len, labels)) > 3 else 0
         axes.set_xticks(range(len(names)), labels, rotation=turn, fontsize=8)
         axes.set_yticks(range(len(names)), labels, fontsize=8)

@@ -14,8 +14,9 @@ from nelc_jax.plots.style import (
     chosen_member,
     draw_tiles,
     image_shape_of,
-    literal,
+    literals,
     new_figure,
+    tile_size,
 )
 from nelc_jax.reports.results import Report
 
@@ -30,7 +31,9 @@ def _path(report: Report, steady: SteadyState, steps: int) -> tuple[np.ndarray, 
     if data.labels is None:
         return *sample_chain(steady, steps, data.bits[0]), "from the first row of data"
     row = data.labels.argmin()
-    origin = f'from a "{literal(data.class_names[data.labels[row]])}" of the data'
+    origin = (
+        f'from a "{literals(data.class_names)[data.class_names[data.labels[row]]]}" of the data'
+    )
     return *sample_chain(steady, steps, data.bits[row]), origin
 
 
@@ -45,7 +48,8 @@ def draw_strip(axes: Axes, report: Report, steady: SteadyState) -> None:
     titles, key = [], ""
     if classes := data_classes(report.data):
         nearest = classify(steady.params, classes, z)[1]
-        titles, key = [literal(classes.names[index]) for index in nearest], ", and nearest class"
+        shown = literals(classes.names)
+        titles, key = [shown[classes.names[index]] for index in nearest], ", and nearest class"
     draw_tiles(axes, mean_visible(steady.params, z).reshape(-1, *shape), len(z), titles)
     axes.set_title(f"Mean image at consecutive steps{key}, {origin}", fontsize=10)
 
@@ -75,17 +79,18 @@ def trajectory(report: Report, member: int | None = None) -> Figure:
 
     axes = figure.subplots()
     images = mean_visible(steady.params, z).reshape(-1, *shape) > 0.5
+    width, height = tile_size(shape)
+    pitch = height + 0.35
     for step, (image, bits) in enumerate(zip(images, z, strict=True)):
         row, column = divmod(step, _SHEET_COLUMNS)
-        left, top = 1.1 * column, 1.35 * row
+        left, top = 1.1 * column, pitch * row
         # Grey for off, so that a pattern's full length shows.
-        for pixels, extent in (
-            (np.where(bits, 1, 0.15)[None], (top + 0.14, top)),
-            (image, (top + 1.18, top + 0.18)),
+        for pixels, box in (
+            (np.where(bits, 1, 0.15)[None], (left, left + 1, top + 0.14, top)),
+            (image, (left, left + width, top + 0.18 + height, top + 0.18)),
         ):
-            box = (left, left + 1, *extent)
             axes.imshow(pixels, INK, vmin=0, vmax=1, extent=box, interpolation="nearest")
-    axes.set(xlim=(0, 1.1 * _SHEET_COLUMNS), ylim=(1.35 * len(z) / _SHEET_COLUMNS, -0.05))
+    axes.set(xlim=(0, 1.1 * _SHEET_COLUMNS), ylim=(pitch * len(z) / _SHEET_COLUMNS, -0.05))
     axes.set_axis_off()
     axes.set_title(
         f"Consecutive steps, row by row, {origin}: hidden units (black: on), mean image",

@@ -1,7 +1,9 @@
 """What the figures share: colours that survive colour blindness, and tiles of images."""
 
 import io
+import sys
 from collections.abc import Sequence
+from os.path import commonprefix
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -34,11 +36,36 @@ def new_figure(width: float, height: float) -> Figure:
     return _SelfShowingFigure(figsize=(width, height), dpi=150, layout="constrained")
 
 
-def literal(label: str) -> str:
-    """A user's label, shortened, that matplotlib will not read as mathematics."""
-    label = printable(label)
-    short = label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 3] + "..."
-    return short.replace("$", r"\$")
+def literals(labels: Sequence[str]) -> dict[str, str]:
+    """Users' labels as text that matplotlib will not read as mathematics.
+
+    They are shortened only as far as leaves them different from each other.
+    """
+    whole = {label: printable(label) for label in labels}
+    long = [text for text in whole.values() if len(text) > _LONGEST_LABEL]
+    shared = len(commonprefix(long)) if len(long) > 1 else 0
+    room = _LONGEST_LABEL
+    while True:
+        # Keep the start, or else the end, or else what follows a start that all share.
+        for start in (0, sys.maxsize, shared):
+            short = {label: _excerpt(text, start, room) for label, text in whole.items()}
+            if len(set(short.values())) == len(set(whole.values())):
+                return {label: text.replace("$", r"\$") for label, text in short.items()}
+        room += 1
+
+
+def _excerpt(text: str, start: int, room: int) -> str:
+    if len(text) <= room:
+        return text
+    if start >= len(text) - room + 3:
+        return "..." + text[3 - room :]
+    return "..." * bool(start) + text[start : start + room - 3] + "..."
+
+
+def tile_size(shape: tuple[int, int] | None) -> tuple[float, float]:
+    """The width and height of an image whose longer side is 1. Other rows are drawn square."""
+    height, width = shape or (1, 1)
+    return width / max(height, width), height / max(height, width)
 
 
 def image_shape_of(run: Run, data: Dataset | None = None) -> tuple[int, int] | None:

@@ -5,6 +5,7 @@ from matplotlib.text import Text
 
 import nelc_jax as nelc
 from nelc_jax.plots.files import write_figures
+from nelc_jax.plots.style import literals
 from tests.reference import random_params, stack, with_idle_units
 
 pytestmark = pytest.mark.filterwarnings(
@@ -59,3 +60,28 @@ def images(labels):
 def test_each_kind_of_model_gets_its_figures(tmp_path, params, data, expected):
     write_figures(nelc.analyze(params, data), tmp_path)
     assert sorted(path.stem for path in tmp_path.glob("*.png")) == expected.split()
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_shortened_labels_stay_different(seed):
+    rng = np.random.default_rng(seed)
+    parts = ["stimulus_tone_", "low", "high", "_left_hemisphere", "1", "2", "..."]
+    labels = {"".join(rng.choice(parts, rng.integers(1, 5))) for _ in range(8)}
+    assert len(set(literals(list(labels)).values())) == len(labels)
+
+
+def test_labels_keep_the_part_that_differs():
+    assert (
+        literals(["stimulus_tone_low", "stimulus_tone_mid"])["stimulus_tone_low"]
+        == "...us_tone_low"
+    )
+    middle = literals([f"a_long_experiment_{day}_with_a_long_ending" for day in "12"])
+    assert list(middle.values()) == ["...1_with_a_lo...", "...2_with_a_lo..."]
+
+
+@pytest.mark.parametrize("shape", [(2, 12), (8, 3)])
+def test_images_keep_their_proportions(small_run, shape):
+    report = nelc.analyze(small_run, nelc.load_data(small_run.data, image_shape=shape))
+    for figure in (nelc.plots.cycles(report), nelc.plots.trajectory(report)):
+        left, right, bottom, top = figure.axes[0].images[-1].get_extent()
+        assert abs((right - left) / (top - bottom)) == pytest.approx(shape[1] / shape[0])
