@@ -43,6 +43,28 @@ def _child(arguments, logs, environment, config, loop, prepare):
     sys.exit(main(arguments))
 
 
+# These prepare a command's process, which has to be able to import them.
+def number_in_jax(index):
+    patch("jax.process_index", return_value=index).start()
+
+
+def fail_in_training():
+    error = RuntimeError("the device fell over")
+    patch("nelc_jax.training.ensemble.Ensemble.advance", side_effect=error).start()
+
+
+def print_gpus_at_the_end():
+    """The machine's own GPUs are hidden, so only the environment's count."""
+    patch("nelc_jax.parallel.gpus._installed_gpus", return_value=[]).start()
+    shutdown = jax.distributed.shutdown
+
+    def print_and_shut_down():
+        print(jax.config.values["jax_cuda_visible_devices"], flush=True)
+        shutdown()
+
+    patch("jax.distributed.shutdown", print_and_shut_down).start()
+
+
 class Command:
     """A running `nelc` that draws no figures. `loop` replaces constants of the training loop."""
 

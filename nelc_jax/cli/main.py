@@ -5,18 +5,33 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, get_args
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, ArgumentCollection, Parameter
 
 import nelc_jax
 from nelc_jax.cli.options import ReadOptions
-from nelc_jax.errors import Interrupted, NelcError, NelcWarning
-from nelc_jax.parallel.cluster import PeerLost
+from nelc_jax.cli.output import code_of_success, explain, print_description, say
+from nelc_jax.errors import NelcError, NelcWarning
 from nelc_jax.parallel.launch import ClusterOptions
 from nelc_jax.training.settings import Settings
 
-_USER_ERROR, _KILLED_BY_SIGNAL, _SIGINT, _SIGPIPE = 2, 128, 2, 13
+
+def _refuse_fractions(_app: App, _commands: tuple[str, ...], arguments: ArgumentCollection) -> None:
+    """Cyclopts would round 2.7 to 3."""
+    for argument in arguments:
+        for token in argument.tokens if _takes_integers(argument.hint) else ():
+            try:
+                whole = float(token.value).is_integer()
+            except ValueError:
+                continue  # Cyclopts explains what is no number at all.
+            if not whole:
+                raise NelcError(f"{token.keyword} takes whole numbers, not {token.value}.")
+
+
+def _takes_integers(hint: Any) -> bool:
+    return hint is int or any(map(_takes_integers, get_args(hint)))
+
 
 app = App(
     name="nelc",
@@ -24,6 +39,7 @@ app = App(
     version=lambda: nelc_jax.__version__,
     result_action="return_value",
     suppress_keyboard_interrupt=False,
+    config=_refuse_fractions,
 )
 
 Switch = Annotated[bool, Parameter(negative="")]
@@ -44,7 +60,7 @@ def train(
     settings: Training = None,
     reading: Reading = None,
     machines: Machines = None,
-) -> None:
+) -> int:
     """Train an ensemble, then print its table and draw its figures.
 
     Parameters
@@ -62,7 +78,7 @@ def train(
     """
     from nelc_jax.cli import training
 
-    training.train(
+    return training.train(
         data,
         out,
         test,
@@ -82,7 +98,7 @@ def resume(
     epochs: int | None = None,
     report: bool | None = None,
     machines: Machines = None,
-) -> None:
+) -> int:
     """Finish a stopped run, or extend a finished one.
 
     Parameters
@@ -96,7 +112,7 @@ def resume(
     """
     from nelc_jax.cli import training
 
-    training.resume(folder, epochs, report, machines or ClusterOptions())
+    return training.resume(folder, epochs, report, machines or ClusterOptions())
 
 
 @app.command(sort_key=3)
@@ -205,34 +221,26 @@ def inspect(data: str, /, *, json: Switch = False, reading: Reading = None) -> N
     json
         Print JSON.
     """
-    from nelc_jax.cli.output import print_description
-
     print_description((reading or ReadOptions()).load(data).describe(), json)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit code."""
+    # Figures go to files. A backend inherited from Jupyter may not be installed here.
+    os.environ.pop("MPLBACKEND", None)
     with warnings.catch_warnings():
         warnings.simplefilter("always", NelcWarning)
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"Warning: {message}", file=sys.stderr
-        )
+        said: set[str] = set()
+
+        def show(message: Warning | str, *_: object, **__: object) -> None:
+            if str(message) not in said:
+                said.add(str(message))
+                say(f"Warning: {message}")
+
+        warnings.showwarning = show
         try:
-            app(arguments, exit_on_error=False, print_error=False)
+            code = app(arguments, exit_on_error=False, print_error=False)
             sys.stdout.flush()
-        except BrokenPipeError:
-            # The reader has gone; without this Python complains again as it exits.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return _KILLED_BY_SIGNAL + _SIGPIPE
-        except PeerLost as error:
-            print(f"Error: {error}", file=sys.stderr, flush=True)
-            # An orderly exit would wait for the lost process.
-            os._exit(_USER_ERROR)
-        except (NelcError, CycloptsError, OSError, MemoryError) as error:
-            print(f"Error: {str(error) or 'out of memory.'}", file=sys.stderr)
-            return _USER_ERROR
-        except KeyboardInterrupt as stop:
-            print(str(stop) or "Stopped.", file=sys.stderr)
-            number = stop.signal_number if isinstance(stop, Interrupted) else _SIGINT
-            return _KILLED_BY_SIGNAL + number
-    return 0
+        except (Exception, KeyboardInterrupt) as error:
+            return explain(error)
+    return code or code_of_success()

@@ -1,5 +1,6 @@
 """`nelc analyze`, `nelc score` and `nelc sample`."""
 
+import itertools
 import json
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -9,9 +10,11 @@ from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import print_result, say
 from nelc_jax.data import Dataset
 from nelc_jax.errors import NelcError
-from nelc_jax.parallel.devices import use_all_cores, use_compilation_cache
+from nelc_jax.parallel.compilation_cache import use_compilation_cache
+from nelc_jax.parallel.devices import use_all_cores
 from nelc_jax.reports import measure
 from nelc_jax.reports.exports import check_output, write_array, write_summary
+from nelc_jax.runs.files import replacing
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.run import Run, expected_rows, open_run
 
@@ -61,9 +64,7 @@ def analyze(
     data = None if source is None else reading.load(source, expected_rows(run))
     # The run's own summary and figures always describe its own data.
     if run.path is None or source is not None:
-        beside = model.with_name(f"{model.stem}-figures") if model.is_file() else None
-        other = RunFolder(model).figures / Path(source or "").name.split(".")[0]
-        report_on(run, None, figures or beside or other, data, seed, as_json)
+        report_on(run, None, figures or _folder_for_figures(model, data), data, seed, as_json)
         return
     folder: RunFolder | None = RunFolder(run.path)
     with ExitStack() as held:
@@ -73,6 +74,27 @@ def analyze(
             say(f"Warning: {error} The results are not saved there.")
             folder = None
         report_on(run, folder, figures, None, seed, as_json)
+
+
+def _folder_for_figures(model: Path, data: Dataset | None) -> Path:
+    """Named after the model's file or the data's, and numbered if other data have that name."""
+    model = model.expanduser()
+    if model.is_file():
+        first = model.with_name(f"{model.stem}-figures")
+    else:
+        name = Path(Path(data.source).name.removesuffix(".gz")).stem.strip(".") if data else ""
+        first = RunFolder(model).figures / name
+    if data is None:
+        return first
+    for number in itertools.count(1):
+        folder = first.with_name(first.name + f"-{number}" * (number > 1))
+        marker = folder / ".data-digest"
+        if not marker.is_file() or marker.read_text() == data.digest:
+            break
+    # A folder that cannot be written is reported when the figures are drawn.
+    with suppress(NelcError), replacing(marker) as partial:
+        partial.write_text(data.digest)
+    return folder
 
 
 def score(

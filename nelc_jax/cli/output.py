@@ -1,21 +1,63 @@
 """Results go to standard output, and everything else to standard error."""
 
+import os
 import sys
-from typing import Any
+import traceback
+from typing import Any, TextIO
 
+from cyclopts import CycloptsError
+
+from nelc_jax.errors import Interrupted, NelcError
 from nelc_jax.runs.files import json_text
 
 _MOST_ITEMS = 12
+_USER_ERROR, _CRASH, _KILLED_BY_SIGNAL, _SIGINT, _SIGPIPE = 2, 1, 128, 2, 13
+_unread: set[TextIO] = set()
+
+
+def _write(text: str, stream: TextIO) -> None:
+    """A reader that has gone, as `head` does, must not cost the files that are still to come."""
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        _stop_writing(stream)
+
+
+def _stop_writing(stream: TextIO) -> None:
+    _unread.add(stream)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    _write(message, sys.stderr)
 
 
 def print_text(text: str) -> None:
     """Print, spelling out what the terminal's encoding lacks."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    _write(text.encode(encoding, "backslashreplace").decode(encoding), sys.stdout)
+
+
+def code_of_success() -> int:
+    """0, or what a shell reports when nobody read the results."""
+    return _KILLED_BY_SIGNAL + _SIGPIPE if sys.stdout in _unread else 0
+
+
+def explain(error: BaseException) -> int:
+    """Say why the command ends, and return its exit code."""
+    if isinstance(error, BrokenPipeError):
+        _stop_writing(sys.stdout)
+        return code_of_success()
+    if isinstance(error, KeyboardInterrupt):
+        say(str(error) or "Stopped.")
+        return _KILLED_BY_SIGNAL + (
+            error.signal_number if isinstance(error, Interrupted) else _SIGINT
+        )
+    if isinstance(error, NelcError | CycloptsError | OSError | MemoryError):
+        say(f"Error: {str(error) or 'out of memory.'}")
+        return _USER_ERROR
+    say("".join(traceback.format_exception(error)).rstrip())
+    return _CRASH
 
 
 def print_result(result: Any, as_json: bool) -> None:

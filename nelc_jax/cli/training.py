@@ -1,6 +1,7 @@
 """`nelc train` and `nelc resume`."""
 
 import itertools
+import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -8,9 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nelc_jax.cli.options import ReadOptions
-from nelc_jax.cli.output import say
-from nelc_jax.parallel.cluster import Cluster, Dismissed
-from nelc_jax.parallel.devices import use_all_cores, use_compilation_cache
+from nelc_jax.cli.output import explain, say
+from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
+from nelc_jax.parallel.compilation_cache import use_compilation_cache
+from nelc_jax.parallel.devices import use_all_cores
 from nelc_jax.parallel.launch import ClusterOptions, join_cluster
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.interrupts import deferred_signals
@@ -30,14 +32,14 @@ def train(
     settings: Settings,
     reading: ReadOptions,
     machines: ClusterOptions,
-) -> None:
+) -> int:
     if not report:
         settings = replace(settings, monitor_every=0)
 
     def start(held: ExitStack, cluster: Cluster) -> "Run":
         data = reading.load(source)
         test = None if test_source is None else reading.load_test(test_source, data)
-        check_run(settings, data)
+        check_run(settings, data, cluster.size)
         folder = RunFolder(out or _new_folder(source, settings))
         with deferred_signals() as stop:
             held.enter_context(folder.created(settings, data, test, overwrite))
@@ -50,10 +52,10 @@ def train(
 
             return carry_on(folder, settings, data, test, None, cluster, stop)
 
-    _run(start, report, machines)
+    return _run(start, report, machines)
 
 
-def resume(path: Path, epochs: int | None, report: bool | None, machines: ClusterOptions) -> None:
+def resume(path: Path, epochs: int | None, report: bool | None, machines: ClusterOptions) -> int:
     def start(held: ExitStack, cluster: Cluster) -> "Run":
         folder = RunFolder(path)
         folder.read_settings()
@@ -63,33 +65,48 @@ def resume(path: Path, epochs: int | None, report: bool | None, machines: Cluste
 
             return resume_locked(folder, epochs, cluster, stop)
 
-    _run(start, report, machines)
+    return _run(start, report, machines)
 
 
 def _run(
     start: Callable[[ExitStack, Cluster], "Run"], report: bool | None, machines: ClusterOptions
-) -> None:
+) -> int:
     """The leader trains and reports, holding the folder's lock throughout. The others help."""
     use_all_cores()
     use_compilation_cache()
-    cluster = join_cluster(machines)
+    try:
+        cluster = join_cluster(machines)
+    except PeerLost as error:
+        os._exit(explain(error))  # An orderly exit would wait for the lost process.
     with ExitStack() as held:
         try:
-            if not cluster.leads:
-                from nelc_jax.runs.loop import follow
-
-                with deferred_signals() as stop, suppress(Dismissed):
-                    follow(cluster, stop)
-                return
-            run = start(held, cluster)
-        finally:
-            cluster.leave()
+            run = start(held, cluster) if cluster.leads else _follow(cluster)
+        except (Exception, KeyboardInterrupt) as error:
+            # Said first, since leaving waits for all the other processes.
+            code = explain(error)
+            if cluster.is_broken:
+                os._exit(code)
+            cluster.leave(failure=f"{type(error).__name__}: {error}")
+            return code
+        cluster.leave()
+        if run is None:
+            return 0
         assert run.path is not None and run.settings is not None
         say(f"Saved the run in {run.path}")
         if run.settings.monitor_every > 0 if report is None else report:
             from nelc_jax.cli.measuring import report_on
 
             report_on(run, RunFolder(run.path))
+    return 0
+
+
+def _follow(cluster: Cluster) -> "Run | None":
+    """A follower ends with no run of its own."""
+    from nelc_jax.runs.loop import follow
+
+    with deferred_signals() as stop, suppress(Dismissed):
+        follow(cluster, stop)
+    return None
 
 
 def _new_folder(source: str, settings: Settings) -> Path:

@@ -7,6 +7,7 @@ coordinator's key-value store, which needs no further sockets and no shared file
 import io
 import threading
 import time
+from contextlib import suppress
 from itertools import count
 from typing import Any
 
@@ -15,12 +16,15 @@ import numpy as np
 from nelc_jax.errors import NelcError
 
 Message = dict[str, np.ndarray]
-_POLL_MILLISECONDS = 1000
-_DISMISSED = "nelc/dismissed"
+_BEAT_SECONDS = 0.5
+# A timeout covers one piece and not a whole message, and signs of life pass between the pieces.
+_PIECE_BYTES = 2**18
+# A process's status is a count that rises while it lives, and at the end one of these.
+_LEFT, _FAILED = b"left", b"failed: "
 
 
 class PeerLost(NelcError):
-    """Another process never arrived, or has gone silent."""
+    """Another process never arrived, has failed, or has gone silent."""
 
 
 class Dismissed(Exception):
@@ -32,7 +36,9 @@ class Cluster:
 
     def __init__(self, index: int = 0, size: int = 1, client: Any = None, timeout: int = 0) -> None:
         self.index, self.size, self._client, self._timeout = index, size, client, timeout
-        self._round, self._left = 0, threading.Event()
+        self._round, self._stopped = 0, threading.Event()
+        # A process is out of reach, so an orderly exit would wait for it in vain.
+        self.is_broken = False
         self._heart = threading.Thread(target=self._beat, daemon=True)
         if client is not None:
             self._heart.start()
@@ -40,9 +46,14 @@ class Cluster:
     def _beat(self) -> None:
         """Show that this process lives, however long it computes."""
         for beat in count():
-            self._client.key_value_set_bytes(f"nelc/beat-{self.index}", b"%d" % beat, True)
-            if self._left.wait(_POLL_MILLISECONDS / 2000):
+            self._set_status(b"%d" % beat)
+            if self._stopped.wait(_BEAT_SECONDS):
                 return
+
+    def _set_status(self, status: bytes) -> None:
+        # A lost coordinator is reported by whoever waits for a message.
+        with suppress(RuntimeError):
+            self._client.key_value_set_bytes(f"nelc/status-{self.index}", status, True)
 
     @property
     def leads(self) -> bool:
@@ -60,61 +71,89 @@ class Cluster:
             return message
         self._round += 1
         if not self.leads:
-            self._send(self.index, 0, message)
+            self._send(0, message)
             return message
-        parts = [message, *(self._receive(peer, 0) for peer in range(1, self.size))]
+        parts = [message, *(self._receive(peer) for peer in range(1, self.size))]
         return {name: np.concatenate([part[name] for part in parts]) for name in message}
 
     def broadcast(self, message: Message) -> Message:
         """The leader's message, on every process."""
         self._round += 1
         if not self.leads:
-            return self._receive(0, self.index)
+            return self._receive(0)
         for peer in range(1, self.size):
-            self._send(0, peer, message)
+            self._send(peer, message)
         return message
 
-    def leave(self) -> None:
-        """Disconnect. The leader also dismisses any process that still waits for it."""
-        if self._client is None or self._left.is_set():
+    def leave(self, failure: str | None = None) -> None:
+        """Disconnect together with the others, who learn of it when they next wait for us."""
+        if self._client is None or self._stopped.is_set():
             return
         import jax
 
-        self._left.set()
+        self._stopped.set()
         self._heart.join()
-        if self.leads:
-            self._client.key_value_set_bytes(_DISMISSED, b"yes")
+        self._set_status(_LEFT if failure is None else _FAILED + failure.encode(errors="replace"))
         jax.distributed.shutdown()
 
-    def _send(self, sender: int, receiver: int, message: Message) -> None:
-        buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **message)
-        self._client.key_value_set_bytes(self._key(sender, receiver), buffer.getvalue())
+    def _lost(self, problem: str) -> PeerLost:
+        self.is_broken = True
+        self._stopped.set()
+        return PeerLost(f"{problem} Use nelc resume to go on from the last checkpoint.")
 
-    def _receive(self, sender: int, receiver: int) -> Message:
-        key = self._key(sender, receiver)
-        last_beat, heard_at = None, time.monotonic()
-        while (payload := self._poll(key, _POLL_MILLISECONDS)) is None:
-            if self._poll(_DISMISSED, 50) and not self._poll(key, 50):
-                raise Dismissed
-            if (beat := self._poll(f"nelc/beat-{sender}", 50)) != last_beat:
-                last_beat, heard_at = beat, time.monotonic()
-            elif time.monotonic() - heard_at > self._timeout:
-                self._left.set()
-                raise PeerLost(
-                    f"Process {sender} has been silent for {self._timeout} seconds. "
-                    "Use nelc resume to go on from the last checkpoint."
-                )
-        self._client.key_value_delete(key)
-        return dict(np.load(io.BytesIO(payload)))
-
-    def _poll(self, key: str, milliseconds: int) -> bytes | None:
+    def _send(self, receiver: int, message: dict[str, Any]) -> None:
+        buffer, key = io.BytesIO(), self._key(self.index, receiver)
+        np.savez(buffer, **message)
+        payload = buffer.getbuffer()
+        starts = range(0, len(payload), _PIECE_BYTES)
         try:
-            return self._client.blocking_key_value_get_bytes(key, milliseconds)
+            for piece, start in enumerate(starts):
+                content = bytes(payload[start : start + _PIECE_BYTES])
+                self._client.key_value_set_bytes(f"{key}/{piece}", content)
+            self._client.key_value_set_bytes(f"{key}/pieces", b"%d" % len(starts))
+        except RuntimeError as error:
+            raise self._lost(f"Lost contact with the coordinator: {error}.") from None
+
+    def _receive(self, sender: int) -> Message:
+        key, buffer = self._key(sender, self.index), io.BytesIO()
+        for piece in range(int(self._wait_for(f"{key}/pieces", sender))):
+            if (content := self._get(f"{key}/{piece}", self._timeout)) is None:
+                raise self._lost(f"The coordinator has been silent for {self._timeout} seconds.")
+            buffer.write(content)
+        self._client.key_value_delete(key)  # And all the keys below it.
+        buffer.seek(0)
+        return dict(np.load(buffer))
+
+    def _wait_for(self, key: str, sender: int) -> bytes:
+        """A short value, for as long as its sender shows signs of life."""
+        last_status, heard_at, patience = None, time.monotonic(), 2 * _BEAT_SECONDS
+        while (value := self._get(key, patience)) is None:
+            asked_at = time.monotonic()
+            status = self._get(f"nelc/status-{sender}", self._timeout)
+            # On a slow link, leave time for the answer to travel.
+            patience = 2 * max(_BEAT_SECONDS, time.monotonic() - asked_at)
+            if status is None or status == last_status:
+                if time.monotonic() - heard_at > self._timeout:
+                    raise self._lost(
+                        f"Process {sender} has been silent for {self._timeout} seconds."
+                    )
+            elif status.isdigit():
+                last_status, heard_at = status, time.monotonic()
+            elif (value := self._get(key, patience)) is not None:
+                break  # It was sent just before its sender left.
+            elif sender == 0:
+                raise Dismissed
+            else:
+                cause = status.removeprefix(_FAILED).decode()
+                raise PeerLost(f"Process {sender} failed ({cause}). The last checkpoint stands.")
+        return value
+
+    def _get(self, key: str, seconds: float) -> bytes | None:
+        try:
+            return self._client.blocking_key_value_get_bytes(key, round(1000 * seconds))
         except RuntimeError as error:
             if "DEADLINE_EXCEEDED" not in str(error):
-                self._left.set()
-                raise PeerLost(f"Lost contact with the coordinator: {error}") from None
+                raise self._lost(f"Lost contact with the coordinator: {error}.") from None
             return None
 
     def _key(self, sender: int, receiver: int) -> str:

@@ -1,27 +1,13 @@
 """Process-wide JAX set-up. Nothing here happens on import: the command or the user calls it."""
 
-import math
 import os
 import warnings
-from pathlib import Path
 
 from nelc_jax.errors import NelcWarning
+from nelc_jax.parallel.resources import allowed_cores
 
 # Lets XLA compile a whole chain into one loop instead of dispatching each operation of each step.
-_FUSE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
-
-
-def allowed_cores() -> int:
-    """The cores this process may use, after its affinity mask and its container's quota."""
-    if hasattr(os, "sched_getaffinity"):
-        cores = len(os.sched_getaffinity(0))
-    else:
-        cores = os.cpu_count() or 1
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return min(cores, math.ceil(int(quota) / int(period)))
-    except (OSError, ValueError):
-        return cores
+FUSE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
 
 
 def use_all_cores() -> None:
@@ -34,7 +20,7 @@ def use_all_cores() -> None:
 
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {_FUSE_LOOPS}".strip()
+        os.environ["XLA_FLAGS"] = f"{flags} {FUSE_LOOPS}".strip()
     if "device_count" in flags or jax.config.values["jax_num_cpu_devices"] > 0:
         return
     try:
@@ -46,24 +32,3 @@ def use_all_cores() -> None:
             NelcWarning,
             stacklevel=2,
         )
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled code in the user's cache folder, unless JAX has been given another."""
-    import jax
-
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        try:
-            root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-            folder = root / "nelc_jax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            status = folder.stat()
-        except (OSError, RuntimeError):
-            return
-        # Whoever can write to the cache can run code as this user.
-        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # An entry cut short by a kill or a full disk only costs a compilation.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

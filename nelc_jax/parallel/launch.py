@@ -3,12 +3,15 @@
 import os
 import threading
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nelc_jax.errors import NelcError
 from nelc_jax.parallel.cluster import Cluster, PeerLost
+from nelc_jax.parallel.gpus import own_gpus
+from nelc_jax.parallel.launchers import is_tpu_pod, launched_job
 
 _GRACE_SECONDS = 30
+_VISIBLE_GPUS = ("jax_cuda_visible_devices", "jax_rocm_visible_devices")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +21,7 @@ class ClusterOptions:
     Parameters
     ----------
     distributed
-        Force JAX's own cluster detection on (TPU pods) or off.
+        Force the detection of a cluster on (TPU pods) or off.
     coordinator
         HOST:PORT of process 0.
     num_processes
@@ -39,30 +42,36 @@ class ClusterOptions:
     peer_timeout: int = 120
 
 
-def _launched_as_several() -> bool:
-    counts = (
-        os.environ.get(name, "1") for name in ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE")
-    )
-    return any(count != "1" for count in counts) or "," in os.environ.get(
-        "TPU_WORKER_HOSTNAMES", ""
-    )
-
-
-def _check_explicit(options: ClusterOptions) -> None:
+def _completed(options: ClusterOptions) -> ClusterOptions | None:
+    """With what the launcher knows; `distributed` then says if JAX must find the rest."""
+    flags = options.coordinator, options.num_processes, options.process_id
+    job = None if options.distributed is False or None not in flags else launched_job()
+    if job is not None and (job.size > 1 or options.distributed) and flags[1:] == (None, None):
+        address = options.coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS")
+        if not (address or job.coordinator or job.jax_finds_coordinator):
+            raise NelcError(
+                f"{job.launcher} started {job.size} processes, but does not tell where the first "
+                "one is. Give its address with --coordinator HOST:PORT, or keep the processes "
+                "apart with --no-distributed."
+            )
+        if address is None and job.coordinator:
+            options = replace(options, coordinator=job.coordinator)
+        unknown = not (address or job.coordinator)
+        return replace(options, distributed=unknown, num_processes=job.size, process_id=job.rank)
+    if flags == (None, None, None):
+        wanted = is_tpu_pod() if options.distributed is None else options.distributed
+        return replace(options, distributed=True) if wanted else None
     if options.coordinator is None or options.num_processes is None or options.process_id is None:
         raise NelcError("--coordinator, --num-processes and --process-id must be given together.")
     if not 0 <= options.process_id < options.num_processes:
         raise NelcError("--process-id must be at least 0 and less than --num-processes.")
+    return replace(options, distributed=False)
 
 
-def join_cluster(options: ClusterOptions) -> Cluster:
+def join_cluster(given: ClusterOptions) -> Cluster:
     """Connect to the other processes, if there are any. Must precede any JAX computation."""
-    explicit = (options.coordinator, options.num_processes, options.process_id) != (None,) * 3
-    detect = _launched_as_several() if options.distributed is None else options.distributed
-    if not (explicit or detect):
+    if (options := _completed(given)) is None:
         return Cluster()
-    if explicit:
-        _check_explicit(options)
     for address in filter(None, (options.coordinator, options.bind_address)):
         host, _, port = address.rpartition(":")
         if not (host and port.isdigit() and 0 < int(port) < 2**16):
@@ -74,7 +83,7 @@ def join_cluster(options: ClusterOptions) -> Cluster:
 
     def connect() -> None:
         try:
-            joined.set_result(_connect(options, detect))
+            joined.set_result(_connect(options))
         except Exception as error:
             joined.set_exception(error)
 
@@ -85,16 +94,19 @@ def join_cluster(options: ClusterOptions) -> Cluster:
     except TimeoutError:
         raise PeerLost(
             f"The other processes did not all arrive within {options.peer_timeout} seconds. Check "
-            "the coordinator's address and the number of processes, or raise --peer-timeout."
+            "the coordinator's address and the number of processes, or raise --peer-timeout. "
+            "If this process is meant to work alone, give --no-distributed."
         ) from None
+    except PeerLost:
+        raise
     except (ValueError, RuntimeError) as error:
         raise NelcError(
-            f"Could not join the other processes: {error} Outside SLURM, Open MPI and TPU pods, "
+            f"Could not join the other processes: {error} Outside SLURM, MPI and TPU pods, "
             "give --coordinator, --num-processes and --process-id."
         ) from None
 
 
-def _connect(options: ClusterOptions, detect: bool) -> Cluster:
+def _connect(options: ClusterOptions) -> Cluster:
     import jax
 
     # JAX has no public handle on its key-value store; Orbax reaches it this way too.
@@ -103,16 +115,24 @@ def _connect(options: ClusterOptions, detect: bool) -> Cluster:
     # There are no collectives, and SIGTERM is ours to handle.
     jax.config.update("jax_cpu_collectives_implementation", None)
     jax.config.update("jax_enable_preemption_service", False)
+    allowed = {name: jax.config.values[name] for name in _VISIBLE_GPUS}
     jax.distributed.initialize(
         options.coordinator,
         options.num_processes,
         options.process_id,
-        cluster_detection_method=None if detect else "deactivate",
+        cluster_detection_method=None if options.distributed else "deactivate",
         coordinator_bind_address=options.bind_address or options.coordinator,
         initialization_timeout=options.peer_timeout + _GRACE_SECONDS,
         heartbeat_timeout_seconds=2 * options.peer_timeout + _GRACE_SECONDS,
         shutdown_timeout_seconds=options.peer_timeout,
     )
+    cluster = Cluster(state.process_id, state.num_processes, state.client, options.peer_timeout)
+    # Under a launcher JAX has picked the one GPU with the task's local number. That is undone.
+    own = own_gpus(cluster)
+    if "JAX_LOCAL_DEVICE_IDS" not in os.environ:
+        for name, before in allowed.items():
+            shared_out = own is not None and before == "all"
+            jax.config.update(name, ",".join(map(str, own or ())) if shared_out else before)
     # Starting the backend takes all processes, so it cannot wait until the leader has work.
     jax.local_devices()
-    return Cluster(state.process_id, state.num_processes, state.client, options.peer_timeout)
+    return cluster

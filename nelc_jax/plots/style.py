@@ -3,7 +3,7 @@
 import io
 import sys
 from collections.abc import Sequence
-from os.path import commonprefix
+from itertools import takewhile
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ def literals(labels: Sequence[str]) -> dict[str, str]:
     """
     whole = {label: printable(label) for label in labels}
     long = [text for text in whole.values() if len(text) > _LONGEST_LABEL]
-    shared = len(commonprefix(long)) if len(long) > 1 else 0
+    shared = len(list(takewhile(lambda chars: len(set(chars)) == 1, zip(*long, strict=False))))
     room = _LONGEST_LABEL
     while True:
         # Keep the start, or else the end, or else what follows a start that all share.

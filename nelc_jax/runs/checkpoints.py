@@ -1,11 +1,10 @@
 """Orbax checkpoints, one folder for each step, each with a checksum of its files."""
 
 import hashlib
-import logging
+import re
 import shutil
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -33,26 +32,11 @@ class CheckpointFiles(NamedTuple):
     files: dict[str, bytes]
 
 
-@contextmanager
-def _checkpointer() -> Iterator[Any]:
+def _checkpointer() -> AbstractContextManager[Any]:
     # Orbax is slow to import, and most commands never need it.
-    import orbax.checkpoint as ocp
+    from nelc_jax.runs.orbax_setup import lone_checkpointer
 
-    # Only the leading process has a folder, so Orbax must not wait for the others.
-    alone = ocp.options.MultiprocessingOptions(active_processes={0}, barrier_sync_key_prefix="nelc")
-    # The OCDBT layout is silently left incomplete in a folder with [brackets] in its path.
-    handler = ocp.PyTreeCheckpointHandler(use_ocdbt=False, multiprocessing_options=alone)
-    # Orbax logs a traceback for each failure that is reported here in one line.
-    loggers = [logging.getLogger(name) for name in ("absl", "asyncio")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL)
-    try:
-        with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
-            yield checkpointer
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+    return lone_checkpointer()
 
 
 def _read_files(path: Path) -> dict[str, bytes]:
@@ -107,9 +91,10 @@ def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
         unfinished.rename(folder / str(checkpoint.step))
     except (OSError, ValueError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or str(error).split(" [")[0]
+        is_full = re.search("no space|quota|too large", str(error), re.IGNORECASE)
+        advice = "; make room on the disk and resume" if is_full else ""
         raise NelcError(
-            f"Cannot write a checkpoint to {folder}: {cause}. Earlier checkpoints are intact; "
-            "make room on the disk and resume."
+            f"Cannot write a checkpoint to {folder}: {cause}. Earlier ones are intact{advice}."
         ) from None
     finally:
         for path in set(folder.glob("*")) - set(_saved(folder)[:_KEPT]):

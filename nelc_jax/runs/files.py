@@ -9,13 +9,13 @@ from typing import Any
 
 from nelc_jax.errors import NelcError
 
-PARTIAL_PREFIX = ".partial-"
+_PARTIAL_PREFIX = ".partial-"
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yields a temporary path with the same suffix, which takes the place of `path` when done."""
-    partial = path.with_name(PARTIAL_PREFIX + path.name)
+    partial = path.with_name(_PARTIAL_PREFIX + path.name)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial

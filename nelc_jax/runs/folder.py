@@ -16,10 +16,11 @@ from typing import IO, Any
 
 from nelc_jax.data import Dataset, match_rows, open_dataset, row_format_of, save_dataset
 from nelc_jax.errors import NelcError, NelcWarning
-from nelc_jax.runs.files import PARTIAL_PREFIX, replacing, write_json
+from nelc_jax.runs.files import replacing, write_json
 from nelc_jax.training.settings import Settings, named_settings, stored_settings
 
 FORMAT_VERSION = 2
+_LITTER = ("thumbs.db", "desktop.ini", "lost+found", "__macosx", "icon\r")
 _LIBRARIES = ("nelc-jax", "jax", "jaxlib", "optax", "orbax-checkpoint", "numpy", "scipy")
 
 
@@ -80,7 +81,9 @@ class RunFolder:
     def _check_vacant(self, overwrite: bool) -> None:
         if self.path.exists() and not self.path.is_dir():
             raise NelcError(f"{self.path} is a file. Choose a new or empty folder for the run.")
-        present = {item for item in self.path.glob("*") if not item.name.startswith(PARTIAL_PREFIX)}
+        present = {
+            item for item in self.path.glob("*") if item == self._lock or not _is_litter(item)
+        }
         # A run that was killed before it wrote its config has nothing worth keeping.
         if not present or (self._lock in present and present <= {self._lock, *self._data.values()}):
             return
@@ -156,6 +159,11 @@ class RunFolder:
                 message = f"The run's test rows are taken by position, although: {error}"
                 warnings.warn(message, NelcWarning, stacklevel=1)
         return data, test
+
+
+def _is_litter(path: Path) -> bool:
+    """What file managers, editors and file systems leave in a folder that looks empty."""
+    return path.name.startswith(".") or path.name.lower() in _LITTER
 
 
 def _settings_entries(settings: Settings) -> dict[str, Any]:

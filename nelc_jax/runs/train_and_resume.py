@@ -73,7 +73,6 @@ def resume_locked(
     if start is None and folder.params.exists():
         if epochs in (None, settings.epochs) and _is_finished(folder, settings):
             return open_run(folder.path)
-        check_run(with_epochs(settings, settings.epochs if epochs is None else epochs), data)
         kept = folder.keep_params()
         message = f"No checkpoint is left, so training starts again. The old model is in {kept}."
         warnings.warn(message, NelcWarning, stacklevel=3)
@@ -83,7 +82,7 @@ def resume_locked(
     if total < done:
         reached = done / settings.steps_per_epoch
         raise NelcError(f"epochs is the new total, and this run has already had {reached:g}.")
-    check_run(settings, data)
+    check_run(settings, data, cluster.size)
     if total > done:
         folder.remove_results()
     if epochs is not None:

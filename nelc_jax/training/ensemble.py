@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nelc_jax.models.params import Params
+from nelc_jax.parallel.replication import replicated
 from nelc_jax.training.member import (
     Member,
     advance_member,
@@ -79,7 +80,7 @@ class Ensemble:
         self._mesh = Mesh(np.array(devices), ("members",))
         # On a CPU, one member's arrays stay in cache; an accelerator wants all members at once.
         self._one_at_a_time = devices[0].platform == "cpu"
-        self._data = jax.device_put(bits, NamedSharding(self._mesh, _REPLICATED))
+        self._data = replicated(bits, self._mesh)
         center = bits.mean(0, dtype=np.float64).astype(np.float32)
         self._place(
             _init_members(

@@ -1,44 +1,45 @@
 """Refusing a run that cannot work, before anything is allocated or compiled."""
 
-import os
-
 from nelc_jax.data import Dataset
 from nelc_jax.errors import NelcError
+from nelc_jax.parallel.resources import allowed_memory
 from nelc_jax.training.settings import Settings
 
-_GIB = 2**30
-_ASSUMED_MEMORY = 64 * _GIB
+_GIB, _FLOAT_BYTES = 2**30, 4
 
 
-def _machine_memory() -> int:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return _ASSUMED_MEMORY
-
-
-def check_run(settings: Settings, data: Dataset) -> None:
+def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
+    """Raise if a rough count of the run's arrays exceeds the host's memory or a device's."""
     if not isinstance(settings, Settings):
         raise NelcError(f"settings must be a nelc_jax.Settings, not {type(settings).__name__}.")
-    _check_fits(settings, data.columns)
+    import jax
 
-
-def _check_fits(settings: Settings, columns: int) -> None:
-    """Raise if a rough count of the run's arrays exceeds the machine's memory."""
     batch = max(settings.batch_size, settings.final_batch_size)
     chains = batch if settings.gradient == "cd" else settings.chains
     states = chains * max(settings.chain_length, settings.final_chain_length)
     if settings.gradient == "exact":
         states *= 2**settings.hidden
-    # Parameters and mean squares, in four copies while a checkpoint is written.
-    members = 4 * settings.models * columns * (4 * settings.hidden + 4 + settings.chains)
-    workspace = 4 * ((batch + states) * columns + batch * states)
-    history = 16 * settings.models * settings.epochs
-    needed, available = 4 * (members + workspace + history), _machine_memory()
-    if needed > available:
-        raise NelcError(
-            f"This run needs about {needed / _GIB:,.0f} GiB of memory and the limit is the "
-            f"machine's {available / _GIB:,.0f} GiB ({settings.models:,} models, "
-            f"{settings.hidden:,} hidden units, {columns:,} columns, batches of {batch:,}, "
-            f"{states:,} chain states a step, {settings.epochs:,} epochs). Reduce one of these."
-        )
+    # In bytes. A member is its parameters, their mean squares and its chains.
+    member = _FLOAT_BYTES * data.columns * (4 * settings.hidden + 4 + settings.chains)
+    workspace = 4 * _FLOAT_BYTES * ((batch + states) * data.columns + batch * states)
+    # The leader holds every member and its history, in four copies while it writes a checkpoint.
+    on_host = data.bits.nbytes + 4 * settings.models * (member + 4 * _FLOAT_BYTES * settings.epochs)
+
+    own_members = -(-settings.models // processes)
+    devices = jax.local_devices()[:own_members]
+    needs = []
+    if devices[0].platform == "cpu":
+        on_host += data.bits.nbytes + len(devices) * workspace
+    elif limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
+        # An accelerator steps all its members at once, and keeps them as they were meanwhile.
+        on_device = data.bits.nbytes + -(-own_members // len(devices)) * (2 * member + workspace)
+        needs.append((on_device, limit, devices[0].platform.upper()))
+    for needed, available, owner in (*needs, (on_host, *allowed_memory())):
+        if needed > available:
+            raise NelcError(
+                f"This run needs about {needed / _GIB:,.1f} GiB of memory and the limit is the "
+                f"{owner}'s {available / _GIB:,.1f} GiB ({settings.models:,} models, "
+                f"{settings.hidden:,} hidden units, {data.rows:,} rows of {data.columns:,} "
+                f"columns, batches of {batch:,}, {states:,} chain states a step, "
+                f"{settings.epochs:,} epochs). Reduce one of these."
+            )

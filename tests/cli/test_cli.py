@@ -1,7 +1,10 @@
 import csv
 import json
+import os
+import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +14,7 @@ from PIL import Image
 import nelc_jax as nelc
 from nelc_jax.cli.main import main
 from tests.commands import SMALL, as_a_user
-from tests.reference import three_patterns
+from tests.reference import stack, three_patterns
 
 
 @pytest.fixture(scope="module")
@@ -110,6 +113,10 @@ def test_inspect(command):
         ("train missing.csv", "missing.csv"),
         ("train --hidden 0", "hidden must be"),
         ("train --hidden five", "five"),
+        ("train --hidden 2.7", "--hidden takes whole numbers, not 2.7"),
+        ("train --image-shape 28 28.2", "28.2"),
+        ("sample RUN --out x.npy -n 1e-1", "whole numbers"),
+        ("resume RUN --epochs=20.4", "20.4"),
         ("train --bogus", "--bogus"),
         ("train --model rbm --gradient two-step", "cd, pcd, exact"),
         ("resume nowhere", "not a run"),
@@ -140,7 +147,10 @@ assert not {"jax", "matplotlib", "orbax"} & set(sys.modules)
     assert "--learning-rate" in result.stdout
 
 
-def test_a_second_run_compiles_nothing(tmp_path, patterns_file, monkeypatch):
+@pytest.mark.slow
+def test_a_second_run_compiles_nothing_and_a_cut_entry_is_replaced(
+    tmp_path, patterns_file, monkeypatch
+):
     for name in ("JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"):
         monkeypatch.delenv(name)
     train = "train", patterns_file, *SMALL, "--epochs", 1, "--no-report", "--out"
@@ -153,3 +163,72 @@ def test_a_second_run_compiles_nothing(tmp_path, patterns_file, monkeypatch):
     assert entries and set(cache.glob("*-cache")) == entries
     assert "cache hit for 'jit_advance_shard'" in second.stderr
     assert cache.stat().st_mode & 0o077 == 0
+
+    (entry,) = cache.glob("jit_advance_shard*-cache")
+    entry.write_bytes(entry.read_bytes()[:1000])
+    as_a_user(*train, tmp_path / "three", XDG_CACHE_HOME=str(tmp_path))
+    assert entry.stat().st_size > 1000
+
+
+def test_jupyters_backend_and_a_reader_that_has_gone_cost_no_file(trained, patterns_file, tmp_path):
+    def unread(*arguments):
+        reader, writer = os.pipe()
+        os.close(reader)
+        with os.fdopen(writer, "w") as gone:
+            environment = os.environ | {"MPLBACKEND": "not-installed"}
+            command = [sys.executable, "-m", "nelc_jax", *map(str, arguments)]
+            return subprocess.run(command, env=environment, stdout=gone, stderr=gone).returncode
+
+    assert unread("score", trained[0], patterns_file, "--out", tmp_path / "scores.csv") == 141
+    assert unread("analyze", trained[0] / "params.npz", "--figures", tmp_path) == 141
+    assert {"scores.csv", "ensemble.png"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_different_data_never_share_a_folder_of_figures(trained, command, tmp_path, monkeypatch):
+    drawn, run = [], shutil.copytree(trained[0], tmp_path / "run")
+    monkeypatch.setattr(
+        "nelc_jax.plots.files.write_figures", lambda _, path: drawn.append(path.name)
+    )
+    (tmp_path / "other").mkdir()
+    names = "day.1.npy", "day.2.npy", "other/day.1.npy"
+    for start, name in enumerate(names):
+        np.save(name, three_patterns().bits[start : start + 10])
+    for name in (*names, names[0]):
+        assert command("analyze", run, "--data", name)[0] == 0
+    assert drawn == ["day.1", "day.2", "day.1-2", "day.1"]
+
+
+def test_a_file_managers_litter_does_not_occupy_a_folder(small_run, tmp_path):
+    for name in (".DS_Store", "Thumbs.db", "._x"):
+        (tmp_path / name).write_text("kept")
+    small_run.save(tmp_path)
+    assert len(nelc.open_run(tmp_path)) == 3 and (tmp_path / ".DS_Store").read_text() == "kept"
+
+
+def test_new_files_need_no_flags_again(command, tmp_path):
+    rows = 3 * three_patterns().bits + np.random.default_rng(0).integers(0, 2, (300, 24))
+    table = np.vstack([[*(f"c{n}" for n in range(24)), "kind"], np.c_[rows, np.arange(300) % 3]])
+    np.savetxt("old.csv", table, "%s", ",")
+    np.savetxt("new.csv", table[:, ::-1], "%s", ",")
+    flags = "--models", 3, "--hidden", 3, "--epochs", 30, "--no-report", "--out", "run"
+    command("train", "old.csv", "--labels", -1, "--threshold", 1, "--test", "new.csv", *flags)
+    assert nelc.open_run("run").test.digest == three_patterns().digest
+    code, out, err = command("score", "run", "new.csv", "--json")
+    assert (code, err, json.loads(out)["data"]["digest"]) == (0, "", three_patterns().digest)
+    for name in ("x.csv", "x.npy"):
+        command("sample", "run", "--out", name)
+        scored = json.loads(command("score", "run", name, "--json")[1])
+        assert scored["data"]["digest"] == nelc.load_data(name).digest
+
+
+def test_a_trapped_member_that_an_old_summary_starred_is_not_sampled(trained, command, tmp_path):
+    run = nelc.open_run(trained[0])
+    w = np.full((24, 3), 9, np.float32)
+    stuck = nelc.Params(w, -1.5 * w[:, 0], w.T, 0 * w[0], np.full(24, 0.5, np.float32))
+    replace(run, params=stack([stuck, run.member(1), run.member(2)])).save("run")
+    members = [
+        {"member": index, "diverged": False, "trapped": False, "log_likelihood": value}
+        for index, value in enumerate([-1, -3, -2])
+    ]
+    Path("run/summary.json").write_text(json.dumps({"best_member": 0, "members": members}))
+    assert "of member 2" in command("sample", "run", "--out", "x.npy")[2]

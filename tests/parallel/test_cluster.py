@@ -2,13 +2,27 @@
 
 import signal
 import socket
+import threading
+import time
+from contextlib import suppress
+from functools import partial
 
+import numpy as np
 import pytest
 
 import nelc_jax as nelc
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.parallel.launch import ClusterOptions, join_cluster
-from tests.commands import SMALL, Command, assert_same_run, saved_steps, succeed
+from tests.commands import (
+    SMALL,
+    Command,
+    assert_same_run,
+    fail_in_training,
+    number_in_jax,
+    print_gpus_at_the_end,
+    saved_steps,
+    succeed,
+)
 
 
 def loopback_address():
@@ -17,14 +31,22 @@ def loopback_address():
         return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
-def start_pair(*arguments, timeout=60, ranks=(0, 1)):
+def start_pair(*arguments, timeout=60, ranks=(0, 1), prepare=(None, None)):
     flags = "--coordinator", loopback_address(), "--num-processes", 2, "--peer-timeout", timeout
     return [
-        Command(*arguments, *flags, "--process-id", rank, loop={"CHECKPOINT_SECONDS": 0.2})
+        Command(
+            *arguments,
+            *flags,
+            "--process-id",
+            rank,
+            loop={"CHECKPOINT_SECONDS": 0.2},
+            prepare=prepare[rank],
+        )
         for rank in ranks
     ]
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one_and_resume_on_any_number(tmp_path, patterns_file):
     train = "train", patterns_file, *SMALL, "--schedule-epochs", 30, "--monitor-every", 4
     succeed(*train, "--epochs", 12, "--out", tmp_path / "alone")
@@ -38,25 +60,118 @@ def test_two_processes_equal_one_and_resume_on_any_number(tmp_path, patterns_fil
     assert_same_run(tmp_path / "alone", pair)
 
 
-def test_slurm_is_detected_without_flags(tmp_path, patterns_file):
-    address = loopback_address()
-    slurm = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_LOCALID": "0"}
-    slurm |= {"SLURM_NTASKS": "2", "SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_NUM_NODES": "2"}
-    slurm |= {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
+def run_tasks(tmp_path, patterns_file, environment, rank_names):
     train = "train", patterns_file, *SMALL, "--epochs", 30, "--no-report", "--out", tmp_path / "run"
-    processes = [Command(*train, environment=slurm | {"SLURM_PROCID": rank}) for rank in "01"]
+    processes = [
+        Command(
+            *train,
+            environment=environment | dict.fromkeys(rank_names, rank),
+            prepare=print_gpus_at_the_end,
+        )
+        for rank in "01"
+    ]
     leader, follower = map(Command.finish, processes)
     assert (leader.returncode, follower.returncode) == (0, 0), leader.stderr + follower.stderr
     assert "Saved" in leader.stderr and "Saved" not in follower.stderr
     assert len(nelc.open_run(tmp_path / "run")) == 3
+    return leader.stdout.strip(), follower.stdout.strip()
+
+
+@pytest.mark.parametrize(
+    ("gpus", "expected"),
+    [
+        ({"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, ("0,1", "2,3")),
+        ({"CUDA_VISIBLE_DEVICES": "0", "SLURM_GPUS_PER_TASK": "1"}, ("all", "all")),
+    ],
+)
+def test_slurm_is_detected_and_its_tasks_share_the_gpus(tmp_path, patterns_file, gpus, expected):
+    address = loopback_address()
+    slurm = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
+    slurm |= {"SLURM_STEP_NUM_TASKS": "2", "JAX_COORDINATOR_BIND_ADDRESS": address}
+    slurm |= {"JAX_COORDINATOR_PORT": address.split(":")[1]}
+    ranks = "SLURM_PROCID", "SLURM_LOCALID"
+    assert run_tasks(tmp_path, patterns_file, slurm | gpus, ranks) == expected
+
+
+@pytest.mark.parametrize(
+    ("sizes", "ranks"),
+    [
+        (("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE"), ["OMPI_COMM_WORLD_RANK"]),
+        (("PMI_SIZE", "MPI_LOCALNRANKS"), ["PMI_RANK", "MPI_LOCALRANKID"]),
+    ],
+    ids=["Open MPI 5", "MPICH and Intel MPI"],
+)
+def test_mpi_on_one_machine_needs_no_flag(tmp_path, patterns_file, sizes, ranks):
+    environment = dict.fromkeys(sizes, "2") | {"CUDA_VISIBLE_DEVICES": "5,7"}
+    assert run_tasks(tmp_path, patterns_file, environment, ranks) == ("0", "1")
+
+
+def test_the_leader_saves_and_resumes_when_a_pod_numbers_it_otherwise(tmp_path, patterns_file):
+    train = "train", patterns_file, *SMALL, "--schedule-epochs", 30, "--no-report"
+    succeed(*train, "--epochs", 8, "--out", tmp_path / "alone")
+    swapped = [partial(number_in_jax, index) for index in (1, 0)]
+    for command in ((*train, "--epochs", 4, "--out"), ("resume", "--epochs", 8)):
+        leader, follower = map(
+            Command.finish, start_pair(*command, tmp_path / "pod", prepare=swapped)
+        )
+        assert (leader.returncode, follower.returncode) == (0, 0), leader.stderr
+        assert "Warning" not in leader.stderr
+    assert_same_run(tmp_path / "alone", tmp_path / "pod")
+
+
+def test_a_followers_failure_is_printed_by_both(tmp_path, patterns_file):
+    train = "train", patterns_file, *SMALL, "--out", tmp_path / "run"
+    leader, follower = map(Command.finish, start_pair(*train, prepare=(None, fail_in_training)))
+    assert (leader.returncode, follower.returncode) == (2, 1)
+    assert "Process 1 failed (RuntimeError: the device fell over)" in leader.stderr
+    assert "Traceback" in follower.stderr and "the device fell over" in follower.stderr
+
+
+def relay(listener, target, bytes_a_second):
+    """Pass one process's connections on to the coordinator, slowly."""
+
+    def carry(source, sink):
+        with suppress(OSError), source:
+            while piece := source.recv(2**14):
+                time.sleep(len(piece) / bytes_a_second)
+                sink.sendall(piece)
+
+    with suppress(OSError):
+        while near := listener.accept()[0]:
+            try:
+                far = socket.create_connection(("127.0.0.1", int(target.split(":")[1])))
+            except OSError:
+                near.close()
+                continue
+            for ends in ((near, far), (far, near)):
+                threading.Thread(target=carry, args=ends, daemon=True).start()
+
+
+@pytest.mark.slow
+def test_a_transfer_may_take_longer_than_the_timeout(tmp_path):
+    # 6 MB of bits that do not compress, and 12 seconds for them.
+    np.save(
+        tmp_path / "rows.npy", np.random.default_rng(0).integers(0, 2, (48_000, 1000), np.uint8)
+    )
+    train = "train", tmp_path / "rows.npy", "--models", 2, "--epochs", 1, "--no-report"
+    flags = "--out", tmp_path / "run", "--num-processes", 2, "--peer-timeout", 8, "--coordinator"
+    direct = loopback_address()
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=relay, args=(listener, direct, 5e5), daemon=True).start()
+        addresses = direct, f"127.0.0.1:{listener.getsockname()[1]}"
+        pair = [Command(*train, *flags, addresses[rank], "--process-id", rank) for rank in (0, 1)]
+        leader, follower = map(Command.finish, pair)
+    assert (leader.returncode, follower.returncode) == (0, 0), leader.stderr + follower.stderr
 
 
 def test_a_peer_that_never_arrives_is_an_error(tmp_path, patterns_file):
     train = "train", patterns_file, *SMALL, "--out", tmp_path / "run"
     result = start_pair(*train, timeout=3, ranks=[0])[0].finish()
     assert result.returncode == 2 and "within 3 seconds" in result.stderr
+    assert "--no-distributed" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_peer_that_dies_is_an_error_and_the_checkpoint_survives(tmp_path, patterns_file):
     folder = tmp_path / "run"
     train = "train", patterns_file, *SMALL, "--epochs", 20_000, "--no-report", "--out", folder

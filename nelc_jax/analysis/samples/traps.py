@@ -9,7 +9,7 @@ _PROBES, _DIRECTIONS = 32, 8
 # Of a unit's variance, this much may lie between chains.
 _DISAGREEMENT = 0.2
 # A chain is stuck if it stays this many spreads from the others, in each of its last stretches.
-_STRETCH, _STRETCHES, _SPREADS = 128, 4, 3.0
+_STRETCH, _STRETCHES, _SPREADS = 64, 8, 3.0
 # A rare unit has no spread in most chains, and a few bursts of it in a row are not a trap.
 _LEAST_SPREAD = 0.08
 _PAIRED_UNITS = 32
