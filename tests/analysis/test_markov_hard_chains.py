@@ -86,7 +86,7 @@ def test_a_time_that_rounding_hides_is_not_given_silently():
     register[np.arange(64), (2 * np.arange(64) + 1) % 64] = 0.7
     with pytest.warns(nelc.NelcWarning, match="cannot be trusted"):
         times = {markov.decorrelation_time(register[np.ix_(o, o)]) for o in numberings(64)}
-    assert max(times) == pytest.approx(min(times))
+    assert len(times) == 1
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -103,7 +103,7 @@ def test_tied_currents_give_the_same_cycles_in_any_numbering():
     matrix = 0.3 * (step + step @ step + step.T @ step.T @ step.T) + 0.1 / 7
     found = {
         tuple(
-            (len(cycle.states), round(cycle.flux, 12))
+            (len(cycle.states), cycle.flux)
             for cycle in markov.cycle_decomposition(matrix[np.ix_(order, order)])
         )
         for order in (np.random.default_rng(seed).permutation(7) for seed in range(20))

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import issparse
+from scipy.special import logsumexp
 
-from nelc_jax.analysis.markov.elimination import normalise_rows
 from nelc_jax.errors import NelcError, NelcWarning
 
 # The methods are dense: at this size one copy of the matrix takes 0.8 GB.
@@ -53,7 +53,10 @@ def read_matrix(matrix: Any, log: bool) -> GivenMatrix:
         probabilities = np.exp(values) if log else _without_rounding_below_zero(values)
         if (probabilities < 0).any() or not _are_near(probabilities.sum(1), 1):
             raise NelcError(_why_not_stochastic(values, probabilities, log, labels))
-        return GivenMatrix(normalise_rows(values if log else np.log(probabilities)), labels)
+        log_matrix = values if log else np.log(probabilities)
+    # Added in sorted order, so that not even the last bit depends on the states' numbering.
+    log_sums = logsumexp(np.sort(np.ascontiguousarray(log_matrix)), axis=1, keepdims=True)
+    return GivenMatrix(log_matrix - log_sums, labels)
 
 
 def _real(given: Any, what: str) -> np.ndarray:

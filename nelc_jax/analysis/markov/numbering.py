@@ -18,8 +18,7 @@ def intrinsic_order(log_matrix: np.ndarray) -> np.ndarray:
     """
     size = len(log_matrix)
     sources, targets = np.nonzero(np.isfinite(log_matrix))
-    # Rounded, since normalising a row adds its entries in the order of the numbering.
-    steps = _scramble((log_matrix[sources, targets].round(9) + 0.0).view(np.uint64))
+    steps = _scramble((log_matrix[sources, targets] + 0.0).view(np.uint64))
     ranks, distinct = np.zeros(size, np.uint64), 1
     while distinct < size:
         marks = _scramble(ranks)
