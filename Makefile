@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: train test lint pytest reproduce studies notebooks
+.PHONY: train test lint pytest test-slow test-lowest reproduce studies notebooks
 
 train: $(VENV)/.has-core
 	$(BIN)/nelc train $(ARGS)
@@ -16,7 +17,15 @@ lint: $(VENV)/.has-dev
 	$(BIN)/mypy
 
 pytest: $(VENV)/.has-dev
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+# Every test, compiled as users' code is.
+test-slow: $(VENV)/.has-dev
+	XLA_FLAGS= $(PYTEST) $(ARGS)
+
+# Real runs in an environment of its own, with the lowest versions that pyproject.toml allows.
+test-lowest:
+	PYTHON=$(PYTHON) PIP_FLAGS='$(PIP_FLAGS)' bash .ci/lowest
 
 reproduce studies: $(VENV)/.has-core
 	$(BIN)/python -m experiments.$@ $(ARGS)

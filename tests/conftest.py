@@ -5,12 +5,12 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import nelc_jax as nelc
+from nelc_jax.parallel.devices import FUSE_LOOPS
 from tests.reference import three_patterns
 
-# These compile three times as fast. With XLA_FLAGS set, even to nothing, tests compile as users do.
+# These compile three times as fast. `make test-slow` sets XLA_FLAGS, and so compiles as users do.
 _FAST_COMPILATION = (
-    "--xla_backend_optimization_level=1 --xla_backend_extra_options="
-    "xla_cpu_disable_new_fusion_emitters=true,xla_cpu_small_while_loop_byte_threshold=1000000"
+    f"--xla_backend_optimization_level=1 {FUSE_LOOPS},xla_cpu_disable_new_fusion_emitters=true"
 )
 os.environ.setdefault("XLA_FLAGS", _FAST_COMPILATION)
 nelc.use_all_cores()

@@ -11,6 +11,7 @@ from tests.reference import ring, three_patterns
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
+@pytest.mark.slow
 def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypatch):
     reproduce.main(["--quick", "--out", str(tmp_path)])
     out = tmp_path / "quick"
@@ -31,11 +32,13 @@ def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypat
     ],
     ids=["studies", "likelihood", "ablations"],
 )
+@pytest.mark.slow
 def test_quick_modes(script, expected, tmp_path, capsys):
     script.main(["--quick", "--out", str(tmp_path)])
     assert expected in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_planted_study(capsys):
     planted.main(["--quick"])
     assert "| exact, best | " in capsys.readouterr().out

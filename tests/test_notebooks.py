@@ -14,6 +14,7 @@ def pictures(notebook):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_runs_and_draws_what_is_stored(path, tmp_path, monkeypatch):
     monkeypatch.setenv("NELC_QUICK", "1")
     notebook = nbformat.read(path, as_version=4)

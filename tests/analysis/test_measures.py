@@ -180,6 +180,7 @@ def test_posterior_means(hidden):
     np.testing.assert_allclose(means.mean(0), expected, atol=0.0625 if hidden > 16 else 0.01)
 
 
+@pytest.mark.slow
 def test_256_hidden_units_are_measured():
     params = random_params(8, 8, 3, 2, 2)
     exact, wide = Enumerated(params), with_idle_units(params, 256)

@@ -51,6 +51,7 @@ def test_train_prints_the_table_and_fills_the_folder(trained):
         json.loads((folder / "config.json").read_text())["data"]["digest"]
         == three_patterns().digest
     )
+    assert sorted(np.load(folder / "transitions.npz")) == ["currents", "log_transition_matrix"]
     assert np.load(folder / "transitions.npz")["log_transition_matrix"].shape == (3, 8, 8)
 
 

@@ -106,6 +106,7 @@ def test_mpi_on_one_machine_needs_no_flag(tmp_path, patterns_file, sizes, ranks)
     assert run_tasks(tmp_path, patterns_file, environment, ranks) == ("0", "1")
 
 
+@pytest.mark.slow
 def test_the_leader_saves_and_resumes_when_a_pod_numbers_it_otherwise(tmp_path, patterns_file):
     train = "train", patterns_file, *SMALL, "--schedule-epochs", 30, "--no-report"
     succeed(*train, "--epochs", 8, "--out", tmp_path / "alone")

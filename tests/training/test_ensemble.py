@@ -58,6 +58,7 @@ def test_vmapping_all_members_as_on_an_accelerator_gives_the_same_steps():
         np.testing.assert_allclose(ensembles[1].snapshot()[name], array, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_number_of_devices_changes_no_bit(tmp_path, patterns_file):
     """Rounding depends on the compiler's settings, so this uses the command's own."""
     train = "train", patterns_file, *SMALL, "--epochs", 3, "--no-report"
