@@ -1,5 +1,7 @@
 """Matrices and trajectories in the forms that users have them."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,6 +80,9 @@ KINDS = "transpose", "counts", "rounded", "rate", "log=True"
     ("matrix", "log", "kind"),
     [
         (MATRIX.T, False, "transpose"),
+        (100 * MATRIX.T, False, "transpose"),
+        (1e-8 * (MATRIX - np.eye(4)), False, "rate"),
+        (np.log(100 * MATRIX), True, "counts"),
         ([[3, 9], [4, 1]], False, "counts"),
         (100 * MATRIX, False, "counts"),
         (np.full((3, 3), 0.3333), False, "rounded"),
@@ -131,6 +136,8 @@ WORDS = [None if np.isnan(state) else "ab"[int(state)] for state in RECORD]
         pd.Series(WORDS, dtype="string"),
         pd.Categorical(WORDS),
         WORDS,
+        [np.array(state) for state in RECORD],
+        pd.Series([word and (word, 1) for word in WORDS]),
         [word or np.nan for word in WORDS],
         PIECES,
         [np.array(piece) for piece in PIECES],
@@ -155,3 +162,12 @@ def test_rows_of_bits_are_not_silently_taken_for_trajectories():
 def test_what_holds_no_trajectory(states):
     with pytest.raises(nelc.NelcError):
         markov.counted_entropy_production(states)
+
+
+@pytest.mark.parametrize(
+    "labels", [["00", "01", "10", "11"], [0, 0.5, 1, 2], ["1", "01", "x", "y"]]
+)
+def test_labels_that_a_file_has_turned_into_numbers(labels):
+    text = pd.DataFrame(MATRIX, labels, labels).iloc[:, ::-1].to_csv()
+    law = markov.stationary_distribution(pd.read_csv(io.StringIO(text), index_col=0))
+    np.testing.assert_allclose(law, markov.stationary_distribution(MATRIX))

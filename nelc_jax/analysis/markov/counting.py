@@ -69,11 +69,15 @@ def _trajectories(states: Any) -> list[Any]:
         raise NelcError(
             f"states must be a sequence of states or a list of such, not a {type(states).__name__}."
         )
-    if not _is_sequence(next(iter(states), None)):
+    first = next(iter(states), None)
+    # A series or an array of tuples has them as its states, where a list would be ambiguous.
+    if not _is_sequence(first) or (hasattr(states, "dtype") and isinstance(first, tuple)):
         return [states]
     if not all(map(_is_sequence, states)):
         raise NelcError("states mixes single states with whole trajectories.")
     longest = max(map(len, states))
+    if longest == 1:
+        raise NelcError("Each trajectory has one state, and so no step. Flatten a column first.")
     if len(states) > longest == min(map(len, states)) > 1:
         caution(
             f"Read as {len(states):,} trajectories of {longest} states. If "
@@ -87,13 +91,15 @@ def _numbered(trajectories: list[Any]) -> np.ndarray:
     number_of: dict[Any, int] = {}
 
     def number(state: Any) -> int:
-        if _is_sequence(state):
+        if getattr(state, "ndim", None) == 0 and state is not np.ma.masked:
+            state = state.item()
+        if _is_sequence(state) and not isinstance(state, tuple):
             raise NelcError("A state must be one number or label, not a sequence.")
         return _GAP if is_gap(state) else number_of.setdefault(state, len(number_of))
 
     parts = []
     for path in trajectories:
-        if hasattr(path, "__array__") and (array := np.ma.asarray(path)).dtype != object:
+        if hasattr(path, "__array__") and (array := np.ma.asarray(path)).dtype.kind not in "OV":
             if array.ndim != 1:
                 raise NelcError(f"A trajectory must have one axis, not the shape {array.shape}.")
             # Each distinct state is looked up once, however long the trajectory.

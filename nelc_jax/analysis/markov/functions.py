@@ -122,14 +122,14 @@ def sampling_gain(matrix: ArrayLike, classes: ArrayLike, *, log: bool = False) -
     present = np.unique(read_classes(classes, given), return_inverse=True)[1]
     gain = _value_of(_steady(given.log_matrix).sampling_gain(_membership(present)), "the gain")
     if math.isnan(gain):
-        caution("The chain stays within one class, so the sampling gain is undefined.")
+        caution("The chain stays within one class, as far as floats tell, so it has no gain.")
     return gain
 
 
 def projected_matrix(matrix: ArrayLike, classes: ArrayLike, *, log: bool = False) -> np.ndarray:
     """The stationary probability of each next class given the present one; NaN if never visited.
 
-    Classes that are integers number the rows. Other labels are in sorted order.
+    Classes that are integers from 0 number the rows. Other labels are in sorted order.
     """
     given = read_matrix(matrix, log)
     return _steady(given.log_matrix).projected(_membership(read_classes(classes, given)))

@@ -1,7 +1,7 @@
 """A user's matrix and values of its states, checked and lined up by their labels."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,9 +82,19 @@ def _dense(matrix: Any, absent: float) -> np.ndarray:
     return values
 
 
-def _key(label: Any) -> str:
-    """A header that was read from text has "1" where the index has 1 or 1.0."""
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+def _comparable(*axes: Iterable[Any]) -> list[list[str]]:
+    """Labels as text. A header that was read from a file may have "01" where the index has 1.0."""
+
+    def by_value(text: str) -> str:
+        try:
+            return repr(float(text)).removesuffix(".0")
+        except ValueError:
+            return text
+
+    texts = [list(map(str, axis)) for axis in axes]
+    values = [list(map(by_value, axis)) for axis in texts]
+    merges = any(len(set(new)) < len(set(old)) for new, old in zip(values, texts, strict=True))
+    return texts if merges else values
 
 
 def _is_unlabelled(axis: Any) -> bool:
@@ -94,7 +104,7 @@ def _is_unlabelled(axis: Any) -> bool:
 def _columns_in_order_of_rows(
     frame: Any, values: np.ndarray, absent: float
 ) -> tuple[np.ndarray, list[Any] | None]:
-    rows, columns = (list(map(_key, axis)) for axis in (frame.index, frame.columns))
+    rows, columns = _comparable(frame.index, frame.columns)
     if rows == columns:
         return values, None if _is_unlabelled(frame.index) else list(frame.index)
     row_of = {key: row for row, key in enumerate(rows)}
@@ -135,10 +145,10 @@ def _why_not_stochastic(
     values: np.ndarray, probabilities: np.ndarray, log: bool, labels: Sequence[Any] | None
 ) -> str:
     """What the matrix seems to be instead, with the remedy for that."""
-    if log and (values >= 0).all():
-        return "The matrix has no negative entry, so it does not hold logarithms. Drop log=True."
-    if (probabilities < 0).any():
-        return _why_negative(probabilities)
+    if log and (values >= 0).all() and _are_near(values.sum(1), 1, _ROUNDED_ROW_SUM):
+        return "The matrix holds probabilities, not their logarithms. Drop log=True."
+    if not log and (negative := _why_negative(values, probabilities)):
+        return negative
     sums = probabilities.sum(1)
     worst = int(np.abs(sums - 1).argmax() if sums.all() else sums.argmin())
     row = f"Row {labels[worst]!r}" if labels else f"Row {worst}"
@@ -153,14 +163,19 @@ def _why_not_stochastic(
         return f"{found} Remove that state, or put 1 on its diagonal if the chain stays there."
     if _are_near(sums, 1, _ROUNDED_ROW_SUM):
         return f"{found} The entries look rounded: {divide}."
-    if _are_near(probabilities.sum(0), 1, _ROUNDED_ROW_SUM):
-        return f"{found} Its columns nearly do, so transpose it and {divide}."
+    columns = probabilities.sum(0)
+    for total in (1, 100):
+        nearly = total * _ROUNDED_ROW_SUM
+        if _are_near(columns, total, nearly) and not _are_near(sums, total, nearly):
+            return f"{found} Its columns sum to about {total}, so transpose it and {divide}."
     if _are_near(sums, 100, 100 * _ROUNDED_ROW_SUM) or np.allclose(values, values.round()):
         return f"{found} The entries look like counts or percentages: {divide}."
     return f"{found} If the entries are weights of the steps from i to j, {divide}."
 
 
-def _why_negative(values: np.ndarray) -> str:
+def _why_negative(values: np.ndarray, probabilities: np.ndarray) -> str | None:
+    if not (values < 0).any():
+        return None
     if np.isfinite(values).all() and (values[~np.eye(len(values), dtype=bool)] >= 0).all():
         for axis, rates in ((1, "Q"), (0, "Q.T")):
             if _are_near(values.sum(axis), 0, _ROUNDED_ROW_SUM * np.abs(np.diag(values))):
@@ -169,7 +184,9 @@ def _why_negative(values: np.ndarray) -> str:
                     f"functions take steps in discrete time, such as scipy.linalg.expm({rates} * "
                     "dt) for a step of dt."
                 )
-    row, column = np.argwhere(values < 0)[0]
+    if not (probabilities < 0).any():
+        return None
+    row, column = np.argwhere(probabilities < 0)[0]
     return (
         f"Entry [{row}, {column}] of the matrix is {values[row, column]:.6g}, but a probability "
         "cannot be negative. For logarithms, pass log=True."
@@ -179,10 +196,10 @@ def _why_negative(values: np.ndarray) -> str:
 def _in_order_of_states(given: Any, matrix: GivenMatrix, what: str) -> Any:
     """A series or a dict is looked up by the states' labels; anything else is in their order."""
     size = len(matrix.log_matrix)
-    states = list(map(_key, range(size) if matrix.labels is None else matrix.labels))
     is_series = hasattr(given, "iloc") and given.ndim == 1
     if isinstance(given, Mapping) or is_series:
-        keys, items = [_key(key) for key, _ in given.items()], [item for _, item in given.items()]
+        states, keys = _comparable(matrix.labels or range(size), given.keys())
+        items = [item for _, item in given.items()]
         item_of = dict(zip(keys, items, strict=True))
         absent = [state for state in states if state not in item_of]
         unlabelled = is_series and (matrix.labels is None or _is_unlabelled(given.index))
@@ -210,14 +227,13 @@ def read_values(values: Any, matrix: GivenMatrix) -> np.ndarray:
 
 
 def read_classes(classes: Any, matrix: GivenMatrix) -> np.ndarray:
-    """Each state's class number. Integers are their own, and other labels count in sorted order."""
+    """Each state's class number. Integers from 0 are their own; other labels count in order."""
     given = list(_in_order_of_states(classes, matrix, "classes"))
     if any(gaps := list(map(is_gap, given))):
         raise NelcError(f"classes[{gaps.index(True)}] is missing: every state needs a class.")
     labels = np.array(given)
-    if labels.dtype.kind not in "iu":
-        sortable = labels.astype(str) if labels.dtype == object else labels
-        return np.unique(sortable, return_inverse=True)[1]
-    if labels.min() < 0:
-        raise NelcError("classes that are integers must be from 0 up.")
-    return labels
+    if labels.dtype.kind in "iu" and labels.min() >= 0:
+        return labels
+    return np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)[
+        1
+    ]
