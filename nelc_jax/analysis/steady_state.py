@@ -17,6 +17,7 @@ from nelc_jax.analysis.samples.traps import (
     chains_disagree,
     probe_states,
     some_chain_is_stuck,
+    strong_directions,
 )
 from nelc_jax.models.params import Params
 
@@ -99,4 +100,4 @@ class SteadyState:
             return True
         rng = self.rng("probes")
         probes = simulate(self.params, probe_states(self.params, rng), PROBE_STEPS, rng, BURN_IN)
-        return some_chain_is_stuck(self.simulation, probes)
+        return some_chain_is_stuck(strong_directions(self.params), self.simulation, probes)

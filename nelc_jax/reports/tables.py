@@ -125,7 +125,7 @@ def _footnotes(members: Sequence[MemberScore], best: int | None) -> list[str]:
         bound = "a lower bound, " if member.log_likelihood_is_lower_bound else ""
         among = " of the untrapped" * (not member.trapped and any(item.trapped for item in members))
         notes.append(f"* Best log-likelihood{among} ({bound}method: {', '.join(methods)}).")
-        if (row_error := member.log_likelihood_row_stderr) is not None and math.isfinite(row_error):
+        if (row_error := member.log_likelihood_row_stderr) is not None and row_error > 0:
             notes[-1] += f" The choice of rows adds an error of {row_error:.2g}."
         if "log_likelihood" in member.notes:
             notes.append(f"The log-likelihood is {member.notes['log_likelihood']}.")

@@ -32,15 +32,34 @@ def test_a_value_from_a_trapped_chain_is_not_called_a_bound(pattern):
     assert "too high" in repr(scores)
 
 
-def as_simulation(z):
-    return Simulation(z, 4.0 * z - 2, None)
+def test_a_trap_in_a_sparse_code_is_found():
+    """Each unit is on 12% of the time, except that once all are off they stay off."""
+    w = np.full((40, 64), 16)
+    fields = w, np.full(40, -8), w.T, np.full(64, np.log(0.12 / 0.88) - 640), np.zeros(40)
+    assert nelc.score(nelc.Params(*map(np.float32, fields)), np.ones((4, 40))).members[0].trapped
+
+
+def test_several_narrow_traps_are_found():
+    traps = [with_a_trap(pattern) for pattern in np.random.default_rng(0).integers(0, 2, (3, 30))]
+    w, a = (np.concatenate([trap[field] for trap in traps]) for field in (0, 1))
+    model = nelc.Params(w, a, 0.9 * w.T, 0 * w[0], 0 * a)
+    assert nelc.score(model, np.zeros((4, 120))).members[0].trapped
+
+
+def test_a_unit_that_is_rarely_on_is_not_unused():
+    fields = np.full((784, 1), 12), np.full(784, -12), np.zeros((1, 784)), [-8.5], np.zeros(784)
+    assert nelc.analyze(nelc.Params(*map(np.float32, fields))).members[0].units_unused is False
+
+
+def is_stuck(z):
+    return some_chain_is_stuck(np.ones((1, z.shape[2])), Simulation(z, 4.0 * z - 2, None))
 
 
 def test_traps_that_differ_only_in_a_pair_of_units_are_found():
     z = np.random.default_rng(0).integers(0, 2, (128, 512, 10), np.uint8)
-    assert not some_chain_is_stuck(as_simulation(z))
+    assert not is_stuck(z)
     z[5, :, 1] = z[5, :, 0]
-    assert some_chain_is_stuck(as_simulation(z))
+    assert is_stuck(z)
 
 
 @pytest.mark.parametrize(("occupancy", "dwell"), [(0.5, 20), (0.1, 20), (0.01, 10), (0.01, 25)])
@@ -51,7 +70,7 @@ def test_units_that_come_in_bursts_are_not_traps(occupancy, dwell):
     for step in range(512):
         flips = np.where(state, 1, occupancy / (1 - occupancy)) / dwell
         z[:, step] = state = state ^ (rng.random(state.shape) < flips)
-    assert not some_chain_is_stuck(as_simulation(z))
+    assert not is_stuck(z)
 
 
 @pytest.mark.parametrize("hidden", [1, 9])

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import entr, expit
 
-from nelc_jax.analysis.row_blocks import random_rows
+from nelc_jax.analysis.row_blocks import numbered_states, random_rows
+from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.models.params import Params
 
 UNITS_UNUSED = (
@@ -19,15 +20,22 @@ def _entropy(means: np.ndarray) -> np.ndarray:
     return (entr(means) + entr(1 - means)).sum(-1)
 
 
-def _information(params: Params, z: np.ndarray) -> float:
+def _information(params: Params, z: np.ndarray, law: np.ndarray | None = None) -> float:
     """The sum over columns of their information on z, which bounds the gain over independence."""
     means = expit(z @ np.asarray(params.w, np.float64).T + np.asarray(params.a)[None])
-    return float(_entropy(means.mean(0)) - _entropy(means).mean())
+    return float(_entropy(np.average(means, 0, law)) - np.average(_entropy(means), 0, law))
 
 
-def units_are_unused(params: Params, states: np.ndarray) -> bool:
-    """Whether x is practically the same in all these states, so that its bits are independent."""
-    return all(_information(params, random_rows(states, n)) < _LEAST_NATS for n in _STATE_COUNTS)
+def units_are_unused(steady: SteadyState) -> bool | None:
+    """Whether the state practically never changes x. Chains that do not mix cannot show that."""
+    if steady.has_matrix:
+        law = steady.chain_variants[0].law
+        return _information(steady.params, numbered_states(steady.hidden), law) < _LEAST_NATS
+    states = steady.simulation.z.reshape(-1, steady.hidden)
+    found = (_information(steady.params, random_rows(states, count)) for count in _STATE_COUNTS)
+    if any(information >= _LEAST_NATS for information in found):
+        return False
+    return None if steady.trapped else True
 
 
 def units_are_unused_on(params: Params, bits: np.ndarray) -> bool:

@@ -20,7 +20,6 @@ _Result = TypeVar("_Result")
 
 # Sums of larger parameters overflow float32 or keep no digits of a log-probability.
 _LARGEST_PARAMETER = 1e6
-_TYPICAL_STATES = 2048
 _DIVERGED = "the member diverged: its parameters are not finite, or beyond 1e6"
 
 
@@ -80,7 +79,9 @@ def analyze_member(
         return report
     steady = SteadyState(params, seed, index)
     report.trapped = steady.trapped
-    report.units_unused = units_are_unused(params, _typical_states(steady))
+    report.units_unused = units_are_unused(steady)
+    if report.units_unused is None:
+        leave_out(report, "needs chains that mix", "units_unused")
     if bits is None:
         leave_out(report, "needs data", "log_likelihood")
     else:
@@ -98,12 +99,6 @@ def analyze_member(
         report.sampling_gain = report.sampling_gain_stderr = None
         leave_out(report, "the model produces a single class", "sampling_gain")
     return report
-
-
-def _typical_states(steady: SteadyState) -> np.ndarray:
-    if steady.has_matrix:
-        return steady.starts(_TYPICAL_STATES, steady.rng("chains"))[0]
-    return steady.simulation.z.reshape(-1, steady.hidden)
 
 
 def _from_unmixed_chains(score: MemberScore, likelihood: Likelihood) -> bool:

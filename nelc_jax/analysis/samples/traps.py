@@ -5,7 +5,7 @@ import numpy as np
 from nelc_jax.analysis.samples.simulation import Simulation
 from nelc_jax.models.params import Params
 
-_PROBES, _DIRECTIONS = 32, 8
+_PROBES, _DIRECTIONS, _PATTERNS = 64, 8, 32
 # Of a unit's variance, this much may lie between chains.
 _DISAGREEMENT = 0.2
 # A chain is stuck if it stays this many spreads from the others, in each of its last stretches.
@@ -16,19 +16,25 @@ _PAIRED_UNITS = 32
 PROBE_STEPS = _STRETCH * _STRETCHES
 
 
+def strong_directions(params: Params) -> np.ndarray:
+    """The combinations of units that move x most, as rows, after the plain count of units."""
+    strongest = np.linalg.svd(np.asarray(params.w), full_matrices=False)[2][:_DIRECTIONS]
+    return np.vstack([np.ones_like(strongest[0]), strongest])
+
+
 def probe_states(params: Params, rng: np.random.Generator) -> np.ndarray:
     """Extreme states, where a trap is likeliest and a uniformly random start never falls.
 
-    They are all units off, all on, both ends of the decoder's strongest directions, and states of
-    random density.
+    They are both ends of the strong directions, the states that most excite the most strongly
+    coupled columns, and states of random density.
     """
-    hidden = params.a_bar.size
-    directions = np.linalg.svd(np.asarray(params.w), full_matrices=False)[2][:_DIRECTIONS]
-    ends = np.vstack([np.ones(hidden), directions]) > 0
-    others = _PROBES - 2 * len(ends)
-    return np.vstack([ends, ~ends, rng.random((others, hidden)) < rng.random((others, 1))]).astype(
-        np.uint8
-    )
+    w, ends = np.asarray(params.w), strong_directions(params) > 0
+    exciting = w[np.argsort(-np.abs(w).sum(1))] > 0
+    distinct = np.sort(np.unique(exciting, axis=0, return_index=True)[1])
+    chosen = np.vstack([ends, ~ends, exciting[distinct[:_PATTERNS]]])
+    others = _PROBES - len(chosen)
+    scattered = rng.random((others, w.shape[1])) < rng.random((others, 1))
+    return np.vstack([chosen, scattered]).astype(np.uint8)
 
 
 def chains_disagree(z: np.ndarray) -> bool:
@@ -38,17 +44,20 @@ def chains_disagree(z: np.ndarray) -> bool:
     return bool((means.var(0) / np.maximum(variances, 1e-12)).max() > _DISAGREEMENT)
 
 
-def some_chain_is_stuck(*simulations: Simulation) -> bool:
-    """Whether even one chain keeps away from the rest, in a unit's mean or in a pair's.
+def some_chain_is_stuck(directions: np.ndarray, *simulations: Simulation) -> bool:
+    """Whether even one chain keeps away from the rest, in any of a set of means.
 
-    Pairs show traps that differ only in which units are on together.
+    Pairs show traps that differ only in which units are on together. The directions and the number
+    of flips show those of a sparse code, where no single unit differs by much.
     """
     z = np.concatenate([simulation.z[:, -PROBE_STEPS:] for simulation in simulations])
     stretches = z.reshape(len(z), _STRETCHES, _STRETCH, -1)
     driven = np.argsort(-np.tanh(simulations[0].u[:, -_STRETCH:] / 2).var((0, 1)))[:_PAIRED_UNITS]
     spins = 2 * stretches[..., driven].astype(np.float32) - 1
     agreements = (1 + spins.swapaxes(2, 3) @ spins / _STRETCH) / 2
-    means = np.concatenate([stretches.mean(2), agreements.reshape(len(z), _STRETCHES, -1)], 2)
+    units, flips = stretches.mean(2), (stretches[:, :, 1:] != stretches[:, :, :-1]).sum(3).mean(2)
+    pairs = agreements.reshape(len(z), _STRETCHES, -1)
+    means = np.concatenate([units, pairs, units @ directions.T, flips[..., None]], 2)
     # Quantiles over chains, since the stuck ones must not widen the yardstick.
     spread = np.maximum(np.quantile(means.std(1, ddof=1), 0.75, axis=0), _LEAST_SPREAD)
     distance = (means - np.median(means, (0, 1))) / spread
