@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pkgutil
 import subprocess
 import sys
 import tempfile
@@ -51,6 +52,17 @@ def number_in_jax(index):
 def fail_in_training():
     error = RuntimeError("the device fell over")
     patch("nelc_jax.training.ensemble.Ensemble.advance", side_effect=error).start()
+
+
+def be_slow(target, seconds):
+    """Delay the first call of a function."""
+    original, delays = pkgutil.resolve_name(target), [seconds]
+
+    def delayed(*arguments):
+        time.sleep(delays.pop() if delays else 0)
+        return original(*arguments)
+
+    patch(target, delayed).start()
 
 
 def print_gpus_at_the_end():

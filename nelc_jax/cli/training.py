@@ -84,11 +84,9 @@ def _run(
         except (Exception, KeyboardInterrupt) as error:
             # Said first, since leaving waits for all the other processes.
             code = explain(error)
-            if cluster.is_broken:
-                os._exit(code)
-            cluster.leave(failure=f"{type(error).__name__}: {error}")
+            _leave(cluster, code, failure=f"{type(error).__name__}: {error}")
             return code
-        cluster.leave()
+        _leave(cluster)
         if run is None:
             return 0
         assert run.path is not None and run.settings is not None
@@ -98,6 +96,15 @@ def _run(
 
             report_on(run, RunFolder(run.path))
     return 0
+
+
+def _leave(cluster: Cluster, code: int = 0, failure: str | None = None) -> None:
+    try:
+        cluster.leave(failure)
+    except PeerLost as error:
+        code = explain(error)
+    if cluster.is_broken:
+        os._exit(code)
 
 
 def _follow(cluster: Cluster) -> "Run | None":

@@ -7,6 +7,7 @@ coordinator's key-value store, which needs no further sockets and no shared file
 import io
 import threading
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import count
 from typing import Any
@@ -94,6 +95,10 @@ class Cluster:
         self._stopped.set()
         self._heart.join()
         self._set_status(_LEFT if failure is None else _FAILED + failure.encode(errors="replace"))
+        # JAX aborts whoever waits long at its barrier, as for a slow save. So we wait here first.
+        for peer in range(self.size):
+            for _ in self._while_alive(peer):
+                time.sleep(_BEAT_SECONDS / 10)
         jax.distributed.shutdown()
 
     def _lost(self, problem: str) -> PeerLost:
@@ -124,29 +129,36 @@ class Cluster:
         buffer.seek(0)
         return dict(np.load(buffer))
 
+    def _status_of(self, peer: int) -> bytes | None:
+        return self._get(f"nelc/status-{peer}", self._timeout)
+
+    def _while_alive(self, peer: int) -> Iterator[float]:
+        """Until the peer has left, yields the time that asking for its status took."""
+        last_status, heard_at = None, time.monotonic()
+        while True:
+            asked_at, status = time.monotonic(), self._status_of(peer)
+            if status is not None and not status.isdigit():
+                return
+            if status not in (None, last_status):
+                last_status, heard_at = status, time.monotonic()
+            elif time.monotonic() - heard_at > self._timeout:
+                raise self._lost(f"Process {peer} has been silent for {self._timeout} seconds.")
+            yield time.monotonic() - asked_at
+
     def _wait_for(self, key: str, sender: int) -> bytes:
         """A short value, for as long as its sender shows signs of life."""
-        last_status, heard_at, patience = None, time.monotonic(), 2 * _BEAT_SECONDS
-        while (value := self._get(key, patience)) is None:
-            asked_at = time.monotonic()
-            status = self._get(f"nelc/status-{sender}", self._timeout)
+        patience = 2 * _BEAT_SECONDS
+        for delay in self._while_alive(sender):
             # On a slow link, leave time for the answer to travel.
-            patience = 2 * max(_BEAT_SECONDS, time.monotonic() - asked_at)
-            if status is None or status == last_status:
-                if time.monotonic() - heard_at > self._timeout:
-                    raise self._lost(
-                        f"Process {sender} has been silent for {self._timeout} seconds."
-                    )
-            elif status.isdigit():
-                last_status, heard_at = status, time.monotonic()
-            elif (value := self._get(key, patience)) is not None:
-                break  # It was sent just before its sender left.
-            elif sender == 0:
-                raise Dismissed
-            else:
-                cause = status.removeprefix(_FAILED).decode()
-                raise PeerLost(f"Process {sender} failed ({cause}). The last checkpoint stands.")
-        return value
+            patience = 2 * max(_BEAT_SECONDS, delay)
+            if (value := self._get(key, patience)) is not None:
+                return value
+        if (value := self._get(key, patience)) is not None:
+            return value  # It was sent just before its sender left.
+        if sender == 0:
+            raise Dismissed
+        cause = (self._status_of(sender) or b"").removeprefix(_FAILED).decode()
+        raise PeerLost(f"Process {sender} failed ({cause}). The last checkpoint stands.")
 
     def _get(self, key: str, seconds: float) -> bytes | None:
         try:

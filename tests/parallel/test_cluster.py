@@ -17,6 +17,7 @@ from tests.commands import (
     SMALL,
     Command,
     assert_same_run,
+    be_slow,
     fail_in_training,
     number_in_jax,
     print_gpus_at_the_end,
@@ -32,7 +33,14 @@ def loopback_address():
 
 
 def start_pair(*arguments, timeout=60, ranks=(0, 1), prepare=(None, None)):
-    flags = "--coordinator", loopback_address(), "--num-processes", 2, "--peer-timeout", timeout
+    flags = (
+        "--coordinator",
+        loopback_address(),
+        "--num-processes",
+        len(prepare),
+        "--peer-timeout",
+        timeout,
+    )
     return [
         Command(
             *arguments,
@@ -126,6 +134,25 @@ def test_a_followers_failure_is_printed_by_both(tmp_path, patterns_file):
     assert (leader.returncode, follower.returncode) == (2, 1)
     assert "Process 1 failed (RuntimeError: the device fell over)" in leader.stderr
     assert "Traceback" in follower.stderr and "the device fell over" in follower.stderr
+
+
+@pytest.mark.slow
+def test_the_last_save_may_take_longer_than_the_timeout(tmp_path, patterns_file):
+    train = "train", patterns_file, *SMALL, "--epochs", 1, "--no-report", "--out", tmp_path / "run"
+    slow = partial(be_slow, "nelc_jax.runs.run.write_exports", 12)
+    pair = start_pair(*train, "--steps-per-epoch", 1, timeout=8, prepare=(slow, None))
+    assert [process.finish().returncode for process in pair] == [0, 0]
+    assert len(nelc.open_run(tmp_path / "run")) == 3
+
+
+@pytest.mark.slow
+def test_one_of_three_fails_while_another_is_busy(tmp_path, patterns_file):
+    busy = partial(be_slow, "nelc_jax.training.ensemble.Ensemble.advance", 14)
+    train = "train", patterns_file, *SMALL, "--out", tmp_path / "run"
+    three = start_pair(*train, timeout=10, ranks=range(3), prepare=(None, busy, fail_in_training))
+    results = list(map(Command.finish, three))
+    assert [result.returncode for result in results] == [2, 0, 1]
+    assert "Process 2 failed" in results[0].stderr
 
 
 def relay(listener, target, bytes_a_second):
