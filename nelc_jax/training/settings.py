@@ -44,6 +44,24 @@ _RANGES: dict[str, tuple[float, float]] = {
 }
 
 
+class _RemembersNames:
+    """Keeps which settings were named out of `vars`, which holds the settings alone."""
+
+    __slots__ = ("_names",)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_names": named_settings(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
+
+
+def named_settings(settings: _RemembersNames) -> tuple[str, ...]:
+    """Those that were given and not derived. If that was not recorded, all count as given."""
+    return getattr(settings, "_names", None) or tuple(vars(settings))
+
+
 def _derives_afresh_on_replace(cls: type[_Class]) -> type[_Class]:
     """Make `dataclasses.replace` start from the settings that were named, not from all values.
 
@@ -62,13 +80,14 @@ def _derives_afresh_on_replace(cls: type[_Class]) -> type[_Class]:
     whole = signature(initialise)
     shown = [item for item in whole.parameters.values() if item.name != "_named"]
     from_named.__signature__ = whole.replace(parameters=shown)  # type: ignore[attr-defined]
+    cls._named = property(named_settings)  # type: ignore[attr-defined]
     cls.__init__ = from_named  # type: ignore[assignment,method-assign]
     return cls
 
 
 @_derives_afresh_on_replace
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(_RemembersNames):
     """How to train. Whatever is left out comes from the preset, also after `dataclasses.replace`.
 
     Parameters
@@ -165,7 +184,7 @@ class Settings:
         }
         for name, value in fill_from_preset(given).items():
             object.__setattr__(self, name, value)
-        object.__setattr__(self, "_named", tuple(given))
+        object.__setattr__(self, "_names", tuple(given))
         self._check_combination()
 
     def _check_combination(self) -> None:
@@ -185,15 +204,10 @@ class Settings:
             raise NelcError(f"epochs times steps_per_epoch must be at most {_MAX_STEPS:,}.")
 
 
-def named_settings(settings: Settings) -> tuple[str, ...]:
-    """Those that were given and not derived. If that was not recorded, all count as given."""
-    return vars(settings).get("_named") or tuple(asdict(settings))
-
-
 def stored_settings(values: dict[str, Any], named: Iterable[str]) -> Settings:
     """Exactly these values, whatever the preset would derive today from the `named` ones."""
     settings = Settings(**values)
-    object.__setattr__(settings, "_named", tuple(name for name in values if name in set(named)))
+    object.__setattr__(settings, "_names", tuple(name for name in values if name in set(named)))
     return settings
 
 

@@ -61,7 +61,7 @@ def test_replace_equals_naming_the_settings_afresh():
         first, second, third = some(), some(), some()
         settings = pickle.loads(pickle.dumps(copy.copy(replace(Settings(**first), **second))))
         assert replace(settings, **third) == Settings(**first | second | third)
-        assert Settings(**asdict(settings)) == settings
+        assert Settings(**asdict(settings)) == settings and vars(settings) == asdict(settings)
 
 
 def test_a_reopened_run_knows_which_settings_were_named(small_run, tmp_path):
