@@ -78,7 +78,11 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         like = expected_rows(self.run_)
         if (order := column_order(_column_names(X), like, "X")) is not None:
             X = X.iloc[:, order] if hasattr(X, "iloc") else X[:, order]
-        return load_new_rows(validate_data(self, X, accept_sparse="csr", reset=False), like)
+        checked = validate_data(self, X, accept_sparse="csr", reset=False)
+        # scikit-learn turns pandas' nullable true and false into numbers, which would be cut.
+        if hasattr(X, "iloc") and all(isinstance(cell, bool | np.bool_) for cell in X.iloc[0]):
+            checked = checked > 0
+        return load_new_rows(checked, like)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Train on the rows of X. `y` is ignored."""

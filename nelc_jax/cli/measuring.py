@@ -8,7 +8,7 @@ from pathlib import Path
 from nelc_jax.analysis.results import MemberScore, in_order_of_merit
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import print_result, say
-from nelc_jax.data import Dataset
+from nelc_jax.data import Dataset, to_convention
 from nelc_jax.errors import NelcError
 from nelc_jax.parallel.compilation_cache import use_compilation_cache
 from nelc_jax.parallel.devices import use_all_cores
@@ -125,7 +125,10 @@ def sample(
     if out.suffix.lower() in (".png", ".gif"):
         write_sample_picture(out, rows > 0, image_shape_of(run))
     else:
-        write_array(out, rows, run.data.column_names if run.data else None)
+        convention = measure.convention_of_samples(run, in_text=out.suffix.lower() == ".csv")
+        write_array(
+            out, to_convention(rows, convention), run.data.column_names if run.data else None
+        )
     say(f"Wrote {n:,} samples of member {member} to {out}")
 
 

@@ -1,6 +1,5 @@
 """The flags that say how to read a data file."""
 
-from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -52,7 +51,15 @@ class ReadOptions:
         like = row_format_of(training)
         # The threshold comes with `like`, and a file of labels belongs to the training rows.
         options = ReadOptions() if source in BUILT_IN_NAMES else replace(self, threshold=None)
-        if options.labels is not None and not is_label_file(options.labels):
-            with suppress(NelcError):
-                return match_rows(options.load(source, like), like)
-        return match_rows(replace(options, labels=None).load(source, like), like)
+        unlabelled = replace(options, labels=None)
+        if is_label_file(options.labels):
+            options = unlabelled
+        # The test file may lack what the flags choose from the training file, or set aside in it.
+        plain = replace(unlabelled, array=None, index_column=None)
+        errors = {}
+        for attempt in dict.fromkeys((options, unlabelled, replace(options, array=None), plain)):
+            try:
+                return match_rows(attempt.load(source, like), like)
+            except NelcError as error:
+                errors[attempt] = error
+        raise errors[unlabelled]

@@ -15,6 +15,7 @@ class Cut(NamedTuple):
     is_grey: bool = False  # The threshold is half of a scale that the values showed.
     span: tuple[float, float] | None = None  # Of that scale, or else of the values.
     of_counts: bool = False  # Small whole numbers, so a quiet row may hold only 0 and 1.
+    of_bytes: bool = False  # They came as uint8, the type that bits have too.
 
     @classmethod
     def given(cls, threshold: float, span: tuple[float, float] | None, whole: bool) -> Self:
@@ -56,7 +57,7 @@ class HowRead(NamedTuple):
         text = "\n".join(notices)
         cut = None
         if given := re.search(r"^Values above the given threshold, (\S+), are 1", text, re.M):
-            cut = Cut.given(float(given[1]), None, whole=True)
+            cut = Cut(float(given[1]))
         elif grey := re.search(r"^Values were taken as grey levels from 0 to (\d+)", text, re.M):
             cut = Cut.grey(int(grey[1]))
         labels = re.search(r"^Labels are from column \d+ \('(.*)'\)", text, re.M)

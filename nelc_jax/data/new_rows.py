@@ -29,6 +29,7 @@ def match_rows(data: Dataset, like: RowFormat) -> Dataset:
         raise NelcError(
             f"{name} has {data.columns:,} columns, but the model has {like.columns:,}."
             + hint * (data.columns == like.columns + 1)
+            + "".join(f" {notice}" for notice in data.notices if "--no-index-column" in notice)
         )
     _question_cut(data, like, name)
     if order is not None:
@@ -82,7 +83,8 @@ def column_order(names: Sequence[str] | None, like: RowFormat, source: str) -> l
         or _are_numbered(given)
         or (_are_numbered(wanted) and not set(wanted) & set(given))
     ):
-        unchecked = bool(wanted) or (not like.is_known and not _are_numbered(given))
+        shuffled = set(given) == set(map(str, range(len(given))))
+        unchecked = bool(wanted) or ((shuffled or not like.is_known) and not _are_numbered(given))
         if unchecked and len(given) == like.columns:
             lacking = (
                 "its columns are only numbered"

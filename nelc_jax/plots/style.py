@@ -16,7 +16,7 @@ from nelc_jax.data import Dataset
 from nelc_jax.reports.measure import steady_state_of
 from nelc_jax.reports.results import Report
 from nelc_jax.reports.tables import printable, with_error
-from nelc_jax.runs.run import Run
+from nelc_jax.runs.run import Run, expected_rows
 
 SEQUENTIAL, DIVERGING, INK = "viridis", "RdBu_r", "gray_r"
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"
@@ -70,10 +70,10 @@ def tile_size(shape: tuple[int, int] | None) -> tuple[float, float]:
 
 def image_shape_of(run: Run, data: Dataset | None = None) -> tuple[int, int] | None:
     """The shape of a row as an image. Bare parameters of MNIST's width are drawn as MNIST."""
-    known = [dataset for dataset in (data, run.data) if dataset is not None]
-    if not known and run.params.w.shape[1] == np.prod(_MNIST_SHAPE):
+    trained_on = expected_rows(run)
+    if data is None and not trained_on.is_known and trained_on.columns == np.prod(_MNIST_SHAPE):
         return _MNIST_SHAPE
-    return next((dataset.image_shape for dataset in known if dataset.image_shape), None)
+    return (data and data.image_shape) or trained_on.image_shape
 
 
 def chosen_member(report: Report, index: int | None) -> tuple[MemberReport, SteadyState]:

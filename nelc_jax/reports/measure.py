@@ -129,10 +129,13 @@ def sample(
             stacklevel=2,
         )
     rows, _ = (sample_independent if independent else sample_chain)(steady, n)
-    return to_convention(rows, _convention_of_samples(run))
+    return to_convention(rows, convention_of_samples(run))
 
 
-def _convention_of_samples(run: Run) -> Convention:
+def convention_of_samples(run: Run, *, in_text: bool = False) -> Convention:
     """The training rows', unless the model would read that back as raw values to be cut."""
     convention, cut = run.data.convention if run.data else "binary", expected_rows(run).how_read.cut
-    return "boolean" if cut and cut.confuses(-1 if convention == "spin" else 0) else convention
+    if cut is None or not cut.confuses(-1 if convention == "spin" else 0):
+        return convention
+    told_by_type = convention == "binary" and not cut.of_bytes and not in_text
+    return convention if told_by_type else "boolean"

@@ -136,9 +136,9 @@ def write_progress(
 
 def expected_rows(run: Run) -> RowFormat:
     """How new rows are to be read for this run."""
-    if run.data is not None:
-        return row_format_of(run.data)
-    return run._row_format or RowFormat(run.params.w.shape[-2], is_known=False)
+    known = run._row_format if run.data is None else row_format_of(run.data)
+    columns = run.params.w.shape[-2]
+    return known if known and known.columns == columns else RowFormat(columns, is_known=False)
 
 
 def _open_bare(path: Path) -> Run:

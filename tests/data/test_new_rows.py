@@ -34,7 +34,16 @@ def test_the_threshold_is_kept(tmp_path):
     for new in (COUNTS[5:], tmp_path / "new.csv", BITS[5:] > 0):
         np.testing.assert_array_equal(load_new_rows(new, trained).bits, BITS[5:])
     with pytest.warns(NelcWarning, match="threshold 1 makes every bit 0"):
-        assert load_new_rows(BITS, trained).ones == 0
+        assert load_new_rows(BITS.astype(int), trained).ones == 0
+    with pytest.warns(NelcWarning, match="makes every bit 0"):
+        assert load_new_rows(pd.DataFrame(BITS).astype({0: bool}), trained).ones == 0
+
+
+def test_bytes_are_bits_unless_the_counts_were_bytes_too():
+    with pytest.warns(NelcWarning, match="read as bits"):
+        np.testing.assert_array_equal(load_new_rows(BITS, like(COUNTS, threshold=1)).bits, BITS)
+    with pytest.warns(NelcWarning, match="makes every bit 0"):
+        assert load_new_rows(BITS, like(COUNTS.astype(np.uint8), threshold=1)).ones == 0
 
 
 def test_rows_that_were_cut_elsewhere_are_questioned():
@@ -51,7 +60,9 @@ def test_the_grey_scale_is_kept():
     dark = GREY // 3
     with pytest.raises(NelcError, match="do not look like grey"):
         load_data(dark)
-    assert load_new_rows(dark, like_grey(GREY)).ones == 0
+    trained = like_grey(GREY)
+    with pytest.warns(NelcWarning, match="127.5 makes every bit 0"):
+        assert load_new_rows(dark, trained).ones == 0
 
 
 @pytest.mark.parametrize(("trained", "new"), [(1, 255), (255, 1)])
@@ -117,7 +128,21 @@ def test_the_label_and_index_columns_are_found_again_by_name(tmp_path):
 def test_a_header_of_numbers_is_not_cut_like_a_row(tmp_path):
     pd.DataFrame(COUNTS, columns=range(2010, 2016)).to_csv(tmp_path / "years.csv", index=False)
     trained = like(tmp_path / "years.csv", header=True, threshold=1)
-    np.testing.assert_array_equal(load_new_rows(tmp_path / "years.csv", trained).bits, BITS)
+    table = pd.read_csv(tmp_path / "years.csv")
+    table.iloc[:, ::-1].to_csv(tmp_path / "reversed.csv", index=False)
+    table.rename(columns={"2011": "2021"}).to_csv(tmp_path / "misspelt.csv", index=False)
+    for name in ("years.csv", "reversed.csv"):
+        np.testing.assert_array_equal(load_new_rows(tmp_path / name, trained).bits, BITS)
+    with pytest.raises(NelcError, match="unknown columns '2021'"):
+        load_new_rows(tmp_path / "misspelt.csv", trained)
+
+
+def test_columns_that_are_only_numbered_go_by_position_with_a_warning():
+    labelled = like(pd.DataFrame(np.c_[np.arange(40) % 3, BITS]), labels=0)
+    with pytest.warns(NelcWarning, match="by position"):
+        np.testing.assert_array_equal(load_new_rows(pd.DataFrame(BITS), labelled).bits, BITS)
+    with pytest.warns(NelcWarning, match="by position"):
+        load_new_rows(pd.DataFrame(BITS).iloc[:, ::-1], like(BITS))
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -134,7 +159,7 @@ def test_the_cut_survives_saving_in_every_format(tmp_path, version, values, thre
         np.savez(path, **arrays)
     reopened = open_dataset(path)
     assert reopened.describe()["threshold"] == cut
-    dim = values // 2
+    dim = values * 2 // 3
     np.testing.assert_array_equal(load_new_rows(dim, row_format_of(reopened)).bits, dim > cut)
 
 

@@ -43,15 +43,25 @@ def test_parameters_without_names_say_that_they_go_by_position(run):
 def test_samples_are_scored_as_the_bits_that_they_are(run):
     for model in (run, run.path / "params.npz"):
         samples = nelc.sample(model, 20)
-        assert samples.any()
-        np.testing.assert_array_equal(nelc.score(model, samples).data.bits, samples)
+        assert samples.any() and samples.dtype == np.uint8
+        with pytest.warns(nelc.NelcWarning, match="read as bits"):
+            np.testing.assert_array_equal(nelc.score(model, samples).data.bits, samples)
 
 
 def test_the_estimator_matches_names_and_keeps_its_cut():
     model = LatentCycleModel(3, n_iter=30, threshold=1, random_state=0).fit(COUNTS)
     right = nelc.score(model.run_.params, BITS).rows[0]
     np.testing.assert_array_equal(model.score_samples(SHUFFLED), right)
+    np.testing.assert_array_equal(model.score_samples((SHUFFLED > 1).astype("boolean")), right)
     np.testing.assert_array_equal(model.transform(SHUFFLED), model.transform(COUNTS))
     np.testing.assert_array_equal(nelc.score(model.run_, SHUFFLED).rows[0], right)
     with pytest.raises(nelc.NelcError, match="'cell3'"):
         model.score(COUNTS.drop(columns="cell3"))
+
+
+def test_samples_of_counts_in_bytes_are_true_and_false():
+    data = nelc.load_data(COUNTS.astype(np.uint8), threshold=1)
+    run = nelc.train(data, nelc.Settings(models=3, hidden=3, epochs=30))
+    samples = nelc.sample(run, 20)
+    assert samples.any()
+    np.testing.assert_array_equal(nelc.score(run, samples).data.bits, samples)

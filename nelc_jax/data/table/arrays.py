@@ -59,7 +59,7 @@ def read_table(table: Table, reading: Reading) -> Dataset:
     columns = assign_columns(width, table.column_names, bool(reading.index_column), reading)
     binariser = Binariser(columns, len(columns.data), reading)
     labels: list[Any] = []
-    booleans = True
+    booleans: list[bool] = []
     step = max(1, BLOCK_SIZE // width)
     for start in range(0, table.shape[0], step):
         block = table.rows(slice(start, min(start + step, table.shape[0]))).reshape(-1, width)
@@ -67,7 +67,7 @@ def read_table(table: Table, reading: Reading) -> Dataset:
             labels.extend(block[:, columns.label].tolist())
         if len(columns.data) < width:
             block, image_shape = block[:, columns.data], None
-        booleans = booleans and is_boolean(str(block[0, 0]))
+        booleans = booleans or [is_boolean(str(cell)) for cell in block[0]]
         name_row = partial(_name_row, start)
         binariser.add(_as_numbers(block, columns, name_row, reading), name_row)
     bits, convention, cut = binariser.finish(booleans)

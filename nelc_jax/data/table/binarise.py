@@ -1,6 +1,6 @@
 """Numbers to bits, in one pass over blocks of rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +41,7 @@ class Binariser:
         self._highest = np.full(width, -np.inf)
         self._nonzero = np.zeros(width, np.int64)
         self._greys = np.zeros(width, np.int64)
-        self._outside_span, self._whole = 0, True
+        self._outside_span, self._whole, self._are_bytes = 0, True, True
         self._inherited = reading.training_cut
         self._threshold = self._inherited.threshold if self._inherited else reading.threshold
 
@@ -79,6 +79,7 @@ class Binariser:
             self._greys += grey.sum(axis=0)
             levels += values > _BYTE_HALF
         if self._threshold is not None:
+            self._are_bytes &= values.dtype == np.uint8
             self._whole = self._whole and bool((values == values.round()).all())
             levels |= (values > self._threshold).view(np.uint8) << _ABOVE_THRESHOLD_BIT
         if self._inherited and self._inherited.span:
@@ -86,16 +87,20 @@ class Binariser:
             self._outside_span += int(np.count_nonzero(((values < low) | (values > high)) & ~zero))
         self._levels += levels.tobytes()
 
-    def finish(self, spelled_as_booleans: bool) -> tuple[np.ndarray, Convention, Cut | None]:
+    def finish(
+        self, first_row_booleans: Sequence[bool]
+    ) -> tuple[np.ndarray, Convention, Cut | None]:
         """The bits, their convention, and the cut if the values were not taken as bits."""
         levels = np.frombuffer(self._levels, np.uint8).reshape(-1, self._width)
         seen, cut = self._first.keys(), None
-        booleans = spelled_as_booleans and "grey" not in seen
+        booleans = first_row_booleans[0] and "grey" not in seen
         if self._inherited:
-            cut = self._as_in_training(levels, self._inherited, booleans)
+            cut = self._as_in_training(
+                levels, self._inherited, booleans and all(first_row_booleans)
+            )
         elif self._threshold is not None:
             span = self._lowest, float(self._highest.max())
-            cut = Cut.given(self._threshold, span, self._whole)
+            cut = Cut.given(self._threshold, span, self._whole)._replace(of_bytes=self._are_bytes)
             self._reading.note(f"Values above the given threshold, {cut.threshold:g}, are 1.")
             self._apply_threshold(levels, "The threshold")
         elif "grey" in seen:
@@ -134,21 +139,19 @@ class Binariser:
             if elsewhere or (cut.is_grey and self._outside_span):
                 self._reading.warn(f"The {found} They were cut at the same {cut.threshold:g}.")
         self._reading.note(f"Values above {cut.threshold:g} are 1, as in the training rows.")
-        if cut.is_grey:
-            levels >>= _ABOVE_THRESHOLD_BIT  # A dark image is no surprise.
-        else:
-            advice = " If these are bits already, give them as true/false." * (
-                not self._greys.any()
-            )
-            self._apply_threshold(levels, "The training rows' threshold", advice)
+        advice = " If these are bits already, give them as true/false." * (not self._greys.any())
+        self._apply_threshold(levels, "The training rows' threshold", advice)
         return cut
 
     def _are_bits_already(self, cut: Cut) -> bool:
         """Rows of 0 and 1 may be bits, such as samples, or quiet rows of raw values."""
         seen = self._first.keys()
         off = 0 if seen == {"zero"} else -1 if seen == {"minus one"} else None
-        if off is None or cut.keeps(off) or cut.of_counts:
+        if off is None or cut.keeps(off):
             return False
+        if cut.of_counts:
+            # The type is all that tells samples, or `Dataset.bits`, from quiet rows.
+            return self._are_bytes and not cut.of_bytes
         if self._highest.max() < 1 and cut.threshold >= off:
             return False  # Both readings give all zeros.
         self._reading.warn(

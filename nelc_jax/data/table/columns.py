@@ -64,7 +64,7 @@ def assign_columns(
         # By their names, new rows have the training rows' labels and index set aside unasked.
         known, before = reading.like.column_names or (), reading.like.how_read
         unasked = reading.label_column is None and before.label_column not in known
-        if unasked and before.label_column in names:
+        if unasked and before.label_column in names and width > reading.like.columns:
             reading.label_column = before.label_column
         if reading.index_column is None:
             has_index = (has_index or names[0] == before.index_column) and names[0] not in known

@@ -9,6 +9,8 @@ from nelc_jax.data.table.spelling import is_bit, is_boolean, is_missing, parse_n
 
 _HEADER_FLAG = "--header (header=True)"
 _NO_HEADER_FLAG = "--no-header (header=False)"
+# A row of numbers could hold a few numeric names by chance.
+_KNOWN_SHARE, _FEW_NAMES = 0.6, 4
 
 
 class Record(NamedTuple):
@@ -66,14 +68,10 @@ def find_header(
 ) -> tuple[list[str] | None, list[Record]]:
     """The column names, if there are any, and the records from the first row on."""
     header: Record | None = None
-    kinds = (
-        _Kind.NAMES
-        if _is_known_header(record, body, reading)
-        else _classify(record.cells, body, reading)
-        for record in records
-    )
     start = len(records)
-    for position, (record, kind) in enumerate(zip(records, kinds, strict=True)):
+    for position, record in enumerate(records):
+        is_known = header is None and _is_known_header(record, body, reading)
+        kind = _Kind.NAMES if is_known else _classify(record.cells, body, reading)
         if kind is _Kind.TITLE:
             continue
         if reading.header is False or (header and kind is not _Kind.NAMES):
@@ -112,10 +110,17 @@ def _is_known_header(record: Record, body: Body, reading: Reading) -> bool:
     names = reading.like and reading.like.column_names
     if record.alone_quoted or not names or all(map(is_bit, names)):
         return record.alone_quoted
-    if all(parse_value(name) is not None for name in names) and not body.holds_bits:
-        # A row of numbers could hold a few such names by chance.
-        return len(names) > 3 and [cell for cell in record.cells if cell in names] == list(names)
-    return set(names) <= set(record.cells)
+    # Not all need be there: a line with a misspelt name is still the header.
+    found = len(set(names) & set(record.cells))
+    if found < _KNOWN_SHARE * len(set(names)) or len(set(record.cells)) < len(set(names)):
+        return False
+    could_be_row = not body.holds_bits and all(parse_value(name) is not None for name in names)
+    if could_be_row and found <= _FEW_NAMES and not reading.header:
+        reading.warn(
+            f"Line {record.number} was read as the header, since it has the training rows' names. "
+            f"If it is a row, give {_NO_HEADER_FLAG}."
+        )
+    return True
 
 
 def _classify(cells: list[str], body: Body, reading: Reading) -> _Kind:

@@ -24,7 +24,7 @@ class Layout(NamedTuple):
     first_row: int  # Its line number.
     last_line_above: int  # The header's number, or else that of the line above the first row.
     run_length: int  # The number of bits in the one data cell, or 0 if each bit has a cell.
-    booleans: bool
+    booleans: list[bool]  # Whether each value of the first row is spelled as true or false.
 
 
 def find_layout(head: list[Line], reading: Reading) -> Layout:
@@ -66,7 +66,8 @@ def find_layout(head: list[Line], reading: Reading) -> Layout:
         )
     first = rows[0].number
     above = max((line.number for line in head if line.number < first and names), default=first - 1)
-    return Layout(separator, columns, first, above, run_length, is_boolean(first_cells[0]))
+    booleans = [is_boolean(whole_rows[0][column]) for column in columns.data]
+    return Layout(separator, columns, first, above, run_length, booleans)
 
 
 def without_comment(text: str, reading: Reading) -> str:
