@@ -1,5 +1,6 @@
 """The commands and their flags. Nothing heavy is imported until a command runs."""
 
+import io
 import os
 import sys
 import warnings
@@ -228,6 +229,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit code."""
     # Figures go to files. A backend inherited from Jupyter may not be installed here.
     os.environ.pop("MPLBACKEND", None)
+    # A stream that the shell has closed is None, and `print` would then write to the other.
+    sys.stdout, sys.stderr = (stream or io.StringIO() for stream in (sys.stdout, sys.stderr))
     with warnings.catch_warnings():
         warnings.simplefilter("always", NelcWarning)
         said: set[str] = set()

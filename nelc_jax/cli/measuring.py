@@ -1,5 +1,6 @@
 """`nelc analyze`, `nelc score` and `nelc sample`."""
 
+import hashlib
 import itertools
 import json
 from contextlib import ExitStack, suppress
@@ -86,14 +87,16 @@ def _folder_for_figures(model: Path, data: Dataset | None) -> Path:
         first = RunFolder(model).figures / name
     if data is None:
         return first
+    labels = b"" if data.labels is None else data.labels.tobytes()
+    digest = data.digest + hashlib.sha256(labels).hexdigest()
     for number in itertools.count(1):
         folder = first.with_name(first.name + f"-{number}" * (number > 1))
         marker = folder / ".data-digest"
-        if not marker.is_file() or marker.read_text() == data.digest:
+        if not marker.is_file() or marker.read_text() == digest:
             break
     # A folder that cannot be written is reported when the figures are drawn.
     with suppress(NelcError), replacing(marker) as partial:
-        partial.write_text(data.digest)
+        partial.write_text(digest)
     return folder
 
 
@@ -101,13 +104,15 @@ def score(
     model: Path, source: str, as_json: bool, out: Path | None, seed: int, reading: ReadOptions
 ) -> None:
     if out is not None:
-        check_output(out, (".npy", ".csv"), model, source)
+        check_output(out, (".npy", ".csv"), model, source, reading.labels or source)
     run = _open(model)
     scores = measure.score(run, reading.load(source, expected_rows(run)), seed=seed)
-    print_result(scores, as_json)
-    if out is not None:
-        header = [f"member_{member.member}" for member in scores.members]
-        write_array(out, scores.rows.T if out.suffix.lower() == ".csv" else scores.rows, header)
+    try:
+        if out is not None:
+            header = [f"member_{member.member}" for member in scores.members]
+            write_array(out, scores.rows.T if out.suffix.lower() == ".csv" else scores.rows, header)
+    finally:
+        print_result(scores, as_json)
 
 
 def sample(

@@ -1,6 +1,5 @@
 """Figures and samples as image files."""
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -55,12 +54,9 @@ def _figures(report: Report) -> Iterator[tuple[str, Figure]]:
 
 
 def write_figures(report: Report, folder: Path) -> None:
-    with warnings.catch_warnings():
-        # A label in a script that the font lacks is drawn as boxes, which needs no warning.
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        for name, figure in _figures(report):
-            with replacing(folder / f"{name}.png") as partial:
-                figure.savefig(partial)
+    for name, figure in _figures(report):
+        with replacing(folder / f"{name}.png") as partial:
+            figure.savefig(partial)
 
 
 def check_picture_count(path: Path, count: int) -> None:

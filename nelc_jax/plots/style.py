@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from itertools import takewhile
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.image import AxesImage
 
 from nelc_jax.analysis.results import MemberReport, in_order_of_merit
@@ -39,22 +41,35 @@ def new_figure(width: float, height: float) -> Figure:
 def literals(labels: Sequence[str]) -> dict[str, str]:
     """Users' labels as text that matplotlib will not read as mathematics.
 
-    They are shortened only as far as leaves them different from each other.
+    They are shortened in a way that leaves them different from each other.
     """
-    whole = {label: printable(label) for label in labels}
+    whole = {label: _drawable(printable(label)) for label in labels}
     long = [text for text in whole.values() if len(text) > _LONGEST_LABEL]
     shared = len(list(takewhile(lambda chars: len(set(chars)) == 1, zip(*long, strict=False))))
+    # Keep the start, or else the end, or else what follows a start that all share.
+    for start in (0, sys.maxsize, shared):
+        short = {label: _excerpt(text, start) for label, text in whole.items()}
+        if len(set(short.values())) == len(short):
+            break
+    else:
+        numbered = enumerate(whole.items(), 1)
+        short = {label: f"{_excerpt(text, 0)} ({number})" for number, (label, text) in numbered}
+    return {label: text.replace("$", r"\$") for label, text in short.items()}
+
+
+def _drawable(text: str) -> str:
+    """Characters that no chosen font has would all be the same box, so they are spelled out."""
+    if text.isascii():
+        return text
+    fonts = [get_font(findfont(FontProperties(family=[name]))) for name in rcParams["font.family"]]
+    return "".join(
+        char if any(font.get_char_index(ord(char)) for font in fonts) else ascii(char)[1:-1]
+        for char in text
+    )
+
+
+def _excerpt(text: str, start: int) -> str:
     room = _LONGEST_LABEL
-    while True:
-        # Keep the start, or else the end, or else what follows a start that all share.
-        for start in (0, sys.maxsize, shared):
-            short = {label: _excerpt(text, start, room) for label, text in whole.items()}
-            if len(set(short.values())) == len(set(whole.values())):
-                return {label: text.replace("$", r"\$") for label, text in short.items()}
-        room += 1
-
-
-def _excerpt(text: str, start: int, room: int) -> str:
     if len(text) <= room:
         return text
     if start >= len(text) - room + 3:

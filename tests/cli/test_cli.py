@@ -196,7 +196,13 @@ def test_different_data_never_share_a_folder_of_figures(trained, command, tmp_pa
         np.save(name, three_patterns().bits[start : start + 10])
     for name in (*names, names[0]):
         assert command("analyze", run, "--data", name)[0] == 0
-    assert drawn == ["day.1", "day.2", "day.1-2", "day.1"]
+    np.save("labels.npy", np.arange(10) % 2)
+    command("analyze", run, "--data", names[0], "--labels", "labels.npy")
+    assert drawn == ["day.1", "day.2", "day.1-2", "day.1", "day.1-3"]
+    assert (
+        "one of the inputs"
+        in command("score", run, names[0], "--labels", "labels.npy", "--out", "labels.npy")[2]
+    )
 
 
 def test_a_file_managers_litter_does_not_occupy_a_folder(small_run, tmp_path):
@@ -220,6 +226,16 @@ def test_new_files_need_no_flags_again(command, tmp_path):
         command("sample", "run", "--out", name)
         scored = json.loads(command("score", "run", name, "--json")[1])
         assert scored["data"]["digest"] == nelc.load_data(name).digest
+
+
+def test_a_test_file_need_not_have_what_the_flags_choose(command):
+    bits = three_patterns().bits
+    np.savez("train.npz", x=np.c_[np.arange(300), bits], y=np.arange(300) % 3)
+    np.save("test.npy", bits)
+    reading = "--array", "x", "--labels", "y", "--index-column", "--test", "test.npy"
+    flags = "--models", 3, "--hidden", 3, "--epochs", 30, "--no-report", "--out", "run"
+    assert command("train", "train.npz", *reading, *flags)[0] == 0
+    assert nelc.open_run("run").test.digest == three_patterns().digest
 
 
 def test_a_trapped_member_that_an_old_summary_starred_is_not_sampled(trained, command, tmp_path):

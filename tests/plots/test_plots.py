@@ -9,7 +9,7 @@ from nelc_jax.plots.style import literals
 from tests.reference import random_params, stack, with_idle_units
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::nelc_jax.NelcWarning", "error:constrained_layout not applied"
+    "ignore::nelc_jax.NelcWarning", "error:constrained_layout not applied", "error:Glyph"
 )
 
 
@@ -67,7 +67,8 @@ def test_shortened_labels_stay_different(seed):
     rng = np.random.default_rng(seed)
     parts = ["stimulus_tone_", "low", "high", "_left_hemisphere", "1", "2", "..."]
     labels = {"".join(rng.choice(parts, rng.integers(1, 5))) for _ in range(8)}
-    assert len(set(literals(list(labels)).values())) == len(labels)
+    shown = set(literals(list(labels)).values())
+    assert len(shown) == len(labels) and max(map(len, shown)) < 20
 
 
 def test_labels_keep_the_part_that_differs():
