@@ -28,6 +28,7 @@ from nelc_jax.reports.results import Report
 
 _MOST_NODES, _RAREST_NODE, _FAINTEST_ARROW, _WIDEST_ARROW = 16, 0.004, 0.03, 7
 _LISTED_CYCLES, _LISTED_NODES = 8, 6
+_SHORT_NAME, _LETTER_WIDTH = 8, 0.02
 
 
 class _Graph(NamedTuple):
@@ -83,10 +84,14 @@ def cycles(report: Report, member: int | None = None) -> Figure:
         frames.append(axes.add_patch(frame))
         reach = 1 + (half + 0.13) / max(abs(x), abs(y))
         label = f"{graph.names[node]}\n{graph.mass[node]:.1%}"
-        axes.text(reach * x, reach * y, label, ha="center", va="center", fontsize=8)
+        # In the layout, a label beyond the axes would push their title into the figure's.
+        axes.text(
+            reach * x, reach * y, label, ha="center", va="center", fontsize=8, in_layout=False
+        )
     currents = graph.currents[np.ix_(nodes, nodes)] * bool(measured.cycles)
     _draw_arrows(axes, currents, positions, frames)
-    axes.set(xlim=(-1.5, 1.5), ylim=(-1.45, 1.45))
+    side = 1.5 + _LETTER_WIDTH * max(max(map(len, graph.names)) - _SHORT_NAME, 0)
+    axes.set(xlim=(-side, side), ylim=(-1.45, 1.45))
     axes.set_axis_off()
     title = f"{graph.kind.capitalize()} holding {graph.mass[nodes].sum():.0%} of the probability"
     widest = f"; widest arrow: net current {currents.max():.2g} / step" * bool(currents.any())

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nelc_jax.analysis.results import MemberReport
-from nelc_jax.plots.paths import draw_strip
+from nelc_jax.plots.paths import draw_strip, has_long_labels
 from nelc_jax.plots.style import (
     BLUE,
     DIVERGING,
@@ -34,7 +34,7 @@ def member(report: Report, member: int | None = None) -> Figure:
         weights[r"encoder weights $\bar w$"] = np.asarray(params.w_bar)
     tile_rows = -(-min(steady.hidden, _MOST_TILES) // _TILE_COLUMNS) if shape else 1
     height = max(len(weights) * (0.5 + 1.15 * tile_rows), 3.6) if shape else 4.4
-    strip_height = 1.05 if shape else 2.4
+    strip_height = (1.7 if has_long_labels(report) else 1.05) if shape else 2.4
 
     figure = new_figure(12, height + strip_height + 0.4)
     figure.suptitle(caption(measured), fontsize=11)

@@ -21,6 +21,7 @@ from nelc_jax.plots.style import (
 from nelc_jax.reports.results import Report
 
 _STRIP_STEPS, _SHEET_STEPS, _SHEET_COLUMNS, _RASTER_STEPS = 24, 60, 12, 120
+_SHORT_LABEL = 6
 
 
 def _path(report: Report, steady: SteadyState, steps: int) -> tuple[np.ndarray, np.ndarray, str]:
@@ -37,10 +38,16 @@ def _path(report: Report, steady: SteadyState, steps: int) -> tuple[np.ndarray, 
     return *sample_chain(steady, steps, data.bits[row]), origin
 
 
+def has_long_labels(report: Report) -> bool:
+    """Then the strip has half as many tiles, twice as large."""
+    return any(len(text) > _SHORT_LABEL for text in literals(report.class_names).values())
+
+
 def draw_strip(axes: Axes, report: Report, steady: SteadyState) -> None:
     """Consecutive mean images under their nearest class, or a raster for other data."""
     shape = image_shape_of(report.run, report.data)
-    x, z, origin = _path(report, steady, _STRIP_STEPS if shape else _RASTER_STEPS)
+    tiles = _STRIP_STEPS // (1 + has_long_labels(report))
+    x, z, origin = _path(report, steady, tiles if shape else _RASTER_STEPS)
     if shape is None:
         _draw_raster(axes, x, "column")
         axes.set_title(f"Samples of the chain, {origin}", fontsize=10)

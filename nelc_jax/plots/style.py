@@ -130,7 +130,9 @@ def draw_tiles(
 ) -> AxesImage:
     """Titled tiles as one image: means from 0 to 1, or weights within +-`limit`."""
     _, height, width = tiles.shape
-    gap = max(round(0.3 * width), 1), max(round(0.08 * width), 1)
+    # A narrow image gets the room of a square one, for its title.
+    side = max(height, width)
+    gap = max(round(0.3 * side), 1), max(round(0.08 * side), 1) + (side - width) * bool(titles)
     colours, low, high = (INK, 0.0, 1.0) if limit is None else (DIVERGING, -limit, limit)
     image = axes.imshow(mosaic(tiles, columns, gap), colours, vmin=low, vmax=high)
     image.set_interpolation("nearest")

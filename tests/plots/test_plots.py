@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.text import Text
+from matplotlib.transforms import Bbox
 
 import nelc_jax as nelc
 from nelc_jax.plots.files import write_figures
@@ -86,3 +87,18 @@ def test_images_keep_their_proportions(small_run, shape):
     for figure in (nelc.plots.cycles(report), nelc.plots.trajectory(report)):
         left, right, bottom, top = figure.axes[0].images[-1].get_extent()
         assert abs((right - left) / (top - bottom)) == pytest.approx(shape[1] / shape[0])
+
+
+@pytest.mark.parametrize("shape", [(2, 12), (12, 2)])
+def test_long_labels_overprint_nothing(small_run, shape):
+    labels = np.array(["stimulus_tone_low", "stimulus_tone_mid", "stimulus_tone_high"])
+    data = nelc.load_data(small_run.data, labels=labels[small_run.data.labels], image_shape=shape)
+    report = nelc.analyze(small_run, data)
+    graph, sheet = nelc.plots.cycles(report), nelc.plots.member(report)
+    for figure, texts in (
+        (graph, [*graph.texts, graph.axes[0].title]),
+        (sheet, sheet.subfigs[1].axes[0].texts),
+    ):
+        figure.draw_without_rendering()
+        boxes = [text.get_window_extent() for text in texts]
+        assert len(boxes) > 1 and not any(map(Bbox.overlaps, boxes, boxes[1:]))
