@@ -1,5 +1,7 @@
 """The package's error and warning types."""
 
+import warnings
+
 
 class NelcError(ValueError):
     """A mistake in the caller's data, settings or files. The message names the cause."""
@@ -7,6 +9,11 @@ class NelcError(ValueError):
 
 class NelcWarning(UserWarning):
     """Something was decided for the caller, or a result deserves caution."""
+
+
+def caution(message: str) -> None:
+    """Warn from the line that called the function that cautions."""
+    warnings.warn(message, NelcWarning, stacklevel=3)
 
 
 class Interrupted(KeyboardInterrupt):

@@ -98,6 +98,7 @@ class SteadyState:
             return trapped_share(self.chain_variants[0]) > _TRAPPED_SHARE
         if chains_disagree(self.simulation.z):
             return True
-        rng = self.rng("probes")
-        probes = simulate(self.params, probe_states(self.params, rng), PROBE_STEPS, rng, BURN_IN)
-        return some_chain_is_stuck(strong_directions(self.params), self.simulation, probes)
+        rng, directions = self.rng("probes"), strong_directions(self.params)
+        starts = probe_states(self.params, directions, rng)
+        probes = simulate(self.params, starts, PROBE_STEPS, rng, BURN_IN)
+        return some_chain_is_stuck(directions, self.simulation, probes)

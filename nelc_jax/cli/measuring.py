@@ -1,7 +1,6 @@
 """`nelc analyze`, `nelc score` and `nelc sample`."""
 
 import hashlib
-import itertools
 import json
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -15,7 +14,7 @@ from nelc_jax.parallel.compilation_cache import use_compilation_cache
 from nelc_jax.parallel.devices import use_all_cores
 from nelc_jax.reports import measure
 from nelc_jax.reports.exports import check_output, write_array, write_summary
-from nelc_jax.runs.files import replacing
+from nelc_jax.runs.files import numbered, replacing
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.run import Run, expected_rows, open_run
 
@@ -89,8 +88,7 @@ def _folder_for_figures(model: Path, data: Dataset | None) -> Path:
         return first
     labels = b"" if data.labels is None else data.labels.tobytes()
     digest = data.digest + hashlib.sha256(labels).hexdigest()
-    for number in itertools.count(1):
-        folder = first.with_name(first.name + f"-{number}" * (number > 1))
+    for folder in numbered(first):
         marker = folder / ".data-digest"
         if not marker.is_file() or marker.read_text() == digest:
             break
@@ -124,9 +122,8 @@ def sample(
     check_output(out, (".npy", ".csv", ".png", ".gif"), model)
     check_picture_count(out, n)
     run = _open(model)
-    if member is None:
-        member = measure.member_to_sample(run, _members_by_merit(run), seed)[0]
-    rows = measure.sample(run, n, member=member, seed=seed, independent=independent)
+    preferred = _members_by_merit(run)
+    member, rows = measure.sample_preferring(preferred, run, n, member, seed, independent)
     if out.suffix.lower() in (".png", ".gif"):
         write_sample_picture(out, rows > 0, image_shape_of(run))
     else:

@@ -1,6 +1,5 @@
 """`nelc train` and `nelc resume`."""
 
-import itertools
 import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -14,6 +13,7 @@ from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
 from nelc_jax.parallel.compilation_cache import use_compilation_cache
 from nelc_jax.parallel.devices import use_all_cores
 from nelc_jax.parallel.launch import ClusterOptions, join_cluster
+from nelc_jax.runs.files import numbered
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.interrupts import deferred_signals
 from nelc_jax.training.limits import check_run
@@ -121,8 +121,7 @@ def _new_folder(source: str, settings: Settings) -> Path:
     name = f"{Path(source).name.split('.')[0]}-{settings.preset}"
     name += "-rbm" * (settings.model == "rbm")
     Path("runs").mkdir(exist_ok=True)
-    for number in itertools.count(1):
-        path = Path("runs", name + f"-{number}" * (number > 1))
+    for path in numbered(Path("runs", name)):
         with suppress(FileExistsError):
             path.mkdir()
             break

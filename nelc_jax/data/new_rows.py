@@ -1,7 +1,6 @@
 """Lining new rows up with those that a model was trained on."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +11,7 @@ from nelc_jax.data.how_read import RowFormat
 from nelc_jax.data.load import read_like
 from nelc_jax.data.reading import listing, quoted
 from nelc_jax.data.table.spelling import without_formula_guard
-from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.errors import NelcError, caution
 
 
 def load_new_rows(source: Any, like: RowFormat) -> Dataset:
@@ -46,10 +45,6 @@ def match_rows(data: Dataset, like: RowFormat) -> Dataset:
             f"{like.image_shape}."
         )
     return data
-
-
-def _caution(message: str) -> None:
-    warnings.warn(message, NelcWarning, stacklevel=4)
 
 
 def _keys(names: Sequence[str]) -> list[str]:
@@ -91,7 +86,7 @@ def column_order(names: Sequence[str] | None, like: RowFormat, source: str) -> l
                 if _are_numbered(given)
                 else "the model has no names"
             )
-            _caution(f"{source}: the columns are matched by position, since {lacking}.")
+            caution(f"{source}: the columns are matched by position, since {lacking}.")
         return None
     problems = [
         f"{verb} {listing(list(map(quoted, keys)), most=6)}"
@@ -116,13 +111,13 @@ def _question_cut(data: Dataset, like: RowFormat, name: str) -> None:
     if own is None:
         off = -1 if data.convention == "spin" else 0
         if data.convention != "boolean" and trained.confuses(off) and data.ones:
-            _caution(
+            caution(
                 f"{name} was read as bits, but the training rows were cut. "
                 f"If these are raw values, read them with threshold={trained.threshold:g}."
             )
         return
     same = math.isclose(own.threshold, trained.threshold, rel_tol=1e-5)
     if not (same or (own.is_grey and trained.is_grey)):
-        _caution(
+        caution(
             f"{name} was cut at {own.threshold:g}, but the training rows at {trained.threshold:g}."
         )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from nelc_jax.errors import NelcError
 from nelc_jax.parallel.cluster import Cluster, PeerLost
 from nelc_jax.parallel.gpus import own_gpus
-from nelc_jax.parallel.launchers import is_tpu_pod, launched_job
+from nelc_jax.parallel.launchers import Job, is_tpu_pod, launched_job
 
 _GRACE_SECONDS = 30
 _VISIBLE_GPUS = ("jax_cuda_visible_devices", "jax_rocm_visible_devices")
@@ -16,7 +16,7 @@ _VISIBLE_GPUS = ("jax_cuda_visible_devices", "jax_rocm_visible_devices")
 
 @dataclass(frozen=True, kw_only=True)
 class ClusterOptions:
-    """Where the other processes are. Under srun or mpirun none of this is needed.
+    """Where the other processes are. Under srun, or mpirun on one machine, this is detected.
 
     Parameters
     ----------
@@ -42,22 +42,28 @@ class ClusterOptions:
     peer_timeout: int = 120
 
 
+def _as_task_of(job: Job, options: ClusterOptions) -> ClusterOptions:
+    options = replace(options, distributed=False, num_processes=job.size, process_id=job.rank)
+    if options.coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS"):
+        return options
+    if job.coordinator:
+        return replace(options, coordinator=job.coordinator)
+    if job.jax_finds_coordinator:
+        return replace(options, distributed=True)
+    raise NelcError(
+        f"{job.launcher} started {job.size} processes, but does not tell where the first one is. "
+        "Give its address with --coordinator HOST:PORT, or keep the processes apart with "
+        "--no-distributed."
+    )
+
+
 def _completed(options: ClusterOptions) -> ClusterOptions | None:
     """With what the launcher knows; `distributed` then says if JAX must find the rest."""
     flags = options.coordinator, options.num_processes, options.process_id
-    job = None if options.distributed is False or None not in flags else launched_job()
-    if job is not None and (job.size > 1 or options.distributed) and flags[1:] == (None, None):
-        address = options.coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS")
-        if not (address or job.coordinator or job.jax_finds_coordinator):
-            raise NelcError(
-                f"{job.launcher} started {job.size} processes, but does not tell where the first "
-                "one is. Give its address with --coordinator HOST:PORT, or keep the processes "
-                "apart with --no-distributed."
-            )
-        if address is None and job.coordinator:
-            options = replace(options, coordinator=job.coordinator)
-        unknown = not (address or job.coordinator)
-        return replace(options, distributed=unknown, num_processes=job.size, process_id=job.rank)
+    may_detect = options.distributed is not False and flags[1:] == (None, None)
+    job = launched_job() if may_detect else None
+    if job is not None and (job.size > 1 or options.distributed):
+        return _as_task_of(job, options)
     if flags == (None, None, None):
         wanted = is_tpu_pod() if options.distributed is None else options.distributed
         return replace(options, distributed=True) if wanted else None

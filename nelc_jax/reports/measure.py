@@ -87,7 +87,7 @@ def steady_state_of(run: Run, member: int, seed: int) -> SteadyState:
     return SteadyState(params, _checked_seed(seed), member)
 
 
-def member_to_sample(run: Run, preferred: Iterable[int], seed: int) -> tuple[int, SteadyState]:
+def _member_to_sample(run: Run, preferred: Iterable[int], seed: int) -> tuple[int, SteadyState]:
     """The first of these that is not trapped, or else the first that has not diverged."""
     sound = [index for index in preferred if not has_diverged(run.member(index))]
     if not sound:
@@ -114,22 +114,28 @@ def sample(
     first that is neither trapped nor diverged.
     """
     run = as_run(model)
+    return sample_preferring(range(len(run)), run, n, member, seed, independent)[1]
+
+
+def sample_preferring(
+    preferred: Iterable[int], run: Run, n: int, member: int | None, seed: int, independent: bool
+) -> tuple[int, np.ndarray]:
+    """The member and its rows, where the default member is looked for in the order `preferred`."""
     n = checked_number("n", n, int, 1, _MAX_SAMPLED_BITS // sum(run.params.w.shape[1:]))
-    member, steady = (
-        member_to_sample(run, range(len(run)), seed)
-        if member is None
-        else (member, steady_state_of(run, member, seed))
-    )
+    if member is None:
+        member, steady = _member_to_sample(run, preferred, seed)
+    else:
+        steady = steady_state_of(run, member, seed)
     exact_draws = independent and (steady.has_matrix or steady.has_exact_law)
     if not exact_draws and steady.trapped:
         warnings.warn(
             f"Member {member}'s chain has parts that it practically never leaves, so these rows "
             "may not represent its stationary law.",
             NelcWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     rows, _ = (sample_independent if independent else sample_chain)(steady, n)
-    return to_convention(rows, convention_of_samples(run))
+    return member, to_convention(rows, convention_of_samples(run))
 
 
 def convention_of_samples(run: Run, *, in_text: bool = False) -> Convention:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nelc_jax.analysis.markov.inputs import caution, is_gap
-from nelc_jax.errors import NelcError
+from nelc_jax.analysis.markov.inputs import is_gap
+from nelc_jax.errors import NelcError, caution
 
 _GAP = -1
 

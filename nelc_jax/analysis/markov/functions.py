@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from nelc_jax.analysis.markov.chain import LogChain, Rounded
 from nelc_jax.analysis.markov.cycles import Cycle, peel_cycles
 from nelc_jax.analysis.markov.elimination import closed_classes, long_run_log_law
-from nelc_jax.analysis.markov.inputs import caution, read_classes, read_matrix, read_values
+from nelc_jax.analysis.markov.inputs import read_classes, read_matrix, read_values
 from nelc_jax.analysis.markov.numbering import intrinsic_order
 from nelc_jax.analysis.markov.spectrum import slowest_decay
+from nelc_jax.errors import caution
 
 
 def _steady(log_matrix: np.ndarray) -> LogChain:

@@ -1,6 +1,5 @@
 """A user's matrix and values of its states, checked and lined up by their labels."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 from scipy.sparse import issparse
 from scipy.special import logsumexp
 
-from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.errors import NelcError, caution
 
 # The methods are dense: at this size one copy of the matrix takes 0.8 GB.
 _MOST_STATES = 10_000
@@ -22,10 +21,6 @@ class GivenMatrix(NamedTuple):
 
     log_matrix: np.ndarray
     labels: list[Any] | None
-
-
-def caution(message: str) -> None:
-    warnings.warn(message, NelcWarning, stacklevel=3)
 
 
 def is_gap(value: Any) -> bool:

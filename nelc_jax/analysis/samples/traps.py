@@ -22,13 +22,13 @@ def strong_directions(params: Params) -> np.ndarray:
     return np.vstack([np.ones_like(strongest[0]), strongest])
 
 
-def probe_states(params: Params, rng: np.random.Generator) -> np.ndarray:
+def probe_states(params: Params, directions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Extreme states, where a trap is likeliest and a uniformly random start never falls.
 
     They are both ends of the strong directions, the states that most excite the most strongly
     coupled columns, and states of random density.
     """
-    w, ends = np.asarray(params.w), strong_directions(params) > 0
+    w, ends = np.asarray(params.w), directions > 0
     exciting = w[np.argsort(-np.abs(w).sum(1))] > 0
     distinct = np.sort(np.unique(exciting, axis=0, return_index=True)[1])
     chosen = np.vstack([ends, ~ends, exciting[distinct[:_PATTERNS]]])

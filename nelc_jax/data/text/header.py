@@ -18,9 +18,8 @@ class Record(NamedTuple):
 
     number: int
     cells: list[str]
-    alone_quoted: bool = (
-        False  # All its cells are in quotes and no later one is, as R writes names.
-    )
+    # All its cells are in quotes and no later one is, as R writes names.
+    alone_quoted: bool = False
 
 
 class Body:
