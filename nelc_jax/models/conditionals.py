@@ -79,6 +79,13 @@ def _log_normaliser_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return log_normaliser(*primals), (jax.nn.sigmoid(*primals) * tangents[0]).sum(-1)
 
 
+def bernoulli_log_probs(
+    logits: Float[Array, "*rows n"], bits: Float[Array, "*rows n"]
+) -> Float[Array, "*rows"]:
+    """The log-probability of each row of bits under its own logits."""
+    return -log_normaliser((1 - 2 * bits) * logits)
+
+
 def decoder_overlaps(params: Params, x: Float[Array, "N D"]) -> Float[Array, "N L+1"]:
     """x . w and x . a: all that p(x | z) needs of x, so no N x D x S product is ever formed."""
     return matmul(x, jnp.concatenate([params.w, params.a[:, None]], axis=1))

@@ -6,10 +6,13 @@ bits from the caller's JAX key. A linear congruential state can jump to any posi
 form, so every draw is an elementwise expression that XLA fuses into the comparison using it.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jax.scipy.special import logit
+from jaxtyping import Array, Float, Int, UInt32
 
 _STATE_MULTIPLIER = 747796405
 _OUTPUT_MULTIPLIER = 277803737
@@ -43,3 +46,30 @@ def uniforms(seeds: UInt32[Array, "*rows 2"], start: int, stop: int) -> Float[Ar
 def draw_bits(seeds: UInt32[Array, "*rows 2"], means: Float[Array, "*rows n"]) -> Array:
     """Independent bits with the given means, as floats."""
     return (uniforms(seeds, 0, means.shape[-1]).astype(means.dtype) <= means).astype(means.dtype)
+
+
+def logistic_noise(key: Array, rows: int, columns: int) -> Float[Array, "rows columns"]:
+    """A bit is on when its logit exceeds this noise, which needs no sigmoid."""
+    return logit(uniforms(draw_seeds(key, (rows,)), 0, columns))
+
+
+def draw_indices(key: Array, logits: Float[Array, "N K"]) -> Int[Array, " N"]:
+    """A column for each row, by the softmax of its logits.
+
+    It picks a block of columns and then one within it, since long cumulative sums are slow.
+    """
+
+    def pick(weights: Array, levels: Array) -> Array:
+        cumulative = jnp.cumsum(weights, axis=1)
+        # Rounding may let a sum creep over a column of no weight, which must never be drawn.
+        cumulative = jnp.where(weights > 0, cumulative, 0)
+        reached = cumulative >= levels[:, None] * cumulative.max(1, keepdims=True)
+        return reached.argmax(1).astype(jnp.int32)
+
+    rows, count = logits.shape
+    width = math.isqrt(count)
+    weights = jnp.exp(logits - logits.max(1, keepdims=True))
+    blocks = jnp.pad(weights, ((0, 0), (0, -count % width))).reshape(rows, -1, width)
+    levels = uniforms(draw_seeds(key, (2,)), 0, rows).astype(logits.dtype)
+    block = pick(blocks.sum(2), levels[0])
+    return block * width + pick(blocks[jnp.arange(rows), block], levels[1])

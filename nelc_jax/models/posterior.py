@@ -7,11 +7,10 @@ as pi_hat(z) = the mean over k of p(z | x'_k).
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
 from nelc_jax.models.conditionals import decoder_logits, log_normaliser, matmul, sum_of_logs
-from nelc_jax.models.noise import draw_seeds, uniforms
+from nelc_jax.models.noise import logistic_noise
 from nelc_jax.models.params import Params
 
 # A sweep multiplies factors up to exp(|w|) or exp(|u|); it is exact within these ranges.
@@ -59,6 +58,6 @@ def gibbs_sweep(
 
     logits = decoder_logits(params, z)
     start = jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits), fantasy_shares(z, u)
-    thresholds = logit(uniforms(draw_seeds(key, (len(w),)), 0, len(x))).astype(z.dtype)
+    thresholds = logistic_noise(key, len(w), len(x)).astype(z.dtype)
     factors = jnp.exp(w), jnp.exp(-w), jnp.exp(u.T), jnp.exp(-u.T)
     return jax.lax.scan(update, start, (z.T, matmul(x, w.T).T, *factors, thresholds))[1].T

@@ -1,0 +1,53 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import softmax
+
+from nelc_jax.models.noise import draw_indices
+from nelc_jax.models.sweep import sweep_layer
+from tests.reference import bit_table, log_bernoulli, numbers
+
+STATES, ROWS = np.float32(bit_table(3)), 20_000
+
+
+def assert_drawn_from(drawn, law):
+    counts = np.bincount(drawn, minlength=len(law))
+    assert stats.binom.cdf(counts, len(drawn), law).min() > 1e-5
+    assert stats.binom.sf(counts - 1, len(drawn), law).min() > 1e-5
+
+
+def swept(seed, columns, scale, power, from_the_law, sweeps):
+    rng = np.random.default_rng(seed)
+    weights, bias = np.float32(scale * rng.normal(size=(3, columns))), rng.normal(size=columns)
+    logits = np.float32(STATES @ weights + bias - weights.sum(0) / 2)
+    child, prior = rng.integers(0, 2, (1, columns)), rng.normal(size=(1, 3))
+    law = softmax(power * log_bernoulli(logits, child)[:, 0] + log_bernoulli(prior, STATES)[0])
+    z = STATES[rng.choice(8, ROWS, p=law if from_the_law else None)]
+    child, prior = (np.float32(row).repeat(ROWS, 0) for row in (child, prior))
+    for key in jax.random.split(jax.random.key(seed), sweeps):
+        z, chances = jax.jit(sweep_layer)(key, z, prior, weights, child, logits[numbers(z)], power)
+    return np.asarray(z), np.asarray(chances), law
+
+
+@pytest.mark.parametrize(("columns", "scale", "power"), [(5, 1, 1.0), (140, 0.2, 1.0), (5, 3, 0.3)])
+def test_sweeps_reach_the_posterior(columns, scale, power):
+    z, chances, law = swept(0, columns, scale, power, from_the_law=False, sweeps=30)
+    assert_drawn_from(numbers(z), law)
+    np.testing.assert_allclose(chances.mean(0), law @ STATES, atol=4.5 * 0.5 / np.sqrt(ROWS))
+
+
+@pytest.mark.parametrize("scale", [6, 300])
+@pytest.mark.parametrize("seed", range(3))
+def test_sweeps_keep_the_law_beyond_the_range_of_float32(seed, scale):
+    z, chances, law = swept(seed, 140, scale, 0.1 / scale, from_the_law=True, sweeps=3)
+    assert_drawn_from(numbers(z), law)
+    assert np.isfinite(chances).all()
+
+
+@pytest.mark.parametrize("count", [1, 2, 17, 100])
+def test_indices_follow_the_softmax_and_never_an_empty_column(count):
+    logits = np.float32(2 * np.random.default_rng(count).normal(size=count))
+    logits[1::3] = -np.inf
+    drawn = jax.jit(draw_indices)(jax.random.key(0), np.tile(logits, (ROWS, 1)))
+    assert_drawn_from(np.asarray(drawn), softmax(np.float64(logits)))
