@@ -11,7 +11,9 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nelc_jax.models.params import Params
+from nelc_jax.models.recognition import Recognition
 from nelc_jax.parallel.replication import replicated
+from nelc_jax.training.fantasy_pool import FantasyPool
 from nelc_jax.training.member import (
     Member,
     advance_member,
@@ -62,12 +64,19 @@ def snapshot_params(snapshot: Snapshot) -> Params:
     return Params(*(snapshot[f"params.{name}"] for name in Params._fields))  # type: ignore[arg-type]
 
 
-_LEAF_NAMES = (
-    *(f"{group}.{name}" for group in ("params", "mean_square") for name in Params._fields),
-    "chains",
-    "key",
-    "epoch_total",
-)
+def _leaf_names(settings: Settings) -> list[str]:
+    """In the order of a member's leaves."""
+    groups: dict[str, tuple[str, ...]] = {"params": Params._fields, "mean_square": Params._fields}
+    if settings.gradient == "guided":
+        net = Recognition._fields
+        groups |= {"pool": FantasyPool._fields, "recognition": net, "recognition_mean_square": net}
+    names = [f"{group}.{name}" for group, fields in groups.items() for name in fields]
+    return [
+        *names,
+        "occupancy" if settings.gradient == "guided" else "chains",
+        "key",
+        "epoch_total",
+    ]
 
 
 class Ensemble:
@@ -114,9 +123,10 @@ class Ensemble:
 
     def snapshot(self) -> Snapshot:
         leaves = (np.asarray(leaf)[: self._count] for leaf in jax.tree.leaves(self._members))
-        return dict(zip(_LEAF_NAMES, leaves, strict=True))
+        return dict(zip(_leaf_names(self._settings), leaves, strict=True))
 
     def restore(self, snapshot: Snapshot, step: int) -> None:
         structure = jax.tree.structure(self._members)
-        self._place(jax.tree.unflatten(structure, [snapshot[name] for name in _LEAF_NAMES]))
+        leaves = [snapshot[name] for name in _leaf_names(self._settings)]
+        self._place(jax.tree.unflatten(structure, leaves))
         self.step = step

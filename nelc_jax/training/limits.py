@@ -3,24 +3,39 @@
 from nelc_jax.data import Dataset
 from nelc_jax.errors import NelcError
 from nelc_jax.parallel.resources import allowed_memory
-from nelc_jax.training.settings import Settings
+from nelc_jax.training.settings import Settings, for_data
 
 _GIB, _FLOAT_BYTES = 2**30, 4
 
 
-def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
-    """Raise if a rough count of the run's arrays exceeds the host's memory or a device's."""
+def planned_run(settings: Settings, data: Dataset, processes: int = 1) -> Settings:
+    """The settings of a new run on these data, if it can work."""
     if not isinstance(settings, Settings):
         raise NelcError(f"settings must be a nelc_jax.Settings, not {type(settings).__name__}.")
+    settings = for_data(settings, data.rows, data.columns)
+    check_run(settings, data, processes)
+    return settings
+
+
+def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
+    """Raise if a rough count of the run's arrays exceeds the host's memory or a device's."""
     import jax
+
+    from nelc_jax.training.fantasy_pool import KEPT_STEPS
 
     batch = max(settings.batch_size, settings.final_batch_size)
     chains = batch if settings.gradient == "cd" else settings.chains
     states = chains * max(settings.chain_length, settings.final_chain_length)
     if settings.gradient == "exact":
         states *= 2**settings.hidden
+    if settings.gradient == "guided":
+        states = KEPT_STEPS * chains
     # In bytes. A member is its parameters, their mean squares and its chains.
     member = _FLOAT_BYTES * data.columns * (4 * settings.hidden + 4 + settings.chains)
+    if settings.gradient == "guided":
+        # Also the recognition net with its mean squares, and the pool.
+        member += _FLOAT_BYTES * settings.hidden * (2 * data.columns + states)
+        member += states * data.columns
     workspace = 4 * _FLOAT_BYTES * ((batch + states) * data.columns + batch * states)
     # The leader holds every member and its history, in four copies while it writes a checkpoint.
     on_host = data.bits.nbytes + 4 * settings.models * (member + 4 * _FLOAT_BYTES * settings.epochs)

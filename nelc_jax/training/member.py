@@ -1,7 +1,7 @@
 """From settings to the pure functions of one member: its start and its steps."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from jax.scipy.special import logit
 from jaxtyping import Array, Float, UInt32
 
 from nelc_jax.models.params import init_params, tie_weights
-from nelc_jax.training.optimizer import make_optimizer, smoothed_means
+from nelc_jax.training.optimizer import make_optimizer, rate_at, smoothed_means
 from nelc_jax.training.rules.common import Rule
 from nelc_jax.training.rules.exact import exact_rule
+from nelc_jax.training.rules.guided import guided_rule, init_guides
 from nelc_jax.training.rules.posterior import posterior_rule
 from nelc_jax.training.rules.rbm import cd_rule, pcd_rule, rbm_exact_rule
 from nelc_jax.training.rules.two_step import two_step_rule
@@ -43,14 +44,24 @@ def chain_length_at(settings: Settings, epoch: int) -> int:
     return settings.chain_length if first_half else settings.final_chain_length
 
 
-def _rule(settings: Settings, chain_length: int, rows: int, progress: Array) -> Rule:
+def _rule(settings: Settings, chain_length: int, rows: int, step: Array, progress: Array) -> Rule:
     # The power is 1 from halfway on. With few rows, a low power would let the penalty kill units.
     strength = min(rows / _FULLY_TEMPERED_ROWS, 1) * jnp.maximum(1 - 2 * progress, 0)
     power = settings.initial_power**strength
+    inference: dict[str, Any] = {"steps": chain_length, "sweeps": settings.sweeps, "power": power}
+    rate_fraction = rate_at(settings, progress) / settings.learning_rate
     rules: dict[tuple[str, str], Rule] = {
         ("nelc", "two-step"): partial(two_step_rule, steps=chain_length),
         ("nelc", "exact"): partial(exact_rule, draws=settings.chains),
-        ("nelc", "posterior"): partial(posterior_rule, steps=chain_length, power=power),
+        ("nelc", "posterior"): partial(posterior_rule, **inference),
+        ("nelc", "guided"): partial(
+            guided_rule,
+            step=step,
+            rate_fraction=rate_fraction,
+            echo=settings.echo,
+            sparsity=settings.sparsity,
+            **inference,
+        ),
         ("rbm", "cd"): partial(cd_rule, steps=chain_length),
         ("rbm", "pcd"): partial(pcd_rule, steps=chain_length),
         ("rbm", "exact"): rbm_exact_rule,
@@ -63,12 +74,15 @@ def init_member(settings: Settings, rows: int, center: Array, seed: Array, index
     key = jax.random.fold_in(jax.random.key(seed, impl=_KEY_KIND), index)
     params_key, chains_key, steps_key = jax.random.split(key, 3)
     params = init_params(params_key, center, settings.hidden, settings.init_scale)
+    params = params._replace(a_bar=params.a_bar + settings.hidden_bias)
     if settings.bias_from_data:
         params = params._replace(a=logit(smoothed_means(center, rows)))
     if settings.model == "rbm":
         params = tie_weights(params)
     optimizer = make_optimizer(settings, rows, jnp.float32(0))
     state = init_state(chains_key, params, optimizer, settings.chains)
+    if settings.gradient == "guided":
+        state = state._replace(chains=init_guides(params, settings.chains))
     return Member(state, jax.random.key_data(steps_key), jnp.zeros((), jnp.float32))
 
 
@@ -95,8 +109,9 @@ def advance_member(
         batch_key, rule_key = jax.random.split(jax.random.fold_in(key, index))
         batch = draw_batch(batch_key, data, capacity, batch_size)
         progress = jnp.minimum(index.astype(jnp.float32) / scheduled, 1)
-        rule = _rule(settings, chain_length, len(data), progress)
-        optimizer = make_optimizer(settings, len(data), progress)
+        rule = _rule(settings, chain_length, len(data), index, progress)
+        occupancy = state.chains.occupancy if settings.gradient == "guided" else None
+        optimizer = make_optimizer(settings, len(data), progress, occupancy)
         state, log_likelihood = train_step(rule_key, state, batch, rule, optimizer, tied=tied)
         return state, total + log_likelihood
 

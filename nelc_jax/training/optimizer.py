@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
+from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.params import Params
 from nelc_jax.training.settings import Settings
 
@@ -30,11 +31,23 @@ def penalty(params: Params, rows: int) -> Float[Array, ""]:
     return (decoder + _ENCODER_RIDGE * (params.w_bar**2).sum()) / rows
 
 
-def make_optimizer(settings: Settings, rows: int, progress: Array) -> optax.GradientTransformation:
-    """The optimiser at this share of the schedule. Its only state is RMSprop's mean square."""
+def rate_at(settings: Settings, progress: Array) -> Array:
+    """The learning rate at this share of the schedule."""
     schedule = optax.cosine_decay_schedule(settings.learning_rate, 1, settings.final_rate_fraction)
     rate = jnp.asarray(schedule(progress), jnp.float32)
+    return rate * jnp.minimum(progress / settings.warmup, 1) if settings.warmup else rate
+
+
+def make_optimizer(
+    settings: Settings, rows: int, progress: Array, occupancy: Float[Array, " L"] | None = None
+) -> optax.GradientTransformation:
+    """The optimiser at this share of the schedule. Its only state is RMSprop's mean square.
+
+    `occupancy`, the mean of z, adds to the offset on which the decoder is centred.
+    """
+    rate = rate_at(settings, progress)
     offset, encoder = settings.hidden_offset, settings.encoder_rate_fraction
+    centred = offset or settings.gradient == "guided"
 
     def add_penalty(slope: Params, params: Params) -> Params:
         strength = settings.penalty * jnp.minimum(progress / _PENALTY_RAMP, 1)
@@ -42,19 +55,23 @@ def make_optimizer(settings: Settings, rows: int, progress: Array) -> optax.Grad
 
     # RMSprop works on w and b, where the decoder's logits are w (z - offset) + b.
     def centre(slope: Params, _: Params) -> Params:
-        return slope._replace(w=slope.w - offset * slope.a[:, None])
+        offsets = offset if occupancy is None else offset + occupancy[None]
+        return slope._replace(w=slope.w - offsets * slope.a[:, None])
 
     def uncentre(move: Params, _: Params) -> Params:
-        return move._replace(a=move.a - offset * move.w.sum(1))
+        shift = offset * move.w.sum(1)
+        if occupancy is not None:
+            shift += matmul(move.w, occupancy)
+        return move._replace(a=move.a - shift)
 
     def slow_encoder(move: Params, _: Params) -> Params:
         return move._replace(w_bar=encoder * move.w_bar, a_bar=encoder * move.a_bar)
 
     stages = (
         (settings.penalty, optax.stateless(add_penalty)),
-        (offset, optax.stateless(centre)),
+        (centred, optax.stateless(centre)),
         (True, optax.rmsprop(rate, settings.rms_decay, settings.rms_eps, eps_in_sqrt=True)),
-        (offset, optax.stateless(uncentre)),
+        (centred, optax.stateless(uncentre)),
         (encoder != 1, optax.stateless(slow_encoder)),
     )
     return optax.chain(*(stage for wanted, stage in stages if wanted))

@@ -1,11 +1,21 @@
 """The value of every setting under each preset."""
 
+import math
 from typing import Any
 
 # Up to here the exact gradient's 2^L x 2^L solve is cheaper than sampling posteriors.
 _EXACT_BY_DEFAULT_UP_TO = 8
 
-_PAPER: dict[str, Any] = {
+# Stored runs that lack a setting were trained with this value of it.
+LATER_SETTINGS: dict[str, Any] = {
+    "sweeps": 1,
+    "hidden_bias": 0.0,
+    "warmup": 0.0,
+    "echo": 0.0,
+    "sparsity": 0.0,
+}
+
+_PAPER: dict[str, Any] = LATER_SETTINGS | {
     "models": 30,
     "hidden": 5,
     "epochs": 120,
@@ -61,13 +71,50 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 
+# What `best` changes for the guided gradient, before `sized_for_data` has its say.
+_BEST_GUIDED: dict[str, Any] = {
+    "models": 2,
+    "hidden": 128,
+    "epochs": 250,
+    "learning_rate": 0.035,
+    "encoder_rate_fraction": 0.2,
+    "hidden_offset": 0.0,
+    "penalty": 0.75,
+    "initial_power": 1.0,
+    "rms_decay": 0.99,
+    "rms_eps": 1e-6,
+    "monitor_every": 25,
+    "hidden_bias": -3.0,
+    "warmup": 0.03,
+    "echo": 0.1,
+}
+# Many rows repay a longer run, and can bear what would overfit or starve a few.
+_MANY_ROWS = 20_000
+_FOR_MANY_ROWS: dict[str, Any] = {"epochs": 300, "sweeps": 2, "echo": 0.4, "sparsity": 1.0}
+_WIDEST, _MOST_WEIGHTS = 256, 2**20
+
+
+def sized_for_data(given: dict[str, Any], rows: int, columns: int) -> dict[str, Any]:
+    """The values that the preset takes from the data's shape, for settings that were not given."""
+    if (given["preset"], given["gradient"]) != ("best", "guided"):
+        return {}
+    useful = min(2 * columns, 2.5 * math.sqrt(rows), max(_MOST_WEIGHTS / columns, 64), _WIDEST)
+    hidden = given.get("hidden", 32 * math.ceil(useful / 32))
+    # A unit that sees many columns soon finds a use, even from a start where it is rarely on.
+    rarity = min(1.6 * math.log(columns / 16), math.log(2 * hidden))
+    values = {"hidden": hidden, "hidden_bias": -round(max(rarity, 1.0), 1)}
+    recipe = _FOR_MANY_ROWS if rows >= _MANY_ROWS else LATER_SETTINGS | _BEST_GUIDED
+    values |= {name: recipe[name] for name in _FOR_MANY_ROWS}
+    values["schedule_epochs"] = (values | given)["epochs"]
+    return {name: value for name, value in values.items() if name not in given}
+
 
 def _default_gradient(preset: str, model: str, hidden: int) -> str:
     if preset != "best":
         return "cd" if model == "rbm" else "two-step"
     if hidden <= _EXACT_BY_DEFAULT_UP_TO:
         return "exact"
-    return "pcd" if model == "rbm" else "posterior"
+    return "pcd" if model == "rbm" else "guided"
 
 
 def fill_from_preset(given: dict[str, Any]) -> dict[str, Any]:
@@ -91,6 +138,9 @@ def _rule_defaults(gradient: str, given: dict[str, Any], preset: dict[str, Any])
         return {"chain_length": 1, "chains": 2}
     if gradient == "posterior":
         return {"chain_length": 1, "chains": 256}
+    if gradient == "guided":
+        best = _BEST_GUIDED if given["preset"] == "best" else {}
+        return {"chain_length": 1, "chains": 64} | best
     if gradient == "cd":
         return {"chain_length": 10}
     if gradient == "pcd":

@@ -10,7 +10,7 @@ from itertools import takewhile
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from nelc_jax.errors import NelcError
-from nelc_jax.training.presets import fill_from_preset
+from nelc_jax.training.presets import LATER_SETTINGS, fill_from_preset, sized_for_data
 
 
 class _FromPreset:
@@ -23,7 +23,7 @@ _Class = TypeVar("_Class")
 
 MAX_HIDDEN = 1024
 _MAX_EXACT_HIDDEN = {"nelc": 10, "rbm": 16}
-_RULES = {"nelc": ("two-step", "exact", "posterior"), "rbm": ("cd", "pcd", "exact")}
+_RULES = {"nelc": ("two-step", "exact", "posterior", "guided"), "rbm": ("cd", "pcd", "exact")}
 _MAX_STEPS = 2**31 - 1
 
 # Inclusive bounds. An integer setting that is not listed may be 1 to a million.
@@ -41,6 +41,11 @@ _RANGES: dict[str, tuple[float, float]] = {
     "hidden_offset": (0, 1),
     "penalty": (0, math.inf),
     "initial_power": (0.001, 1),
+    "sweeps": (1, 1000),
+    "hidden_bias": (-30, 30),
+    "warmup": (0, 1),
+    "echo": (0, 0.9),
+    "sparsity": (0, 30),
 }
 
 
@@ -53,7 +58,7 @@ class _RemembersNames:
         return vars(self) | {"_names": named_settings(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, value in state.items():
+        for name, value in (LATER_SETTINGS | state).items():
             object.__setattr__(self, name, value)
 
 
@@ -97,7 +102,7 @@ class Settings(_RemembersNames):
     model
         The nonequilibrium model, or a restricted Boltzmann machine.
     gradient
-        two-step (the paper's), exact or posterior for nelc; cd, pcd or exact for an RBM.
+        two-step (the paper's), exact, posterior or guided for nelc; cd, pcd or exact for an RBM.
     models
         Number of independent members in the ensemble.
     hidden
@@ -125,11 +130,11 @@ class Settings(_RemembersNames):
     encoder_rate_fraction
         The encoder's rate as a fraction of the decoder's.
     hidden_offset
-        The optimiser sees the decoder as a function of z minus this; 0.5 centres it.
+        The optimiser sees the decoder as a function of z minus this; guided adds z's mean.
     penalty
         Strength of the guard against overfitting; 1 suits any number of rows, 0 is none.
     initial_power
-        For the posterior gradient: the first power of p(x|z); nearer 1 below 20,000 rows.
+        For posterior and guided: the first power of p(x|z); nearer 1 below 20,000 rows.
     rms_decay
         Decay of RMSprop's mean square.
     rms_eps
@@ -142,6 +147,16 @@ class Settings(_RemembersNames):
         Epochs between measurements of log-likelihood and entropy production; 0 for none.
     schedule_epochs
         Epochs over which batch, chain and rate change; they are constant after. Default: epochs.
+    sweeps
+        For posterior and guided: Gibbs sweeps over each row's hidden state in a step.
+    hidden_bias
+        The hidden biases start here. Far below zero, the model learns a sparse code.
+    warmup
+        The share of the schedule over which the rate first rises from zero.
+    echo
+        For guided: the share of parents that are decoded from the row's own state.
+    sparsity
+        For guided: nats that inference pays for each unit on, if rows turn on over twenty.
 
     Examples
     --------
@@ -152,7 +167,7 @@ class Settings(_RemembersNames):
     _named: InitVar[tuple[str, ...] | None] = None
     preset: Literal["paper", "paper-large", "best"] = "paper"
     model: Literal["nelc", "rbm"] = "nelc"
-    gradient: Literal["two-step", "exact", "posterior", "cd", "pcd"] = _FROM_PRESET
+    gradient: Literal["two-step", "exact", "posterior", "guided", "cd", "pcd"] = _FROM_PRESET
     models: int = _FROM_PRESET
     hidden: int = _FROM_PRESET
     epochs: int = _FROM_PRESET
@@ -175,6 +190,11 @@ class Settings(_RemembersNames):
     bias_from_data: bool = _FROM_PRESET
     monitor_every: int = _FROM_PRESET
     schedule_epochs: int = _FROM_PRESET
+    sweeps: int = _FROM_PRESET
+    hidden_bias: float = _FROM_PRESET
+    warmup: float = _FROM_PRESET
+    echo: float = _FROM_PRESET
+    sparsity: float = _FROM_PRESET
 
     def __post_init__(self, _named: tuple[str, ...] | None) -> None:
         given = {
@@ -206,9 +226,16 @@ class Settings(_RemembersNames):
 
 def stored_settings(values: dict[str, Any], named: Iterable[str]) -> Settings:
     """Exactly these values, whatever the preset would derive today from the `named` ones."""
-    settings = Settings(**values)
+    settings = Settings(**LATER_SETTINGS | values)
     object.__setattr__(settings, "_names", tuple(name for name in values if name in set(named)))
     return settings
+
+
+def for_data(settings: Settings, rows: int, columns: int) -> Settings:
+    """With the values that the preset takes from the data's shape, unless they were named."""
+    named = named_settings(settings)
+    given = {name: getattr(settings, name) for name in (*named, "preset", "gradient")}
+    return stored_settings(asdict(settings) | sized_for_data(given, rows, columns), named)
 
 
 def with_epochs(settings: Settings, epochs: int) -> Settings:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, UInt8
+from jaxtyping import Array, Float, PyTree, UInt8
 
 from nelc_jax.models.noise import draw_bits, draw_seeds
 from nelc_jax.models.params import Params, tie_weights
@@ -13,11 +13,11 @@ from nelc_jax.training.rules.common import Batch, Rule
 
 
 class TrainState(NamedTuple):
-    """All that changes as one model trains."""
+    """All that changes as one model trains. `chains` is whatever its rule keeps between steps."""
 
     params: Params
     optimizer_state: optax.OptState
-    chains: Float[Array, "K D"]
+    chains: PyTree
 
 
 def init_state(

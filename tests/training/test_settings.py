@@ -8,6 +8,7 @@ import pytest
 import nelc_jax as nelc
 from nelc_jax import Settings
 from nelc_jax.training.member import batch_size_at, chain_length_at
+from nelc_jax.training.settings import for_data
 
 
 def test_the_paper_preset_is_the_papers():
@@ -31,9 +32,33 @@ def test_defaults_follow_the_model_and_its_size():
     assert (rbm.gradient, rbm.chain_length, rbm.final_chain_length) == ("cd", 10, 10)
     assert (persistent.chain_length, persistent.chains, persistent.final_batch_size) == (1, 20, 20)
     assert Settings(preset="best", hidden=8).gradient == "exact"
-    assert Settings(preset="best", hidden=9).gradient == "posterior"
+    assert Settings(preset="best", hidden=9).gradient == "guided"
     assert Settings(preset="paper-large", chain_length=7).final_chain_length == 7
     assert type(Settings(hidden=np.int64(4)).hidden) is int
+
+
+def test_best_is_sized_for_the_data_except_in_what_is_named():
+    best = Settings(preset="best")
+    shapes = (60_000, 784), (4000, 805), (16_000, 16), (10**6, 10**5), (2, 1)
+    assert [for_data(best, *shape).hidden for shape in shapes] == [256, 160, 32, 64, 32]
+    many = for_data(best, 60_000, 784)
+    assert many.schedule_epochs == many.epochs > best.epochs
+    assert for_data(many, 4000, 805) == for_data(best, 4000, 805)
+    named = for_data(replace(best, hidden=128, epochs=7, echo=0.1), 60_000, 784)
+    assert (named.hidden, named.epochs, named.schedule_epochs, named.echo) == (128, 7, 7, 0.1)
+    assert for_data(Settings(**asdict(best)), 60_000, 784) == best
+
+
+def test_the_released_rules_keep_their_recipe():
+    posterior = for_data(Settings(preset="best", gradient="posterior"), 60_000, 784)
+    assert (posterior.models, posterior.hidden, posterior.epochs, posterior.chains) == (
+        4,
+        32,
+        500,
+        256,
+    )
+    assert (posterior.learning_rate, posterior.penalty, posterior.rms_decay) == (0.05, 1, 0.9)
+    assert (posterior.sweeps, posterior.hidden_bias, posterior.warmup) == (1, 0, 0)
 
 
 CHOICES = {

@@ -1,7 +1,7 @@
 """What the gradient rules share: their signature, and the pieces of the two conditionals."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
 
 
 # (key, params, persistent chains, batch) -> (persistent chains, estimate)
-Rule = Callable[[Array, Params, Array, Batch], tuple[Array, Estimate]]
+Rule = Callable[[Array, Params, Any, Batch], tuple[Any, Estimate]]
 
 
 def explain_batch(

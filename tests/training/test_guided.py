@@ -1,0 +1,94 @@
+"""The guided rule, and what keeps its chains out of traps."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nelc_jax as nelc
+from nelc_jax.training import ensemble, fantasy_pool
+from nelc_jax.training.rules.guided import guided_rule, init_guides
+from tests.reference import Enumerated, random_params, three_patterns, within_errors
+from tests.training.test_rules import BATCH, Z, flat, papers_formulas
+
+SHORT = nelc.Settings(preset="best", hidden=12, models=2, epochs=3, monitor_every=0)
+
+
+def test_many_fantasies_and_sweeps_give_the_papers_formulas():
+    params = random_params(4, 6, 2)
+    guides, law = init_guides(params, 500), np.float32(Enumerated(params).law)
+
+    def gradient(key):
+        states = jnp.asarray(Z)[jax.random.choice(jax.random.fold_in(key, 9), 4, (500,), p=law)]
+        start = guides._replace(pool=guides.pool._replace(states=states))
+        return guided_rule(key, params, start, BATCH, step=jnp.int32(1), sweeps=12)[1].gradient
+
+    keys = jax.random.split(jax.random.key(0), 600)
+    assert within_errors(
+        flat(jax.jit(partial(jax.lax.map, gradient))(keys)), papers_formulas(params)
+    )
+
+
+@pytest.mark.parametrize(("turn", "memory"), [(0, 0.1), (0, 4), (0, 25), (1, 4), (1, 25)])
+def test_slow_chains_are_told_from_fast_ones_also_when_they_cycle(turn, memory):
+    rng, decay = np.random.default_rng(0), np.exp(-1 / memory)
+    phase, paths = rng.normal(size=(64, 2)) @ [1, 1j], rng.normal(size=(16, 64, 50))
+    paths[..., 2] *= 30  # The widest direction is not the slow one.
+    for step in paths:
+        noise = np.sqrt(1 - decay**2) * rng.normal(size=(64, 2)) @ [1, 1j]
+        phase = decay * np.exp(1j * turn) * phase + noise
+        step[:, 0], step[:, 1] = 5 * phase.real, 5 * phase.imag
+    assert jax.jit(fantasy_pool.are_slow)(jax.random.key(0), np.float32(paths)) == (memory > 10)
+
+
+def test_clustered_data_end_in_traps_only_without_the_restarts(monkeypatch):
+    rng = np.random.default_rng(0)
+    centres = rng.integers(0, 2, (3, 60))
+    kinds = np.arange(900) % 3
+    rows = centres[kinds] ^ (rng.random((900, 60)) < 0.1)
+
+    def memories():
+        """The share of 30-step walks that end in the cluster where they began; 1/3 at random."""
+        ensemble.compiled_advance.cache_clear()
+        run = nelc.train(rows, replace(SHORT, epochs=60))
+        for index in range(len(run)):
+            walk = jax.vmap(
+                lambda key, x, i=index: nelc.kernels.run_chain(key, run.member(i), x, 30)[0]
+            )
+            ends = walk(jax.random.split(jax.random.key(0), 900), np.float32(rows))
+            yield ((np.asarray(ends)[:, None] != centres).sum(2).argmin(1) == kinds).mean()
+
+    # A slowest time of 20 steps would leave 1/3 + 2/3 exp(-30/20).
+    assert max(memories()) < 0.48
+    monkeypatch.setattr(fantasy_pool, "are_slow", lambda *_: jnp.array(False))
+    assert min(memories()) > 0.48
+    ensemble.compiled_advance.cache_clear()
+
+
+def test_a_checkpoint_holds_all_that_guides_inference(tmp_path):
+    data = three_patterns()
+    whole = nelc.train(data, replace(SHORT, epochs=5, schedule_epochs=3))
+    nelc.train(data, SHORT, out=tmp_path)
+    resumed = nelc.resume(tmp_path, epochs=5)
+    np.testing.assert_equal(resumed._checkpoint.arrays, whole._checkpoint.arrays)
+    assert resumed._checkpoint.arrays["recognition.weights"].any()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+@pytest.mark.parametrize("shape", [(1, 1), (3, 2)])
+def test_the_smallest_sizes_train(shape, unoptimised):
+    settings = replace(SHORT, chains=1, batch_size=1, chain_length=2, echo=0.9, sparsity=1)
+    assert np.isfinite(nelc.train(np.eye(*shape), settings).params.w).all()
+
+
+def test_the_curve_of_a_wide_model_rises_to_its_score():
+    data = three_patterns(128)
+    run = nelc.train(data, replace(SHORT, hidden=20, epochs=20, monitor_every=10))
+    curve = run.history["log_likelihood"][:, [0, 9, 19]]
+    assert (curve[:, 0] < curve[:, 1] - 1).all()
+    np.testing.assert_allclose(curve[:, 2], nelc.score(run, data).rows.mean(1), atol=0.3)
+    assert (run.history["batch_log_likelihood"][:, -1] < curve[:, 2]).all()
