@@ -1,6 +1,7 @@
 """Data in, bits out: the bundled MNIST, the readers and binarisation. Nothing here needs JAX."""
 
-from nelc_jax.data.dataset import Convention, Dataset, row_format_of, to_convention
+from nelc_jax.data.dataset import Convention, Dataset, distinct_rows, row_format_of, to_convention
+from nelc_jax.data.holdout import with_test_rows
 from nelc_jax.data.how_read import RowFormat
 from nelc_jax.data.load import load_data
 from nelc_jax.data.mnist import BUILT_IN_NAMES
@@ -12,6 +13,7 @@ __all__ = [
     "Convention",
     "Dataset",
     "RowFormat",
+    "distinct_rows",
     "load_data",
     "load_new_rows",
     "match_rows",
@@ -19,4 +21,5 @@ __all__ = [
     "row_format_of",
     "save_dataset",
     "to_convention",
+    "with_test_rows",
 ]

@@ -99,6 +99,15 @@ class Dataset:
         return f"Dataset({self.source!r}, {self.rows} x {self.columns}, {self.convention}{classes})"
 
 
+def distinct_rows(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of a table of bits, and the index of each row among them."""
+    packed = np.ascontiguousarray(np.packbits(bits, axis=1))
+    _, first, index = np.unique(
+        packed.view(f"V{packed.shape[1]}")[:, 0], return_index=True, return_inverse=True
+    )
+    return bits[first], index
+
+
 def row_format_of(data: Dataset) -> RowFormat:
     """What a model that was trained on these rows expects of new ones."""
     return RowFormat(data.columns, data.column_names, data.image_shape, data._how_read)
