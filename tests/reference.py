@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import log_expit, logsumexp
 
 import nelc_jax as nelc
@@ -81,6 +82,13 @@ def with_idle_units(params, hidden):
         w_bar=np.pad(params.w_bar, ((0, extra), (0, 0))),
         a_bar=np.pad(params.a_bar, (0, extra)),
     )
+
+
+def side_by_side(parts):
+    """Independent models as one, whose log-likelihood is the sum of theirs."""
+    fields = zip(*parts, strict=True)
+    joined = (block_diag(*each) if each[0].ndim == 2 else np.concatenate(each) for each in fields)
+    return nelc.Params(*map(np.float32, joined))
 
 
 def stack(members):

@@ -22,6 +22,7 @@ class MemberScore:
     log_likelihood_row_stderr: float | None = None
     log_likelihood_method: str | None = None
     log_likelihood_is_lower_bound: bool | None = None
+    log_likelihood_gap: float | None = None
     log_likelihood_last_gain: float | None = None
     log_likelihood_converged: bool | None = None
     notes: dict[str, str] = field(default_factory=dict)
@@ -71,6 +72,7 @@ class MemberReport(MemberScore):
     test_log_likelihood: float | None = None
     test_log_likelihood_stderr: float | None = None
     test_log_likelihood_row_stderr: float | None = None
+    test_log_likelihood_gap: float | None = None
     test_log_likelihood_converged: bool | None = None
     entropy_production: float | None = None
     entropy_production_stderr: float | None = None

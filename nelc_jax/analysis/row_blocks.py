@@ -47,15 +47,6 @@ def random_rows(table: np.ndarray, most: int) -> np.ndarray:
     return table[np.random.default_rng(0).choice(len(table), most, replace=False)]
 
 
-def distinct_rows(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows of a table of bits, and the index of each row among them."""
-    packed = np.ascontiguousarray(np.packbits(bits, axis=1))
-    _, first, index = np.unique(
-        packed.view(f"V{packed.shape[1]}")[:, 0], return_index=True, return_inverse=True
-    )
-    return bits[first], index
-
-
 def numbered_states(hidden: int, numbers: np.ndarray | None = None) -> np.ndarray:
     """The states with these numbers, by default all 2^L; unit l is bit l of a state's number."""
     numbers = np.arange(2**hidden) if numbers is None else numbers

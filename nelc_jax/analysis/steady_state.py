@@ -10,7 +10,7 @@ from nelc_jax.analysis.entropy.whole_matrix import MAX_MATRIX_HIDDEN, estimate_c
 from nelc_jax.analysis.jackknife import GROUPS
 from nelc_jax.analysis.likelihood.mixture import rbm_log_law
 from nelc_jax.analysis.markov.chain import LogChain
-from nelc_jax.analysis.row_blocks import distinct_rows, numbered_states
+from nelc_jax.analysis.row_blocks import numbered_states
 from nelc_jax.analysis.samples.simulation import Simulation, simulate, uniform_states
 from nelc_jax.analysis.samples.traps import (
     PROBE_STEPS,
@@ -19,6 +19,7 @@ from nelc_jax.analysis.samples.traps import (
     some_chain_is_stuck,
     strong_directions,
 )
+from nelc_jax.data import distinct_rows
 from nelc_jax.models.params import Params
 
 CHAINS, STEPS, BURN_IN = 128, 1024, 512
@@ -32,7 +33,6 @@ _Purpose = Literal[
 class SteadyState:
     """Each purpose has its own random stream, so a number is the same whatever else is asked."""
 
-    may_anneal = True
     max_exact_rbm_hidden = 24
     max_matrix_hidden = MAX_MATRIX_HIDDEN
 

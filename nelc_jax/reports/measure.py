@@ -40,42 +40,49 @@ def _checked_seed(seed: int) -> int:
     return checked_number("seed", seed, int, 0, 2**32 - 1)
 
 
+def _checked_effort(effort: int) -> int:
+    return checked_number("effort", effort, int, 1, 1024)
+
+
 def _warn(result: Report | Scores) -> None:
     for message in result.warnings:
         warnings.warn(message, NelcWarning, stacklevel=3)
 
 
-def analyze(model: Model, data: Any = None, *, seed: int = 0) -> Report:
+def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -> Report:
     """Measure every member: likelihood, entropy production, cycles and classes, with errors.
 
     Args:
         model: a `Run`, a path to a run folder or params.npz, or `Params`.
         data: by default the run's own. Without any, all that needs none is measured.
         seed: fixes the estimators' random draws.
+        effort: anneal this many times as slowly, which narrows `log_likelihood_gap`.
     """
-    run, seed = as_run(model), _checked_seed(seed)
+    run, seed, effort = as_run(model), _checked_seed(seed), _checked_effort(effort)
     dataset = run.data if data is None else load_new_rows(data, expected_rows(run))
     bits, test_bits = (None if rows is None else rows.bits for rows in (dataset, run.test))
     classes = data_classes(dataset)
     members = _each_member(
         run,
         "Measuring",
-        lambda index, params: analyze_member(index, params, bits, test_bits, classes, seed),
+        lambda index, params: analyze_member(index, params, bits, test_bits, classes, seed, effort),
     )
-    report = Report(members, classes.names if classes else (), run, dataset, seed)
+    report = Report(members, classes.names if classes else (), run, dataset, seed, effort)
     _warn(report)
     return report
 
 
-def score(model: Model, data: Any, *, seed: int = 0) -> Scores:
-    """The log-likelihood of rows of data under every member, in nats."""
-    run, seed = as_run(model), _checked_seed(seed)
+def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
+    """The log-likelihood of rows of data under every member, in nats. See `analyze`."""
+    run, seed, effort = as_run(model), _checked_seed(seed), _checked_effort(effort)
     dataset = load_new_rows(data, expected_rows(run))
     results = _each_member(
-        run, "Scoring", lambda index, params: score_member(index, params, dataset.bits, seed)
+        run,
+        "Scoring",
+        lambda index, params: score_member(index, params, dataset.bits, seed, effort),
     )
     members, rows = zip(*results, strict=True)
-    scores = Scores(list(members), np.array(rows), dataset, seed)
+    scores = Scores(list(members), np.array(rows), dataset, seed, effort)
     _warn(scores)
     return scores
 

@@ -47,6 +47,7 @@ class _Members:
     members: Sequence[MemberScore]
     data: Dataset | None
     seed: int
+    effort: int
 
     def values(self, name: str) -> np.ndarray:
         """One numeric field of every member, with NaN where it is undefined."""
@@ -93,15 +94,30 @@ class _Members:
             "that do not mix": lambda member: (
                 member.trapped and member.log_likelihood_last_gain is not None
             ),
-            "the log-likelihood's lower bound has not converged": lambda member: (
-                member.log_likelihood_is_lower_bound and not member.log_likelihood_converged
-            ),
-        }
+        } | self._check_of_gap("log_likelihood", "log-likelihood")
+
+    def _check_of_gap(self, name: str, words: str) -> dict[str, Callable[[Any], Any]]:
+        def is_loose(member: MemberScore) -> bool:
+            return getattr(member, f"{name}_gap") and not getattr(member, f"{name}_converged")
+
+        loose = list(filter(is_loose, self.members))
+        gap = max((getattr(member, f"{name}_gap") for member in loose), default=0)
+        side = "higher" if all(item.log_likelihood_is_lower_bound for item in loose) else "away"
+        problem = (
+            f"the {words} has not converged: the truth may be up to {round(gap, 2):.3g} nats "
+            f"{side}. An effort of {4 * self.effort} (--effort) narrows that"
+        )
+        return {problem: is_loose}
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         data = self.data and {key: getattr(self.data, key) for key in ("source", "rows", "digest")}
-        content = {"data": data, "seed": self.seed, "best_member": self.best_member}
+        content = {
+            "data": data,
+            "seed": self.seed,
+            "effort": self.effort,
+            "best_member": self.best_member,
+        }
         return _plain(
             content | {"medians": self.medians, "warnings": self.warnings, "members": self.members}
         )
@@ -139,6 +155,7 @@ class Scores(_Members):
     rows: np.ndarray
     data: Dataset
     seed: int
+    effort: int = 1
 
 
 @dataclass(eq=False, repr=False)
@@ -150,6 +167,7 @@ class Report(_Members):
     run: Run
     data: Dataset | None
     seed: int
+    effort: int = 1
 
     @property
     def warnings(self) -> list[str]:
@@ -166,10 +184,10 @@ class Report(_Members):
         # Only on its training rows must a model beat those rows' own means.
         own = self.data is not None and self.data is self.run.data
         baseline = independent_log_likelihood(self.data.bits) if self.data and own else -math.inf
-        return super()._checks() | {
-            "the test log-likelihood's lower bound has not converged": lambda member: (
-                member.test_log_likelihood_converged is False and not member.trapped
-            ),
+        checks = super()._checks() | self._check_of_gap(
+            "test_log_likelihood", "test log-likelihood"
+        )
+        return checks | {
             UNITS_UNUSED: lambda member: member.units_unused,
             f"no better fit was shown than that of independent columns, {baseline:.2f} nats": (
                 lambda member: (

@@ -127,6 +127,10 @@ def _footnotes(members: Sequence[MemberScore], best: int | None) -> list[str]:
         notes.append(f"* Best log-likelihood{among} ({bound}method: {', '.join(methods)}).")
         if (row_error := member.log_likelihood_row_stderr) is not None and row_error > 0:
             notes[-1] += f" The choice of rows adds an error of {row_error:.2g}."
+        if member.log_likelihood_is_lower_bound and member.log_likelihood_gap:
+            notes.append(
+                f"The truth may lie up to {member.log_likelihood_gap:.2g} above that bound."
+            )
         if "log_likelihood" in member.notes:
             notes.append(f"The log-likelihood is {member.notes['log_likelihood']}.")
     for name in ("entropy_production", "sampling_gain"):

@@ -127,47 +127,6 @@ def test_trajectories_agree_with_the_matrix_on_a_trained_model(small_run, small_
     np.testing.assert_allclose(wide.class_matrix, by_matrix.class_matrix, atol=0.01)
 
 
-@pytest.mark.parametrize(("hidden", "method"), [(12, "enumeration"), (17, "visits")])
-def test_lower_bounds_are_tight_on_enumerable_models(hidden, method):
-    params = random_params(6, 6, hidden, 0.7)
-    exact = Enumerated(params)
-    rows = exact.draw(100)
-    (member,) = nelc.score(params, rows).members
-    assert member.log_likelihood_is_lower_bound and member.log_likelihood_converged
-    assert hidden > 16 or member.log_likelihood_method == method
-    assert_covered(member, "log_likelihood", exact.log_probs(rows).mean())
-
-
-@pytest.mark.parametrize("thinned", [False, True])
-def test_annealing_scores_a_model_that_no_sample_of_states_covers(thinned, monkeypatch):
-    # Forty independent copies of a model with one hidden unit.
-    part = random_params(7, 3, 1, decoder=4, encoder=0.2)
-    eye, exact = np.eye(40, dtype=np.float32), Enumerated(part)
-    params = nelc.Params(
-        np.kron(eye, part.w),
-        np.tile(part.a, 40),
-        np.kron(eye, part.w_bar),
-        np.tile(part.a_bar, 40),
-        np.tile(part.center, 40),
-    )
-    pieces = exact.draw(64 * 40)
-    truths = exact.log_probs(pieces).reshape(64, 40).sum(1)
-    monkeypatch.setattr("nelc_jax.analysis.likelihood.methods._THINNED_BEYOND", 50)
-    monkeypatch.setattr("nelc_jax.analysis.likelihood.methods._THINNED_ROWS", 32)
-    monkeypatch.setattr(
-        "nelc_jax.analysis.members.measure.measure_by_trajectories", lambda *_: None
-    )
-    result = (nelc.analyze if thinned else nelc.score)(params, pieces.reshape(64, 120))
-    (member,) = result.members
-    assert member.log_likelihood_method == "annealing"
-    assert_covered(member, "log_likelihood", truths.mean())
-    assert ("32 random rows" in repr(result)) == thinned
-    # Half of the rows leave the same error as all of them do of the whole population.
-    row_error = pytest.approx(truths.std(ddof=1) / 8, rel=0.4)
-    assert member.log_likelihood_row_stderr == row_error
-    assert (member.log_likelihood_stderr == row_error) == thinned
-
-
 @pytest.mark.parametrize("hidden", [3, 9, 20])
 def test_posterior_means(hidden):
     params = random_params(9, 8, 3, 2)
@@ -175,7 +134,7 @@ def test_posterior_means(hidden):
     posterior = exact.law * np.exp(exact.log_decode[:, row])
     rows = np.tile(np.uint8(exact.x[row]), (256, 1))
     means = posterior_means(SteadyState(with_idle_units(params, hidden), 0), rows)
-    # Four standard errors of the mean of 1,024 bits, which is what the largest model averages.
+    # Four standard errors of the mean of 256 bits' chances, which spread by at most a quarter.
     expected = [*(posterior @ exact.z / posterior.sum()), *[0.5] * (hidden - 3)]
     np.testing.assert_allclose(means.mean(0), expected, atol=0.0625 if hidden > 16 else 0.01)
 

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ from jax.sharding import Mesh
 import nelc_jax as nelc
 from nelc_jax.analysis.classes import assignment
 from nelc_jax.analysis.entropy import tilt
-from nelc_jax.analysis.likelihood import annealing, mixture
+from nelc_jax.analysis.likelihood import annealing, guessing, mixture, rbm_partition
 from nelc_jax.analysis.samples import simulation
 from nelc_jax.training import member as one_member
 from nelc_jax.training.ensemble import Ensemble, compiled_advance
@@ -136,6 +137,7 @@ def assert_lowers(function, *arguments):
         {},
         {"preset": "best", "hidden": 3},
         {"preset": "best", "hidden": 12},
+        {"preset": "best", "hidden": 12, "gradient": "posterior"},
         {"model": "rbm"},
         {"model": "rbm", "gradient": "pcd"},
         {"model": "rbm", "gradient": "exact"},
@@ -162,4 +164,9 @@ def test_analysis_lowers_for_accelerators_in_full_precision():
     assert_lowers(mixture.mix_block, z, floats[0], floats, floats)
     assert_lowers(mixture.rbm_hidden_block, params, np.arange(8, dtype=np.int32))
     assert_lowers(assignment.classify_block, params, np.float32(x), z)
-    assert_lowers(annealing.anneal_block, params, keys[0], floats[:, :3], x, np.int32(5))
+    pool, count, tile = floats[:, :3], np.int32(5), annealing.TILE
+    rows, start = jax.eval_shape(partial(annealing.draw_rows, count=tile), params, keys[0], pool)
+    run = rows, start.logits, start, count, True, count
+    assert_lowers(annealing.anneal_block, params, keys[0], pool, *run)
+    assert_lowers(guessing.fit_recognition, params, keys[0], pool, count)
+    assert_lowers(rbm_partition.anneal_rbm, params, keys[0], np.float32(x), count, True)

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.entropy.entry_estimates import Entries
-from nelc_jax.analysis.row_blocks import distinct_rows
+from nelc_jax.data import distinct_rows
 from nelc_jax.models.params import Params
 
 

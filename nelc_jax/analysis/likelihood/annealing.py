@@ -1,61 +1,202 @@
-"""p(x) by annealed importance sampling (Neal 2001), when no sample of states can cover 2^L."""
+"""Annealed importance sampling (Neal 2001) over a row's state z and the chain's steps before it.
+
+With x' the fantasy that z followed, and q the recognition net's guess, the path of laws is
+
+    p(x') q(z)^(1 - beta) [p(z | x') p(x | z)]^beta.
+
+At beta = 0 it is normalised and can be drawn. At beta = 1 its sum is p(x).
+"""
+
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from nelc_jax.analysis.row_blocks import as_key, draw_keys, in_blocks
-from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.models.conditionals import decoder_logits, log_normaliser, sample_bits
+from nelc_jax.analysis.row_blocks import as_key
+from nelc_jax.models.conditionals import (
+    bernoulli_log_probs,
+    decoder_logits,
+    encoder_logits,
+    log_normaliser,
+    matmul,
+    sample_bits,
+)
+from nelc_jax.models.noise import draw_indices
 from nelc_jax.models.params import Params
-from nelc_jax.models.posterior import LARGEST_LOGIT, LARGEST_WEIGHT, gibbs_sweep
+from nelc_jax.models.sweep import sweep_layer
 
-ROW_BLOCK = 32
-_FANTASIES = 1024
-_FEWEST_SWEEPS, _MOST_SWEEPS = 24, 128
-# Rows x runs x sweeps x L x (D + fantasies): beyond this, the sweeps are cut.
-_WORK = 1e11
+_Tree = TypeVar("_Tree")
+
+# Rows that move together, few enough to stay in a core's cache.
+TILE = 64
+_JUMPS, _SWEEP_THE_PAST_EVERY, _SCHEDULE_POWER = 128, 4, 1.5
+
+
+class Lineage(NamedTuple):
+    """The steps that lead to a state: earlier_logits -> earlier -> parent -> logits -> state."""
+
+    earlier_logits: Float[Array, "N L"]
+    earlier: Float[Array, "N L"]
+    parent: Float[Array, "N D"]
+    logits: Float[Array, "N L"]
+    state: Float[Array, "N L"]
+
+
+def rival_count(hidden: int) -> int:
+    """Fresh fantasies at each temperature. A wide model's sweeps dwarf the cost of many."""
+    return 1024 if hidden > 64 else 256
+
+
+def _fresh_logits(key: Array, pool: Array, count: int) -> Array:
+    return pool[jax.random.randint(key, (count,), 0, len(pool), jnp.int32)]
+
+
+def _fresh_lineages(key: Array, params: Params, pool: Array, count: int) -> Lineage:
+    pool_key, earlier_key, parent_key, state_key = jax.random.split(key, 4)
+    earlier_logits = _fresh_logits(pool_key, pool, count)
+    earlier = sample_bits(earlier_key, earlier_logits)
+    parent = sample_bits(parent_key, decoder_logits(params, earlier))
+    logits = encoder_logits(params, parent)
+    return Lineage(earlier_logits, earlier, parent, logits, sample_bits(state_key, logits))
+
+
+@partial(jax.jit, static_argnames="count")
+def draw_rows(params: Params, key: Array, pool: Array, count: int) -> tuple[Array, Lineage]:
+    """Rows of the model, each with an exact draw from its posterior.
+
+    `pool` holds encoder logits from stationary chains, where every lineage begins.
+    """
+    lineage_key, row_key = jax.random.split(as_key(key))
+    lineage = _fresh_lineages(lineage_key, params, pool, count)
+    return sample_bits(row_key, decoder_logits(params, lineage.state)).astype(jnp.uint8), lineage
+
+
+class _Laws(NamedTuple):
+    """K product laws, prepared for scoring many rows of bits."""
+
+    logits: Float[Array, "n K"]
+    normalisers: Float[Array, "1 K"]
+
+    @classmethod
+    def of(cls, logits: Float[Array, "K n"]) -> "_Laws":
+        return cls(logits.T, log_normaliser(logits)[None])
+
+    def log_probs(self, bits: Float[Array, "N n"]) -> Float[Array, "N K"]:
+        return matmul(bits, self.logits) - self.normalisers
+
+
+def _beside(own: Float[Array, " N"], rivals: Float[Array, "N K"]) -> Float[Array, "N 1+K"]:
+    return jnp.concatenate([own[:, None], rivals], axis=1)
+
+
+def _contest(key: Array, scores: Float[Array, "N 1+K"], own: _Tree, rivals: _Tree) -> _Tree:
+    """Each row keeps its own or takes a rival's. That is a Gibbs move if the rivals are fresh."""
+    winner = draw_indices(key, scores)
+    return jax.tree.map(
+        lambda kept, new: jnp.where(winner[:, None] == 0, kept, new[winner - 1]), own, rivals
+    )
+
+
+def _sweep_the_past(key: Array, params: Params, pool: Array, beta: Array, own: Lineage) -> Lineage:
+    """Rivals alone would find only parents that explain z by about ln(their number) nats."""
+    pool_key, contest_key, earlier_key, parent_key = jax.random.split(key, 4)
+    rivals = _fresh_logits(pool_key, pool, _JUMPS)
+    scores = _beside(
+        bernoulli_log_probs(own.earlier_logits, own.earlier),
+        _Laws.of(rivals).log_probs(own.earlier),
+    )
+    prior = _contest(contest_key, scores, own.earlier_logits, rivals)
+    decoded = decoder_logits(params, own.earlier)
+    earlier, _ = sweep_layer(earlier_key, own.earlier, prior, params.w.T, own.parent, decoded)
+    decoded = decoder_logits(params, earlier)
+    parent, _ = sweep_layer(
+        parent_key, own.parent, decoded, params.w_bar.T, own.state, own.logits, beta
+    )
+    return Lineage(prior, earlier, parent, encoder_logits(params, parent), own.state)
+
+
+class Annealed(NamedTuple):
+    """Where each row's run has got to."""
+
+    lineage: Lineage
+    log_weight: Float[Array, " N"]
+    probabilities: Float[Array, "N L"]  # of each unit being on, in the last sweep
 
 
 @jax.jit
 def anneal_block(
-    params: Params, key: Array, u: Array, x: Array, sweeps: Array
-) -> tuple[Array, Array]:
-    """For each row, its last state and the log of an unbiased estimate of p(x) under pi_hat."""
-    x = x.astype(params.w.dtype)
-    pick_key, start_key, sweep_key = jax.random.split(as_key(key), 3)
-    z = sample_bits(start_key, u[jax.random.randint(pick_key, (len(x),), 0, len(u))])
+    params: Params,
+    key: Array,
+    pool: Float[Array, "M L"],
+    x: Float[Array, "N D"],
+    guess: Float[Array, "N L"],
+    start: Lineage,
+    temperatures: Array,
+    backwards: Array,
+    tiles: Array,
+) -> Annealed:
+    """Anneal the first `tiles` tiles of rows, from beta = 0 to 1 or back.
 
-    def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        z, log_weight = carry
-        before, power = (((index + ahead) / sweeps).astype(x.dtype) ** 2 for ahead in (0, 1))
-        logits = decoder_logits(params, z)
-        log_weight += (power - before) * ((x * logits).sum(1) - log_normaliser(logits))
-        return gibbs_sweep(jax.random.fold_in(sweep_key, index), params, u, x, z, power), log_weight
+    The weights are unbiased for p(x), or backwards for 1 / p(x), if the start is an exact draw.
+    """
 
-    return jax.lax.fori_loop(0, sweeps, step, (z, jnp.zeros_like(x[:, 0])))
+    def beta_at(index: Array) -> Array:
+        done = jnp.where(backwards, temperatures - index, index).astype(guess.dtype)
+        return (done / temperatures.astype(guess.dtype)) ** _SCHEDULE_POWER
 
+    def step(index: Array, runs: Annealed) -> Annealed:
+        keys = jax.random.split(jax.random.fold_in(as_key(key), index), 3)
+        before, beta = beta_at(index), beta_at(index + 1)
+        rivals = _fresh_lineages(keys[0], params, pool, rival_count(guess.shape[1]))
+        jumps = _fresh_lineages(keys[1], params, pool, _JUMPS)
+        rival_laws, jump_laws = (
+            _Laws.of(rivals.logits),
+            _Laws.of(decoder_logits(params, jumps.state)),
+        )
+        jump_priors = bernoulli_log_probs(jumps.logits, jumps.state)
 
-def can_anneal(steady: SteadyState) -> bool:
-    """Whether the model is within the range where Gibbs sweeps are exact."""
-    saturated = (np.abs(steady.simulation.u) > LARGEST_LOGIT).mean()
-    return bool(np.abs(steady.params.w).max() <= LARGEST_WEIGHT and saturated < 1e-3)
+        def move(key: Array, x: Array, guess: Array, run: Annealed) -> Annealed:
+            parent_key, jump_key, past_key, sweep_key = jax.random.split(key, 4)
+            own, z = run.lineage, run.lineage.state
+            fit = bernoulli_log_probs(decoder_logits(params, z), x)
+            guessed = bernoulli_log_probs(guess, z)
+            # The choice of parent is summed over, which takes its noise out of the weight.
+            parents = _beside(bernoulli_log_probs(own.logits, z), rival_laws.log_probs(z))
+            gain = (beta - before) * (fit - guessed)
+            gain += jax.nn.logsumexp(beta * parents, 1) - jax.nn.logsumexp(before * parents, 1)
+            own = _contest(parent_key, beta * parents, own, rivals)._replace(state=z)
 
+            # Whole new states cross the barriers that stop a saturated model's sweeps.
+            fits = _beside(fit, jump_laws.log_probs(x))
+            odds = _beside(
+                guessed - bernoulli_log_probs(own.logits, z),
+                _Laws.of(guess).log_probs(jumps.state).T - jump_priors[None],
+            )
+            own = _contest(jump_key, beta * fits + (1 - beta) * odds, own, jumps)
 
-def affordable_sweeps(steady: SteadyState, rows: int) -> int:
-    work = 2 * rows * steady.hidden * (steady.params.a.size + _FANTASIES)
-    return int(np.clip(_WORK / work, _FEWEST_SWEEPS, _MOST_SWEEPS))
+            sweep = partial(_sweep_the_past, past_key, params, pool, beta)
+            own = jax.lax.cond(index % _SWEEP_THE_PAST_EVERY == 0, sweep, lambda own: own, own)
+            prior, decoded = (
+                beta * own.logits + (1 - beta) * guess,
+                decoder_logits(params, own.state),
+            )
+            z, probabilities = sweep_layer(
+                sweep_key, own.state, prior, params.w.T, x, decoded, beta
+            )
+            return Annealed(own._replace(state=z), run.log_weight + gain, probabilities)
 
+        def move_tile(tile: Array, runs: Annealed) -> Annealed:
+            rows, guesses, run = jax.tree.map(
+                lambda whole: jax.lax.dynamic_slice_in_dim(whole, tile * TILE, TILE),
+                (x, guess, runs),
+            )
+            run = move(jax.random.fold_in(keys[2], tile), rows.astype(guess.dtype), guesses, run)
+            put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=tile * TILE, axis=0)
+            return jax.tree.map(put, runs, run)
 
-def anneal_rows(
-    steady: SteadyState, bits: np.ndarray, sweeps: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """One run of `anneal_block`. Each block has its own fantasies, so all are independent."""
-    logits = steady.simulation.u.reshape(-1, steady.hidden)
+        return jax.lax.fori_loop(0, tiles, move_tile, runs)
 
-    def anneal(x: np.ndarray) -> tuple[Array, Array]:
-        u = logits[rng.integers(len(logits), size=_FANTASIES)]
-        return anneal_block(steady.params, draw_keys(rng, 1)[0], u, x, np.int32(sweeps))
-
-    return in_blocks(anneal, ROW_BLOCK, bits)
+    runs = Annealed(start, jnp.zeros_like(guess[:, 0]), jnp.zeros_like(guess))
+    return jax.lax.fori_loop(0, temperatures, step, runs)

@@ -8,11 +8,13 @@ import jax
 import numpy as np
 
 from nelc_jax.analysis.classes.assignment import MAX_CLASSES, Classes
-from nelc_jax.analysis.likelihood.methods import Likelihood, log_likelihood
+from nelc_jax.analysis.likelihood.estimate import Likelihood
+from nelc_jax.analysis.likelihood.methods import method_for
 from nelc_jax.analysis.members.by_matrix import measure_by_matrix
 from nelc_jax.analysis.members.by_trajectories import measure_by_trajectories
 from nelc_jax.analysis.members.learning import units_are_unused
 from nelc_jax.analysis.results import MemberReport, MemberScore, leave_out
+from nelc_jax.analysis.row_blocks import random_rows
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.models.params import Params
 
@@ -20,6 +22,7 @@ _Result = TypeVar("_Result")
 
 # Sums of larger parameters overflow float32 or keep no digits of a log-probability.
 _LARGEST_PARAMETER = 1e6
+_THINNED_BEYOND, _THINNED_ROWS = 10_000, 2048
 _DIVERGED = "the member diverged: its parameters are not finite, or beyond 1e6"
 
 
@@ -50,7 +53,7 @@ def map_members(measure: Callable[[int, Params], _Result], ensemble: Params) -> 
 
 
 def score_member(
-    index: int, params: Params, bits: np.ndarray, seed: int
+    index: int, params: Params, bits: np.ndarray, seed: int, effort: int
 ) -> tuple[MemberScore, np.ndarray]:
     """A member's score, and the log-likelihood of each row."""
     score = MemberScore(member=index, diverged=has_diverged(params))
@@ -59,7 +62,7 @@ def score_member(
         return score, np.full(len(bits), np.nan)
     steady = SteadyState(params, seed, index)
     score.trapped = steady.trapped
-    likelihood = log_likelihood(steady, bits)
+    likelihood = method_for(steady).scorer(steady, effort)(bits)
     _set_likelihood(score, likelihood)
     return score, likelihood.rows
 
@@ -71,6 +74,7 @@ def analyze_member(
     test_bits: np.ndarray | None,
     classes: Classes | None,
     seed: int,
+    effort: int,
 ) -> MemberReport:
     """Everything that the model's size and the given data allow."""
     report = MemberReport(member=index, diverged=has_diverged(params))
@@ -84,13 +88,8 @@ def analyze_member(
         leave_out(report, "needs chains that mix", "units_unused")
     if bits is None:
         leave_out(report, "needs data", "log_likelihood")
-    else:
-        _set_likelihood(report, log_likelihood(steady, bits, may_thin=True))
-    if test_bits is not None:
-        test = log_likelihood(steady, test_bits)
-        report.test_log_likelihood, report.test_log_likelihood_stderr = test.value, test.stderr
-        report.test_log_likelihood_row_stderr = test.row_stderr
-        report.test_log_likelihood_converged = _converged(report, test)
+    if bits is not None or test_bits is not None:
+        _measure_likelihoods(report, steady, bits, test_bits, effort)
     if classes is None:
         reason = f"needs data with labels, of at most {MAX_CLASSES} classes"
         leave_out(report, reason, "kl", "kl_nearest", "sampling_gain")
@@ -101,12 +100,37 @@ def analyze_member(
     return report
 
 
+def _measure_likelihoods(
+    report: MemberReport,
+    steady: SteadyState,
+    bits: np.ndarray | None,
+    test_bits: np.ndarray | None,
+    effort: int,
+) -> None:
+    method = method_for(steady)
+    score = method.scorer(steady, effort)
+    if bits is not None:
+        thinned = method.is_slow_for_many_rows and len(bits) > _THINNED_BEYOND
+        some = random_rows(bits, _THINNED_ROWS) if thinned else bits
+        _set_likelihood(report, score(some).standing_for(len(bits)))
+    if test_bits is not None:
+        test = score(test_bits)
+        report.test_log_likelihood, report.test_log_likelihood_stderr = test.value, test.stderr
+        report.test_log_likelihood_row_stderr = test.row_stderr
+        report.test_log_likelihood_gap = _gap(report, test)
+        report.test_log_likelihood_converged = _converged(report, test)
+
+
 def _from_unmixed_chains(score: MemberScore, likelihood: Likelihood) -> bool:
     return bool(score.trapped) and likelihood.last_gain is not None
 
 
+def _gap(score: MemberScore, likelihood: Likelihood) -> float | None:
+    return None if _from_unmixed_chains(score, likelihood) else likelihood.gap
+
+
 def _converged(score: MemberScore, likelihood: Likelihood) -> bool:
-    return likelihood.settled and not _from_unmixed_chains(score, likelihood)
+    return likelihood.is_tight and not _from_unmixed_chains(score, likelihood)
 
 
 def _set_likelihood(score: MemberScore, likelihood: Likelihood) -> None:
@@ -119,8 +143,10 @@ def _set_likelihood(score: MemberScore, likelihood: Likelihood) -> None:
     unmixed = _from_unmixed_chains(score, likelihood)
     score.log_likelihood_is_lower_bound = likelihood.last_gain is not None and not unmixed
     score.log_likelihood_last_gain = likelihood.last_gain
+    score.log_likelihood_gap = _gap(score, likelihood)
     score.log_likelihood_converged = _converged(score, likelihood)
     if unmixed:
+        leave_out(score, "needs chains that mix", "log_likelihood_gap")
         score.notes["log_likelihood"] = (
             "from chains that do not mix, so it may be too high or too low, by far more than its "
             "error"

@@ -7,7 +7,8 @@ import numpy as np
 
 from nelc_jax.analysis.entropy.along_trajectories import trajectory_entropy_production
 from nelc_jax.analysis.jackknife import GROUPS
-from nelc_jax.analysis.likelihood.methods import log_likelihood
+from nelc_jax.analysis.likelihood.by_enumeration import MAX_ENUMERATED_HIDDEN
+from nelc_jax.analysis.likelihood.methods import method_for
 from nelc_jax.analysis.members.measure import has_diverged
 from nelc_jax.analysis.samples.simulation import Simulation, simulate, uniform_states
 from nelc_jax.analysis.steady_state import BURN_IN, SteadyState
@@ -20,18 +21,21 @@ GLANCE_FIELDS = (
     "entropy_production_stderr",
 )
 _STEPS, _ENTROPY_STEPS = 2048, 16
+_WIDE_CHAINS, _WIDE_STEPS = 128, 64
 
 
-class _OneShortChain(SteadyState):
-    """Stretches of one short chain stand in for independent chains, and there is no matrix."""
+class _ShortChains(SteadyState):
+    """A few short chains, or for a narrow model the stretches of one, and no matrix."""
 
-    may_anneal = False
     max_matrix_hidden = 0
     max_exact_rbm_hidden = 16
 
     @cached_property
     def simulation(self) -> Simulation:
         rng = self.rng("chains")
+        if self.hidden > MAX_ENUMERATED_HIDDEN:
+            starts = uniform_states(self.hidden, _WIDE_CHAINS, rng)
+            return simulate(self.params, starts, _WIDE_STEPS, rng, _WIDE_STEPS)
         whole = simulate(self.params, uniform_states(self.hidden, 1, rng), _STEPS, rng, BURN_IN)
         return jax.tree.map(lambda part: part.reshape(GROUPS, -1, *part.shape[2:]), whole)
 
@@ -40,8 +44,8 @@ def glance(params: Params, bits: np.ndarray, *seed: int) -> tuple[float, float, 
     """The values of GLANCE_FIELDS; NaN for a member that has diverged."""
     if has_diverged(params):
         return np.nan, np.nan, np.nan, np.nan
-    steady = _OneShortChain(params, *seed)
-    likelihood = log_likelihood(steady, bits)
-    z = steady.simulation.z[:, -_ENTROPY_STEPS - 1 :]
+    steady = _ShortChains(params, *seed)
+    likelihood = method_for(steady).quick(steady, bits)
+    z = steady.simulation.z[:GROUPS, -_ENTROPY_STEPS - 1 :]
     sigma = trajectory_entropy_production(steady.params, z, steady.rng("entropy"), extra_batches=0)
     return likelihood.value, likelihood.stderr, sigma.value, sigma.stderr

@@ -1,0 +1,105 @@
+"""Annealing rows under one model: how slowly, and how far from the truth that leaves them."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from nelc_jax.analysis.likelihood.annealing import (
+    TILE,
+    Annealed,
+    Lineage,
+    anneal_block,
+    draw_rows,
+    rival_count,
+)
+from nelc_jax.analysis.likelihood.estimate import upper_estimate
+from nelc_jax.analysis.likelihood.guessing import fit_recognition, guess_states
+from nelc_jax.analysis.row_blocks import block_size, draw_keys
+from nelc_jax.analysis.steady_state import SteadyState
+
+_POOL, _MOST_ROWS, _PILOT_ROWS = 2**15, 1024, 128
+_GUESS_STEPS = 400
+# A row may cost this much, counted in weights swept. Each rival costs as much as 16.
+_WORK, _RIVAL_WORK = 2.8e7, 16
+_FEWEST, _MOST, _SHORTEST = 96, 2048, 64
+# A shorter schedule is taken if the two directions agree within the smaller of these.
+_CLOSE_NATS, _CLOSE_SHARE = 0.6, 0.005
+
+
+class Schedule(NamedTuple):
+    """A number of temperatures, and the gap that it leaves on the model's own rows."""
+
+    temperatures: int
+    gap: float
+
+
+class Annealer:
+    """The schedule depends on the model alone, so no row's score depends on the other rows."""
+
+    def __init__(
+        self, steady: SteadyState, effort: int = 1, guess_steps: int = _GUESS_STEPS
+    ) -> None:
+        self._params, self._effort, self._rng = steady.params, effort, steady.rng("likelihood")
+        logits = steady.simulation.u.reshape(-1, steady.hidden)
+        chosen = np.resize(self._rng.permutation(len(logits)), _POOL)
+        self._pool = jax.device_put(logits[chosen])
+        self._block = max(block_size(sum(steady.params.w.shape), _MOST_ROWS), _PILOT_ROWS)
+        self._net = fit_recognition(self._params, self._key(), self._pool, np.int32(guess_steps))
+
+    def _key(self) -> np.ndarray:
+        return draw_keys(self._rng, 1)[0]
+
+    def _draw(self) -> tuple[jax.Array, Lineage]:
+        return draw_rows(self._params, self._key(), self._pool, self._block)
+
+    def _run(self, rows: np.ndarray, temperatures: int, posterior: Lineage | None) -> Annealed:
+        """One block: forwards, or backwards from a draw of its posterior."""
+        x = np.resize(rows, (self._block, rows.shape[1]))
+        guess, z = guess_states(*self._net, self._key(), x)
+        start = self._draw()[1]._replace(state=z) if posterior is None else posterior
+        counts = np.int32(temperatures), posterior is not None, np.int32(-(-len(rows) // TILE))
+        return anneal_block(self._params, self._key(), self._pool, x, guess, start, *counts)
+
+    def forwards(self, bits: np.ndarray, temperatures: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each row the log of an unbiased estimate of p(x), and its units' last chances."""
+        results = []
+        for first in range(0, len(bits), self._block):
+            rows = bits[first : first + self._block]
+            run = self._run(rows, temperatures, None)
+            results.append([np.asarray(part, np.float64)[: len(rows)] for part in run[1:]])
+        log_weights, probabilities = map(np.concatenate, zip(*results, strict=True))
+        return log_weights, probabilities
+
+    def both_ways(
+        self, rows: np.ndarray, temperatures: int, posterior: Lineage | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """ln p(x) from below and from above, for up to 128 rows.
+
+        The second is a true bound given an exact posterior draw (Grosse, Ghahramani and Adams
+        2015). Otherwise it starts where the first run ended.
+        """
+        there = self._run(rows, temperatures, None)
+        back = self._run(rows, temperatures, there.lineage if posterior is None else posterior)
+        lower, upper = (
+            np.asarray(run.log_weight, np.float64)[: len(rows)] for run in (there, back)
+        )
+        return lower, -upper
+
+    def _pilot(self, temperatures: int) -> tuple[Schedule, bool]:
+        rows, posterior = self._draw()
+        lower, upper = self.both_ways(np.asarray(rows)[:_PILOT_ROWS], temperatures, posterior)
+        is_close = (upper - lower).mean() < min(_CLOSE_NATS, _CLOSE_SHARE * abs(lower.mean()))
+        return Schedule(temperatures, upper_estimate(upper - lower)), is_close
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        work = self._params.w.size + _RIVAL_WORK * rival_count(self._params.a_bar.size)
+        most = int(np.clip(_WORK / work, _FEWEST, _MOST))
+        shorter = (count for count in (most // 8, most // 3) if count >= _SHORTEST)
+        for temperatures in (*shorter, most):
+            schedule, is_close = self._pilot(temperatures)
+            if is_close:
+                break
+        return schedule if self._effort == 1 else self._pilot(self._effort * temperatures)[0]

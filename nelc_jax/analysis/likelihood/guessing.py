@@ -1,0 +1,64 @@
+"""A recognition net fitted to a model's own samples, so that its parameters suffice to score."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.scipy.special import logit
+from jaxtyping import Array, Float
+
+from nelc_jax.analysis.row_blocks import as_key
+from nelc_jax.models.conditionals import decoder_logits, sample_bits
+from nelc_jax.models.params import Params
+from nelc_jax.models.recognition import (
+    Recognition,
+    blind_recognition,
+    guess_logits,
+    recognition_slope,
+)
+
+_BATCH, _RATE = 256, 0.01
+# On a row unlike the model's own, a surer guess could be wrong beyond repair.
+_SUREST_LOGIT = 7.0
+
+
+@jax.jit
+def fit_recognition(
+    params: Params, key: Array, pool: Float[Array, "M L"], steps: Array
+) -> tuple[Recognition, Float[Array, " D"]]:
+    """The net, and the centre of its inputs. `pool` holds stationary encoder logits."""
+
+    def draw(index: Array) -> tuple[Array, Array]:
+        pool_key, state_key, row_key = jax.random.split(jax.random.fold_in(as_key(key), index), 3)
+        logits = pool[jax.random.randint(pool_key, (_BATCH,), 0, len(pool), jnp.int32)]
+        z = sample_bits(state_key, logits)
+        return z, sample_bits(row_key, decoder_logits(params, z))
+
+    def optimizer(progress: Array) -> optax.GradientTransformation:
+        return optax.rmsprop(_RATE * (1 - progress), momentum=0.8)
+
+    def step(index: Array, carry: tuple) -> tuple:
+        net, state = carry
+        z, x = draw(index)
+        centred, weights = x - center[None], jnp.full(_BATCH, 1 / _BATCH, x.dtype)
+        slope = recognition_slope(centred, guess_logits(net, centred), z, weights)
+        progress = index.astype(x.dtype) / steps.astype(x.dtype)
+        move, state = optimizer(progress).update(slope, state)
+        return optax.apply_updates(net, move), state
+
+    center = draw(steps)[1].mean(0)
+    net = blind_recognition(center.size, _tamed(logit(jax.nn.sigmoid(pool).mean(0))))
+    start = net, optimizer(jnp.zeros(())).init(net)
+    return jax.lax.fori_loop(0, steps, step, start)[0], center
+
+
+def _tamed(logits: Array) -> Array:
+    return logits.clip(-_SUREST_LOGIT, _SUREST_LOGIT)
+
+
+@jax.jit
+def guess_states(
+    net: Recognition, center: Array, key: Array, x: Array
+) -> tuple[Float[Array, "N L"], Float[Array, "N L"]]:
+    """Each row's logits, and a draw from them."""
+    logits = _tamed(guess_logits(net, x.astype(center.dtype) - center[None]))
+    return logits, sample_bits(as_key(key), logits)

@@ -1,0 +1,163 @@
+"""Lower bounds and their gaps, on small models side by side, whose likelihood is known."""
+
+from functools import cache
+from itertools import count, islice
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import nelc_jax as nelc
+from nelc_jax.analysis.likelihood.annealer import Annealer
+from nelc_jax.analysis.steady_state import SteadyState
+from tests.reference import (
+    Enumerated,
+    random_params,
+    side_by_side,
+    with_idle_units,
+    within_errors,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+
+
+@cache
+def known_model(hidden, scale, visible=6, rows=128):
+    """The model, rows that it drew, and their true scores."""
+
+    def mixes(part):
+        return np.sort(abs(np.linalg.eigvals(np.exp(Enumerated(part).log_matrix))))[-2] < 0.9
+
+    candidates = (random_params(seed, visible, 2, scale, scale) for seed in count())
+    parts = list(islice(filter(mixes, candidates), hidden // 2))
+    exact = list(map(Enumerated, parts))
+    pieces = [model.draw(rows, seed) for seed, model in enumerate(exact)]
+    return side_by_side(parts), np.hstack(pieces), sum(map(Enumerated.log_probs, exact, pieces))
+
+
+def assert_brackets(member, truth):
+    slack = 4 * member.log_likelihood_stderr + 1e-4
+    assert member.log_likelihood_is_lower_bound
+    assert -slack < truth - member.log_likelihood < member.log_likelihood_gap + slack
+
+
+def test_both_directions_are_unbiased_however_fast():
+    model, rows, truths = known_model(20, 1)
+    annealer = Annealer(SteadyState(model, 0))
+    ratios = np.exp(annealer.forwards(np.tile(rows, (32, 1)), 5)[0].reshape(32, -1) - truths)
+    assert within_errors(ratios.ravel(), 1) and not within_errors(np.log(ratios.ravel()), 0)
+
+    parts = [Enumerated(random_params(seed, 6, 2)) for seed in range(10)]
+    annealer = Annealer(SteadyState(side_by_side([random_params(s, 6, 2) for s in range(10)]), 0))
+    inverse_ratios = []
+    for _ in range(16):
+        drawn, posterior = annealer._draw()
+        drawn = np.asarray(drawn)[:128]
+        truths = sum(map(Enumerated.log_probs, parts, np.split(drawn, 10, axis=1)))
+        inverse_ratios.extend(np.exp(truths - annealer.both_ways(drawn, 5, posterior)[1]))
+    assert within_errors(inverse_ratios, 1) and not within_errors(np.log(inverse_ratios), 0)
+
+
+def test_the_gap_covers_the_truth_and_decides_convergence_and_effort_closes_it(monkeypatch):
+    for name in ("_FEWEST", "_MOST"):
+        monkeypatch.setattr(f"nelc_jax.analysis.likelihood.annealer.{name}", 2)
+    model, rows, truths = known_model(20, 4)
+    hasty, slow = (nelc.score(model, rows, effort=effort) for effort in (1, 128))
+    for scores in (hasty, slow):
+        assert_brackets(scores.members[0], truths.mean())
+    assert truths.mean() - hasty.rows.mean() > 1 and not hasty.members[0].log_likelihood_converged
+    assert "nats higher" in hasty.warnings[0] and "--effort" in hasty.warnings[0]
+    assert slow.members[0].log_likelihood_converged and not slow.warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("hidden", "scale", "within"), [(48, 5, 1.5), (256, 1.5, np.inf)])
+def test_wide_models(hidden, scale, within):
+    model, rows, truths = known_model(hidden, scale, 8)
+    (member,) = nelc.score(model, rows).members
+    assert_brackets(member, truths.mean())
+    assert truths.mean() - member.log_likelihood < within
+
+
+def test_a_rows_score_is_the_same_in_any_company():
+    model, rows, _ = known_model(20, 4)
+    (few, among_many) = (nelc.score(model, np.tile(rows, (n, 1))) for n in (1, 10))
+    errors = [scores.members[0].log_likelihood_stderr for scores in (few, among_many)]
+    assert abs(few.rows.mean() - among_many.rows.mean()) < 4 * np.hypot(*errors)
+    assert few.members[0].log_likelihood_gap == pytest.approx(
+        among_many.members[0].log_likelihood_gap, abs=0.3
+    )
+    # The stated error is that of a mean of 128 rows, of which the long table holds ten.
+    spread = among_many.rows.reshape(10, -1).mean(1).std(ddof=1)
+    fewest, most = np.sqrt(np.array(stats.chi2.interval(0.999, 9)) / 9)
+    assert fewest < spread / errors[0] < most
+
+
+@pytest.mark.parametrize(("hidden", "method"), [(9, "enumeration"), (20, "annealing")])
+def test_rows_that_need_states_the_chain_never_visits(hidden, method):
+    """One unit is on once in 10^8 steps, and these rows cannot do without it."""
+    fields = np.full((10, 1), 8), np.full(10, -4), np.zeros((1, 10)), [-18.4], np.zeros(10)
+    rare = nelc.Params(*map(np.float32, fields))
+    rows = np.ones((8, 10), np.uint8)
+    (member,) = nelc.score(with_idle_units(rare, hidden), rows).members
+    assert member.log_likelihood_method == method and member.log_likelihood_converged
+    assert_brackets(member, Enumerated(rare).log_probs(rows).mean())
+
+
+def test_enumeration_is_tight_on_an_enumerable_model():
+    params = random_params(6, 10, 9, 0.7)
+    exact = Enumerated(params)
+    rows = exact.draw(100)
+    (member,) = nelc.score(params, rows).members
+    assert member.log_likelihood_converged
+    assert (
+        abs(member.log_likelihood - exact.log_probs(rows).mean()) < 5 * member.log_likelihood_stderr
+    )
+
+
+def test_a_report_on_very_many_rows_allows_for_thinning_them(monkeypatch):
+    model, rows, truths = known_model(20, 1)
+    measure = "nelc_jax.analysis.members.measure"
+    monkeypatch.setattr(f"{measure}._THINNED_BEYOND", 100)
+    monkeypatch.setattr(f"{measure}._THINNED_ROWS", 64)
+    monkeypatch.setattr(f"{measure}.measure_by_trajectories", lambda *_: None)
+    report = nelc.analyze(model, rows)
+    assert "64 random rows" in repr(report)
+    assert_brackets(report.members[0], truths.mean())
+    # Half of the rows leave the same error as all of them do of the whole population.
+    row_error = pytest.approx(truths.std(ddof=1) / np.sqrt(128), rel=0.3)
+    assert report.members[0].log_likelihood_row_stderr == row_error
+    assert report.members[0].log_likelihood_stderr == row_error
+
+
+def test_an_rbms_partition_function_does_not_come_from_its_trapped_chain():
+    """Each part has two modes of unequal weight, between which its chain never moves."""
+    w = np.full((12, 1), 8)
+    fields = w, np.full(12, -4), w.T, [1.5], np.full(12, 0.5)
+    parts = [
+        nelc.Params(*map(np.float32, fields)),
+        *(random_params(s, 4, 2, 2, tied=True) for s in range(13)),
+    ]
+    exact = list(map(Enumerated, parts))
+    pieces = [model.draw(20) for model in exact]
+    (member,) = nelc.score(side_by_side(parts), np.hstack(pieces)).members
+    assert member.trapped and member.log_likelihood_method == "annealed-partition"
+    assert member.log_likelihood_converged and not member.log_likelihood_is_lower_bound
+    truth = sum(map(Enumerated.log_probs, exact, pieces)).mean()
+    assert abs(member.log_likelihood - truth) < 4.5 * member.log_likelihood_stderr < 0.2
+
+
+def test_an_rbms_annealed_partition_function_is_the_exact_one(monkeypatch):
+    params, rows = random_params(5, 30, 20, 1, tied=True), np.eye(30)
+    (exact,) = nelc.score(params, rows).members
+    monkeypatch.setattr(SteadyState, "max_exact_rbm_hidden", 0)
+    (annealed,) = nelc.score(params, rows, effort=2).members
+    assert (exact.log_likelihood_method, exact.log_likelihood_gap) == ("exact", 0)
+    error = annealed.log_likelihood_stderr
+    assert 0 < abs(annealed.log_likelihood - exact.log_likelihood) < 4.5 * error < 0.2
+
+
+@pytest.mark.parametrize("effort", [0, 1.5, "much"])
+def test_a_bad_effort_is_named(effort):
+    with pytest.raises(nelc.NelcError, match="effort must be a whole number from 1"):
+        nelc.score(random_params(0), np.eye(8), effort=effort)
