@@ -56,6 +56,7 @@ def train(
     *,
     out: Path | None = None,
     test: str | None = None,
+    holdout: float | None = None,
     overwrite: Switch = False,
     report: bool = True,
     settings: Training = None,
@@ -72,6 +73,8 @@ def train(
         The run folder. Default: a new one under runs/.
     test
         Held-out data, whose log-likelihood is reported too.
+    holdout
+        Instead, set this share of the rows aside, with identical rows on one side.
     overwrite
         Replace a run that is already in the folder.
     report
@@ -83,6 +86,7 @@ def train(
         data,
         out,
         test,
+        holdout,
         overwrite,
         report,
         settings or Settings(),
@@ -125,6 +129,7 @@ def analyze(
     json: Switch = False,
     figures: Path | None = None,
     seed: int = 0,
+    effort: int = 1,
     reading: Reading = None,
 ) -> None:
     """Measure every member; print the table and draw the figures.
@@ -141,10 +146,12 @@ def analyze(
         The folder for the figures. Default: within the run folder, or beside the file.
     seed
         Fixes the estimators' random draws.
+    effort
+        Anneal this many times as slowly, for a log-likelihood closer to the truth.
     """
     from nelc_jax.cli import measuring
 
-    measuring.analyze(model, data, json, figures, seed, reading or ReadOptions())
+    measuring.analyze(model, data, json, figures, seed, effort, reading or ReadOptions())
 
 
 @app.command(sort_key=4)
@@ -156,6 +163,7 @@ def score(
     json: Switch = False,
     out: Path | None = None,
     seed: int = 0,
+    effort: int = 1,
     reading: Reading = None,
 ) -> None:
     """Print each member's mean log-likelihood of the data.
@@ -172,10 +180,12 @@ def score(
         A file for each row's value: .npy (members, rows), or .csv with a column for each member.
     seed
         Fixes the estimators' random draws.
+    effort
+        Anneal this many times as slowly, for a log-likelihood closer to the truth.
     """
     from nelc_jax.cli import measuring
 
-    measuring.score(model, data, json, out, seed, reading or ReadOptions())
+    measuring.score(model, data, json, out, seed, effort, reading or ReadOptions())
 
 
 @app.command(sort_key=5)

@@ -32,9 +32,10 @@ def report_on(
     data: Dataset | None = None,
     seed: int = 0,
     as_json: bool = False,
+    effort: int = 1,
 ) -> None:
     """Print the report, keep it in `folder` if given, and draw it."""
-    report = measure.analyze(run, data, seed=seed)
+    report = measure.analyze(run, data, seed=seed, effort=effort)
     try:
         if folder is not None:
             write_summary(folder, report)
@@ -56,6 +57,7 @@ def analyze(
     as_json: bool,
     figures: Path | None,
     seed: int,
+    effort: int,
     reading: ReadOptions,
 ) -> None:
     if source is None and reading != ReadOptions():
@@ -64,7 +66,9 @@ def analyze(
     data = None if source is None else reading.load(source, expected_rows(run))
     # The run's own summary and figures always describe its own data.
     if run.path is None or source is not None:
-        report_on(run, None, figures or _folder_for_figures(model, data), data, seed, as_json)
+        report_on(
+            run, None, figures or _folder_for_figures(model, data), data, seed, as_json, effort
+        )
         return
     folder: RunFolder | None = RunFolder(run.path)
     with ExitStack() as held:
@@ -73,7 +77,7 @@ def analyze(
         except NelcError as error:
             say(f"Warning: {error} The results are not saved there.")
             folder = None
-        report_on(run, folder, figures, None, seed, as_json)
+        report_on(run, folder, figures, None, seed, as_json, effort)
 
 
 def _folder_for_figures(model: Path, data: Dataset | None) -> Path:
@@ -99,12 +103,18 @@ def _folder_for_figures(model: Path, data: Dataset | None) -> Path:
 
 
 def score(
-    model: Path, source: str, as_json: bool, out: Path | None, seed: int, reading: ReadOptions
+    model: Path,
+    source: str,
+    as_json: bool,
+    out: Path | None,
+    seed: int,
+    effort: int,
+    reading: ReadOptions,
 ) -> None:
     if out is not None:
         check_output(out, (".npy", ".csv"), model, source, reading.labels or source)
     run = _open(model)
-    scores = measure.score(run, reading.load(source, expected_rows(run)), seed=seed)
+    scores = measure.score(run, reading.load(source, expected_rows(run)), seed=seed, effort=effort)
     try:
         if out is not None:
             header = [f"member_{member.member}" for member in scores.members]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import explain, say
+from nelc_jax.data import with_test_rows
 from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
 from nelc_jax.parallel.compilation_cache import use_compilation_cache
 from nelc_jax.parallel.devices import use_all_cores
@@ -16,7 +17,7 @@ from nelc_jax.parallel.launch import ClusterOptions, join_cluster
 from nelc_jax.runs.files import numbered
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.interrupts import deferred_signals
-from nelc_jax.training.limits import check_run
+from nelc_jax.training.limits import planned_run
 from nelc_jax.training.settings import Settings
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ def train(
     source: str,
     out: Path | None,
     test_source: str | None,
+    holdout: float | None,
     overwrite: bool,
     report: bool,
     settings: Settings,
@@ -39,18 +41,20 @@ def train(
     def start(held: ExitStack, cluster: Cluster) -> "Run":
         data = reading.load(source)
         test = None if test_source is None else reading.load_test(test_source, data)
-        check_run(settings, data, cluster.size)
+        data, test = with_test_rows(data, test, holdout)
+        planned = planned_run(settings, data, cluster.size)
+        held_out = f" ({test.rows:,} more held out)" if test and holdout else ""
         folder = RunFolder(out or _new_folder(source, settings))
         with deferred_signals() as stop:
-            held.enter_context(folder.created(settings, data, test, overwrite))
+            held.enter_context(folder.created(planned, data, test, overwrite))
             say(
-                f"Training {settings.models} x {settings.model} (L = {settings.hidden}, "
-                f"{settings.gradient} gradient) on {data.source}, {data.rows:,} x "
-                f"{data.columns:,}, into {folder.path}"
+                f"Training {planned.models} x {planned.model} (L = {planned.hidden}, "
+                f"{planned.gradient} gradient) on {data.source}, {data.rows:,} x "
+                f"{data.columns:,}{held_out}, into {folder.path}"
             )
             from nelc_jax.runs.train_and_resume import carry_on
 
-            return carry_on(folder, settings, data, test, None, cluster, stop)
+            return carry_on(folder, planned, data, test, None, cluster, stop)
 
     return _run(start, report, machines)
 

@@ -9,7 +9,7 @@ from typing import Any
 from nelc_jax.analysis.members.learning import UNITS_UNUSED, units_are_unused_on
 from nelc_jax.analysis.members.measure import has_diverged
 from nelc_jax.analysis.results import about_members
-from nelc_jax.data import Dataset, load_data, load_new_rows, row_format_of
+from nelc_jax.data import Dataset, load_data, load_new_rows, row_format_of, with_test_rows
 from nelc_jax.errors import Interrupted, NelcError, NelcWarning
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.progress import progress_bar
@@ -20,7 +20,7 @@ from nelc_jax.runs.interrupts import StopRequest, deferred_signals
 from nelc_jax.runs.loop import lead
 from nelc_jax.runs.params_file import read_params
 from nelc_jax.runs.run import Run, export_checkpoint, open_run, run_from_checkpoint, write_progress
-from nelc_jax.training.limits import check_run
+from nelc_jax.training.limits import check_run, planned_run
 from nelc_jax.training.settings import Settings, with_epochs
 
 
@@ -31,6 +31,7 @@ def train(
     out: str | Path | None = None,
     test: Any = None,
     overwrite: bool = False,
+    holdout: float | None = None,
 ) -> Run:
     """Train an ensemble.
 
@@ -40,11 +41,14 @@ def train(
         out: a folder for the run and its checkpoints. Without it nothing is written.
         test: held-out rows, kept with the run and scored by `analyze`. Training never sees them.
         overwrite: replace a run that is already in `out`.
+        holdout: instead of `test`, set this share of the rows aside. The split depends on the
+            data alone, and identical rows stay on one side.
     """
     settings = Settings() if settings is None else settings
     data = load_data(data)
     test = None if test is None else load_new_rows(test, row_format_of(data))
-    check_run(settings, data)
+    data, test = with_test_rows(data, test, holdout)
+    settings = planned_run(settings, data)
     with deferred_signals(out is not None) as stop:
         if out is None:
             return carry_on(None, settings, data, test, None, Cluster(), stop)
