@@ -4,32 +4,38 @@ python -m experiments.ablate_best [--out results/ablations] [--quick]
 """
 
 import argparse
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import nelc_jax as nelc
-from experiments.common import markdown, remembered, set_up
+from experiments.chain_measures import adversarial_accuracy, principal_axes, slowest_time_of
+from experiments.common import markdown, one_job_a_core, remembered
 
 CHANGES: dict[str, dict[str, Any]] = {
     "nothing": {},
-    "the two-step gradient, T = 256": {"gradient": "two-step"},
-    "a constant rate": {"final_rate_fraction": 1},
-    "one rate for encoder and decoder": {"encoder_rate_fraction": 1},
-    "no centring of z": {"hidden_offset": 0},
-    "no tempering": {"initial_power": 1},
-    "visible biases from zero": {"bias_from_data": False},
-    "no penalty": {"penalty": 0},
+    "hidden biases from zero": {"hidden_bias": 0},
+    "no echo": {"echo": 0},
+    "no price on units": {"sparsity": 0},
+    "one sweep": {"sweeps": 1},
+    "the `posterior` gradient and its recipe": {"gradient": "posterior"},
 }
-AT_32_UNITS = ("nothing", "the two-step gradient, T = 256", "no centring of z", "no tempering")
 
 
-def held_out_scores(rows: int, given: dict[str, Any]) -> list[float]:
-    mnist = nelc.load_data("mnist")
-    run = nelc.train(mnist.take(slice(rows)), nelc.Settings(**given))
-    return nelc.score(run, mnist.take(slice(-2000, None))).values("log_likelihood").tolist()
+def measure(path: Path, given: dict[str, Any]) -> list[str]:
+    def compute() -> list[str]:
+        bits = nelc.load_data("mnist").bits
+        train, held_out = bits[:-1000], bits[-1000:]
+        run = nelc.train(train, nelc.Settings(**given))
+        (score,) = nelc.score(run, held_out[:512]).members
+        samples = nelc.sample(run, len(held_out), independent=True)
+        return [
+            f"{score.log_likelihood:.1f}",
+            "trapped" if score.trapped else f"{score.log_likelihood_gap:.1f}",
+            f"{slowest_time_of(run.member(0), train, principal_axes(train)):.1f}",
+            "{:.2f} / {:.2f}".format(*adversarial_accuracy(held_out, samples)),
+        ]
+
+    return remembered(path, compute)
 
 
 def main(words: list[str] | None = None) -> None:
@@ -37,24 +43,15 @@ def main(words: list[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path("results/ablations"))
     parser.add_argument("--quick", action="store_true", help="one change, barely trained")
     arguments = parser.parse_args(words)
-    set_up()
-    base = {"preset": "best", "models": 2, "epochs": 150, "monitor_every": 0}
-    out, changes, columns = arguments.out, CHANGES, [(50_000, 16), (400, 16), (50_000, 32)]
+    base = {"preset": "best", "models": 1, "hidden": 192, "epochs": 120, "monitor_every": 0}
+    out, changes = arguments.out, CHANGES
     if arguments.quick:
-        out, changes, columns = out / "quick", {"nothing": {"epochs": 1}}, [(400, 3)]
-
-    def cell(index: int, name: str, rows: int, hidden: int) -> str:
-        if hidden > 16 and name not in AT_32_UNITS:
-            return "-"
-        measure = partial(held_out_scores, rows, base | changes[name] | {"hidden": hidden})
-        pair = remembered(out / f"{index}-{rows}-{hidden}.json", measure)
-        return f"{np.mean(pair):.1f} ± {np.ptp(pair) / 2:.1f}"
-
-    table = [
-        (name, *(cell(index, name, *column) for column in columns))
-        for index, name in enumerate(changes)
-    ]
-    headings = (f"{rows:,} rows, L = {hidden}" for rows, hidden in columns)
+        out, changes = out / "quick", {"nothing": {"epochs": 1, "hidden": 3}}
+    paths = (out / f"change-{index}.json" for index in range(len(changes)))
+    with one_job_a_core() as pool:
+        results = pool.map(measure, paths, (base | change for change in changes.values()))
+        table = [(name, *cells) for name, cells in zip(changes, results, strict=True)]
+    headings = "log-likelihood", "gap", "slowest time", "adversarial accuracy"
     print(markdown(("change to `best`", *headings), table))
 
 

@@ -1,117 +1,118 @@
-"""The `best` preset against independent bits, our RBM and published figures.
+"""The untuned `best` preset on six sets of data: likelihood, mixing, samples, time and memory.
 
-python -m experiments.bench_likelihood [--density FOLDER] [--out results/likelihood] [--quick]
+python -m experiments.bench_likelihood [--data FOLDER] [--only NAME ...] [--models N] [--quick]
 
-FOLDER holds nltcs.train.data, nltcs.test.data and the same for dna, from
-github.com/UCLA-StarAI/Density-Estimation-Datasets. Without it only MNIST is measured.
+Without FOLDER only the bundled MNIST is measured. With --models, only mixing is.
 """
 
 import argparse
-from dataclasses import replace
+import json
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 import nelc_jax as nelc
-from experiments.common import independent_bits, markdown, remembered, set_up, timed
+from experiments.chain_measures import adversarial_accuracy, principal_axes, slowest_time_of
+from experiments.common import (
+    independent_bits,
+    isolated,
+    markdown,
+    remembered,
+    set_up,
+    timed_training,
+)
+from experiments.datasets import Split, load_split
 
-PUBLISHED = [
-    ("3,000 digits, training", "the paper's model, 5 units", "-145 to -148", "Baiesi and Rosso"),
-    ("3,000 digits, training", "RBM, 5 units, CD-10", "-154", "Baiesi and Rosso"),
-    ("MNIST, test", "centred RBM, 16 units", "-139.61", "Melchior et al. 2016, table 13"),
-    ("MNIST*, test", "RBM, 500 units", "about -86", "Salakhutdinov and Murray 2008 (unchecked)"),
-    ("MNIST*, test", "NADE-k, one layer", "-89.43", "Raiko et al. 2014, their code's README"),
-    ("NLTCS, test", "MADE", "-6.04", "Peharz et al. 2020, table 1"),
-    ("NLTCS, test", "RAT-SPN", "-6.01", "Peharz et al. 2020, table 1"),
-    ("DNA**, test", "RBM", "-96.74", "Uria et al. 2016, table 2"),
-    ("DNA**, test", "NADE", "-84.81", "Uria et al. 2016, table 2"),
-]
-CAVEATS = "MNIST*: binarised at random, not by a threshold. DNA**: another training split."
-
-
-class Task(NamedTuple):
-    name: str
-    train: str | Path
-    test: str | Path
-    hidden: int
-
-
-def tasks(density: Path | None) -> list[Task]:
-    found = [Task("3,000 digits, training", "mnist-012", "mnist-012", 5)]
-    found += [Task("MNIST, test", "mnist", "mnist-test", hidden) for hidden in (16, 24, 32)]
-    if density is not None:
-        for name, hidden in (("nltcs", 16), ("dna", 16), ("dna", 32)):
-            train, test = (density / f"{name}.{split}.data" for split in ("train", "test"))
-            found.append(Task(f"{name.upper()}, test", train, test, hidden))
-    return found
-
-
-def measure(train: nelc.Dataset, test: nelc.Dataset, settings: nelc.Settings) -> dict[str, Any]:
-    seconds, scores = timed(lambda: nelc.score(nelc.train(train, settings), test))
-    return scores.to_dict() | {"seconds": seconds}
+TASKS: dict[str, tuple[str, tuple[object, ...]]] = {
+    "mnist-012": ("3,000 digits, training", ("--hidden", 5)),
+    "mnist": ("MNIST", ()),
+    "mnist-random": ("MNIST, binarised at random", ()),
+    "genomes": ("genomes", ()),
+    "dna": ("DNA", ()),
+    "nltcs": ("NLTCS", ()),
+}
+HEADINGS = (
+    "data",
+    "L",
+    "log-likelihood",
+    "error: estimator / rows",
+    "gap",
+    "independent bits",
+    "slowest time",
+    "adversarial accuracy",
+    "seconds",
+    "GB",
+)
 
 
-def spread(result: dict[str, Any]) -> str:
-    values = [member["log_likelihood"] for member in result["members"]]
+def measure(folder: Path, split: Split, flags: tuple[object, ...]) -> dict[str, Any]:
+    """The whole command from a cold cache, as a user runs it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    train, test, out = (folder.resolve() / name for name in ("train.npy", "test.npy", "run"))
+    np.save(train, split[0])
+    np.save(test, split[1])
+    common = "--test", test, "--preset", "best", "--out", out, "--overwrite"
+    (seconds,), gigabytes = isolated(timed_training, train, *common, *flags)
+    run, axes = nelc.open_run(out), principal_axes(split[0])
+    slowest = [slowest_time_of(run.member(index), split[0], axes) for index in range(len(run))]
+    result = {"slowest": slowest, "seconds": seconds, "gigabytes": gigabytes}
+    if "--no-report" in flags:
+        return result
+    samples = (nelc.sample(run, 1000, member=index, independent=True) for index in range(len(run)))
+    accuracies = [adversarial_accuracy(split[1], rows) for rows in samples]
+    return result | {"accuracies": accuracies} | json.loads((out / "summary.json").read_text())
+
+
+def table_row(title: str, split: Split, result: dict[str, Any]) -> list[object]:
+    def of_members(suffix: str) -> list[float]:
+        return [member[f"test_log_likelihood{suffix}"] or 0 for member in result["members"]]
+
+    values = of_members("")
     digits = 3 if values[0] > -10 else 2
-    return f"{np.median(values):.{digits}f} ({min(values):.{digits}f} to {max(values):.{digits}f})"
-
-
-def method(result: dict[str, Any]) -> str:
-    members = result["members"]
-    names = "/".join(sorted({member["log_likelihood_method"] for member in members}))
-    return names + ("" if all(item["log_likelihood_converged"] for item in members) else ", rising")
-
-
-def table_row(task: Task, folder: Path, quick: bool) -> list[object]:
-    train, test = nelc.load_data(task.train), nelc.load_data(task.test)
-    sizes: dict[str, Any] = {"models": 1, "epochs": 2} if quick else {}
-    ours = nelc.Settings(preset="best", hidden=task.hidden, monitor_every=0, **sizes)
-    stem = f"{Path(task.train).name}-{task.hidden}"
-    result = remembered(folder / f"{stem}.json", partial(measure, train, test, ours))
-    # Beyond 24 units an RBM's likelihood is no longer exact, and a comparison would be unfair.
-    baseline = "-"
-    if task.hidden <= 24:
-        rbm = nelc.Settings(
-            preset="best", model="rbm", hidden=task.hidden, monitor_every=0, **sizes
-        )
-        rbm = replace(rbm, models=min(rbm.models, 2))
-        baseline = spread(
-            remembered(folder / f"{stem}-rbm.json", partial(measure, train, test, rbm))
-        )
-    errors = [
-        np.median([member[f"log_likelihood_{kind}"] for member in result["members"]])
-        for kind in ("stderr", "row_stderr")
-    ]
     return [
-        task.name,
-        task.hidden,
-        spread(result),
-        f"{errors[0]:.1g} / {errors[1]:.2g}",
-        method(result),
+        title,
+        result["hidden"],
+        f"{np.median(values):.{digits}f} ({min(values):.{digits}f} to {max(values):.{digits}f})",
+        f"{max(of_members('_stderr')):.1g} / {max(of_members('_row_stderr')):.2g}",
+        f"{max(of_members('_gap')):.2g}",
+        f"{independent_bits(*map(nelc.load_data, split)):.2f}",
+        f"{max(result['slowest']):.1f}",
+        "{:.2f} / {:.2f}".format(*np.mean(result["accuracies"], 0)),
         f"{result['seconds']:.0f}",
-        baseline,
-        f"{independent_bits(train, test):.2f}",
+        f"{result['gigabytes']:.1f}",
     ]
 
 
 def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--density", type=Path)
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--only", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--models", type=int)
     parser.add_argument("--out", type=Path, default=Path("results/likelihood"))
     parser.add_argument("--quick", action="store_true", help="the first task, barely trained")
     arguments = parser.parse_args(words)
     set_up()
-    chosen, folder = tasks(arguments.density), arguments.out
+    out, names, more = arguments.out, arguments.only, []
     if arguments.quick:
-        chosen, folder = chosen[:1], folder / "quick"
-    headings = "data", "L", "`best`", "error: estimator / rows", "method", "seconds", "our RBM"
-    rows = [table_row(task, folder, arguments.quick) for task in chosen]
-    print(markdown((*headings, "independent bits"), rows))
-    print(markdown(("data", "published model", "log-likelihood", "source"), PUBLISHED))
-    print(CAVEATS)
+        out, names, more = out / "quick", names[:1], ["--models", 1, "--epochs", 2]
+    if arguments.models:
+        out, more = (
+            out / f"{arguments.models}-models",
+            ["--no-report", "--models", arguments.models],
+        )
+    rows = []
+    for name in names:
+        if (split := load_split(name, arguments.data)) is None:
+            continue
+        title, flags = TASKS[name]
+        result = remembered(
+            out / f"{name}.json", partial(measure, out / name, split, (*flags, *more))
+        )
+        times = ", ".join(f"{time:.1f}" for time in sorted(result["slowest"]))
+        rows.append([title, times] if arguments.models else table_row(title, split, result))
+    print(markdown(("data", "slowest times") if arguments.models else HEADINGS, rows))
 
 
 if __name__ == "__main__":

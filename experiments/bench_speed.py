@@ -4,10 +4,6 @@ python -m experiments.bench_speed [--only training scaling memory rbm checkpoint
 """
 
 import argparse
-import os
-import resource
-import subprocess
-import sys
 import tempfile
 from dataclasses import replace
 from functools import partial
@@ -16,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import nelc_jax as nelc
-from experiments.common import isolated, markdown, set_up, timed
+from experiments.common import isolated, markdown, set_up, timed, timed_training
 
 
 def _training_seconds(data: object, settings: nelc.Settings) -> tuple[float, float]:
@@ -47,22 +43,8 @@ def _numpy(settings: nelc.Settings) -> tuple[float, float]:
     return settings.models * seconds, score
 
 
-def _command(*arguments: object, repeats: int = 1) -> tuple[list[float], float]:
-    """Seconds of each `nelc train` from an empty cache on, and the peak memory in GB."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "nelc_jax", "train", *map(str, arguments)]
-        environment = os.environ | {"XDG_CACHE_HOME": folder}
-
-        def run() -> None:
-            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-
-        seconds = [timed(run)[0] for _ in range(repeats)]
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e9
-
-
 def _cold_and_warm(settings: nelc.Settings) -> tuple[list[float], float]:
-    return _command("--models", settings.models, "--epochs", settings.epochs, repeats=2)
+    return timed_training("--models", settings.models, "--epochs", settings.epochs, repeats=2)
 
 
 def training(settings: nelc.Settings) -> str:
@@ -117,7 +99,7 @@ def memory(settings: nelc.Settings) -> str:
         ("mnist", "--models", settings.models, *epochs),
     ]
     rows = [
-        (f"`nelc train {' '.join(map(str, case))}`", f"{isolated(_command, *case)[1]:.2f}")
+        (f"`nelc train {' '.join(map(str, case))}`", f"{isolated(timed_training, *case)[1]:.2f}")
         for case in cases
     ]
     return markdown(("command, with its report", "peak GB"), rows)
@@ -156,9 +138,8 @@ def rbm(settings: nelc.Settings) -> str:
     title = f"{settings.models} RBMs, PCD-1, {passes * steps_per_pass:,} batches of {batch}"
     flags = ["mnist-5k", "--preset", "paper-large", "--no-report"]
     flags += [] if settings == nelc.Settings() else ["--epochs", "2"]
-    large = (
-        f"\n`nelc train {' '.join(flags)}`, cold cache: {isolated(_command, *flags)[0][0]:.0f} s.\n"
-    )
+    cold = isolated(timed_training, *flags)[0][0]
+    large = f"\n`nelc train {' '.join(flags)}`, cold cache: {cold:.0f} s.\n"
     return markdown((title, "seconds", "speed"), rows) + large
 
 

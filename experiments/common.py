@@ -2,6 +2,11 @@
 
 import json
 import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -32,6 +37,36 @@ def isolated(function: Callable[..., _Result], *arguments: Any) -> _Result:
     """Call a function in a new process, with its own JAX set-up and its own peak memory."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def timed_training(*arguments: object, repeats: int = 1) -> tuple[list[float], float]:
+    """Seconds of each `nelc train` from an empty cache on, and the peak memory in GB."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "nelc_jax", "train", *map(str, arguments)]
+        environment = os.environ | {"XDG_CACHE_HOME": folder}
+
+        def run() -> None:
+            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+
+        seconds = [timed(run)[0] for _ in range(repeats)]
+    unit = 1 if sys.platform == "darwin" else 1024
+    return seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e9
+
+
+def _take_a_core(cores: "multiprocessing.Queue[int]") -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {cores.get()})
+    set_up()
+
+
+def one_job_a_core() -> ProcessPoolExecutor:
+    """Workers that are each held to one core, where the system allows, so that times compare."""
+    context = multiprocessing.get_context("spawn")
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+    cores = context.Queue()
+    for core in allowed:
+        cores.put(core)
+    return ProcessPoolExecutor(len(allowed), context, _take_a_core, (cores,))
 
 
 def set_up() -> None:

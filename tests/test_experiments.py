@@ -1,9 +1,19 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import nelc_jax as nelc
-from experiments import ablate_best, baselines, bench_likelihood, planted, reproduce, studies
+from experiments import (
+    ablate_best,
+    baselines,
+    bench_likelihood,
+    bench_scoring,
+    chain_measures,
+    compare_rbm,
+    planted,
+    reproduce,
+    studies,
+)
 from experiments.claims import FAILS, HOLDS, OPEN, correlation_verdict
 from experiments.intervals import Interval, cycles_regularly, spearman
 from tests.reference import ring, three_patterns
@@ -29,8 +39,9 @@ def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypat
         (studies, "| 60:30:10 | 3 |"),
         (bench_likelihood, "| -205.09 |"),
         (ablate_best, "| nothing | -"),
+        (compare_rbm, "| PCD-10 RBM | 4 |"),
     ],
-    ids=["studies", "likelihood", "ablations"],
+    ids=["studies", "likelihood", "ablations", "rbm"],
 )
 @pytest.mark.slow
 def test_quick_modes(script, expected, tmp_path, capsys):
@@ -42,6 +53,29 @@ def test_quick_modes(script, expected, tmp_path, capsys):
 def test_the_planted_study(capsys):
     planted.main(["--quick"])
     assert "| exact, best | " in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_scoring_study(capsys):
+    bench_scoring.main(["--quick"])
+    assert "| weights of 1 | 18 | 1 | -" in capsys.readouterr().out
+
+
+def test_mixing_times_of_a_linear_process():
+    decays, chains = np.exp(-1 / np.array([2.0, 10.0])), 400
+    noise = np.random.default_rng(0).normal(size=(2100, chains, 2))
+    paths = np.stack([signal.lfilter([1], [1, -decays[i]], noise[..., i], 0) for i in (0, 1)], -1)
+    assert chain_measures.slowest_time(paths[100:]) == pytest.approx(10, rel=0.05)
+    # A variance of 400 means has a relative error of 0.07.
+    spacing = pytest.approx((1 + decays[1]) / (1 - decays[1]), rel=4 * 0.07)
+    assert chain_measures.steps_per_independent_sample(paths[100:]) == spacing
+
+
+def test_adversarial_accuracy_tells_copies_from_strangers():
+    real, other = np.random.default_rng(0).integers(0, 2, (2, 400, 64))
+    assert chain_measures.adversarial_accuracy(real, real) == (0, 0)
+    assert chain_measures.adversarial_accuracy(real, other) == pytest.approx((0.5, 0.5), abs=0.1)
+    assert chain_measures.adversarial_accuracy(real, 0 * other)[1] == 1
 
 
 def test_the_speed_baselines_learn_as_the_library_does():
