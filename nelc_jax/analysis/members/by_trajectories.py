@@ -11,6 +11,8 @@ from nelc_jax.analysis.steady_state import SteadyState
 
 # Steps of each chain that enter sigma: the longer run is made if the shorter misses these errors.
 _ENTROPY_STEPS, _SIGMA_RELATIVE, _SIGMA_ABSOLUTE = (32, 128), 0.015, 0.01
+# With more weights than this, the longer run would take minutes.
+_MOST_WEIGHTS_FOR_LONGER = 2**16
 _MOST_UNRESOLVED = 0.25
 _NEED_THE_MATRIX = (
     "decorrelation_time",
@@ -59,7 +61,8 @@ def measure_by_trajectories(
 
 def _measure_entropy(report: MemberReport, steady: SteadyState) -> None:
     rng = steady.rng("entropy")
-    for steps in _ENTROPY_STEPS:
+    is_large = steady.params.w.size > _MOST_WEIGHTS_FOR_LONGER
+    for steps in _ENTROPY_STEPS[:1] if is_large else _ENTROPY_STEPS:
         z = steady.simulation.z[:, -steps - 1 :]
         sigma = trajectory_entropy_production(steady.params, z, rng, extra_batches=1)
         if sigma.unresolved_share > _MOST_UNRESOLVED:
