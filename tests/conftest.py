@@ -41,6 +41,13 @@ def unoptimised():
     jax.config.update("jax_disable_most_optimizations", False)
 
 
+@pytest.fixture
+def hasty_annealing(monkeypatch):
+    """Two temperatures, for tests that need no accuracy from annealing or want a wide gap."""
+    for name in ("_FEWEST", "_MOST"):
+        monkeypatch.setattr(f"nelc_jax.analysis.likelihood.annealer.{name}", 2)
+
+
 @pytest.fixture(scope="session")
 def small_run():
     """Three members that have learned three noisy patterns."""

@@ -58,14 +58,13 @@ def test_both_directions_are_unbiased_however_fast():
     assert within_errors(inverse_ratios, 1) and not within_errors(np.log(inverse_ratios), 0)
 
 
-def test_the_gap_covers_the_truth_and_decides_convergence_and_effort_closes_it(monkeypatch):
-    for name in ("_FEWEST", "_MOST"):
-        monkeypatch.setattr(f"nelc_jax.analysis.likelihood.annealer.{name}", 2)
+def test_the_gap_covers_the_truth_and_decides_convergence_and_effort_closes_it(hasty_annealing):
     model, rows, truths = known_model(20, 4)
     hasty, slow = (nelc.score(model, rows, effort=effort) for effort in (1, 128))
     for scores in (hasty, slow):
         assert_brackets(scores.members[0], truths.mean())
-    assert truths.mean() - hasty.rows.mean() > 1 and not hasty.members[0].log_likelihood_converged
+    assert hasty.rows.mean() < 1.01 * truths.mean(), "short by more than convergence allows"
+    assert not hasty.members[0].log_likelihood_converged
     assert "nats higher" in hasty.warnings[0] and "--effort" in hasty.warnings[0]
     assert slow.members[0].log_likelihood_converged and not slow.warnings
 

@@ -77,7 +77,7 @@ def test_the_matrix_method(params):
 
 
 @pytest.mark.parametrize("method", ["matrix", "trajectories"])
-def test_standard_errors_cover_the_truth_at_their_rate(method, monkeypatch):
+def test_standard_errors_cover_the_truth_at_their_rate(method, monkeypatch, hasty_annealing):
     if method == "trajectories":
         monkeypatch.setattr(SteadyState, "max_matrix_hidden", 0)
     params, repeats = random_params(3, 8, 3, 2, 2), 60

@@ -8,7 +8,10 @@ from nelc_jax.analysis.samples.simulation import Simulation
 from nelc_jax.analysis.samples.traps import some_chain_is_stuck
 from tests.reference import random_params, stack, three_patterns, with_idle_units
 
-pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning"),
+    pytest.mark.usefixtures("hasty_annealing"),
+]
 
 
 def with_a_trap(pattern):

@@ -44,6 +44,7 @@ def test_slow_chains_are_told_from_fast_ones_also_when_they_cycle(turn, memory):
     assert jax.jit(fantasy_pool.are_slow)(jax.random.key(0), np.float32(paths)) == (memory > 10)
 
 
+@pytest.mark.slow
 def test_clustered_data_end_in_traps_only_without_the_restarts(monkeypatch):
     rng = np.random.default_rng(0)
     centres = rng.integers(0, 2, (3, 60))
