@@ -20,11 +20,12 @@ from nelc_jax.models.conditionals import (
     matmul,
     sample_bits,
 )
+from nelc_jax.models.noise import draw_seeds, uniforms
 from nelc_jax.models.params import Params
 
 KEPT_STEPS, _RESTART_EVERY, _JUDGE_EVERY = 32, 8, 16
 # Slow chains remember some combination of their leading axes for longer than this many steps.
-_LONGEST_MEMORY, _AXES = 10.0, 8
+_LONGEST_MEMORY, _AXES, _JITTER = 10.0, 8, 0.1
 
 
 class FantasyPool(NamedTuple):
@@ -50,14 +51,18 @@ def empty_pool(params: Params, chains: int) -> FantasyPool:
 
 def are_slow(key: Array, paths: Float[Array, "steps K D"]) -> Bool[Array, ""]:
     """From centred paths of the chains, which may restart every `_RESTART_EVERY` steps."""
-    rows, lag = paths.reshape(-1, paths.shape[-1]), _RESTART_EVERY // 2
-    axes = jax.random.normal(key, (rows.shape[1], min(_AXES, rows.shape[1])), rows.dtype)
+    (_, chains, visible), lag = paths.shape, _RESTART_EVERY // 2
+    axes_key, jitter_key = jax.random.split(key)
+    # Without the jitter, a rare column that never fires would pass for a perfect memory.
+    rows = paths.reshape(-1, visible)
+    rows += _JITTER * (uniforms(draw_seeds(jitter_key, (len(rows),)), 0, visible) - 0.5)
+    # Few chains would show chance correlations among many axes.
+    count = min(_AXES, visible, max(chains // _AXES, 1))
+    axes = jax.random.normal(axes_key, (visible, count), rows.dtype)
     for _ in range(2):
         axes = jnp.linalg.qr(matmul(rows.T, matmul(rows, axes)))[0]
-    whitened = jnp.linalg.qr(matmul(rows, axes))[0].reshape(
-        -1, 2, lag, paths.shape[1], axes.shape[1]
-    )
-    earlier, later = (whitened[:, half].reshape(-1, axes.shape[1]) for half in (0, 1))
+    whitened = jnp.linalg.qr(matmul(rows, axes))[0].reshape(-1, 2, lag * chains, count)
+    earlier, later = (whitened[:, half].reshape(-1, count) for half in (0, 1))
     # The largest canonical correlation. Each half holds half of the unit variance.
     correlations = 2 * matmul(earlier.T, later)
     largest = jnp.linalg.eigvalsh(matmul(correlations.T, correlations))[-1]

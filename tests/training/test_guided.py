@@ -44,6 +44,14 @@ def test_slow_chains_are_told_from_fast_ones_also_when_they_cycle(turn, memory):
     assert jax.jit(fantasy_pool.are_slow)(jax.random.key(0), np.float32(paths)) == (memory > 10)
 
 
+@pytest.mark.parametrize("chains", [4, 64])
+def test_independent_draws_are_not_slow_though_a_column_never_fires(chains):
+    means = np.array([0.5] * 7 + [2e-4])
+    paths = np.float32((np.random.default_rng(0).random((40, 16, chains, 8)) < means) - means)
+    keys = jax.random.split(jax.random.key(0), 40)
+    assert not jax.jit(jax.vmap(fantasy_pool.are_slow))(keys, paths).any()
+
+
 @pytest.mark.slow
 def test_clustered_data_end_in_traps_only_without_the_restarts(monkeypatch):
     rng = np.random.default_rng(0)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float
 
@@ -95,13 +96,16 @@ def guided_rule(
 
     crowding = (guides.occupancy.sum() - _CROWDED[0]) / (_CROWDED[1] - _CROWDED[0])
     price = sparsity * crowding.clip(0, 1)
-    echoed = int(echo * len(z))
+    # Evenly spread, since the end of a batch may be padding.
+    is_echoed = np.diff(np.floor(echo * np.arange(len(z) + 1))) > 0
+    echoed, others = np.flatnonzero(is_echoed), np.flatnonzero(~is_echoed)
 
     def sweep(carry: tuple, key: Array) -> tuple[tuple, Array]:
         z, logits, parenthood = carry
         pick_key, own_key, flip_key = jax.random.split(key, 3)
-        own = encoder_logits(params, sample_bits(own_key, logits[:echoed]))
-        prior = jnp.concatenate([own, u[:, draw_indices(pick_key, parenthood[echoed:])].T]) - price
+        own = encoder_logits(params, sample_bits(own_key, logits[echoed]))
+        picked = u[:, draw_indices(pick_key, parenthood[others])].T
+        prior = jnp.zeros_like(z).at[echoed].set(own).at[others].set(picked) - price
         z, probabilities = sweep_layer(flip_key, z, prior, params.w.T, batch.x, logits, power)
         return with_scores(z), probabilities
 
