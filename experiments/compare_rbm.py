@@ -37,7 +37,7 @@ _PCD: dict[str, Any] = {
     "rms_eps": 1e-6,
     "warmup": 0.03,
 }
-# Each is a rate, a start of the hidden biases and a penalty. The wide RBM tries the best two.
+# Each is a rate, a start of the hidden biases and a penalty. The wide RBM takes the winner.
 _PCD_GRID = (0.01, 0, 0), (0.01, -4, 0), (0.003, -4, 0), (0.01, -4, 0.5), (0.03, -4, 0.5)
 _RBMS_RATES = 0.03, 0.1
 
@@ -140,10 +140,8 @@ def compare(name: str, task: Task, quick: bool) -> list[list[object]]:
                 submit({"hidden": hidden, "rbms_rate": rate}) for rate in _RBMS_RATES
             ]
         if not quick:
-            leaders = _ranked(groups["PCD-10 RBM"])[:2]
-            groups["wide PCD-10 RBM"] = [
-                submit(item["given"] | {"hidden": _WIDE}) for item in leaders
-            ]
+            winner = _ranked(groups["PCD-10 RBM"])[0]["given"]
+            groups["wide PCD-10 RBM"] = [submit(winner | {"hidden": _WIDE}, False)]
         chosen = {
             model: pool.submit(measured, task, _ranked(futures)[0], steps)
             for model, futures in groups.items()

@@ -104,8 +104,8 @@ class _Members:
         gap = max((getattr(member, f"{name}_gap") for member in loose), default=0)
         side = "higher" if all(item.log_likelihood_is_lower_bound for item in loose) else "away"
         problem = (
-            f"the {words} has not converged: the truth may be up to {round(gap, 2):.3g} nats "
-            f"{side}. An effort of {4 * self.effort} (--effort) narrows that"
+            f"the {words} has not converged: the truth may be about {round(gap, 2):.3g} nats "
+            f"{side}. An --effort above {self.effort} narrows that"
         )
         return {problem: is_loose}
 

@@ -129,7 +129,7 @@ def _footnotes(members: Sequence[MemberScore], best: int | None) -> list[str]:
             notes[-1] += f" The choice of rows adds an error of {row_error:.2g}."
         if member.log_likelihood_is_lower_bound and member.log_likelihood_gap:
             notes.append(
-                f"The truth may lie up to {member.log_likelihood_gap:.2g} above that bound."
+                f"The truth may lie about {member.log_likelihood_gap:.2g} above that bound."
             )
         if "log_likelihood" in member.notes:
             notes.append(f"The log-likelihood is {member.notes['log_likelihood']}.")

@@ -6,6 +6,7 @@ from itertools import count, islice
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import comb, logsumexp
 
 import nelc_jax as nelc
 from nelc_jax.analysis.likelihood.annealer import Annealer
@@ -14,6 +15,7 @@ from tests.reference import (
     Enumerated,
     random_params,
     side_by_side,
+    stack,
     with_idle_units,
     within_errors,
 )
@@ -99,7 +101,7 @@ def test_rows_that_need_states_the_chain_never_visits(hidden, method):
     rare = nelc.Params(*map(np.float32, fields))
     rows = np.ones((8, 10), np.uint8)
     (member,) = nelc.score(with_idle_units(rare, hidden), rows).members
-    assert member.log_likelihood_method == method and member.log_likelihood_converged
+    assert member.log_likelihood_method == method and member.log_likelihood_gap < 1
     assert_brackets(member, Enumerated(rare).log_probs(rows).mean())
 
 
@@ -144,6 +146,31 @@ def test_an_rbms_partition_function_does_not_come_from_its_trapped_chain():
     assert member.log_likelihood_converged and not member.log_likelihood_is_lower_bound
     truth = sum(map(Enumerated.log_probs, exact, pieces)).mean()
     assert abs(member.log_likelihood - truth) < 4.5 * member.log_likelihood_stderr < 0.2
+
+
+def test_an_rbm_mode_that_annealing_misses_shows_in_the_gap():
+    w = np.full((64, 32), 0.4)
+    fields = w, np.full(64, -4), w.T, np.full(32, -9 + 0.02 * 0.4 * 64), np.full(64, 0.02)
+    for rows in (np.ones((4, 64)), np.zeros((4, 64))):
+        (member,) = nelc.score(nelc.Params(*map(np.float32, fields)), rows).members
+        on = np.arange(65)
+        log_weights = -4 * on + 32 * np.logaddexp(0, 0.4 * on - 9)
+        truth = log_weights[int(rows[0].sum())] - logsumexp(log_weights, b=comb(64, on))
+        assert member.log_likelihood_gap > abs(member.log_likelihood - truth) > 100
+        assert not member.log_likelihood_converged
+
+
+def test_the_error_includes_that_of_a_slow_chains_finite_run():
+    """Two equal modes, each kept for about a hundred steps, and rows from one of them."""
+    w = np.full((12, 18), 0.34)
+    fields = w, np.full(12, -9 * 0.34), 1.3 * w.T, np.zeros(18), np.full(12, 0.5)
+    model = stack([nelc.Params(*map(np.float32, fields))] * 8)
+    scores = nelc.score(model, np.ones((64, 12)))
+    ratio = (
+        scores.values("log_likelihood").std(ddof=1) / scores.values("log_likelihood_stderr").mean()
+    )
+    fewest, most = np.sqrt(np.array(stats.chi2.interval(0.999, 7)) / 7)
+    assert fewest < ratio < most
 
 
 def test_an_rbms_annealed_partition_function_is_the_exact_one(monkeypatch):

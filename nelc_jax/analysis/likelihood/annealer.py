@@ -1,5 +1,7 @@
 """Annealing rows under one model: how slowly, and how far from the truth that leaves them."""
 
+from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,7 +21,7 @@ from nelc_jax.analysis.likelihood.guessing import fit_recognition, guess_states
 from nelc_jax.analysis.row_blocks import block_size, draw_keys
 from nelc_jax.analysis.steady_state import SteadyState
 
-_POOL, _MOST_ROWS, _PILOT_ROWS = 2**15, 1024, 128
+_POOL, _MOST_ROWS, CHECKED_ROWS = 2**15, 1024, 128
 _GUESS_STEPS = 400
 # A row may cost this much, counted in weights swept. Each rival costs as much as 16.
 _WORK, _RIVAL_WORK = 2.8e7, 16
@@ -42,11 +44,23 @@ class Annealer:
         self, steady: SteadyState, effort: int = 1, guess_steps: int = _GUESS_STEPS
     ) -> None:
         self._params, self._effort, self._rng = steady.params, effort, steady.rng("likelihood")
-        logits = steady.simulation.u.reshape(-1, steady.hidden)
-        chosen = np.resize(self._rng.permutation(len(logits)), _POOL)
-        self._pool = jax.device_put(logits[chosen])
-        self._block = max(block_size(sum(steady.params.w.shape), _MOST_ROWS), _PILOT_ROWS)
-        self._net = fit_recognition(self._params, self._key(), self._pool, np.int32(guess_steps))
+        self._logits = steady.simulation.u
+        self._pool = self._pool_of(self._logits)
+        self._block = max(block_size(sum(steady.params.w.shape), _MOST_ROWS), CHECKED_ROWS)
+        self._guesser = fit_recognition(
+            self._params, self._key(), self._pool, np.int32(guess_steps)
+        )
+
+    def _pool_of(self, chains: np.ndarray) -> jax.Array:
+        logits = chains.reshape(-1, chains.shape[2])
+        return jax.device_put(logits[np.resize(self._rng.permutation(len(logits)), _POOL)])
+
+    def with_some_chains(self, groups: int) -> Iterator["Annealer"]:
+        """Annealers that each know the stationary law from one group of the chains alone."""
+        for chains in np.split(self._logits, groups):
+            annealer = copy(self)
+            annealer._pool = self._pool_of(chains)
+            yield annealer
 
     def _key(self) -> np.ndarray:
         return draw_keys(self._rng, 1)[0]
@@ -57,7 +71,7 @@ class Annealer:
     def _run(self, rows: np.ndarray, temperatures: int, posterior: Lineage | None) -> Annealed:
         """One block: forwards, or backwards from a draw of its posterior."""
         x = np.resize(rows, (self._block, rows.shape[1]))
-        guess, z = guess_states(*self._net, self._key(), x)
+        guess, z = guess_states(self._guesser, self._key(), x)
         start = self._draw()[1]._replace(state=z) if posterior is None else posterior
         counts = np.int32(temperatures), posterior is not None, np.int32(-(-len(rows) // TILE))
         return anneal_block(self._params, self._key(), self._pool, x, guess, start, *counts)
@@ -89,7 +103,7 @@ class Annealer:
 
     def _pilot(self, temperatures: int) -> tuple[Schedule, bool]:
         rows, posterior = self._draw()
-        lower, upper = self.both_ways(np.asarray(rows)[:_PILOT_ROWS], temperatures, posterior)
+        lower, upper = self.both_ways(np.asarray(rows)[:CHECKED_ROWS], temperatures, posterior)
         is_close = (upper - lower).mean() < min(_CLOSE_NATS, _CLOSE_SHARE * abs(lower.mean()))
         return Schedule(temperatures, upper_estimate(upper - lower)), is_close
 

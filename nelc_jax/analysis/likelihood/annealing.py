@@ -32,6 +32,7 @@ _Tree = TypeVar("_Tree")
 # Rows that move together, few enough to stay in a core's cache.
 TILE = 64
 _JUMPS, _SWEEP_THE_PAST_EVERY, _SCHEDULE_POWER = 128, 4, 1.5
+_JUMP_SCALES = 1.0, 0.3, 0.1
 
 
 class Lineage(NamedTuple):
@@ -60,6 +61,21 @@ def _fresh_lineages(key: Array, params: Params, pool: Array, count: int) -> Line
     parent = sample_bits(parent_key, decoder_logits(params, earlier))
     logits = encoder_logits(params, parent)
     return Lineage(earlier_logits, earlier, parent, logits, sample_bits(state_key, logits))
+
+
+def _fresh_jumps(key: Array, params: Params, pool: Array) -> Lineage:
+    """Lineages whose last step is taken with softened logits, to offer rare states too."""
+    lineage_key, scale_key, state_key = jax.random.split(key, 3)
+    jumps = _fresh_lineages(lineage_key, params, pool, _JUMPS)
+    chosen = jax.random.randint(scale_key, (_JUMPS, 1), 0, len(_JUMP_SCALES), jnp.int32)
+    scales = jnp.array(_JUMP_SCALES, jumps.logits.dtype)[chosen]
+    return jumps._replace(state=sample_bits(state_key, scales * jumps.logits))
+
+
+def _link_and_chance(lineage: Lineage) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
+    """ln p(z | x'), and but for a constant the log-probability that `_fresh_jumps` offers z."""
+    each = [bernoulli_log_probs(scale * lineage.logits, lineage.state) for scale in _JUMP_SCALES]
+    return each[0], jax.nn.logsumexp(jnp.stack(each), 0)
 
 
 @partial(jax.jit, static_argnames="count")
@@ -150,12 +166,10 @@ def anneal_block(
         keys = jax.random.split(jax.random.fold_in(as_key(key), index), 3)
         before, beta = beta_at(index), beta_at(index + 1)
         rivals = _fresh_lineages(keys[0], params, pool, rival_count(guess.shape[1]))
-        jumps = _fresh_lineages(keys[1], params, pool, _JUMPS)
-        rival_laws, jump_laws = (
-            _Laws.of(rivals.logits),
-            _Laws.of(decoder_logits(params, jumps.state)),
-        )
-        jump_priors = bernoulli_log_probs(jumps.logits, jumps.state)
+        jumps = _fresh_jumps(keys[1], params, pool)
+        rival_laws = _Laws.of(rivals.logits)
+        jump_laws = _Laws.of(decoder_logits(params, jumps.state))
+        jump_links, jump_chances = _link_and_chance(jumps)
 
         def move(key: Array, x: Array, guess: Array, run: Annealed) -> Annealed:
             parent_key, jump_key, past_key, sweep_key = jax.random.split(key, 4)
@@ -169,12 +183,11 @@ def anneal_block(
             own = _contest(parent_key, beta * parents, own, rivals)._replace(state=z)
 
             # Whole new states cross the barriers that stop a saturated model's sweeps.
-            fits = _beside(fit, jump_laws.log_probs(x))
-            odds = _beside(
-                guessed - bernoulli_log_probs(own.logits, z),
-                _Laws.of(guess).log_probs(jumps.state).T - jump_priors[None],
-            )
-            own = _contest(jump_key, beta * fits + (1 - beta) * odds, own, jumps)
+            link, chance = _link_and_chance(own)
+            fits = _beside(fit + link, jump_laws.log_probs(x) + jump_links[None])
+            guesses = _beside(guessed, _Laws.of(guess).log_probs(jumps.state).T)
+            chances = _beside(chance, jnp.broadcast_to(jump_chances, (TILE, _JUMPS)))
+            own = _contest(jump_key, beta * fits + (1 - beta) * guesses - chances, own, jumps)
 
             sweep = partial(_sweep_the_past, past_key, params, pool, beta)
             own = jax.lax.cond(index % _SWEEP_THE_PAST_EVERY == 0, sweep, lambda own: own, own)

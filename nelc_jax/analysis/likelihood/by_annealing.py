@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import logit
 
-from nelc_jax.analysis.likelihood.annealer import Annealer
+from nelc_jax.analysis.likelihood.annealer import CHECKED_ROWS, Annealer
+from nelc_jax.analysis.likelihood.annealing import TILE
 from nelc_jax.analysis.likelihood.estimate import (
     Likelihood,
     Scorer,
@@ -13,31 +14,46 @@ from nelc_jax.analysis.likelihood.estimate import (
 from nelc_jax.analysis.row_blocks import random_rows
 from nelc_jax.analysis.steady_state import SteadyState
 
-_CHECKED_ROWS = 64
+_CHAIN_GROUPS = 8
 _ROUGH_ROWS, _ROUGH_TEMPERATURES, _ROUGH_GUESS_STEPS = 512, 24, 100
 
 
-def twice(bits: np.ndarray) -> np.ndarray:
-    """Some random rows, repeated if there are too few, and then the same again."""
-    return np.tile(
-        np.resize(random_rows(bits, _CHECKED_ROWS), (_CHECKED_ROWS, bits.shape[1])), (2, 1)
-    )
+def checked_rows(bits: np.ndarray, count: int = CHECKED_ROWS) -> np.ndarray:
+    """The numbers of some random rows, repeated if there are too few."""
+    return np.resize(random_rows(np.arange(len(bits)), count), count)
 
 
-def _from_pairs(rows: np.ndarray, pairs: np.ndarray, gap: float) -> Likelihood:
-    """One run a row shows no error of its own, so some rows are run twice more."""
-    pairs = pairs.reshape(2, -1)
-    error = np.sqrt(pairs.var(0, ddof=1).mean() / len(rows))
-    return Likelihood(rows, float(error), "annealing", gap, gain_from_doubling(pairs))
+def _run_variance(rows: np.ndarray, pairs: np.ndarray) -> float:
+    """Of the mean of one run a row, from pairs of runs on some rows."""
+    return float(pairs.var(0, ddof=1).mean() / len(rows))
+
+
+def _chain_variance(annealer: Annealer, bits: np.ndarray, temperatures: int) -> float:
+    """What the chains' finite length adds. All rows share it, so more rows do not lessen it."""
+    rows = bits[checked_rows(bits, TILE)]
+    groups = annealer.with_some_chains(_CHAIN_GROUPS)
+    runs = np.array([group.forwards(rows, temperatures)[0] for group in groups])
+    # The spread of the groups' means, less the part that the runs' own noise explains.
+    means = runs.mean(1)
+    noise = (runs - means[:, None]).var(0, ddof=1).sum() / (TILE - 1) / TILE
+    return max(float(means.var(ddof=1) - noise), 0.0) / _CHAIN_GROUPS
 
 
 def annealing_scorer(annealer: Annealer) -> Scorer:
     def score(bits: np.ndarray) -> Likelihood:
         temperatures, gap = annealer.schedule
-        lower, upper = annealer.both_ways(twice(bits), temperatures)
+        rows, checked = annealer.forwards(bits, temperatures)[0], checked_rows(bits)
+        lower, upper = annealer.both_ways(bits[checked], temperatures)
         # Rows unlike the model's own can be harder, which their way back shows.
         gap = max(gap, upper_estimate(upper - lower))
-        return _from_pairs(annealer.forwards(bits, temperatures)[0], lower, gap)
+        is_few = len(bits) < CHECKED_ROWS // 2
+        pairs = np.array(
+            [annealer.forwards(bits[checked], temperatures)[0] if is_few else rows[checked], lower]
+        )
+        variance = _run_variance(rows, pairs) + _chain_variance(
+            annealer, bits, -(-temperatures // 4)
+        )
+        return Likelihood(rows, variance**0.5, "annealing", gap, gain_from_doubling(pairs))
 
     return score
 
@@ -57,5 +73,8 @@ def rough_annealing(steady: SteadyState, bits: np.ndarray) -> Likelihood:
     """A few rows, annealed fast."""
     annealer = Annealer(steady, guess_steps=_ROUGH_GUESS_STEPS)
     some = _evenly_by_rarity(bits, _ROUGH_ROWS)
-    estimates = annealer.forwards(np.vstack([some, twice(some)]), _ROUGH_TEMPERATURES)[0]
-    return _from_pairs(estimates[: len(some)], estimates[len(some) :], np.nan)
+    checked = checked_rows(some, TILE)
+    runs = annealer.forwards(np.vstack([some, some[checked]]), _ROUGH_TEMPERATURES)[0]
+    rows, again = np.split(runs, [len(some)])
+    error = _run_variance(rows, np.array([rows[checked], again])) ** 0.5
+    return Likelihood(rows, error, "annealing", np.nan)

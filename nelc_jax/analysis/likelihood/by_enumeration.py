@@ -5,7 +5,7 @@ from scipy.special import expit
 
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.likelihood.annealer import Annealer
-from nelc_jax.analysis.likelihood.by_annealing import annealing_scorer, twice
+from nelc_jax.analysis.likelihood.by_annealing import annealing_scorer, checked_rows
 from nelc_jax.analysis.likelihood.estimate import (
     Likelihood,
     Scorer,
@@ -24,7 +24,7 @@ def enumeration_scorer(steady: SteadyState, effort: int) -> Scorer:
 
     def score(bits: np.ndarray) -> Likelihood:
         # Fantasies can all miss what a strange row needs, and then no doubling shows a gain.
-        checked = twice(bits)
+        checked = bits[checked_rows(bits)]
         upper = annealer.both_ways(checked, annealer.schedule.temperatures)[1]
         gap = upper_estimate(upper - enumerate_rows(steady, checked).rows)
         likelihood = enumerate_rows(steady, bits)._replace(gap=gap)

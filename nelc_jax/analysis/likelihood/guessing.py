@@ -1,5 +1,7 @@
 """A recognition net fitted to a model's own samples, so that its parameters suffice to score."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -17,15 +19,20 @@ from nelc_jax.models.recognition import (
 )
 
 _BATCH, _RATE = 256, 0.01
-# On a row unlike the model's own, a surer guess could be wrong beyond repair.
-_SUREST_LOGIT = 7.0
+# On a row unlike the model's own, a guess could be wrong beyond repair. So its logits are bounded,
+# both outright and in their distance from the usual ones.
+_SUREST, _BOLDEST = 7.0, 3.0
+
+
+class Guesser(NamedTuple):
+    net: Recognition
+    center: Float[Array, " D"]
+    usual_logits: Float[Array, " L"]
 
 
 @jax.jit
-def fit_recognition(
-    params: Params, key: Array, pool: Float[Array, "M L"], steps: Array
-) -> tuple[Recognition, Float[Array, " D"]]:
-    """The net, and the centre of its inputs. `pool` holds stationary encoder logits."""
+def fit_recognition(params: Params, key: Array, pool: Float[Array, "M L"], steps: Array) -> Guesser:
+    """`pool` holds stationary encoder logits."""
 
     def draw(index: Array) -> tuple[Array, Array]:
         pool_key, state_key, row_key = jax.random.split(jax.random.fold_in(as_key(key), index), 3)
@@ -46,19 +53,18 @@ def fit_recognition(
         return optax.apply_updates(net, move), state
 
     center = draw(steps)[1].mean(0)
-    net = blind_recognition(center.size, _tamed(logit(jax.nn.sigmoid(pool).mean(0))))
+    usual = logit(jax.nn.sigmoid(pool).mean(0)).clip(-_SUREST, _SUREST)
+    net = blind_recognition(center.size, usual)
     start = net, optimizer(jnp.zeros(())).init(net)
-    return jax.lax.fori_loop(0, steps, step, start)[0], center
-
-
-def _tamed(logits: Array) -> Array:
-    return logits.clip(-_SUREST_LOGIT, _SUREST_LOGIT)
+    return Guesser(jax.lax.fori_loop(0, steps, step, start)[0], center, usual)
 
 
 @jax.jit
 def guess_states(
-    net: Recognition, center: Array, key: Array, x: Array
+    guesser: Guesser, key: Array, x: Array
 ) -> tuple[Float[Array, "N L"], Float[Array, "N L"]]:
     """Each row's logits, and a draw from them."""
-    logits = _tamed(guess_logits(net, x.astype(center.dtype) - center[None]))
+    net, center, usual = guesser
+    logits = guess_logits(net, x.astype(center.dtype) - center[None])
+    logits = logits.clip(usual[None] - _BOLDEST, usual[None] + _BOLDEST).clip(-_SUREST, _SUREST)
     return logits, sample_bits(as_key(key), logits)

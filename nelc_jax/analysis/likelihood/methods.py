@@ -16,7 +16,7 @@ from nelc_jax.analysis.likelihood.by_enumeration import (
 )
 from nelc_jax.analysis.likelihood.estimate import Likelihood, Scorer
 from nelc_jax.analysis.likelihood.mixture import mixture_log_probs, rbm_log_probs
-from nelc_jax.analysis.likelihood.rbm_partition import annealed_partition
+from nelc_jax.analysis.likelihood.rbm_partition import rbm_scorer
 from nelc_jax.analysis.row_blocks import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
 
@@ -29,13 +29,6 @@ def _by_matrix(steady: SteadyState, bits: np.ndarray) -> Likelihood:
     log_laws = np.array([chain.log_law for chain in steady.chain_variants])
     variants = mixture_log_probs(steady.params, numbered_states(steady.hidden), log_laws, bits)
     return Likelihood(variants[0], jackknife.stderr(variants.mean(1)), "matrix")
-
-
-def _partition_scorer(steady: SteadyState, effort: int | None) -> Scorer:
-    value, error, gap = annealed_partition(steady.params, steady.rng("likelihood"), effort)
-    return lambda bits: Likelihood(
-        rbm_log_probs(steady.params, value, bits), error, "annealed-partition", gap
-    )
 
 
 class Method(NamedTuple):
@@ -55,8 +48,8 @@ _METHODS = (
     Method(lambda steady: steady.has_matrix, _by_matrix),
     Method(
         lambda steady: steady.tied,
-        lambda steady, bits: _partition_scorer(steady, None)(bits),
-        _partition_scorer,
+        lambda steady, bits: rbm_scorer(steady, None)(bits),
+        rbm_scorer,
     ),
     Method(
         lambda steady: steady.hidden <= MAX_ENUMERATED_HIDDEN, enumerate_rows, enumeration_scorer

@@ -3,8 +3,6 @@
 The path scales the weights and hidden biases by beta (Salakhutdinov and Murray 2008).
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,10 @@ from jaxtyping import Array, Float
 from scipy.special import softmax
 
 from nelc_jax.analysis import jackknife
+from nelc_jax.analysis.likelihood.estimate import Likelihood, Scorer
+from nelc_jax.analysis.likelihood.mixture import rbm_log_probs
 from nelc_jax.analysis.row_blocks import as_key, draw_keys
+from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.models.conditionals import (
     decoder_logits,
     encoder_logits,
@@ -27,14 +28,8 @@ _RUNS, _LEAST_MEAN = 128, 1e-3
 _TEMPERATURES, _ROUGH_TEMPERATURES = (512, 2048, 8192), 256
 # A shorter schedule is taken if the logs of its weights spread less than this.
 _CLOSE_SPREAD = 0.3
-
-
-class Partition(NamedTuple):
-    """ln Z, its standard error, and by how much the way back disagrees."""
-
-    value: float
-    stderr: float
-    gap: float
+# A run back that ends more spreads than this above ln Z began in a mode that was missed.
+_STRAY_SPREADS = 4
 
 
 def _base_logits(params: Params) -> Array:
@@ -68,13 +63,14 @@ def anneal_rbm(
     return x, log_weight + jnp.where(backwards, -log_base, log_base)
 
 
-def annealed_partition(params: Params, rng: np.random.Generator, effort: int | None) -> Partition:
+def rbm_scorer(steady: SteadyState, effort: int | None) -> Scorer:
     """With no `effort` it is rough, and has no gap."""
+    params, rng = steady.params, steady.rng("likelihood")
 
     def run(temperatures: int, start: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        x = np.zeros((_RUNS, params.a.size), params.a.dtype) if start is None else start
-        key, backwards = draw_keys(rng, 1)[0], start is not None
-        x, log_weights = anneal_rbm(params, key, x, np.int32(temperatures), backwards)
+        x = np.zeros((_RUNS, params.a.size)) if start is None else start
+        key, counts = draw_keys(rng, 1)[0], (np.int32(temperatures), start is not None)
+        x, log_weights = anneal_rbm(params, key, x.astype(params.a.dtype), *counts)
         return np.asarray(x), np.asarray(log_weights, np.float64)
 
     for temperatures in _TEMPERATURES if effort else (_ROUGH_TEMPERATURES,):
@@ -85,11 +81,20 @@ def annealed_partition(params: Params, rng: np.random.Generator, effort: int | N
         temperatures *= effort
         ends, log_weights = run(temperatures)
     variants = jackknife.log_mean_variants(log_weights)
-    value, error = float(variants[0]), jackknife.stderr(variants)
-    if not effort:
-        return Partition(value, error, np.nan)
-    back = run(temperatures, ends[rng.choice(_RUNS, _RUNS, p=softmax(log_weights))])[1]
-    # The mean logs of the two directions bracket ln Z, if the ends stand for the model.
-    return Partition(
-        value, error, float(max(abs(-back.mean() - value), value - log_weights.mean()))
-    )
+    log_partition = float(variants[0])
+
+    def gap(bits: np.ndarray) -> float:
+        """The way back from the ends, and from rows and noise, which may lie in a missed mode."""
+        half, quarter = _RUNS // 2, _RUNS // 4
+        resampled = ends[rng.choice(_RUNS, half, p=softmax(log_weights))]
+        noise = rng.random((quarter, bits.shape[1])) < np.linspace(0, 1, quarter)[:, None]
+        starts = np.vstack([resampled, bits[rng.integers(len(bits), size=quarter)], noise])
+        excess = -run(temperatures, starts)[1] - log_partition
+        stray = excess.max() - _STRAY_SPREADS * log_weights.std()
+        return float(max(abs(excess[:half].mean()), log_partition - log_weights.mean(), stray))
+
+    def score(bits: np.ndarray) -> Likelihood:
+        rows, error = rbm_log_probs(params, log_partition, bits), jackknife.stderr(variants)
+        return Likelihood(rows, error, "annealed-partition", gap(bits) if effort else np.nan)
+
+    return score
