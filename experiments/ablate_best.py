@@ -16,8 +16,6 @@ CHANGES: dict[str, dict[str, Any]] = {
     "hidden biases from zero": {"hidden_bias": 0},
     "no echo": {"echo": 0},
     "no price on units": {"sparsity": 0},
-    "one sweep": {"sweeps": 1},
-    "the `posterior` gradient and its recipe": {"gradient": "posterior"},
 }
 
 

@@ -88,8 +88,11 @@ _BEST_GUIDED: dict[str, Any] = {
     "warmup": 0.03,
     "echo": 0.1,
 }
-# Many rows repay a longer run, and can bear what would overfit or starve a few.
-_MANY_ROWS = 20_000
+# Steps are cheap with few columns, where hundredths of a nat count. Many rows repay a longer run,
+# and can bear what would overfit or starve a few.
+_FEW_COLUMNS, _MANY_ROWS = 32, 20_000
+_BY_SHAPE = "epochs", "learning_rate", "sweeps", "echo", "sparsity"
+_FOR_FEW_COLUMNS: dict[str, Any] = {"epochs": 600, "learning_rate": 0.02, "sweeps": 3, "echo": 0.03}
 _FOR_MANY_ROWS: dict[str, Any] = {"epochs": 300, "sweeps": 2, "echo": 0.4, "sparsity": 1.0}
 _WIDEST, _MOST_WEIGHTS = 256, 2**20
 
@@ -103,8 +106,12 @@ def sized_for_data(given: dict[str, Any], rows: int, columns: int) -> dict[str, 
     # A unit that sees many columns soon finds a use, even from a start where it is rarely on.
     rarity = min(1.6 * math.log(columns / 16), math.log(2 * hidden))
     values = {"hidden": hidden, "hidden_bias": -round(max(rarity, 1.0), 1)}
-    recipe = _FOR_MANY_ROWS if rows >= _MANY_ROWS else LATER_SETTINGS | _BEST_GUIDED
-    values |= {name: recipe[name] for name in _FOR_MANY_ROWS}
+    recipe = LATER_SETTINGS | _BEST_GUIDED
+    if columns <= _FEW_COLUMNS:
+        recipe |= _FOR_FEW_COLUMNS
+    elif rows >= _MANY_ROWS:
+        recipe |= _FOR_MANY_ROWS
+    values |= {name: recipe[name] for name in _BY_SHAPE}
     values["schedule_epochs"] = (values | given)["epochs"]
     return {name: value for name, value in values.items() if name not in given}
 

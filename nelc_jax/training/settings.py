@@ -132,7 +132,7 @@ class Settings(_RemembersNames):
     hidden_offset
         The optimiser sees the decoder as a function of z minus this; guided adds z's mean.
     penalty
-        Strength of the guard against overfitting; 1 suits any number of rows, 0 is none.
+        Strength of the guard against overfitting, scaled to the rows; 0 is none.
     initial_power
         For posterior and guided: the first power of p(x|z); nearer 1 below 20,000 rows.
     rms_decay

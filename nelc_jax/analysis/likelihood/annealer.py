@@ -28,6 +28,8 @@ _WORK, _RIVAL_WORK = 2.8e7, 16
 _FEWEST, _MOST, _SHORTEST = 96, 2048, 64
 # A shorter schedule is taken if the two directions agree within the smaller of these.
 _CLOSE_NATS, _CLOSE_SHARE = 0.6, 0.005
+# Models of narrow tables differ by hundredths of a nat, so a small score gets a smaller share.
+_SMALL_NATS, _SMALL_SHARE = 20, 0.001
 
 
 class Schedule(NamedTuple):
@@ -104,7 +106,9 @@ class Annealer:
     def _pilot(self, temperatures: int) -> tuple[Schedule, bool]:
         rows, posterior = self._draw()
         lower, upper = self.both_ways(np.asarray(rows)[:CHECKED_ROWS], temperatures, posterior)
-        is_close = (upper - lower).mean() < min(_CLOSE_NATS, _CLOSE_SHARE * abs(lower.mean()))
+        size = abs(lower.mean())
+        share = _SMALL_SHARE if size < _SMALL_NATS else _CLOSE_SHARE
+        is_close = (upper - lower).mean() < min(_CLOSE_NATS, share * size)
         return Schedule(temperatures, upper_estimate(upper - lower)), is_close
 
     @cached_property
