@@ -38,8 +38,8 @@ _PCD: dict[str, Any] = {
     "warmup": 0.03,
 }
 # Each is a rate, a start of the hidden biases and a penalty. The wide RBM takes the winner.
-_PCD_GRID = (0.01, 0, 0), (0.01, -4, 0), (0.003, -4, 0), (0.01, -4, 0.5), (0.03, -4, 0.5)
-_RBMS_RATES = 0.03, 0.1
+_PCD_GRID = (0.01, 0, 0), (0.003, -4, 0), (0.003, 0, 0.5), (0.01, -4, 0.5)
+_RBMS_RATES = 0.05, 0.2
 
 
 class Task(NamedTuple):
