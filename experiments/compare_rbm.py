@@ -23,7 +23,7 @@ from experiments.chain_measures import (
     steps_per_independent_sample,
     walk,
 )
-from experiments.common import markdown, one_job_a_core, remembered, timed
+from experiments.common import markdown, one_job_a_core, remembered, set_up, timed
 from experiments.datasets import load_split
 
 _WIDE, _VALIDATION_SHARE, _MOST_VALIDATION_ROWS, _TEST_ROWS = 500, 0.1, 2000, 2000
@@ -155,6 +155,7 @@ def main(words: list[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path("results/rbm"))
     parser.add_argument("--quick", action="store_true", help="tiny models, barely trained")
     arguments = parser.parse_args(words)
+    set_up()
     rows = []
     for name in ("mnist-012",) if arguments.quick else ("genomes", "mnist"):
         if (split := load_split(name, arguments.data)) is None:
