@@ -1,8 +1,10 @@
 import gzip
 import io
+import itertools
 import pickle
 import struct
 import sys
+import warnings
 
 import h5py
 import numpy as np
@@ -58,6 +60,19 @@ def test_files_cut_short_are_refused(read, bits, kind, pack):
     for length in np.linspace(20, len(content) - 1, 12, dtype=int):
         with pytest.raises(NelcError, match=r"damaged or cut short|no arrays"):
             read(content[:length])
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_addresses_beyond_any_file_are_damage(read, bits, kind):
+    """The system refuses to seek there, which says nothing against the disk."""
+    content = WRITERS[kind](bits)
+    places = {*range(8, 136, 4), *range(len(content) - 32, len(content) - 4, 2)}
+    for place, address in itertools.product(sorted(places), (b"\x7f" * 8, b"\xff" * 8)):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                read(content[:place] + address + content[place + 8 :])
+        except NelcError as error:
+            assert "it cannot be read" not in str(error)
 
 
 @pytest.mark.parametrize("save", [np.savez, save_matlab, save_hdf5])

@@ -1,5 +1,6 @@
 """Opening a file and telling its format from its first bytes."""
 
+import errno
 import gzip
 import io
 import zipfile
@@ -7,7 +8,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeGuard
 
 from nelc_jax.data.mnist import BUILT_IN_NAMES
 from nelc_jax.data.reading import Reading
@@ -55,11 +56,18 @@ def open_file(reading: Reading) -> Iterator[tuple[io.BufferedReader, Format]]:
             f"there is no such file. The built-in names are {', '.join(BUILT_IN_NAMES)}."
         ) from None
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
-        if isinstance(error, OSError) and error.strerror:
+        if _is_the_systems_fault(error):
             raise reading.error(f"it cannot be read ({error.strerror}).") from None
         raise reading.error(f"the file is damaged or cut short ({error}).") from None
     except MemoryError:
         raise reading.error("there is not enough memory. Use fewer rows or columns.") from None
+
+
+def _is_the_systems_fault(error: Exception) -> TypeGuard[OSError]:
+    if not isinstance(error, OSError) or not error.strerror:
+        return False
+    # An open file gives this when a damaged header sends a library to an impossible address.
+    return error.errno != errno.EINVAL or error.filename is not None
 
 
 def _detect_format(start: bytes, path: Path, reading: Reading) -> Format:
