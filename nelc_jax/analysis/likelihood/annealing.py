@@ -50,13 +50,19 @@ def rival_count(hidden: int) -> int:
     return 1024 if hidden > 64 else 256
 
 
-def _fresh_logits(key: Array, pool: Array, count: int) -> Array:
+def share_of_path(index: Array, temperatures: Array, backwards: Array, like: Array) -> Array:
+    """From 0 at the law that can be drawn to 1 at the model, in the type of `like`."""
+    done = jnp.where(backwards, temperatures - index, index)
+    return done.astype(like.dtype) / temperatures.astype(like.dtype)
+
+
+def fresh_logits(key: Array, pool: Array, count: int) -> Array:
     return pool[jax.random.randint(key, (count,), 0, len(pool), jnp.int32)]
 
 
 def _fresh_lineages(key: Array, params: Params, pool: Array, count: int) -> Lineage:
     pool_key, earlier_key, parent_key, state_key = jax.random.split(key, 4)
-    earlier_logits = _fresh_logits(pool_key, pool, count)
+    earlier_logits = fresh_logits(pool_key, pool, count)
     earlier = sample_bits(earlier_key, earlier_logits)
     parent = sample_bits(parent_key, decoder_logits(params, earlier))
     logits = encoder_logits(params, parent)
@@ -118,7 +124,7 @@ def _contest(key: Array, scores: Float[Array, "N 1+K"], own: _Tree, rivals: _Tre
 def _sweep_the_past(key: Array, params: Params, pool: Array, beta: Array, own: Lineage) -> Lineage:
     """Rivals alone would find only parents that explain z by about ln(their number) nats."""
     pool_key, contest_key, earlier_key, parent_key = jax.random.split(key, 4)
-    rivals = _fresh_logits(pool_key, pool, _JUMPS)
+    rivals = fresh_logits(pool_key, pool, _JUMPS)
     scores = _beside(
         bernoulli_log_probs(own.earlier_logits, own.earlier),
         _Laws.of(rivals).log_probs(own.earlier),
@@ -159,8 +165,7 @@ def anneal_block(
     """
 
     def beta_at(index: Array) -> Array:
-        done = jnp.where(backwards, temperatures - index, index).astype(guess.dtype)
-        return (done / temperatures.astype(guess.dtype)) ** _SCHEDULE_POWER
+        return share_of_path(index, temperatures, backwards, guess) ** _SCHEDULE_POWER
 
     def step(index: Array, runs: Annealed) -> Annealed:
         keys = jax.random.split(jax.random.fold_in(as_key(key), index), 3)

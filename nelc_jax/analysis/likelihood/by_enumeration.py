@@ -24,10 +24,9 @@ def enumeration_scorer(steady: SteadyState, effort: int) -> Scorer:
 
     def score(bits: np.ndarray) -> Likelihood:
         # Fantasies can all miss what a strange row needs, and then no doubling shows a gain.
-        checked = bits[checked_rows(bits)]
-        upper = annealer.both_ways(checked, annealer.schedule.temperatures)[1]
-        gap = upper_estimate(upper - enumerate_rows(steady, checked).rows)
-        likelihood = enumerate_rows(steady, bits)._replace(gap=gap)
+        likelihood, checked = enumerate_rows(steady, bits), checked_rows(bits)
+        upper = annealer.both_ways(bits[checked], annealer.schedule.temperatures)[1]
+        likelihood = likelihood._replace(gap=upper_estimate(upper - likelihood.rows[checked]))
         # Enumeration has no use for more effort, so annealing takes over where it falls short.
         return (
             likelihood if likelihood.is_tight or effort == 1 else annealing_scorer(annealer)(bits)

@@ -8,6 +8,7 @@ import optax
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
+from nelc_jax.analysis.likelihood.annealing import fresh_logits
 from nelc_jax.analysis.row_blocks import as_key
 from nelc_jax.models.conditionals import decoder_logits, sample_bits
 from nelc_jax.models.params import Params
@@ -36,8 +37,7 @@ def fit_recognition(params: Params, key: Array, pool: Float[Array, "M L"], steps
 
     def draw(index: Array) -> tuple[Array, Array]:
         pool_key, state_key, row_key = jax.random.split(jax.random.fold_in(as_key(key), index), 3)
-        logits = pool[jax.random.randint(pool_key, (_BATCH,), 0, len(pool), jnp.int32)]
-        z = sample_bits(state_key, logits)
+        z = sample_bits(state_key, fresh_logits(pool_key, pool, _BATCH))
         return z, sample_bits(row_key, decoder_logits(params, z))
 
     def optimizer(progress: Array) -> optax.GradientTransformation:
