@@ -148,16 +148,30 @@ def test_an_rbms_partition_function_does_not_come_from_its_trapped_chain():
     assert abs(member.log_likelihood - truth) < 4.5 * member.log_likelihood_stderr < 0.2
 
 
-def test_an_rbm_mode_that_annealing_misses_shows_in_the_gap():
+def score_rbm_of_two_modes(rows, hidden_bias):
+    """Runs from the column means all end with nothing on. The other mode has everything on."""
     w = np.full((64, 32), 0.4)
-    fields = w, np.full(64, -4), w.T, np.full(32, -9 + 0.02 * 0.4 * 64), np.full(64, 0.02)
-    for rows in (np.ones((4, 64)), np.zeros((4, 64))):
-        (member,) = nelc.score(nelc.Params(*map(np.float32, fields)), rows).members
-        on = np.arange(65)
-        log_weights = -4 * on + 32 * np.logaddexp(0, 0.4 * on - 9)
-        truth = log_weights[int(rows[0].sum())] - logsumexp(log_weights, b=comb(64, on))
-        assert member.log_likelihood_gap > abs(member.log_likelihood - truth) > 100
-        assert not member.log_likelihood_converged
+    fields = w, np.full(64, -4), w.T, np.full(32, hidden_bias + 0.02 * 0.4 * 64), np.full(64, 0.02)
+    (member,) = nelc.score(nelc.Params(*map(np.float32, fields)), rows).members
+    on = np.arange(65)
+    log_weights = -4 * on + 32 * np.logaddexp(0, 0.4 * on + hidden_bias)
+    return member, log_weights[int(rows[0].sum())] - logsumexp(log_weights, b=comb(64, on))
+
+
+@pytest.mark.parametrize("hidden_bias", [-9, -17, -18], ids=["far heavier", "heavier", "lighter"])
+@pytest.mark.parametrize("bit", [0, 1])
+def test_an_rbm_mode_that_is_hard_to_reach_gets_its_weight(hidden_bias, bit):
+    member, truth = score_rbm_of_two_modes(np.full((4, 64), bit), hidden_bias)
+    assert abs(member.log_likelihood - truth) < 4.5 * member.log_likelihood_stderr + 1e-3 < 0.2
+    assert member.log_likelihood_gap < 0.1
+
+
+@pytest.mark.parametrize("hidden_bias", [-9, -17.5])
+def test_an_rbm_mode_that_is_left_out_shows_in_the_gap(monkeypatch, hidden_bias):
+    monkeypatch.setattr("nelc_jax.analysis.likelihood.rbm_partition._HEAVIER", np.inf)
+    member, truth = score_rbm_of_two_modes(np.ones((4, 64)), hidden_bias)
+    assert member.log_likelihood_gap > member.log_likelihood - truth > 1
+    assert not member.log_likelihood_converged
 
 
 def test_the_error_includes_that_of_a_slow_chains_finite_run():

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 import nelc_jax as nelc
 from nelc_jax.analysis.classes import assignment
 from nelc_jax.analysis.entropy import tilt
-from nelc_jax.analysis.likelihood import annealing, guessing, mixture, rbm_partition
+from nelc_jax.analysis.likelihood import annealing, guessing, mixture, rbm_annealing
 from nelc_jax.analysis.samples import simulation
 from nelc_jax.training import member as one_member
 from nelc_jax.training.ensemble import Ensemble, compiled_advance
@@ -169,4 +169,6 @@ def test_analysis_lowers_for_accelerators_in_full_precision():
     run = rows, start.logits, start, count, True, count
     assert_lowers(annealing.anneal_block, params, keys[0], pool, *run)
     assert_lowers(guessing.fit_recognition, params, keys[0], pool, count)
-    assert_lowers(rbm_partition.anneal_rbm, params, keys[0], np.float32(x), count, True)
+    base = rbm_annealing.broad_base(params, len(x))
+    assert_lowers(rbm_annealing.anneal_rbm, params, keys[0], base, np.float32(x), count, True)
+    assert_lowers(rbm_annealing.settle, params, keys[0], np.float32(x))

@@ -16,7 +16,7 @@ from nelc_jax.analysis.likelihood.by_enumeration import (
 )
 from nelc_jax.analysis.likelihood.estimate import Likelihood, Scorer
 from nelc_jax.analysis.likelihood.mixture import mixture_log_probs, rbm_log_probs
-from nelc_jax.analysis.likelihood.rbm_partition import rbm_scorer
+from nelc_jax.analysis.likelihood.rbm_partition import rbm_scorer, rough_rbm_likelihood
 from nelc_jax.analysis.row_blocks import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
 
@@ -46,11 +46,7 @@ class Method(NamedTuple):
 _METHODS = (
     Method(lambda steady: steady.has_exact_law, _exact),
     Method(lambda steady: steady.has_matrix, _by_matrix),
-    Method(
-        lambda steady: steady.tied,
-        lambda steady, bits: rbm_scorer(steady, None)(bits),
-        rbm_scorer,
-    ),
+    Method(lambda steady: steady.tied, rough_rbm_likelihood, rbm_scorer),
     Method(
         lambda steady: steady.hidden <= MAX_ENUMERATED_HIDDEN, enumerate_rows, enumeration_scorer
     ),

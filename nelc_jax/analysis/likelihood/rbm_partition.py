@@ -1,100 +1,101 @@
-"""An RBM's partition function by annealing from independent columns, never from its own chain.
+"""An RBM's partition function from annealing, never from its own chain."""
 
-The path scales the weights and hidden biases by beta (Salakhutdinov and Murray 2008).
-"""
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logit
-from jaxtyping import Array, Float
 from scipy.special import softmax
 
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.likelihood.estimate import Likelihood, Scorer
 from nelc_jax.analysis.likelihood.mixture import rbm_log_probs
-from nelc_jax.analysis.row_blocks import as_key, draw_keys
+from nelc_jax.analysis.likelihood.rbm_annealing import Base, anneal_rbm, broad_base, settle
+from nelc_jax.analysis.row_blocks import draw_keys
 from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.models.conditionals import (
-    decoder_logits,
-    encoder_logits,
-    log_normaliser,
-    matmul,
-    sample_bits,
-)
-from nelc_jax.models.params import Params
 
-_RUNS, _LEAST_MEAN = 128, 1e-3
-_TEMPERATURES, _ROUGH_TEMPERATURES = (512, 2048, 8192), 256
+_RUNS, _TEMPERATURES, _ROUGH_TEMPERATURES = 128, (512, 2048, 8192), 256
 # A shorter schedule is taken if the logs of its weights spread less than this.
 _CLOSE_SPREAD = 0.3
-# A run back that ends more spreads than this above ln Z began in a mode that was missed.
+# A run back that ends more spreads than this above ln Z began where forward runs rarely end.
 _STRAY_SPREADS = 4
+# A mode that outweighs the estimate by this many nats replaces it.
+_HEAVIER = 3.0
 
 
-def _base_logits(params: Params) -> Array:
-    return logit(params.center.clip(_LEAST_MEAN, 1 - _LEAST_MEAN))
+class _Forwards(NamedTuple):
+    base: Base
+    temperatures: int
+    ends: np.ndarray
+    log_weights: np.ndarray
+
+    @property
+    def log_partition(self) -> float:
+        return float(jackknife.log_mean_variants(self.log_weights)[0])
 
 
-@jax.jit
-def anneal_rbm(
-    params: Params, key: Array, x: Float[Array, "N D"], temperatures: Array, backwards: Array
-) -> tuple[Float[Array, "N D"], Float[Array, " N"]]:
-    """The last rows, and the logs of unbiased estimates of Z, or backwards from x of 1 / Z."""
-    base = _base_logits(params)
+class _RbmAnnealer:
+    def __init__(self, steady: SteadyState) -> None:
+        self._params, self._rng = steady.params, steady.rng("likelihood")
+        self._broad = broad_base(self._params, _RUNS)
 
-    def beta_at(index: Array) -> Array:
-        done = jnp.where(backwards, temperatures - index, index)
-        return done.astype(x.dtype) / temperatures.astype(x.dtype)
+    def _key(self) -> np.ndarray:
+        return draw_keys(self._rng, 1)[0]
 
-    def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, log_weight = carry
-        hidden_key, visible_key = jax.random.split(jax.random.fold_in(as_key(key), index))
-        before, beta, u = beta_at(index), beta_at(index + 1), encoder_logits(params, x)
-        gain = log_normaliser(beta * u) - log_normaliser(before * u)
-        gain += (beta - before) * matmul(x, params.a - base)
-        decoded = decoder_logits(params, sample_bits(hidden_key, beta * u))
-        return sample_bits(visible_key, beta * decoded + (1 - beta) * base[None]), log_weight + gain
+    def forwards(self, temperatures: int, base: Base | None = None) -> _Forwards:
+        base, count = base or self._broad, np.int32(temperatures)
+        ends, weights = anneal_rbm(self._params, self._key(), base, base.visible, count, False)
+        return _Forwards(base, temperatures, np.asarray(ends), np.asarray(weights, np.float64))
 
-    fresh = sample_bits(jax.random.fold_in(as_key(key), temperatures), 0 * x + base[None])
-    start = jnp.where(backwards, x, fresh), jnp.zeros_like(x[:, 0])
-    x, log_weight = jax.lax.fori_loop(0, temperatures, step, start)
-    log_base = log_normaliser(base) + params.a_bar.size * jnp.log(2.0)
-    return x, log_weight + jnp.where(backwards, -log_base, log_base)
+    def _settled(self, *starts: np.ndarray) -> tuple[jax.Array, Base]:
+        """The given rows, and noise of every density for the remaining runs."""
+        count = _RUNS - sum(map(len, starts))
+        noise = self._rng.random((count, self._params.a.size)) < np.linspace(0, 1, count)[:, None]
+        x = np.vstack([*starts, noise]).astype(self._params.a.dtype)
+        return settle(self._params, self._key(), x)
+
+    def from_the_heaviest_mode(self, runs: _Forwards) -> _Forwards:
+        """A narrow mode can hold most of Z and never be reached from the broad base."""
+        local = self.forwards(runs.temperatures, self._settled()[1])
+        if local.log_weights.max() < runs.log_partition + _HEAVIER:
+            return runs
+        # The largest of many weights is partly luck, so fresh runs decide.
+        heaviest = np.full(_RUNS, local.log_weights.argmax())
+        again = self.forwards(runs.temperatures, Base(*(layer[heaviest] for layer in local.base)))
+        return again if again.log_partition > runs.log_partition + _HEAVIER else runs
+
+    def gap(self, runs: _Forwards, bits: np.ndarray) -> float:
+        """The way back from the ends, and the weight of modes that only rows or noise lead to."""
+        half, log_partition = _RUNS // 2, runs.log_partition
+        ends = runs.ends[self._rng.choice(_RUNS, half, p=softmax(runs.log_weights))]
+        x, local = self._settled(ends, bits[self._rng.integers(len(bits), size=_RUNS // 4)])
+        count = np.int32(runs.temperatures)
+        back = anneal_rbm(self._params, self._key(), runs.base, x, count, True)[1]
+        excess = -np.asarray(back, np.float64) - log_partition
+        gap = max(abs(excess[:half].mean()), log_partition - runs.log_weights.mean())
+        # A light mode strays too, if it outlives its turn on the way back. So each is weighed.
+        if (is_stray := excess > _STRAY_SPREADS * runs.log_weights.std()).any():
+            missed = self.forwards(runs.temperatures, local).log_weights[is_stray].max()
+            gap += np.logaddexp(0, missed - log_partition)
+        return float(gap)
 
 
-def rbm_scorer(steady: SteadyState, effort: int | None) -> Scorer:
-    """With no `effort` it is rough, and has no gap."""
-    params, rng = steady.params, steady.rng("likelihood")
+def _likelihood(steady: SteadyState, runs: _Forwards, bits: np.ndarray, gap: float) -> Likelihood:
+    error = jackknife.stderr(jackknife.log_mean_variants(runs.log_weights))
+    rows = rbm_log_probs(steady.params, runs.log_partition, bits)
+    return Likelihood(rows, error, "annealed-partition", gap)
 
-    def run(temperatures: int, start: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        x = np.zeros((_RUNS, params.a.size)) if start is None else start
-        key, counts = draw_keys(rng, 1)[0], (np.int32(temperatures), start is not None)
-        x, log_weights = anneal_rbm(params, key, x.astype(params.a.dtype), *counts)
-        return np.asarray(x), np.asarray(log_weights, np.float64)
 
-    for temperatures in _TEMPERATURES if effort else (_ROUGH_TEMPERATURES,):
-        ends, log_weights = run(temperatures)
-        if log_weights.std() < _CLOSE_SPREAD:
+def rough_rbm_likelihood(steady: SteadyState, bits: np.ndarray) -> Likelihood:
+    return _likelihood(steady, _RbmAnnealer(steady).forwards(_ROUGH_TEMPERATURES), bits, np.nan)
+
+
+def rbm_scorer(steady: SteadyState, effort: int) -> Scorer:
+    annealer = _RbmAnnealer(steady)
+    for temperatures in _TEMPERATURES:
+        runs = annealer.forwards(temperatures)
+        if runs.log_weights.std() < _CLOSE_SPREAD:
             break
-    if effort and effort > 1:
-        temperatures *= effort
-        ends, log_weights = run(temperatures)
-    variants = jackknife.log_mean_variants(log_weights)
-    log_partition = float(variants[0])
-
-    def gap(bits: np.ndarray) -> float:
-        """The way back from the ends, and from rows and noise, which may lie in a missed mode."""
-        half, quarter = _RUNS // 2, _RUNS // 4
-        resampled = ends[rng.choice(_RUNS, half, p=softmax(log_weights))]
-        noise = rng.random((quarter, bits.shape[1])) < np.linspace(0, 1, quarter)[:, None]
-        starts = np.vstack([resampled, bits[rng.integers(len(bits), size=quarter)], noise])
-        excess = -run(temperatures, starts)[1] - log_partition
-        stray = excess.max() - _STRAY_SPREADS * log_weights.std()
-        return float(max(abs(excess[:half].mean()), log_partition - log_weights.mean(), stray))
-
-    def score(bits: np.ndarray) -> Likelihood:
-        rows, error = rbm_log_probs(params, log_partition, bits), jackknife.stderr(variants)
-        return Likelihood(rows, error, "annealed-partition", gap(bits) if effort else np.nan)
-
-    return score
+    if effort > 1:
+        runs = annealer.forwards(effort * temperatures)
+    runs = annealer.from_the_heaviest_mode(runs)
+    return lambda bits: _likelihood(steady, runs, bits, annealer.gap(runs, bits))
