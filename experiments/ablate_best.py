@@ -16,6 +16,8 @@ CHANGES: dict[str, dict[str, Any]] = {
     "hidden biases from zero": {"hidden_bias": 0},
     "no echo": {"echo": 0},
     "no price on units": {"sparsity": 0},
+    "a memory of 6 steps": {"memory": 6},
+    "no limit on memory": {"memory": 1e6},
 }
 
 

@@ -38,8 +38,16 @@ _PCD: dict[str, Any] = {
     "warmup": 0.03,
 }
 # Each is a rate, a start of the hidden biases and a penalty. The wide RBM takes the winner.
-_PCD_GRID = (0.01, 0, 0), (0.003, -4, 0), (0.003, 0, 0.5), (0.01, -4, 0.5)
-_RBMS_RATES = 0.05, 0.2
+_PCD_GRID = (
+    (0.01, 0, 0),
+    (0.003, -4, 0),
+    (0.003, 0, 0.5),
+    (0.01, -4, 0.5),
+    (0.02, -4, 0.5),
+    (0.04, -4, 0.5),
+    (0.02, -4, 1),
+)
+_RBMS_RATES = 0.05, 0.2, 0.6, 1.8
 
 
 class Task(NamedTuple):

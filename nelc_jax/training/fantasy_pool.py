@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, Bool, Float, UInt8
 
 from nelc_jax.models.conditionals import (
@@ -24,8 +25,9 @@ from nelc_jax.models.noise import draw_seeds, uniforms
 from nelc_jax.models.params import Params
 
 KEPT_STEPS, _RESTART_EVERY, _JUDGE_EVERY = 32, 8, 16
-# Slow chains remember some combination of their leading axes for longer than this many steps.
-_LONGEST_MEMORY, _AXES, _JITTER = 10.0, 8, 0.1
+_LAG, _AXES, _JITTER = _RESTART_EVERY // 2, 8, 0.1
+# Restarted chains look slower than they are, so one unlucky judgement must not start restarts.
+_JUDGEMENT_WEIGHT = 0.3
 
 
 class FantasyPool(NamedTuple):
@@ -35,7 +37,10 @@ class FantasyPool(NamedTuple):
     fantasies: UInt8[Array, "S K D"]
     logits: Float[Array, "L S K"]  # units first, which spares every product a transposition
     normalisers: Float[Array, "S K"]
-    slow: Bool[Array, ""]
+    correlation: Float[Array, ""]  # a running mean of `lasting_correlation`
+
+    def remembers_beyond(self, steps: float) -> Bool[Array, ""]:
+        return self.correlation > math.exp(-_LAG / steps)
 
 
 def empty_pool(params: Params, chains: int) -> FantasyPool:
@@ -45,13 +50,16 @@ def empty_pool(params: Params, chains: int) -> FantasyPool:
         jnp.zeros((KEPT_STEPS, chains, visible), jnp.uint8),
         jnp.zeros((hidden, KEPT_STEPS, chains), dtype),
         jnp.full((KEPT_STEPS, chains), jnp.inf, dtype),
-        jnp.array(False),
+        jnp.zeros((), dtype),
     )
 
 
-def are_slow(key: Array, paths: Float[Array, "steps K D"]) -> Bool[Array, ""]:
-    """From centred paths of the chains, which may restart every `_RESTART_EVERY` steps."""
-    (_, chains, visible), lag = paths.shape, _RESTART_EVERY // 2
+def lasting_correlation(key: Array, paths: Float[Array, "steps K D"]) -> Float[Array, ""]:
+    """The largest canonical correlation of the leading axes with themselves `_LAG` steps later.
+
+    The paths are centred, and may restart every `_RESTART_EVERY` steps.
+    """
+    _, chains, visible = paths.shape
     axes_key, jitter_key = jax.random.split(key)
     # Without the jitter, a rare column that never fires would pass for a perfect memory.
     rows = paths.reshape(-1, visible)
@@ -61,24 +69,28 @@ def are_slow(key: Array, paths: Float[Array, "steps K D"]) -> Bool[Array, ""]:
     axes = jax.random.normal(axes_key, (visible, count), rows.dtype)
     for _ in range(2):
         axes = jnp.linalg.qr(matmul(rows.T, matmul(rows, axes)))[0]
-    whitened = jnp.linalg.qr(matmul(rows, axes))[0].reshape(-1, 2, lag * chains, count)
+    whitened = jnp.linalg.qr(matmul(rows, axes))[0].reshape(-1, 2, _LAG * chains, count)
     earlier, later = (whitened[:, half].reshape(-1, count) for half in (0, 1))
-    # The largest canonical correlation. Each half holds half of the unit variance.
+    # Each half holds half of the unit variance.
     correlations = 2 * matmul(earlier.T, later)
-    largest = jnp.linalg.eigvalsh(matmul(correlations.T, correlations))[-1]
-    return largest > math.exp(-2 * lag / _LONGEST_MEMORY)
+    return jnp.sqrt(jnp.linalg.eigvalsh(matmul(correlations.T, correlations))[-1])
 
 
 def advance_pool(
-    key: Array, params: Params, pool: FantasyPool, step: Array, double_steps: int
+    key: Array, params: Params, pool: FantasyPool, step: Array, double_steps: int, memory: float
 ) -> FantasyPool:
-    """Advance the chains for training step number `step`, and keep their last fantasies."""
+    """Advance the chains for training step number `step`, and keep their last fantasies.
+
+    The chains are slow if they remember for more than `memory` steps.
+    """
     judge_key, chain_key = jax.random.split(key)
 
     def judge() -> Array:
         first = (step - _JUDGE_EVERY) % KEPT_STEPS
         recent = jax.lax.dynamic_slice_in_dim(pool.fantasies, first, _JUDGE_EVERY)
-        return are_slow(judge_key, recent.astype(params.w.dtype) - params.center[None, None])
+        centred = recent.astype(params.w.dtype) - params.center[None, None]
+        now = lasting_correlation(judge_key, centred)
+        return optax.incremental_update(now, pool.correlation, _JUDGEMENT_WEIGHT)
 
     def double_step(carry: tuple, key: Array) -> tuple[tuple, None]:
         visible_key, hidden_key = jax.random.split(key)
@@ -86,12 +98,12 @@ def advance_pool(
         u = encoder_logits(params, x)
         return (sample_bits(hidden_key, u), x.astype(jnp.uint8), u), None
 
-    slow = jax.lax.cond((step % _JUDGE_EVERY == 0) & (step > 0), judge, lambda: pool.slow)
-    restart = slow & (step % _RESTART_EVERY == 0)
+    is_due = (step % _JUDGE_EVERY == 0) & (step > 0)
+    pool = pool._replace(correlation=jax.lax.cond(is_due, judge, lambda: pool.correlation))
+    restart = pool.remembers_beyond(memory) & (step % _RESTART_EVERY == 0)
     start = jnp.where(restart, pool.states[:1], pool.states), pool.fantasies[0], pool.states
     (states, x, u), _ = jax.lax.scan(double_step, start, jax.random.split(chain_key, double_steps))
     slot = step % KEPT_STEPS
     normalisers = jnp.where(restart, jnp.inf, pool.normalisers).at[slot].set(log_normaliser(u))
-    return FantasyPool(
-        states, pool.fantasies.at[slot].set(x), pool.logits.at[:, slot].set(u.T), normalisers, slow
-    )
+    fantasies, logits = pool.fantasies.at[slot].set(x), pool.logits.at[:, slot].set(u.T)
+    return FantasyPool(states, fantasies, logits, normalisers, pool.correlation)

@@ -60,6 +60,7 @@ def _rule(settings: Settings, chain_length: int, rows: int, step: Array, progres
             rate_fraction=rate_fraction,
             echo=settings.echo,
             sparsity=settings.sparsity,
+            memory=settings.memory,
             **inference,
         ),
         ("rbm", "cd"): partial(cd_rule, steps=chain_length),

@@ -13,6 +13,7 @@ LATER_SETTINGS: dict[str, Any] = {
     "warmup": 0.0,
     "echo": 0.0,
     "sparsity": 0.0,
+    "memory": 12.0,
 }
 
 _PAPER: dict[str, Any] = LATER_SETTINGS | {
@@ -91,9 +92,15 @@ _BEST_GUIDED: dict[str, Any] = {
 # Steps are cheap with few columns, where hundredths of a nat count. Many rows repay a longer run,
 # and can bear what would overfit or starve a few.
 _FEW_COLUMNS, _MANY_ROWS = 32, 20_000
-_BY_SHAPE = "epochs", "learning_rate", "sweeps", "echo", "sparsity"
+_BY_SHAPE = "epochs", "learning_rate", "sweeps", "echo", "sparsity", "memory"
 _FOR_FEW_COLUMNS: dict[str, Any] = {"epochs": 600, "learning_rate": 0.02, "sweeps": 3, "echo": 0.03}
-_FOR_MANY_ROWS: dict[str, Any] = {"epochs": 300, "sweeps": 2, "echo": 0.4, "sparsity": 1.0}
+_FOR_MANY_ROWS: dict[str, Any] = {
+    "epochs": 300,
+    "sweeps": 2,
+    "echo": 0.5,
+    "sparsity": 1.0,
+    "memory": 16.0,
+}
 _WIDEST, _MOST_WEIGHTS = 256, 2**20
 
 

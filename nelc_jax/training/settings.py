@@ -46,6 +46,7 @@ _RANGES: dict[str, tuple[float, float]] = {
     "warmup": (0, 1),
     "echo": (0, 0.9),
     "sparsity": (0, 30),
+    "memory": (1, math.inf),
 }
 
 
@@ -157,6 +158,8 @@ class Settings(_RemembersNames):
         For guided: the share of parents that are decoded from the row's own state.
     sparsity
         For guided: nats that inference pays for each unit on, if rows turn on over twenty.
+    memory
+        For guided: the chains are made to travel once they remember for more steps than this.
 
     Examples
     --------
@@ -195,6 +198,7 @@ class Settings(_RemembersNames):
     warmup: float = _FROM_PRESET
     echo: float = _FROM_PRESET
     sparsity: float = _FROM_PRESET
+    memory: float = _FROM_PRESET
 
     def __post_init__(self, _named: tuple[str, ...] | None) -> None:
         given = {

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.training import ensemble, fantasy_pool
+from nelc_jax.training import fantasy_pool
 from nelc_jax.training.rules.guided import guided_rule, init_guides
 from tests.reference import Enumerated, random_params, three_patterns, within_errors
 from tests.training.test_rules import BATCH, Z, flat, papers_formulas
 
+TEN_STEPS = np.exp(-4 / 10)  # What a memory of ten steps leaves after four.
 SHORT = nelc.Settings(preset="best", hidden=12, models=2, epochs=3, monitor_every=0)
 
 
@@ -41,7 +42,8 @@ def test_slow_chains_are_told_from_fast_ones_also_when_they_cycle(turn, memory):
         noise = np.sqrt(1 - decay**2) * rng.normal(size=(64, 2)) @ [1, 1j]
         phase = decay * np.exp(1j * turn) * phase + noise
         step[:, 0], step[:, 1] = 5 * phase.real, 5 * phase.imag
-    assert jax.jit(fantasy_pool.are_slow)(jax.random.key(0), np.float32(paths)) == (memory > 10)
+    found = jax.jit(fantasy_pool.lasting_correlation)(jax.random.key(0), np.float32(paths))
+    assert (found > TEN_STEPS) == (memory > 10)
 
 
 @pytest.mark.parametrize("chains", [4, 64])
@@ -49,20 +51,19 @@ def test_independent_draws_are_not_slow_though_a_column_never_fires(chains):
     means = np.array([0.5] * 7 + [2e-4])
     paths = np.float32((np.random.default_rng(0).random((40, 16, chains, 8)) < means) - means)
     keys = jax.random.split(jax.random.key(0), 40)
-    assert not jax.jit(jax.vmap(fantasy_pool.are_slow))(keys, paths).any()
+    assert (jax.jit(jax.vmap(fantasy_pool.lasting_correlation))(keys, paths) < TEN_STEPS).all()
 
 
 @pytest.mark.slow
-def test_clustered_data_end_in_traps_only_without_the_restarts(monkeypatch):
+def test_clustered_data_end_in_traps_only_without_the_restarts():
     rng = np.random.default_rng(0)
     centres = rng.integers(0, 2, (3, 60))
     kinds = np.arange(900) % 3
     rows = centres[kinds] ^ (rng.random((900, 60)) < 0.1)
 
-    def memories():
+    def memories(**changes):
         """The share of 30-step walks that end in the cluster where they began; 1/3 at random."""
-        ensemble.compiled_advance.cache_clear()
-        run = nelc.train(rows, replace(SHORT, epochs=60))
+        run = nelc.train(rows, replace(SHORT, epochs=60, **changes))
         for index in range(len(run)):
             walk = jax.vmap(
                 lambda key, x, i=index: nelc.kernels.run_chain(key, run.member(i), x, 30)[0]
@@ -72,9 +73,7 @@ def test_clustered_data_end_in_traps_only_without_the_restarts(monkeypatch):
 
     # A slowest time of 20 steps would leave 1/3 + 2/3 exp(-30/20).
     assert max(memories()) < 0.48
-    monkeypatch.setattr(fantasy_pool, "are_slow", lambda *_: jnp.array(False))
-    assert min(memories()) > 0.48
-    ensemble.compiled_advance.cache_clear()
+    assert min(memories(memory=1e6)) > 0.48
 
 
 def test_a_checkpoint_holds_all_that_guides_inference(tmp_path):

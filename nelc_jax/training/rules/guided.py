@@ -1,5 +1,6 @@
 """The two-step gradient for hundreds of hidden units, with a guess to start each row's sweeps."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -30,6 +31,8 @@ from nelc_jax.training.rules.common import Batch, Estimate, assemble_gradient
 
 _RECOGNITION_RATE = 0.002
 _OCCUPANCY_DECAY = 0.99
+# Echoes stop short of the limit on memory, since the restarts beyond it cost more than they give.
+_ECHO_MEMORY_SHARE = 0.75
 # The price on units that are on grows from nothing to its whole between these numbers of them.
 _CROWDED = 20.0, 30.0
 
@@ -66,6 +69,7 @@ def guided_rule(
     rate_fraction: float | Array = 1.0,
     echo: float = 0.0,
     sparsity: float = 0.0,
+    memory: float = math.inf,
 ) -> tuple[Guides, Estimate]:
     """The gradient of ln(p(z | x') p(x | z)), at a state z and a parent x' drawn for each row x.
 
@@ -81,7 +85,7 @@ def guided_rule(
     The log-likelihood that it reports is the guess's variational bound, a loose one.
     """
     pool_key, guess_key, sweep_key, parent_key, echo_key = jax.random.split(key, 5)
-    pool = advance_pool(pool_key, params, guides.pool, step, steps)
+    pool = advance_pool(pool_key, params, guides.pool, step, steps, memory)
     u, normalisers = pool.logits.reshape(params.a_bar.size, -1), pool.normalisers.reshape(1, -1)
     centred = batch.x - params.center[None]
     guess = guess_logits(guides.recognition, centred)
@@ -115,7 +119,7 @@ def guided_rule(
 
     chosen = pool.fantasies.reshape(-1, params.a.size)[draw_indices(parent_key, parenthood)]
     parents = jnp.concatenate([chosen.astype(z.dtype), sample_bits(echo_key, logits)])
-    share = jnp.where(pool.slow, 0, echo).astype(z.dtype)
+    share = jnp.where(pool.remembers_beyond(_ECHO_MEMORY_SHARE * memory), 0, echo).astype(z.dtype)
     weights = jnp.concatenate([(1 - share) * batch.weights, share * batch.weights])
     surprise = jnp.tile(z, (2, 1)) - jax.nn.sigmoid(encoder_logits(params, parents))
     error = batch.weights[:, None] * (batch.x - jax.nn.sigmoid(logits))
