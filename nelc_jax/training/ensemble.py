@@ -67,16 +67,12 @@ def snapshot_params(snapshot: Snapshot) -> Params:
 def _leaf_names(settings: Settings) -> list[str]:
     """In the order of a member's leaves."""
     groups: dict[str, tuple[str, ...]] = {"params": Params._fields, "mean_square": Params._fields}
+    carried = ["chains"]
     if settings.gradient == "guided":
-        net = Recognition._fields
+        carried, net = ["occupancy", "saturation"], Recognition._fields
         groups |= {"pool": FantasyPool._fields, "recognition": net, "recognition_mean_square": net}
     names = [f"{group}.{name}" for group, fields in groups.items() for name in fields]
-    return [
-        *names,
-        "occupancy" if settings.gradient == "guided" else "chains",
-        "key",
-        "epoch_total",
-    ]
+    return [*names, *carried, "key", "epoch_total"]
 
 
 class Ensemble:

@@ -33,6 +33,19 @@ def test_many_fantasies_and_sweeps_give_the_papers_formulas():
     )
 
 
+def test_echoes_wait_until_single_parents_explain_the_rows():
+    params = jax.device_put(random_params(0, 6, 3))
+
+    @partial(jax.jit, static_argnums=0)
+    def gradient(echo, saturation):
+        start = init_guides(params, 64)._replace(saturation=saturation)
+        step, key = jnp.int32(1), jax.random.key(0)
+        return guided_rule(key, params, start, BATCH, step=step, echo=echo)[1].gradient.w_bar
+
+    np.testing.assert_allclose(gradient(0.9, 0.0), gradient(0, 0.0), atol=1e-6)
+    assert np.abs(gradient(0.9, 1.0) - gradient(0, 1.0)).max() > 0.01
+
+
 @pytest.mark.parametrize(("turn", "memory"), [(0, 0.1), (0, 4), (0, 25), (1, 4), (1, 25)])
 def test_slow_chains_are_told_from_fast_ones_also_when_they_cycle(turn, memory):
     rng, decay = np.random.default_rng(0), np.exp(-1 / memory)

@@ -29,10 +29,13 @@ from nelc_jax.models.sweep import sweep_layer
 from nelc_jax.training.fantasy_pool import FantasyPool, advance_pool, empty_pool
 from nelc_jax.training.rules.common import Batch, Estimate, assemble_gradient
 
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 _RECOGNITION_RATE = 0.002
-_OCCUPANCY_DECAY = 0.99
+_RUNNING_MEAN_DECAY = 0.99
 # Echoes stop short of the limit on memory, since the restarts beyond it cost more than they give.
 _ECHO_MEMORY_SHARE = 0.75
+# Echoes bias a model whose pool suffices, so their share is at most this times saturation squared.
+_ECHO_FOR_SATURATION = 2.0
 # The price on units that are on grows from nothing to its whole between these numbers of them.
 _CROWDED = 20.0, 30.0
 
@@ -44,6 +47,7 @@ class Guides(NamedTuple):
     recognition: Recognition
     recognition_state: optax.OptState
     occupancy: Float[Array, " L"]  # how often each unit was on in recent rows
+    saturation: Float[Array, ""]  # the share that recent rows gave their likeliest pooled parent
 
 
 def _recognition_optimizer(rate_fraction: float | Array) -> optax.GradientTransformation:
@@ -53,7 +57,8 @@ def _recognition_optimizer(rate_fraction: float | Array) -> optax.GradientTransf
 def init_guides(params: Params, chains: int) -> Guides:
     recognition = blind_recognition(params.a.size, params.a_bar)
     state = _recognition_optimizer(1.0).init(recognition)
-    return Guides(empty_pool(params, chains), recognition, state, jax.nn.sigmoid(params.a_bar))
+    occupancy, saturation = jax.nn.sigmoid(params.a_bar), jnp.zeros((), params.a.dtype)
+    return Guides(empty_pool(params, chains), recognition, state, occupancy, saturation)
 
 
 def guided_rule(
@@ -77,9 +82,9 @@ def guided_rule(
     fantasies, and the net learns to predict the last sweep.
 
     Two options depart from that gradient, and are there for what they do to likelihood and samples:
-    - A pool of n fantasies can show at most ln n nats of dependence between x' and z. So a share
-      `echo` of the parents are the row's own echo, x' ~ p(x | z). The encoder learns from those
-      only while the chains are fast, since they teach it to stay.
+    - A pool of n fantasies can show at most ln n nats of dependence between x' and z. So as it
+      nears that limit, up to a share `echo` of the parents are the row's own echo, x' ~ p(x | z).
+      The encoder learns from those only while the chains are fast, since they teach it to stay.
     - Where rows turn many units on, each costs `sparsity` nats in the sweeps.
 
     The log-likelihood that it reports is the guess's variational bound, a loose one.
@@ -95,21 +100,23 @@ def guided_rule(
 
     z, logits, parenthood = with_scores(sample_bits(guess_key, guess))
     pooled = jnp.isfinite(normalisers).sum().astype(z.dtype)
-    log_prior = jax.nn.logsumexp(parenthood, axis=1) - jnp.log(pooled)
+    log_total = jax.nn.logsumexp(parenthood, axis=1)
+    log_prior, largest_share = log_total - jnp.log(pooled), jnp.exp(parenthood.max(1) - log_total)
     bounds = log_prior + bernoulli_log_probs(logits, batch.x) - bernoulli_log_probs(guess, z)
 
     crowding = (guides.occupancy.sum() - _CROWDED[0]) / (_CROWDED[1] - _CROWDED[0])
     price = sparsity * crowding.clip(0, 1)
+    echo_share = jnp.minimum(echo, _ECHO_FOR_SATURATION * guides.saturation**2)
     # Evenly spread, since the end of a batch may be padding.
-    is_echoed = np.diff(np.floor(echo * np.arange(len(z) + 1))) > 0
-    echoed, others = np.flatnonzero(is_echoed), np.flatnonzero(~is_echoed)
+    turns = (np.arange(1, len(z) + 1) * _GOLDEN_RATIO % 1).astype(z.dtype)
+    echoed = np.flatnonzero(turns < echo)
 
     def sweep(carry: tuple, key: Array) -> tuple[tuple, Array]:
         z, logits, parenthood = carry
         pick_key, own_key, flip_key = jax.random.split(key, 3)
         own = encoder_logits(params, sample_bits(own_key, logits[echoed]))
-        picked = u[:, draw_indices(pick_key, parenthood[others])].T
-        prior = jnp.zeros_like(z).at[echoed].set(own).at[others].set(picked) - price
+        picked = u[:, draw_indices(pick_key, parenthood)].T
+        prior = jnp.where(turns[:, None] < echo_share, picked.at[echoed].set(own), picked) - price
         z, probabilities = sweep_layer(flip_key, z, prior, params.w.T, batch.x, logits, power)
         return with_scores(z), probabilities
 
@@ -119,7 +126,7 @@ def guided_rule(
 
     chosen = pool.fantasies.reshape(-1, params.a.size)[draw_indices(parent_key, parenthood)]
     parents = jnp.concatenate([chosen.astype(z.dtype), sample_bits(echo_key, logits)])
-    share = jnp.where(pool.remembers_beyond(_ECHO_MEMORY_SHARE * memory), 0, echo).astype(z.dtype)
+    share = jnp.where(pool.remembers_beyond(_ECHO_MEMORY_SHARE * memory), 0, echo_share)
     weights = jnp.concatenate([(1 - share) * batch.weights, share * batch.weights])
     surprise = jnp.tile(z, (2, 1)) - jax.nn.sigmoid(encoder_logits(params, parents))
     error = batch.weights[:, None] * (batch.x - jax.nn.sigmoid(logits))
@@ -128,8 +135,10 @@ def guided_rule(
 
     slope = recognition_slope(centred, guess, probabilities[-1], batch.weights)
     move, state = _recognition_optimizer(rate_fraction).update(slope, guides.recognition_state)
-    occupancy = optax.incremental_update(
-        matmul(batch.weights, z), guides.occupancy, 1 - _OCCUPANCY_DECAY
+    running_means = optax.incremental_update(
+        (matmul(batch.weights, z), matmul(batch.weights, largest_share)),
+        (guides.occupancy, guides.saturation),
+        1 - _RUNNING_MEAN_DECAY,
     )
-    guides = Guides(pool, optax.apply_updates(guides.recognition, move), state, occupancy)
+    guides = Guides(pool, optax.apply_updates(guides.recognition, move), state, *running_means)
     return guides, Estimate(gradient, matmul(batch.weights, bounds))
