@@ -1,8 +1,13 @@
 """Refusing a run that cannot work, before anything is allocated or compiled."""
 
+import math
+
+from scipy.special import entr
+
 from nelc_jax.data import Dataset
 from nelc_jax.errors import NelcError
 from nelc_jax.parallel.resources import allowed_memory
+from nelc_jax.training.presets import DataSize
 from nelc_jax.training.settings import Settings, for_data
 
 _GIB, _FLOAT_BYTES = 2**30, 4
@@ -12,7 +17,9 @@ def planned_run(settings: Settings, data: Dataset, processes: int = 1) -> Settin
     """The settings of a new run on these data, if it can work."""
     if not isinstance(settings, Settings):
         raise NelcError(f"settings must be a nelc_jax.Settings, not {type(settings).__name__}.")
-    settings = for_data(settings, data.rows, data.columns)
+    means = data.bits.mean(0)
+    bits = float((entr(means) + entr(1 - means)).sum()) / math.log(2)
+    settings = for_data(settings, DataSize(data.rows, data.columns, bits))
     check_run(settings, data, processes)
     return settings
 

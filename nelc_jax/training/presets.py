@@ -1,7 +1,7 @@
 """The value of every setting under each preset."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 # Up to here the exact gradient's 2^L x 2^L solve is cheaper than sampling posteriors.
 _EXACT_BY_DEFAULT_UP_TO = 8
@@ -89,11 +89,11 @@ _BEST_GUIDED: dict[str, Any] = {
     "warmup": 0.03,
     "echo": 0.1,
 }
-# Steps are cheap with few columns, where hundredths of a nat count. Many rows repay a longer run,
-# and can bear what would overfit or starve a few.
-_FEW_COLUMNS, _MANY_ROWS = 32, 20_000
-_BY_SHAPE = "epochs", "learning_rate", "sweeps", "echo", "sparsity", "memory"
-_FOR_FEW_COLUMNS: dict[str, Any] = {"epochs": 600, "learning_rate": 0.02, "sweeps": 3, "echo": 0.03}
+# Where a row holds little information, hundredths of a nat count, and need a finer run. Many rows
+# repay a longer run, and can bear what would overfit or starve a few.
+_FEW_COLUMNS, _FEW_BITS, _MANY_ROWS = 32, 64, 20_000
+_BY_SIZE = "epochs", "learning_rate", "sweeps", "echo", "sparsity", "memory"
+_FOR_SMALL_ROWS: dict[str, Any] = {"epochs": 600, "learning_rate": 0.02, "sweeps": 3, "echo": 0.03}
 _FOR_MANY_ROWS: dict[str, Any] = {
     "epochs": 300,
     "sweeps": 2,
@@ -104,21 +104,29 @@ _FOR_MANY_ROWS: dict[str, Any] = {
 _WIDEST, _MOST_WEIGHTS = 256, 2**20
 
 
-def sized_for_data(given: dict[str, Any], rows: int, columns: int) -> dict[str, Any]:
-    """The values that the preset takes from the data's shape, for settings that were not given."""
+class DataSize(NamedTuple):
+    rows: int
+    columns: int
+    bits: float  # the summed entropy of the columns, which is far below their number if sparse
+
+
+def sized_for_data(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
+    """The values that the preset takes from the data's size, for settings that were not given."""
     if (given["preset"], given["gradient"]) != ("best", "guided"):
         return {}
-    useful = min(2 * columns, 2.5 * math.sqrt(rows), max(_MOST_WEIGHTS / columns, 64), _WIDEST)
-    hidden = given.get("hidden", 32 * math.ceil(useful / 32))
+    rows, columns, bits = size
+    useful = min(2 * columns, 3 * bits, 2.5 * math.sqrt(rows))
+    affordable = min(max(_MOST_WEIGHTS / columns, 64), _WIDEST)
+    hidden = given.get("hidden", 32 * max(math.ceil(min(useful, affordable) / 32), 1))
     # A unit that sees many columns soon finds a use, even from a start where it is rarely on.
     rarity = min(1.6 * math.log(columns / 16), math.log(2 * hidden))
     values = {"hidden": hidden, "hidden_bias": -round(max(rarity, 1.0), 1)}
     recipe = LATER_SETTINGS | _BEST_GUIDED
-    if columns <= _FEW_COLUMNS:
-        recipe |= _FOR_FEW_COLUMNS
+    if columns <= _FEW_COLUMNS or (rows >= _MANY_ROWS and bits <= _FEW_BITS):
+        recipe |= _FOR_SMALL_ROWS
     elif rows >= _MANY_ROWS:
         recipe |= _FOR_MANY_ROWS
-    values |= {name: recipe[name] for name in _BY_SHAPE}
+    values |= {name: recipe[name] for name in _BY_SIZE}
     values["schedule_epochs"] = (values | given)["epochs"]
     return {name: value for name, value in values.items() if name not in given}
 

@@ -10,7 +10,7 @@ from itertools import takewhile
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from nelc_jax.errors import NelcError
-from nelc_jax.training.presets import LATER_SETTINGS, fill_from_preset, sized_for_data
+from nelc_jax.training.presets import LATER_SETTINGS, DataSize, fill_from_preset, sized_for_data
 
 
 class _FromPreset:
@@ -155,7 +155,7 @@ class Settings(_RemembersNames):
     warmup
         The share of the schedule over which the rate first rises from zero.
     echo
-        For guided: the share of parents that are decoded from the row's own state.
+        For guided: the largest share of parents that are decoded from the row's own state.
     sparsity
         For guided: nats that inference pays for each unit on, if rows turn on over twenty.
     memory
@@ -235,11 +235,11 @@ def stored_settings(values: dict[str, Any], named: Iterable[str]) -> Settings:
     return settings
 
 
-def for_data(settings: Settings, rows: int, columns: int) -> Settings:
-    """With the values that the preset takes from the data's shape, unless they were named."""
+def for_data(settings: Settings, size: DataSize) -> Settings:
+    """With the values that the preset takes from the data's size, unless they were named."""
     named = named_settings(settings)
     given = {name: getattr(settings, name) for name in (*named, "preset", "gradient")}
-    return stored_settings(asdict(settings) | sized_for_data(given, rows, columns), named)
+    return stored_settings(asdict(settings) | sized_for_data(given, size), named)
 
 
 def with_epochs(settings: Settings, epochs: int) -> Settings:

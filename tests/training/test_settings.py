@@ -7,7 +7,10 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax import Settings
+from nelc_jax.data import load_data
+from nelc_jax.training.limits import planned_run
 from nelc_jax.training.member import batch_size_at, chain_length_at
+from nelc_jax.training.presets import DataSize
 from nelc_jax.training.settings import for_data
 
 
@@ -37,20 +40,39 @@ def test_defaults_follow_the_model_and_its_size():
     assert type(Settings(hidden=np.int64(4)).hidden) is int
 
 
+DIGITS, GENOMES = DataSize(60_000, 784, 297), DataSize(4000, 805, 711)
+
+
+def test_sparse_rows_get_fewer_units_and_a_finer_run_than_dense_ones():
+    noise = np.random.default_rng(0).random((20_000, 160))
+    sparse, dense = (
+        planned_run(Settings(preset="best"), load_data(noise < rate)) for rate in (0.02, 0.5)
+    )
+    # A column that is on 2% of the time holds 0.141 bits.
+    assert (sparse.hidden, dense.hidden) == (96, 256)
+    assert sparse.learning_rate < dense.learning_rate and sparse.echo < dense.echo
+
+
 def test_best_is_sized_for_the_data_except_in_what_is_named():
     best = Settings(preset="best")
-    shapes = (60_000, 784), (4000, 805), (16_000, 16), (10**6, 10**5), (2, 1)
-    assert [for_data(best, *shape).hidden for shape in shapes] == [256, 160, 32, 64, 32]
-    many = for_data(best, 60_000, 784)
+    sizes = (
+        DIGITS,
+        GENOMES,
+        DataSize(16_000, 16, 13),
+        DataSize(10**6, 10**5, 9e4),
+        DataSize(2, 1, 0),
+    )
+    assert [for_data(best, size).hidden for size in sizes] == [256, 160, 32, 64, 32]
+    many = for_data(best, DIGITS)
     assert many.schedule_epochs == many.epochs > best.epochs
-    assert for_data(many, 4000, 805) == for_data(best, 4000, 805)
-    named = for_data(replace(best, hidden=128, epochs=7, echo=0.1), 60_000, 784)
+    assert for_data(many, GENOMES) == for_data(best, GENOMES)
+    named = for_data(replace(best, hidden=128, epochs=7, echo=0.1), DIGITS)
     assert (named.hidden, named.epochs, named.schedule_epochs, named.echo) == (128, 7, 7, 0.1)
-    assert for_data(Settings(**asdict(best)), 60_000, 784) == best
+    assert for_data(Settings(**asdict(best)), DIGITS) == best
 
 
 def test_the_released_rules_keep_their_recipe():
-    posterior = for_data(Settings(preset="best", gradient="posterior"), 60_000, 784)
+    posterior = for_data(Settings(preset="best", gradient="posterior"), DIGITS)
     assert (posterior.models, posterior.hidden, posterior.epochs, posterior.chains) == (
         4,
         32,
