@@ -42,8 +42,8 @@ def test_echoes_wait_until_single_parents_explain_the_rows():
         step, key = jnp.int32(1), jax.random.key(0)
         return guided_rule(key, params, start, BATCH, step=step, echo=echo)[1].gradient.w_bar
 
-    np.testing.assert_allclose(gradient(0.9, 0.0), gradient(0, 0.0), atol=1e-6)
-    assert np.abs(gradient(0.9, 1.0) - gradient(0, 1.0)).max() > 0.01
+    np.testing.assert_allclose(gradient(0.9, 0.0), gradient(0.03, 0.0), atol=1e-6)
+    assert np.abs(gradient(0.9, 1.0) - gradient(0.03, 1.0)).max() > 0.01
 
 
 @pytest.mark.parametrize(("turn", "memory"), [(0, 0.1), (0, 4), (0, 25), (1, 4), (1, 25)])

@@ -34,8 +34,9 @@ _RECOGNITION_RATE = 0.002
 _RUNNING_MEAN_DECAY = 0.99
 # Echoes stop short of the limit on memory, since the restarts beyond it cost more than they give.
 _ECHO_MEMORY_SHARE = 0.75
-# Echoes bias a model whose pool suffices, so their share is at most this times saturation squared.
-_ECHO_FOR_SATURATION = 2.0
+# A few echoes help any model, but more bias one whose pool suffices. So their share is at most the
+# larger of the first and the second times saturation squared.
+_HARMLESS_ECHO, _ECHO_FOR_SATURATION = 0.03, 2.0
 # The price on units that are on grows from nothing to its whole between these numbers of them.
 _CROWDED = 20.0, 30.0
 
@@ -106,7 +107,7 @@ def guided_rule(
 
     crowding = (guides.occupancy.sum() - _CROWDED[0]) / (_CROWDED[1] - _CROWDED[0])
     price = sparsity * crowding.clip(0, 1)
-    echo_share = jnp.minimum(echo, _ECHO_FOR_SATURATION * guides.saturation**2)
+    echo_share = (_ECHO_FOR_SATURATION * guides.saturation**2).clip(_HARMLESS_ECHO).clip(max=echo)
     # Evenly spread, since the end of a batch may be padding.
     turns = (np.arange(1, len(z) + 1) * _GOLDEN_RATIO % 1).astype(z.dtype)
     echoed = np.flatnonzero(turns < echo)
