@@ -37,7 +37,7 @@ _PCD: dict[str, Any] = {
     "rms_eps": 1e-6,
     "warmup": 0.03,
 }
-# Each is a rate, a start of the hidden biases and a penalty. The wide RBM takes the winner.
+# Each is a rate, a start of the hidden biases and a penalty.
 _PCD_GRID = (
     (0.01, 0, 0),
     (0.003, -4, 0),
@@ -47,6 +47,8 @@ _PCD_GRID = (
     (0.04, -4, 0.5),
     (0.02, -4, 1),
 )
+# The wide RBM tries the winner and this one, since its best rate can be lower.
+_WIDE_ALSO = 0.01, -4, 0.5
 _RBMS_RATES = 0.05, 0.2, 0.6, 1.8
 
 
@@ -149,7 +151,10 @@ def compare(name: str, task: Task, quick: bool) -> list[list[object]]:
             ]
         if not quick:
             winner = _ranked(groups["PCD-10 RBM"])[0]["given"]
-            groups["wide PCD-10 RBM"] = [submit(winner | {"hidden": _WIDE}, False)]
+            groups["wide PCD-10 RBM"] = [
+                submit(_PCD | {"hidden": _WIDE} | dict(zip(names, values, strict=True)))
+                for values in sorted({tuple(winner[name] for name in names), _WIDE_ALSO})
+            ]
         chosen = {
             model: pool.submit(measured, task, _ranked(futures)[0], steps)
             for model, futures in groups.items()
