@@ -4,9 +4,10 @@ import itertools
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import log_expit, logsumexp
+from scipy.special import log_expit, log_softmax, logsumexp
 
 import nelc_jax as nelc
+from nelc_jax.models.params import with_categories  # It only attaches the sizes.
 
 
 def bit_table(size):
@@ -23,6 +24,25 @@ def random_params(seed, visible=8, hidden=3, decoder=1.0, encoder=1.0, tied=Fals
     return nelc.Params(*(field.astype(np.float32) for field in fields))
 
 
+def category_table(sizes):
+    """Every row of categories, and its units: one for a bit, and otherwise one a category."""
+    codes = np.array(list(itertools.product(*map(range, sizes))))
+    units = [
+        np.eye(size)[column][:, int(size == 2) :]
+        for size, column in zip(sizes, codes.T, strict=True)
+    ]
+    return codes, np.hstack(units)
+
+
+def categorical_params(seed, sizes, *others, **options):
+    units = category_table(sizes)[1].shape[1]
+    return with_categories(random_params(seed, units, *others, **options), sizes)
+
+
+def with_holes(rows, share=0.3, seed=0):
+    return np.where(np.random.default_rng(seed).random(np.shape(rows)) < share, np.nan, rows)
+
+
 def log_bernoulli(logits, bits):
     """[i, j]: the log-probability of bits[j] under logits[i]."""
     return log_expit(logits) @ bits.T + log_expit(-logits) @ (1 - bits).T
@@ -33,8 +53,13 @@ class Enumerated:
 
     def __init__(self, params):
         w, a, w_bar, a_bar, center = (np.asarray(field, np.float64) for field in params)
-        self.x, self.z = bit_table(len(a)), bit_table(len(a_bar))
-        self.log_decode = log_bernoulli(self.z @ w.T + a, self.x)
+        self.z = bit_table(len(a_bar))
+        if getattr(params, "categories", None) is None:
+            self.codes = self.x = bit_table(len(a))
+            self.log_decode = log_bernoulli(self.z @ w.T + a, self.x)
+        else:
+            self.codes, self.x = category_table(params.categories)
+            self.log_decode = log_softmax((self.z @ w.T + a) @ self.x.T, axis=1)
         self.log_encode = log_bernoulli((self.x - center) @ w_bar.T + a_bar, self.z)
         decode, encode = np.exp(self.log_decode), np.exp(self.log_encode)
         # Repeated squaring adds only positive terms, so it keeps the small entries.
@@ -61,12 +86,35 @@ class Enumerated:
         path = np.log(self.law)[:, None, None] + self.log_decode[:, :, None] + self.log_encode
         return float((np.exp(path) * (path - path.transpose(2, 1, 0))).sum())
 
+    def completions(self, rows):
+        """[i, j]: whether the table's row j agrees with rows[i] wherever that is not NaN."""
+        rows = np.asarray(rows, float)[:, None]
+        return ((rows == self.codes) | np.isnan(rows)).all(2)
+
     def log_probs(self, rows):
-        return np.log(self.visible_law[numbers(rows)])
+        distinct, index = np.unique(
+            np.nan_to_num(np.float64(rows), nan=-1), axis=0, return_inverse=True
+        )
+        return np.log(
+            self.completions(np.where(distinct < 0, np.nan, distinct)) @ self.visible_law
+        )[index.ravel()]
+
+    def features(self, rows):
+        joint = self.completions(rows) @ np.exp(self.log_decode).T * self.law
+        return joint @ self.z / joint.sum(1, keepdims=True)
+
+    def conditional_law(self, rows):
+        joint = self.completions(rows) * self.visible_law
+        return joint / joint.sum(1, keepdims=True)
+
+    def probabilities(self, rows):
+        """Of each row, column and category."""
+        one_hot = self.codes[..., None] == np.arange(self.codes.max() + 1)
+        return np.tensordot(self.conditional_law(rows), one_hot, 1)
 
     def draw(self, count, seed=0):
         chosen = np.random.default_rng(seed).choice(len(self.x), count, p=self.visible_law)
-        return self.x[chosen].astype(np.uint8)
+        return self.codes[chosen].astype(np.uint8)
 
 
 def numbers(rows):
@@ -88,16 +136,36 @@ def side_by_side(parts):
     """Independent models as one, whose log-likelihood is the sum of theirs."""
     fields = zip(*parts, strict=True)
     joined = (block_diag(*each) if each[0].ndim == 2 else np.concatenate(each) for each in fields)
-    return nelc.Params(*map(np.float32, joined))
+    sizes = sum((part.categories or () for part in parts), ()) or None
+    return with_categories(nelc.Params(*map(np.float32, joined)), sizes)
 
 
 def stack(members):
-    return nelc.Params(*(np.stack(field) for field in zip(*members, strict=True)))
+    fields = (np.stack(field) for field in zip(*members, strict=True))
+    return with_categories(nelc.Params(*fields), members[0].categories)
 
 
 def ring(size, forward, backward):
     step = np.roll(np.eye(size), 1, axis=1)
     return forward * step + backward * step.T + (1 - forward - backward) * np.eye(size)
+
+
+def survey(rows=300):
+    """Three kinds of answers to a mixed table, with 5% noise and 10% of the entries missing."""
+    rng, kind = np.random.default_rng(0), np.arange(rows) % 3
+    symbols = {
+        "colour": ["red", "dark green", "=blue"],
+        "size": ["10", "2", "33", "4", "5"],
+        "vote": ["y", "n"],
+        "flag": ["0", "1"],
+        "sign": ["#", "-", "@x"],
+    }
+    table = {}
+    for name, choices in symbols.items():
+        codes = np.where(rng.random(rows) < 0.05, rng.integers(len(choices), size=rows), kind)
+        table[name] = np.array(choices, object)[codes % len(choices)]
+        table[name][rng.random(rows) < 0.1] = None
+    return table | {"kind": np.array(["a", "b", "c"], object)[kind]}
 
 
 def three_patterns(rows=300):

@@ -1,7 +1,10 @@
 """The flags that say how to read a data file."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING
+from itertools import product
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
 
 if TYPE_CHECKING:
     from nelc_jax.data import Dataset, RowFormat
@@ -27,6 +30,16 @@ class ReadOptions:
         Height and width, if the rows are images.
     encoding
         The text encoding. Default: detect it.
+    missing
+        A mark of a missing entry, beside empty cells, NA, NaN and ?. May be repeated.
+    categorical
+        Each column's different values, up to 64, are its categories.
+    alphabet
+        The categories of every column: protein, dna, rna, or symbols such as 0,1,2.
+    weights
+        The column, array or file that tells how many rows each row counts for.
+    reweight
+        Weigh a row by one over the number of rows at least this identical to it, such as 0.8.
     """
 
     labels: str | None = None
@@ -36,30 +49,47 @@ class ReadOptions:
     index_column: bool | None = None
     image_shape: tuple[int, int] | None = None
     encoding: str | None = None
+    missing: Annotated[
+        tuple[str, ...], Parameter(negative="", allow_leading_hyphen=True, show_default=False)
+    ] = ()
+    categorical: Annotated[bool, Parameter(negative="")] = False
+    alphabet: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    weights: str | None = None
+    reweight: float | None = None
 
-    def load(self, source: str, like: "RowFormat | None" = None) -> "Dataset":
+    def load(
+        self, source: str, like: "RowFormat | None" = None, keep_empty_rows: bool = False
+    ) -> "Dataset":
+        from nelc_jax.data.choices import Choices
         from nelc_jax.data.load import read_like
 
-        return read_like(like, source, **asdict(self))
+        return read_like(like, source, Choices(**asdict(self)), keep_empty_rows)
+
+    def files_beside(self, source: str) -> list[str]:
+        """All that reading `source` may open."""
+        return [source, *filter(None, (self.labels, self.weights))]
 
     def load_test(self, source: str, training: "Dataset") -> "Dataset":
-        """Held-out rows, read like the training rows. They need not have labels."""
+        """Held-out rows, read like the training rows. They need not have labels or weights."""
         from nelc_jax.data import BUILT_IN_NAMES, match_rows, row_format_of
-        from nelc_jax.data.load import is_label_file
+        from nelc_jax.data.choices import is_file
         from nelc_jax.errors import NelcError
 
         like = row_format_of(training)
-        # The threshold comes with `like`, and a file of labels belongs to the training rows.
+        # The threshold comes with `like`, and a file of labels or weights is the training rows'.
         options = ReadOptions() if source in BUILT_IN_NAMES else replace(self, threshold=None)
-        unlabelled = replace(options, labels=None)
-        if is_label_file(options.labels):
-            options = unlabelled
+        labels, weights = (None if is_file(of) else of for of in (options.labels, options.weights))
         # The test file may lack what the flags choose from the training file, or set aside in it.
-        plain = replace(unlabelled, array=None, index_column=None)
+        attempts = [
+            replace(options, array=array, labels=label, weights=weight)
+            for array, label, weight in product(
+                (options.array, None), (labels, None), (weights, None)
+            )
+        ]
         errors = {}
-        for attempt in dict.fromkeys((options, unlabelled, replace(options, array=None), plain)):
+        for attempt in dict.fromkeys((*attempts, replace(attempts[-1], index_column=None))):
             try:
                 return match_rows(attempt.load(source, like), like)
             except NelcError as error:
                 errors[attempt] = error
-        raise errors[unlabelled]
+        raise errors[replace(options, labels=None, weights=None)]

@@ -69,6 +69,15 @@ def print_description(description: dict[str, Any], as_json: bool) -> None:
         print_text(json_text(description).rstrip())
         return
     notices = description.pop("notices")
+    if categories := description["categories"]:
+        sizes = sorted(map(len, categories))
+        alike = all(symbols == categories[0] for symbols in categories)
+        description["categories"] = (
+            " ".join(map(repr, categories[0]))
+            if alike
+            else f"{sizes[0]} to {sizes[-1]} in a column"
+        )
+    description["effective_rows"] = f"{description['effective_rows']:.10g}"
     for name, value in description.items():
         if isinstance(value, dict):
             value = [f"{label!r} ({count})" for label, count in value.items()]

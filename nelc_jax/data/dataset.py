@@ -1,25 +1,27 @@
-"""Rows of bits, with their labels and a record of how they were read."""
+"""Rows of bits or categories, with labels, weights and a record of how they were read."""
 
 import hashlib
+import json
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nelc_jax.data.how_read import HowRead, RowFormat
+from nelc_jax.coding import MISSING, Coding
+from nelc_jax.data.how_read import Categories, Convention, HowRead, RowFormat
 from nelc_jax.errors import NelcError
 
-Convention = Literal["binary", "spin", "boolean"]
 _AS_BITS = HowRead()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
-    """Binary data as `load_data` returns it.
+    """Data as `load_data` returns it.
 
     Attributes:
-        bits: uint8 array of 0 and 1, of shape (rows, columns).
+        bits: uint8 array of shape (rows, columns). It holds 0 and 1, or each entry's index into
+            its column's `categories`, and 255 where an entry is missing.
         labels: for each row an int32 index into `class_names`, or None.
         class_names: the text of each label.
         column_names: the header, if there was one.
@@ -27,6 +29,9 @@ class Dataset:
         convention: how the source wrote its values: 0/1, -1/+1 or true/false.
         source: the built-in name or the path as given.
         notices: every decision taken while reading, in plain words.
+        categories: the symbols of each column, or None for binary data.
+        weights: how many rows each row counts for, or None.
+        row_names: the names of an alignment's sequences.
     """
 
     bits: np.ndarray
@@ -37,6 +42,9 @@ class Dataset:
     convention: Convention = "binary"
     source: str = "memory"
     notices: tuple[str, ...] = ()
+    categories: Categories | None = None
+    weights: np.ndarray | None = None
+    row_names: tuple[str, ...] | None = None
     _how_read: HowRead = _AS_BITS
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -53,13 +61,37 @@ class Dataset:
 
     @property
     def ones(self) -> int:
-        return int(np.count_nonzero(self.bits))
+        return int(np.count_nonzero(self.bits)) - self.missing
+
+    @property
+    def missing(self) -> int:
+        """The number of missing entries."""
+        return int(np.count_nonzero(self.bits == MISSING)) if self.bits.max() > 1 else 0
+
+    @property
+    def effective_rows(self) -> float:
+        """How many unweighted rows these are worth. Whole-number weights are repeats."""
+        if self.weights is None:
+            return self.rows
+        total = float(self.weights.sum())
+        if (self.weights % 1).any():
+            # Kish's number, so that the large weights of a survey claim no more rows than it has.
+            return min(total, total**2 / float(self.weights @ self.weights))
+        return total
+
+    @property
+    def _coding(self) -> Coding:
+        return row_format_of(self).coding
 
     @property
     def digest(self) -> str:
-        """SHA-256 of the shape and the bits, the same whatever file they came from."""
+        """SHA-256 of the shape, entries, symbols and weights, whatever file they came from."""
         digest = hashlib.sha256(f"{self.rows}x{self.columns}:".encode())
-        digest.update(np.ascontiguousarray(np.packbits(self.bits, axis=1)).data)
+        digest.update(packed(self.bits).data)
+        if self.categories is not None:
+            digest.update(json.dumps(self.categories).encode())
+        if self.weights is not None:
+            digest.update(self.weights.astype("<f8").data)
         return digest.hexdigest()
 
     def describe(self) -> dict[str, Any]:
@@ -68,17 +100,22 @@ class Dataset:
         if self.labels is not None:
             counts = np.bincount(self.labels, minlength=len(self.class_names))
             classes = dict(zip(self.class_names, counts.tolist(), strict=True))
+        # As a signed byte, a missing entry is below all others.
+        lowest, highest = self.bits.min(0), np.uint8(self.bits).view(np.int8).max(0)
         return {
             "source": self.source,
             "rows": self.rows,
             "columns": self.columns,
-            "ones": self.ones,
+            "ones": None if self.categories else self.ones,
+            "missing": self.missing,
+            "effective_rows": self.effective_rows,
             "digest": self.digest,
-            "constant_columns": int((self.bits.min(axis=0) == self.bits.max(axis=0)).sum()),
+            "constant_columns": int((lowest == highest).sum()),
             "convention": self.convention,
             "threshold": self._how_read.cut and self._how_read.cut.threshold,
             "image_shape": list(self.image_shape) if self.image_shape else None,
             "column_names": list(self.column_names) if self.column_names else None,
+            "categories": list(map(list, self.categories)) if self.categories else None,
             "classes": classes,
             "notices": list(self.notices),
         }
@@ -92,25 +129,45 @@ class Dataset:
             raise NelcError(f"Cannot take these rows of {self.source}: {error}.") from None
         if not len(bits):
             raise NelcError(f"No rows of {self.source} were selected.")
-        return replace(self, bits=bits, labels=None if self.labels is None else self.labels[picked])
+        labels, weights = (None if of is None else of[picked] for of in (self.labels, self.weights))
+        if weights is not None and not weights.any():
+            raise NelcError(f"The selected rows of {self.source} all have a weight of zero.")
+        names = self.row_names and tuple(np.array(self.row_names, object)[picked])
+        return replace(self, bits=bits, labels=labels, weights=weights, row_names=names)
 
     def __repr__(self) -> str:
         classes = "" if self.labels is None else f", {len(self.class_names)} classes"
-        return f"Dataset({self.source!r}, {self.rows} x {self.columns}, {self.convention}{classes})"
+        kind: str = "categorical" if self.categories else self.convention
+        kind += f", {self.missing} missing" * bool(self.missing)
+        kind += ", weighted" * (self.weights is not None)
+        return f"Dataset({self.source!r}, {self.rows} x {self.columns}, {kind}{classes})"
+
+
+def packed(codes: np.ndarray) -> np.ndarray:
+    """Eight entries to a byte if all are bits, and otherwise one."""
+    return np.ascontiguousarray(np.packbits(codes, axis=1) if codes.max() <= 1 else codes)
 
 
 def distinct_rows(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows of a table of bits, and the index of each row among them."""
-    packed = np.ascontiguousarray(np.packbits(bits, axis=1))
+    """The distinct rows of a table of bytes, and the index of each row among them."""
+    keys = packed(bits)
     _, first, index = np.unique(
-        packed.view(f"V{packed.shape[1]}")[:, 0], return_index=True, return_inverse=True
+        keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
     )
     return bits[first], index
 
 
 def row_format_of(data: Dataset) -> RowFormat:
     """What a model that was trained on these rows expects of new ones."""
-    return RowFormat(data.columns, data.column_names, data.image_shape, data._how_read)
+    return RowFormat(
+        data.columns,
+        data.column_names,
+        data.image_shape,
+        data._how_read,
+        True,
+        data.categories,
+        data.convention,
+    )
 
 
 def to_convention(bits: ArrayLike, convention: Convention) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from nelc_jax.data.dataset import Dataset, distinct_rows
+from nelc_jax.data.weights import reweighted
 from nelc_jax.errors import NelcError, caution
 
 # Beyond this share of repeated rows, unseen rows are no fair sample of new ones.
@@ -34,7 +35,11 @@ def with_test_rows(
             "unlike any training row, so new data may score higher or lower than they do."
         )
     noted = replace(data, notices=(*data.notices, notice))
-    return noted.take(~held), noted.take(held)
+    training, test = noted.take(~held), noted.take(held)
+    # A row's neighbours on the other side would lower its weight for nothing.
+    if identity := data._how_read.reweight:
+        return reweighted(training, identity), reweighted(test, identity)
+    return training, test
 
 
 def _kinds_to_hold(counts: np.ndarray, wanted: int) -> np.ndarray:

@@ -2,10 +2,19 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
+
+from nelc_jax.coding import Coding
 
 # Whole numbers that are cut higher are intensities, of which no row holds only 0 and 1.
 _LARGEST_COUNT = 10
+
+Convention = Literal["binary", "spin", "boolean"]
+Categories = tuple[tuple[str, ...], ...]  # The symbols of each column.
+
+
+def categories_from_json(content: list[list[str]] | None) -> Categories | None:
+    return None if content is None else tuple(map(tuple, content))
 
 
 class Cut(NamedTuple):
@@ -40,6 +49,10 @@ class HowRead(NamedTuple):
     cut: Cut | None = None
     label_column: str | None = None
     index_column: str | None = None
+    weight_column: str | None = None
+    missing: tuple[str, ...] = ()  # Marks of a missing entry, beside the usual ones.
+    reweight: float | None = None  # The identity that the weights come from.
+    label_position: int | None = None  # The number of data columns before the labels.
 
     def to_json(self) -> dict[str, Any]:
         return self._asdict() | {"cut": self.cut and self.cut._asdict()}
@@ -49,7 +62,7 @@ class HowRead(NamedTuple):
         cut = content["cut"]
         if cut is not None:
             cut = Cut(**cut | {"span": cut["span"] and tuple(cut["span"])})
-        return cls(cut, content["label_column"], content["index_column"])
+        return cls(**content)._replace(cut=cut, missing=tuple(content.get("missing", ())))
 
     @classmethod
     def from_notices(cls, notices: Iterable[str]) -> Self:
@@ -72,6 +85,14 @@ class RowFormat(NamedTuple):
     image_shape: tuple[int, int] | None = None
     how_read: HowRead = HowRead()
     is_known: bool = True  # False for bare parameters, which tell the number of columns alone.
+    categories: Categories | None = None
+    convention: Convention = "binary"
+
+    @property
+    def coding(self) -> Coding:
+        if self.categories is None:
+            return Coding.of_bits(self.columns)
+        return Coding(tuple(map(len, self.categories)))
 
     def to_json(self) -> dict[str, Any]:
         return self._asdict() | {"how_read": self.how_read.to_json()}
@@ -80,4 +101,8 @@ class RowFormat(NamedTuple):
     def from_json(cls, content: dict[str, Any]) -> Self:
         names, shape = (content[key] and tuple(content[key]) for key in cls._fields[1:3])
         how_read = HowRead.from_json(content["how_read"])
-        return cls(content["columns"], names, shape, how_read, content["is_known"])
+        symbols = (
+            categories_from_json(content.get("categories")),
+            content.get("convention", "binary"),
+        )
+        return cls(content["columns"], names, shape, how_read, content["is_known"], *symbols)

@@ -10,6 +10,7 @@ from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.how_read import RowFormat
 from nelc_jax.data.load import read_like
 from nelc_jax.data.reading import listing, quoted
+from nelc_jax.data.symbols import in_categories_of
 from nelc_jax.data.table.spelling import without_formula_guard
 from nelc_jax.errors import NelcError, caution
 
@@ -21,6 +22,11 @@ def load_new_rows(source: Any, like: RowFormat) -> Dataset:
 
 def match_rows(data: Dataset, like: RowFormat) -> Dataset:
     """The data with their columns in the model's order, or an error that names what differs."""
+    return matched_rows(data, like)[0]
+
+
+def matched_rows(data: Dataset, like: RowFormat) -> tuple[Dataset, list[int] | None]:
+    """Also where each of the model's columns was among the data's, if elsewhere."""
     name = "The data" if data.source == "memory" else data.source
     order = column_order(data.column_names, like, name)
     if data.columns != like.columns:
@@ -32,19 +38,20 @@ def match_rows(data: Dataset, like: RowFormat) -> Dataset:
         )
     _question_cut(data, like, name)
     if order is not None:
-        return replace(
+        data = replace(
             data,
             bits=data.bits.take(order, axis=1),
+            categories=data.categories and tuple(data.categories[column] for column in order),
             column_names=like.column_names,
             image_shape=like.image_shape,
             notices=(*data.notices, "The columns were put in the training rows' order, by name."),
         )
-    if data.image_shape and like.image_shape and data.image_shape != like.image_shape:
+    elif data.image_shape and like.image_shape and data.image_shape != like.image_shape:
         raise NelcError(
             f"{name} holds images of shape {data.image_shape}, but the model's are of shape "
             f"{like.image_shape}."
         )
-    return data
+    return in_categories_of(like, data, name), order
 
 
 def _keys(names: Sequence[str]) -> list[str]:
@@ -110,7 +117,12 @@ def _question_cut(data: Dataset, like: RowFormat, name: str) -> None:
         return
     if own is None:
         off = -1 if data.convention == "spin" else 0
-        if data.convention != "boolean" and trained.confuses(off) and data.ones:
+        if (
+            data.convention != "boolean"
+            and not data.categories
+            and trained.confuses(off)
+            and data.ones
+        ):
             caution(
                 f"{name} was read as bits, but the training rows were cut. "
                 f"If these are raw values, read them with threshold={trained.threshold:g}."

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from nelc_jax.data.how_read import Cut, RowFormat
+from nelc_jax.data.table.spelling import is_missing, parse_number, parse_value
 from nelc_jax.errors import NelcError
 
 MAX_VALUES = 2**32  # A value takes one byte in memory.
@@ -23,6 +24,11 @@ class Reading:
     index_column: bool | None = None
     encoding: str | None = None
     like: RowFormat | None = None  # Of the training rows, if these are new ones.
+    weight_column: str | int | None = None
+    missing: tuple[str, ...] = ()
+    categorical: bool = False
+    alphabet: tuple[str, ...] | None = None
+    keeps_empty_rows: bool = False  # Whether a line of bare separators is always a row.
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -35,6 +41,23 @@ class Reading:
     def takes_any_number(self) -> bool:
         inherited = self.training_cut
         return self.threshold is not None or (inherited is not None and not inherited.is_grey)
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        return [number for mark in self.missing if (number := parse_number(mark)) is not None]
+
+    def is_marked_missing(self, cell: str) -> bool:
+        """Whether it is one of the caller's own marks; a number in any spelling."""
+        return bool(self.missing) and (
+            cell.strip() in self.missing or parse_number(cell) in self.missing_numbers
+        )
+
+    def value_of(self, cell: str) -> float | None:
+        """The number or truth value in a cell, NaN if it is missing, and None for anything else."""
+        if self.is_marked_missing(cell):
+            return math.nan
+        value = parse_value(cell)
+        return math.nan if value is None and is_missing(cell) else value
 
     def note(self, decision: str) -> None:
         if decision not in self.notices:

@@ -1,69 +1,84 @@
-"""A whole Dataset in one bit-packed .npz, which makes a run folder self-contained."""
+"""A whole Dataset as a few arrays, which makes a run folder self-contained."""
 
 import json
 import os
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.how_read import HowRead
+from nelc_jax.data.dataset import Dataset, packed
+from nelc_jax.data.how_read import HowRead, categories_from_json
 from nelc_jax.errors import NelcError
 
 FORMAT_VERSION = 2
 DESCRIPTION_KEY = "nelc_dataset"
-_TUPLE_FIELDS = ("class_names", "column_names", "image_shape", "notices")
+_TUPLE_FIELDS = ("class_names", "column_names", "image_shape", "notices", "row_names")
+
+
+def dataset_arrays(dataset: Dataset) -> dict[str, Any]:
+    """Every field, without pickle. Complete binary data take one bit for each value."""
+    description = {
+        "format_version": FORMAT_VERSION,
+        "how_read": dataset._how_read.to_json(),
+        **{
+            name: getattr(dataset, name)
+            for name in ("columns", "convention", "source", "categories", *_TUPLE_FIELDS)
+        },
+    }
+    arrays = {
+        DESCRIPTION_KEY: np.frombuffer(json.dumps(description).encode(), np.uint8),
+        "packed_bits" if dataset.bits.max() <= 1 else "codes": packed(dataset.bits),
+        "labels": dataset.labels,
+        "weights": dataset.weights,
+    }
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def dataset_from_arrays(arrays: Mapping[str, np.ndarray], name: str) -> Dataset:
+    description = json.loads(arrays[DESCRIPTION_KEY].tobytes())
+    if description["format_version"] > FORMAT_VERSION:
+        raise NelcError(
+            f"{name} has data format version {description['format_version']}, and this "
+            f"release reads up to version {FORMAT_VERSION}. Upgrade nelc-jax."
+        )
+    if description["format_version"] == 1:
+        how_read = HowRead.from_notices(description["notices"])
+    else:
+        how_read = HowRead.from_json(description["how_read"])
+    if (codes := arrays.get("codes")) is None:
+        codes = np.unpackbits(arrays["packed_bits"], axis=1, count=description["columns"])
+    tuples: dict[str, Any] = {
+        field: tuple(description[field])
+        for field in _TUPLE_FIELDS
+        if description.get(field) is not None
+    }
+    return Dataset(
+        bits=codes,
+        labels=arrays.get("labels"),
+        weights=arrays.get("weights"),
+        convention=description["convention"],
+        source=description["source"],
+        categories=categories_from_json(description.get("categories")),
+        _how_read=how_read,
+        **tuples,
+    )
 
 
 def save_dataset(dataset: Dataset, path: str | os.PathLike[str]) -> None:
-    """Write every field of `dataset` to `path`, at one bit for each value and without pickle."""
-    description = {
-        "format_version": FORMAT_VERSION,
-        "columns": dataset.columns,
-        "convention": dataset.convention,
-        "source": dataset.source,
-        "how_read": dataset._how_read.to_json(),
-        **{name: getattr(dataset, name) for name in _TUPLE_FIELDS},
-    }
-    arrays: dict[str, Any] = {
-        DESCRIPTION_KEY: np.frombuffer(json.dumps(description).encode(), np.uint8),
-        "packed_bits": np.packbits(dataset.bits, axis=1),
-    }
-    if dataset.labels is not None:
-        arrays["labels"] = dataset.labels
     # Given a name, NumPy would append ".npz" to it.
     with Path(path).open("wb") as file:
-        np.savez(file, **arrays)
+        np.savez(file, **dataset_arrays(dataset))
 
 
 def open_dataset(path: str | os.PathLike[str]) -> Dataset:
     """Read back what `save_dataset` wrote."""
     try:
         with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
-            description = json.loads(arrays[DESCRIPTION_KEY].tobytes())
-            if description["format_version"] > FORMAT_VERSION:
-                raise NelcError(
-                    f"{path} has data format version {description['format_version']}, and this "
-                    f"release reads up to version {FORMAT_VERSION}. Upgrade nelc-jax."
-                )
-            for name in _TUPLE_FIELDS:
-                if description[name] is not None:
-                    description[name] = tuple(description[name])
-            if description["format_version"] == 1:
-                how_read = HowRead.from_notices(description["notices"])
-            else:
-                how_read = HowRead.from_json(description["how_read"])
-            return Dataset(
-                bits=np.unpackbits(arrays["packed_bits"], axis=1, count=description["columns"]),
-                labels=arrays.get("labels"),
-                convention=description["convention"],
-                source=description["source"],
-                _how_read=how_read,
-                **{name: description[name] for name in _TUPLE_FIELDS},
-            )
+            return dataset_from_arrays(arrays, str(path))
     except NelcError:
         raise
     except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error) as error:

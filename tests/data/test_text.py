@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from nelc_jax.data import load_data
-from nelc_jax.data.text import lines, reader
+from nelc_jax.data.text import bit_rows, lines
 from nelc_jax.errors import NelcError, NelcWarning
 
 ROWS = [[1, 0, 1], [0, 0, 1], [1, 1, 0]]
@@ -140,15 +140,8 @@ def test_index_column_can_be_forced_either_way(read):
         ("1,0\n0,0,1\n1,1,0\n", "line 1, column 3: the row is cut short"),
         ("1,0,1\n0,0,1,1\n1,1,0\n", "line 2, column 4: the row is too long"),
         ("1 0\n1 1\n1 1.0e", "line 3, column 2: '1.0e' is not a number"),
-        ("1,0,1\n\n0,,1\n1,1,0\n", "line 3, column 2: a value is missing"),
-        ("1\t0\t1\n0\t\t1\n1\t1\t0\n", "line 2, column 2: a value is missing"),
-        (",0,1\n1,0,1\n1,1,0\n", "line 1, column 1: a value is missing"),
-        ("NA,NA\n1,0\n0,1\n", "line 1, column 1: a value is missing"),
-        ("1,0\n#N/A,1\n0,1\n", "line 2, column 1: a value is missing"),
         ("1,0\n#DIV/0!,1\n0,1\n", "line 2, column 1: '#DIV/0!' is not a number"),
-        ("0,1,NA,NA\n1,0,1,1\n0,1,1,1\n", "line 1, column 3: a value is missing"),
         ("1,0\n0,1\nThe end\n", "line 3, column 1: 'The end' is not a row"),
-        ('x\n1\n""\n0\n', r"line 3, column 1 \('x'\): a value is missing"),
         ("1,O,1\n0,0,1\n1,1,0\n", "line 1, column 2: 'O'.*header or a row"),
         ("a,b,c,d\n1,0,1\n1,0,1\n", "line 1, column 4: it has 4 names"),
         ("a,b\n1,0,1\n1,0,1\n", "line 1, column 3: it has 2 names"),
@@ -217,7 +210,7 @@ def test_the_fast_path_agrees_with_the_slow_one_on_damaged_text(read, monkeypatc
         content[place : place + rng.integers(2)] = rng.choice([*'01-., \t\n"#x', ""])
         fast = outcome("".join(content))
         with monkeypatch.context() as patch:
-            patch.setattr(reader, "parse_regular", lambda *_: None)
+            patch.setattr(bit_rows, "parse_regular", lambda *_: None)
             assert outcome("".join(content)) == fast, "".join(content)
 
 

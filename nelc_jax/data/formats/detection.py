@@ -3,6 +3,7 @@
 import errno
 import gzip
 import io
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from typing import Literal, TypeGuard
 from nelc_jax.data.mnist import BUILT_IN_NAMES
 from nelc_jax.data.reading import Reading
 
-Format = Literal["text", ".npy", ".npz", "IDX", "MATLAB", "MATLAB v7.3", "HDF5"]
+Format = Literal["text", "FASTA", ".npy", ".npz", "IDX", "MATLAB", "MATLAB v7.3", "HDF5"]
 
 _SIGNATURES: dict[bytes, Format] = {
     b"\x93NUMPY": ".npy",
@@ -35,6 +36,11 @@ _REFUSED = {
         "Excel, Parquet, Arrow and R data files are not read. Save the table as CSV."
     ),
 }
+# A name after any comments, and then a line of letters: a table's header may begin with ">" too.
+_FASTA = re.compile(
+    rb"\s*+([#;][^\r\n]*+\s*+)*+>[^\r\n]*+\s*+(>|$|[-.*?A-Za-z][^,;|\t\r\n]*+\t*+([\r\n]|$))"
+)
+FASTA_SUFFIXES = (".fasta", ".fa", ".fas", ".afa")
 _BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5")
 
 
@@ -50,7 +56,7 @@ def open_file(reading: Reading) -> Iterator[tuple[io.BufferedReader, Format]]:
             if stream.peek(2).startswith(b"\x1f\x8b"):
                 reading.note("Unpacked gzip.")
                 stream = stack.enter_context(io.BufferedReader(gzip.GzipFile(fileobj=stream)))
-            yield stream, _detect_format(stream.peek(128), path, reading)
+            yield stream, _detect_format(stream.peek(4096), path, reading)
     except FileNotFoundError:
         raise reading.error(
             f"there is no such file. The built-in names are {', '.join(BUILT_IN_NAMES)}."
@@ -82,6 +88,9 @@ def _detect_format(start: bytes, path: Path, reading: Reading) -> Format:
     suffix = path.suffix.lower()
     if suffix == ".mat" and b"\0" in start:  # Version 4 has no signature.
         return "MATLAB"
+    if suffix in FASTA_SUFFIXES and start.lstrip().startswith(b">"):
+        return "FASTA"
     if suffix in _BINARY_SUFFIXES:
         raise reading.error(f"it does not begin as a {suffix} file does: damaged or misnamed.")
-    return "text"
+    # Without byte-order marks and the zeros of UTF-16.
+    return "FASTA" if _FASTA.match(start.translate(None, b"\0\xef\xbb\xbf\xfe\xff")) else "text"

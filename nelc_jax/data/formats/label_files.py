@@ -1,4 +1,4 @@
-"""Labels from a file of their own, or from an array beside the data."""
+"""Labels or weights from a file of their own, or from an array beside the data."""
 
 import io
 import math
@@ -9,42 +9,42 @@ from nelc_jax.data.formats.containers import describe_arrays, list_arrays, open_
 from nelc_jax.data.formats.detection import Format, open_file
 from nelc_jax.data.formats.stored_array import Entry
 from nelc_jax.data.reading import Reading, listing, quoted
-from nelc_jax.data.table.labels import label_vector
+from nelc_jax.data.table.labels import row_vector
 from nelc_jax.data.table.spelling import parse_number
 from nelc_jax.data.text.lines import Line, read_blocks, split_cells, split_lines, trim_cells
 
 _MOST_LINES_ABOVE = 5
 
 
-def read_label_file(rows: int, reading: Reading) -> Sequence[Any]:
-    """The `rows` labels in the file `reading.source`."""
+def read_label_file(rows: int, reading: Reading, noun: str) -> Sequence[Any]:
+    """The `rows` labels or weights, as `noun` calls them, in the file `reading.source`."""
     labels: Sequence[Any]
     with open_file(reading) as (stream, kind):
-        if kind == "text":
-            labels = _text_labels(stream, rows, reading)
+        if kind in ("text", "FASTA"):
+            labels = _text_labels(stream, rows, reading, noun)
         else:
             entries = list_arrays(stream, kind, reading)
             fitting = [entry for entry in entries.values() if math.prod(entry.shape) == rows]
             if len(entries) > 1 and len(fitting) != 1:
                 raise reading.error(
-                    f"exactly one array must hold {rows:,} labels, but the arrays are "
+                    f"exactly one array must hold {rows:,} {noun}, but the arrays are "
                     f"{describe_arrays(entries)}."
                 )
-            labels = read_label_array((fitting or list(entries.values()))[0], kind, reading)
+            labels = read_label_array((fitting or list(entries.values()))[0], kind, reading, noun)
     if len(labels) != rows:
-        raise reading.error(f"there are {len(labels):,} labels for {rows:,} rows of data.")
+        raise reading.error(f"there are {len(labels):,} {noun} for {rows:,} rows of data.")
     return labels
 
 
-def read_label_array(entry: Entry, kind: Format, reading: Reading) -> Sequence[Any]:
+def read_label_array(entry: Entry, kind: Format, reading: Reading, noun: str) -> Sequence[Any]:
     if not entry.shape or 0 in entry.shape:
-        raise reading.error(f"the array of labels has shape {entry.shape}: it is not a list.")
+        raise reading.error(f"the array of {noun} has shape {entry.shape}: it is not a list.")
     # As one column, since MATLAB's row of labels may be longer than a row of data can be.
     table = open_entry(entry._replace(shape=(math.prod(entry.shape),)), kind, reading)
-    return label_vector(table.rows(slice(0, table.shape[0])), reading)
+    return row_vector(table.rows(slice(0, table.shape[0])), reading, noun)
 
 
-def _text_labels(stream: io.BufferedReader, rows: int, reading: Reading) -> list[str]:
+def _text_labels(stream: io.BufferedReader, rows: int, reading: Reading, noun: str) -> list[str]:
     lines = [line for block in read_blocks(stream, reading) for line in split_lines(block, reading)]
     content = [line for line in lines if not line.is_comment]
     # Too few lines are left when the labels themselves begin like comments.
@@ -53,7 +53,7 @@ def _text_labels(stream: io.BufferedReader, rows: int, reading: Reading) -> list
     if len(lines) == 1 and rows > 1:
         splits = (split_cells(lines[0].text, separator) for separator in (",", ";", "\t", None))
         return [cell.strip() for cell in max(splits, key=lambda cells: len(cells) == rows)]
-    labels = _last_cells(lines, rows, reading)
+    labels = _last_cells(lines, rows, reading, noun)
     above, below = labels[:-rows], labels[-rows:]
     if not above or not _are_headings(above, below):
         return labels
@@ -66,7 +66,7 @@ def _text_labels(stream: io.BufferedReader, rows: int, reading: Reading) -> list
     return below
 
 
-def _last_cells(lines: list[Line], rows: int, reading: Reading) -> list[str]:
+def _last_cells(lines: list[Line], rows: int, reading: Reading, noun: str) -> list[str]:
     """Each line's label: its one cell, or what follows the index of pandas or R."""
     for separator in (",", ";", "\t", None):
         table = [split_cells(line.text, separator) for line in lines]
@@ -82,8 +82,8 @@ def _last_cells(lines: list[Line], rows: int, reading: Reading) -> list[str]:
             return [cells[1] if len(cells) > 1 else "" for cells in table]
         if separator and not _is_number(lines[-1].text):  # A decimal comma separates nothing.
             raise reading.error(
-                "a file of labels must have one column, or an index and one column. "
-                f"Put double quotes around labels that contain {separator!r}.",
+                f"a file of {noun} must have one column, or an index and one column. "
+                f"Put double quotes around {noun} that contain {separator!r}.",
                 f"line {lines[-1].number}, column 2",
             )
     # No line holds a zero byte, so this only unquotes.

@@ -1,8 +1,10 @@
 """Arrays, sparse matrices, data frames and lists, read a block of rows at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +12,11 @@ import numpy as np
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.reading import BLOCK_SIZE, Reading
 from nelc_jax.data.table.binarise import Binariser
+from nelc_jax.data.table.categorise import Categoriser
 from nelc_jax.data.table.columns import Columns, assign_columns
 from nelc_jax.data.table.labels import attach_labels
-from nelc_jax.data.table.spelling import is_boolean, parse_value
+from nelc_jax.data.table.spelling import is_bit, is_boolean, symbol_of
+from nelc_jax.data.weights import attach_weights
 
 
 class Table(NamedTuple):
@@ -21,6 +25,8 @@ class Table(NamedTuple):
     shape: tuple[int, ...]
     rows: Callable[[slice], np.ndarray]
     column_names: tuple[str, ...] | None = None
+    # By column, for a data frame's categorical ones.
+    categories: Mapping[int, tuple[str, ...]] = MappingProxyType({})
 
 
 def as_table(source: Any, reading: Reading) -> Table:
@@ -31,9 +37,14 @@ def as_table(source: Any, reading: Reading) -> Table:
         return Table(matrix.shape, lambda rows: matrix[rows].toarray())
     names = tuple(map(str, source.columns)) if hasattr(source, "columns") else None
     if hasattr(source, "iloc"):
-        return Table(source.shape, lambda rows: source.iloc[rows].to_numpy(), names)
+        declared = {
+            column: tuple(dict.fromkeys(map(symbol_of, dtype.categories)))
+            for column, dtype in enumerate(source.dtypes if names else [source.dtype])
+            if hasattr(dtype, "categories")
+        }
+        return Table(source.shape, lambda rows: source.iloc[rows].to_numpy(), names, declared)
     if np.ma.is_masked(source):
-        return Table(source.shape, lambda rows: source[rows].astype(float).filled(np.nan))
+        return Table(source.shape, lambda rows: unmasked(source[rows]))
     try:
         array = np.asarray(source)
     except (ValueError, TypeError) as error:
@@ -49,36 +60,69 @@ def as_table(source: Any, reading: Reading) -> Table:
     return Table(array.shape, array.__getitem__, names)
 
 
+def unmasked(array: np.ma.MaskedArray) -> np.ndarray:
+    """With NaN for what is masked. Truth values and text keep their kind."""
+    values = array.data.astype(float if array.dtype.kind in "iuf" else object)
+    values[np.ma.getmaskarray(array)] = np.nan
+    return values
+
+
 def read_table(table: Table, reading: Reading) -> Dataset:
-    """The table as bits. Its first axis counts the samples."""
+    """The table as bits or categories. Its first axis counts the samples."""
     if not table.shape or 0 in table.shape:
         raise reading.error(f"there are no rows of values: the shape is {table.shape}.")
     reading.check_size(table.shape)
     width = math.prod(table.shape[1:])
     image_shape = _image_shape(table.shape, reading)
     columns = assign_columns(width, table.column_names, bool(reading.index_column), reading)
+    declared = (symbol for column in columns.data for symbol in table.categories.get(column, ()))
+    categorical = reading.categorical or not (
+        reading.takes_any_number or all(map(is_bit, declared))
+    )
     binariser = Binariser(columns, len(columns.data), reading)
+    categoriser = Categoriser(columns, reading, table.categories) if categorical else None
     labels: list[Any] = []
+    weights: list[Any] = []
     booleans: list[bool] = []
     step = max(1, BLOCK_SIZE // width)
     for start in range(0, table.shape[0], step):
         block = table.rows(slice(start, min(start + step, table.shape[0]))).reshape(-1, width)
-        if columns.label is not None:
-            labels.extend(block[:, columns.label].tolist())
+        for column, cells in ((columns.label, labels), (columns.weight, weights)):
+            if column is not None:
+                cells.extend(block[:, column].tolist())
         if len(columns.data) < width:
             block, image_shape = block[:, columns.data], None
-        booleans = booleans or [is_boolean(str(cell)) for cell in block[0]]
         name_row = partial(_name_row, start)
-        binariser.add(_as_numbers(block, columns, name_row, reading), name_row)
-    bits, convention, cut = binariser.finish(booleans)
-    dataset = Dataset(
-        bits,
+        # Extension types such as bfloat16 have the kind "V", as records do.
+        if block.dtype.kind not in "biufOUSTV" or block.dtype.names:
+            raise reading.error(f"values of type {block.dtype} cannot be read as bits.")
+        if categoriser:
+            categoriser.add(block, name_row)
+            continue
+        numbers = _as_numbers(block, columns, name_row, reading)
+        booleans = booleans or _first_booleans(block, numbers)
+        binariser.add(numbers, name_row)
+    if categoriser:
+        (codes, categories), cut = categoriser.finish(), None
+        dataset = Dataset(codes, categories=categories)
+    else:
+        bits, convention, cut = binariser.finish(booleans)
+        dataset = Dataset(bits, convention=convention)
+    dataset = replace(
+        dataset,
         column_names=columns.data_names,
         image_shape=image_shape,
-        convention=convention,
         _how_read=columns.how_read(cut),
     )
+    if columns.weight is not None:
+        dataset = attach_weights(dataset, weights, reading)
     return dataset if columns.label is None else attach_labels(dataset, labels, reading)
+
+
+def _first_booleans(block: np.ndarray, numbers: np.ndarray) -> list[bool]:
+    observed = ~np.isnan(numbers)
+    first_cells = block[observed.argmax(0), np.arange(block.shape[1])][observed.any(0)]
+    return [is_boolean(str(cell)) for cell in first_cells]
 
 
 def _name_row(start: int, row: int) -> str:
@@ -105,9 +149,6 @@ def _as_numbers(
         return block.astype(np.uint8)
     if block.dtype.kind in "iuf":
         return block
-    # Extension types such as bfloat16 have the kind "V", as records do.
-    if block.dtype.kind not in "OUSTV" or block.dtype.names:
-        raise reading.error(f"values of type {block.dtype} cannot be read as bits.")
     try:
         return block.astype(float)
     except (ValueError, TypeError, OverflowError):
@@ -115,7 +156,7 @@ def _as_numbers(
     numbers = np.empty(block.shape)
     for (row, column), cell in np.ndenumerate(block):
         text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
-        value = parse_value(text)
+        value = reading.value_of(text)
         if value is None:
             raise columns.bad_cell(text, columns.data[column], name_row(row), reading)
         numbers[row, column] = value

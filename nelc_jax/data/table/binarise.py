@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nelc_jax.data.dataset import Convention
-from nelc_jax.data.how_read import Cut
+from nelc_jax.coding import MISSING
+from nelc_jax.data.how_read import Convention, Cut
 from nelc_jax.data.reading import Reading
-from nelc_jax.data.table.columns import MISSING_VALUE, Columns
+from nelc_jax.data.table.columns import CATEGORIES_ADVICE, Columns
 from nelc_jax.errors import NelcError
 
 _THRESHOLD_FLAG = "--threshold T (threshold=T)"
@@ -30,12 +30,14 @@ class Binariser:
 
     Whether the scale is 0 to 1 or 0 to 255 is known only after the last row, so a byte holds how
     many of the two half-way marks its value exceeds. A higher bit of the byte tells whether it
-    exceeds a threshold that is known beforehand.
+    exceeds a threshold that is known beforehand. Missing entries count for nothing in that.
     """
 
     def __init__(self, columns: Columns, width: int, reading: Reading) -> None:
         self._columns, self._width, self._reading = columns, width, reading
         self._levels = bytearray()  # Grows in place, where joining blocks would double the memory.
+        self._holes: list[tuple[int, np.ndarray]] = []  # A block's first row, and its packed mask.
+        self._observed = 0
         self._first: dict[str, _Sighting] = {}
         self._lowest = np.inf
         self._highest = np.full(width, -np.inf)
@@ -60,44 +62,53 @@ class Binariser:
                 place = f"{name_row(row)}, {self._columns.describe(in_source)}"
                 self._first[kind] = _Sighting(float(values[row, column]), in_source, place)
 
+        absent = None
+        if marks := self._reading.missing_numbers:
+            values = np.where(np.any([values == mark for mark in marks], 0), np.nan, values)
         if values.dtype.kind == "f" and not np.isfinite(values).all():
-            sight("not finite", ~np.isfinite(values))
-            value, _, place = self._first["not finite"]
-            problem = MISSING_VALUE if np.isnan(value) else "the value is infinite."
-            raise self._reading.error(problem, place)
+            sight("infinite", np.isinf(values))
+            if "infinite" in self._first:
+                raise self._reading.error("the value is infinite.", self._first["infinite"].place)
+            absent = np.isnan(values)
+            self._holes.append((self.rows, np.packbits(absent, axis=1)))
+        seen = np.full(self._width, len(values)) - (0 if absent is None else absent.sum(0))
+        self._observed += int(seen.sum())
 
         zero, minus_one = values == 0, values == -1
         grey = ~(zero | minus_one | (values == 1))
+        if absent is not None:
+            grey &= ~absent
         sight("zero", zero)
         sight("minus one", minus_one)
         sight("grey", grey)
-        self._lowest = min(self._lowest, float(values.min()))
-        self._highest = np.maximum(self._highest, values.max(axis=0))
-        self._nonzero += len(values) - zero.sum(axis=0, dtype=np.int32)
+        self._lowest = float(np.fmin(self._lowest, np.fmin.reduce(values, axis=None)))
+        self._highest = np.fmax(self._highest, np.fmax.reduce(values, axis=0))
+        self._nonzero += seen - zero.sum(axis=0, dtype=np.int32)
         levels = (values > _UNIT_HALF).view(np.uint8)
         if grey.any():
             self._greys += grey.sum(axis=0)
             levels += values > _BYTE_HALF
         if self._threshold is not None:
             self._are_bytes &= values.dtype == np.uint8
-            self._whole = self._whole and bool((values == values.round()).all())
+            self._whole = self._whole and np.array_equal(values, values.round(), equal_nan=True)
             levels |= (values > self._threshold).view(np.uint8) << _ABOVE_THRESHOLD_BIT
         if self._inherited and self._inherited.span:
             low, high = self._inherited.span
             self._outside_span += int(np.count_nonzero(((values < low) | (values > high)) & ~zero))
         self._levels += levels.tobytes()
 
-    def finish(
-        self, first_row_booleans: Sequence[bool]
-    ) -> tuple[np.ndarray, Convention, Cut | None]:
-        """The bits, their convention, and the cut if the values were not taken as bits."""
+    def finish(self, first_booleans: Sequence[bool]) -> tuple[np.ndarray, Convention, Cut | None]:
+        """The bits, their convention, and the cut if the values were not taken as bits.
+
+        `first_booleans` tells for the columns' first values whether they were true or false.
+        """
         levels = np.frombuffer(self._levels, np.uint8).reshape(-1, self._width)
         seen, cut = self._first.keys(), None
-        booleans = first_row_booleans[0] and "grey" not in seen
-        if self._inherited:
-            cut = self._as_in_training(
-                levels, self._inherited, booleans and all(first_row_booleans)
-            )
+        booleans = any(first_booleans[:1]) and "grey" not in seen
+        if not self._observed:
+            cut = self._inherited
+        elif self._inherited:
+            cut = self._as_in_training(levels, self._inherited, booleans and all(first_booleans))
         elif self._threshold is not None:
             span = self._lowest, float(self._highest.max())
             cut = Cut.given(self._threshold, span, self._whole)._replace(of_bytes=self._are_bytes)
@@ -108,9 +119,14 @@ class Binariser:
         elif {"zero", "minus one"} <= seen:
             raise self._reading.error(
                 f"-1 here, but 0 at {self._first['zero'].place}. Values must be 0/1 or -1/+1, "
-                f"not a mix. With {_THRESHOLD_FLAG}, values above T are 1 and the others 0.",
+                f"not a mix. With {_THRESHOLD_FLAG}, values above T are 1 and the others 0. "
+                "If one marks a missing entry, give it to --missing (missing=). "
+                + CATEGORIES_ADVICE,
                 self._first["minus one"].place,
             )
+        for first, mask in self._holes:
+            absent = np.unpackbits(mask, axis=1, count=self._width).view(bool)
+            levels[first : first + len(mask)][absent] = MISSING
         if seen == {"minus one"}:
             self._reading.note("Values are spins: -1 is read as 0, and +1 as 1.")
             return levels, "spin", cut
@@ -118,8 +134,9 @@ class Binariser:
 
     def _apply_threshold(self, levels: np.ndarray, name: str, advice: str = "") -> None:
         levels >>= _ABOVE_THRESHOLD_BIT
-        if levels.min() == levels.max() and (self._nonzero.any() or not self._inherited):
-            outcome = f"{name} {self._threshold:g} makes every bit {levels[0, 0]}."
+        ones = np.count_nonzero(levels)
+        if ones in (0, self._observed) and (self._nonzero.any() or not self._inherited):
+            outcome = f"{name} {self._threshold:g} makes every bit {min(ones, 1)}."
             self._reading.warn(outcome + advice)
 
     def _as_in_training(self, levels: np.ndarray, cut: Cut, booleans: bool) -> Cut | None:
@@ -220,6 +237,6 @@ class Binariser:
         return self._reading.error(
             f"{value:.10g} is not 0/1, -1/+1 or true/false, and the values (from "
             f"{self._lowest:g} to {self._highest.max():g}) do not look like grey levels.{advice} "
-            f"With {_THRESHOLD_FLAG}, values above T are 1 and the others 0.",
+            f"With {_THRESHOLD_FLAG}, values above T are 1 and the others 0. {CATEGORIES_ADVICE}",
             place,
         )

@@ -1,16 +1,16 @@
-"""Which columns of a table hold the labels, the index and the data."""
+"""Which columns of a table hold the labels, the weights, the index and the data."""
 
 import re
+from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from nelc_jax.data.how_read import Cut, HowRead
 from nelc_jax.data.reading import Reading, listing, quoted
-from nelc_jax.data.table.spelling import is_missing
 from nelc_jax.errors import NelcError
 
-MISSING_VALUE = "a value is missing. Fill it in or remove the row."
+CATEGORIES_ADVICE = "If the values are categories, give --categorical (categorical=True)."
 
 
 @dataclass(frozen=True)
@@ -21,18 +21,24 @@ class Columns:
     names: tuple[str, ...] | None
     label: int | None
     has_index: bool
+    weight: int | None = None
 
     @cached_property
     def data(self) -> list[int]:
-        return [column for column in range(self.has_index, self.width) if column != self.label]
+        aside = self.label, self.weight
+        return [column for column in range(self.has_index, self.width) if column not in aside]
 
     @property
     def data_names(self) -> tuple[str, ...] | None:
         return tuple(self.names[column] for column in self.data) if self.names else None
 
     def how_read(self, cut: Cut | None) -> HowRead:
-        label = self.names[self.label] if self.names and self.label is not None else None
-        return HowRead(cut, label, self.names[0] if self.names and self.has_index else None)
+        label, index, weight = (
+            self.names[column] if self.names and column is not None else None
+            for column in (self.label, 0 if self.has_index else None, self.weight)
+        )
+        position = None if self.label is None else bisect(self.data, self.label)
+        return HowRead(cut, label, index, weight, label_position=position)
 
     def describe(self, column: int) -> str:
         """A column as messages name it: counted from 1, as editors and spreadsheets do."""
@@ -50,26 +56,36 @@ class Columns:
 
     def bad_cell(self, cell: str, column: int, row: str, reading: Reading) -> NelcError:
         """The error for a cell of the data that holds no value."""
-        problem = f"{quoted(cell.strip())} is not a number or true/false. {self.advice(column)}"
         return reading.error(
-            MISSING_VALUE if is_missing(cell) else problem, f"{row}, {self.describe(column)}"
+            f"{quoted(cell.strip())} is not a number or true/false. {self.advice(column)} "
+            f"{CATEGORIES_ADVICE} If it marks a missing entry, give it to --missing (missing=).",
+            f"{row}, {self.describe(column)}",
         )
 
 
 def assign_columns(
     width: int, names: Sequence[str] | None, has_index: bool, reading: Reading
 ) -> Columns:
-    """Find the label column that the caller asked for, and record what is set aside."""
+    """Find the columns that the caller asked for, and record what is set aside."""
     if reading.like is not None and names:
-        # By their names, new rows have the training rows' labels and index set aside unasked.
+        # By their names, new rows have the training rows' other columns set aside unasked.
         known, before = reading.like.column_names or (), reading.like.how_read
         unasked = reading.label_column is None and before.label_column not in known
         if unasked and before.label_column in names and width > reading.like.columns:
             reading.label_column = before.label_column
+        unasked = reading.weight_column is None and before.weight_column not in known
+        if unasked and before.weight_column in names:
+            reading.weight_column = before.weight_column
         if reading.index_column is None:
             has_index = (has_index or names[0] == before.index_column) and names[0] not in known
-    label = None if reading.label_column is None else _find_label_column(width, names, reading)
-    columns = Columns(width, tuple(names) if names else None, label, has_index and label != 0)
+    label, weight = (
+        None if choice is None else _find_column(noun, choice, width, names, reading)
+        for noun, choice in (("labels", reading.label_column), ("weights", reading.weight_column))
+    )
+    if label is not None and label == weight:
+        raise reading.error("the labels and the weights cannot be the same column.")
+    has_index = has_index and 0 not in (label, weight)
+    columns = Columns(width, tuple(names) if names else None, label, has_index, weight)
     if columns.has_index:
         reading.note(
             "Dropped the first column as an index of the rows; "
@@ -77,8 +93,10 @@ def assign_columns(
         )
     if label is not None:
         reading.note(f"Labels are from {columns.describe(label)}.")
+    if weight is not None:
+        reading.note(f"Weights are from {columns.describe(weight)}.")
     if not columns.data:
-        raise reading.error("no column is left for the data besides the labels and the index.")
+        raise reading.error("no column is left for the data besides the labels, weights and index.")
     return columns
 
 
@@ -89,19 +107,20 @@ def column_at(choice: str | int | None, width: int) -> int | None:
     return None
 
 
-def _find_label_column(width: int, names: Sequence[str] | None, reading: Reading) -> int:
-    choice = reading.label_column
+def _find_column(
+    noun: str, choice: str | int, width: int, names: Sequence[str] | None, reading: Reading
+) -> int:
     named = [column for column, name in enumerate(names or ()) if name == choice]
     if len(named) > 1:
         raise reading.error(
             f"{len(named)} columns are named {choice!r}. "
-            f"Give the labels' column by number: {listing([str(column) for column in named])}."
+            f"Give the {noun}' column by number: {listing([str(column) for column in named])}."
         )
     column = named[0] if named else column_at(choice, width)
     if column is None:
         known = f"named {listing([quoted(name) for name in names])} and " if names else ""
         raise reading.error(
-            f"--labels (labels=) is {choice!r}, which is neither a column nor a file. "
+            f"--{noun} ({noun}=) is {choice!r}, which is neither a column nor a file. "
             f"The columns are {known}numbered from 0 to {width - 1}; -1 is the last."
         )
     return column

@@ -1,6 +1,5 @@
 """Labels of any kind, as class numbers and class names."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,19 +8,23 @@ import numpy as np
 
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.reading import Reading
-from nelc_jax.data.table.spelling import is_missing, parse_number
+from nelc_jax.data.table.spelling import (
+    in_natural_order,
+    is_missing,
+    parse_number,
+    without_decimals,
+)
 
 MISSING_LABEL = "the label is missing. Fill it in or remove the row."
-_WITH_DECIMALS = re.compile(r"[+-]?\d+[.,](0*|\d*[eEdD][+-]?\d+)")
 
 
-def label_vector(labels: Any, reading: Reading) -> Sequence[Any]:
-    """An array-like of labels as a flat list; a single row or column counts as flat."""
+def row_vector(labels: Any, reading: Reading, noun: str) -> Sequence[Any]:
+    """An array-like of labels or weights as a flat list; a single row or column counts as flat."""
     # As objects, since NumPy would turn the NaN in a list of strings into the text "nan".
     array = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
     if array.ndim == 0 or sum(size > 1 for size in array.shape) > 1:
         raise reading.error(
-            f"the labels have shape {array.shape}, but must be one number or text for each row."
+            f"the {noun} have shape {array.shape}, but there must be one for each row."
         )
     # tolist would widen a float32 0.1 to 0.10000000149.
     return list(array.ravel()) if array.dtype.kind in "fM" else array.ravel().tolist()
@@ -32,7 +35,7 @@ def attach_labels(dataset: Dataset, labels: Sequence[Any], reading: Reading) -> 
     if len(labels) != dataset.rows:
         raise reading.error(f"there are {len(labels):,} labels for {dataset.rows:,} rows.")
     texts = [_as_text(label) for label in labels]
-    name_of = {text: _class_name(text) for text in set(texts)}
+    name_of = {text: without_decimals(text) if text.strip() else "" for text in set(texts)}
     numbers = {name: parse_number(name) for name in name_of.values()}
     words = {name for name, number in numbers.items() if number is None}
     # Among words "NA" may be a class, such as a country; among numbers it marks a gap.
@@ -40,7 +43,7 @@ def attach_labels(dataset: Dataset, labels: Sequence[Any], reading: Reading) -> 
     if gaps:
         row = next(row for row, text in enumerate(texts) if name_of[text] in gaps)
         raise reading.error(MISSING_LABEL, f"row {row + 1}")
-    names = sorted(numbers) if words else sorted(numbers, key=lambda name: (numbers[name], name))
+    names = in_natural_order(numbers)
     code_of = {name: code for code, name in enumerate(names)}
     codes = np.fromiter((code_of[name_of[text]] for text in texts), np.int32, len(texts))
     return replace(dataset, labels=codes, class_names=tuple(names))
@@ -53,12 +56,3 @@ def _as_text(label: Any) -> str:
         return label.decode(errors="backslashreplace")
     text = str(label)
     return "" if is_missing(text) else text
-
-
-def _class_name(text: str) -> str:
-    """The text as it stands, except that a whole number loses its decimals."""
-    if _WITH_DECIMALS.fullmatch(text):
-        number = parse_number(text)
-        if number is not None and number.is_integer():
-            return str(int(number))
-    return text if text.strip() else ""

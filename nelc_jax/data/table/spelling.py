@@ -1,14 +1,20 @@
 """How one value is spelled in text."""
 
 import re
+from collections.abc import Collection
 from functools import lru_cache
+from typing import Any
 
 # Fortran writes T and .TRUE.; spreadsheets write the words of their own language.
 _TRUE = ("true", "t", ".true.", ".t.", "wahr", "vrai", "verdadero", "vero")
 _FALSE = ("false", "f", ".false.", ".f.", "falsch", "faux", "falso")
 _BOOLEANS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
 _MISSING = {"", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "nat", "null", "none", "?", "."}
+# The others could be categories.
+_SURELY_MISSING = {"", "NA", "NaN", "nan", "-nan", "N/A", "n/a", "#N/A", "<NA>", "NaT", "NULL", "?"}
+_WITH_DECIMALS = re.compile(r"[+-]?\d+[.,](0*|\d*[eEdD][+-]?\d+)")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*|,\d+)?|\.\d+)([ed][+-]?\d+)?", re.ASCII)
+RUN_OF_BITS = re.compile(r"[01?]{2,}")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _TO_PYTHON = str.maketrans(",d", ".e")
 
@@ -35,6 +41,36 @@ def is_bit(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
+
+
+def is_surely_missing(symbol: str) -> bool:
+    return symbol in _SURELY_MISSING
+
+
+def is_entry(cell: str) -> bool:
+    """A value, a run of them, or a mark that one is missing."""
+    if parse_value(cell) is not None or RUN_OF_BITS.fullmatch(cell):
+        return True
+    return is_missing(cell) and bool(cell.strip())
+
+
+def without_decimals(text: str) -> str:
+    """The text as it stands, except that a whole number loses its decimals."""
+    number = parse_number(text) if _WITH_DECIMALS.fullmatch(text) else None
+    return str(int(number)) if number is not None and number.is_integer() else text
+
+
+def symbol_of(cell: Any) -> str:
+    """The name of a cell's category, the same whatever type or file it came in."""
+    text = cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
+    return "" if cell is None else without_decimals(without_formula_guard(text.strip()))
+
+
+def in_natural_order(names: Collection[str]) -> list[str]:
+    """By value if all are numbers, and otherwise as text."""
+    if any(parse_number(name) is None for name in names):
+        return sorted(names)
+    return sorted(names, key=lambda name: (parse_number(name), name))
 
 
 def with_formula_guard(name: str) -> str:

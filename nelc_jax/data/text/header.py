@@ -5,10 +5,17 @@ from typing import NamedTuple
 
 from nelc_jax.data.reading import Reading, listing, quoted
 from nelc_jax.data.table.columns import column_at
-from nelc_jax.data.table.spelling import is_bit, is_boolean, is_missing, parse_number, parse_value
+from nelc_jax.data.table.spelling import (
+    is_bit,
+    is_boolean,
+    is_entry,
+    is_missing,
+    parse_number,
+    parse_value,
+)
 
-_HEADER_FLAG = "--header (header=True)"
-_NO_HEADER_FLAG = "--no-header (header=False)"
+HEADER_FLAG = "--header (header=True)"
+NO_HEADER_FLAG = "--no-header (header=False)"
 # A row of numbers could hold a few numeric names by chance.
 _KNOWN_SHARE, _FEW_NAMES = 0.6, 4
 
@@ -22,6 +29,10 @@ class Record(NamedTuple):
     alone_quoted: bool = False
 
 
+def _may_be_bit(cell: str) -> bool:
+    return is_bit(cell) or is_missing(cell)
+
+
 class Body:
     """What the rows look like. Only the later half is trusted: the first may hold a header."""
 
@@ -33,24 +44,30 @@ class Body:
         numeric = [
             column
             for column, cells in enumerate(spellings)
-            if column != self.label and any(parse_value(cell) is not None for cell in cells)
+            if column not in (self.label, column_at(reading.weight_column, self.width))
+            and any(map(is_entry, cells))
         ]
-        binary = [column for column in numeric if all(map(is_bit, spellings[column]))]
+        binary = [column for column in numeric if all(map(_may_be_bit, spellings[column]))]
         self.holds_bits = not reading.takes_any_number and 2 * len(binary) >= len(numeric)
         self.value_columns = binary if self.holds_bits else numeric
-        self.spellings = {cell for column in self.value_columns for cell in spellings[column]}
+        self.spellings = {
+            cell
+            for column in self.value_columns
+            for cell in spellings[column]
+            if not is_missing(cell)
+        }
         self.has_booleans = any(map(is_boolean, self.spellings))
         first_cells = [cells[0] for cells in rows[1:] or rows]
         self.may_have_index = (
             self.width > 1 and self.label != 0 and len(set(first_cells)) == len(first_cells)
         )
-        self.first_column_is_bits = all(is_bit(cells[0]) for cells in rows) and len(rows) > 1
+        self.first_column_is_bits = all(_may_be_bit(cells[0]) for cells in rows) and len(rows) > 1
 
     def could_hold(self, cell: str) -> bool:
         """Whether a row might have this cell. Above numbers, T and F are names."""
         if is_boolean(cell):
             return self.has_booleans
-        return is_missing(cell) or parse_number(cell) is not None
+        return is_missing(cell) or is_entry(cell)
 
 
 class _Kind(Enum):
@@ -71,6 +88,8 @@ def find_header(
     for position, record in enumerate(records):
         is_known = header is None and _is_known_header(record, body, reading)
         kind = _Kind.NAMES if is_known else _classify(record.cells, body, reading)
+        if kind is _Kind.TITLE and header and _holds_no_data(record, header, body, reading):
+            kind = _Kind.ROW
         if kind is _Kind.TITLE:
             continue
         if reading.header is False or (header and kind is not _Kind.NAMES):
@@ -98,8 +117,15 @@ def find_header(
     if header is None:
         reading.note(f"There is no header line: the rows begin on line {records[start].number}.")
         return None, records[start:]
-    reading.note(f"Line {header.number} is the header; {_NO_HEADER_FLAG} reads it as a row.")
+    reading.note(f"Line {header.number} is the header; {NO_HEADER_FLAG} reads it as a row.")
     return _names(header, body, reading), records[start:]
+
+
+def _holds_no_data(record: Record, header: Record, body: Body, reading: Reading) -> bool:
+    """Whether it is a row of which only the label or the name is left."""
+    named = [column for column, name in enumerate(header.cells) if name == reading.label_column]
+    aside = {body.label, *named, 0 if not header.cells[0] or reading.index_column else None}
+    return all(column in aside for column, cell in enumerate(record.cells) if cell)
 
 
 def _is_known_header(record: Record, body: Body, reading: Reading) -> bool:
@@ -117,7 +143,7 @@ def _is_known_header(record: Record, body: Body, reading: Reading) -> bool:
     if could_be_row and found <= _FEW_NAMES and not reading.header:
         reading.warn(
             f"Line {record.number} was read as the header, since it has the training rows' names. "
-            f"If it is a row, give {_NO_HEADER_FLAG}."
+            f"If it is a row, give {NO_HEADER_FLAG}."
         )
     return True
 
@@ -128,7 +154,7 @@ def _classify(cells: list[str], body: Body, reading: Reading) -> _Kind:
     if one_short and not body.first_column_is_bits and reading.header is not False:
         cells = ["", *cells]
     elif len(cells) != body.width:
-        values = sum(parse_value(cell) is not None for cell in cells)
+        values = sum(map(is_entry, cells))
         return _Kind.ROW if 2 * values > sum(map(bool, cells)) else _Kind.TITLE
     if body.label is None and reading.label_column in cells:
         return _Kind.NAMES
@@ -137,19 +163,20 @@ def _classify(cells: list[str], body: Body, reading: Reading) -> _Kind:
     if judged and len(words) == len(judged):
         return _Kind.NAMES
     # Beside true and false, a lone 0 is an index or a label.
-    if _counts_up(cells) and not (body.has_booleans and any(map(is_boolean, judged))):
+    has_entries = body.has_booleans and any(map(is_boolean, judged))
+    if counts_up(cells) and not (has_entries or any(map(is_missing, cells[1:]))):
         return _classify_counting(cells, judged, bool(words), body)
     if words:
-        is_name = [not is_bit(cell) and not is_missing(cell) for cell in judged]
+        is_name = [not _may_be_bit(cell) for cell in judged]
         return _Kind.NAMES if body.holds_bits and all(is_name) else _Kind.UNCLEAR
     # Years or channel numbers above bits.
-    others = sum(not is_bit(cell) and not is_missing(cell) for cell in judged)
+    others = sum(not _may_be_bit(cell) for cell in judged)
     if body.holds_bits and others > 1 and len(set(judged)) == len(judged):
         return _Kind.NUMBERS_AS_NAMES if others == len(judged) > 2 else _Kind.UNCLEAR
     return _Kind.ROW
 
 
-def _counts_up(cells: list[str]) -> bool:
+def counts_up(cells: list[str]) -> bool:
     """Whether the numbers on a line are 0, 1, 2, ... as in pandas' default header, or from 1."""
     numbers = [cell for cell in cells if parse_number(cell) is not None]
     from_zero = [str(count) for count in range(len(numbers) + 1)]
@@ -190,18 +217,18 @@ def _question_first_row(
 ) -> None:
     if kind is _Kind.UNCLEAR:
         cells = record.cells
-        odd = [column for column, cell in enumerate(cells) if cell and not is_bit(cell)]
+        odd = [column for column, cell in enumerate(cells) if not _may_be_bit(cell)]
         column = min((column for column in odd if column in body.value_columns), default=0)
         raise reading.error(
             f"{quoted(cells[column])} is unlike the values below it, so this line could be the "
-            f"header or a row with a fault. Correct it, or give {_HEADER_FLAG}.",
+            f"header or a row with a fault. Correct it, or give {HEADER_FLAG}.",
             f"line {record.number}, column {column + 1}",
         )
     if kind is _Kind.PROBABLY_ROW:
         line = (separator or " ").join(record.cells)
         reading.warn(
             f"Line {record.number} ({quoted(line)}) was read as a row, but pandas writes the "
-            f"same as a header. Give {_HEADER_FLAG} or {_NO_HEADER_FLAG} to settle it."
+            f"same as a header. Give {HEADER_FLAG} or {NO_HEADER_FLAG} to settle it."
         )
 
 
@@ -209,7 +236,7 @@ def _refuse_ragged_header(title: Record, first_row: Record, body: Body, reading:
     if len(title.cells) > max(1, body.width / 2) and len(first_row.cells) == body.width:
         raise reading.error(
             f"it has {len(title.cells)} names, but line {first_row.number} has {body.width} "
-            f"cells. If it is a title, {_NO_HEADER_FLAG} skips it.",
+            f"cells. If it is a title, {NO_HEADER_FLAG} skips it.",
             f"line {title.number}, column {min(len(title.cells), body.width) + 1}",
         )
 

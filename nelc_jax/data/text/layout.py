@@ -5,15 +5,24 @@ from collections import Counter
 from typing import NamedTuple
 
 from nelc_jax.data.reading import Reading, quoted
-from nelc_jax.data.table.columns import Columns, assign_columns
-from nelc_jax.data.table.spelling import is_bit, is_boolean, parse_value, without_formula_guard
-from nelc_jax.data.text.header import Body, Record, find_header
+from nelc_jax.data.table.columns import CATEGORIES_ADVICE, Columns, assign_columns
+from nelc_jax.data.table.spelling import (
+    RUN_OF_BITS,
+    is_bit,
+    is_boolean,
+    is_entry,
+    is_missing,
+    parse_value,
+    without_formula_guard,
+)
+from nelc_jax.data.text.header import Body, Record, counts_up, find_header
 from nelc_jax.data.text.lines import COMMENT_MARKS, SPREADSHEET_ERROR, Line, split_cells, trim_cells
 
 # In order of precedence, for a file that several of them split equally well.
-_SEPARATORS = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars", None: "spaces"}
+SEPARATORS = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars", None: "spaces"}
 _INDEX_NAMES = ("", "Unnamed: 0")
-_RUN_OF_BITS = re.compile(r"[01]{2,}")
+# A row of bits cannot have more different cells than this, with its label.
+_MOST_SPELLINGS = 4
 _ALL_QUOTED = re.compile(r'("[^"]*"[,;\t| ]?)+')
 _INLINE_COMMENT = re.compile(r"\s#.*")
 
@@ -24,19 +33,19 @@ class Layout(NamedTuple):
     first_row: int  # Its line number.
     last_line_above: int  # The header's number, or else that of the line above the first row.
     run_length: int  # The number of bits in the one data cell, or 0 if each bit has a cell.
-    booleans: list[bool]  # Whether each value of the first row is spelled as true or false.
+    booleans: list[bool]  # Whether the first value of each column is spelled as true or false.
 
 
 def find_layout(head: list[Line], reading: Reading) -> Layout:
     """Decide on the separator, the header and the role of each column."""
-    content = [line for line in head if not line.is_comment]
-    if not content:
-        raise reading.error("there are no rows, only blank lines or comments.")
+    content = content_lines(head, reading)
     texts = [without_comment(line.text, reading) for line in content]
-    separator = max(_SEPARATORS, key=lambda candidate: _fit(texts, candidate))
+    separator = max(SEPARATORS, key=lambda candidate: _fit(texts, candidate, reading))
+    split = [_with_usual_marks(split_cells(text, separator), reading) for text in texts]
+    width = table_width(split, reading)
     records = [
-        Record(line.number, trim_cells(split_cells(text, separator)))
-        for line, text in zip(content, texts, strict=True)
+        Record(line.number, _trimmed(cells, width, reading))
+        for line, cells in zip(content, split, strict=True)
     ]
     if _ALL_QUOTED.fullmatch(texts[0]) and texts[1:] and not any('"' in text for text in texts[1:]):
         records[0] = records[0]._replace(alone_quoted=True)
@@ -48,14 +57,14 @@ def find_layout(head: list[Line], reading: Reading) -> Layout:
     whole_rows = [row.cells for row in rows if len(row.cells) == body.width] or body.rows
     has_index = reading.index_column
     if has_index is None:
-        has_index = body.width > 1 and _is_index(names, [cells[0] for cells in whole_rows])
+        has_index = is_index(names, [cells[0] for cells in whole_rows], body.width, reading)
     columns = assign_columns(body.width, names, has_index, reading)
 
     first_cells = [cells[columns.data[0]] for cells in whole_rows]
     run_length = _run_length(first_cells, reading) if len(columns.data) == 1 else 0
     if body.width > 1:
-        reading.note(f"Cells are separated by {_SEPARATORS[separator]}.")
-    if separator and texts[-1].rstrip(" ").endswith(separator):
+        reading.note(f"Cells are separated by {SEPARATORS[separator]}.")
+    if separator and len(split[-1]) > body.width:
         reading.note("Ignored the empty cells at the end of the rows.")
     if run_length:
         reading.note(f"Each row is a run of {run_length:,} bits with no separator.")
@@ -65,9 +74,53 @@ def find_layout(head: list[Line], reading: Reading) -> Layout:
             "save it without decimals."
         )
     first = rows[0].number
-    above = max((line.number for line in head if line.number < first and names), default=first - 1)
-    booleans = [is_boolean(whole_rows[0][column]) for column in columns.data]
+    above = last_line_above(head, first, bool(names), reading)
+    first_values = (
+        next((row[column] for row in whole_rows if not is_missing(row[column])), None)
+        for column in columns.data
+    )
+    booleans = [is_boolean(cell) for cell in first_values if cell is not None]
     return Layout(separator, columns, first, above, run_length, booleans)
+
+
+def content_lines(head: list[Line], reading: Reading) -> list[Line]:
+    content = [line for line in head if not line.is_comment]
+    if not content:
+        raise reading.error("there are no rows, only blank lines or comments.")
+    return content
+
+
+def last_line_above(head: list[Line], first_row: int, has_header: bool, reading: Reading) -> int:
+    """Lines of empty cells after this one are rows."""
+    if not (has_header or reading.keeps_empty_rows):
+        return first_row - 1
+    return max((line.number for line in head if line.number < first_row), default=0)
+
+
+def table_width(lines: list[list[str]], reading: Reading) -> int:
+    """Empty cells at the end of the rows count if some line fills them, or the model needs them."""
+    usual = Counter(map(len, lines[len(lines) // 2 :])).most_common(1)[0][0]
+    filled = max(len(trim_cells(cells)) for cells in lines if len(cells) == usual)
+    aside = reading.label_column, reading.weight_column, reading.index_column or None
+    needed = reading.like.columns + sum(item is not None for item in aside) if reading.like else 0
+    return max(filled, min(needed, usual))
+
+
+def _with_usual_marks(cells: list[str], reading: Reading) -> list[str]:
+    """NA for the caller's marks of a missing entry, except in a header that counts up to one."""
+    if len(set(cells)) == len(cells) > _MOST_SPELLINGS and counts_up(cells):
+        return cells
+    return ["NA" if reading.is_marked_missing(cell) else cell for cell in cells]
+
+
+def _trimmed(cells: list[str], width: int, reading: Reading) -> list[str]:
+    """Without the empty cells at the end, unless they are a row's missing entries."""
+    trimmed = trim_cells(cells)
+    filled = [cell for cell in trimmed if cell]
+    # A title has text alone, and a row at most its name and its label.
+    words = sum(not is_entry(cell) for cell in filled)
+    is_row = words < len(filled) and words <= 1 + (reading.label_column is not None)
+    return trimmed + [""] * (width - len(trimmed)) if is_row and len(cells) >= width else trimmed
 
 
 def without_comment(text: str, reading: Reading) -> str:
@@ -80,12 +133,12 @@ def without_comment(text: str, reading: Reading) -> str:
     return text if parse_value(last_cell) is None or SPREADSHEET_ERROR.search(text) else kept
 
 
-def _fit(texts: list[str], separator: str | None) -> tuple[bool, int]:
+def _fit(texts: list[str], separator: str | None, reading: Reading) -> tuple[bool, int]:
     """How well a separator splits the later lines, which are surely rows, into values."""
     values = others = 0
     for text in texts[len(texts) // 2 :]:
         for cell in split_cells(text[:2000], separator):
-            if parse_value(cell) is not None:
+            if is_entry(cell) or reading.is_marked_missing(cell):
                 values += 1
             elif cell.strip():
                 others += 1
@@ -95,7 +148,7 @@ def _fit(texts: list[str], separator: str | None) -> tuple[bool, int]:
 def _find_body(records: list[Record], reading: Reading) -> Body:
     """The lines of the width that holds the most values."""
     reading.check_size((1, max(len(record.cells) for record in records)))
-    counts = [sum(parse_value(cell) is not None for cell in record.cells) for record in records]
+    counts = [sum(map(is_entry, record.cells)) for record in records]
     values_by_width: Counter[int] = Counter()
     for record, count in zip(records, counts, strict=True):
         values_by_width[len(record.cells)] += count
@@ -104,7 +157,7 @@ def _find_body(records: list[Record], reading: Reading) -> Body:
         number, cells, _ = records[min(1, len(records) - 1)]
         raise reading.error(
             f"found {quoted(' '.join(cells))}, and no rows of numbers or true/false separated "
-            "by commas, semicolons, tabs or spaces.",
+            f"by commas, semicolons, tabs or spaces. {CATEGORIES_ADVICE}",
             f"line {number}",
         )
     rows = [
@@ -131,17 +184,21 @@ def _commented_names(
     return names
 
 
-def _is_index(names: list[str] | None, cells: list[str]) -> bool:
+def is_index(
+    names: list[str] | None, cells: list[str], width: int, reading: Reading, fewest_rows: int = 3
+) -> bool:
     """A first column without a name in the header, an empty one, or one that counts the rows."""
-    if (names and names[0] in _INDEX_NAMES) or not any(cells):
+    if width == 1 or (not names and reading.like and width == reading.like.columns):
+        return False
+    if names[0] in _INDEX_NAMES if names else not any(cells):
         return True
     numbers = [parse_value(cell) for cell in cells]
-    counts_up = any(numbers == list(range(start, start + len(cells))) for start in (0, 1))
-    return counts_up and len(cells) > 2
+    counts_rows = any(numbers == list(range(start, start + len(cells))) for start in (0, 1))
+    return counts_rows and len(cells) >= fewest_rows
 
 
 def _run_length(cells: list[str], reading: Reading) -> int:
-    lengths = [len(cell) for cell in cells if _RUN_OF_BITS.fullmatch(cell)]
+    lengths = [len(cell) for cell in cells if RUN_OF_BITS.fullmatch(cell)]
     # With a threshold, 10 and 11 are more likely numbers, unless a leading zero says otherwise.
     if reading.takes_any_number and not any(re.match("0[01]", cell) for cell in cells):
         lengths = [length for length in lengths if length > 3]

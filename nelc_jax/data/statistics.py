@@ -1,0 +1,35 @@
+"""Means of the visible units over the observed entries, allowing for the rows' weights."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nelc_jax.coding import MISSING, Coding
+from nelc_jax.data.dataset import Dataset
+from nelc_jax.data.reading import BLOCK_SIZE
+
+
+class ColumnMeans(NamedTuple):
+    coding: Coding
+    means: np.ndarray  # of each unit; equal shares in a column that was never observed
+    seen: np.ndarray  # the share of the rows in which each column is observed
+
+    @property
+    def entropy(self) -> float:
+        """Minus the rows' mean log-likelihood under independent columns with these means."""
+        return float(self.seen @ self.coding.entropies(self.means))
+
+
+def column_means(data: Dataset) -> ColumnMeans:
+    coding = data._coding
+    on, seen, total = np.zeros(coding.units), np.zeros(coding.columns), np.zeros(1)
+    step = max(BLOCK_SIZE // coding.units, 1)
+    for start in range(0, data.rows, step):
+        codes = data.bits[start : start + step]
+        weights = np.ones(len(codes)) if data.weights is None else data.weights[start:][:step]
+        on += weights @ coding.one_hot(codes)
+        seen += weights @ (codes != MISSING)
+        total += weights.sum()
+    equal_shares = 1 / coding.spread(np.array(coding.sizes))
+    means = np.divide(on, coding.spread(seen), out=equal_shares, where=coding.spread(seen) > 0)
+    return ColumnMeans(coding, np.minimum(means, 1), np.minimum(seen / total, 1))

@@ -1,0 +1,139 @@
+"""The layout of a text table of categories, whose cells may be any words."""
+
+from collections import Counter
+
+from nelc_jax.data.reading import Reading, quoted
+from nelc_jax.data.table.columns import assign_columns, column_at
+from nelc_jax.data.table.spelling import is_surely_missing, symbol_of, without_formula_guard
+from nelc_jax.data.text.header import HEADER_FLAG, NO_HEADER_FLAG, Record, counts_up
+from nelc_jax.data.text.layout import (
+    SEPARATORS,
+    Layout,
+    content_lines,
+    is_index,
+    last_line_above,
+    table_width,
+)
+from nelc_jax.data.text.lines import Line, split_cells, trim_cells
+
+# Commas come last, since a file with another separator may have decimal ones.
+_PRECEDENCE = "\t", ";", "|", ","
+# With fewer rows than this, a row's cells may all be new, and its first may count up by chance.
+_ENOUGH_ROWS = 8
+
+
+def find_category_layout(head: list[Line], reading: Reading) -> Layout:
+    """Decide on the separator, the header and the role of each column."""
+    content = content_lines(head, reading)
+    separator = _separator([line.text for line in content])
+    split = [split_cells(line.text, separator) for line in content]
+    width = table_width(split, reading)
+    records = [
+        Record(line.number, trim_cells(cells)) for line, cells in zip(content, split, strict=True)
+    ]
+    start = _count_titles(records, [len(cells) for cells in split], width, reading)
+    first, *below = (record._replace(cells=_padded(record, width)) for record in records[start:])
+    names = None
+    if len(split[start]) == width - 1 and _names_rows(below, width):
+        names = ["", *records[start].cells]  # R leaves the index column out of its header.
+        names = names if reading.header is not False and len(names) == width else None
+    elif len(split[start]) >= width == len(first.cells) and _is_header(first, below, reading):
+        names = first.cells
+    if names and not below:
+        raise reading.error("there is a header or a title, but no rows below it.")
+    rows = below if names else [first, *below]
+    if names:
+        reading.note(f"Line {first.number} is the header; {NO_HEADER_FLAG} reads it as a row.")
+        names = list(map(without_formula_guard, names))
+    else:
+        reading.note(f"There is no header line: the rows begin on line {first.number}.")
+    has_index = reading.index_column
+    if has_index is None:
+        first_cells = [row.cells[0] for row in rows]
+        has_index = is_index(names, first_cells, width, reading, _ENOUGH_ROWS)
+    if width > 1:
+        reading.note(f"Cells are separated by {SEPARATORS[separator]}.")
+    columns = assign_columns(width, names, has_index, reading)
+    above = last_line_above(head, rows[0].number, bool(names), reading)
+    return Layout(separator, columns, rows[0].number, above, 0, [])
+
+
+def _padded(record: Record, width: int) -> list[str]:
+    return record.cells + [""] * (width - len(record.cells))
+
+
+def _separator(texts: list[str]) -> str | None:
+    """The one that splits most of the later lines alike; spaces only if no other does."""
+
+    def evenness(separator: str | None) -> float:
+        widths = [len(split_cells(text, separator)) for text in texts[len(texts) // 2 :]]
+        counts = Counter(width for width in widths if width > 1)
+        return max(counts.values(), default=0) / len(widths)
+
+    best = max(_PRECEDENCE, key=evenness)
+    return best if evenness(best) >= 0.5 or evenness(None) < 1 else None
+
+
+def _count_titles(records: list[Record], widths: list[int], width: int, reading: Reading) -> int:
+    """Leading lines that fill few cells, with nothing that the table holds."""
+    body = {cell for record in records[len(records) // 2 :] for cell in record.cells}
+    for count, (number, cells, _) in enumerate(records[:-1]):
+        filled = [cell for cell in cells if cell]
+        is_short = widths[count] < width - 1 or (len(cells) == 1 and width > 1)
+        if not (is_short and body.isdisjoint(filled)):
+            return count
+        if len(cells) == width - 1 == widths[count] and _names_rows(records[count + 1 :], width):
+            return count
+        # Unlike among numbers, it could be a row of rare categories.
+        reading.warn(f"Skipped as a title: line {number} ({quoted(' '.join(filled))}).")
+    return len(records) - 1
+
+
+def _names_rows(rows: list[Record], width: int) -> bool:
+    first_cells = [row.cells[0] for row in rows if len(row.cells) == width]
+    return len(set(first_cells)) == len(first_cells) > 1
+
+
+def _is_header(first: Record, below: list[Record], reading: Reading) -> bool:
+    """Names do not recur in their columns, and categories do."""
+    if reading.header is not None:
+        return reading.header
+    cells, like = first.cells, reading.like
+    if {reading.label_column, reading.weight_column} & {c for c in cells if not c.isdigit()}:
+        return True
+    names = set(like.column_names or ()) if like else set()
+    if 2 * len(names & set(map(without_formula_guard, cells))) > len(names) > 0:
+        return len(set(cells)) >= len(names) or not below
+    if counts_up(cells) and (len(cells) > 4 or not cells[0]):
+        return _doubted(True, first, reading) if len(cells) < _ENOUGH_ROWS and cells[0] else True
+    trained = set().union(*set(like.categories or ())) if like else set()
+    aside = {
+        column_at(choice, len(cells)) for choice in (reading.label_column, reading.weight_column)
+    }
+    recurs = [
+        symbol in trained or any(symbol == symbol_of(row.cells[column]) for row in below)
+        for column, symbol in enumerate(map(symbol_of, cells))
+        if column not in aside and not is_surely_missing(symbol)
+        if not reading.is_marked_missing(symbol)
+    ]
+    could_be_names = len(set(cells)) == len(cells) and not any(map(is_surely_missing, cells[1:]))
+    if not (could_be_names and below and recurs):
+        if below[_ENOUGH_ROWS:] and len(recurs) > 1 and not any(recurs):
+            return _doubted(True, first, reading)
+        return False
+    if not any(recurs):
+        return True if len(below) >= _ENOUGH_ROWS else _doubted(True, first, reading)
+    if all(recurs) and not (counts_up(cells) and all(map(str.isdigit, cells))):
+        return False
+    return _doubted(2 * sum(recurs) < len(recurs), first, reading)
+
+
+def _doubted(is_header: bool, first: Record, reading: Reading) -> bool:
+    kind, other, flag = ("a row", "the header", HEADER_FLAG)
+    if is_header:
+        kind, other, flag = other, kind, NO_HEADER_FLAG
+    reading.warn(
+        f"Line {first.number} ({quoted(' '.join(first.cells))}) was read as {kind}. If it is "
+        f"{other}, give {flag}."
+    )
+    return is_header

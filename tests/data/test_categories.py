@@ -1,0 +1,171 @@
+"""Categorical tables and alignments."""
+
+import gzip
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nelc_jax.data import load_data, load_new_rows, open_dataset, row_format_of, save_dataset
+from nelc_jax.data.symbols import as_written
+from nelc_jax.data.text import lines
+from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.reports.exports import write_array
+from tests.reference import survey
+
+_ = 255
+PROTEIN = tuple("-ACDEFGHIKLMNPQRSTVWY")
+
+
+def symbols(data):
+    return [
+        [
+            None if code == _ else column[code]
+            for code, column in zip(row, data.categories, strict=True)
+        ]
+        for row in data.bits
+    ]
+
+
+def test_each_column_has_its_own_categories_in_their_natural_order():
+    data = load_data([[10, "b", 1, 7], [2.0, "a", 1, 7], [-1, "c", 1, 0]], categorical=True)
+    assert data.categories == (("-1", "2", "10"), ("a", "b", "c"), ("0", "1"), ("0", "7"))
+    assert data.bits.tolist() == [[2, 1, 1, 1], [1, 0, 1, 1], [0, 2, 1, 0]]
+    assert as_written(data.bits, data.categories, "binary")[1].tolist() == [2, "a", 1, 7]
+
+
+def test_declared_categories_count_though_they_never_occur():
+    frame = pd.DataFrame({"a": pd.Categorical(["low", "NA"], ["low", "NA", "high"]), "b": [0, 1]})
+    assert load_data(frame).categories == (("low", "NA", "high"), ("0", "1"))
+    assert load_data([[0, 1]], alphabet="0,1,2").categories == (("0", "1", "2"),) * 2
+
+
+def test_none_is_a_category_among_words_and_missing_among_numbers():
+    with pytest.warns(NelcWarning) as caught:
+        data = load_data([["none", "."], ["mild", "2"], ["Na", "3"]], categorical=True)
+    assert symbols(data) == [["none", None], ["mild", "2"], ["Na", "3"]]
+    assert "'none' was read as a category" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "message"),
+    [
+        (np.arange(65), {"categorical": True}, "column 1: it has over 64 categories"),
+        ([[0, 3]], {"alphabet": [0, 1, 2]}, "row 1, column 2: '3' is not among"),
+        ([[0, 1]], {"alphabet": "aminoacids"}, "protein, dna, rna, or 2 to 64"),
+        ([[0, 1]], {"categorical": True, "threshold": 0}, "does not apply to categories"),
+        ([[0, 1]], {"categorical": ["a"]}, "True or False"),
+        ([["y", "n"]], {}, "--categorical"),
+        ([[0, 1, 2]], {}, "--categorical"),
+    ],
+)
+def test_mistakes(source, options, message):
+    with pytest.raises(NelcError, match=message):
+        load_data(source, **options)
+
+
+def test_new_rows_take_the_models_numbers_and_a_stranger_is_named():
+    like = row_format_of(load_data(pd.DataFrame({"a": [*"xyz"], "b": [0, 1, 1]}), categorical=True))
+    assert load_new_rows(pd.DataFrame({"b": [1.0], "a": ["z"]}), like).bits.tolist() == [[2, 1]]
+    with pytest.raises(NelcError, match=r"row 2, column 1 \('a'\): the model has no category 'w'"):
+        load_new_rows(pd.DataFrame({"a": ["x", "w"], "b": 0}), like)
+
+
+@pytest.mark.parametrize(
+    ("above", "row", "names"),
+    [
+        ("", "{},{}", None),
+        ("town;n\n", "{};{}", ("town", "n")),
+        ("# made today\n\ntown\tn\t\n", "{}\t{}\t", ("town", "n")),
+        ('"town" "n"\n', '"{2}" "{0}" {1}', ("town", "n")),
+        (",0,1\n", "{2},{0},{1}", ("0", "1")),
+    ],
+)
+def test_layouts_of_text(read, above, row, names):
+    rows = [[["New York", "Rome", "Oslo"][at % 3], str(at % 4)] for at in range(12)]
+    text = above + "".join(row.format(*cells, at) + "\n" for at, cells in enumerate(rows))
+    data = read(text, categorical=True)
+    assert (symbols(data), data.column_names) == (rows, names)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,b\nx,y\nx\nz,y\nx,y\n", "line 3, column 2: the row is cut short"),
+        ("x,y\nx,y,z\nx,y,z\nz,y,x\n", "line 1, column 3: the row is cut short"),
+        ("a,b\nx,y\n#1,y\nx,y\n", "'#1' could begin a comment"),
+    ],
+)
+def test_faults_in_text(read, content, message):
+    warnings.simplefilter("ignore", NelcWarning)
+    with pytest.raises(NelcError, match=message):
+        read(content, categorical=True)
+
+
+def test_a_doubtful_first_line_is_questioned(read):
+    with pytest.warns(
+        NelcWarning, match="was read as the header. If it is a row, give --no-header"
+    ):
+        assert read("a,b\nc,d\n", categorical=True).rows == 1
+    assert read("a,b\nc,d\n", categorical=True, header=False).rows == 2
+
+
+def test_awkward_symbols_survive_files_and_stay_text(tmp_path, monkeypatch):
+    warnings.simplefilter("ignore", NelcWarning)
+    monkeypatch.setattr(lines, "BLOCK_SIZE", 64)
+    data = load_data(pd.DataFrame(survey()), labels="kind", categorical=True, reweight=0.8)
+    save_dataset(data, tmp_path / "data.npz")
+    assert open_dataset(tmp_path / "data.npz").describe() == data.describe()
+    whole, path = data.take(data.bits.max(1) != _), tmp_path / "rows.csv"
+    for order in (slice(None), slice(None, None, -1)):
+        table = as_written(whole.bits, whole.categories, "binary")[:, order]
+        write_array(path, table, whole.column_names[order])
+        np.testing.assert_array_equal(load_new_rows(path, row_format_of(data)).bits, whole.bits)
+    assert '"\'=blue"' in path.read_text() and '"\'@x"' in path.read_text()
+
+
+@pytest.mark.parametrize(
+    ("sequences", "alphabet", "holes"),
+    [
+        (["MKN-", "MXLE"], PROTEIN, 1),
+        (["ACGN", "a.gt"], tuple("-ACGT"), 1),
+        (["ACGU", "RC-U"], tuple("-ACGU"), 1),
+        (["AAAA", "CCCC"], tuple("-ACGT"), 0),
+    ],
+)
+@pytest.mark.parametrize("encode", [str.encode, lambda text: gzip.compress(text.encode("utf-16"))])
+def test_alignments(read, sequences, alphabet, holes, encode):
+    warnings.simplefilter("ignore", NelcWarning)
+    text = "".join(f">s{at}, é\r\n{s[:3]}\r\n{s[3:]}\r\n\r\n" for at, s in enumerate(sequences))
+    data = read(encode(text))
+    assert (data.categories, data.missing) == ((alphabet,) * 4, holes)
+    assert data.row_names == ("s0, é", "s1, é") and data.take([1]).row_names == ("s1, é",)
+    for row, sequence in zip(symbols(data), sequences, strict=True):
+        letters = sequence.upper().replace(".", "-")
+        assert row == [letter if letter in alphabet else None for letter in letters]
+
+
+def test_new_sequences_are_read_in_the_models_alphabet(read, tmp_path):
+    like = row_format_of(read(">a\nMKLE\n"))
+    (tmp_path / "new.fa").write_text(">b\nACGN\n")
+    assert symbols(load_new_rows(tmp_path / "new.fa", like)) == [[*"ACGN"]]
+    with pytest.warns(NelcWarning, match="1 of the 4"):
+        assert symbols(load_new_rows([[*"WXY-"]], like)) == [["W", None, "Y", "-"]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (">a\nMKLE\n>b\nMKL\n", "line 3: 'b' has 3 sites, but 'a' has 4.*aligned"),
+        (">a\nMKLE\n>b\n", "'b' has 0 sites"),
+        (">a\nMKLE\n>b\nMK*E\n", r"sequence 'b', site 3: the alphabet .* lacks '\*'"),
+    ],
+)
+def test_faults_in_alignments(read, content, message):
+    with pytest.raises(NelcError, match=message):
+        read(content)
+
+
+def test_a_header_that_begins_like_fasta_is_a_header(read):
+    assert read(">5,b\nTrue,False\nFalse,True\n").column_names == (">5", "b")
