@@ -2,12 +2,12 @@
 
 from nelc_jax.models.chain import Trajectory, run_chain
 from nelc_jax.models.conditionals import (
-    decoder_log_probs,
     decoder_logits,
     encoder_logits,
     sample_bits,
 )
 from nelc_jax.models.params import Params, init_params, tie_weights
+from nelc_jax.models.visible import decoder_log_probs
 from nelc_jax.training.rules.common import Batch, Estimate
 from nelc_jax.training.rules.exact import exact_rule
 from nelc_jax.training.rules.posterior import posterior_rule

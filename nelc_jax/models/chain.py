@@ -9,13 +9,13 @@ from jaxtyping import Array, Float
 
 from nelc_jax.models.conditionals import (
     all_states,
-    decoder_logits,
     encoder_bias,
     matmul,
     state_codes,
 )
-from nelc_jax.models.noise import draw_bits, draw_seeds, uniforms
+from nelc_jax.models.noise import draw_seeds, uniforms
 from nelc_jax.models.params import Params
+from nelc_jax.models.visible import decoder_means, visible_of
 
 
 class Trajectory(NamedTuple):
@@ -49,17 +49,14 @@ def run_chain(
     thresholds = logit(uniforms(seeds, visible, visible + hidden)).astype(dtype)
     bias = encoder_bias(params)
 
-    def decode(z: Array) -> Array:
-        return jax.nn.sigmoid(decoder_logits(params, z))
-
-    table = decode(all_states(params)) if worth_tabulating(hidden, steps) else None
+    table = decoder_means(params, all_states(params)) if worth_tabulating(hidden, steps) else None
 
     def double_step(x: Array, noise: tuple[Array, Array]) -> tuple[Array, Trajectory]:
         seed, threshold = noise
         u = matmul(params.w_bar, x) + bias
         z = (threshold <= u).astype(dtype)
-        means = decode(z) if table is None else table[state_codes(z)]
-        return draw_bits(seed, means), Trajectory(x, z, u)
+        means = decoder_means(params, z) if table is None else table[state_codes(z)]
+        return visible_of(params).draw(seed, means), Trajectory(x, z, u)
 
     return jax.lax.scan(double_step, jnp.asarray(x, dtype), (seeds, thresholds))
 

@@ -1,11 +1,11 @@
-"""The decoder p(x | z) and the encoder p(z | x). Bits are floats; leading axes are free."""
+"""The decoder's and encoder's logits, and layers of bits as floats. Leading axes are free."""
 
 from collections.abc import Callable
 from functools import reduce
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from nelc_jax.models.noise import draw_bits, draw_seeds
 from nelc_jax.models.params import Params
@@ -22,13 +22,13 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
-def along_rows(vector: Array, rows: Array) -> Array:
+def along_rows(vector: ArrayLike, rows: Array) -> Array:
     """`vector` with as many axes as `rows`, so that it broadcasts under strict rank rules."""
     return jnp.expand_dims(vector, range(rows.ndim - 1))
 
 
 def decoder_logits(params: Params, z: Float[Array, "*rows L"]) -> Float[Array, "*rows D"]:
-    """w z + a, whose sigmoid is the mean of x given z."""
+    """w z + a, whose sigmoid is the mean of x given z; for a categorical column, whose softmax."""
     return matmul(z, params.w.T) + along_rows(params.a, z)
 
 
@@ -89,14 +89,6 @@ def bernoulli_log_probs(
 def decoder_overlaps(params: Params, x: Float[Array, "N D"]) -> Float[Array, "N L+1"]:
     """x . w and x . a: all that p(x | z) needs of x, so no N x D x S product is ever formed."""
     return matmul(x, jnp.concatenate([params.w, params.a[:, None]], axis=1))
-
-
-def decoder_log_probs(
-    params: Params, z: Float[Array, "S L"], x: Float[Array, "N D"]
-) -> Float[Array, "N S"]:
-    """ln p(x | z) for every row of x and every state z."""
-    normalisers = log_normaliser(decoder_logits(params, z))
-    return matmul(decoder_overlaps(params, x), with_bias(z).T) - normalisers[None]
 
 
 def with_bias(z: Float[Array, "S L"]) -> Float[Array, "S L+1"]:

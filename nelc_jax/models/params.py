@@ -1,6 +1,6 @@
 """The parameters of one model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,46 @@ class Params(NamedTuple):
     w_bar: Float[Array, "L D"]
     a_bar: Float[Array, " L"]
     center: Float[Array, " D"]
+
+    @property
+    def categories(self) -> tuple[int, ...] | None:
+        """The number of categories of each column; None if all are bits.
+
+        A column of other than two has a visible unit for each, and a softmax over them.
+        """
+        return None
+
+
+@jax.tree_util.register_pytree_node_class
+class _CategoricalParams(Params):
+    """The same five fields. The columns' sizes travel with them as a constant of the program."""
+
+    _categories: tuple[int, ...]
+
+    @property
+    def categories(self) -> tuple[int, ...]:
+        return self._categories
+
+    def _replace(self, **changes: Any) -> Params:  # type: ignore[override]
+        return with_categories(Params(*self)._replace(**changes), self.categories)
+
+    def __reduce__(self) -> tuple:
+        return with_categories, (Params(*self), self.categories)
+
+    def tree_flatten(self) -> tuple[tuple, tuple[int, ...]]:
+        return tuple(self), self.categories
+
+    @classmethod
+    def tree_unflatten(cls, categories: tuple[int, ...], fields: tuple) -> Params:
+        return with_categories(Params(*fields), categories)
+
+
+def with_categories(params: Params, categories: tuple[int, ...] | None) -> Params:
+    if categories is None:
+        return Params(*params)
+    categorical = _CategoricalParams(*params)
+    categorical._categories = categories
+    return categorical
 
 
 def init_params(key: Array, center: Float[Array, " D"], hidden: int, scale: float = 2.0) -> Params:

@@ -13,11 +13,13 @@ from nelc_jax.models.conditionals import (
     matmul,
 )
 from nelc_jax.models.params import Params
+from nelc_jax.models.visible import visible_of
 
 
 def hidden_log_weights(params: Params, z: Float[Array, "S L"]) -> Float[Array, " S"]:
     """ln p(z) + ln Z."""
-    return matmul(z, encoder_bias(params)) + log_normaliser(decoder_logits(params, z))
+    normalisers = visible_of(params).log_normaliser(decoder_logits(params, z))
+    return matmul(z, encoder_bias(params)) + normalisers
 
 
 def visible_log_weights(params: Params, x: Float[Array, "N D"]) -> Float[Array, " N"]:

@@ -9,7 +9,9 @@ import numpy as np
 
 from nelc_jax.analysis.members.measure import map_members
 from nelc_jax.analysis.members.monitoring import glance
-from nelc_jax.analysis.row_blocks import random_rows
+from nelc_jax.analysis.row_blocks import random_part
+from nelc_jax.data import Dataset
+from nelc_jax.data.storage import dataset_arrays, dataset_from_arrays
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.runs.checkpoints import Checkpoint
 from nelc_jax.runs.history import FIELDS
@@ -20,20 +22,21 @@ from nelc_jax.training.settings import Settings
 # With calls of at most a second or so, checkpoints are less than ten seconds apart.
 CHECKPOINT_SECONDS, _CALL_SECONDS = 8.0, 0.5
 _MONITORED_ROWS = 3000
+_DATA = "data."
 
 
 class _Worker:
     """This process's members and their history."""
 
     def __init__(
-        self, settings: Settings, bits: np.ndarray, start: Checkpoint | None, cluster: Cluster
+        self, settings: Settings, data: Dataset, start: Checkpoint | None, cluster: Cluster
     ) -> None:
         self.settings, self.indices = settings, cluster.share_of(settings.models)
-        self.ensemble = Ensemble(settings, bits, self.indices)
+        self.ensemble = Ensemble(settings, data, self.indices)
         self.history = np.full(
             (len(self.indices), settings.epochs, len(FIELDS)), np.nan, np.float32
         )
-        self._monitored_bits = random_rows(bits, _MONITORED_ROWS)
+        self._monitored = random_part(data, _MONITORED_ROWS)
         if start is not None:
             mine = {name: array[self.indices] for name, array in start.arrays.items()}
             self.ensemble.restore(mine, start.step)
@@ -51,9 +54,9 @@ class _Worker:
         if every and (epoch % every == 0 or epoch in (1, settings.epochs)):
             glances = map_members(
                 lambda index, params: glance(
-                    params, self._monitored_bits, settings.seed, int(self.indices[index]), epoch
+                    params, self._monitored, settings.seed, int(self.indices[index]), epoch
                 ),
-                snapshot_params(self.ensemble.snapshot()),
+                snapshot_params(self.ensemble.snapshot(), self._monitored),
             )
             self.history[:, epoch - 1, 1:] = list(glances)
 
@@ -100,7 +103,7 @@ def _work(
 
 def lead(
     settings: Settings,
-    bits: np.ndarray,
+    data: Dataset,
     start: Checkpoint | None,
     cluster: Cluster,
     stop: StopRequest,
@@ -109,17 +112,21 @@ def lead(
 ) -> Checkpoint:
     """Hand the job to the other processes, if any, and train."""
     if cluster.size > 1:
-        job = {"settings": asdict(settings), "columns": bits.shape[1], "step": start and start.step}
-        packed = {"job": np.array(json.dumps(job)), "bits": np.packbits(bits, axis=1)}
+        job = {"settings": asdict(settings), "step": start and start.step}
+        rows = Dataset(data.bits, categories=data.categories, weights=data.weights)
+        packed = {_DATA + name: array for name, array in dataset_arrays(rows).items()}
+        packed["job"] = np.array(json.dumps(job))
         cluster.broadcast(packed | (start.arrays if start else {}))
-    return _work(_Worker(settings, bits, start, cluster), cluster, stop, save, advanced)
+    return _work(_Worker(settings, data, start, cluster), cluster, stop, save, advanced)
 
 
 def follow(cluster: Cluster, stop: StopRequest) -> None:
     """Train the leader's job. A follower reads and writes no file."""
     arrays = cluster.broadcast({})
     job = json.loads(arrays.pop("job").item())
-    bits = np.unpackbits(arrays.pop("bits"), axis=1, count=job["columns"])
+    names = [name for name in arrays if name.startswith(_DATA)]
+    rows = {name.removeprefix(_DATA): arrays.pop(name) for name in names}
+    data = dataset_from_arrays(rows, "The leader's data")
     start = Checkpoint(job["step"], arrays) if arrays else None
-    worker = _Worker(Settings(**job["settings"]), bits, start, cluster)
+    worker = _Worker(Settings(**job["settings"]), data, start, cluster)
     _work(worker, cluster, stop, None, lambda _: None)

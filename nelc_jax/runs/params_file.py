@@ -1,4 +1,4 @@
-"""params.npz: the five arrays that define an ensemble, and a note of the rows that it expects."""
+"""params.npz: the arrays that define an ensemble, and a note of the rows that it expects."""
 
 import base64
 import json
@@ -10,20 +10,33 @@ from typing import Any
 
 import numpy as np
 
+from nelc_jax.coding import MOST_CATEGORIES, Coding
 from nelc_jax.data import RowFormat
 from nelc_jax.errors import NelcError
-from nelc_jax.models.params import Params
+from nelc_jax.models.params import Params, with_categories
 from nelc_jax.runs.files import replacing
 from nelc_jax.training.settings import MAX_HIDDEN
 
 _MARK, _LONGEST_COMMENT = b"nelc rows ", 2**16 - 1
+_ROWS = "row_format"
+
+
+def params_arrays(params: Params) -> dict[str, Any]:
+    """The five fields, and for categorical columns their sizes."""
+    sizes = {"categories": np.array(params.categories)} if params.categories else {}
+    return params._asdict() | sizes
 
 
 def write_params(path: Path, ensemble: Params, rows: RowFormat) -> None:
     """`rows` goes into the archive's comment, where programs that read the arrays do not see it."""
     shared = (ensemble.center == ensemble.center[0]).all()
-    arrays = ensemble._replace(center=ensemble.center[0] if shared else ensemble.center)._asdict()
+    arrays: dict[str, Any] = params_arrays(ensemble) | {
+        "center": ensemble.center[0] if shared else ensemble.center
+    }
     comment = _encoded(rows)
+    if rows.categories:
+        # Symbols cannot be done without, and may be too many for a comment.
+        arrays[_ROWS], comment = np.frombuffer(comment, np.uint8), b""
     if len(comment) > _LONGEST_COMMENT:
         comment = _encoded(rows._replace(column_names=None, is_known=False))
     with replacing(path) as partial:
@@ -38,8 +51,8 @@ def _encoded(rows: RowFormat) -> bytes:
 
 def read_row_format(path: Path) -> RowFormat | None:
     """What `write_params` noted of the training rows; None for a file from elsewhere."""
-    with zipfile.ZipFile(path) as archive:
-        comment = archive.comment
+    with np.load(path) as file:
+        comment = file[_ROWS].tobytes() if _ROWS in file else file.zip.comment
     if not comment.startswith(_MARK):
         return None
     try:
@@ -52,7 +65,9 @@ def read_row_format(path: Path) -> RowFormat | None:
 def read_params(path: Path) -> Params:
     try:
         with zipfile.ZipFile(path), np.load(path) as file:
-            arrays = {name: file[name] for name in Params._fields if name in file}
+            arrays = {
+                name: file[name] for name in (*Params._fields, "categories", _ROWS) if name in file
+            }
     except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise NelcError(
             f"Cannot read {path} as a model: {error}. Give a run folder or a params.npz."
@@ -83,4 +98,20 @@ def checked_ensemble(arrays: Mapping[str, Any], source: str) -> Params:
             )
         with np.errstate(over="ignore"):
             fields.append(np.broadcast_to(array, (*(members or [1]), *tail)).astype(np.float32))
-    return Params(*fields)
+    return with_categories(
+        Params(*fields), _checked_sizes(arrays.get("categories"), visible, source)
+    )
+
+
+def _checked_sizes(sizes: np.ndarray | None, units: int, source: str) -> tuple[int, ...] | None:
+    if sizes is None:
+        return None
+    is_list = sizes.ndim == 1 and sizes.dtype.kind in "iu"
+    if is_list and ((sizes >= 1) & (sizes <= MOST_CATEGORIES)).all():
+        coding = Coding(tuple(sizes.tolist()))
+        if coding.sizes and coding.units == units:
+            return None if coding.all_bits else coding.sizes
+    raise NelcError(
+        f"categories in {source} must give each column's number of categories, from 1 to "
+        f"{MOST_CATEGORIES}, and account for the {units:,} visible units of w."
+    )

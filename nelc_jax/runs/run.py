@@ -10,6 +10,7 @@ from nelc_jax.analysis.members.measure import member_params
 from nelc_jax.data import Dataset, RowFormat, row_format_of
 from nelc_jax.errors import NelcError, NelcWarning
 from nelc_jax.models.params import Params
+from nelc_jax.models.visible import coding_of
 from nelc_jax.runs.checkpoints import (
     Checkpoint,
     CheckpointFiles,
@@ -19,7 +20,13 @@ from nelc_jax.runs.checkpoints import (
 )
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.history import FIELDS, read_history, write_history
-from nelc_jax.runs.params_file import checked_ensemble, read_params, read_row_format, write_params
+from nelc_jax.runs.params_file import (
+    checked_ensemble,
+    params_arrays,
+    read_params,
+    read_row_format,
+    write_params,
+)
 from nelc_jax.training.ensemble import snapshot_params
 from nelc_jax.training.settings import Settings, checked_number
 
@@ -54,7 +61,7 @@ class Run:
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write what this object holds: a run folder, or only the parameters to a .npz path."""
         path = Path(path).expanduser()
-        params = checked_ensemble(self.params._asdict(), "this run")
+        params = checked_ensemble(params_arrays(self.params), "this run")
         if path.suffix == ".npz":
             if path.exists() and not overwrite:
                 raise NelcError(f"{path} exists. Choose another name, or pass overwrite=True.")
@@ -62,7 +69,7 @@ class Run:
             return
         if self.settings is None or self.data is None:
             raise NelcError("Bare parameters make no run folder. Give a path that ends in .npz.")
-        shape = self.settings.models, self.data.columns, self.settings.hidden
+        shape = self.settings.models, self.data._coding.units, self.settings.hidden
         history = np.stack([self.history.get(name, np.empty((shape[0], 0))) for name in FIELDS], -1)
         if params.w.shape != shape or len(history) != shape[0]:
             raise NelcError(
@@ -90,9 +97,9 @@ class Run:
         return edited
 
     def __repr__(self) -> str:
-        members, visible, hidden = self.params.w.shape
+        members, _, hidden = self.params.w.shape
         origin = "" if self.data is None else f", trained on {self.data.source!r}"
-        return f"Run({members} members, D={visible}, L={hidden}{origin})"
+        return f"Run({members} members, D={coding_of(self.params).columns}, L={hidden}{origin})"
 
 
 def _finished_epochs(settings: Settings, checkpoint: Checkpoint) -> np.ndarray:
@@ -111,7 +118,9 @@ def run_from_checkpoint(
     path: Path | None,
 ) -> Run:
     history = _by_name(_finished_epochs(settings, checkpoint))
-    return Run(snapshot_params(checkpoint.arrays), settings, data, test, history, path, checkpoint)
+    return Run(
+        snapshot_params(checkpoint.arrays, data), settings, data, test, history, path, checkpoint
+    )
 
 
 def write_exports(folder: RunFolder, data: Dataset, params: Params, history: np.ndarray) -> None:
@@ -123,7 +132,7 @@ def write_exports(folder: RunFolder, data: Dataset, params: Params, history: np.
 def export_checkpoint(
     folder: RunFolder, settings: Settings, data: Dataset, checkpoint: Checkpoint
 ) -> None:
-    params = snapshot_params(checkpoint.arrays)
+    params = snapshot_params(checkpoint.arrays, data)
     write_exports(folder, data, params, _finished_epochs(settings, checkpoint))
 
 
@@ -137,8 +146,11 @@ def write_progress(
 def expected_rows(run: Run) -> RowFormat:
     """How new rows are to be read for this run."""
     known = run._row_format if run.data is None else row_format_of(run.data)
-    columns = run.params.w.shape[-2]
-    return known if known and known.columns == columns else RowFormat(columns, is_known=False)
+    coding = coding_of(run.params)
+    if known and known.coding == coding:
+        return known
+    numbered = tuple(tuple(map(str, range(size))) for size in run.params.categories or ())
+    return RowFormat(coding.columns, is_known=False, categories=numbered or None)
 
 
 def _open_bare(path: Path) -> Run:
@@ -178,7 +190,7 @@ def as_run(model: Model) -> Run:
     if isinstance(model, Run):
         return model
     if isinstance(model, Params):
-        return Run(checked_ensemble(model._asdict(), "the given Params"))
+        return Run(checked_ensemble(params_arrays(model), "the given Params"))
     if isinstance(model, str | Path):
         return open_run(model)
     raise NelcError(f"A model is a Run, Params or a path, not {type(model).__name__}.")

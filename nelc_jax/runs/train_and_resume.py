@@ -48,7 +48,7 @@ def train(
     data = load_data(data)
     test = None if test is None else load_new_rows(test, row_format_of(data))
     data, test = with_test_rows(data, test, holdout)
-    settings = planned_run(settings, data)
+    settings = planned_run(settings, data, test)
     with deferred_signals(out is not None) as stop:
         if out is None:
             return carry_on(None, settings, data, test, None, Cluster(), stop)
@@ -119,7 +119,7 @@ def carry_on(
     total = settings.epochs * settings.steps_per_epoch
     save = None if folder is None else partial(write_progress, folder, settings, data)
     with progress_bar("Training", total, start.step if start else 0) as advanced:
-        end = lead(settings, data.bits, start, cluster, stop, save, advanced)
+        end = lead(settings, data, start, cluster, stop, save, advanced)
     if folder is not None and stop.signal_number:
         raise Interrupted(
             f"Stopped and saved at step {end.step:,} of {total:,}. "

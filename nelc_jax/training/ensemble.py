@@ -1,7 +1,7 @@
 """The driver that adds vmap, sharding and jit to one member's functions."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from nelc_jax.models.params import Params
+from nelc_jax.data import Dataset
+from nelc_jax.models.params import Params, with_categories
 from nelc_jax.models.recognition import Recognition
 from nelc_jax.parallel.replication import replicated
 from nelc_jax.training.fantasy_pool import FantasyPool
@@ -21,6 +22,7 @@ from nelc_jax.training.member import (
     chain_length_at,
     init_member,
 )
+from nelc_jax.training.rows import TrainingRows, model_categories, training_rows
 from nelc_jax.training.settings import Settings
 
 _SHARDED, _REPLICATED = PartitionSpec("members"), PartitionSpec()
@@ -38,7 +40,7 @@ def compiled_advance(
     """`advance_member` for a whole ensemble, as one jitted function."""
 
     def advance_shard(
-        members: Member, data: Array, size: Array, first: Array, stop: Array
+        members: Member, data: TrainingRows, size: Array, first: Array, stop: Array
     ) -> Member:
         advance = partial(advance_member, settings, chain_length, data, size, first, stop)
         if one_at_a_time:
@@ -52,16 +54,15 @@ def compiled_advance(
 
 
 # It runs once, so optimising it would cost more than it saves.
-@partial(jax.jit, static_argnums=(0, 1), compiler_options={"xla_backend_optimization_level": 0})
-def _init_members(
-    settings: Settings, rows: int, center: Array, seed: Array, indices: Array
-) -> Member:
-    return jax.vmap(partial(init_member, settings, rows, center, seed))(indices)
+@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+def _init_members(settings: Settings, data: TrainingRows, seed: Array, indices: Array) -> Member:
+    return jax.vmap(partial(init_member, settings, data, seed))(indices)
 
 
-def snapshot_params(snapshot: Snapshot) -> Params:
-    """The parameters within a snapshot."""
-    return Params(*(snapshot[f"params.{name}"] for name in Params._fields))  # type: ignore[arg-type]
+def snapshot_params(snapshot: Snapshot, data: Dataset) -> Params:
+    """The parameters within a snapshot of a run on these data."""
+    fields: list[Any] = [snapshot[f"params.{name}"] for name in Params._fields]
+    return with_categories(Params(*fields), model_categories(data))
 
 
 def _leaf_names(settings: Settings) -> list[str]:
@@ -78,19 +79,18 @@ def _leaf_names(settings: Settings) -> list[str]:
 class Ensemble:
     """The given members of a run, spread over this process's devices."""
 
-    def __init__(self, settings: Settings, bits: np.ndarray, indices: np.ndarray) -> None:
+    def __init__(self, settings: Settings, data: Dataset, indices: np.ndarray) -> None:
         self._settings = Settings(**asdict(settings) | _NOT_COMPILED)
         self._count = len(indices)
         devices = jax.local_devices()[: self._count]
         self._mesh = Mesh(np.array(devices), ("members",))
         # On a CPU, one member's arrays stay in cache; an accelerator wants all members at once.
         self._one_at_a_time = devices[0].platform == "cpu"
-        self._data = replicated(bits, self._mesh)
-        center = bits.mean(0, dtype=np.float64).astype(np.float32)
+        rows = training_rows(data)
+        self._data = jax.tree.map(lambda array: replicated(array, self._mesh), rows)
+        summary = replace(rows, codes=rows.codes[:0], bounds=None)
         self._place(
-            _init_members(
-                self._settings, len(bits), center, np.uint32(settings.seed), np.int32(indices)
-            )
+            _init_members(self._settings, summary, np.uint32(settings.seed), np.int32(indices))
         )
         self.step = 0
 

@@ -15,7 +15,6 @@ import optax
 from jaxtyping import Array, Bool, Float, UInt8
 
 from nelc_jax.models.conditionals import (
-    decoder_logits,
     encoder_logits,
     log_normaliser,
     matmul,
@@ -23,6 +22,7 @@ from nelc_jax.models.conditionals import (
 )
 from nelc_jax.models.noise import draw_seeds, uniforms
 from nelc_jax.models.params import Params
+from nelc_jax.models.visible import sample_visible
 
 KEPT_STEPS, _RESTART_EVERY, _JUDGE_EVERY = 32, 8, 16
 _LAG, _AXES, _JITTER = _RESTART_EVERY // 2, 8, 0.1
@@ -94,7 +94,7 @@ def advance_pool(
 
     def double_step(carry: tuple, key: Array) -> tuple[tuple, None]:
         visible_key, hidden_key = jax.random.split(key)
-        x = sample_bits(visible_key, decoder_logits(params, carry[0]))
+        x = sample_visible(visible_key, params, carry[0])
         u = encoder_logits(params, x)
         return (sample_bits(hidden_key, u), x.astype(jnp.uint8), u), None
 

@@ -2,9 +2,7 @@
 
 import math
 
-from scipy.special import entr
-
-from nelc_jax.data import Dataset
+from nelc_jax.data import Dataset, column_means
 from nelc_jax.errors import NelcError
 from nelc_jax.parallel.resources import allowed_memory
 from nelc_jax.training.presets import DataSize
@@ -13,15 +11,31 @@ from nelc_jax.training.settings import Settings, for_data
 _GIB, _FLOAT_BYTES = 2**30, 4
 
 
-def planned_run(settings: Settings, data: Dataset, processes: int = 1) -> Settings:
+def planned_run(
+    settings: Settings, data: Dataset, test: Dataset | None = None, processes: int = 1
+) -> Settings:
     """The settings of a new run on these data, if it can work."""
     if not isinstance(settings, Settings):
         raise NelcError(f"settings must be a nelc_jax.Settings, not {type(settings).__name__}.")
-    means = data.bits.mean(0)
-    bits = float((entr(means) + entr(1 - means)).sum()) / math.log(2)
-    settings = for_data(settings, DataSize(data.rows, data.columns, bits))
+    coding, means, _ = column_means(data)
+    bits = float(coding.entropies(means).sum()) / math.log(2)
+    settings = for_data(settings, DataSize(data.effective_rows, coding.units, bits))
+    if data.missing == data.bits.size:
+        raise NelcError(f"Every entry of {data.source} is missing, so there is nothing to learn.")
+    if settings.model == "rbm":
+        for rows in filter(None, (data, test)):
+            refuse_missing_for_rbm(rows)
     check_run(settings, data, processes)
     return settings
+
+
+def refuse_missing_for_rbm(data: Dataset) -> None:
+    if count := data.missing:
+        name = "the data have" if data.source == "memory" else f"{data.source} has"
+        raise NelcError(
+            f"An RBM takes no missing entries, and {name} {count:,}. Its encoder needs whole "
+            "rows; the model nelc sums over what is missing."
+        )
 
 
 def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
@@ -30,6 +44,7 @@ def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
 
     from nelc_jax.training.fantasy_pool import KEPT_STEPS
 
+    units = data._coding.units
     batch = max(settings.batch_size, settings.final_batch_size)
     chains = batch if settings.gradient == "cd" else settings.chains
     states = chains * max(settings.chain_length, settings.final_chain_length)
@@ -38,12 +53,12 @@ def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
     if settings.gradient == "guided":
         states = KEPT_STEPS * chains
     # In bytes. A member is its parameters, their mean squares and its chains.
-    member = _FLOAT_BYTES * data.columns * (4 * settings.hidden + 4 + settings.chains)
+    member = _FLOAT_BYTES * units * (4 * settings.hidden + 4 + settings.chains)
     if settings.gradient == "guided":
         # Also the recognition net with its mean squares, and the pool.
-        member += _FLOAT_BYTES * settings.hidden * (2 * data.columns + states)
-        member += states * data.columns
-    workspace = 4 * _FLOAT_BYTES * ((batch + states) * data.columns + batch * states)
+        member += _FLOAT_BYTES * settings.hidden * (2 * units + states)
+        member += states * units
+    workspace = 4 * _FLOAT_BYTES * ((batch + states) * units + batch * states)
     # The leader holds every member and its history, in four copies while it writes a checkpoint.
     on_host = data.bits.nbytes + 4 * settings.models * (member + 4 * _FLOAT_BYTES * settings.epochs)
 

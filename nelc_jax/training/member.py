@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logit
 from jaxtyping import Array, Float, UInt32
 
-from nelc_jax.models.params import init_params, tie_weights
-from nelc_jax.training.optimizer import make_optimizer, rate_at, smoothed_means
+from nelc_jax.models.params import init_params, tie_weights, with_categories
+from nelc_jax.models.visible import visible_of
+from nelc_jax.training.optimizer import make_optimizer, observations, rate_at, smoothed_means
+from nelc_jax.training.rows import TrainingRows
 from nelc_jax.training.rules.common import Rule
 from nelc_jax.training.rules.exact import exact_rule
 from nelc_jax.training.rules.guided import guided_rule, init_guides
@@ -17,7 +18,7 @@ from nelc_jax.training.rules.posterior import posterior_rule
 from nelc_jax.training.rules.rbm import cd_rule, pcd_rule, rbm_exact_rule
 from nelc_jax.training.rules.two_step import two_step_rule
 from nelc_jax.training.settings import Settings
-from nelc_jax.training.step import TrainState, draw_batch, init_state, train_step
+from nelc_jax.training.step import TrainState, init_state, train_step
 
 # Named so that a user's choice of JAX's default generator does not change a run.
 _KEY_KIND = "threefry2x32"
@@ -44,7 +45,7 @@ def chain_length_at(settings: Settings, epoch: int) -> int:
     return settings.chain_length if first_half else settings.final_chain_length
 
 
-def _rule(settings: Settings, chain_length: int, rows: int, step: Array, progress: Array) -> Rule:
+def _rule(settings: Settings, chain_length: int, rows: float, step: Array, progress: Array) -> Rule:
     # The power is 1 from halfway on. With few rows, a low power would let the penalty kill units.
     strength = min(rows / _FULLY_TEMPERED_ROWS, 1) * jnp.maximum(1 - 2 * progress, 0)
     power = settings.initial_power**strength
@@ -70,14 +71,16 @@ def _rule(settings: Settings, chain_length: int, rows: int, step: Array, progres
     return rules[settings.model, settings.gradient]
 
 
-def init_member(settings: Settings, rows: int, center: Array, seed: Array, index: Array) -> Member:
+def init_member(settings: Settings, data: TrainingRows, seed: Array, index: Array) -> Member:
     """A member before training. Its randomness depends on the seed and its index alone."""
     key = jax.random.fold_in(jax.random.key(seed, impl=_KEY_KIND), index)
     params_key, chains_key, steps_key = jax.random.split(key, 3)
-    params = init_params(params_key, center, settings.hidden, settings.init_scale)
+    params = init_params(params_key, data.center, settings.hidden, settings.init_scale)
+    params, rows = with_categories(params, data.categories), data.effective_rows
     params = params._replace(a_bar=params.a_bar + settings.hidden_bias)
     if settings.bias_from_data:
-        params = params._replace(a=logit(smoothed_means(center, rows)))
+        means = smoothed_means(data.center, observations(rows, data.seen))
+        params = params._replace(a=visible_of(params).logits(means))
     if settings.model == "rbm":
         params = tie_weights(params)
     optimizer = make_optimizer(settings, rows, jnp.float32(0))
@@ -90,7 +93,7 @@ def init_member(settings: Settings, rows: int, center: Array, seed: Array, index
 def advance_member(
     settings: Settings,
     chain_length: int,
-    data: Array,
+    data: TrainingRows,
     batch_size: Array,
     first: Array,
     stop: Array,
@@ -108,11 +111,11 @@ def advance_member(
     def step(index: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
         state, total = carry
         batch_key, rule_key = jax.random.split(jax.random.fold_in(key, index))
-        batch = draw_batch(batch_key, data, capacity, batch_size)
+        batch = data.draw(batch_key, capacity, batch_size)
         progress = jnp.minimum(index.astype(jnp.float32) / scheduled, 1)
-        rule = _rule(settings, chain_length, len(data), index, progress)
+        rule = _rule(settings, chain_length, data.effective_rows, index, progress)
         occupancy = state.chains.occupancy if settings.gradient == "guided" else None
-        optimizer = make_optimizer(settings, len(data), progress, occupancy)
+        optimizer = make_optimizer(settings, data.effective_rows, progress, occupancy, data.seen)
         state, log_likelihood = train_step(rule_key, state, batch, rule, optimizer, tied=tied)
         return state, total + log_likelihood
 

@@ -15,18 +15,26 @@ _KNEE, _ENCODER_RIDGE = 4.0, 1.5
 _PENALTY_RAMP = 0.2
 
 
-def smoothed_means(center: Float[Array, " D"], rows: int) -> Float[Array, " D"]:
+def smoothed_means(center: Float[Array, " D"], rows: float | Array) -> Float[Array, " D"]:
     """Column means with half a count each way, so that a constant column has finite log-odds."""
     return (center * rows + 0.5) / (rows + 1)
 
 
-def penalty(params: Params, rows: int) -> Float[Array, ""]:
+def observations(rows: float, seen: Float[Array, " D"] | None) -> float | Array:
+    """In how many rows each unit is observed."""
+    return rows if seen is None else rows * seen
+
+
+def penalty(
+    params: Params, rows: float, seen: Float[Array, " D"] | None = None
+) -> Float[Array, ""]:
     """In nats a row. It removes weights that `rows` rows cannot tell from zero.
 
     Near zero it is a lasso as strong as the sampling noise of a weight's gradient.
     """
-    means = smoothed_means(params.center, rows)
-    significance = jnp.abs(params.w) * jnp.sqrt(rows * means * (1 - means))[:, None]
+    counts = observations(rows, seen)
+    means = smoothed_means(params.center, counts)
+    significance = jnp.abs(params.w) * jnp.sqrt(counts * means * (1 - means))[:, None]
     decoder = _KNEE * jnp.log1p(significance / _KNEE).sum()
     return (decoder + _ENCODER_RIDGE * (params.w_bar**2).sum()) / rows
 
@@ -39,11 +47,16 @@ def rate_at(settings: Settings, progress: Array) -> Array:
 
 
 def make_optimizer(
-    settings: Settings, rows: int, progress: Array, occupancy: Float[Array, " L"] | None = None
+    settings: Settings,
+    rows: float,
+    progress: Array,
+    occupancy: Float[Array, " L"] | None = None,
+    seen: Float[Array, " D"] | None = None,
 ) -> optax.GradientTransformation:
     """The optimiser at this share of the schedule. Its only state is RMSprop's mean square.
 
-    `occupancy`, the mean of z, adds to the offset on which the decoder is centred.
+    `occupancy`, the mean of z, adds to the offset on which the decoder is centred. `seen` is the
+    share of the rows in which each unit is observed.
     """
     rate = rate_at(settings, progress)
     offset, encoder = settings.hidden_offset, settings.encoder_rate_fraction
@@ -51,7 +64,7 @@ def make_optimizer(
 
     def add_penalty(slope: Params, params: Params) -> Params:
         strength = settings.penalty * jnp.minimum(progress / _PENALTY_RAMP, 1)
-        return optax.tree.add_scale(slope, strength, jax.grad(penalty)(params, rows))
+        return optax.tree.add_scale(slope, strength, jax.grad(penalty)(params, rows, seen))
 
     # RMSprop works on w and b, where the decoder's logits are w (z - offset) + b.
     def centre(slope: Params, _: Params) -> Params:

@@ -105,8 +105,8 @@ _WIDEST, _MOST_WEIGHTS = 256, 2**20
 
 
 class DataSize(NamedTuple):
-    rows: int
-    columns: int
+    rows: float  # allowing for their weights
+    columns: int  # the visible units, of which a categorical column has several
     bits: float  # the summed entropy of the columns, which is far below their number if sparse
 
 

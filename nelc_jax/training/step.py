@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PyTree, UInt8
 
-from nelc_jax.models.noise import draw_bits, draw_seeds
+from nelc_jax.models.noise import draw_seeds
 from nelc_jax.models.params import Params, tie_weights
-from nelc_jax.training.rules.common import Batch, Rule
+from nelc_jax.models.visible import visible_of
+from nelc_jax.training.rules.common import AnyBatch, Batch, Rule
 
 
 class TrainState(NamedTuple):
@@ -23,9 +24,10 @@ class TrainState(NamedTuple):
 def init_state(
     key: Array, params: Params, optimizer: optax.GradientTransformation, chains: int = 1
 ) -> TrainState:
-    """A fresh state whose persistent chains start from independent bits of mean `center`."""
+    """A fresh state whose persistent chains start from independent columns of mean `center`."""
     means = jnp.broadcast_to(params.center, (chains, params.center.size))
-    return TrainState(params, optimizer.init(params), draw_bits(draw_seeds(key, (chains,)), means))
+    starts = visible_of(params).draw(draw_seeds(key, (chains,)), means)
+    return TrainState(params, optimizer.init(params), starts)
 
 
 def draw_batch(
@@ -35,16 +37,24 @@ def draw_batch(
 
     Only `capacity` is a shape, so `size` can change without a new compilation.
     """
-    size = jnp.asarray(capacity if size is None else size, jnp.int32)
-    rows = jax.random.randint(key, (capacity,), 0, len(data), jnp.int32)
+    x = jnp.asarray(data)[uniform_rows(key, capacity, len(data))].astype(jnp.float32)
+    return Batch(x, batch_weights(capacity, capacity if size is None else size))
+
+
+def uniform_rows(key: Array, count: int, rows: int) -> Array:
+    return jax.random.randint(key, (count,), 0, rows, jnp.int32)
+
+
+def batch_weights(capacity: int, size: int | Array) -> Float[Array, " capacity"]:
+    size = jnp.asarray(size, jnp.int32)
     used = (jnp.arange(capacity, dtype=jnp.int32) < size).astype(jnp.float32)
-    return Batch(jnp.asarray(data)[rows].astype(jnp.float32), used / size.astype(jnp.float32))
+    return used / size.astype(jnp.float32)
 
 
 def train_step(
     key: Array,
     state: TrainState,
-    batch: Batch,
+    batch: AnyBatch,
     rule: Rule,
     optimizer: optax.GradientTransformation,
     *,

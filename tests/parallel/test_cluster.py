@@ -1,5 +1,6 @@
 """Two real processes, on loopback only."""
 
+import csv
 import signal
 import socket
 import threading
@@ -8,6 +9,7 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import nelc_jax as nelc
@@ -24,6 +26,7 @@ from tests.commands import (
     saved_steps,
     succeed,
 )
+from tests.reference import survey
 
 
 def loopback_address():
@@ -66,6 +69,18 @@ def test_two_processes_equal_one_and_resume_on_any_number(tmp_path, patterns_fil
     results = map(Command.finish, start_pair("resume", pair, "--epochs", 12, "--no-report"))
     assert [result.returncode for result in results] == [0, 0]
     assert_same_run(tmp_path / "alone", pair)
+
+
+@pytest.mark.slow
+def test_categories_holes_and_weights_reach_the_other_process(tmp_path):
+    table = tmp_path / "survey.csv"
+    pd.DataFrame(survey()).to_csv(table, index=False, quoting=csv.QUOTE_NONNUMERIC)
+    train = "train", table, *SMALL, "--categorical", "--reweight", 0.8, "--no-report"
+    succeed(*train, "--epochs", 4, "--schedule-epochs", 4, "--out", tmp_path / "alone")
+    pair = start_pair(*train, "--epochs", 2, "--schedule-epochs", 4, "--out", tmp_path / "pair")
+    assert [process.finish().returncode for process in pair] == [0, 0]
+    succeed("resume", tmp_path / "pair", "--epochs", 4)
+    assert_same_run(tmp_path / "alone", tmp_path / "pair")
 
 
 def run_tasks(tmp_path, patterns_file, environment, rank_names):

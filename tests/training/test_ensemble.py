@@ -10,14 +10,23 @@ import nelc_jax as nelc
 from nelc_jax.analysis.classes import assignment
 from nelc_jax.analysis.entropy import tilt
 from nelc_jax.analysis.likelihood import annealing, guessing, mixture, rbm_annealing
+from nelc_jax.analysis.posterior.by_enumeration import explain_block
 from nelc_jax.analysis.samples import simulation
 from nelc_jax.training import member as one_member
 from nelc_jax.training.ensemble import Ensemble, compiled_advance
 from nelc_jax.training.optimizer import make_optimizer
+from nelc_jax.training.rows import training_rows
 from tests.commands import SMALL, assert_same_run, succeed
-from tests.reference import Enumerated, random_params, three_patterns
+from tests.reference import Enumerated, categorical_params, random_params, three_patterns
 
-BITS = three_patterns().bits
+DATA = three_patterns()
+BITS = DATA.bits
+CATEGORICAL = nelc.load_data(np.arange(40).reshape(10, 4) % [2, 3, 5, 7], categorical=True)
+MIXED = replace(
+    CATEGORICAL,
+    bits=np.where(np.eye(10, 4), np.uint8(255), CATEGORICAL.bits),
+    weights=np.arange(10.0),
+)
 QUICK = nelc.Settings(models=3, hidden=3, epochs=4, schedule_epochs=30, monitor_every=0)
 
 
@@ -42,7 +51,7 @@ def test_a_member_depends_on_the_seed_and_its_index_alone():
 
 
 def test_cutting_an_epoch_changes_nothing():
-    whole, cut = (Ensemble(QUICK, BITS, np.arange(3)) for _ in range(2))
+    whole, cut = (Ensemble(QUICK, DATA, np.arange(3)) for _ in range(2))
     whole.advance(100)
     for steps in (1, 12, 17):
         cut.advance(steps)
@@ -51,7 +60,7 @@ def test_cutting_an_epoch_changes_nothing():
 
 
 def test_vmapping_all_members_as_on_an_accelerator_gives_the_same_steps():
-    ensembles = [Ensemble(replace(QUICK, models=4), BITS, np.arange(4)) for _ in range(2)]
+    ensembles = [Ensemble(replace(QUICK, models=4), DATA, np.arange(4)) for _ in range(2)]
     ensembles[1]._one_at_a_time = False
     for ensemble in ensembles:
         ensemble.advance(3)
@@ -144,15 +153,15 @@ def assert_lowers(function, *arguments):
     ],
     ids=str,
 )
-def test_training_lowers_for_accelerators_in_full_precision(given):
+@pytest.mark.parametrize("kind", ["bits", pytest.param("mixed", marks=pytest.mark.slow)])
+def test_training_lowers_for_accelerators_in_full_precision(given, kind):
     settings = nelc.Settings(**given)
-    start = jax.vmap(
-        lambda index: one_member.init_member(settings, 300, np.full(24, 0.5, "f"), 0, index)
-    )
+    rows = training_rows(DATA if kind == "bits" else CATEGORICAL if "model" in given else MIXED)
+    start = jax.vmap(partial(one_member.init_member, settings, rows, 0))
     members = jax.eval_shape(start, np.arange(2, dtype=np.int32))
     mesh = Mesh(np.array(jax.devices()[:1]), ("members",))
     advance = compiled_advance(settings, settings.chain_length, mesh, False)
-    assert_lowers(advance, members, BITS, *np.int32([10, 0, 30]))
+    assert_lowers(advance, members, rows, *np.int32([10, 0, 30]))
 
 
 def test_analysis_lowers_for_accelerators_in_full_precision():
@@ -172,3 +181,19 @@ def test_analysis_lowers_for_accelerators_in_full_precision():
     base = rbm_annealing.broad_base(params, len(x))
     assert_lowers(rbm_annealing.anneal_rbm, params, keys[0], base, np.float32(x), count, True)
     assert_lowers(rbm_annealing.settle, params, keys[0], np.float32(x))
+
+
+@pytest.mark.slow
+def test_categories_and_missing_entries_lower_for_accelerators_in_full_precision():
+    params, codes = categorical_params(0, (2, 3, 5, 7)), MIXED.bits[:4]
+    z, keys, count = np.zeros((4, 3), np.float32), np.zeros((4, 2), np.uint32), np.int32(5)
+    assert_lowers(tilt.find_tilts, params, z, z)
+    assert_lowers(tilt.draw_entries, params, keys, z, z, z, z[:, 0])
+    assert_lowers(mixture.mix_incomplete_block, params, z, z[:, 0], z, codes)
+    explain = partial(explain_block, wanted="visible", has_missing=True)
+    assert_lowers(jax.jit(explain), params, z[None], z.T[None], codes, np.zeros(4, "i"), keys)
+    draw = partial(annealing.draw_rows, count=annealing.TILE)
+    rows, start = jax.eval_shape(draw, params, keys[0], z)
+    run = rows, start.logits, start, count, False, count, count
+    anneal = jax.jit(partial(annealing.anneal_block, has_missing=True))
+    assert_lowers(anneal, params, keys[0], z, *run)

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nelc_jax.models.conditionals import decoder_log_probs, decoder_logits, matmul, with_bias
+from nelc_jax.models.conditionals import matmul, with_bias
 from nelc_jax.models.params import Params
+from nelc_jax.models.visible import decoder_log_probs, decoder_means, visible_of
 
 
 class Batch(NamedTuple):
@@ -16,6 +16,21 @@ class Batch(NamedTuple):
 
     x: Float[Array, "N D"]
     weights: Float[Array, " N"]
+
+    @property
+    def seen(self) -> None:
+        """No entry is missing."""
+
+
+class IncompleteBatch(NamedTuple):
+    """The factors of missing entries are left out of p(x | z), which sums over them."""
+
+    x: Float[Array, "N V"]
+    weights: Float[Array, " N"]
+    seen: Float[Array, "N D"]
+
+
+AnyBatch = Batch | IncompleteBatch
 
 
 class Estimate(NamedTuple):
@@ -30,14 +45,14 @@ class Estimate(NamedTuple):
 
 
 # (key, params, persistent chains, batch) -> (persistent chains, estimate)
-Rule = Callable[[Array, Params, Any, Batch], tuple[Any, Estimate]]
+Rule = Callable[[Array, Params, Any, AnyBatch], tuple[Any, Estimate]]
 
 
 def explain_batch(
-    params: Params, states: Float[Array, "S L"], log_prior: Float[Array, " S"], batch: Batch
+    params: Params, states: Float[Array, "S L"], log_prior: Float[Array, " S"], batch: AnyBatch
 ) -> tuple[Float[Array, "N S"], Float[Array, ""]]:
     """Under a mixture of decoded states: each row's weighted posterior, and the log-likelihood."""
-    log_joint = decoder_log_probs(params, states, batch.x) + log_prior[None]
+    log_joint = decoder_log_probs(params, states, batch.x, batch.seen) + log_prior[None]
     peak = log_joint.max(1, keepdims=True)
     scaled = jnp.exp(log_joint - peak)
     total = scaled.sum(1, keepdims=True)
@@ -46,13 +61,16 @@ def explain_batch(
 
 
 def decoder_gradient(
-    params: Params, states: Float[Array, "S L"], posterior: Float[Array, "N S"], x: Array
+    params: Params, states: Float[Array, "S L"], posterior: Float[Array, "N S"], batch: AnyBatch
 ) -> Float[Array, "L+1 D"]:
     """The sum of posterior (z, 1) (x - mean of x given z): rows for w, then one for a."""
     inputs = with_bias(states)
-    means = jax.nn.sigmoid(decoder_logits(params, states))
-    observed = matmul(matmul(posterior, inputs).T, x)
-    return observed - matmul((posterior.sum(0)[:, None] * inputs).T, means)
+    means = decoder_means(params, states)
+    observed = matmul(matmul(posterior, inputs).T, batch.x)
+    if batch.seen is None:
+        return observed - matmul((posterior.sum(0)[:, None] * inputs).T, means)
+    uses = visible_of(params).spread(matmul(posterior.T, batch.seen))
+    return observed - matmul(inputs.T, uses * means)
 
 
 def assemble_gradient(
@@ -64,4 +82,8 @@ def assemble_gradient(
     """The whole gradient, from the decoder's and that of each fantasy's encoder logits."""
     a_bar = logit_gradient.sum(0)
     w_bar = matmul(logit_gradient.T, fantasies) - jnp.outer(a_bar, params.center)
-    return Params(decoder[:-1].T, decoder[-1], w_bar, a_bar, jnp.zeros_like(params.center))
+    return as_gradient(params, decoder[:-1].T, decoder[-1], w_bar, a_bar)
+
+
+def as_gradient(params: Params, w: Array, a: Array, w_bar: Array, a_bar: Array) -> Params:
+    return params._replace(w=w, a=a, w_bar=w_bar, a_bar=a_bar, center=jnp.zeros_like(params.center))

@@ -11,21 +11,21 @@ from nelc_jax.models.conditionals import (
     encoder_logits,
     log_normaliser,
     matmul,
-    sample_bits,
 )
 from nelc_jax.models.params import Params
-from nelc_jax.training.rules.common import Batch, Estimate, decoder_gradient, explain_batch
+from nelc_jax.models.visible import visible_of
+from nelc_jax.training.rules.common import AnyBatch, Estimate, decoder_gradient, explain_batch
 
 
 def _sampled_matrix(key: Array, params: Params, draws: int) -> Float[Array, "S S"]:
     """An unbiased estimate of M whose derivative is an unbiased estimate of M's."""
-    states = all_states(params)
+    states, visible = all_states(params), visible_of(params)
     logits = decoder_logits(params, states)[None]
-    x = sample_bits(key, jnp.repeat(stop_gradient(logits), draws, axis=0))
+    x = visible.sample(key, jnp.repeat(stop_gradient(logits), draws, axis=0))
     u = encoder_logits(params, x)
     arrivals = jnp.exp(matmul(u, states.T) - log_normaliser(u)[..., None])
     # The decoder acts through the law of x. This term is zero, with the slope of ln p(x | z).
-    score = ((x - stop_gradient(jax.nn.sigmoid(logits))) * (logits - stop_gradient(logits))).sum(-1)
+    score = ((x - stop_gradient(visible.means(logits))) * (logits - stop_gradient(logits))).sum(-1)
     # The other draws are each draw's baseline.
     advantage = stop_gradient(arrivals - arrivals.mean(0, keepdims=True)) * draws / (draws - 1)
     return (arrivals + score[..., None] * advantage).mean(0)
@@ -35,7 +35,7 @@ def exact_rule(
     key: Array,
     params: Params,
     chains: Float[Array, "K D"],
-    batch: Batch,
+    batch: AnyBatch,
     *,
     draws: int = 2,
     mixing: float = 1e-3,
@@ -60,7 +60,7 @@ def exact_rule(
         log_prior, pull_back = jax.vjp(log_law, params)
         posterior, log_likelihood = explain_batch(params, states, log_prior, batch)
         (through_law,) = pull_back(posterior.sum(0))
-    direct = decoder_gradient(params, states, posterior, batch.x)
+    direct = decoder_gradient(params, states, posterior, batch)
     gradient = through_law._replace(
         w=through_law.w + direct[:-1].T,
         a=through_law.a + direct[-1],

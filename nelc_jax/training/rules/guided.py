@@ -25,9 +25,9 @@ from nelc_jax.models.recognition import (
     guess_logits,
     recognition_slope,
 )
-from nelc_jax.models.sweep import sweep_layer
+from nelc_jax.models.visible import visible_of
 from nelc_jax.training.fantasy_pool import FantasyPool, advance_pool, empty_pool
-from nelc_jax.training.rules.common import Batch, Estimate, assemble_gradient
+from nelc_jax.training.rules.common import AnyBatch, Estimate, assemble_gradient
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _RECOGNITION_RATE = 0.002
@@ -66,7 +66,7 @@ def guided_rule(
     key: Array,
     params: Params,
     guides: Guides,
-    batch: Batch,
+    batch: AnyBatch,
     *,
     step: Array,
     steps: int = 1,
@@ -93,7 +93,8 @@ def guided_rule(
     pool_key, guess_key, sweep_key, parent_key, echo_key = jax.random.split(key, 5)
     pool = advance_pool(pool_key, params, guides.pool, step, steps, memory)
     u, normalisers = pool.logits.reshape(params.a_bar.size, -1), pool.normalisers.reshape(1, -1)
-    centred = batch.x - params.center[None]
+    visible = visible_of(params)
+    centred = visible.observed(batch.x - params.center[None], batch.seen)
     guess = guess_logits(guides.recognition, centred)
 
     def with_scores(z: Array) -> tuple[Array, Array, Array]:
@@ -103,7 +104,9 @@ def guided_rule(
     pooled = jnp.isfinite(normalisers).sum().astype(z.dtype)
     log_total = jax.nn.logsumexp(parenthood, axis=1)
     log_prior, largest_share = log_total - jnp.log(pooled), jnp.exp(parenthood.max(1) - log_total)
-    bounds = log_prior + bernoulli_log_probs(logits, batch.x) - bernoulli_log_probs(guess, z)
+    bounds = (
+        log_prior + visible.log_probs(logits, batch.x, batch.seen) - bernoulli_log_probs(guess, z)
+    )
 
     crowding = (guides.occupancy.sum() - _CROWDED[0]) / (_CROWDED[1] - _CROWDED[0])
     price = sparsity * crowding.clip(0, 1)
@@ -115,10 +118,12 @@ def guided_rule(
     def sweep(carry: tuple, key: Array) -> tuple[tuple, Array]:
         z, logits, parenthood = carry
         pick_key, own_key, flip_key = jax.random.split(key, 3)
-        own = encoder_logits(params, sample_bits(own_key, logits[echoed]))
+        own = encoder_logits(params, visible.sample(own_key, logits[echoed]))
         picked = u[:, draw_indices(pick_key, parenthood)].T
         prior = jnp.where(turns[:, None] < echo_share, picked.at[echoed].set(own), picked) - price
-        z, probabilities = sweep_layer(flip_key, z, prior, params.w.T, batch.x, logits, power)
+        z, probabilities = visible.sweep_causes(
+            flip_key, z, prior, params.w.T, batch.x, logits, power, batch.seen
+        )
         return with_scores(z), probabilities
 
     (z, logits, parenthood), probabilities = jax.lax.scan(
@@ -126,11 +131,11 @@ def guided_rule(
     )
 
     chosen = pool.fantasies.reshape(-1, params.a.size)[draw_indices(parent_key, parenthood)]
-    parents = jnp.concatenate([chosen.astype(z.dtype), sample_bits(echo_key, logits)])
+    parents = jnp.concatenate([chosen.astype(z.dtype), visible.sample(echo_key, logits)])
     share = jnp.where(pool.remembers_beyond(_ECHO_MEMORY_SHARE * memory), 0, echo_share)
     weights = jnp.concatenate([(1 - share) * batch.weights, share * batch.weights])
     surprise = jnp.tile(z, (2, 1)) - jax.nn.sigmoid(encoder_logits(params, parents))
-    error = batch.weights[:, None] * (batch.x - jax.nn.sigmoid(logits))
+    error = batch.weights[:, None] * visible.observed(batch.x - visible.means(logits), batch.seen)
     decoder = matmul(with_bias(z).T, error)
     gradient = assemble_gradient(params, decoder, parents, weights[:, None] * surprise)
 

@@ -5,18 +5,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nelc_jax.models.chain import run_chains
-from nelc_jax.models.conditionals import decoder_log_probs, encoder_logits, matmul
+from nelc_jax.models.conditionals import encoder_logits, matmul
 from nelc_jax.models.noise import draw_seeds, uniforms
 from nelc_jax.models.params import Params
 from nelc_jax.models.posterior import fantasy_shares, gibbs_sweep
-from nelc_jax.training.rules.common import Batch, Estimate, assemble_gradient, decoder_gradient
+from nelc_jax.models.visible import decoder_log_probs
+from nelc_jax.training.rules.common import AnyBatch, Estimate, assemble_gradient, decoder_gradient
 
 
 def posterior_rule(
     key: Array,
     params: Params,
     chains: Float[Array, "K D"],
-    batch: Batch,
+    batch: AnyBatch,
     *,
     steps: int = 1,
     sweeps: int = 1,
@@ -36,19 +37,19 @@ def posterior_rule(
     # The starts precede the fantasies: a state drawn from one would be held in place by it.
     starts, u = trajectories.z[:, -1], encoder_logits(params, fantasies)
 
-    log_probs = decoder_log_probs(params, starts, batch.x)
+    log_probs = decoder_log_probs(params, starts, batch.x, batch.seen)
     cumulative = jnp.cumsum(jax.nn.softmax(power * log_probs, axis=1), axis=1)
     levels = uniforms(draw_seeds(pick_key, ()), 0, len(batch.x)).astype(cumulative.dtype)
     z = starts[(cumulative < levels[:, None] * cumulative[:, -1:]).sum(1)]
     z = jax.lax.scan(
-        lambda z, key: (gibbs_sweep(key, params, u, batch.x, z, power), None),
+        lambda z, key: (gibbs_sweep(key, params, u, batch.x, z, power, batch.seen), None),
         z,
         jax.random.split(sweep_key, sweeps),
     )[0]
 
     shares = batch.weights[:, None] * fantasy_shares(z, u)
     logit_gradient = matmul(shares.T, z) - shares.sum(0)[:, None] * jax.nn.sigmoid(u)
-    decoder = decoder_gradient(params, z, jnp.diag(batch.weights), batch.x)
+    decoder = decoder_gradient(params, z, jnp.diag(batch.weights), batch)
     bounds = jax.nn.logsumexp(log_probs, axis=1) - jnp.log(float(len(starts)))
     gradient = assemble_gradient(params, decoder, fantasies, logit_gradient)
     return fantasies, Estimate(gradient, matmul(batch.weights, bounds))

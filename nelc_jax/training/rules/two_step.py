@@ -8,7 +8,7 @@ from nelc_jax.models.chain import Trajectory, run_chains, worth_tabulating
 from nelc_jax.models.conditionals import all_states, state_codes
 from nelc_jax.models.params import Params
 from nelc_jax.training.rules.common import (
-    Batch,
+    AnyBatch,
     Estimate,
     assemble_gradient,
     decoder_gradient,
@@ -16,7 +16,7 @@ from nelc_jax.training.rules.common import (
 )
 
 
-def two_step_estimate(params: Params, trajectory: Trajectory, batch: Batch) -> Estimate:
+def two_step_estimate(params: Params, trajectory: Trajectory, batch: AnyBatch) -> Estimate:
     """The four gradients for a given trajectory (x'_t, z_t).
 
     With r_t the softmax over t of ln p(x | z_t), and a mean over the batch's rows x:
@@ -37,13 +37,13 @@ def two_step_estimate(params: Params, trajectory: Trajectory, batch: Batch) -> E
     posterior, log_likelihood = explain_batch(params, states, jnp.log(visits / steps), batch)
     step_weights = posterior.sum(0)[index] / visits[index]
     surprise = trajectory.z - jax.nn.sigmoid(trajectory.u)
-    decoder = decoder_gradient(params, states, posterior, batch.x)
+    decoder = decoder_gradient(params, states, posterior, batch)
     gradient = assemble_gradient(params, decoder, trajectory.x, step_weights[:, None] * surprise)
     return Estimate(gradient, log_likelihood)
 
 
 def two_step_rule(
-    key: Array, params: Params, chains: Float[Array, "K D"], batch: Batch, *, steps: int = 40
+    key: Array, params: Params, chains: Float[Array, "K D"], batch: AnyBatch, *, steps: int = 40
 ) -> tuple[Float[Array, "K D"], Estimate]:
     """Advance each persistent chain by `steps` double steps and explain the batch with them."""
     chains, trajectories = run_chains(key, params, chains, steps)
