@@ -28,7 +28,12 @@ def stderr(variants: np.ndarray) -> float:
     """The jackknife standard error; NaN if a variant is not finite."""
     if not np.isfinite(variants).all():
         return np.nan
-    return float(np.sqrt((len(variants) - 2) * np.var(variants[1:])))
+    return float(np.sqrt(variance(variants)))
+
+
+def variance(variants: np.ndarray) -> np.ndarray:
+    """The squared standard error of each of an array of quantities."""
+    return (len(variants) - 2) * np.var(variants[1:], axis=0)
 
 
 def bias(variants: np.ndarray) -> float:

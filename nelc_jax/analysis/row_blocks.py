@@ -1,10 +1,13 @@
 """Running a jitted kernel over many rows in bounded memory, with few distinct shapes."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
+
+from nelc_jax.data import Dataset
 
 # Floats in the largest intermediate array of one kernel call.
 _WORKSPACE = 2**22
@@ -45,6 +48,20 @@ def random_rows(table: np.ndarray, most: int) -> np.ndarray:
     if len(table) <= most:
         return table
     return table[np.random.default_rng(0).choice(len(table), most, replace=False)]
+
+
+def weighted_rows(weights: np.ndarray, count: int) -> np.ndarray:
+    """Row numbers drawn in proportion to the weights, the same at every call."""
+    return np.random.default_rng(0).choice(len(weights), count, p=weights / weights.sum())
+
+
+def random_part(data: Dataset, most: int) -> Dataset:
+    """Up to `most` rows that stand for all. Weighted ones are drawn by weight, and lose it."""
+    if data.rows <= most:
+        return data
+    if data.weights is None:
+        return data.take(random_rows(np.arange(data.rows), most))
+    return replace(data.take(weighted_rows(data.weights, most)), weights=None)
 
 
 def numbered_states(hidden: int, numbers: np.ndarray | None = None) -> np.ndarray:

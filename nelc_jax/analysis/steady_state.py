@@ -21,13 +21,27 @@ from nelc_jax.analysis.samples.traps import (
 )
 from nelc_jax.data import distinct_rows
 from nelc_jax.models.params import Params
+from nelc_jax.models.visible import coding_of
 
 CHAINS, STEPS, BURN_IN = 128, 1024, 512
 _TRAPPED_SHARE = 0.1
 
 _Purpose = Literal[
-    "matrix", "chains", "entropy", "dissipation", "counting", "likelihood", "sample", "probes"
+    "matrix",
+    "chains",
+    "entropy",
+    "dissipation",
+    "counting",
+    "likelihood",
+    "sample",
+    "probes",
+    "posterior",
 ]
+
+
+def is_tied(params: Params) -> bool:
+    """Whether it is an RBM."""
+    return bool(np.array_equal(params.w_bar, params.w.T))
 
 
 class SteadyState:
@@ -38,7 +52,8 @@ class SteadyState:
 
     def __init__(self, params: Params, *seed: int) -> None:
         self.hidden = params.a_bar.size
-        self.tied = bool(np.array_equal(params.w_bar, params.w.T))
+        self.coding = coding_of(params)
+        self.tied = is_tied(params)
         self.has_matrix = self.hidden <= self.max_matrix_hidden
         self.has_exact_law = self.tied and self.hidden <= self.max_exact_rbm_hidden
         self.params = jax.device_put(params)

@@ -21,6 +21,7 @@ from nelc_jax.plots.style import (
     chosen_member,
     image_shape_of,
     literals,
+    mean_pictures,
     new_figure,
     tile_size,
 )
@@ -76,7 +77,7 @@ def cycles(report: Report, member: int | None = None) -> Figure:
     frames, (across, up) = [], (half * side for side in tile_size(shape))
     for node, (x, y) in zip(nodes, positions, strict=True):
         pixels, box = (
-            graph.means[node].reshape(shape or (1, -1)),
+            mean_pictures(steady.coding, graph.means[node, None], shape)[0],
             (x - across, x + across, y - up, y + up),
         )
         axes.imshow(pixels, INK, vmin=0, vmax=1, extent=box, zorder=3)

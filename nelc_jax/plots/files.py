@@ -71,9 +71,9 @@ def _picture(ink: np.ndarray, at_least: int) -> Image.Image:
     return Image.fromarray(grey.repeat(zoom, 0).repeat(zoom, 1))
 
 
-def write_sample_picture(path: Path, bits: np.ndarray, shape: tuple[int, int] | None) -> None:
+def write_sample_picture(path: Path, ink: np.ndarray, shape: tuple[int, int] | None) -> None:
     """A .png sheet of images (a raster for other data), or a .gif with a frame for each row."""
-    tiles = bits.reshape(len(bits), *(shape or (1, -1))).astype(np.float32)
+    tiles = ink.reshape(len(ink), *(shape or (1, -1))).astype(np.float32)
     with replacing(path) as partial:
         if path.suffix.lower() == ".gif":
             first, *rest = (
@@ -84,5 +84,5 @@ def write_sample_picture(path: Path, bits: np.ndarray, shape: tuple[int, int] | 
                 partial, save_all=True, append_images=rest, duration=_FRAME_MILLISECONDS, loop=0
             )
         else:
-            sheet = mosaic(tiles, int(np.ceil(len(bits) ** 0.5)), (1, 1)) if shape else tiles[:, 0]
+            sheet = mosaic(tiles, int(np.ceil(len(ink) ** 0.5)), (1, 1)) if shape else tiles[:, 0]
             _picture(sheet, _SHEET_PIXELS).save(partial)

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nelc_jax.analysis.results import MemberReport
+from nelc_jax.coding import Coding
 from nelc_jax.plots.paths import draw_strip, has_long_labels
 from nelc_jax.plots.style import (
     BLUE,
@@ -22,6 +23,7 @@ from nelc_jax.reports.results import Report
 
 _MOST_TILES, _TILE_COLUMNS = 64, 8
 _MOST_NAMED_CLASSES, _MOST_NUMBERED_CLASSES, _MOST_NAMED_COLUMNS = 20, 5, 30
+_RANGE = "range over categories: "
 
 
 def member(report: Report, member: int | None = None) -> Figure:
@@ -32,6 +34,10 @@ def member(report: Report, member: int | None = None) -> Figure:
     weights = {"decoder weights $w$": np.asarray(params.w).T}
     if not steady.tied:
         weights[r"encoder weights $\bar w$"] = np.asarray(params.w_bar)
+    a, coding = np.asarray(params.a), steady.coding
+    if not coding.all_bits:
+        weights = {_RANGE + title: _ranges(coding, values) for title, values in weights.items()}
+        a = _ranges(coding, a)
     tile_rows = -(-min(steady.hidden, _MOST_TILES) // _TILE_COLUMNS) if shape else 1
     height = max(len(weights) * (0.5 + 1.15 * tile_rows), 3.6) if shape else 4.4
     strip_height = (1.7 if has_long_labels(report) else 1.05) if shape else 2.4
@@ -46,11 +52,20 @@ def member(report: Report, member: int | None = None) -> Figure:
         _draw_weights(axes, title, values, measured, shape, report)
     layout = "ac;bc" if tile_rows == 1 else "a;b;c"
     panels = right.subplot_mosaic(layout if measured.class_matrix is not None else "a;b")
-    _draw_biases(panels["a"], panels["b"], np.asarray(params.a), np.asarray(params.a_bar), shape)
+    _draw_biases(panels["a"], panels["b"], a, np.asarray(params.a_bar), shape)
+    panels["a"].set_title(_RANGE * (not coding.all_bits) + "visible bias $a$", fontsize=10)
     if measured.class_matrix is not None:
         _draw_class_matrix(panels["c"], measured.class_matrix, report.class_names)
     draw_strip(lower.subplots(), report, steady)
     return figure
+
+
+def _ranges(coding: Coding, values: np.ndarray) -> np.ndarray:
+    """For each column, by how much its categories' values differ. A bit's first has the value 0."""
+    highest, lowest = (
+        of.reduceat(values, coding.first_unit, -1) for of in (np.maximum, np.minimum)
+    )
+    return np.where(coding.is_bit, np.abs(highest), highest - lowest)
 
 
 def _draw_weights(
@@ -63,7 +78,8 @@ def _draw_weights(
 ) -> None:
     limit = colour_limit(weights)
     if shape is None:
-        image = axes.imshow(weights, DIVERGING, vmin=-limit, vmax=limit, aspect="auto")
+        colours, lowest = ("Reds", 0) if title.startswith(_RANGE) else (DIVERGING, -limit)
+        image = axes.imshow(weights, colours, vmin=lowest, vmax=limit, aspect="auto")
         image.set_interpolation("nearest")
         axes.set(xlabel="column", ylabel="hidden unit")
         axes.locator_params(integer=True, min_n_ticks=1)
@@ -92,7 +108,6 @@ def _draw_biases(
         image = draw_tiles(visible, a.reshape(1, *shape), 1, [], colour_limit(a))
         visible.figure.colorbar(image, ax=visible, shrink=0.8)
     _draw_points(hidden, a_bar, "hidden unit")
-    visible.set_title("visible bias $a$", fontsize=10)
     hidden.set_title(r"hidden bias $\bar a$", fontsize=10)
 
 

@@ -3,8 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from nelc_jax.analysis.row_blocks import random_rows
+from nelc_jax.analysis.row_blocks import random_part
 from nelc_jax.analysis.samples.drawing import sample_independent
+from nelc_jax.coding import MISSING, Coding
+from nelc_jax.data import column_means
 from nelc_jax.errors import NelcError
 from nelc_jax.plots.style import BLUE, GREY, caption, chosen_member, new_figure
 from nelc_jax.reports.results import Report
@@ -12,27 +14,37 @@ from nelc_jax.reports.results import Report
 _SAMPLES, _MOST_ROWS, _MOST_COLUMNS = 4096, 20_000, 150
 
 
-def _pair_covariances(bits: np.ndarray) -> np.ndarray:
-    centred = bits - bits.mean(0)
-    return (centred.T @ centred / len(bits))[np.triu_indices(bits.shape[1], 1)]
+def _pair_covariances(
+    codes: np.ndarray, weights: np.ndarray | None, coding: Coding, units: np.ndarray
+) -> np.ndarray:
+    """Of units in different columns, each pair over the rows that have both. NaN if none has."""
+    columns = coding.column[units]
+    on, seen = codes[:, columns] == coding.category[units], codes[:, columns] != MISSING
+    weights = np.ones((len(codes), 1)) if weights is None else weights[:, None]
+    with np.errstate(invalid="ignore"):
+        both = (weights * seen).T @ seen
+        means = (weights * on).T @ seen / both
+        covariances = (weights * on).T @ on / both - means * means.T
+    return covariances[np.triu(columns[:, None] != columns)]
 
 
 def moments(report: Report, member: int | None = None) -> Figure:
-    """Column means and connected pair correlations of the 0/1 bits, model against data."""
+    """Means and connected pair correlations of the bits or categories, model against data."""
     if report.data is None:
         raise NelcError("The plot of moments needs data: pass it to analyze.")
     measured, steady = chosen_member(report, member)
-    data, samples = report.data.bits, sample_independent(steady, _SAMPLES)[0]
-    means = data.mean(0)
-    columns = np.argsort(np.abs(means - 0.5), kind="stable")[:_MOST_COLUMNS]
-    thinned = random_rows(data, _MOST_ROWS)[:, columns]
-    some = f" of the {len(columns)} most variable columns" * (len(columns) < len(means))
+    samples, thinned = sample_independent(steady, _SAMPLES)[0], random_part(report.data, _MOST_ROWS)
+    coding, means, seen = column_means(report.data)
+    known = np.flatnonzero(coding.spread(seen))
+    units = known[np.argsort(np.abs(means[known] - 0.5), kind="stable")[:_MOST_COLUMNS]]
+    noun = "columns" if coding.all_bits else "categories"
+    some = f" of the {len(units)} most variable {noun}" * (len(units) < len(known))
     panels = (
-        (r"Means $\langle x_i\rangle$", means, samples.mean(0)),
+        (r"Means $\langle x_i\rangle$", means[known], coding.one_hot(samples).mean(0)[known]),
         (
             rf"Pairs $\langle x_i x_j\rangle - \langle x_i\rangle\langle x_j\rangle${some}",
-            _pair_covariances(thinned),
-            _pair_covariances(samples[:, columns]),
+            _pair_covariances(thinned.bits, thinned.weights, coding, units),
+            _pair_covariances(samples, None, coding, units),
         ),
     )
     figure = new_figure(10, 5.2)

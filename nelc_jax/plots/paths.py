@@ -1,8 +1,10 @@
 """A stretch of a member's chain."""
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from nelc_jax.analysis.classes.assignment import classify, data_classes
 from nelc_jax.analysis.samples.drawing import sample_chain
@@ -10,18 +12,21 @@ from nelc_jax.analysis.samples.simulation import mean_visible
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.plots.style import (
     INK,
+    SEQUENTIAL,
     caption,
     chosen_member,
     draw_tiles,
     image_shape_of,
     literals,
+    mean_pictures,
     new_figure,
     tile_size,
 )
 from nelc_jax.reports.results import Report
+from nelc_jax.runs.run import expected_rows
 
 _STRIP_STEPS, _SHEET_STEPS, _SHEET_COLUMNS, _RASTER_STEPS = 24, 60, 12, 120
-_SHORT_LABEL = 6
+_SHORT_LABEL, _MOST_NAMED_CATEGORIES = 6, 21
 
 
 def _path(report: Report, steady: SteadyState, steps: int) -> tuple[np.ndarray, np.ndarray, str]:
@@ -49,7 +54,7 @@ def draw_strip(axes: Axes, report: Report, steady: SteadyState) -> None:
     tiles = _STRIP_STEPS // (1 + has_long_labels(report))
     x, z, origin = _path(report, steady, tiles if shape else _RASTER_STEPS)
     if shape is None:
-        _draw_raster(axes, x, "column")
+        _draw_samples(axes, x, report, steady)
         axes.set_title(f"Samples of the chain, {origin}", fontsize=10)
         return
     titles, key = [], ""
@@ -57,7 +62,9 @@ def draw_strip(axes: Axes, report: Report, steady: SteadyState) -> None:
         nearest = classify(steady.params, classes, z)[1]
         shown = literals(classes.names)
         titles, key = [shown[classes.names[index]] for index in nearest], ", and nearest class"
-    draw_tiles(axes, mean_visible(steady.params, z).reshape(-1, *shape), len(z), titles)
+    draw_tiles(
+        axes, mean_pictures(steady.coding, mean_visible(steady.params, z), shape), len(z), titles
+    )
     axes.set_title(f"Mean image at consecutive steps{key}, {origin}", fontsize=10)
 
 
@@ -65,6 +72,24 @@ def _draw_raster(axes: Axes, bits: np.ndarray, label: str) -> None:
     axes.imshow(bits.T, INK, vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     axes.set(xlabel="step", ylabel=label)
     axes.locator_params(integer=True, min_n_ticks=1)
+
+
+def _draw_samples(axes: Axes, codes: np.ndarray, report: Report, steady: SteadyState) -> None:
+    if steady.coding.all_bits:
+        _draw_raster(axes, codes, "column")
+        return
+    categories, count = expected_rows(report.run).categories or (), max(steady.coding.sizes)
+    colours = colormaps[SEQUENTIAL].resampled(count)
+    image = axes.imshow(
+        codes.T, colours, vmin=-0.5, vmax=count - 0.5, aspect="auto", interpolation="nearest"
+    )
+    axes.set(xlabel="step", ylabel="column")
+    axes.locator_params(integer=True, min_n_ticks=1)
+    key = axes.figure.colorbar(image, ax=axes, pad=0.01, ticks=MaxNLocator(integer=True))
+    if len(set(categories)) == 1 and count <= _MOST_NAMED_CATEGORIES:
+        key.set_ticks(range(count), labels=list(literals(categories[0]).values()), fontsize=6)
+    else:
+        key.set_label("category number")
 
 
 def trajectory(report: Report, member: int | None = None) -> Figure:
@@ -80,12 +105,13 @@ def trajectory(report: Report, member: int | None = None) -> Figure:
     if shape is None:
         top, bottom = figure.subplots(2, height_ratios=(1, 3))
         _draw_raster(top, z, "hidden unit")
-        _draw_raster(bottom, x, "column")
+        _draw_samples(bottom, x, report, steady)
         top.set_title(f"The chain, {origin}", fontsize=10)
         return figure
 
     axes = figure.subplots()
-    images = mean_visible(steady.params, z).reshape(-1, *shape) > 0.5
+    images = mean_pictures(steady.coding, mean_visible(steady.params, z), shape)
+    images = images > 0.5 if steady.coding.all_bits else images
     width, height = tile_size(shape)
     pitch = height + 0.35
     for step, (image, bits) in enumerate(zip(images, z, strict=True)):

@@ -14,7 +14,9 @@ from matplotlib.image import AxesImage
 
 from nelc_jax.analysis.results import MemberReport, in_order_of_merit
 from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.coding import Coding
 from nelc_jax.data import Dataset
+from nelc_jax.data.how_read import Categories
 from nelc_jax.reports.measure import steady_state_of
 from nelc_jax.reports.results import Report
 from nelc_jax.reports.tables import printable, with_error
@@ -86,9 +88,29 @@ def tile_size(shape: tuple[int, int] | None) -> tuple[float, float]:
 def image_shape_of(run: Run, data: Dataset | None = None) -> tuple[int, int] | None:
     """The shape of a row as an image. Bare parameters of MNIST's width are drawn as MNIST."""
     trained_on = expected_rows(run)
-    if data is None and not trained_on.is_known and trained_on.columns == np.prod(_MNIST_SHAPE):
+    if (
+        data is None
+        and not (trained_on.is_known or trained_on.categories)
+        and trained_on.columns == np.prod(_MNIST_SHAPE)
+    ):
         return _MNIST_SHAPE
     return (data and data.image_shape) or trained_on.image_shape
+
+
+def shades(codes: np.ndarray, categories: Categories | None) -> np.ndarray:
+    """From 0 for a column's first category to 1 for its last."""
+    return codes / np.maximum([len(symbols) - 1 for symbols in categories or ["01"]], 1)
+
+
+def mean_pictures(coding: Coding, means: np.ndarray, shape: tuple[int, int] | None) -> np.ndarray:
+    """From the visible units' means: images of mean shades, or else categories by columns."""
+    if coding.all_bits:
+        return means.reshape(len(means), *(shape or (1, -1)))
+    table = coding.by_category(means)
+    if shape is None:
+        return table.swapaxes(1, 2)
+    mean_codes = table @ np.arange(table.shape[2])
+    return (mean_codes / np.maximum(np.array(coding.sizes) - 1, 1)).reshape(-1, *shape)
 
 
 def chosen_member(report: Report, index: int | None) -> tuple[MemberReport, SteadyState]:

@@ -46,7 +46,7 @@ def assert_brackets(member, truth):
 def test_both_directions_are_unbiased_however_fast():
     model, rows, truths = known_model(20, 1)
     annealer = Annealer(SteadyState(model, 0))
-    ratios = np.exp(annealer.forwards(np.tile(rows, (32, 1)), 5)[0].reshape(32, -1) - truths)
+    ratios = np.exp(annealer.forwards(np.tile(rows, (32, 1)), 5).reshape(32, -1) - truths)
     assert within_errors(ratios.ravel(), 1) and not within_errors(np.log(ratios.ravel()), 0)
 
     parts = [Enumerated(random_params(seed, 6, 2)) for seed in range(10)]

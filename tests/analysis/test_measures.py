@@ -8,7 +8,6 @@ from scipy.special import expit
 import nelc_jax as nelc
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.entropy.entry_estimates import Entries
-from nelc_jax.analysis.likelihood.posterior_means import posterior_means
 from nelc_jax.analysis.steady_state import SteadyState
 from tests.reference import Enumerated, random_params, stack, with_idle_units
 
@@ -125,18 +124,6 @@ def test_trajectories_agree_with_the_matrix_on_a_trained_model(small_run, small_
         assert abs(getattr(wide, name) - getattr(by_matrix, name)) < 5 * np.hypot(*errors), name
     # Three standard errors of a frequency among the 40,000 steps from each class.
     np.testing.assert_allclose(wide.class_matrix, by_matrix.class_matrix, atol=0.01)
-
-
-@pytest.mark.parametrize("hidden", [3, 9, 20])
-def test_posterior_means(hidden):
-    params = random_params(9, 8, 3, 2)
-    exact, row = Enumerated(params), 77
-    posterior = exact.law * np.exp(exact.log_decode[:, row])
-    rows = np.tile(np.uint8(exact.x[row]), (256, 1))
-    means = posterior_means(SteadyState(with_idle_units(params, hidden), 0), rows)
-    # Four standard errors of the mean of 256 bits' chances, which spread by at most a quarter.
-    expected = [*(posterior @ exact.z / posterior.sum()), *[0.5] * (hidden - 3)]
-    np.testing.assert_allclose(means.mean(0), expected, atol=0.0625 if hidden > 16 else 0.01)
 
 
 @pytest.mark.slow

@@ -10,9 +10,10 @@ from jaxtyping import Array
 from scipy.special import rel_entr
 
 from nelc_jax.analysis.row_blocks import block_size, in_blocks
-from nelc_jax.data import Dataset
-from nelc_jax.models.conditionals import decoder_logits, matmul
+from nelc_jax.data import Dataset, column_means
+from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.params import Params
+from nelc_jax.models.visible import decoder_means
 
 # Class matrices and graphs grow with the square of this.
 MAX_CLASSES = 256
@@ -23,23 +24,28 @@ class Classes(NamedTuple):
 
     names: tuple[str, ...]
     frequencies: np.ndarray
-    means: np.ndarray  # (classes, D)
+    means: np.ndarray  # of each class and visible unit
 
 
 def data_classes(data: Dataset | None) -> Classes | None:
     """None if there are no labels, or more than MAX_CLASSES different ones."""
     if data is None or data.labels is None:
         return None
-    present, counts = np.unique(data.labels, return_counts=True)
+    totals = np.bincount(data.labels, data.weights)
+    present = np.flatnonzero(totals)
     if len(present) > MAX_CLASSES:
         return None
-    means = np.array([data.bits[data.labels == label].mean(0) for label in present], np.float32)
-    return Classes(tuple(data.class_names[label] for label in present), counts / data.rows, means)
+    # Where nothing of a class was observed, it is taken to be like the others.
+    overall = column_means(data).means if data.missing else 0
+    parts = (column_means(data.take(data.labels == label)) for label in present)
+    means = [np.where(coding.spread(seen) > 0, own, overall) for coding, own, seen in parts]
+    names = tuple(data.class_names[label] for label in present)
+    return Classes(names, totals[present] / totals.sum(), np.array(means, np.float32))
 
 
 @jax.jit
 def classify_block(params: Params, class_means: Array, z: Array) -> tuple[Array, Array]:
-    means = jax.nn.sigmoid(decoder_logits(params, z.astype(params.w.dtype)))
+    means = decoder_means(params, z.astype(params.w.dtype))
     overlaps = matmul(means, class_means.T)
     closeness = overlaps - (class_means**2).sum(1)[None] / 2
     return jnp.argmax(overlaps, 1), jnp.argmax(closeness, 1)

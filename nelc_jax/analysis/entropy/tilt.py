@@ -1,8 +1,8 @@
 """One entry of the latent transition matrix, however small, by tilted importance sampling.
 
 M(z, z') is the mean of prod sigmoid((2 z' - 1) u(x)) over x ~ p(x | z), with u the encoder's
-logits. Drawing x with logits h + t w_bar instead of h keeps the bits independent and gives the
-weight exp(K(t) - t . u) with K(t) = ln E exp(t . u) in closed form. For t = z' - q and any q in
+logits. Drawing x with logits h + t w_bar instead of h keeps the columns independent and gives
+the weight exp(K(t) - t . u) with K(t) = ln E exp(t . u) in closed form. For t = z' - q and any q in
 (0, 1)^L, each weighted term is at most exp(F(q)), where F(q) = K(t) - entropy(q). F is convex,
 and the q that minimises it makes the rare x that cause the transition typical.
 """
@@ -21,11 +21,11 @@ from nelc_jax.analysis.row_blocks import as_key
 from nelc_jax.models.conditionals import (
     decoder_logits,
     encoder_bias,
-    log_normaliser,
     matmul,
 )
-from nelc_jax.models.noise import draw_bits, draw_seeds
+from nelc_jax.models.noise import draw_seeds
 from nelc_jax.models.params import Params
+from nelc_jax.models.visible import visible_of
 
 DRAWS_PER_GROUP = 8
 _NEWTON_STEPS = 12
@@ -60,15 +60,15 @@ def _conjugate_gradients(apply: Callable[[Array], Array], target: Array, diagona
 def _find_tilt(params: Params, source: Array, target: Array) -> Tilt:
     """Minimise F by damped Newton steps in p = |t|. A poor minimum costs variance, never bias."""
     logits, bias = decoder_logits(params, source), encoder_bias(params)
-    signs = 2 * target - 1
-    untilted = log_normaliser(logits)
+    signs, visible = 2 * target - 1, visible_of(params)
+    untilted = visible.log_normaliser(logits)
 
     def evaluate(p: Array) -> tuple[Tilt, Array]:
         t = signs * p
         tilted = logits + matmul(t, params.w_bar)
-        log_mgf = log_normaliser(tilted) - untilted + (t * bias).sum()
+        log_mgf = visible.log_normaliser(tilted) - untilted + (t * bias).sum()
         bound = log_mgf - (entr(p) + entr(1 - p)).sum()
-        means = jax.nn.sigmoid(tilted)
+        means = visible.means(tilted)
         variances = means * (1 - means)
         # Scaled so that the entropy's curvature is the identity.
         scale = jnp.sqrt(p * (1 - p))
@@ -76,7 +76,7 @@ def _find_tilt(params: Params, source: Array, target: Array) -> Tilt:
         diagonal = 1 + scale**2 * matmul(variances, params.w_bar.T**2)
 
         def curvature(y: Array) -> Array:
-            spread = variances * matmul(signs * scale * y, params.w_bar)
+            spread = visible.covariance_times(means, matmul(signs * scale * y, params.w_bar))
             return y + signs * scale * matmul(spread, params.w_bar.T)
 
         return Tilt(t, log_mgf, bound), -scale * _conjugate_gradients(curvature, slope, diagonal)
@@ -110,12 +110,13 @@ def draw_entries(
 ) -> Float[Array, "entries GROUPS"]:
     """For each entry and group, the log of an unbiased estimate from DRAWS_PER_GROUP draws."""
     sources, targets = sources.astype(params.w.dtype), targets.astype(params.w.dtype)
-    means = jax.nn.sigmoid(decoder_logits(params, sources) + matmul(t, params.w_bar))
+    visible = visible_of(params)
+    means = visible.means(decoder_logits(params, sources) + matmul(t, params.w_bar))
     seeds = draw_seeds(as_key(keys[0]), (len(t), GROUPS * DRAWS_PER_GROUP))
 
     def encode(entry: tuple[Array, Array]) -> Array:
         entry_seeds, entry_means = entry
-        return matmul(draw_bits(entry_seeds, entry_means[None]), params.w_bar.T)
+        return matmul(visible.draw(entry_seeds, entry_means[None]), params.w_bar.T)
 
     u = jax.lax.map(encode, (seeds, means)) + encoder_bias(params)[None, None]
     terms = jax.nn.log_sigmoid((2 * targets - 1)[:, None] * u) - t[:, None] * u

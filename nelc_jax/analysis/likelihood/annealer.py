@@ -20,6 +20,7 @@ from nelc_jax.analysis.likelihood.estimate import upper_estimate
 from nelc_jax.analysis.likelihood.guessing import fit_recognition, guess_states
 from nelc_jax.analysis.row_blocks import block_size, draw_keys
 from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.coding import has_missing
 
 _POOL, _MOST_ROWS, CHECKED_ROWS = 2**15, 1024, 128
 _GUESS_STEPS = 400
@@ -48,7 +49,7 @@ class Annealer:
         self._params, self._effort, self._rng = steady.params, effort, steady.rng("likelihood")
         self._logits = steady.simulation.u
         self._pool = self._pool_of(self._logits)
-        self._block = max(block_size(sum(steady.params.w.shape), _MOST_ROWS), CHECKED_ROWS)
+        self.block = max(block_size(sum(steady.params.w.shape), _MOST_ROWS), CHECKED_ROWS)
         self._guesser = fit_recognition(
             self._params, self._key(), self._pool, np.int32(guess_steps)
         )
@@ -64,29 +65,44 @@ class Annealer:
             annealer._pool = self._pool_of(chains)
             yield annealer
 
+    def drawing_from(self, rng: np.random.Generator) -> "Annealer":
+        annealer = copy(self)
+        annealer._rng = rng
+        return annealer
+
     def _key(self) -> np.ndarray:
         return draw_keys(self._rng, 1)[0]
 
     def _draw(self) -> tuple[jax.Array, Lineage]:
-        return draw_rows(self._params, self._key(), self._pool, self._block)
+        return draw_rows(self._params, self._key(), self._pool, self.block)
 
-    def _run(self, rows: np.ndarray, temperatures: int, posterior: Lineage | None) -> Annealed:
+    def _run(
+        self,
+        rows: np.ndarray,
+        temperatures: int,
+        posterior: Lineage | None,
+        stay: int | None = None,
+    ) -> Annealed:
         """One block: forwards, or backwards from a draw of its posterior."""
-        x = np.resize(rows, (self._block, rows.shape[1]))
-        guess, z = guess_states(self._guesser, self._key(), x)
+        x, holes = np.resize(rows, (self.block, rows.shape[1])), has_missing(rows)
+        guess, z = guess_states(self._params, self._guesser, self._key(), x, holes)
         start = self._draw()[1]._replace(state=z) if posterior is None else posterior
         counts = np.int32(temperatures), posterior is not None, np.int32(-(-len(rows) // TILE))
-        return anneal_block(self._params, self._key(), self._pool, x, guess, start, *counts)
+        steps = None if stay is None else np.int32(stay)
+        return anneal_block(
+            self._params, self._key(), self._pool, x, guess, start, *counts, steps, holes
+        )
 
-    def forwards(self, bits: np.ndarray, temperatures: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each row the log of an unbiased estimate of p(x), and its units' last chances."""
-        results = []
-        for first in range(0, len(bits), self._block):
-            rows = bits[first : first + self._block]
-            run = self._run(rows, temperatures, None)
-            results.append([np.asarray(part, np.float64)[: len(rows)] for part in run[1:]])
-        log_weights, probabilities = map(np.concatenate, zip(*results, strict=True))
-        return log_weights, probabilities
+    def forwards(self, bits: np.ndarray, temperatures: int) -> np.ndarray:
+        """For each row the log of an unbiased estimate of p(x)."""
+        blocks = (bits[first : first + self.block] for first in range(0, len(bits), self.block))
+        runs = [np.asarray(self._run(rows, temperatures, None).log_weight) for rows in blocks]
+        return np.concatenate(runs, dtype=np.float64)[: len(bits)]
+
+    def to_posterior(self, rows: np.ndarray, temperatures: int, stay: int) -> Annealed:
+        """Up to `block` rows, which `stay` for some steps once they have arrived. On the host."""
+        run = jax.device_get(self._run(rows, temperatures, None, stay))
+        return jax.tree.map(lambda field: field[: len(rows)], run)
 
     def both_ways(
         self, rows: np.ndarray, temperatures: int, posterior: Lineage | None = None
@@ -111,10 +127,15 @@ class Annealer:
         is_close = (upper - lower).mean() < min(_CLOSE_NATS, share * size)
         return Schedule(temperatures, upper_estimate(upper - lower)), is_close
 
+    @property
+    def most_temperatures(self) -> int:
+        """What a row may cost."""
+        work = self._params.w.size + _RIVAL_WORK * rival_count(self._params.a_bar.size)
+        return int(np.clip(_WORK / work, _FEWEST, _MOST))
+
     @cached_property
     def schedule(self) -> Schedule:
-        work = self._params.w.size + _RIVAL_WORK * rival_count(self._params.a_bar.size)
-        most = int(np.clip(_WORK / work, _FEWEST, _MOST))
+        most = self.most_temperatures
         shorter = (count for count in (most // 8, most // 3) if count >= _SHORTEST)
         for temperatures in (*shorter, most):
             schedule, is_close = self._pilot(temperatures)

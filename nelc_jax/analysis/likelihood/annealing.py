@@ -7,12 +7,13 @@ With x' the fantasy that z followed, and q the recognition net's guess, the path
 At beta = 0 it is normalised and can be drawn. At beta = 1 its sum is p(x).
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt8
 
 from nelc_jax.analysis.row_blocks import as_key
 from nelc_jax.models.conditionals import (
@@ -25,7 +26,8 @@ from nelc_jax.models.conditionals import (
 )
 from nelc_jax.models.noise import draw_indices
 from nelc_jax.models.params import Params
-from nelc_jax.models.sweep import sweep_layer
+from nelc_jax.models.visible import sample_visible, visible_of
+from nelc_jax.models.visible.kind import Seen
 
 _Tree = TypeVar("_Tree")
 
@@ -64,7 +66,7 @@ def _fresh_lineages(key: Array, params: Params, pool: Array, count: int) -> Line
     pool_key, earlier_key, parent_key, state_key = jax.random.split(key, 4)
     earlier_logits = fresh_logits(pool_key, pool, count)
     earlier = sample_bits(earlier_key, earlier_logits)
-    parent = sample_bits(parent_key, decoder_logits(params, earlier))
+    parent = sample_visible(parent_key, params, earlier)
     logits = encoder_logits(params, parent)
     return Lineage(earlier_logits, earlier, parent, logits, sample_bits(state_key, logits))
 
@@ -92,7 +94,7 @@ def draw_rows(params: Params, key: Array, pool: Array, count: int) -> tuple[Arra
     """
     lineage_key, row_key = jax.random.split(as_key(key))
     lineage = _fresh_lineages(lineage_key, params, pool, count)
-    return sample_bits(row_key, decoder_logits(params, lineage.state)).astype(jnp.uint8), lineage
+    return visible_of(params).codes(sample_visible(row_key, params, lineage.state)), lineage
 
 
 class _Laws(NamedTuple):
@@ -107,6 +109,16 @@ class _Laws(NamedTuple):
 
     def log_probs(self, bits: Float[Array, "N n"]) -> Float[Array, "N K"]:
         return matmul(bits, self.logits) - self.normalisers
+
+
+def _fit_under(params: Params, z: Array, has_missing: bool) -> Callable[[Array, Seen], Array]:
+    """ln p(x | z) for any rows and each of these states, which are decoded once."""
+    visible, logits = visible_of(params), decoder_logits(params, z)
+    if has_missing:
+        normalisers = visible.column_normalisers(logits).T
+        return lambda x, seen: matmul(x, logits.T) - matmul(seen, normalisers)  # type: ignore[arg-type]
+    laws = _Laws(logits.T, visible.log_normaliser(logits)[None])
+    return lambda x, _: laws.log_probs(x)
 
 
 def _beside(own: Float[Array, " N"], rivals: Float[Array, "N K"]) -> Float[Array, "N 1+K"]:
@@ -131,9 +143,12 @@ def _sweep_the_past(key: Array, params: Params, pool: Array, beta: Array, own: L
     )
     prior = _contest(contest_key, scores, own.earlier_logits, rivals)
     decoded = decoder_logits(params, own.earlier)
-    earlier, _ = sweep_layer(earlier_key, own.earlier, prior, params.w.T, own.parent, decoded)
+    visible = visible_of(params)
+    earlier, _ = visible.sweep_causes(
+        earlier_key, own.earlier, prior, params.w.T, own.parent, decoded
+    )
     decoded = decoder_logits(params, earlier)
-    parent, _ = sweep_layer(
+    parent = visible.sweep(
         parent_key, own.parent, decoded, params.w_bar.T, own.state, own.logits, beta
     )
     return Lineage(prior, earlier, parent, encoder_logits(params, parent), own.state)
@@ -144,27 +159,33 @@ class Annealed(NamedTuple):
 
     lineage: Lineage
     log_weight: Float[Array, " N"]
-    probabilities: Float[Array, "N L"]  # of each unit being on, in the last sweep
+    # Over the steps that stay at beta = 1, sums of the hidden and the visible units' means.
+    sums: tuple[Float[Array, "N L"], Float[Array, "N V"]] | None
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="has_missing")
 def anneal_block(
     params: Params,
     key: Array,
     pool: Float[Array, "M L"],
-    x: Float[Array, "N D"],
+    codes: UInt8[Array, "N D"],
     guess: Float[Array, "N L"],
     start: Lineage,
     temperatures: Array,
     backwards: Array,
     tiles: Array,
+    stay: Array | None = None,
+    has_missing: bool = False,
 ) -> Annealed:
     """Anneal the first `tiles` tiles of rows, from beta = 0 to 1 or back.
 
     The weights are unbiased for p(x), or backwards for 1 / p(x), if the start is an exact draw.
+    A forward run may `stay` at the posterior for some more steps, to average over it.
     """
+    visible = visible_of(params)
 
     def beta_at(index: Array) -> Array:
+        index = jnp.minimum(index, temperatures)
         return share_of_path(index, temperatures, backwards, guess) ** _SCHEDULE_POWER
 
     def step(index: Array, runs: Annealed) -> Annealed:
@@ -173,13 +194,14 @@ def anneal_block(
         rivals = _fresh_lineages(keys[0], params, pool, rival_count(guess.shape[1]))
         jumps = _fresh_jumps(keys[1], params, pool)
         rival_laws = _Laws.of(rivals.logits)
-        jump_laws = _Laws.of(decoder_logits(params, jumps.state))
+        jump_fits = _fit_under(params, jumps.state, has_missing)
         jump_links, jump_chances = _link_and_chance(jumps)
 
-        def move(key: Array, x: Array, guess: Array, run: Annealed) -> Annealed:
+        def move(key: Array, codes: Array, guess: Array, run: Annealed) -> Annealed:
             parent_key, jump_key, past_key, sweep_key = jax.random.split(key, 4)
+            x, seen = visible.observe(codes, guess.dtype, has_missing)
             own, z = run.lineage, run.lineage.state
-            fit = bernoulli_log_probs(decoder_logits(params, z), x)
+            fit = visible.log_probs(decoder_logits(params, z), x, seen)
             guessed = bernoulli_log_probs(guess, z)
             # The choice of parent is summed over, which takes its noise out of the weight.
             parents = _beside(bernoulli_log_probs(own.logits, z), rival_laws.log_probs(z))
@@ -189,7 +211,7 @@ def anneal_block(
 
             # Whole new states cross the barriers that stop a saturated model's sweeps.
             link, chance = _link_and_chance(own)
-            fits = _beside(fit + link, jump_laws.log_probs(x) + jump_links[None])
+            fits = _beside(fit + link, jump_fits(x, seen) + jump_links[None])
             guesses = _beside(guessed, _Laws.of(guess).log_probs(jumps.state).T)
             chances = _beside(chance, jnp.broadcast_to(jump_chances, (TILE, _JUMPS)))
             own = _contest(jump_key, beta * fits + (1 - beta) * guesses - chances, own, jumps)
@@ -200,21 +222,27 @@ def anneal_block(
                 beta * own.logits + (1 - beta) * guess,
                 decoder_logits(params, own.state),
             )
-            z, probabilities = sweep_layer(
-                sweep_key, own.state, prior, params.w.T, x, decoded, beta
+            z, probabilities = visible.sweep_causes(
+                sweep_key, own.state, prior, params.w.T, x, decoded, beta, seen
             )
-            return Annealed(own._replace(state=z), run.log_weight + gain, probabilities)
+            sums = run.sums and jax.tree.map(
+                lambda total, means: total + jnp.where(index < temperatures, 0, means),
+                run.sums,
+                (probabilities, visible.means(decoded)),
+            )
+            return Annealed(own._replace(state=z), run.log_weight + gain, sums)
 
         def move_tile(tile: Array, runs: Annealed) -> Annealed:
             rows, guesses, run = jax.tree.map(
                 lambda whole: jax.lax.dynamic_slice_in_dim(whole, tile * TILE, TILE),
-                (x, guess, runs),
+                (codes, guess, runs),
             )
-            run = move(jax.random.fold_in(keys[2], tile), rows.astype(guess.dtype), guesses, run)
+            run = move(jax.random.fold_in(keys[2], tile), rows, guesses, run)
             put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=tile * TILE, axis=0)
             return jax.tree.map(put, runs, run)
 
         return jax.lax.fori_loop(0, tiles, move_tile, runs)
 
-    runs = Annealed(start, jnp.zeros_like(guess[:, 0]), jnp.zeros_like(guess))
-    return jax.lax.fori_loop(0, temperatures, step, runs)
+    sums = None if stay is None else (jnp.zeros_like(guess), jnp.zeros_like(start.parent))
+    runs = Annealed(start, jnp.zeros_like(guess[:, 0]), sums)
+    return jax.lax.fori_loop(0, temperatures + (0 if stay is None else stay), step, runs)

@@ -1,7 +1,8 @@
 """A lower bound for any number of hidden units, with the gap above it."""
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.special import logit
 
 from nelc_jax.analysis.likelihood.annealer import CHECKED_ROWS, Annealer
 from nelc_jax.analysis.likelihood.annealing import TILE
@@ -11,28 +12,34 @@ from nelc_jax.analysis.likelihood.estimate import (
     gain_from_doubling,
     upper_estimate,
 )
-from nelc_jax.analysis.row_blocks import random_rows
+from nelc_jax.analysis.row_blocks import random_rows, weighted_rows
 from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.coding import MISSING
+from nelc_jax.data import Dataset, column_means
 
 _CHAIN_GROUPS = 8
 _ROUGH_ROWS, _ROUGH_TEMPERATURES, _ROUGH_GUESS_STEPS = 512, 24, 100
 
 
-def checked_rows(bits: np.ndarray, count: int = CHECKED_ROWS) -> np.ndarray:
+def checked_rows(data: Dataset, count: int = CHECKED_ROWS) -> np.ndarray:
     """The numbers of some random rows, repeated if there are too few."""
-    return np.resize(random_rows(np.arange(len(bits)), count), count)
+    if data.weights is not None:
+        return weighted_rows(data.weights, count)
+    return np.resize(random_rows(np.arange(data.rows), count), count)
 
 
-def _run_variance(rows: np.ndarray, pairs: np.ndarray) -> float:
+def _run_variance(data: Dataset, pairs: np.ndarray) -> float:
     """Of the mean of one run a row, from pairs of runs on some rows."""
-    return float(pairs.var(0, ddof=1).mean() / len(rows))
+    weights = data.weights
+    count = data.rows if weights is None else weights.sum() ** 2 / (weights @ weights)
+    return float(pairs.var(0, ddof=1).mean() / count)
 
 
-def _chain_variance(annealer: Annealer, bits: np.ndarray, temperatures: int) -> float:
+def _chain_variance(annealer: Annealer, data: Dataset, temperatures: int) -> float:
     """What the chains' finite length adds. All rows share it, so more rows do not lessen it."""
-    rows = bits[checked_rows(bits, TILE)]
+    rows = data.bits[checked_rows(data, TILE)]
     groups = annealer.with_some_chains(_CHAIN_GROUPS)
-    runs = np.array([group.forwards(rows, temperatures)[0] for group in groups])
+    runs = np.array([group.forwards(rows, temperatures) for group in groups])
     # The spread of the groups' means, less the part that the runs' own noise explains.
     means = runs.mean(1)
     noise = (runs - means[:, None]).var(0, ddof=1).sum() / (TILE - 1) / TILE
@@ -40,41 +47,46 @@ def _chain_variance(annealer: Annealer, bits: np.ndarray, temperatures: int) -> 
 
 
 def annealing_scorer(annealer: Annealer) -> Scorer:
-    def score(bits: np.ndarray) -> Likelihood:
-        temperatures, gap = annealer.schedule
-        rows, checked = annealer.forwards(bits, temperatures)[0], checked_rows(bits)
+    def score(data: Dataset) -> Likelihood:
+        bits, (temperatures, gap) = data.bits, annealer.schedule
+        rows, checked = annealer.forwards(bits, temperatures), checked_rows(data)
         lower, upper = annealer.both_ways(bits[checked], temperatures)
         # Rows unlike the model's own can be harder, which their way back shows.
         gap = max(gap, upper_estimate(upper - lower))
-        is_few = len(bits) < CHECKED_ROWS // 2
+        is_few = len(np.unique(checked)) < CHECKED_ROWS // 2
         pairs = np.array(
-            [annealer.forwards(bits[checked], temperatures)[0] if is_few else rows[checked], lower]
+            [annealer.forwards(bits[checked], temperatures) if is_few else rows[checked], lower]
         )
-        variance = _run_variance(rows, pairs) + _chain_variance(
-            annealer, bits, -(-temperatures // 4)
+        variance = _run_variance(data, pairs) + _chain_variance(
+            annealer, data, -(-temperatures // 4)
         )
-        return Likelihood(rows, variance**0.5, "annealing", gap, gain_from_doubling(pairs))
+        return Likelihood(data, rows, variance**0.5, "annealing", gap, gain_from_doubling(pairs))
 
     return score
 
 
-def _evenly_by_rarity(bits: np.ndarray, most: int) -> np.ndarray:
+def _evenly_by_rarity(data: Dataset, most: int) -> Dataset:
     """Rows at even ranks of their probability under independent columns.
 
     Their mean score is far nearer to that of all rows than a random choice's would be.
     """
-    log_odds = logit((bits.sum(0) + 0.5) / (len(bits) + 1))
-    count = min(most, len(bits))
-    ranks = (2 * np.arange(count) + 1) * len(bits) // (2 * count)
-    return bits[np.argsort(bits @ log_odds, kind="stable")[ranks]]
+    coding, means, _ = column_means(data)
+    log_probs = np.log(coding.by_category(means) + 0.5 / data.rows)
+    observed = data.bits != MISSING
+    rarity = (log_probs[np.arange(data.columns), data.bits * observed] * observed).sum(1)
+    order = np.argsort(rarity, kind="stable")
+    ranks = np.cumsum(np.ones(data.rows) if data.weights is None else data.weights[order])
+    count = min(most, data.rows) if data.weights is None else most
+    picked = np.searchsorted(ranks, (np.arange(count) + 0.5) * ranks[-1] / count, "right")
+    return replace(data.take(order[picked]), weights=None)
 
 
-def rough_annealing(steady: SteadyState, bits: np.ndarray) -> Likelihood:
+def rough_annealing(steady: SteadyState, data: Dataset) -> Likelihood:
     """A few rows, annealed fast."""
     annealer = Annealer(steady, guess_steps=_ROUGH_GUESS_STEPS)
-    some = _evenly_by_rarity(bits, _ROUGH_ROWS)
+    some = _evenly_by_rarity(data, _ROUGH_ROWS)
     checked = checked_rows(some, TILE)
-    runs = annealer.forwards(np.vstack([some, some[checked]]), _ROUGH_TEMPERATURES)[0]
-    rows, again = np.split(runs, [len(some)])
-    error = _run_variance(rows, np.array([rows[checked], again])) ** 0.5
-    return Likelihood(rows, error, "annealing", np.nan)
+    runs = annealer.forwards(np.vstack([some.bits, some.bits[checked]]), _ROUGH_TEMPERATURES)
+    rows, again = np.split(runs, [some.rows])
+    error = _run_variance(some, np.array([rows[checked], again])) ** 0.5
+    return Likelihood(some, rows, error, "annealing", np.nan)

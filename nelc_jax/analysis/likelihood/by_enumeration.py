@@ -10,11 +10,13 @@ from nelc_jax.analysis.likelihood.estimate import (
     Likelihood,
     Scorer,
     gain_from_doubling,
+    mean_over,
     upper_estimate,
 )
 from nelc_jax.analysis.likelihood.mixture import mixture_log_probs
 from nelc_jax.analysis.row_blocks import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.data import Dataset
 
 MAX_ENUMERATED_HIDDEN = 16
 
@@ -22,27 +24,28 @@ MAX_ENUMERATED_HIDDEN = 16
 def enumeration_scorer(steady: SteadyState, effort: int) -> Scorer:
     annealer = Annealer(steady, effort)
 
-    def score(bits: np.ndarray) -> Likelihood:
+    def score(data: Dataset) -> Likelihood:
         # Fantasies can all miss what a strange row needs, and then no doubling shows a gain.
-        likelihood, checked = enumerate_rows(steady, bits), checked_rows(bits)
-        upper = annealer.both_ways(bits[checked], annealer.schedule.temperatures)[1]
+        likelihood, checked = enumerate_rows(steady, data), checked_rows(data)
+        upper = annealer.both_ways(data.bits[checked], annealer.schedule.temperatures)[1]
         likelihood = likelihood._replace(gap=upper_estimate(upper - likelihood.rows[checked]))
         # Enumeration has no use for more effort, so annealing takes over where it falls short.
         return (
-            likelihood if likelihood.is_tight or effort == 1 else annealing_scorer(annealer)(bits)
+            likelihood if likelihood.is_tight or effort == 1 else annealing_scorer(annealer)(data)
         )
 
     return score
 
 
-def enumerate_rows(steady: SteadyState, bits: np.ndarray) -> Likelihood:
+def enumerate_rows(steady: SteadyState, data: Dataset) -> Likelihood:
     """The bound without its gap."""
     with np.errstate(divide="ignore"):
         log_laws = np.log(enumerated_laws(steady))
-    groups = mixture_log_probs(steady.params, numbered_states(steady.hidden), log_laws, bits)
+    groups = mixture_log_probs(steady.params, numbered_states(steady.hidden), log_laws, data.bits)
     variants = jackknife.log_mean_variants(groups)
-    error = jackknife.stderr(variants.mean(1))
-    return Likelihood(variants[0], error, "enumeration", np.nan, gain_from_doubling(groups))
+    error = jackknife.stderr(mean_over(data, variants))
+    gain = gain_from_doubling(groups, data.weights)
+    return Likelihood(data, variants[0], error, "enumeration", np.nan, gain)
 
 
 def enumerated_laws(steady: SteadyState) -> np.ndarray:

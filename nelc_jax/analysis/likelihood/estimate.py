@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nelc_jax.analysis import jackknife
+from nelc_jax.data import Dataset
 
 # A value has converged if its gap is under the smaller of these.
 _CONVERGED_NATS, _CONVERGED_SHARE = 1.0, 0.01
@@ -13,44 +14,52 @@ _ROUNDING = 0.01
 
 
 class Likelihood(NamedTuple):
-    """The mean of ln p(x) over some rows, in nats."""
+    """The weighted mean of ln p(x) over some rows, in nats."""
 
+    data: Dataset
     rows: np.ndarray
     stderr: float  # from the estimator's own randomness, for these very rows
     method: str
     gap: float = 0.0  # how far off the value may be on top of that; NaN if not measured
     last_gain: float | None = None  # for a lower bound: its rise when the sample last doubled
-    skipped_rows: int = 0  # if `rows` is a random part of the data, which `stderr` then allows for
+    is_thinned: bool = False  # `rows` is a random part of the data, which `stderr` allows for
 
     @property
     def value(self) -> float:
-        return float(self.rows.mean())
+        return float(mean_over(self.data, self.rows, self.is_thinned))
+
+    @property
+    def _row_variance(self) -> float:
+        count = len(self.rows) if self.is_thinned else self.data.effective_rows
+        spread = mean_over(self.data, (self.rows - self.value) ** 2, self.is_thinned)
+        return float(spread * count / (count - 1)) if count > 1 + 1e-9 else np.nan
 
     @property
     def row_stderr(self) -> float:
         """The standard error from the rows being a sample of all possible data."""
-        count = len(self.rows)
-        return (
-            float(self.rows.std(ddof=1) / np.sqrt(count + self.skipped_rows))
-            if count > 1
-            else np.nan
-        )
+        return (self._row_variance / self.data.effective_rows) ** 0.5
 
     @property
     def is_tight(self) -> bool:
         return self.gap < min(_CONVERGED_NATS, max(_CONVERGED_SHARE * abs(self.value), _ROUNDING))
 
-    def standing_for(self, total_rows: int) -> "Likelihood":
-        """As an estimate for a table of which these rows are a random part."""
-        skipped = total_rows - len(self.rows)
-        if not skipped:
+    def standing_for(self, whole: Dataset) -> "Likelihood":
+        """As an estimate for the data of which these rows are a `random_part`."""
+        if whole is self.data:
             return self
-        error = np.hypot(self.stderr, self.row_stderr * np.sqrt(skipped / total_rows))
-        return self._replace(stderr=float(error), skipped_rows=skipped)
+        # Rows that are drawn by weight are put back.
+        left_out = 1 - len(self.rows) / whole.rows if whole.weights is None else 1
+        error = np.hypot(self.stderr, self.row_stderr * np.sqrt(left_out))
+        return self._replace(data=whole, stderr=float(error), is_thinned=True)
 
 
-# A method is set up for one model, and then scores any tables of bits.
-Scorer = Callable[[np.ndarray], Likelihood]
+# A method is set up for one model, and then scores any data.
+Scorer = Callable[[Dataset], Likelihood]
+
+
+def mean_over(data: Dataset, values: np.ndarray, is_thinned: bool = False) -> np.ndarray:
+    """Over the last axis, which has a value for each row, or for each of a `random_part`."""
+    return np.average(values, -1, None if is_thinned else data.weights)
 
 
 def upper_estimate(values: np.ndarray) -> float:
@@ -58,8 +67,8 @@ def upper_estimate(values: np.ndarray) -> float:
     return max(float(values.mean() + 2 * values.std(ddof=1) / np.sqrt(len(values))), 0.0)
 
 
-def gain_from_doubling(log_estimates: np.ndarray) -> float:
+def gain_from_doubling(log_estimates: np.ndarray, weights: np.ndarray | None = None) -> float:
     """From the logs of an even number of unbiased estimates, with shape (estimates, rows)."""
     shares = np.exp(log_estimates - jackknife.log_mean_variants(log_estimates)[0])
     halves = shares.reshape(2, len(shares) // 2, -1).mean(1)
-    return -float(np.log(np.maximum(halves, 1e-300)).mean())
+    return -float(np.average(np.log(np.maximum(halves, 1e-300)).mean(0), weights=weights))

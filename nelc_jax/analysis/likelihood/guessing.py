@@ -1,5 +1,6 @@
 """A recognition net fitted to a model's own samples, so that its parameters suffice to score."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 
 from nelc_jax.analysis.likelihood.annealing import fresh_logits
 from nelc_jax.analysis.row_blocks import as_key
-from nelc_jax.models.conditionals import decoder_logits, sample_bits
+from nelc_jax.models.conditionals import sample_bits
 from nelc_jax.models.params import Params
 from nelc_jax.models.recognition import (
     Recognition,
@@ -18,6 +19,7 @@ from nelc_jax.models.recognition import (
     guess_logits,
     recognition_slope,
 )
+from nelc_jax.models.visible import sample_visible, visible_of
 
 _BATCH, _RATE = 256, 0.01
 # On a row unlike the model's own, a guess could be wrong beyond repair. So its logits are bounded,
@@ -38,7 +40,7 @@ def fit_recognition(params: Params, key: Array, pool: Float[Array, "M L"], steps
     def draw(index: Array) -> tuple[Array, Array]:
         pool_key, state_key, row_key = jax.random.split(jax.random.fold_in(as_key(key), index), 3)
         z = sample_bits(state_key, fresh_logits(pool_key, pool, _BATCH))
-        return z, sample_bits(row_key, decoder_logits(params, z))
+        return z, sample_visible(row_key, params, z)
 
     def optimizer(progress: Array) -> optax.GradientTransformation:
         return optax.rmsprop(_RATE * (1 - progress), momentum=0.8)
@@ -59,12 +61,14 @@ def fit_recognition(params: Params, key: Array, pool: Float[Array, "M L"], steps
     return Guesser(jax.lax.fori_loop(0, steps, step, start)[0], center, usual)
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="has_missing")
 def guess_states(
-    guesser: Guesser, key: Array, x: Array
+    params: Params, guesser: Guesser, key: Array, codes: Array, has_missing: bool
 ) -> tuple[Float[Array, "N L"], Float[Array, "N L"]]:
     """Each row's logits, and a draw from them."""
     net, center, usual = guesser
-    logits = guess_logits(net, x.astype(center.dtype) - center[None])
+    visible = visible_of(params)
+    x, seen = visible.observe(codes, center.dtype, has_missing)
+    logits = guess_logits(net, visible.observed(x - center[None], seen))
     logits = logits.clip(usual[None] - _BOLDEST, usual[None] + _BOLDEST).clip(-_SUREST, _SUREST)
     return logits, sample_bits(as_key(key), logits)

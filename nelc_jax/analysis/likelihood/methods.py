@@ -14,27 +14,30 @@ from nelc_jax.analysis.likelihood.by_enumeration import (
     enumerate_rows,
     enumeration_scorer,
 )
-from nelc_jax.analysis.likelihood.estimate import Likelihood, Scorer
+from nelc_jax.analysis.likelihood.estimate import Likelihood, Scorer, mean_over
 from nelc_jax.analysis.likelihood.mixture import mixture_log_probs, rbm_log_probs
 from nelc_jax.analysis.likelihood.rbm_partition import rbm_scorer, rough_rbm_likelihood
 from nelc_jax.analysis.row_blocks import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.data import Dataset
 
 
-def _exact(steady: SteadyState, bits: np.ndarray) -> Likelihood:
-    return Likelihood(rbm_log_probs(steady.params, steady.exact_law[1], bits), 0.0, "exact")
+def _exact(steady: SteadyState, data: Dataset) -> Likelihood:
+    return Likelihood(
+        data, rbm_log_probs(steady.params, steady.exact_law[1], data.bits), 0.0, "exact"
+    )
 
 
-def _by_matrix(steady: SteadyState, bits: np.ndarray) -> Likelihood:
+def _by_matrix(steady: SteadyState, data: Dataset) -> Likelihood:
     log_laws = np.array([chain.log_law for chain in steady.chain_variants])
-    variants = mixture_log_probs(steady.params, numbered_states(steady.hidden), log_laws, bits)
-    return Likelihood(variants[0], jackknife.stderr(variants.mean(1)), "matrix")
+    variants = mixture_log_probs(steady.params, numbered_states(steady.hidden), log_laws, data.bits)
+    return Likelihood(data, variants[0], jackknife.stderr(mean_over(data, variants)), "matrix")
 
 
 class Method(NamedTuple):
     applies: Callable[[SteadyState], bool]
     # For monitoring, or all that is needed where the result has no gap to measure.
-    quick: Callable[[SteadyState, np.ndarray], Likelihood]
+    quick: Callable[[SteadyState, Dataset], Likelihood]
     # From the model and the effort.
     careful: Callable[[SteadyState, int], Scorer] | None = None
     is_slow_for_many_rows: bool = False

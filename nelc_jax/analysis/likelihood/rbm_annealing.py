@@ -19,6 +19,7 @@ from nelc_jax.models.conditionals import (
     sample_bits,
 )
 from nelc_jax.models.params import Params
+from nelc_jax.models.visible import visible_of
 
 _LEAST_MEAN, _SETTLING_STEPS = 1e-3, 64
 
@@ -30,29 +31,30 @@ class Base(NamedTuple):
     hidden: Float[Array, "N L"]
 
 
-def _base_of(visible_means: Array, hidden_means: Array) -> Base:
-    clipped = (means.clip(_LEAST_MEAN, 1 - _LEAST_MEAN) for means in (visible_means, hidden_means))
-    return Base(*map(logit, clipped))
+def _base_of(params: Params, visible_means: Array, hidden_means: Array) -> Base:
+    x, z = (means.clip(_LEAST_MEAN, 1 - _LEAST_MEAN) for means in (visible_means, hidden_means))
+    return Base(visible_of(params).logits(x), logit(z))
 
 
 def broad_base(params: Params, runs: int) -> Base:
     """The data's column means and fair hidden units, which favour no mode."""
     hidden = jnp.full((runs, params.a_bar.size), 0.5, params.a.dtype)
-    return _base_of(jnp.tile(params.center, (runs, 1)), hidden)
+    return _base_of(params, jnp.tile(params.center, (runs, 1)), hidden)
 
 
 @jax.jit
 def settle(params: Params, key: Array, x: Float[Array, "N D"]) -> tuple[Float[Array, "N D"], Base]:
     """Let each row fall into a mode. Returns it there, and a base with that mode's means."""
+    visible = visible_of(params)
 
     def step(x: Array, key: Array) -> tuple[Array, tuple[Array, Array]]:
         hidden_key, visible_key = jax.random.split(key)
         u = encoder_logits(params, x)
         decoded = decoder_logits(params, sample_bits(hidden_key, u))
-        return sample_bits(visible_key, decoded), (jax.nn.sigmoid(decoded), jax.nn.sigmoid(u))
+        return visible.sample(visible_key, decoded), (visible.means(decoded), jax.nn.sigmoid(u))
 
     x, means = jax.lax.scan(step, x, jax.random.split(as_key(key), _SETTLING_STEPS))
-    return x, _base_of(*(layer[_SETTLING_STEPS // 2 :].mean(0) for layer in means))
+    return x, _base_of(params, *(layer[_SETTLING_STEPS // 2 :].mean(0) for layer in means))
 
 
 @jax.jit
@@ -65,6 +67,7 @@ def anneal_rbm(
     backwards: Array,
 ) -> tuple[Float[Array, "N D"], Float[Array, " N"]]:
     """The last rows, and the logs of unbiased estimates of Z, or backwards from x of 1 / Z."""
+    visible = visible_of(params)
 
     def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         x, log_weight = carry
@@ -75,11 +78,11 @@ def anneal_rbm(
         gain = log_normaliser(u) - log_normaliser(base.hidden + before * pull)
         gain += (beta - before) * (x * (params.a[None] - base.visible)).sum(1)
         decoded = decoder_logits(params, sample_bits(hidden_key, u))
-        x = sample_bits(visible_key, beta * decoded + (1 - beta) * base.visible)
+        x = visible.sample(visible_key, beta * decoded + (1 - beta) * base.visible)
         return x, log_weight + gain
 
-    fresh = sample_bits(jax.random.fold_in(as_key(key), temperatures), base.visible)
+    fresh = visible.sample(jax.random.fold_in(as_key(key), temperatures), base.visible)
     start = jnp.where(backwards, x, fresh), jnp.zeros_like(x[:, 0])
     x, log_weight = jax.lax.fori_loop(0, temperatures, step, start)
-    log_base = log_normaliser(base.visible) + log_normaliser(base.hidden)
+    log_base = visible.log_normaliser(base.visible) + log_normaliser(base.hidden)
     return x, log_weight + jnp.where(backwards, -log_base, log_base)

@@ -12,6 +12,8 @@ from nelc_jax.analysis.likelihood.mixture import rbm_log_probs
 from nelc_jax.analysis.likelihood.rbm_annealing import Base, anneal_rbm, broad_base, settle
 from nelc_jax.analysis.row_blocks import draw_keys
 from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.data import Dataset
+from nelc_jax.models.visible import coding_of
 
 _RUNS, _TEMPERATURES, _ROUGH_TEMPERATURES = 128, (512, 2048, 8192), 256
 # A shorter schedule is taken if the logs of its weights spread less than this.
@@ -67,7 +69,8 @@ class _RbmAnnealer:
         """The way back from the ends, and the weight of modes that only rows or noise lead to."""
         half, log_partition = _RUNS // 2, runs.log_partition
         ends = runs.ends[self._rng.choice(_RUNS, half, p=softmax(runs.log_weights))]
-        x, local = self._settled(ends, bits[self._rng.integers(len(bits), size=_RUNS // 4)])
+        rows = bits[self._rng.integers(len(bits), size=_RUNS // 4)]
+        x, local = self._settled(ends, coding_of(self._params).one_hot(rows))
         count = np.int32(runs.temperatures)
         back = anneal_rbm(self._params, self._key(), runs.base, x, count, True)[1]
         excess = -np.asarray(back, np.float64) - log_partition
@@ -79,14 +82,14 @@ class _RbmAnnealer:
         return float(gap)
 
 
-def _likelihood(steady: SteadyState, runs: _Forwards, bits: np.ndarray, gap: float) -> Likelihood:
+def _likelihood(steady: SteadyState, runs: _Forwards, data: Dataset, gap: float) -> Likelihood:
     error = jackknife.stderr(jackknife.log_mean_variants(runs.log_weights))
-    rows = rbm_log_probs(steady.params, runs.log_partition, bits)
-    return Likelihood(rows, error, "annealed-partition", gap)
+    rows = rbm_log_probs(steady.params, runs.log_partition, data.bits)
+    return Likelihood(data, rows, error, "annealed-partition", gap)
 
 
-def rough_rbm_likelihood(steady: SteadyState, bits: np.ndarray) -> Likelihood:
-    return _likelihood(steady, _RbmAnnealer(steady).forwards(_ROUGH_TEMPERATURES), bits, np.nan)
+def rough_rbm_likelihood(steady: SteadyState, data: Dataset) -> Likelihood:
+    return _likelihood(steady, _RbmAnnealer(steady).forwards(_ROUGH_TEMPERATURES), data, np.nan)
 
 
 def rbm_scorer(steady: SteadyState, effort: int) -> Scorer:
@@ -98,4 +101,4 @@ def rbm_scorer(steady: SteadyState, effort: int) -> Scorer:
     if effort > 1:
         runs = annealer.forwards(effort * temperatures)
     runs = annealer.from_the_heaviest_mode(runs)
-    return lambda bits: _likelihood(steady, runs, bits, annealer.gap(runs, bits))
+    return lambda data: _likelihood(steady, runs, data, annealer.gap(runs, data.bits))

@@ -1,11 +1,13 @@
 """Whether a member has learned anything beyond the columns' means."""
 
 import numpy as np
-from scipy.special import entr, expit
 
 from nelc_jax.analysis.row_blocks import numbered_states, random_rows
+from nelc_jax.analysis.samples.simulation import mean_visible
 from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.coding import MISSING
 from nelc_jax.models.params import Params
+from nelc_jax.models.visible import coding_of
 
 UNITS_UNUSED = (
     "every hidden unit is unused, so nothing was learned beyond the columns' means. If the data "
@@ -16,14 +18,12 @@ _LEAST_NATS = 0.01
 _STATE_COUNTS = 32, 2048
 
 
-def _entropy(means: np.ndarray) -> np.ndarray:
-    return (entr(means) + entr(1 - means)).sum(-1)
-
-
 def _information(params: Params, z: np.ndarray, law: np.ndarray | None = None) -> float:
     """The sum over columns of their information on z, which bounds the gain over independence."""
-    means = expit(z @ np.asarray(params.w, np.float64).T + np.asarray(params.a)[None])
-    return float(_entropy(np.average(means, 0, law)) - np.average(_entropy(means), 0, law))
+    means, entropies = mean_visible(params, z).astype(np.float64), coding_of(params).entropies
+    return float(
+        (entropies(np.average(means, 0, law)) - np.average(entropies(means), 0, law)).sum()
+    )
 
 
 def units_are_unused(steady: SteadyState) -> bool | None:
@@ -40,17 +40,13 @@ def units_are_unused(steady: SteadyState) -> bool | None:
 
 def units_are_unused_on(params: Params, bits: np.ndarray) -> bool:
     """`units_are_unused` in the states that follow rows of data, which needs no chain."""
-    rng = np.random.default_rng(0)
+    rng, coding = np.random.default_rng(0), coding_of(params)
 
     def following(count: int) -> np.ndarray:
         # Few rows are repeated, since one row can be followed by many states.
         rows = np.resize(random_rows(bits, count), (count, bits.shape[1]))
-        logits = (rows - params.center) @ params.w_bar.T + params.a_bar
+        centred = (coding.one_hot(rows) - params.center) * coding.spread(rows != MISSING)
+        logits = centred @ params.w_bar.T + params.a_bar
         return rng.logistic(size=logits.shape) < logits
 
     return all(_information(params, following(count)) < _LEAST_NATS for count in _STATE_COUNTS)
-
-
-def independent_log_likelihood(bits: np.ndarray) -> float:
-    """The mean over the rows, under independent bits with these rows' own means."""
-    return -float(_entropy(bits.mean(0)))

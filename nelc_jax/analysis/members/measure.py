@@ -14,8 +14,9 @@ from nelc_jax.analysis.members.by_matrix import measure_by_matrix
 from nelc_jax.analysis.members.by_trajectories import measure_by_trajectories
 from nelc_jax.analysis.members.learning import units_are_unused
 from nelc_jax.analysis.results import MemberReport, MemberScore, leave_out
-from nelc_jax.analysis.row_blocks import random_rows
+from nelc_jax.analysis.row_blocks import random_part
 from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params
 
 _Result = TypeVar("_Result")
@@ -53,16 +54,16 @@ def map_members(measure: Callable[[int, Params], _Result], ensemble: Params) -> 
 
 
 def score_member(
-    index: int, params: Params, bits: np.ndarray, seed: int, effort: int
+    index: int, params: Params, data: Dataset, seed: int, effort: int
 ) -> tuple[MemberScore, np.ndarray]:
     """A member's score, and the log-likelihood of each row."""
     score = MemberScore(member=index, diverged=has_diverged(params))
     if score.diverged:
         leave_out(score, _DIVERGED, "log_likelihood")
-        return score, np.full(len(bits), np.nan)
+        return score, np.full(data.rows, np.nan)
     steady = SteadyState(params, seed, index)
     score.trapped = steady.trapped
-    likelihood = method_for(steady).scorer(steady, effort)(bits)
+    likelihood = method_for(steady).scorer(steady, effort)(data)
     _set_likelihood(score, likelihood)
     return score, likelihood.rows
 
@@ -70,8 +71,8 @@ def score_member(
 def analyze_member(
     index: int,
     params: Params,
-    bits: np.ndarray | None,
-    test_bits: np.ndarray | None,
+    data: Dataset | None,
+    test_data: Dataset | None,
     classes: Classes | None,
     seed: int,
     effort: int,
@@ -86,10 +87,10 @@ def analyze_member(
     report.units_unused = units_are_unused(steady)
     if report.units_unused is None:
         leave_out(report, "needs chains that mix", "units_unused")
-    if bits is None:
+    if data is None:
         leave_out(report, "needs data", "log_likelihood")
-    if bits is not None or test_bits is not None:
-        _measure_likelihoods(report, steady, bits, test_bits, effort)
+    if data is not None or test_data is not None:
+        _measure_likelihoods(report, steady, data, test_data, effort)
     if classes is None:
         reason = f"needs data with labels, of at most {MAX_CLASSES} classes"
         leave_out(report, reason, "kl", "kl_nearest", "sampling_gain")
@@ -103,18 +104,18 @@ def analyze_member(
 def _measure_likelihoods(
     report: MemberReport,
     steady: SteadyState,
-    bits: np.ndarray | None,
-    test_bits: np.ndarray | None,
+    data: Dataset | None,
+    test_data: Dataset | None,
     effort: int,
 ) -> None:
     method = method_for(steady)
     score = method.scorer(steady, effort)
-    if bits is not None:
-        thinned = method.is_slow_for_many_rows and len(bits) > _THINNED_BEYOND
-        some = random_rows(bits, _THINNED_ROWS) if thinned else bits
-        _set_likelihood(report, score(some).standing_for(len(bits)))
-    if test_bits is not None:
-        test = score(test_bits)
+    if data is not None:
+        thinned = method.is_slow_for_many_rows and data.rows > _THINNED_BEYOND
+        some = random_part(data, _THINNED_ROWS) if thinned else data
+        _set_likelihood(report, score(some).standing_for(data))
+    if test_data is not None:
+        test = score(test_data)
         report.test_log_likelihood, report.test_log_likelihood_stderr = test.value, test.stderr
         report.test_log_likelihood_row_stderr = test.row_stderr
         report.test_log_likelihood_gap = _gap(report, test)
@@ -138,7 +139,7 @@ def _set_likelihood(score: MemberScore, likelihood: Likelihood) -> None:
     score.log_likelihood_stderr = likelihood.stderr
     score.log_likelihood_row_stderr = likelihood.row_stderr
     score.log_likelihood_method = likelihood.method
-    if len(likelihood.rows) == 1:
+    if np.isnan(likelihood.row_stderr):
         leave_out(score, "one row shows no spread", "log_likelihood_row_stderr")
     unmixed = _from_unmixed_chains(score, likelihood)
     score.log_likelihood_is_lower_bound = likelihood.last_gain is not None and not unmixed
@@ -151,7 +152,7 @@ def _set_likelihood(score: MemberScore, likelihood: Likelihood) -> None:
             "from chains that do not mix, so it may be too high or too low, by far more than its "
             "error"
         )
-    elif likelihood.skipped_rows:
+    elif likelihood.is_thinned:
         score.notes["log_likelihood"] = (
             f"from {len(likelihood.rows):,} random rows, which its error allows for; "
             "score takes every row"

@@ -12,6 +12,7 @@ from nelc_jax.analysis.likelihood.methods import method_for
 from nelc_jax.analysis.members.measure import has_diverged
 from nelc_jax.analysis.samples.simulation import Simulation, simulate, uniform_states
 from nelc_jax.analysis.steady_state import BURN_IN, SteadyState
+from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params
 
 GLANCE_FIELDS = (
@@ -40,12 +41,12 @@ class _ShortChains(SteadyState):
         return jax.tree.map(lambda part: part.reshape(GROUPS, -1, *part.shape[2:]), whole)
 
 
-def glance(params: Params, bits: np.ndarray, *seed: int) -> tuple[float, float, float, float]:
+def glance(params: Params, data: Dataset, *seed: int) -> tuple[float, float, float, float]:
     """The values of GLANCE_FIELDS; NaN for a member that has diverged."""
     if has_diverged(params):
         return np.nan, np.nan, np.nan, np.nan
     steady = _ShortChains(params, *seed)
-    likelihood = method_for(steady).quick(steady, bits)
+    likelihood = method_for(steady).quick(steady, data)
     z = steady.simulation.z[:GROUPS, -_ENTROPY_STEPS - 1 :]
     sigma = trajectory_entropy_production(steady.params, z, steady.rng("entropy"), extra_batches=0)
     return likelihood.value, likelihood.stderr, sigma.value, sigma.stderr

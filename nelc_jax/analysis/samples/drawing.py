@@ -11,8 +11,8 @@ from nelc_jax.analysis.row_blocks import as_key, block_size, draw_keys, in_block
 from nelc_jax.analysis.samples.simulation import simulate
 from nelc_jax.analysis.steady_state import CHAINS, SteadyState
 from nelc_jax.models.chain import run_chain
-from nelc_jax.models.conditionals import decoder_logits, sample_bits
 from nelc_jax.models.params import Params
+from nelc_jax.models.visible import sample_visible, visible_of
 
 # A prime, so that a short cycle is not always caught at the same phase.
 _THINNING = 31
@@ -20,8 +20,14 @@ _THINNING = 31
 
 @jax.jit
 def _decode(params: Params, keys: Array, z: Array) -> Array:
-    logits = decoder_logits(params, z.astype(params.w.dtype))
-    return sample_bits(as_key(keys[0]), logits).astype(jnp.uint8)
+    x = sample_visible(as_key(keys[0]), params, z.astype(params.w.dtype))
+    return visible_of(params).codes(x)
+
+
+def decode_states(params: Params, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A row of category numbers drawn from each state."""
+    size = block_size(params.a.size, 256)
+    return in_blocks(partial(_decode, params), size, draw_keys(rng, len(z)), z)
 
 
 def sample_independent(steady: SteadyState, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -36,14 +42,14 @@ def sample_independent(steady: SteadyState, count: int) -> tuple[np.ndarray, np.
         while len(rounds) * CHAINS < count:
             rounds.append(simulate(steady.params, rounds[-1][:, -1], _THINNING, rng).z[:, -1:])
         z = np.concatenate(rounds)[:count, 0]
-    size = block_size(steady.params.a.size, 256)
-    return in_blocks(partial(_decode, steady.params), size, draw_keys(rng, count), z), z
+    return decode_states(steady.params, z, rng), z
 
 
 @partial(jax.jit, static_argnames="steps")
 def _continue_chain(params: Params, key: Array, x: Array, steps: int) -> tuple[Array, Array]:
-    last, path = run_chain(as_key(key), params, x, steps)
-    return jnp.concatenate([path.x[1:], last[None]]).astype(jnp.uint8), path.z.astype(jnp.uint8)
+    visible = visible_of(params)
+    last, path = run_chain(as_key(key), params, visible.one_hot(x, params.w.dtype), steps)
+    return visible.codes(jnp.concatenate([path.x[1:], last[None]])), path.z.astype(jnp.uint8)
 
 
 def sample_chain(

@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from nelc_jax.analysis.row_blocks import as_key, block_size, draw_keys, in_blocks
 from nelc_jax.models.chain import run_chains
-from nelc_jax.models.conditionals import decoder_logits, matmul, sample_bits
+from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.params import Params
+from nelc_jax.models.visible import decoder_means, sample_visible
 
 SEGMENT = 32
 
@@ -29,9 +30,7 @@ def run_segment(params: Params, keys: Array, z: Array, steps: int) -> tuple[Arra
     """The fields of a `Simulation` for the `steps` steps that follow the states z."""
     z = z.astype(params.w.dtype)
     first_key, chain_key = jax.random.split(as_key(keys[0]))
-    _, path = run_chains(
-        chain_key, params, sample_bits(first_key, decoder_logits(params, z)), steps
-    )
+    _, path = run_chains(chain_key, params, sample_visible(first_key, params, z), steps)
     before = jnp.concatenate([z[:, None], path.z[:, :-1]], axis=1)
     # ln of the probability of z -> x -> z' over its reverse is (z' - z) . (w_bar - w^T) x, plus
     # terms that cancel along a stationary path. z' is replaced by its mean given x.
@@ -68,9 +67,9 @@ def uniform_states(hidden: int, count: int, rng: np.random.Generator) -> np.ndar
 
 @jax.jit
 def _decode(params: Params, z: Array) -> Array:
-    return jax.nn.sigmoid(decoder_logits(params, z.astype(params.w.dtype)))
+    return decoder_means(params, z.astype(params.w.dtype))
 
 
 def mean_visible(params: Params, states: np.ndarray) -> np.ndarray:
-    """The mean of x given each state."""
+    """The means of the visible units given each state."""
     return in_blocks(partial(_decode, params), block_size(params.a.size, 256), states)

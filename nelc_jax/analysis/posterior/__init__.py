@@ -1,0 +1,1 @@
+"""Which states explain a row, and so what are its missing entries?"""
