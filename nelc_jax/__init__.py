@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from nelc_jax.data import Dataset, load_data
     from nelc_jax.models.params import Params
     from nelc_jax.parallel.devices import use_all_cores
+    from nelc_jax.reports.asking import features, impute
     from nelc_jax.reports.measure import analyze, sample, score
     from nelc_jax.reports.results import Report, Scores
     from nelc_jax.runs.run import Run, open_run
@@ -30,6 +31,8 @@ __all__ = [
     "Scores",
     "Settings",
     "analyze",
+    "features",
+    "impute",
     "kernels",
     "load_data",
     "markov",
@@ -45,6 +48,7 @@ __all__ = [
 _HOMES = {
     "data": ("Dataset", "load_data"),
     "models.params": ("Params",),
+    "reports.asking": ("features", "impute"),
     "reports.measure": ("analyze", "sample", "score"),
     "reports.results": ("Report", "Scores"),
     "runs.run": ("Run", "open_run"),

@@ -1,6 +1,7 @@
 """A scikit-learn estimator that can stand where `BernoulliRBM` does. Needs the `sklearn` extra."""
 
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +13,13 @@ try:
 except ImportError as error:
     raise ImportError("The estimator needs scikit-learn: pip install scikit-learn") from error
 
-from nelc_jax.analysis.likelihood.posterior_means import posterior_means
-from nelc_jax.data import Dataset, load_data, load_new_rows
+from nelc_jax.data import Dataset, distinct_rows, load_data, load_new_rows
 from nelc_jax.data.how_read import Cut, HowRead
 from nelc_jax.data.new_rows import column_order
-from nelc_jax.reports.measure import sample, score, steady_state_of
+from nelc_jax.data.table.spelling import is_missing, parse_value
+from nelc_jax.errors import NelcError
+from nelc_jax.reports.asking import features
+from nelc_jax.reports.measure import sample, score
 from nelc_jax.runs.run import Run, expected_rows
 from nelc_jax.runs.train_and_resume import train
 from nelc_jax.training.settings import Settings
@@ -28,8 +31,33 @@ def _column_names(X: Any) -> tuple[str, ...] | None:
     return tuple(map(str, X.columns)) if hasattr(X, "columns") else None
 
 
+def _has_words(X: Any) -> bool:
+    """Whether a pandas data frame has text that is neither a value nor a missing one."""
+    if not hasattr(X, "iloc") or X.ndim != 2:
+        return False
+    texts = (column.dropna().unique() for _, column in X.items() if column.dtype.kind == "O")
+    cells = (str(cell) for column in texts for cell in column)
+    return any(parse_value(cell) is None and not is_missing(cell) for cell in cells)
+
+
+def _weighted(data: Dataset, sample_weight: Any) -> Dataset:
+    if isinstance(sample_weight, Real):
+        sample_weight = np.full(data.rows, sample_weight)
+    return data if sample_weight is None else load_data(data, weights=np.asarray(sample_weight))
+
+
+def _tallied(data: Dataset) -> Dataset:
+    """Each distinct row once, with its total weight, so that repeats and weights fit alike."""
+    weighty = data if data.weights is None else data.take(data.weights > 0)
+    kinds, kind_of_row = distinct_rows(weighty.bits)
+    totals = np.bincount(kind_of_row, weighty.weights).astype(np.float64)
+    return replace(data, bits=kinds, weights=totals)
+
+
 class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """One nonequilibrium latent-variable model of binary data.
+    """One nonequilibrium latent-variable model of binary or categorical data.
+
+    NaN and other missing entries are summed over.
 
     Args:
         n_components: the number of hidden units.
@@ -41,6 +69,10 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         threshold: values above it are 1. None reads values as `load_data` does. New rows are
             cut as the training rows were, and a frame's columns are matched by name.
         random_state: fixes training, and the sequence of `sample` calls.
+        categorical: each column's different values are its categories. A data frame with words
+            or with pandas' categorical type is read so anyway.
+        keep_rows: whether `run_`, and so a pickle, holds the training rows. Without them,
+            `analyze` needs data and `run_.save` writes only parameters.
 
     Attributes:
         run_: the trained `Run`, for `analyze` and the plots.
@@ -48,6 +80,8 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     """
 
     run_: Run
+    # For pickles that are older than these arguments.
+    categorical, keep_rows = False, True
 
     def __init__(
         self,
@@ -60,6 +94,8 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         gradient: str | None = None,
         threshold: float | None = None,
         random_state: Any = None,
+        categorical: bool = False,
+        keep_rows: bool = True,
     ) -> None:
         self.n_components = n_components
         self.preset = preset
@@ -69,23 +105,30 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         self.gradient = gradient
         self.threshold = threshold
         self.random_state = random_state
+        self.categorical = categorical
+        self.keep_rows = keep_rows
 
-    def _training_rows(self, X: Any) -> Dataset:
-        data = load_data(validate_data(self, X, accept_sparse="csr"), threshold=self.threshold)
-        return replace(data, column_names=_column_names(X))
+    def _validated(self, X: Any, categorical: bool, reset: bool) -> Any:
+        # scikit-learn would turn symbols and truth values into numbers, and drop a mask.
+        is_masked = np.ma.is_masked(X)
+        if categorical or is_masked or (hasattr(X, "iloc") and X.ndim == 2):
+            if np.ndim(X) != 2:
+                raise NelcError(f"X must be a table of rows, and has {np.ndim(X)} dimensions.")
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        return validate_data(
+            self, X, accept_sparse="csr", ensure_all_finite="allow-nan", reset=reset
+        )
 
-    def _new_rows(self, X: Any) -> Dataset:
+    def _new_rows(self, X: Any, sample_weight: Any = None) -> Dataset:
+        check_is_fitted(self)
         like = expected_rows(self.run_)
         if (order := column_order(_column_names(X), like, "X")) is not None:
             X = X.iloc[:, order] if hasattr(X, "iloc") else X[:, order]
-        checked = validate_data(self, X, accept_sparse="csr", reset=False)
-        # scikit-learn turns pandas' nullable true and false into numbers, which would be cut.
-        if hasattr(X, "iloc") and all(isinstance(cell, bool | np.bool_) for cell in X.iloc[0]):
-            checked = checked > 0
-        return load_new_rows(checked, like)
+        data = load_new_rows(self._validated(X, like.categories is not None, reset=False), like)
+        return _weighted(data, sample_weight)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Train on the rows of X. `y` is ignored."""
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Train on the rows of X, each of which counts for `sample_weight` rows. `y` is ignored."""
         random = check_random_state(self.random_state)
         chosen: dict[str, Any] = {
             "preset": self.preset,
@@ -98,7 +141,14 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         }
         given = {name: value for name, value in chosen.items() if value is not None}
         settings = Settings(**given, models=1, monitor_every=0)
-        self.run_ = train(self._training_rows(X), settings)
+        categorical = self.categorical or _has_words(X)
+        rows = self._validated(X, categorical, reset=True)
+        data = load_data(rows, threshold=self.threshold, categorical=categorical)
+        data = replace(_weighted(data, sample_weight), column_names=_column_names(X))
+        run = train(_tallied(data), settings)
+        self.run_ = replace(run, data=data)
+        if not self.keep_rows:
+            self.run_ = replace(run, data=None, _checkpoint=None, _row_format=expected_rows(run))
         self.components_ = np.asarray(self.run_.member(0).w).T
         self._n_features_out = self.n_components
         self._sample_seeds = np.random.default_rng(random.randint(2**31))
@@ -106,18 +156,18 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
 
     def transform(self, X: Any) -> np.ndarray:
         """The posterior probability that each hidden unit was on, for each row."""
-        check_is_fitted(self)
-        bits = self._new_rows(X).bits
-        return posterior_means(steady_state_of(self.run_, member=0, seed=0), bits)
+        rows = self._new_rows(X)
+        return features(self.run_, rows)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """ln p(x) of each row, in nats: the likelihood, not BernoulliRBM's pseudo-likelihood."""
-        check_is_fitted(self)
-        return score(self.run_, self._new_rows(X)).rows[0]
+        rows = self._new_rows(X)
+        return score(self.run_, rows).rows[0]
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """The mean of `score_samples`."""
-        return float(self.score_samples(X).mean())
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The weighted mean of `score_samples`."""
+        rows = self._new_rows(X, sample_weight)
+        return float(score(self.run_, rows).values("log_likelihood")[0])
 
     def sample(self, n_samples: int = 1) -> np.ndarray:
         """Rows from the stationary law, fresh at every call."""
@@ -139,4 +189,4 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        return replace(tags, input_tags=replace(tags.input_tags, sparse=True))
+        return replace(tags, input_tags=replace(tags.input_tags, sparse=True, allow_nan=True))

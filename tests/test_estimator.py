@@ -3,6 +3,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
@@ -11,7 +12,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import nelc_jax as nelc
 from nelc_jax.estimator import LatentCycleModel
-from tests.reference import three_patterns
+from tests.reference import survey, three_patterns, with_holes
 
 DATA = three_patterns()
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -62,3 +63,40 @@ def test_an_estimator_pickled_by_the_first_release_gives_what_it_gave(name, tmp_
     assert model.sample(3).shape == (3, 12) and model.run_.data.describe()["rows"] == 60
     model.run_.save(tmp_path / "run")
     np.testing.assert_equal(nelc.resume(tmp_path / "run").params, model.run_.params)
+
+
+@pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+def test_nan_and_masks_are_summed_over():
+    holed = with_holes(DATA.bits)
+    model = LatentCycleModel(3, n_iter=30, random_state=0).fit(holed)
+    np.testing.assert_array_equal(model.transform(holed), nelc.features(model.run_, holed))
+    masked = np.ma.array(DATA.bits, mask=np.isnan(holed))
+    np.testing.assert_array_equal(model.score_samples(masked), model.score_samples(holed))
+    assert model.score(holed) > model.score(DATA.bits) > -8
+    assert model.score_samples(np.full((1, 24), np.nan)) == pytest.approx([0], abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_a_frame_of_words_needs_no_option(dtype):
+    frame = pd.DataFrame(survey()).astype(dtype)
+    kind = frame.pop("kind")
+    model = LatentCycleModel(3, n_iter=30, random_state=0)
+    assert make_pipeline(model, LogisticRegression()).fit(frame, kind).score(frame, kind) > 0.9
+    twin = pickle.loads(pickle.dumps(model))
+    np.testing.assert_array_equal(twin.transform(frame.iloc[:, ::-1]), model.transform(frame))
+    assert set(twin.sample(50)[:, 0]) == {"red", "dark green", "=blue"}
+
+
+def test_weights_fit_as_repeats_do_and_rows_can_be_left_out_of_a_pickle():
+    rows, counts = 2 * three_patterns(3000).bits.astype(int) - 1, np.arange(3000) % 4
+    repeated = LatentCycleModel(3, n_iter=30, random_state=0).fit(rows.repeat(counts, 0))
+    weighted = LatentCycleModel(3, n_iter=30, random_state=0, keep_rows=False)
+    stored = pickle.dumps(weighted.fit(rows[::-1], sample_weight=counts[::-1]))
+    assert len(stored) < rows.size / 8 and repeated.run_.data.rows == counts.sum()
+    weighted = pickle.loads(stored)
+    np.testing.assert_array_equal(weighted.components_, repeated.components_)
+    np.testing.assert_array_equal(weighted.sample(5), repeated.sample(5))
+    expected = pytest.approx(repeated.score(rows.repeat(counts, 0)))
+    assert weighted.score(rows, sample_weight=counts) == expected

@@ -206,7 +206,7 @@ def sample(
     model
         A run folder or a params.npz.
     out
-        A .npy, .csv, .png or .gif file.
+        A .npy, .csv, .fasta, .png or .gif file.
     n
         Number of samples.
     member
@@ -222,6 +222,81 @@ def sample(
 
 
 @app.command(sort_key=6)
+def impute(
+    model: Path,
+    data: str,
+    /,
+    *,
+    out: Path,
+    probabilities: Switch = False,
+    draws: int | None = None,
+    member: int | None = None,
+    seed: int = 0,
+    effort: int = 1,
+    reading: Reading = None,
+) -> None:
+    """Write the data with each missing entry set to its most probable value.
+
+    Parameters
+    ----------
+    model
+        A run folder or a params.npz.
+    data
+        A file with missing entries.
+    out
+        A .npy, .csv or .fasta file.
+    probabilities
+        Write each entry's probability of being 1, or of each category, instead.
+    draws
+        Write this many joint draws of the missing entries instead, for multiple imputation.
+    member
+        Which member. Default: as for sample.
+    seed
+        Fixes the random draws.
+    effort
+        Beyond 16 hidden units, run this many times as long, for a smaller error.
+    """
+    from nelc_jax.cli import asking
+
+    options = reading or ReadOptions()
+    asking.impute(model, data, out, probabilities, draws, member, seed, effort, options)
+
+
+@app.command(sort_key=7)
+def features(
+    model: Path,
+    data: str,
+    /,
+    *,
+    out: Path,
+    member: int | None = None,
+    seed: int = 0,
+    effort: int = 1,
+    reading: Reading = None,
+) -> None:
+    """Write for each row the probability that each hidden unit was on.
+
+    Parameters
+    ----------
+    model
+        A run folder or a params.npz.
+    data
+        A file or a built-in name.
+    out
+        A .npy or .csv file, with a row for each row and a column for each unit.
+    member
+        Which member. Default: as for sample.
+    seed
+        Fixes the random draws.
+    effort
+        Beyond 16 hidden units, run this many times as long, for a smaller error.
+    """
+    from nelc_jax.cli import asking
+
+    asking.features(model, data, out, member, seed, effort, reading or ReadOptions())
+
+
+@app.command(sort_key=8)
 def inspect(data: str, /, *, json: Switch = False, reading: Reading = None) -> None:
     """Show what a file is read as, and what was decided on the way.
 

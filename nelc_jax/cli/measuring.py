@@ -1,28 +1,20 @@
 """`nelc analyze`, `nelc score` and `nelc sample`."""
 
 import hashlib
-import json
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from nelc_jax.analysis.results import MemberScore, in_order_of_merit
+from nelc_jax.cli.models import members_by_merit, open_model
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import print_result, say
-from nelc_jax.data import Dataset, to_convention
+from nelc_jax.data import Dataset
 from nelc_jax.errors import NelcError
-from nelc_jax.parallel.compilation_cache import use_compilation_cache
-from nelc_jax.parallel.devices import use_all_cores
 from nelc_jax.reports import measure
 from nelc_jax.reports.exports import check_output, write_array, write_summary
+from nelc_jax.reports.row_files import ROW_SUFFIXES, check_row_file, write_rows
 from nelc_jax.runs.files import numbered, replacing
 from nelc_jax.runs.folder import RunFolder
-from nelc_jax.runs.run import Run, expected_rows, open_run
-
-
-def _open(model: Path) -> Run:
-    use_all_cores()
-    use_compilation_cache()
-    return open_run(model)
+from nelc_jax.runs.run import Run, expected_rows
 
 
 def report_on(
@@ -62,7 +54,7 @@ def analyze(
 ) -> None:
     if source is None and reading != ReadOptions():
         raise NelcError("The flags for reading data need --data.")
-    run = _open(model)
+    run = open_model(model)
     data = None if source is None else reading.load(source, expected_rows(run))
     # The run's own summary and figures always describe its own data.
     if run.path is None or source is not None:
@@ -112,8 +104,8 @@ def score(
     reading: ReadOptions,
 ) -> None:
     if out is not None:
-        check_output(out, (".npy", ".csv"), model, source, reading.labels or source)
-    run = _open(model)
+        check_output(out, (".npy", ".csv"), model, *reading.files_beside(source))
+    run = open_model(model)
     scores = measure.score(run, reading.load(source, expected_rows(run)), seed=seed, effort=effort)
     try:
         if out is not None:
@@ -127,29 +119,19 @@ def sample(
     model: Path, out: Path, n: int, member: int | None, independent: bool, seed: int
 ) -> None:
     from nelc_jax.plots.files import check_picture_count, write_sample_picture
-    from nelc_jax.plots.style import image_shape_of
+    from nelc_jax.plots.style import image_shape_of, shades
 
-    check_output(out, (".npy", ".csv", ".png", ".gif"), model)
+    check_output(out, (*ROW_SUFFIXES, ".png", ".gif"), model)
     check_picture_count(out, n)
-    run = _open(model)
-    preferred = _members_by_merit(run)
+    run = open_model(model)
+    like, preferred = expected_rows(run), members_by_merit(run)
+    check_row_file(out, like.categories)
     member, rows = measure.sample_preferring(preferred, run, n, member, seed, independent)
     if out.suffix.lower() in (".png", ".gif"):
-        write_sample_picture(out, rows > 0, image_shape_of(run))
+        write_sample_picture(out, shades(rows, like.categories), image_shape_of(run))
     else:
         convention = measure.convention_of_samples(run, in_text=out.suffix.lower() == ".csv")
-        write_array(
-            out, to_convention(rows, convention), run.data.column_names if run.data else None
-        )
+        names = like.column_names if run.data or like.categories else None
+        form = Dataset(rows, column_names=names, convention=convention, categories=like.categories)
+        write_rows(out, rows, form, "sample")
     say(f"Wrote {n:,} samples of member {member} to {out}")
-
-
-def _members_by_merit(run: Run) -> list[int]:
-    """By the run's summary, if it has one."""
-    if run.path is not None:
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            members = json.loads(RunFolder(run.path).summary.read_bytes())["members"]
-            names = "member", "diverged", "trapped", "log_likelihood"
-            scores = [MemberScore(**{name: item[name] for name in names}) for item in members]
-            return in_order_of_merit(scores)
-    return list(range(len(run)))

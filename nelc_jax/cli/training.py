@@ -42,7 +42,7 @@ def train(
         data = reading.load(source)
         test = None if test_source is None else reading.load_test(test_source, data)
         data, test = with_test_rows(data, test, holdout)
-        planned = planned_run(settings, data, cluster.size)
+        planned = planned_run(settings, data, test, cluster.size)
         held_out = f" ({test.rows:,} more held out)" if test and holdout else ""
         folder = RunFolder(out or _new_folder(source, settings))
         with deferred_signals() as stop:

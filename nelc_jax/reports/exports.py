@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from nelc_jax.runs.files import replacing, write_json
 from nelc_jax.runs.folder import RunFolder
 
 _PLAIN_NAME = re.compile(r"[\w'][\w'=+\-@.:]*")
+_PLAIN_CELL = re.compile(r"[\w'=+\-@.:]+")
 
 
 def write_summary(folder: RunFolder, report: Report) -> None:
@@ -47,6 +48,11 @@ def _is_plainly_a_name(name: str) -> bool:
     return bool(_PLAIN_NAME.fullmatch(name)) and parse_value(name) is None and not is_missing(name)
 
 
+def _as_text(cell: str) -> str:
+    """A spreadsheet runs neither a number nor a lone sign."""
+    return cell if len(cell) == 1 or parse_value(cell) is not None else with_formula_guard(cell)
+
+
 def write_array(path: Path, table: np.ndarray, header: Sequence[str] | None = None) -> None:
     """A .npy file, or a .csv file with an optional header."""
     with replacing(path) as partial:
@@ -54,10 +60,19 @@ def write_array(path: Path, table: np.ndarray, header: Sequence[str] | None = No
             with partial.open("wb") as binary:
                 np.save(binary, table)
             return
+        quoting: Any
         with partial.open("w", encoding="utf-8", newline="") as file:
             if header:
                 names = list(map(with_formula_guard, header))
                 plain = all(map(_is_plainly_a_name, names))
-                quoting: Any = csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL
+                quoting = csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL
                 csv.writer(file, lineterminator="\n", quoting=quoting).writerow(names)
-            csv.writer(file, lineterminator="\n").writerows(row.tolist() for row in table)
+            rows: Iterable[list[Any]] = (row.tolist() for row in table)
+            quoting = csv.QUOTE_MINIMAL
+            if table.dtype.kind in "OU":
+                cells = {cell for row in table for cell in row.tolist() if isinstance(cell, str)}
+                safe = {cell: _as_text(cell) for cell in cells}
+                rows = ([safe.get(cell, cell) for cell in row] for row in rows)
+                if not all(map(_PLAIN_CELL.fullmatch, safe.values())):
+                    quoting = csv.QUOTE_NONNUMERIC
+            csv.writer(file, lineterminator="\n", quoting=quoting).writerows(rows)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,16 +10,23 @@ import numpy as np
 from nelc_jax.analysis.classes.assignment import data_classes
 from nelc_jax.analysis.members.measure import (
     analyze_member,
-    has_diverged,
     map_members,
     score_member,
 )
 from nelc_jax.analysis.samples.drawing import sample_chain, sample_independent
 from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.data import Convention, load_new_rows, to_convention
-from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.data import Convention, load_new_rows
+from nelc_jax.data.symbols import as_written
+from nelc_jax.errors import NelcWarning
 from nelc_jax.models.params import Params
 from nelc_jax.progress import progress_bar
+from nelc_jax.reports.choosing import (
+    checked_effort,
+    checked_seed,
+    choose_member,
+    refuse_missing_for_rbms,
+    sound_member,
+)
 from nelc_jax.reports.results import Report, Scores
 from nelc_jax.runs.run import Model, Run, as_run, expected_rows
 from nelc_jax.training.settings import checked_number
@@ -36,14 +44,6 @@ def _each_member(run: Run, label: str, measure: Callable[[int, Params], _Result]
     return results
 
 
-def _checked_seed(seed: int) -> int:
-    return checked_number("seed", seed, int, 0, 2**32 - 1)
-
-
-def _checked_effort(effort: int) -> int:
-    return checked_number("effort", effort, int, 1, 1024)
-
-
 def _warn(result: Report | Scores) -> None:
     for message in result.warnings:
         warnings.warn(message, NelcWarning, stacklevel=3)
@@ -58,14 +58,16 @@ def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -
         seed: fixes the estimators' random draws.
         effort: anneal this many times as slowly, which narrows `log_likelihood_gap`.
     """
-    run, seed, effort = as_run(model), _checked_seed(seed), _checked_effort(effort)
+    run, seed, effort = as_run(model), checked_seed(seed), checked_effort(effort)
     dataset = run.data if data is None else load_new_rows(data, expected_rows(run))
-    bits, test_bits = (None if rows is None else rows.bits for rows in (dataset, run.test))
+    refuse_missing_for_rbms(run, dataset, run.test)
     classes = data_classes(dataset)
     members = _each_member(
         run,
         "Measuring",
-        lambda index, params: analyze_member(index, params, bits, test_bits, classes, seed, effort),
+        lambda index, params: analyze_member(
+            index, params, dataset, run.test, classes, seed, effort
+        ),
     )
     report = Report(members, classes.names if classes else (), run, dataset, seed, effort)
     _warn(report)
@@ -74,12 +76,13 @@ def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -
 
 def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
     """The log-likelihood of rows of data under every member, in nats. See `analyze`."""
-    run, seed, effort = as_run(model), _checked_seed(seed), _checked_effort(effort)
+    run, seed, effort = as_run(model), checked_seed(seed), checked_effort(effort)
     dataset = load_new_rows(data, expected_rows(run))
+    refuse_missing_for_rbms(run, dataset)
     results = _each_member(
         run,
         "Scoring",
-        lambda index, params: score_member(index, params, dataset.bits, seed, effort),
+        lambda index, params: score_member(index, params, dataset, seed, effort),
     )
     members, rows = zip(*results, strict=True)
     scores = Scores(list(members), np.array(rows), dataset, seed, effort)
@@ -88,22 +91,7 @@ def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
 
 
 def steady_state_of(run: Run, member: int, seed: int) -> SteadyState:
-    params = run.member(member)
-    if has_diverged(params):
-        raise NelcError(f"Member {member} diverged in training. Choose another member.")
-    return SteadyState(params, _checked_seed(seed), member)
-
-
-def _member_to_sample(run: Run, preferred: Iterable[int], seed: int) -> tuple[int, SteadyState]:
-    """The first of these that is not trapped, or else the first that has not diverged."""
-    sound = [index for index in preferred if not has_diverged(run.member(index))]
-    if not sound:
-        raise NelcError("Every member diverged in training. Train with a lower learning rate.")
-    for index in sound:
-        steady = steady_state_of(run, index, seed)
-        if len(sound) == 1 or not steady.trapped:
-            return index, steady
-    return sound[0], steady_state_of(run, sound[0], seed)
+    return SteadyState(sound_member(run, member), checked_seed(seed), member)
 
 
 def sample(
@@ -114,25 +102,23 @@ def sample(
     seed: int = 0,
     independent: bool = False,
 ) -> np.ndarray:
-    """`n` rows from a member's steady state, written as the training data was (0/1, +-1, bool).
+    """`n` rows from a member's steady state, in the training data's own symbols.
 
     They are consecutive steps of one chain, so they show its cycles and share its traps. With
     `independent=True` they are separate draws from the stationary law. The default member is the
     first that is neither trapped nor diverged.
     """
     run = as_run(model)
-    return sample_preferring(range(len(run)), run, n, member, seed, independent)[1]
+    codes = sample_preferring(range(len(run)), run, n, member, seed, independent)[1]
+    return as_written(codes, expected_rows(run).categories, convention_of_samples(run))
 
 
 def sample_preferring(
     preferred: Iterable[int], run: Run, n: int, member: int | None, seed: int, independent: bool
 ) -> tuple[int, np.ndarray]:
-    """The member and its rows, where the default member is looked for in the order `preferred`."""
+    """The member and its category numbers. The default is looked for in the order `preferred`."""
     n = checked_number("n", n, int, 1, _MAX_SAMPLED_BITS // sum(run.params.w.shape[1:]))
-    if member is None:
-        member, steady = _member_to_sample(run, preferred, seed)
-    else:
-        steady = steady_state_of(run, member, seed)
+    member, steady = choose_member(run, preferred, member, partial(steady_state_of, run, seed=seed))
     exact_draws = independent and (steady.has_matrix or steady.has_exact_law)
     if not exact_draws and steady.trapped:
         warnings.warn(
@@ -142,12 +128,14 @@ def sample_preferring(
             stacklevel=3,
         )
     rows, _ = (sample_independent if independent else sample_chain)(steady, n)
-    return member, to_convention(rows, convention_of_samples(run))
+    return member, rows
 
 
 def convention_of_samples(run: Run, *, in_text: bool = False) -> Convention:
     """The training rows', unless the model would read that back as raw values to be cut."""
-    convention, cut = run.data.convention if run.data else "binary", expected_rows(run).how_read.cut
+    like = expected_rows(run)
+    # Programs rely on 0 and 1 from bare parameters.
+    convention, cut = like.convention if run.data or run.settings else "binary", like.how_read.cut
     if cut is None or not cut.confuses(-1 if convention == "spin" else 0):
         return convention
     told_by_type = convention == "binary" and not cut.of_bytes and not in_text

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.analysis.classes.assignment import MAX_CLASSES
-from nelc_jax.analysis.members.learning import UNITS_UNUSED, independent_log_likelihood
+from nelc_jax.analysis.members.learning import UNITS_UNUSED
 from nelc_jax.analysis.results import MemberReport, MemberScore, about_members, in_order_of_merit
-from nelc_jax.data import Dataset
+from nelc_jax.data import Dataset, column_means
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.tables import Table, member_table
-from nelc_jax.runs.run import Run
+from nelc_jax.runs.run import Run, expected_rows
 
 _SUMMARISED = (
     "log_likelihood",
@@ -111,7 +111,8 @@ class _Members:
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        data = self.data and {key: getattr(self.data, key) for key in ("source", "rows", "digest")}
+        keys = "source", "rows", "effective_rows", "missing", "digest"
+        data = self.data and {key: getattr(self.data, key) for key in keys}
         content = {
             "data": data,
             "seed": self.seed,
@@ -183,7 +184,7 @@ class Report(_Members):
     def _checks(self) -> dict[str, Callable[[Any], Any]]:
         # Only on its training rows must a model beat those rows' own means.
         own = self.data is not None and self.data is self.run.data
-        baseline = independent_log_likelihood(self.data.bits) if self.data and own else -math.inf
+        baseline = -column_means(self.data).entropy if self.data and own else -math.inf
         checks = super()._checks() | self._check_of_gap(
             "test_log_likelihood", "test log-likelihood"
         )
@@ -200,6 +201,6 @@ class Report(_Members):
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints, and summary.json holds."""
-        _, visible, hidden = self.run.params.w.shape
+        visible, hidden = expected_rows(self.run).columns, self.run.params.w.shape[2]
         model = {"visible": visible, "hidden": hidden, "class_names": list(self.class_names)}
         return model | super().to_dict()

@@ -12,7 +12,6 @@ import pytest
 from PIL import Image
 
 import nelc_jax as nelc
-from nelc_jax.cli.main import main
 from tests.commands import SMALL, as_a_user
 from tests.reference import stack, three_patterns
 
@@ -22,19 +21,6 @@ def trained(tmp_path_factory, patterns_file):
     folder = tmp_path_factory.mktemp("cli") / "run"
     flags = "--epochs", 20, "--schedule-epochs", 30, "--test", patterns_file, "--out", folder
     return folder, as_a_user("train", patterns_file, *SMALL, *flags)
-
-
-@pytest.fixture
-def command(capsys, monkeypatch, tmp_path):
-    """`nelc` within this process, whose JAX is set up already."""
-    for module in ("measuring", "training"):
-        monkeypatch.setattr(f"nelc_jax.cli.{module}.use_compilation_cache", lambda: None)
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        return main(list(map(str, arguments))), *capsys.readouterr()
-
-    return run
 
 
 def test_train_prints_the_table_and_fills_the_folder(trained):
@@ -123,7 +109,7 @@ def test_inspect(command):
         ("resume nowhere", "not a run"),
         ("analyze nowhere", "no run folder"),
         ("score RUN mnist-012", "784 columns, but the model has 24"),
-        ("sample RUN --out x.txt", ".npy, .csv, .png, .gif"),
+        ("sample RUN --out x.txt", ".npy, .csv, .fasta"),
         ("sample RUN --out x.npy --member 3", "from 0 to 2"),
         ("sample RUN --out x.npy -n 0", "n must be"),
         ("frobnicate", "frobnicate"),

@@ -1,0 +1,167 @@
+"""Asking a member about rows: what is missing from them, and which hidden units were on."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nelc_jax.analysis.posterior.posterior import Posterior, posterior_of
+from nelc_jax.coding import MISSING
+from nelc_jax.data import Dataset, RowFormat
+from nelc_jax.data.frames import filled_frame
+from nelc_jax.data.load import read_like
+from nelc_jax.data.new_rows import matched_rows
+from nelc_jax.data.symbols import as_written
+from nelc_jax.errors import NelcError, caution
+from nelc_jax.reports.choosing import (
+    checked_effort,
+    checked_seed,
+    choose_member,
+    refuse_missing_for_rbms,
+    sound_member,
+)
+from nelc_jax.runs.run import Model, Run, as_run, expected_rows
+from nelc_jax.training.settings import checked_number
+
+_MOST_DRAWN_ENTRIES, _ROUGH_ERROR = 2**31, 0.05
+
+
+class Asking(NamedTuple):
+    """Whom to ask, and how hard. The default member is looked for in the order `preferred`."""
+
+    preferred: Iterable[int]
+    member: int | None
+    seed: int
+    effort: int
+
+
+class Answer(NamedTuple):
+    member: int
+    values: np.ndarray
+    error: float | None  # the root mean square of the probabilities' standard errors
+
+
+def impute(
+    model: Model,
+    data: Any,
+    *,
+    probabilities: bool = False,
+    draws: int | None = None,
+    member: int | None = None,
+    seed: int = 0,
+    effort: int = 1,
+) -> Any:
+    """The rows with each missing entry set to its most probable value, given the observed ones.
+
+    Rows and columns keep their order and their symbols. A pandas data frame gives a data frame.
+
+    Args:
+        model: a `Run`, a path to a run folder or params.npz, or `Params`.
+        data: anything that `load_data` takes.
+        probabilities: return an array of probabilities instead. If every column has two values it
+            is (rows, columns), for the second; otherwise (rows, columns, categories), in the order
+            of the training data's `categories` and padded with 0.
+        draws: return this many independent joint draws instead, along a first axis or as a list
+            of data frames.
+        member: by default the first that is neither trapped nor diverged.
+        seed: fixes the random draws.
+        effort: beyond 16 hidden units, run this many times as long.
+    """
+    run = as_run(model)
+    given = read_like(expected_rows(run), data, keep_empty_rows=True)
+    asking = Asking(range(len(run)), member, seed, effort)
+    rows, (_, values, _) = imputed(run, given, probabilities, draws, asking)
+    if probabilities:
+        return values
+    values = as_written(values, rows.categories, rows.convention)
+    if not hasattr(data, "iloc") or data.ndim != 2:
+        return values
+    fill = partial(filled_frame, data, rows)
+    return fill(values) if draws is None else list(map(fill, values))
+
+
+def features(
+    model: Model, data: Any, *, member: int | None = None, seed: int = 0, effort: int = 1
+) -> np.ndarray:
+    """E[z | x]: for each row, the probability that each hidden unit was on. See `impute`."""
+    run = as_run(model)
+    given = read_like(expected_rows(run), data, keep_empty_rows=True)
+    return features_of(run, given, Asking(range(len(run)), member, seed, effort)).values
+
+
+def features_of(run: Run, given: Dataset, asking: Asking) -> Answer:
+    data = matched_rows(given, expected_rows(run))[0]
+    member, posterior = _posterior_for(run, data, asking)
+    return _judged(Answer(member, *posterior.features(data.bits, asking.effort)), asking)
+
+
+def imputed(
+    run: Run, given: Dataset, probabilities: bool, draws: int | None, asking: Asking
+) -> tuple[Dataset, Answer]:
+    """The given rows under the model's symbols, and their probabilities or category numbers."""
+    if draws is not None:
+        if probabilities:
+            raise NelcError("Ask for either probabilities or draws, not both.")
+        draws = checked_number(
+            "draws", draws, int, 1, max(_MOST_DRAWN_ENTRIES // given.bits.size, 1)
+        )
+    like = expected_rows(run)
+    data, order = matched_rows(given, like)
+    member, posterior = _posterior_for(run, data, asking)
+    if given._how_read.cut is not None and not probabilities:
+        caution("The observed values come back as the bits that they were cut into.")
+    back = np.arange(data.columns) if order is None else np.argsort(order)
+    rows = replace(
+        given,
+        bits=data.bits[:, back],
+        categories=data.categories and tuple(data.categories[column] for column in back),
+        convention=_convention(given, like),
+    )
+    if draws is not None:
+        drawn = posterior.completions(data.bits, draws, asking.effort)
+        return rows, Answer(member, drawn[..., back], None)
+    means, error = posterior.probabilities(data.bits, asking.effort)
+    if data._coding.all_bits:
+        values = means if probabilities else (means > 0.5).astype(np.uint8)
+    else:
+        table = data._coding.by_category(means)
+        table /= table.sum(2, keepdims=True)
+        values = table if probabilities else table.argmax(2).astype(np.uint8)
+    return rows, _judged(Answer(member, values[:, back], error), asking)
+
+
+def _convention(given: Dataset, like: RowFormat) -> Any:
+    """Observed entries that are all 1 do not show how the other value is written."""
+    if given.categories or given.bits.min() == MISSING:
+        return like.convention
+    undecided = given.convention == "binary" and given.bits.min() == 1
+    return "spin" if undecided and like.convention == "spin" else given.convention
+
+
+def _posterior_for(run: Run, data: Dataset, asking: Asking) -> tuple[int, Posterior]:
+    checked_effort(asking.effort)
+    seed = checked_seed(asking.seed)
+    refuse_missing_for_rbms(run, data)
+    member, posterior = choose_member(
+        run,
+        asking.preferred,
+        asking.member,
+        lambda index: posterior_of(sound_member(run, index), seed, index),
+    )
+    if posterior.rests_on_trapped_chains:
+        caution(
+            f"Member {member}'s chain has parts that it practically never leaves, so these "
+            "answers may weigh those parts wrongly."
+        )
+    return member, posterior
+
+
+def _judged(answer: Answer, asking: Asking) -> Answer:
+    if answer.error is not None and answer.error > _ROUGH_ERROR:
+        caution(
+            f"The probabilities have a standard error of about {answer.error:.2f}. An --effort "
+            f"(effort=) above {asking.effort} narrows that."
+        )
+    return answer

@@ -1,0 +1,58 @@
+"""The member, the seed and the effort that a call asks for."""
+
+from collections.abc import Callable, Iterable
+from typing import Protocol, TypeVar
+
+from nelc_jax.analysis.members.measure import has_diverged
+from nelc_jax.analysis.steady_state import is_tied
+from nelc_jax.data import Dataset
+from nelc_jax.errors import NelcError
+from nelc_jax.models.params import Params
+from nelc_jax.runs.run import Run
+from nelc_jax.training.limits import refuse_missing_for_rbm
+from nelc_jax.training.settings import checked_number
+
+
+class _MayBeTrapped(Protocol):
+    @property
+    def trapped(self) -> bool: ...
+
+
+_View = TypeVar("_View", bound=_MayBeTrapped)
+
+
+def checked_seed(seed: int) -> int:
+    return checked_number("seed", seed, int, 0, 2**32 - 1)
+
+
+def checked_effort(effort: int) -> int:
+    return checked_number("effort", effort, int, 1, 1024)
+
+
+def refuse_missing_for_rbms(run: Run, *sets: Dataset | None) -> None:
+    if any(is_tied(run.member(index)) for index in range(len(run))):
+        for data in filter(None, sets):
+            refuse_missing_for_rbm(data)
+
+
+def sound_member(run: Run, member: int) -> Params:
+    params = run.member(member)
+    if has_diverged(params):
+        raise NelcError(f"Member {member} diverged in training. Choose another member.")
+    return params
+
+
+def choose_member(
+    run: Run, preferred: Iterable[int], member: int | None, view: Callable[[int], _View]
+) -> tuple[int, _View]:
+    """The given one; or the first preferred one that is not trapped, or else not diverged."""
+    if member is not None:
+        return member, view(member)
+    sound = [index for index in preferred if not has_diverged(run.member(index))]
+    if not sound:
+        raise NelcError("Every member diverged in training. Train with a lower learning rate.")
+    for index in sound:
+        candidate = view(index)
+        if len(sound) == 1 or not candidate.trapped:
+            return index, candidate
+    return sound[0], view(sound[0])
