@@ -1,5 +1,6 @@
 """The benchmarks' data. Only MNIST is bundled; docs/benchmarks.md says where the rest are."""
 
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -37,3 +38,20 @@ def load_split(name: str, folder: Path | None) -> Split | None:
             folder / "density" / f"{name}.test.data",
         )
     return nelc.load_data(sources[0]).bits, nelc.load_data(sources[1]).bits
+
+
+def house_votes_folds(folder: Path) -> list[Split]:
+    """Five splits that test every row once, with NaN for the votes that were not cast."""
+    path = folder / "tables" / "house-votes-84.data"
+    with warnings.catch_warnings(action="ignore", category=nelc.NelcWarning):
+        codes = nelc.load_data(path, labels="Class", categorical=True).bits
+    votes, fold = np.where(codes > 1, np.nan, codes), np.arange(len(codes)) % 5
+    return [(votes[fold != held], votes[fold == held]) for held in range(5)]
+
+
+def kunitz_split(folder: Path) -> tuple[nelc.Dataset, nelc.Dataset]:
+    """The distinct sequences in the file's order, with every fifth held out."""
+    data = nelc.load_data(folder / "alignments" / "PF00014_mgap6.fasta.gz")
+    data = data.take(np.sort(np.unique(data.bits, axis=0, return_index=True)[1]))
+    held = np.arange(data.rows) % 5 == 4
+    return data.take(~held), data.take(held)

@@ -6,17 +6,20 @@ import nelc_jax as nelc
 from experiments import (
     ablate_best,
     baselines,
+    bench_alignment,
+    bench_imputation,
     bench_likelihood,
     bench_scoring,
     chain_measures,
     compare_rbm,
+    complete_digits,
     planted,
     reproduce,
     studies,
 )
 from experiments.claims import FAILS, HOLDS, OPEN, correlation_verdict
 from experiments.intervals import Interval, cycles_regularly, spearman
-from tests.reference import ring, three_patterns
+from tests.reference import random_params, ring, three_patterns
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -40,8 +43,10 @@ def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypat
         (bench_likelihood, "| -205.09 |"),
         (ablate_best, "| nothing | -"),
         (compare_rbm, "| PCD-10 RBM | 4 |"),
+        (bench_alignment, "| autoregressive softmax regression, ridge "),
+        (bench_imputation, "| KNNImputer ("),
     ],
-    ids=["studies", "likelihood", "ablations", "rbm"],
+    ids=["studies", "likelihood", "ablations", "rbm", "alignment", "imputation"],
 )
 @pytest.mark.slow
 def test_quick_modes(script, expected, tmp_path, capsys):
@@ -111,3 +116,18 @@ def test_rank_correlation_and_regular_cycles():
         stats.spearmanr(pairs)[0]
     )
     assert cycles_regularly({"members": members}).tolist() == [True, False, False]
+
+
+def test_the_autoregression_is_normalised_and_learns_a_copied_site():
+    train = np.random.default_rng(0).integers(21, size=(2000, 1)).repeat(2, 1)
+    every = np.indices((21, 21)).reshape(2, -1).T
+    law = np.exp(bench_alignment.autoregression(train, every, 0.1)).reshape(21, 21)
+    assert law.sum() == pytest.approx(1, abs=1e-4) and law.trace() > 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+def test_the_picture_of_completed_digits(tmp_path):
+    nelc.Run(random_params(0, 784, 2, 0.1, 0.1)).save(tmp_path / "model.npz")
+    complete_digits.main([str(tmp_path / "model.npz"), "--out", str(tmp_path / "digits.png")])
+    assert (tmp_path / "digits.png").stat().st_size > 10_000
