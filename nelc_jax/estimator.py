@@ -16,6 +16,7 @@ except ImportError as error:
 from nelc_jax.data import Dataset, distinct_rows, load_data, load_new_rows
 from nelc_jax.data.how_read import Cut, HowRead
 from nelc_jax.data.new_rows import column_order
+from nelc_jax.data.table.arrays import without_masked_cells
 from nelc_jax.data.table.spelling import is_missing, parse_value
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.asking import features
@@ -32,12 +33,14 @@ def _column_names(X: Any) -> tuple[str, ...] | None:
 
 
 def _has_words(X: Any) -> bool:
-    """Whether a pandas data frame has text that is neither a value nor a missing one."""
-    if not hasattr(X, "iloc") or X.ndim != 2:
-        return False
-    texts = (column.dropna().unique() for _, column in X.items() if column.dtype.kind == "O")
-    cells = (str(cell) for column in texts for cell in column)
-    return any(parse_value(cell) is None and not is_missing(cell) for cell in cells)
+    """Whether a table has text that is neither a value nor a missing one."""
+    if hasattr(X, "iloc") and X.ndim == 2:
+        columns = [column.to_numpy() for _, column in X.items() if column.dtype.kind == "O"]
+    else:
+        columns = [np.asarray(X, object if isinstance(X, list) else None).ravel()]
+    cells = (cell for column in columns if column.dtype.kind in "OU" for cell in column)
+    texts = {cell for cell in cells if isinstance(cell, str)}
+    return any(parse_value(text) is None and not is_missing(text) for text in texts)
 
 
 def _weighted(data: Dataset, sample_weight: Any) -> Dataset:
@@ -69,8 +72,8 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         threshold: values above it are 1. None reads values as `load_data` does. New rows are
             cut as the training rows were, and a frame's columns are matched by name.
         random_state: fixes training, and the sequence of `sample` calls.
-        categorical: each column's different values are its categories. A data frame with words
-            or with pandas' categorical type is read so anyway.
+        categorical: each column's different values are its categories. A table with words, or a
+            data frame with pandas' categorical type, is read so anyway.
         keep_rows: whether `run_`, and so a pickle, holds the training rows. Without them,
             `analyze` needs data and `run_.save` writes only parameters.
 
@@ -111,6 +114,7 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     def _validated(self, X: Any, categorical: bool, reset: bool) -> Any:
         # scikit-learn would turn symbols and truth values into numbers, and drop a mask.
         is_masked = np.ma.is_masked(X)
+        X = X if is_masked else without_masked_cells(X)
         if categorical or is_masked or (hasattr(X, "iloc") and X.ndim == 2):
             if np.ndim(X) != 2:
                 raise NelcError(f"X must be a table of rows, and has {np.ndim(X)} dimensions.")

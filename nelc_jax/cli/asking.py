@@ -33,7 +33,7 @@ def impute(
     check_output(out, suffixes, model, *reading.files_beside(source))
     run = open_model(model)
     check_row_file(out, expected_rows(run).categories)
-    given = reading.load(source, expected_rows(run), keep_empty_rows=True)
+    given = reading.load(source, expected_rows(run), verbatim=True)
     asking = Asking(members_by_merit(run), member, seed, effort)
     rows, answer = imputed(run, given, probabilities, draws, asking)
     if probabilities:
@@ -41,7 +41,7 @@ def impute(
     else:
         write_rows(out, answer.values, rows, "row")
     kind = "probabilities" if probabilities else f"{draws} draws" if draws else "likeliest values"
-    _announce(f"{kind} of {rows.missing:,} missing entries in {rows.rows:,} rows", answer, out)
+    _announce(f"{kind} for {rows.missing:,} of {rows.bits.size:,} entries", answer, out)
 
 
 def features(
@@ -55,11 +55,11 @@ def features(
 ) -> None:
     check_output(out, _NUMBER_SUFFIXES, model, *reading.files_beside(source))
     run = open_model(model)
-    given = reading.load(source, expected_rows(run), keep_empty_rows=True)
+    given = reading.load(source, expected_rows(run), verbatim=True)
     answer = features_of(run, given, Asking(members_by_merit(run), member, seed, effort))
     rows, units = answer.values.shape
     write_array(out, answer.values, [f"unit_{unit}" for unit in range(units)])
-    _announce(f"{units:,} features of {rows:,} rows", answer, out)
+    _announce(f"{rows:,} x {units:,} features", answer, out)
 
 
 def _announce(content: str, answer: Answer, out: Path) -> None:

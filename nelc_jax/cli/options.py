@@ -58,12 +58,12 @@ class ReadOptions:
     reweight: float | None = None
 
     def load(
-        self, source: str, like: "RowFormat | None" = None, keep_empty_rows: bool = False
+        self, source: str, like: "RowFormat | None" = None, verbatim: bool = False
     ) -> "Dataset":
         from nelc_jax.data.choices import Choices
         from nelc_jax.data.load import read_like
 
-        return read_like(like, source, Choices(**asdict(self)), keep_empty_rows)
+        return read_like(like, source, Choices(**asdict(self)), verbatim)
 
     def files_beside(self, source: str) -> list[str]:
         """All that reading `source` may open."""

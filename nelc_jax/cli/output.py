@@ -70,13 +70,10 @@ def print_description(description: dict[str, Any], as_json: bool) -> None:
         return
     notices = description.pop("notices")
     if categories := description["categories"]:
-        sizes = sorted(map(len, categories))
+        del description["ones"], description["convention"]
         alike = all(symbols == categories[0] for symbols in categories)
-        description["categories"] = (
-            " ".join(map(repr, categories[0]))
-            if alike
-            else f"{sizes[0]} to {sizes[-1]} in a column"
-        )
+        sizes = f"up to {max(map(len, categories))} in a column"
+        description["categories"] = " ".join(map(repr, categories[0])) if alike else sizes
     description["effective_rows"] = f"{description['effective_rows']:.10g}"
     for name, value in description.items():
         if isinstance(value, dict):

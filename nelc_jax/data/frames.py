@@ -6,7 +6,7 @@ import numpy as np
 
 from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.table.spelling import symbol_of
+from nelc_jax.data.table.spelling import meaning_of, symbol_of
 
 
 def filled_frame(frame: Any, data: Dataset, values: np.ndarray) -> Any:
@@ -27,15 +27,20 @@ def filled_frame(frame: Any, data: Dataset, values: np.ndarray) -> Any:
     return filled
 
 
+def _meaning(cell: Any) -> str | float:
+    return meaning_of(symbol_of(cell))
+
+
 def _like_its_neighbours(cells: list[Any], series: Any, absent: np.ndarray) -> list[Any]:
     """The column's own object for each symbol that it has, such as "1" or 1.0 for 1."""
     own = [*getattr(series.dtype, "categories", ()), *series[~absent].unique()]
-    known = {symbol_of(cell): cell for cell in own}
+    known = {_meaning(cell): cell for cell in own}
     if own and all(isinstance(cell, bool | np.bool_) for cell in own):
-        known |= {"0": False, "1": True}
+        known |= {0: False, 1: True, "false": False, "true": True}
     elif own and all(isinstance(cell, str) for cell in own):
-        return [known.get(symbol_of(cell), symbol_of(cell)) for cell in cells]
-    return [known.get(symbol_of(cell), cell) for cell in cells]
+        spelled = {symbol_of(cell): cell for cell in own}
+        return [spelled.get(symbol, symbol) for symbol in map(symbol_of, cells)]
+    return [known.get(_meaning(cell), cell) for cell in cells]
 
 
 def _with_cells(series: Any, absent: np.ndarray, new: list[Any]) -> Any:
@@ -50,5 +55,5 @@ def _with_cells(series: Any, absent: np.ndarray, new: list[Any]) -> Any:
     except (TypeError, ValueError):
         return changed.infer_objects()
     # A column that was all NaN has a type that says nothing of its symbols.
-    same = list(map(symbol_of, typed[absent])) == list(map(symbol_of, new))
+    same = list(map(_meaning, typed[absent].to_numpy())) == list(map(_meaning, new))
     return typed if same else changed.infer_objects()

@@ -52,7 +52,9 @@ class HowRead(NamedTuple):
     weight_column: str | None = None
     missing: tuple[str, ...] = ()  # Marks of a missing entry, beside the usual ones.
     reweight: float | None = None  # The identity that the weights come from.
-    label_position: int | None = None  # The number of data columns before the labels.
+    # Where the labels and the weights stood, not counting the index.
+    label_position: int | None = None
+    weight_position: int | None = None
 
     def to_json(self) -> dict[str, Any]:
         return self._asdict() | {"cut": self.cut and self.cut._asdict()}

@@ -92,14 +92,14 @@ def read_like(
     like: RowFormat | None,
     source: Any,
     choices: Choices = NO_CHOICES,
-    keep_empty_rows: bool = False,
+    verbatim: bool = False,
 ) -> Dataset:
     """`load_data`, deciding as it did for the training rows. `match_rows` checks the result."""
     is_path = isinstance(source, str | os.PathLike)
     is_built_in = isinstance(source, str) and source in BUILT_IN_NAMES
     name = os.fsdecode(source) if is_path else "memory"
     reading = start_reading(source.source if isinstance(source, Dataset) else name, choices, like)
-    reading.keeps_empty_rows = keep_empty_rows
+    reading.verbatim = verbatim
     if is_path and not is_built_in:
         dataset = _read_file(choices.array, reading)
     else:

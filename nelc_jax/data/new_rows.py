@@ -34,6 +34,8 @@ def matched_rows(data: Dataset, like: RowFormat) -> tuple[Dataset, list[int] | N
         raise NelcError(
             f"{name} has {data.columns:,} columns, but the model has {like.columns:,}."
             + hint * (data.columns == like.columns + 1)
+            + " A single row must be a table too, such as X[[0]]."
+            * ((data.columns, data.rows) == (1, like.columns))
             + "".join(f" {notice}" for notice in data.notices if "--no-index-column" in notice)
         )
     _question_cut(data, like, name)

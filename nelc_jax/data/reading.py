@@ -28,7 +28,8 @@ class Reading:
     missing: tuple[str, ...] = ()
     categorical: bool = False
     alphabet: tuple[str, ...] | None = None
-    keeps_empty_rows: bool = False  # Whether a line of bare separators is always a row.
+    # The rows will be handed back, so an empty one is kept and no weight is scaled.
+    verbatim: bool = False
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

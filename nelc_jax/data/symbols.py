@@ -10,8 +10,8 @@ from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset, to_convention
 from nelc_jax.data.how_read import Categories, Convention, RowFormat
 from nelc_jax.data.reading import listing, quoted
-from nelc_jax.data.table.spelling import parse_value, symbol_of
-from nelc_jax.errors import NelcError
+from nelc_jax.data.table.spelling import meaning_of, parse_value, symbol_of
+from nelc_jax.errors import NelcError, caution
 
 BIT_SYMBOLS = {"binary": ("0", "1"), "spin": ("-1", "1"), "boolean": ("False", "True")}
 
@@ -45,6 +45,11 @@ def _typed(symbols: Sequence[str]) -> np.ndarray:
 
 def in_categories_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
     """The same entries under the model's category numbers. The columns are matched already."""
+    if like.categories and not like.is_known:
+        caution(
+            "Bare parameters have no symbols, so the entries were taken as category numbers from "
+            "0. Give the run or its params.npz to use the training rows' symbols."
+        )
     if data.categories == like.categories:
         return data
     given = data.categories or (BIT_SYMBOLS[data.convention],) * data.columns
@@ -73,6 +78,11 @@ def _renumbering(given: Sequence[str], wanted: Sequence[str] | None) -> np.ndarr
     for code, symbol in enumerate(given):
         if wanted is None:
             table[code] = {None: -1, -1: 0, 0: 0, 1: 1}.get(parse_value(symbol), -1)  # type: ignore[arg-type]
+        elif symbol in wanted:
+            table[code] = wanted.index(symbol)
         else:
-            table[code] = wanted.index(symbol) if symbol in wanted else -1
+            alike = [
+                at for at, other in enumerate(wanted) if meaning_of(other) == meaning_of(symbol)
+            ]
+            table[code] = alike[0] if len(alike) == 1 else -1
     return table

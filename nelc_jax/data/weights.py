@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset, distinct_rows
 from nelc_jax.data.reading import Reading, quoted
-from nelc_jax.data.table.spelling import parse_number
+from nelc_jax.data.table.spelling import GROUPED_THOUSANDS, parse_value
 from nelc_jax.errors import NelcError
 
 # Pairs are compared in tiles that stay in a core's cache, and counted in bytes.
@@ -25,16 +26,20 @@ def attach_weights(dataset: Dataset, cells: Sequence[Any], reading: Reading) -> 
     """`dataset` with one weight for each row."""
     if len(cells) != dataset.rows:
         raise reading.error(f"there are {len(cells):,} weights for {dataset.rows:,} rows.")
-    weights = np.array([parse_number(str(cell)) for cell in cells], np.float64)
+    weights = np.array([parse_value(str(cell)) for cell in cells], np.float64)
     if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
         row = int(bad.argmax())
         problem = f"the weight {quoted(str(cells[row]))} is not a number of at least 0."
         raise reading.error(problem, f"row {row + 1}")
+    for row, cell in enumerate(cells):
+        if isinstance(cell, str) and GROUPED_THOUSANDS.fullmatch(cell.strip()):
+            problem = f"the comma in the weight {quoted(cell)} could mark thousands or decimals."
+            raise reading.error(f"{problem} Write it without a comma.", f"row {row + 1}")
     if not weights.any():
         raise reading.error("every weight is zero.")
     if weights.max() > _LARGEST_TOTAL / len(weights):
         raise reading.error(f"a weight of {weights.max():g} is too large. Scale them all down.")
-    if weights.max() < 1 and weights.sum() < 2:
+    if weights.max() < 1 and weights.sum() < 2 and not reading.verbatim:
         reading.warn(
             f"Weights count rows, and these sum to {weights.sum():.3g}. They were taken as shares, "
             "and scaled to the number of equal rows that would be as precise."
@@ -56,12 +61,16 @@ def reweighted(dataset: Dataset, identity: float) -> Dataset:
     least = math.ceil(round(identity * dataset.columns, 6))
     neighbours = _count_neighbours(kinds, np.bincount(kind_of_row), least)
     how_read = dataset._how_read._replace(reweight=float(identity))
-    return replace(dataset, weights=1 / neighbours[kind_of_row], _how_read=how_read)
+    return replace(dataset, weights=1 / np.maximum(neighbours, 1)[kind_of_row], _how_read=how_read)
 
 
 def _count_neighbours(rows: np.ndarray, copies: np.ndarray, least: int) -> np.ndarray:
-    """For each row, the copies of all rows that agree with it in at least `least` columns."""
+    """For each row, the copies of all rows that agree with it in at least `least` columns.
+
+    A missing entry agrees with nothing, so a row may not even count itself.
+    """
     columns = np.ascontiguousarray(rows.T)
+    unlike = np.minimum(columns, MISSING - 1)
     threads = min(os.cpu_count() or 1, _MOST_THREADS)
 
     def count_share(thread: int) -> np.ndarray:
@@ -70,7 +79,7 @@ def _count_neighbours(rows: np.ndarray, copies: np.ndarray, least: int) -> np.nd
             own = slice(first, first + _TILE_ROWS)
             for start in range(first, len(rows), _TILE_PARTNERS):
                 partners = slice(start, start + _TILE_PARTNERS)
-                near = (_agreements(columns[:, own], columns[:, partners]) >= least).astype(float)
+                near = (_agreements(unlike[:, own], columns[:, partners]) >= least).astype(float)
                 counts[own] += near @ copies[partners]
                 # Pairs within the tile's own rows have been counted both ways.
                 if start == first:

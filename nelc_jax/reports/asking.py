@@ -1,5 +1,6 @@
 """Asking a member about rows: what is missing from them, and which hidden units were on."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -55,7 +56,8 @@ def impute(
 ) -> Any:
     """The rows with each missing entry set to its most probable value, given the observed ones.
 
-    Rows and columns keep their order and their symbols. A pandas data frame gives a data frame.
+    Rows and columns keep their order and their symbols. A pandas data frame gives a data frame,
+    and a stack of images a stack.
 
     Args:
         model: a `Run`, a path to a run folder or params.npz, or `Params`.
@@ -70,13 +72,15 @@ def impute(
         effort: beyond 16 hidden units, run this many times as long.
     """
     run = as_run(model)
-    given = read_like(expected_rows(run), data, keep_empty_rows=True)
+    given = read_like(expected_rows(run), data, verbatim=True)
     asking = Asking(range(len(run)), member, seed, effort)
     rows, (_, values, _) = imputed(run, given, probabilities, draws, asking)
-    if probabilities:
-        return values
-    values = as_written(values, rows.categories, rows.convention)
-    if not hasattr(data, "iloc") or data.ndim != 2:
+    if not probabilities:
+        values = as_written(values, rows.categories, rows.convention)
+    if getattr(data, "ndim", 2) > 2 and math.prod(data.shape[1:]) == rows.columns:
+        axis = 1 if draws is None else 2
+        return values.reshape(*values.shape[:axis], *data.shape[1:], *values.shape[axis + 1 :])
+    if probabilities or not hasattr(data, "iloc") or data.ndim != 2:
         return values
     fill = partial(filled_frame, data, rows)
     return fill(values) if draws is None else list(map(fill, values))
@@ -87,7 +91,7 @@ def features(
 ) -> np.ndarray:
     """E[z | x]: for each row, the probability that each hidden unit was on. See `impute`."""
     run = as_run(model)
-    given = read_like(expected_rows(run), data, keep_empty_rows=True)
+    given = read_like(expected_rows(run), data, verbatim=True)
     return features_of(run, given, Asking(range(len(run)), member, seed, effort)).values
 
 

@@ -51,14 +51,18 @@ def _write_fasta(path: Path, names: Iterable[str], values: np.ndarray) -> None:
 
 
 def _with_other_columns(values: np.ndarray, like: Dataset) -> tuple[np.ndarray, list[str] | None]:
-    """One table and its header: with the labels where they were, and each draw's number first."""
+    """One table and its header: with labels and weights in place, and a draw's number first."""
     draws, how_read = len(values) if values.ndim == 3 else 1, like._how_read
     others: list[tuple[int, str | None, Sequence | np.ndarray]] = []
-    if like.weights is not None and how_read.weight_column is not None:
-        others.append((like.columns, how_read.weight_column, np.tile(like.weights, draws)))
+    if like.weights is not None and how_read.weight_position is not None:
+        weights = [
+            int(weight) if weight.is_integer() else weight for weight in like.weights.tolist()
+        ]
+        others.append((how_read.weight_position, how_read.weight_column, weights * draws))
     if like.labels is not None and how_read.label_position is not None:
         labels = np.tile(np.array(like.class_names, object)[like.labels], draws)
         others.append((how_read.label_position, how_read.label_column, labels))
+    others.sort(key=lambda other: other[0])
     if values.ndim == 3:
         others.append((0, "draw", np.arange(1, draws + 1).repeat(values.shape[1])))
     table, header = values.reshape(-1, like.columns), list(like.column_names or ())

@@ -10,7 +10,7 @@ from PIL import Image
 
 import nelc_jax as nelc
 from nelc_jax.plots.files import write_figures
-from tests.reference import survey
+from tests.reference import random_params, survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 FRAME = pd.DataFrame(survey())
@@ -35,7 +35,7 @@ def test_a_table_comes_back_whole_in_its_own_order_and_symbols(command, model):
     given.to_csv("holes.csv", index=False, quoting=csv.QUOTE_ALL)
     bare = model / "params.npz"
     code, _, said = command("impute", bare, "holes.csv", "--out", "filled.csv")
-    assert code == 0 and f"of {given.isna().sum().sum()} missing entries" in said
+    assert code == 0 and f"for {given.isna().sum().sum()} of 1,500 entries" in said
     filled = read_csv("filled.csv")
     assert list(filled) == list(given) and ((filled == given) | given.isna()).all(axis=None)
     usual = given["kind"].map({"a": "red", "b": "dark green", "c": "=blue"})
@@ -99,3 +99,16 @@ def test_marks_and_weights_on_the_command_line(command, tmp_path):
     flags = "--missing", -1, "--missing", "-", "--weights", "n", "--json"
     described = json.loads(command("inspect", "t.csv", *flags)[1])
     assert [described[key] for key in ("columns", "missing", "effective_rows")] == [2, 2, 6]
+
+
+def test_weights_and_labels_pass_through_impute(command, tmp_path):
+    nelc.Run(random_params(0, 2)).save("model.npz")
+    (tmp_path / "t.csv").write_text("w,a,k,b\n0.25,1,x,0\n0.75,0,y,1\n")
+    flags = "--weights", "w", "--labels", "k", "--out", "o.csv"
+    assert command("impute", "model.npz", "t.csv", *flags)[0] == 0
+    assert (tmp_path / "o.csv").read_text() == (tmp_path / "t.csv").read_text()
+
+
+def test_a_member_alone_says_that_it_has_no_symbols(model):
+    with pytest.warns(nelc.NelcWarning, match="taken as category numbers"):
+        nelc.score(nelc.open_run(model).member(0), [[1] * 5])

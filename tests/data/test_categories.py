@@ -36,8 +36,10 @@ def test_each_column_has_its_own_categories_in_their_natural_order():
 
 
 def test_declared_categories_count_though_they_never_occur():
-    frame = pd.DataFrame({"a": pd.Categorical(["low", "NA"], ["low", "NA", "high"]), "b": [0, 1]})
-    assert load_data(frame).categories == (("low", "NA", "high"), ("0", "1"))
+    frame = pd.DataFrame(
+        {"a": pd.Categorical(["low", "mid"], ["low", "mid", "?", "high"]), "b": [0, 1]}
+    )
+    assert load_data(frame).categories == (("low", "mid", "high"), ("0", "1"))
     assert load_data([[0, 1]], alphabet="0,1,2").categories == (("0", "1", "2"),) * 2
 
 
@@ -169,3 +171,47 @@ def test_faults_in_alignments(read, content, message):
 
 def test_a_header_that_begins_like_fasta_is_a_header(read):
     assert read(">5,b\nTrue,False\nFalse,True\n").column_names == (">5", "b")
+
+
+@pytest.mark.parametrize(
+    ("above", "cells", "row"),
+    [
+        ("s1,s2\n", ["0|0", "0|1"], '"{}","{}"'),
+        ("", ["0|0", "0|1"], "{},{}"),
+        ("q1,q2\n", ["a;b", "c"], "{},{}"),
+        ("city\n", ["New York"], "{}"),
+        ("p,q\n", ["1,000", "1"], '"{}",{}'),
+    ],
+)
+def test_separators_within_cells(read, above, cells, row):
+    rows = [cells, cells[::-1]] * 6 if '",{' not in row else [cells] * 12
+    data = read(above + "".join(row.format(*each) + "\n" for each in rows), categorical=True)
+    assert symbols(data) == rows
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("q1,q2\n" + "#1 pick,a\nb,c\nb,a\n" * 4, "as many cells as a row"),
+        ("q1,q2\na,b\nb,a\nq1,q2\na,a\nb,b\n", "Line 1 .* was read as a row"),
+        ("q1,q2\nkg,cm\n" + "a,b\nb,a\n" * 5, "Line 2 was read as a row"),
+        ("1,2,3,4,5\n" * 9, "Line 1 .* was read as the header"),
+        ("a\n" + "0\n1\n" * 5 + "O\n", "'O' was read as a third category"),
+    ],
+)
+def test_what_could_be_misread_is_questioned(read, content, message):
+    with pytest.warns(NelcWarning, match=message):
+        read(content, categorical=True)
+
+
+def test_symbols_match_through_pandas_types(read, tmp_path):
+    like = row_format_of(read("a,b\n" + "TRUE,1.50\nFALSE,0.1\n" * 5, categorical=True))
+    frame = pd.read_csv(tmp_path / "table.csv").astype({"b": "float32"})
+    assert load_new_rows(frame, like).bits.tolist() == [[1, 1], [0, 0]] * 5
+    frame = pd.DataFrame({"a": [2**60 + 1, 2**60 + 2], "b": np.float32([0.1, 2])})
+    expected = (str(2**60 + 1), str(2**60 + 2)), ("0.1", "2")
+    assert load_data(frame, categorical=True).categories == expected
+
+
+def test_a_list_of_sequences_is_split_into_letters():
+    assert symbols(load_data(["ACG", "A-T"], alphabet="dna")) == [[*"ACG"], [*"A-T"]]

@@ -25,6 +25,8 @@ NAN = np.where(np.equal(HOLED, _), np.nan, HOLED)
         ([[1, None, 0], [0, 1, None], [1, 1, 0]], {}, "binary"),
         (np.ma.masked_equal(HOLED, _), {}, "binary"),
         (np.ma.array(np.equal(HOLED, 1), mask=np.equal(HOLED, _)), {}, "boolean"),
+        (list(np.ma.masked_equal(HOLED, _)), {}, "binary"),
+        (list(map(list, np.ma.masked_equal(HOLED, _))), {}, "binary"),
         (pd.DataFrame(NAN).astype("Int8"), {}, "binary"),
         (pd.DataFrame(NAN).astype("boolean"), {}, "boolean"),
         (pd.DataFrame(NAN).astype("category"), {}, "binary"),
@@ -51,11 +53,14 @@ def test_in_memory(source, options, convention):
         ("a;b;c;\n1;?;0;\n0;1;;\n1;1;0;\n", {}, HOLED),
         ("1,9,0\n0,1,9.0\n1,1,0\n", {"missing": 9}, HOLED),
         ("1 - 0\n0 1 x\n1 1 0\n", {"missing": ["-", "x"]}, HOLED),
+        ("1N0\n01N\n110\n", {"missing": "N"}, HOLED),
+        ("190\n019\n110\n", {"missing": 9}, HOLED),
+        ("x,,\ny,1,\nx,0,1\nx,1,1\n", {"labels": 0}, [[_, _], [1, _], [0, 1], [1, 1]]),
         ("NA,NA\n1,0\n#N/A,1\n", {}, [[_, _], [1, 0], [_, 1]]),
         ("0,1,NA,NA\n1,0,1,1\n", {}, [[0, 1, _, _], [1, 0, 1, 1]]),
         ("1,,\n0,1,\n1,,\n,,1\n", {}, [[1, _, _], [0, 1, _], [1, _, _], [_, _, 1]]),
         ("a,b,c\n,1,\n,0,\n", {}, [[_, 1, _], [_, 0, _]]),
-        ("a,b\n,\n1,\n,\n0,1\n,\n", {}, [[_, _], [1, _], [_, _], [0, 1]]),
+        (",\n1,\n,\n0,1\n", {}, [[_, _], [1, _], [_, _], [0, 1]]),
         ("k,a,b\ncat,,\ndog,1,0\n", {"labels": "k"}, [[_, _], [1, 0]]),
         ('x\n1\n""\n0\n', {}, [[1], [_], [0]]),
     ],
@@ -83,7 +88,7 @@ def test_new_rows_keep_the_marks_and_may_have_whole_columns_or_rows_empty(tmp_pa
     assert load_new_rows([[9, 1, 0, 9]], like).bits.tolist() == [[_, 1, 0, _]]
     path = tmp_path / "halves.csv"
     path.write_text(",,,\n,1,,\n,0,,\n,,,\n")
-    assert read_like(like, path, keep_empty_rows=True).bits[:, 1].tolist() == [_, 1, 0, _]
+    assert read_like(like, path, verbatim=True).bits[:, 1].tolist() == [_, 1, 0, _]
 
 
 def test_random_tables_round_trip_through_pandas(read, monkeypatch):
@@ -101,3 +106,16 @@ def test_random_tables_round_trip_through_pandas(read, monkeypatch):
         data = read(frame.to_csv(index=bool(rng.integers(2)), **options))
         np.testing.assert_array_equal(data.bits, np.where(holes, _, bits))
         assert data.column_names == tuple(frame.columns)
+
+
+def test_rows_that_are_all_empty_can_be_asked_about(read, tmp_path):
+    for options in ({}, {"categorical": True, "header": True}):
+        like = row_format_of(read("a,b\n1,0\n0,1\n", **options))
+        (tmp_path / "empty.csv").write_text("a,b\n,\n,\n")
+        with pytest.warns(NelcWarning, match="4 of the 4"):
+            assert read_like(like, tmp_path / "empty.csv", verbatim=True).rows == 2
+
+
+def test_a_padded_title_with_a_number_is_no_row(read):
+    data = read("Subjects,30,,\n1,0,1,1\n0,1,1,0\n1,1,0,0\n")
+    assert (data.rows, data.column_names) == (3, None)

@@ -32,6 +32,7 @@ def test_weights_come_from_wherever_labels_do(read, tmp_path):
     [
         ({"weights": [1, -1, 1]}, "row 2: the weight '-1' is not"),
         ({"weights": [1, 1, np.nan]}, "row 3: the weight 'nan'"),
+        ({"weights": ["1,000", 1, 1]}, "thousands or decimals"),
         ({"weights": [1, 1]}, "2 weights for 3 rows"),
         ({"weights": [0, 0, 0]}, "every weight is zero"),
         ({"weights": "w"}, "--weights .* neither a column nor a file"),
@@ -45,6 +46,7 @@ def test_mistakes(options, message):
 
 
 def test_how_many_rows_weights_are_worth():
+    assert load_data(ROWS, weights=[True, False, True]).effective_rows == 2
     assert load_data(ROWS, weights=[5, 0, 2]).effective_rows == 7
     assert load_data(ROWS, weights=[1, 0.5, 0.5]).effective_rows == 2
     assert load_data(ROWS, weights=[1000.5] * 3).effective_rows == pytest.approx(3)
@@ -82,3 +84,9 @@ def test_reweighting_counts_every_pair(monkeypatch, columns, identity):
     warnings.simplefilter("ignore", NelcWarning)
     for part in with_test_rows(data, None, 0.3):
         np.testing.assert_array_equal(part.weights, by_definition(part.bits))
+
+
+def test_missing_entries_make_no_neighbours():
+    rows = [[1, *[np.nan] * 4], [1, *[np.nan] * 4], [0, 0, 0, 0, np.nan], [0, 0, 0, 0, 1]]
+    with pytest.warns(NelcWarning, match="missing"):
+        assert load_data(rows, reweight=0.8).weights.tolist() == [1, 1, 0.5, 0.5]

@@ -106,6 +106,9 @@ def test_spins_and_truth_values_come_back_as_they_came():
     bits = with_holes(Enumerated(params).draw(9))
     filled = nelc.impute(params, bits).astype(int)
     np.testing.assert_array_equal(nelc.impute(params, 2 * bits - 1), 2 * filled - 1)
+    np.testing.assert_array_equal(
+        nelc.impute(params, bits.reshape(9, 2, 4)), filled.reshape(9, 2, 4)
+    )
     for dtype in (float, "Int8", "boolean", "category"):
         frame = pd.DataFrame(bits, index=[*"abcdefghi"]).astype(dtype)
         found = nelc.impute(params, frame)

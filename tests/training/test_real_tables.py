@@ -119,7 +119,7 @@ def test_a_categorical_rbms_exact_rule_is_autodiff():
     [
         {"hidden": 2},
         {"hidden": 3, "gradient": "two-step", "chain_length": 64},
-        {"hidden": 6, "gradient": "posterior"},
+        {"hidden": 6, "gradient": "posterior", "epochs": 450},
         {"hidden": 6, "gradient": "guided", "hidden_bias": -1, "chains": 256},
         {"hidden": 4, "model": "rbm", "gradient": "pcd"},
     ],
@@ -129,8 +129,8 @@ def test_every_rule_recovers_planted_categories_through_the_holes(given):
     planted = Enumerated(categorical_params(0, (3, 2, 4, 5, 3), 2, decoder=2))
     rows = with_holes(planted.draw(200_000), 0 if "model" in given else 0.4)
     # The planted weights are weak: the penalty, or a small batch's noise, would hide a rule's bias.
-    given = {"penalty": 0, "batch_size": 256} | given
-    settings = nelc.Settings(preset="best", models=1, epochs=150, monitor_every=0, **given)
+    given = {"epochs": 150, "penalty": 0, "batch_size": 256} | given
+    settings = nelc.Settings(preset="best", models=1, monitor_every=0, **given)
     law = planted.visible_law
 
     def divergence(other):

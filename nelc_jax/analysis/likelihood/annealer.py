@@ -20,7 +20,7 @@ from nelc_jax.analysis.likelihood.estimate import upper_estimate
 from nelc_jax.analysis.likelihood.guessing import fit_recognition, guess_states
 from nelc_jax.analysis.row_blocks import block_size, draw_keys
 from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.coding import has_missing
+from nelc_jax.coding import MISSING, has_missing
 
 _POOL, _MOST_ROWS, CHECKED_ROWS = 2**15, 1024, 128
 _GUESS_STEPS = 400
@@ -97,7 +97,8 @@ class Annealer:
         """For each row the log of an unbiased estimate of p(x)."""
         blocks = (bits[first : first + self.block] for first in range(0, len(bits), self.block))
         runs = [np.asarray(self._run(rows, temperatures, None).log_weight) for rows in blocks]
-        return np.concatenate(runs, dtype=np.float64)[: len(bits)]
+        log_weights = np.concatenate(runs, dtype=np.float64)[: len(bits)]
+        return np.where(bits.min(1) == MISSING, 0, log_weights)
 
     def to_posterior(self, rows: np.ndarray, temperatures: int, stay: int) -> Annealed:
         """Up to `block` rows, which `stay` for some steps once they have arrived. On the host."""

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nelc_jax.data.alphabets import shared_letters
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.reading import BLOCK_SIZE, Reading
 from nelc_jax.data.table.binarise import Binariser
 from nelc_jax.data.table.categorise import Categoriser
 from nelc_jax.data.table.columns import Columns, assign_columns
 from nelc_jax.data.table.labels import attach_labels
-from nelc_jax.data.table.spelling import is_bit, is_boolean, symbol_of
+from nelc_jax.data.table.spelling import is_bit, is_boolean, is_missing, symbol_of
 from nelc_jax.data.weights import attach_weights
 
 
@@ -27,6 +28,8 @@ class Table(NamedTuple):
     column_names: tuple[str, ...] | None = None
     # By column, for a data frame's categorical ones.
     categories: Mapping[int, tuple[str, ...]] = MappingProxyType({})
+    # Like `rows`, where that would convert the columns to one type and so change their symbols.
+    cells: Callable[[slice], np.ndarray] | None = None
 
 
 def as_table(source: Any, reading: Reading) -> Table:
@@ -42,11 +45,14 @@ def as_table(source: Any, reading: Reading) -> Table:
             for column, dtype in enumerate(source.dtypes if names else [source.dtype])
             if hasattr(dtype, "categories")
         }
-        return Table(source.shape, lambda rows: source.iloc[rows].to_numpy(), names, declared)
+        cells = partial(_frame_cells, source) if names else None
+        return Table(
+            source.shape, lambda rows: source.iloc[rows].to_numpy(), names, declared, cells
+        )
     if np.ma.is_masked(source):
-        return Table(source.shape, lambda rows: unmasked(source[rows]))
+        return Table(source.shape, lambda rows: _unmasked(source[rows]))
     try:
-        array = np.asarray(source)
+        array = np.asarray(without_masked_cells(source))
     except (ValueError, TypeError) as error:
         raise reading.error(_why_not_an_array(source, error)) from None
     if array.ndim == 0:
@@ -57,10 +63,36 @@ def as_table(source: Any, reading: Reading) -> Table:
     if array.dtype.names and array.ndim == 1:
         shape, names = (len(array), len(array.dtype.names)), array.dtype.names
         return Table(shape, lambda rows: np.array(array[rows].tolist(), object), names)
+    letters = shared_letters(
+        [reading.alphabet] if reading.alphabet else reading.like and reading.like.categories
+    )
+    if letters and array.ndim == 1 and array.dtype.kind == "U" and array.itemsize > 4:
+        return as_table([list(sequence) for sequence in array], reading)
     return Table(array.shape, array.__getitem__, names)
 
 
-def unmasked(array: np.ma.MaskedArray) -> np.ndarray:
+def _frame_cells(frame: Any, rows: slice) -> np.ndarray:
+    part = frame.iloc[rows]
+    if len(set(map(str, part.dtypes))) == 1 and part.dtypes.iloc[0].kind in "biuf":
+        return part.to_numpy()
+    # A date is spelled as to_csv does, and a float32 keeps its short form.
+    columns = (of.astype(str) if of.dtype.kind == "M" else of for _, of in part.items())
+    return np.array([list(column.to_numpy()) for column in columns], object).T
+
+
+def without_masked_cells(source: Any) -> Any:
+    """A list with None for masked cells. NumPy would use the values under the masks."""
+    if isinstance(source, np.ma.MaskedArray):
+        return source.tolist() if np.ma.is_masked(source) else source
+    if not isinstance(source, list | tuple):
+        return source
+    kinds = set(map(type, source))
+    if not any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in kinds):
+        return source
+    return list(map(without_masked_cells, source))
+
+
+def _unmasked(array: np.ma.MaskedArray) -> np.ndarray:
     """With NaN for what is masked. Truth values and text keep their kind."""
     values = array.data.astype(float if array.dtype.kind in "iuf" else object)
     values[np.ma.getmaskarray(array)] = np.nan
@@ -76,17 +108,19 @@ def read_table(table: Table, reading: Reading) -> Dataset:
     image_shape = _image_shape(table.shape, reading)
     columns = assign_columns(width, table.column_names, bool(reading.index_column), reading)
     declared = (symbol for column in columns.data for symbol in table.categories.get(column, ()))
-    categorical = reading.categorical or not (
-        reading.takes_any_number or all(map(is_bit, declared))
+    are_bits = all(
+        is_bit(one) or is_missing(one) or reading.is_marked_missing(one) for one in declared
     )
+    categorical = reading.categorical or not (reading.takes_any_number or are_bits)
     binariser = Binariser(columns, len(columns.data), reading)
     categoriser = Categoriser(columns, reading, table.categories) if categorical else None
+    read_rows = (categorical and table.cells) or table.rows
     labels: list[Any] = []
     weights: list[Any] = []
     booleans: list[bool] = []
     step = max(1, BLOCK_SIZE // width)
     for start in range(0, table.shape[0], step):
-        block = table.rows(slice(start, min(start + step, table.shape[0]))).reshape(-1, width)
+        block = read_rows(slice(start, min(start + step, table.shape[0]))).reshape(-1, width)
         for column, cells in ((columns.label, labels), (columns.weight, weights)):
             if column is not None:
                 cells.extend(block[:, column].tolist())

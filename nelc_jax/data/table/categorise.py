@@ -30,10 +30,14 @@ class Categoriser:
     ) -> None:
         self._columns, self._reading = columns, reading
         self._codes = bytearray()
-        self._declared = [declared.get(column, reading.alphabet) for column in columns.data]
         self._met: list[dict[str, int]] = [{} for _ in columns.data]
         trained = reading.like.categories if reading.like else None
-        self._known = set().union(*set(trained or ()), *map(set, filter(None, self._declared)))
+        self._known = set().union(*set(trained or ()), reading.alphabet or ())
+        # pandas lists a mark of a missing entry like any other text.
+        self._declared = [
+            tuple(filter(self._symbol, declared.get(column, reading.alphabet or ())))
+            for column in columns.data
+        ]
         for column, symbols in zip(columns.data, self._declared, strict=True):
             if symbols and len(symbols) > MOST_CATEGORIES:
                 raise self._too_many(column, symbols)
@@ -104,11 +108,17 @@ class Categoriser:
         doubtful = set(filter(is_missing, met - self._known))
         if met != doubtful and all(parse_value(symbol) is not None for symbol in met - doubtful):
             met = met - doubtful
+            for symbol in sorted(doubtful):
+                self._reading.warn(f"Among numbers, {quoted(symbol)} was read as missing.")
         elif doubtful:
             self._reading.warn(
                 f"{listing(list(map(quoted, sorted(doubtful))))} was read as a category. If it "
                 "marks a missing entry, give it to --missing (missing=)."
             )
+        elif len(met) == 3 and met >= {"0", "1"}:
+            (third,) = met - {"0", "1"}
+            if parse_value(third) is None and third not in self._known:
+                self._reading.warn(f"Beside 0 and 1, {quoted(third)} was read as a third category.")
         # A bit that happens to be constant keeps its other value.
         for pair in BIT_SYMBOLS.values():
             if met <= set(pair) <= everywhere:

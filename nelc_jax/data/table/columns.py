@@ -1,7 +1,6 @@
 """Which columns of a table hold the labels, the weights, the index and the data."""
 
 import re
-from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,8 +36,10 @@ class Columns:
             self.names[column] if self.names and column is not None else None
             for column in (self.label, 0 if self.has_index else None, self.weight)
         )
-        position = None if self.label is None else bisect(self.data, self.label)
-        return HowRead(cut, label, index, weight, label_position=position)
+        positions = (
+            None if at is None else at - self.has_index for at in (self.label, self.weight)
+        )
+        return HowRead(cut, label, index, weight, (), None, *positions)
 
     def describe(self, column: int) -> str:
         """A column as messages name it: counted from 1, as editors and spreadsheets do."""

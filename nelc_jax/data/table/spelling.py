@@ -14,6 +14,7 @@ _MISSING = {"", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "nat", "null", "none
 _SURELY_MISSING = {"", "NA", "NaN", "nan", "-nan", "N/A", "n/a", "#N/A", "<NA>", "NaT", "NULL", "?"}
 _WITH_DECIMALS = re.compile(r"[+-]?\d+[.,](0*|\d*[eEdD][+-]?\d+)")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*|,\d+)?|\.\d+)([ed][+-]?\d+)?", re.ASCII)
+GROUPED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 RUN_OF_BITS = re.compile(r"[01?]{2,}")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _TO_PYTHON = str.maketrans(",d", ".e")
@@ -63,7 +64,16 @@ def without_decimals(text: str) -> str:
 def symbol_of(cell: Any) -> str:
     """The name of a cell's category, the same whatever type or file it came in."""
     text = cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
-    return "" if cell is None else without_decimals(without_formula_guard(text.strip()))
+    text = "" if cell is None else without_formula_guard(text.strip())
+    return text if GROUPED_THOUSANDS.fullmatch(text) else without_decimals(text)
+
+
+def meaning_of(symbol: str) -> str | float:
+    """What is left of a symbol after pandas has read it: 1.50 is 1.5, and TRUE is True."""
+    if symbol.lower() in ("true", "false"):
+        return symbol.lower()
+    number = None if "," in symbol else parse_number(symbol)
+    return symbol if number is None else number
 
 
 def in_natural_order(names: Collection[str]) -> list[str]:

@@ -1,7 +1,5 @@
 """The layout of a text table of categories, whose cells may be any words."""
 
-from collections import Counter
-
 from nelc_jax.data.reading import Reading, quoted
 from nelc_jax.data.table.columns import assign_columns, column_at
 from nelc_jax.data.table.spelling import is_surely_missing, symbol_of, without_formula_guard
@@ -16,8 +14,8 @@ from nelc_jax.data.text.layout import (
 )
 from nelc_jax.data.text.lines import Line, split_cells, trim_cells
 
-# Commas come last, since a file with another separator may have decimal ones.
-_PRECEDENCE = "\t", ";", "|", ","
+# Cells between semicolons may have decimal commas, and genotypes between commas have bars.
+_PRECEDENCE = "\t", ";", ",", "|"
 # With fewer rows than this, a row's cells may all be new, and its first may count up by chance.
 _ENOUGH_ROWS = 8
 
@@ -25,7 +23,7 @@ _ENOUGH_ROWS = 8
 def find_category_layout(head: list[Line], reading: Reading) -> Layout:
     """Decide on the separator, the header and the role of each column."""
     content = content_lines(head, reading)
-    separator = _separator([line.text for line in content])
+    separator = _separator([line.text for line in content], reading)
     split = [split_cells(line.text, separator) for line in content]
     width = table_width(split, reading)
     records = [
@@ -44,6 +42,9 @@ def find_category_layout(head: list[Line], reading: Reading) -> Layout:
     rows = below if names else [first, *below]
     if names:
         reading.note(f"Line {first.number} is the header; {NO_HEADER_FLAG} reads it as a row.")
+        recurs = _recurrences(below[0].cells[:width], below[1:], reading)
+        if len(below) > _ENOUGH_ROWS and len(recurs) > 1 and not any(recurs):
+            reading.warn(f"Line {below[0].number} was read as a row, but is unlike those below it.")
         names = list(map(without_formula_guard, names))
     else:
         reading.note(f"There is no header line: the rows begin on line {first.number}.")
@@ -54,7 +55,7 @@ def find_category_layout(head: list[Line], reading: Reading) -> Layout:
     if width > 1:
         reading.note(f"Cells are separated by {SEPARATORS[separator]}.")
     columns = assign_columns(width, names, has_index, reading)
-    above = last_line_above(head, rows[0].number, bool(names), reading)
+    above = last_line_above(head, rows[0].number)
     return Layout(separator, columns, rows[0].number, above, 0, [])
 
 
@@ -62,16 +63,26 @@ def _padded(record: Record, width: int) -> list[str]:
     return record.cells + [""] * (width - len(record.cells))
 
 
-def _separator(texts: list[str]) -> str | None:
-    """The one that splits most of the later lines alike; spaces only if no other does."""
+def _separator(texts: list[str], reading: Reading) -> str | None:
+    """The one that splits most lines alike and cuts no quoted cell; spaces as a last resort."""
 
-    def evenness(separator: str | None) -> float:
-        widths = [len(split_cells(text, separator)) for text in texts[len(texts) // 2 :]]
-        counts = Counter(width for width in widths if width > 1)
-        return max(counts.values(), default=0) / len(widths)
+    def evenness(separator: str | None) -> tuple[float, int]:
+        """The share of the later lines that have the usual width, and the count of all that do."""
+        lines = [split_cells(text, separator) for text in texts]
+        widths = [0 if any(cell.count('"') % 2 for cell in line) else len(line) for line in lines]
+        later = widths[len(widths) // 2 :]
+        usual = max(later, key=lambda width: (width > 1, later.count(width)))
+        if usual < 2 or (separator is None and (usual, widths[0]) == (2, 1)):
+            return 0, 0
+        return later.count(usual) / len(later), widths.count(usual)
 
-    best = max(_PRECEDENCE, key=evenness)
-    return best if evenness(best) >= 0.5 or evenness(None) < 1 else None
+    scores = {separator: evenness(separator) for separator in _PRECEDENCE}
+    best = max(scores, key=scores.__getitem__)
+    if scores[best][0] < 0.5:
+        return None if evenness(None)[0] == 1 else best
+    if best == ";" and scores[","] == scores[best]:
+        reading.warn("Split at semicolons, though commas fit too. A header would settle it.")
+    return best
 
 
 def _count_titles(records: list[Record], widths: list[int], width: int, reading: Reading) -> int:
@@ -104,28 +115,34 @@ def _is_header(first: Record, below: list[Record], reading: Reading) -> bool:
     names = set(like.column_names or ()) if like else set()
     if 2 * len(names & set(map(without_formula_guard, cells))) > len(names) > 0:
         return len(set(cells)) >= len(names) or not below
+    recurs = _recurrences(cells, below, reading)
     if counts_up(cells) and (len(cells) > 4 or not cells[0]):
-        return _doubted(True, first, reading) if len(cells) < _ENOUGH_ROWS and cells[0] else True
-    trained = set().union(*set(like.categories or ())) if like else set()
-    aside = {
-        column_at(choice, len(cells)) for choice in (reading.label_column, reading.weight_column)
-    }
-    recurs = [
-        symbol in trained or any(symbol == symbol_of(row.cells[column]) for row in below)
-        for column, symbol in enumerate(map(symbol_of, cells))
-        if column not in aside and not is_surely_missing(symbol)
-        if not reading.is_marked_missing(symbol)
-    ]
+        return _doubted(True, first, reading) if cells[0] and all(recurs) else True
     could_be_names = len(set(cells)) == len(cells) and not any(map(is_surely_missing, cells[1:]))
-    if not (could_be_names and below and recurs):
-        if below[_ENOUGH_ROWS:] and len(recurs) > 1 and not any(recurs):
-            return _doubted(True, first, reading)
+    if not (below and recurs):
         return False
     if not any(recurs):
-        return True if len(below) >= _ENOUGH_ROWS else _doubted(True, first, reading)
-    if all(recurs) and not (counts_up(cells) and all(map(str.isdigit, cells))):
+        is_sure = could_be_names and len(below) >= _ENOUGH_ROWS
+        return is_sure or _doubted(could_be_names or len(below) >= _ENOUGH_ROWS, first, reading)
+    if not could_be_names:
+        return False
+    # Files that were joined repeat their header.
+    others = [row for row in below if row.cells != cells]
+    is_repeated = 4 * len(others) > 3 * len(below) and not any(_recurrences(cells, others, reading))
+    if all(recurs) and not (is_repeated or (counts_up(cells) and all(map(str.isdigit, cells)))):
         return False
     return _doubted(2 * sum(recurs) < len(recurs), first, reading)
+
+
+def _recurrences(cells: list[str], below: list[Record], reading: Reading) -> list[bool]:
+    """For each observed data cell, whether its column or the training rows have it too."""
+    trained = set().union(*set(reading.like.categories or ())) if reading.like else set()
+    aside = {column_at(of, len(cells)) for of in (reading.label_column, reading.weight_column)}
+    return [
+        symbol in trained or any(symbol == symbol_of(row.cells[column]) for row in below)
+        for column, symbol in enumerate(map(symbol_of, cells))
+        if not (column in aside or is_surely_missing(symbol) or reading.is_marked_missing(symbol))
+    ]
 
 
 def _doubted(is_header: bool, first: Record, reading: Reading) -> bool:

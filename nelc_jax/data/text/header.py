@@ -88,7 +88,7 @@ def find_header(
     for position, record in enumerate(records):
         is_known = header is None and _is_known_header(record, body, reading)
         kind = _Kind.NAMES if is_known else _classify(record.cells, body, reading)
-        if kind is _Kind.TITLE and header and _holds_no_data(record, header, body, reading):
+        if kind is _Kind.TITLE and _holds_no_data(record, header, body, reading):
             kind = _Kind.ROW
         if kind is _Kind.TITLE:
             continue
@@ -113,7 +113,10 @@ def find_header(
         _refuse_ragged_header(titles[-1], records[start], body, reading)
     if titles:
         skipped = [f"line {title.number} ({quoted(' '.join(title.cells))})" for title in titles]
-        reading.note(f"Skipped as a title: {listing(skipped, most=5)}.")
+        # Where entries are missing, it could be a row with nothing but its name or its label.
+        has_holes = any(map(is_missing, (cell for row in body.rows for cell in row[1:])))
+        decide = reading.warn if has_holes and not header else reading.note
+        decide(f"Skipped as a title: {listing(skipped, most=5)}.")
     if header is None:
         reading.note(f"There is no header line: the rows begin on line {records[start].number}.")
         return None, records[start:]
@@ -121,8 +124,14 @@ def find_header(
     return _names(header, body, reading), records[start:]
 
 
-def _holds_no_data(record: Record, header: Record, body: Body, reading: Reading) -> bool:
+def _holds_no_data(record: Record, header: Record | None, body: Body, reading: Reading) -> bool:
     """Whether it is a row of which only the label or the name is left."""
+    if header is None:
+        label = body.label
+        is_lone = (
+            label is not None and len(record.cells) == label + 1 and not any(record.cells[:-1])
+        )
+        return is_lone and any(row[label or 0] == record.cells[-1] for row in body.rows)
     named = [column for column, name in enumerate(header.cells) if name == reading.label_column]
     aside = {body.label, *named, 0 if not header.cells[0] or reading.index_column else None}
     return all(column in aside for column, cell in enumerate(record.cells) if cell)
@@ -154,7 +163,7 @@ def _classify(cells: list[str], body: Body, reading: Reading) -> _Kind:
     if one_short and not body.first_column_is_bits and reading.header is not False:
         cells = ["", *cells]
     elif len(cells) != body.width:
-        values = sum(map(is_entry, cells))
+        values = 0 if all(map(is_missing, cells)) else sum(map(is_entry, cells))
         return _Kind.ROW if 2 * values > sum(map(bool, cells)) else _Kind.TITLE
     if body.label is None and reading.label_column in cells:
         return _Kind.NAMES

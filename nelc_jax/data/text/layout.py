@@ -31,7 +31,7 @@ class Layout(NamedTuple):
     separator: str | None
     columns: Columns
     first_row: int  # Its line number.
-    last_line_above: int  # The header's number, or else that of the line above the first row.
+    last_line_above: int  # The number of the header or of the last title, or 0.
     run_length: int  # The number of bits in the one data cell, or 0 if each bit has a cell.
     booleans: list[bool]  # Whether the first value of each column is spelled as true or false.
 
@@ -43,8 +43,14 @@ def find_layout(head: list[Line], reading: Reading) -> Layout:
     separator = max(SEPARATORS, key=lambda candidate: _fit(texts, candidate, reading))
     split = [_with_usual_marks(split_cells(text, separator), reading) for text in texts]
     width = table_width(split, reading)
+    later = (
+        enumerate(trim_cells(cells))
+        for cells in split[len(split) // 2 :]
+        if any(map(is_entry, cells))
+    )
+    with_words = {column for cells in later for column, cell in cells if _is_word(cell)}
     records = [
-        Record(line.number, _trimmed(cells, width, reading))
+        Record(line.number, _trimmed(cells, width, with_words))
         for line, cells in zip(content, split, strict=True)
     ]
     if _ALL_QUOTED.fullmatch(texts[0]) and texts[1:] and not any('"' in text for text in texts[1:]):
@@ -74,7 +80,7 @@ def find_layout(head: list[Line], reading: Reading) -> Layout:
             "save it without decimals."
         )
     first = rows[0].number
-    above = last_line_above(head, first, bool(names), reading)
+    above = last_line_above(head, first)
     first_values = (
         next((row[column] for row in whole_rows if not is_missing(row[column])), None)
         for column in columns.data
@@ -90,10 +96,7 @@ def content_lines(head: list[Line], reading: Reading) -> list[Line]:
     return content
 
 
-def last_line_above(head: list[Line], first_row: int, has_header: bool, reading: Reading) -> int:
-    """Lines of empty cells after this one are rows."""
-    if not (has_header or reading.keeps_empty_rows):
-        return first_row - 1
+def last_line_above(head: list[Line], first_row: int) -> int:
     return max((line.number for line in head if line.number < first_row), default=0)
 
 
@@ -110,16 +113,27 @@ def _with_usual_marks(cells: list[str], reading: Reading) -> list[str]:
     """NA for the caller's marks of a missing entry, except in a header that counts up to one."""
     if len(set(cells)) == len(cells) > _MOST_SPELLINGS and counts_up(cells):
         return cells
+    within_runs = {ord(mark): "?" for mark in reading.missing if len(mark) == 1}
+    if within_runs and len(cells) <= _MOST_SPELLINGS:
+        runs = (cell.strip().translate(within_runs) for cell in cells)
+        cells = [
+            run if RUN_OF_BITS.fullmatch(run) and not is_bit(cell) else cell
+            for run, cell in zip(runs, cells, strict=True)
+        ]
     return ["NA" if reading.is_marked_missing(cell) else cell for cell in cells]
 
 
-def _trimmed(cells: list[str], width: int, reading: Reading) -> list[str]:
+def _is_word(cell: str) -> bool:
+    return bool(cell) and not is_entry(cell)
+
+
+def _trimmed(cells: list[str], width: int, with_words: set[int]) -> list[str]:
     """Without the empty cells at the end, unless they are a row's missing entries."""
     trimmed = trim_cells(cells)
-    filled = [cell for cell in trimmed if cell]
-    # A title has text alone, and a row at most its name and its label.
-    words = sum(not is_entry(cell) for cell in filled)
-    is_row = words < len(filled) and words <= 1 + (reading.label_column is not None)
+    # Unlike a title, a row has words only where the other rows have theirs.
+    is_row = any(map(is_entry, trimmed)) and all(
+        column in with_words for column, cell in enumerate(trimmed) if _is_word(cell)
+    )
     return trimmed + [""] * (width - len(trimmed)) if is_row and len(cells) >= width else trimmed
 
 

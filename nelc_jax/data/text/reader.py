@@ -1,6 +1,7 @@
 """Reading a text table, block by block, in linear time."""
 
 import io
+import re
 from collections.abc import Iterator
 from itertools import chain
 
@@ -12,6 +13,7 @@ from nelc_jax.data.text.layout import find_layout
 from nelc_jax.data.text.lines import Line, read_blocks, split_lines
 from nelc_jax.data.text.rows import CategoryRows, Rows
 
+_BARE_ROW = re.compile(r"^[,;\t|]+$", re.MULTILINE)
 _HEAD_LINES = 100
 _LEAST_HEAD_LINES = 8  # For lines so long that the whole head would take much memory.
 
@@ -20,6 +22,12 @@ def read_text(stream: io.BufferedReader, reading: Reading) -> Dataset:
     """The table in a text file as bits or categories."""
     blocks = read_blocks(stream, reading)
     head_blocks, head = _read_head(blocks, reading)
+    if reading.verbatim and sum(not line.is_comment for line in head) <= 1:
+        # With nothing but empty rows below the header, they have to show the layout themselves.
+        head_blocks = [
+            Line(number, _BARE_ROW.sub(_spelled_out, text)) for number, text in head_blocks
+        ]
+        head = [line for block in head_blocks for line in split_lines(block, reading)]
     reader: Rows
     if reading.categorical:
         reader = CategoryRows(find_category_layout(head, reading), reading)
@@ -28,6 +36,10 @@ def read_text(stream: io.BufferedReader, reading: Reading) -> Dataset:
     for block in chain(head_blocks, blocks):
         reader.add(block)
     return reader.finish()
+
+
+def _spelled_out(row: re.Match[str]) -> str:
+    return "NA" + "NA".join(row[0]) + "NA"
 
 
 def _read_head(blocks: Iterator[Line], reading: Reading) -> tuple[list[Line], list[Line]]:

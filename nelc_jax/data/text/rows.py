@@ -65,18 +65,24 @@ class Rows(ABC):
 
     def _with_empty_rows(self, codes: np.ndarray) -> np.ndarray:
         """Bare separators are a row where other entries are missing too, and otherwise litter."""
-        # Spreadsheets leave empty rows below a table, but among its rows they are lost samples.
-        always = self._reading.keeps_empty_rows
-        empty = {line: at for line, at in self._rows_before.items() if always or at < len(codes)}
-        if not empty:
-            return codes
-        if (always or has_missing(codes)) and not (self._labels or self._weights):
-            return np.insert(codes, list(empty.values()), MISSING, axis=0)
-        self._reading.warn(
-            f"Dropped {len(empty):,} row{'s' * (len(empty) > 1)} in which every value is "
-            f"missing: line {listing(list(map(str, empty)), most=5)}."
-        )
-        return codes
+        verbatim, has_holes = self._reading.verbatim, has_missing(codes)
+        # Spreadsheets leave empty rows around a table, but among its rows they are lost samples.
+        first = 0 if self._columns.names or has_holes else 1
+        inner = {
+            line: at
+            for line, at in self._rows_before.items()
+            if verbatim or first <= at < len(codes)
+        }
+        kept = inner if (verbatim or has_holes) and not (self._labels or self._weights) else {}
+        lost = [
+            str(line) for line in (self._rows_before if has_holes else inner) if line not in kept
+        ]
+        if lost:
+            self._reading.warn(
+                f"Dropped {len(lost):,} row{'s' * (len(lost) > 1)} in which every value is "
+                f"missing: line {listing(lost, most=5)}."
+            )
+        return np.insert(codes, list(kept.values()), MISSING, axis=0) if kept else codes
 
     def _find_empty_rows(self, block: Line) -> list[int]:
         """The lines of empty cells. A blank line is one only in a table of one column."""
@@ -148,5 +154,11 @@ class CategoryRows(Rows):
         return Dataset(codes, categories=categories), None
 
     def _could_be_data(self, cells: list[str]) -> bool:
-        # A comment's mark is mostly followed by a space.
-        return self._layout.separator is not None and " " not in cells[0].strip()
+        # A real comment mostly has spaces, but so may a category.
+        if self._layout.separator is not None and " " not in cells[0].strip():
+            return True
+        self._reading.warn(
+            f"Skipped a comment that has as many cells as a row, such as {quoted(cells[0])}. If it "
+            "is a row or the header, put its first cell in double quotes."
+        )
+        return False
