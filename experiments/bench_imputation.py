@@ -10,6 +10,7 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -59,6 +60,13 @@ def fit_neighbours(rows: np.ndarray, count: int) -> Callable[[np.ndarray], np.nd
 
 def fit_classes(rows: np.ndarray, count: int) -> Callable[[np.ndarray], np.ndarray]:
     from stepmix import StepMix
+    from stepmix.emission.categorical import BernoulliNan
+
+    ones, observed = np.nan_to_num(rows).astype(np.float64), np.float64(~np.isnan(rows))
+
+    def m_step(emission: Any, _: np.ndarray, shares: np.ndarray) -> None:
+        """StepMix's own is this, but far slower, and NaN if a class never observes a column."""
+        emission.parameters["pis"] = (shares.T @ ones + 1e-12) / (shares.T @ observed + 2e-12)
 
     model = StepMix(
         count,
@@ -68,7 +76,9 @@ def fit_classes(rows: np.ndarray, count: int) -> Callable[[np.ndarray], np.ndarr
         rel_tol=1e-5 if rows.size < 10**7 else 1e-4,
         random_state=0,
         progress_bar=0,
-    ).fit(rows.astype(np.float64))
+    )
+    with patch.object(BernoulliNan, "m_step", m_step):
+        model.fit(rows.astype(np.float64))
     means = model.get_parameters()["measurement"]["pis"]
     return lambda new: np.asarray(model.predict_proba(new.astype(np.float64))) @ means
 
@@ -81,6 +91,8 @@ def tuned(fit: Fit, choices: tuple, truth: np.ndarray, holed: np.ndarray) -> Any
     for choice in choices:
         errors = fit(holed[rest], choice)(holed[held]) - truth[held]
         scores.append(float((errors[scored_entries(truth[held], holed[held])] ** 2).mean()))
+        if np.isnan(scores[-1]):
+            raise FloatingPointError(f"{fit.__name__} failed with {choice}.")
         if np.argmin(scores) < len(scores) - 2:
             break
     return choices[np.argmin(scores)]
