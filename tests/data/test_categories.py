@@ -196,7 +196,8 @@ def test_separators_within_cells(read, above, cells, row):
         ("q1,q2\na,b\nb,a\nq1,q2\na,a\nb,b\n", "Line 1 .* was read as a row"),
         ("q1,q2\nkg,cm\n" + "a,b\nb,a\n" * 5, "Line 2 was read as a row"),
         ("1,2,3,4,5\n" * 9, "Line 1 .* was read as the header"),
-        ("a\n" + "0\n1\n" * 5 + "O\n", "'O' was read as a third category"),
+        ("a\n" + "red\nRed\n" * 5, "'Red' and 'red' were read as two"),
+        ("a\n" + "0\n1\n" * 5 + "O\n", "'O' was read as a category"),
     ],
 )
 def test_what_could_be_misread_is_questioned(read, content, message):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from nelc_jax.data.table.spelling import (
     in_natural_order,
     is_missing,
     is_surely_missing,
+    parse_number,
     parse_value,
     symbol_of,
 )
@@ -103,6 +105,19 @@ class Categoriser:
         self._reading.note(f"Read as categories, {counts} in a column.")
         return codes, tuple(categories)
 
+    def _question_slips(self, met: set[str]) -> None:
+        if met <= self._known:
+            return
+        words = [symbol for symbol in met if parse_value(symbol) is None]
+        if len(words) == 1 and sum(parse_number(symbol) is not None for symbol in met) > 1:
+            self._reading.warn(f"Among numbers, {quoted(words[0])} was read as a category.")
+        # Single letters often mean something by their case.
+        spellings: dict[str, str] = {}
+        for word in sorted(word for word in words if len(word) > 1):
+            twin = spellings.setdefault(normalize("NFKC", word).casefold().rstrip("."), word)
+            if twin != word:
+                self._reading.warn(f"{twin!a} and {word!a} were read as two categories.")
+
     def _categories_among(self, met: set[str], everywhere: set[str]) -> Sequence[str]:
         # Among words "none" is a category; among numbers it marks a missing entry.
         doubtful = set(filter(is_missing, met - self._known))
@@ -115,10 +130,7 @@ class Categoriser:
                 f"{listing(list(map(quoted, sorted(doubtful))))} was read as a category. If it "
                 "marks a missing entry, give it to --missing (missing=)."
             )
-        elif len(met) == 3 and met >= {"0", "1"}:
-            (third,) = met - {"0", "1"}
-            if parse_value(third) is None and third not in self._known:
-                self._reading.warn(f"Beside 0 and 1, {quoted(third)} was read as a third category.")
+        self._question_slips(met - doubtful)
         # A bit that happens to be constant keeps its other value.
         for pair in BIT_SYMBOLS.values():
             if met <= set(pair) <= everywhere:

@@ -120,7 +120,7 @@ def _is_header(first: Record, below: list[Record], reading: Reading) -> bool:
         return _doubted(True, first, reading) if cells[0] and all(recurs) else True
     could_be_names = len(set(cells)) == len(cells) and not any(map(is_surely_missing, cells[1:]))
     if not (below and recurs):
-        return False
+        return could_be_names and not any(recurs) and _doubted(False, first, reading)
     if not any(recurs):
         is_sure = could_be_names and len(below) >= _ENOUGH_ROWS
         return is_sure or _doubted(could_be_names or len(below) >= _ENOUGH_ROWS, first, reading)
