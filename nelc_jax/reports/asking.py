@@ -26,7 +26,7 @@ from nelc_jax.reports.choosing import (
 from nelc_jax.runs.run import Model, Run, as_run, expected_rows
 from nelc_jax.training.settings import checked_number
 
-_MOST_DRAWN_ENTRIES, _ROUGH_ERROR = 2**31, 0.05
+_MOST_DRAWN_ENTRIES, _PART_FLOATS, _ROUGH_ERROR = 2**31, 2**25, 0.05
 
 
 class Asking(NamedTuple):
@@ -126,14 +126,27 @@ def imputed(
     if draws is not None:
         drawn = posterior.completions(data.bits, draws, asking.effort)
         return rows, Answer(member, drawn[..., back], None)
-    means, error = posterior.probabilities(data.bits, asking.effort)
-    if data._coding.all_bits:
-        values = means if probabilities else (means > 0.5).astype(np.uint8)
-    else:
-        table = data._coding.by_category(means)
-        table /= table.sum(2, keepdims=True)
-        values = table if probabilities else table.argmax(2).astype(np.uint8)
-    return rows, _judged(Answer(member, values[:, back], error), asking)
+    # In parts, since a probability for every category takes far more room than the rows do.
+    step = max(_PART_FLOATS // (data.columns * max(posterior.coding.sizes)), 1)
+    parts = np.split(data.bits, range(step, data.rows, step))
+    values, errors = zip(
+        *(_entry_by_entry(posterior, part, probabilities, asking.effort) for part in parts),
+        strict=True,
+    )
+    holes = np.maximum([np.count_nonzero(part == MISSING) for part in parts], 1)
+    error = float(np.average(np.square(errors), weights=holes)) ** 0.5
+    return rows, _judged(Answer(member, np.concatenate(values)[:, back], error), asking)
+
+
+def _entry_by_entry(
+    posterior: Posterior, codes: np.ndarray, probabilities: bool, effort: int
+) -> tuple[np.ndarray, float]:
+    means, error = posterior.probabilities(codes, effort)
+    if posterior.coding.all_bits:
+        return means if probabilities else (means > 0.5).astype(np.uint8), error
+    table = posterior.coding.by_category(means)
+    table /= table.sum(2, keepdims=True)
+    return table if probabilities else table.argmax(2).astype(np.uint8), error
 
 
 def _convention(given: Dataset, like: RowFormat) -> Any:

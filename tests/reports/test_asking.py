@@ -86,6 +86,14 @@ def test_a_repeated_call_simulates_nothing_and_an_edited_model_is_a_new_one(monk
     assert (nelc.features(params, rows) - first)[:, 0].min() > 0
 
 
+def test_a_long_table_is_imputed_in_parts(monkeypatch):
+    params = MODELS["mixed"]
+    rows = with_holes(Enumerated(params).draw(40), 0.1)
+    whole = nelc.impute(params, rows, probabilities=True)
+    monkeypatch.setattr("nelc_jax.reports.asking._PART_FLOATS", 60)
+    np.testing.assert_allclose(nelc.impute(params, rows, probabilities=True), whole, atol=1e-6)
+
+
 def test_an_rbms_features_are_exact_at_any_width():
     params = random_params(1, 8, 3, tied=True)
     rows = Enumerated(params).draw(9)

@@ -24,7 +24,7 @@ class Posterior:
     """The same question always gets the same answer. An RBM takes only complete rows."""
 
     def __init__(self, steady: SteadyState) -> None:
-        self._steady, self._coding = steady, steady.coding
+        self._steady, self.coding = steady, steady.coding
         self._method: Method | None = None
         self._last: tuple[tuple, Means] | None = None
 
@@ -60,17 +60,17 @@ class Posterior:
         _, _, w_bar, a_bar, center = (np.asarray(of, np.float64) for of in self._steady.params)
 
         def encode(rows: np.ndarray) -> np.ndarray:
-            return expit((self._coding.one_hot(rows) - center) @ w_bar.T + a_bar)
+            return expit((self.coding.one_hot(rows) - center) @ w_bar.T + a_bar)
 
         return Means(in_blocks(encode, block_size(center.size, 1024), codes), 0.0)
 
     def probabilities(self, codes: np.ndarray, effort: int) -> Means:
         """The mean of each visible unit, which is 0 or 1 where its entry was observed."""
-        values, error = self._coding.one_hot(codes).astype(np.float64), 0.0
+        values, error = self.coding.one_hot(codes).astype(np.float64), 0.0
         if (incomplete := codes.max(1) == MISSING).any():
             means, error = self._means(codes[incomplete], "visible", effort)
-            values[self._coding.spread(codes == MISSING)] = means[
-                self._coding.spread(codes[incomplete] == MISSING)
+            values[self.coding.spread(codes == MISSING)] = means[
+                self.coding.spread(codes[incomplete] == MISSING)
             ]
         return Means(values, error)
 
