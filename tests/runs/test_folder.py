@@ -123,6 +123,20 @@ def test_every_released_format_opens_whole(tmp_path, version):
         assert nelc.resume(folder, epochs=4).history["entropy_production"].shape == (2, 4)
 
 
+@pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+def test_a_released_format_with_categories_holes_and_weights_opens_whole(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "fixtures/format-2-mixed", tmp_path / "run")
+    run = nelc.open_run(folder)
+    assert run.data.categories[0] == ("=blue", "dark green", "red") and run.data.missing
+    assert run.data.weights.tolist() == [1, 2, 3] * 20 and run.params.categories == (3, 4, 2, 2, 3)
+    recorded = json.loads((folder / "summary.json").read_text())["members"][0]
+    (member,) = nelc.score(folder / "params.npz", run.data).members
+    error = np.hypot(recorded["log_likelihood_stderr"], member.log_likelihood_stderr)
+    assert abs(recorded["log_likelihood"] - member.log_likelihood) < 5 * error
+    with warnings.catch_warnings(action="error", category=nelc.NelcWarning):
+        np.testing.assert_equal(nelc.resume(folder).params, run.params)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
