@@ -5,8 +5,6 @@ python -m experiments.bench_alignment --data FOLDER | --quick
 
 import argparse
 import json
-import resource
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +13,7 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 
 import nelc_jax as nelc
-from experiments.common import isolated, markdown, remembered, timed, timed_training
+from experiments.common import isolated, markdown, peak_gigabytes, remembered, timed, timed_training
 from experiments.datasets import kunitz_split
 
 LETTERS = np.array(list("-ACDEFGHIKLMNPQRSTVWY"))
@@ -99,8 +97,7 @@ def random_family(rows: int, sites: int) -> np.ndarray:
 
 def reweighting_cost(path: Path) -> tuple[float, float]:
     seconds, _ = timed(lambda: nelc.load_data(path, reweight=0.8))
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return seconds, peak_gigabytes()
 
 
 def main(words: list[str] | None = None) -> None:

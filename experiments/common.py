@@ -49,8 +49,11 @@ def timed_training(*arguments: object, repeats: int = 1) -> tuple[list[float], f
             subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
 
         seconds = [timed(run)[0] for _ in range(repeats)]
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e9
+    return seconds, peak_gigabytes(resource.RUSAGE_CHILDREN)
+
+
+def peak_gigabytes(whose: int = resource.RUSAGE_SELF) -> float:
+    return resource.getrusage(whose).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def _take_a_core(cores: "multiprocessing.Queue[int]") -> None:

@@ -11,6 +11,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 import nelc_jax as nelc
+from experiments.common import set_up
 
 DRAWS = 3
 
@@ -20,6 +21,7 @@ def main(words: list[str] | None = None) -> None:
     parser.add_argument("model", type=Path)
     parser.add_argument("--out", type=Path, default=Path("completed-digits.png"))
     arguments = parser.parse_args(words)
+    set_up()
     test = nelc.load_data("mnist-test")
     # The first of each digit without its lower half, and again without its right half.
     first = np.unique(np.asarray(test.labels), return_index=True)[1]
