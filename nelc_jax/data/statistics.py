@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nelc_jax.coding import MISSING, Coding
+from nelc_jax.coding import MISSING, Coding, has_missing
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.reading import BLOCK_SIZE
 
@@ -26,10 +26,15 @@ def column_means(data: Dataset) -> ColumnMeans:
     step = max(BLOCK_SIZE // coding.units, 1)
     for start in range(0, data.rows, step):
         codes = data.bits[start : start + step]
-        weights = np.ones(len(codes)) if data.weights is None else data.weights[start:][:step]
-        on += weights @ coding.one_hot(codes)
-        seen += weights @ (codes != MISSING)
-        total += weights.sum()
+        weights = None if data.weights is None else data.weights[start : start + step]
+        on += _column_sums(coding.one_hot(codes), weights)
+        whole = len(codes) if weights is None else weights.sum()
+        seen += _column_sums(codes != MISSING, weights) if has_missing(codes) else whole
+        total += whole
     equal_shares = 1 / coding.spread(np.array(coding.sizes))
     means = np.divide(on, coding.spread(seen), out=equal_shares, where=coding.spread(seen) > 0)
     return ColumnMeans(coding, np.minimum(means, 1), np.minimum(seen / total, 1))
+
+
+def _column_sums(flags: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    return flags.sum(0, dtype=np.int32) if weights is None else weights @ flags
