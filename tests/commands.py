@@ -126,9 +126,9 @@ def saved_steps(folder):
     return sorted(int(path.name) for path in folder.glob("checkpoints/*") if path.name.isdigit())
 
 
-def assert_same_run(one, other):
+def assert_same_run(one, other, more=()):
     with np.load(one / "params.npz") as left, np.load(other / "params.npz") as right:
-        assert sorted(left) == ["a", "a_bar", "center", "w", "w_bar"]
+        assert sorted(left) == sorted(["a", "a_bar", "center", "w", "w_bar", *more])
         for name in left:
             np.testing.assert_array_equal(left[name], right[name])
     assert (one / "history.csv").read_bytes() == (other / "history.csv").read_bytes()

@@ -80,7 +80,7 @@ def test_categories_holes_and_weights_reach_the_other_process(tmp_path):
     pair = start_pair(*train, "--epochs", 2, "--schedule-epochs", 4, "--out", tmp_path / "pair")
     assert [process.finish().returncode for process in pair] == [0, 0]
     succeed("resume", tmp_path / "pair", "--epochs", 4)
-    assert_same_run(tmp_path / "alone", tmp_path / "pair")
+    assert_same_run(tmp_path / "alone", tmp_path / "pair", ["categories", "row_format"])
 
 
 def run_tasks(tmp_path, patterns_file, environment, rank_names):
