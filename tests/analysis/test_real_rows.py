@@ -87,6 +87,7 @@ def test_whole_weights_are_reported_as_repeated_rows(small_run):
         np.testing.assert_allclose(ours.values(name), theirs.values(name), rtol=1e-6)
 
 
+@SLOW
 @pytest.mark.parametrize("thinned", [False, True])
 def test_annealed_means_and_their_errors_allow_for_weights(monkeypatch, thinned):
     model, rows, truths = known_model(20, 1)

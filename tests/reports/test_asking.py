@@ -47,8 +47,9 @@ def test_narrow_models(kind, hidden):
 
 @pytest.mark.parametrize(
     ("kind", "hidden"),
-    [("bits", 24), *(pytest.param(*case, marks=SLOW) for case in [("mixed", 24), ("bits", 64)])],
+    [("bits", 24), ("mixed", 24), ("bits", 64)],
 )
+@SLOW
 def test_wide_models_are_within_two_hundredths_and_say_their_error(kind, hidden):
     parts = [
         random_params(seed, 4, 2, 3)
