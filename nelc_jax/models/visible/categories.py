@@ -126,7 +126,7 @@ class Categories(Visible):
             tails = jnp.tensordot(from_here_on, block, 1, precision="highest")
             # A product is several times faster than a sum over this axis.
             reached = (level[None] <= tails).astype(means.dtype)
-            codes.append(jnp.tensordot(from_here_on[:, -1], reached, 1))
+            codes.append(jnp.tensordot(from_here_on[:, -1], reached, 1, precision="highest"))
         return self.one_hot(self._by_column(codes), means.dtype)
 
     def running_means(self, logits: Array, seen: Seen) -> _RunningCategories:
