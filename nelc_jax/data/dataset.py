@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nelc_jax.coding import MISSING, Coding
+from nelc_jax.coding import MISSING, Coding, has_missing
 from nelc_jax.data.how_read import Categories, Convention, HowRead, RowFormat
 from nelc_jax.errors import NelcError
 
@@ -66,7 +66,7 @@ class Dataset:
     @property
     def missing(self) -> int:
         """The number of missing entries."""
-        return int(np.count_nonzero(self.bits == MISSING)) if self.bits.max() > 1 else 0
+        return int(np.count_nonzero(self.bits == MISSING)) if has_missing(self.bits) else 0
 
     @property
     def effective_rows(self) -> float:
@@ -75,8 +75,8 @@ class Dataset:
             return self.rows
         total = float(self.weights.sum())
         if (self.weights % 1).any():
-            # Kish's number, so that the large weights of a survey claim no more rows than it has.
-            return min(total, total**2 / float(self.weights @ self.weights))
+            # So that the large weights of a survey claim no more rows than it has.
+            return min(total, kish_rows(self.weights))
         return total
 
     @property
@@ -141,6 +141,11 @@ class Dataset:
         kind += f", {self.missing} missing" * bool(self.missing)
         kind += ", weighted" * (self.weights is not None)
         return f"Dataset({self.source!r}, {self.rows} x {self.columns}, {kind}{classes})"
+
+
+def kish_rows(weights: np.ndarray) -> float:
+    """Kish's number: how many equal rows give a mean as precise as these weights do."""
+    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def packed(codes: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.coding import MISSING
-from nelc_jax.data.dataset import Dataset, distinct_rows
+from nelc_jax.data.dataset import Dataset, distinct_rows, kish_rows
 from nelc_jax.data.reading import Reading, quoted
 from nelc_jax.data.table.spelling import GROUPED_THOUSANDS, parse_value
 from nelc_jax.errors import NelcError
@@ -45,7 +45,7 @@ def attach_weights(dataset: Dataset, cells: Sequence[Any], reading: Reading) -> 
             "and scaled to the number of equal rows that would be as precise."
         )
         weights /= weights.max()
-        weights *= weights.sum() / (weights @ weights)
+        weights *= kish_rows(weights) / weights.sum()
     return replace(dataset, weights=weights, _how_read=dataset._how_read._replace(reweight=None))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from nelc_jax.analysis.posterior.posterior import Posterior, posterior_of
 from nelc_jax.coding import MISSING
-from nelc_jax.data import Dataset, RowFormat
+from nelc_jax.data import Dataset, RowFormat, match_rows
 from nelc_jax.data.frames import filled_frame
 from nelc_jax.data.load import read_like
 from nelc_jax.data.new_rows import matched_rows
@@ -96,7 +96,7 @@ def features(
 
 
 def features_of(run: Run, given: Dataset, asking: Asking) -> Answer:
-    data = matched_rows(given, expected_rows(run))[0]
+    data = match_rows(given, expected_rows(run))
     member, posterior = _posterior_for(run, data, asking)
     return _judged(Answer(member, *posterior.features(data.bits, asking.effort)), asking)
 

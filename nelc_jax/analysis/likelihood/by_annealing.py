@@ -16,6 +16,7 @@ from nelc_jax.analysis.row_blocks import random_rows, weighted_rows
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means
+from nelc_jax.data.dataset import kish_rows
 
 _CHAIN_GROUPS = 8
 _ROUGH_ROWS, _ROUGH_TEMPERATURES, _ROUGH_GUESS_STEPS = 512, 24, 100
@@ -30,8 +31,7 @@ def checked_rows(data: Dataset, count: int = CHECKED_ROWS) -> np.ndarray:
 
 def _run_variance(data: Dataset, pairs: np.ndarray) -> float:
     """Of the mean of one run a row, from pairs of runs on some rows."""
-    weights = data.weights
-    count = data.rows if weights is None else weights.sum() ** 2 / (weights @ weights)
+    count = data.rows if data.weights is None else kish_rows(data.weights)
     return float(pairs.var(0, ddof=1).mean() / count)
 
 

@@ -23,7 +23,7 @@ from nelc_jax.coding import MISSING, has_missing
 from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.noise import draw_indices
 from nelc_jax.models.params import Params
-from nelc_jax.models.visible import coding_of, decoder_log_probs, decoder_means, visible_of
+from nelc_jax.models.visible import decoder_log_probs, decoder_means, visible_of
 
 _ROW_BLOCK, _STATE_BLOCK = 256, 2048
 # With the law's 17 variants these fill one block.
@@ -71,6 +71,7 @@ class ByEnumeration:
 
     def __init__(self, steady: SteadyState) -> None:
         self._params = params = steady.params
+        self._coding = steady.coding
         if steady.has_matrix:
             log_laws = np.array([chain.log_law for chain in steady.chain_variants])
         else:
@@ -98,7 +99,7 @@ class ByEnumeration:
         values, variants = np.split(self._explain(rows, variant, layer, rng), [len(codes)])
         variances = jackknife.variance(variants.reshape(count, len(checked), -1))
         if layer == "visible":
-            variances = variances[coding_of(self._params).spread(checked == MISSING)]
+            variances = variances[self._coding.spread(checked == MISSING)]
         return Means(values, float(variances.mean()) ** 0.5)
 
     def states(self, codes: np.ndarray, rng: np.random.Generator, effort: int) -> np.ndarray:

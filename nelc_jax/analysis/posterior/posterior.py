@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import jax
 import numpy as np
@@ -25,7 +25,6 @@ class Posterior:
 
     def __init__(self, steady: SteadyState) -> None:
         self._steady, self.coding = steady, steady.coding
-        self._method: Method | None = None
         self._last: tuple[tuple, Means] | None = None
 
     @property
@@ -37,11 +36,10 @@ class Posterior:
     def rests_on_trapped_chains(self) -> bool:
         return not self._steady.has_matrix and self.trapped
 
-    def _chosen_method(self) -> Method:
-        if self._method is None:
-            is_narrow = self._steady.hidden <= MAX_ENUMERATED_HIDDEN
-            self._method = ByEnumeration(self._steady) if is_narrow else ByAnnealing(self._steady)
-        return self._method
+    @cached_property
+    def _method(self) -> Method:
+        is_narrow = self._steady.hidden <= MAX_ENUMERATED_HIDDEN
+        return ByEnumeration(self._steady) if is_narrow else ByAnnealing(self._steady)
 
     def _means(self, codes: np.ndarray, layer: Layer, effort: int) -> Means:
         # So equal rows get equal answers, and the rows' order does not matter.
@@ -49,7 +47,7 @@ class Posterior:
         question, last = (_digest(kinds), layer, effort), self._last
         if last is None or last[0] != question:
             rng = self._steady.rng("posterior")
-            self._last = last = question, self._chosen_method().means(kinds, layer, rng, effort)
+            self._last = last = question, self._method.means(kinds, layer, rng, effort)
         values, error = last[1]
         return Means(values[kind_of_row].astype(np.float64).clip(0, 1), error)
 
@@ -79,7 +77,7 @@ class Posterior:
         completed, rng = np.tile(codes, (draws, 1)), self._steady.rng("posterior")
         if (incomplete := completed.max(1) == MISSING).any():
             rows = completed[incomplete]
-            z = self._chosen_method().states(rows, rng, effort)
+            z = self._method.states(rows, rng, effort)
             drawn = decode_states(self._steady.params, z, rng)
             completed[incomplete] = np.where(rows == MISSING, drawn, rows)
         return completed.reshape(draws, *codes.shape)
