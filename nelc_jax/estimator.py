@@ -147,7 +147,7 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         settings = Settings(**given, models=1, monitor_every=0)
         categorical = self.categorical or _has_words(X)
         rows = self._validated(X, categorical, reset=True)
-        data = load_data(rows, threshold=self.threshold, categorical=categorical)
+        data = load_data(rows, threshold=self.threshold, categorical=categorical, transpose=False)
         data = replace(_weighted(data, sample_weight), column_names=_column_names(X))
         run = train(_tallied(data), settings)
         self.run_ = replace(run, data=data)

@@ -17,9 +17,10 @@ class ReadOptions:
     Parameters
     ----------
     labels
-        The column (name or number), array or file that holds each row's class.
+        The column (name or number), array or file that holds each row's class. FILE:COLUMN
+        picks from a table, which is matched to the rows by their names.
     array
-        Which array to read from a file that holds several.
+        Which array, sheet or zipped file to read from a file that holds several.
     threshold
         Values above this become 1. Default for new rows: as in training.
     header
@@ -40,6 +41,12 @@ class ReadOptions:
         The column, array or file that tells how many rows each row counts for.
     reweight
         Weigh a row by one over the number of rows at least this identical to it, such as 0.8.
+    drop
+        A column to leave out: a name, a number from 0, or a range such as 2-5. May be repeated.
+    transpose
+        Whether the samples lie along the last axis, as in a raster of cells x time.
+    column_axis
+        The axis that holds the variables, from 0. All the others count samples.
     """
 
     labels: str | None = None
@@ -56,6 +63,11 @@ class ReadOptions:
     alphabet: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     weights: str | None = None
     reweight: float | None = None
+    drop: Annotated[
+        tuple[str, ...], Parameter(negative="", allow_leading_hyphen=True, show_default=False)
+    ] = ()
+    transpose: bool | None = None
+    column_axis: int | None = None
 
     def load(
         self, source: str, like: "RowFormat | None" = None, verbatim: bool = False
@@ -67,23 +79,31 @@ class ReadOptions:
 
     def files_beside(self, source: str) -> list[str]:
         """All that reading `source` may open."""
-        return [source, *filter(None, (self.labels, self.weights))]
+        from nelc_jax.data.choices import file_and_column
+
+        files = map(file_and_column, (self.labels, self.weights))
+        return [source, *(file[0] for file in files if file)]
 
     def load_test(self, source: str, training: "Dataset") -> "Dataset":
         """Held-out rows, read like the training rows. They need not have labels or weights."""
         from nelc_jax.data import BUILT_IN_NAMES, match_rows, row_format_of
-        from nelc_jax.data.choices import is_file
+        from nelc_jax.data.choices import file_and_column
         from nelc_jax.errors import NelcError
 
         like = row_format_of(training)
-        # The threshold comes with `like`, and a file of labels or weights is the training rows'.
+        # The threshold and the orientation come with `like`, and a file of labels or weights is
+        # the training rows'.
         options = ReadOptions() if source in BUILT_IN_NAMES else replace(self, threshold=None)
-        labels, weights = (None if is_file(of) else of for of in (options.labels, options.weights))
+        if options.transpose or options.column_axis is not None:
+            options = replace(options, transpose=None, column_axis=None)
+        labels, weights = (
+            None if file_and_column(of) else of for of in (options.labels, options.weights)
+        )
         # The test file may lack what the flags choose from the training file, or set aside in it.
         attempts = [
-            replace(options, array=array, labels=label, weights=weight)
-            for array, label, weight in product(
-                (options.array, None), (labels, None), (weights, None)
+            replace(options, array=array, labels=label, weights=weight, drop=drop)
+            for array, label, weight, drop in product(
+                (options.array, None), (labels, None), (weights, None), (options.drop, ())
             )
         ]
         errors = {}

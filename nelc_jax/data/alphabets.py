@@ -17,7 +17,7 @@ class Alphabet(NamedTuple):
 
 
 ALPHABETS = {
-    "protein": Alphabet(tuple(GAP + "ACDEFGHIKLMNPQRSTVWY"), tuple("XBZJ")),
+    "protein": Alphabet(tuple(GAP + "ACDEFGHIKLMNPQRSTVWY"), tuple("XBZJUO")),
     "dna": Alphabet(tuple(GAP + "ACGT"), tuple("NX" + _AMBIGUOUS_BASES)),
     "rna": Alphabet(tuple(GAP + "ACGU"), tuple("NX" + _AMBIGUOUS_BASES)),
 }

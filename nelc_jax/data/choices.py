@@ -3,12 +3,14 @@
 import math
 import numbers
 import os
+import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from nelc_jax.data.alphabets import Alphabet, chosen_alphabet
-from nelc_jax.data.how_read import RowFormat
-from nelc_jax.data.reading import Reading
+from nelc_jax.data.how_read import RowFormat, bit_symbols, is_in_words
+from nelc_jax.data.reading import ColumnChoice, Reading
 from nelc_jax.data.table.spelling import symbol_of
 from nelc_jax.errors import NelcError
 
@@ -28,6 +30,9 @@ class Choices(NamedTuple):
     alphabet: Any = None
     weights: Any = None
     reweight: float | None = None
+    drop: Any = ()
+    transpose: bool | None = None
+    column_axis: int | None = None
 
 
 NO_CHOICES = Choices()
@@ -45,10 +50,11 @@ def start_reading(name: str, choices: Choices, like: RowFormat | None) -> Readin
     categorical = bool(choices.categorical or alphabet.symbols or (like and like.categories))
     if categorical and choices.threshold is not None:
         raise NelcError("--threshold (threshold=) makes bits, and does not apply to categories.")
-    marks = () if choices.missing is None else choices.missing
-    if isinstance(marks, str | bytes) or not isinstance(marks, Iterable):
-        marks = [marks]
-    inherited = like.how_read.missing if like else ()
+    _check_orientation(choices)
+    marks, inherited = _as_list(choices.missing), like.how_read.missing if like else ()
+    words = bit_symbols(like.convention) if like and is_in_words(like.convention) else ()
+    given = choices._asdict() | {"missing": marks or None, "drop": None}
+    given["categorical"] = choices.categorical or None
     return Reading(
         name,
         label_column=_column_choice("labels", choices.labels),
@@ -61,10 +67,61 @@ def start_reading(name: str, choices: Choices, like: RowFormat | None) -> Readin
         missing=(*inherited, *map(symbol_of, marks), *alphabet.unknown),
         categorical=categorical,
         alphabet=alphabet.symbols or None,
+        array=choices.array,
+        drop=tuple(map(_drop_choice, _as_list(choices.drop))),
+        transpose=choices.transpose,
+        column_axis=choices.column_axis,
+        given={name: _shown(name, of) for name, of in given.items() if of is not None},
+        knows_its_axes=choices.image_shape is not None,
+        words={word.lower(): bit for bit, word in enumerate(words)},
     )
 
 
-def is_file(choice: Any) -> bool:
+def _as_list(choice: Any) -> list[Any]:
+    if isinstance(choice, str | bytes) or not isinstance(choice, Iterable):
+        return [] if choice is None else [choice]
+    return list(choice)
+
+
+def _shown(name: str, value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fsdecode(value)
+    is_data = name in ("labels", "weights") and not isinstance(value, str | numbers.Integral)
+    return ... if is_data else value
+
+
+def _check_orientation(choices: Choices) -> None:
+    axis = choices.column_axis
+    if choices.transpose not in (None, False, True):
+        raise NelcError(f"transpose is True or False, not {choices.transpose!r}.")
+    if isinstance(axis, bool) or not isinstance(axis, numbers.Integral | None):
+        raise NelcError(f"column_axis is the number of an axis, from 0, not {axis!r}.")
+    if choices.transpose and axis is not None:
+        raise NelcError("Give either --transpose (transpose=) or --column-axis (column_axis=).")
+
+
+def _drop_choice(choice: Any) -> ColumnChoice:
+    if isinstance(choice, numbers.Integral) and not isinstance(choice, bool):
+        return int(choice)
+    if isinstance(choice, slice):
+        with suppress(TypeError, ValueError):
+            choice.indices(1)
+            return choice
+    if isinstance(choice, str):
+        return str(choice)
+    raise NelcError(f"drop takes columns' names, numbers and ranges, not {choice!r}.")
+
+
+def file_and_column(choice: Any) -> tuple[str, str | None] | None:
+    """From the name of a file of labels or weights, which may end in :COLUMN."""
+    if _is_file(choice):
+        return os.fsdecode(choice), None
+    colons = re.finditer(":", choice) if isinstance(choice, str) else ()
+    parts = ((choice[: colon.start()], choice[colon.end() :]) for colon in colons)
+    return next((part for part in parts if _is_file(part[0])), None)
+
+
+def _is_file(choice: Any) -> bool:
     if not isinstance(choice, str):
         return isinstance(choice, os.PathLike)
     # Unlike Path's methods, these do not raise for a column name that could be no path.
@@ -73,7 +130,7 @@ def is_file(choice: Any) -> bool:
 
 
 def names_column(choice: Any) -> bool:
-    return isinstance(choice, str | numbers.Integral) and not is_file(choice)
+    return isinstance(choice, str | numbers.Integral) and not file_and_column(choice)
 
 
 def _column_choice(noun: str, choice: Any) -> str | int | None:

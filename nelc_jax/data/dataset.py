@@ -9,10 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nelc_jax.coding import MISSING, Coding, has_missing
-from nelc_jax.data.how_read import Categories, Convention, HowRead, RowFormat
+from nelc_jax.data.how_read import (
+    Categories,
+    Convention,
+    HowRead,
+    RowFormat,
+    bit_symbols,
+    is_in_words,
+)
 from nelc_jax.errors import NelcError
 
 _AS_BITS = HowRead()
+_NAMES_SHOWN = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,12 +34,13 @@ class Dataset:
         class_names: the text of each label.
         column_names: the header, if there was one.
         image_shape: (height, width), if the rows are images.
-        convention: how the source wrote its values: 0/1, -1/+1 or true/false.
+        convention: how the source wrote its values: "binary" (0/1), "spin" (-1/+1), "boolean",
+            or its two words, such as "n/y".
         source: the built-in name or the path as given.
         notices: every decision taken while reading, in plain words.
         categories: the symbols of each column, or None for binary data.
         weights: how many rows each row counts for, or None.
-        row_names: the names of an alignment's sequences.
+        row_names: the name of each row, if the source has any.
     """
 
     bits: np.ndarray
@@ -106,7 +115,7 @@ class Dataset:
             "source": self.source,
             "rows": self.rows,
             "columns": self.columns,
-            "ones": None if self.categories else self.ones,
+            "ones": self.ones if self._coding.all_bits else None,
             "missing": self.missing,
             "effective_rows": self.effective_rows,
             "digest": self.digest,
@@ -115,6 +124,7 @@ class Dataset:
             "threshold": self._how_read.cut and self._how_read.cut.threshold,
             "image_shape": list(self.image_shape) if self.image_shape else None,
             "column_names": list(self.column_names) if self.column_names else None,
+            "first_row_names": list(self.row_names[:_NAMES_SHOWN]) if self.row_names else None,
             "categories": list(map(list, self.categories)) if self.categories else None,
             "classes": classes,
             "notices": list(self.notices),
@@ -141,6 +151,10 @@ class Dataset:
         kind += f", {self.missing} missing" * bool(self.missing)
         kind += ", weighted" * (self.weights is not None)
         return f"Dataset({self.source!r}, {self.rows} x {self.columns}, {kind}{classes})"
+
+
+def samples_of_variables(rows: int, columns: int) -> str:
+    return f"{rows:,} sample{'s' * (rows != 1)} of {columns:,} variable{'s' * (columns != 1)}"
 
 
 def kish_rows(weights: np.ndarray) -> float:
@@ -176,7 +190,7 @@ def row_format_of(data: Dataset) -> RowFormat:
 
 
 def to_convention(bits: ArrayLike, convention: Convention) -> np.ndarray:
-    """Bits as the user writes them: uint8 0/1, int8 -1/+1, or bool.
+    """Bits as the user writes them: uint8 0/1, int8 -1/+1, bool, or words.
 
     >>> to_convention([0, 1], "spin").tolist()
     [-1, 1]
@@ -188,4 +202,6 @@ def to_convention(bits: ArrayLike, convention: Convention) -> np.ndarray:
         return np.where(is_set, np.int8(1), np.int8(-1))
     if convention == "boolean":
         return is_set
+    if is_in_words(convention):
+        return np.array(bit_symbols(convention))[is_set.view(np.uint8)]
     raise NelcError(f"Unknown convention {convention!r}: choose binary, spin or boolean.")

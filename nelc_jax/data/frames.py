@@ -15,7 +15,8 @@ def filled_frame(frame: Any, data: Dataset, values: np.ndarray) -> Any:
     Its index, its other columns, its observed cells and where possible its types are kept.
     """
     how_read, filled = data._how_read, frame.copy()
-    aside = how_read.label_column, how_read.index_column, how_read.weight_column
+    others = how_read.label_column, how_read.index_column, how_read.weight_column, *how_read.dropped
+    aside = {*others} - {*(data.column_names or ())}
     positions = [at for at, name in enumerate(frame.columns) if str(name) not in aside]
     for column, position in enumerate(positions):
         absent, series = data.bits[:, column] == MISSING, frame.iloc[:, position]

@@ -2,15 +2,26 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from nelc_jax.coding import Coding
 
 # Whole numbers that are cut higher are intensities, of which no row holds only 0 and 1.
 _LARGEST_COUNT = 10
 
-Convention = Literal["binary", "spin", "boolean"]
+Convention = str  # "binary", "spin", "boolean", or the words for 0 and 1, such as "no/yes".
+BIT_SYMBOLS = {"binary": ("0", "1"), "spin": ("-1", "1"), "boolean": ("False", "True")}
 Categories = tuple[tuple[str, ...], ...]  # The symbols of each column.
+
+
+def bit_symbols(convention: Convention) -> tuple[str, str]:
+    """How 0 and 1 are written."""
+    off, _, on = convention.partition("/")
+    return BIT_SYMBOLS.get(convention, (off, on))
+
+
+def is_in_words(convention: Convention) -> bool:
+    return "/" in convention
 
 
 def categories_from_json(content: list[list[str]] | None) -> Categories | None:
@@ -52,9 +63,13 @@ class HowRead(NamedTuple):
     weight_column: str | None = None
     missing: tuple[str, ...] = ()  # Marks of a missing entry, beside the usual ones.
     reweight: float | None = None  # The identity that the weights come from.
-    # Where the labels and the weights stood, not counting the index.
+    # Where the labels and the weights stood, not counting the index and what was dropped.
     label_position: int | None = None
     weight_position: int | None = None
+    dropped: tuple[str | int, ...] = ()  # By name, or without a header by position.
+    transpose: bool | None = None
+    column_axis: int | None = None
+    alleles: tuple[str, ...] = ()  # Of each site of a VCF file, after its name: "rs1 G,A".
 
     def to_json(self) -> dict[str, Any]:
         return self._asdict() | {"cut": self.cut and self.cut._asdict()}
@@ -64,7 +79,10 @@ class HowRead(NamedTuple):
         cut = content["cut"]
         if cut is not None:
             cut = Cut(**cut | {"span": cut["span"] and tuple(cut["span"])})
-        return cls(**content)._replace(cut=cut, missing=tuple(content.get("missing", ())))
+        lists: dict[str, Any] = {
+            key: tuple(value) for key, value in content.items() if isinstance(value, list)
+        }
+        return cls(**content | lists | {"cut": cut})
 
     @classmethod
     def from_notices(cls, notices: Iterable[str]) -> Self:

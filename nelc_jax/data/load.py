@@ -3,35 +3,26 @@
 import operator
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nelc_jax.coding import MISSING
-from nelc_jax.data.choices import NO_CHOICES, Choices, is_file, names_column, start_reading
+from nelc_jax.data.choices import NO_CHOICES, Choices, file_and_column, names_column, start_reading
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.formats.containers import describe_arrays, list_arrays, open_entry
-from nelc_jax.data.formats.detection import open_file
-from nelc_jax.data.formats.fasta import read_fasta
-from nelc_jax.data.formats.label_files import read_label_array, read_label_file
-from nelc_jax.data.formats.stored_array import Entry
+from nelc_jax.data.formats.data_files import read_either_way_round
+from nelc_jax.data.formats.label_files import ATTACH, read_label_file
 from nelc_jax.data.how_read import RowFormat
 from nelc_jax.data.mnist import BUILT_IN_NAMES, load_mnist
 from nelc_jax.data.reading import Reading, listing, quoted
-from nelc_jax.data.storage import DESCRIPTION_KEY, open_dataset
-from nelc_jax.data.table.arrays import as_table, read_table
-from nelc_jax.data.table.labels import attach_labels, row_vector
-from nelc_jax.data.text.reader import read_text
-from nelc_jax.data.weights import attach_weights, reweighted
+from nelc_jax.data.table.arrays import as_table
+from nelc_jax.data.table.joining import by_name
+from nelc_jax.data.table.labels import row_vector
+from nelc_jax.data.table.reader import read_table, ready_made
+from nelc_jax.data.weights import reweighted
 from nelc_jax.errors import NelcWarning
-
-_ATTACH: dict[str, Callable[[Dataset, Sequence[Any], Reading], Dataset]] = {
-    "labels": attach_labels,
-    "weights": attach_weights,
-}
 
 
 def load_data(
@@ -49,16 +40,21 @@ def load_data(
     alphabet: Any = None,
     weights: Any = None,
     reweight: float | None = None,
+    drop: Any = (),
+    transpose: bool | None = None,
+    column_axis: int | None = None,
 ) -> Dataset:
     """Read data as rows of bits or categories, one row for each sample.
 
     Args:
         source: a built-in name (`mnist-012`, `mnist-5k`, `mnist`, `mnist-test`); the path of a
-            text, FASTA, .npy, .npz, IDX, MATLAB or HDF5 file, gzipped or not; an array, sparse
-            matrix, data frame, list of rows or stack of images; or a Dataset.
+            text, alignment, VCF, Excel, Parquet, .npy, .npz, IDX, MATLAB or HDF5 file, compressed,
+            zipped or not; an array, sparse matrix, data frame, list of rows or stack of images; or
+            a Dataset.
         labels: a column's name or number (from 0; -1 is the last), the name of an array in the
-            same file, the path of a file of labels, or the labels themselves.
-        array: which array to read from a file that holds several.
+            same file, the path of a file of labels (with ":COLUMN" after it for a table), the
+            labels themselves, or a dict of them by row name.
+        array: which array, sheet or zipped file to read from a file that holds several.
         threshold: values above it are 1. Without it, values must be 0/1, -1/+1, true/false or
             grey levels (0 to 255 or 0 to 1), which are cut at half.
         header: whether a text file has a line of column names. None works it out.
@@ -71,6 +67,10 @@ def load_data(
         weights: how many rows each row counts for, given in any of the ways that labels are.
         reweight: instead, weigh a row by one over the number of rows that agree with it in at
             least this share of the columns.
+        drop: one or more columns to leave out: names, numbers, or ranges such as "2-5".
+        transpose: whether the samples lie along the last axis. None takes the first, and warns
+            if the shape suggests another.
+        column_axis: instead, the axis that holds the variables; all the others count samples.
 
     Raises:
         NelcError: for data that cannot be read with certainty, naming the place and the remedy.
@@ -83,7 +83,7 @@ def load_data(
     """
     choices = Choices(
         labels, array, threshold, header, index_column, image_shape, encoding,
-        missing, categorical, alphabet, weights, reweight,
+        missing, categorical, alphabet, weights, reweight, drop, transpose, column_axis,
     )  # fmt: skip
     return read_like(None, source, choices)
 
@@ -101,23 +101,32 @@ def read_like(
     reading = start_reading(source.source if isinstance(source, Dataset) else name, choices, like)
     reading.verbatim = verbatim
     if is_path and not is_built_in:
-        dataset = _read_file(choices.array, reading)
+        dataset, reading = read_either_way_round(reading)
     else:
-        _refuse_array_choice(choices.array, reading)
+        reading.refuse_array_choice()
         if is_built_in or isinstance(source, Dataset):
-            dataset = _ready_made(load_mnist(source) if is_built_in else source, reading)
+            dataset = ready_made(load_mnist(source) if is_built_in else source, reading)
         else:
             dataset = read_table(as_table(source, reading), reading)
     if not isinstance(source, Dataset):
         _announce_missing(dataset, reading)
-        marks = tuple(dict.fromkeys((*dataset._how_read.missing, *reading.missing)))
-        dataset = replace(dataset, _how_read=dataset._how_read._replace(missing=marks))
+        how_read = dataset._how_read._replace(
+            missing=tuple(dict.fromkeys((*dataset._how_read.missing, *reading.missing))),
+            transpose=bool(reading.transpose) or None,
+            column_axis=None if reading.column_axis is None else int(reading.column_axis),
+        )
+        dataset = replace(dataset, _how_read=how_read)
 
     for noun, choice in (("labels", choices.labels), ("weights", choices.weights)):
-        if is_file(choice):
-            dataset = _attach_file(dataset, noun, os.fsdecode(choice), reading)
+        if file := file_and_column(choice):
+            dataset = _attach_file(dataset, noun, *file, reading)
+        elif isinstance(choice, Mapping):
+            values = {str(name): value for name, value in choice.items()}
+            dataset = ATTACH[noun](
+                dataset, by_name(dataset.row_names, values, noun, reading), reading
+            )
         elif choice is not None and not names_column(choice):
-            dataset = _ATTACH[noun](dataset, row_vector(choice, reading, noun), reading)
+            dataset = ATTACH[noun](dataset, row_vector(choice, reading, noun), reading)
     if choices.reweight is not None:
         dataset = reweighted(dataset, choices.reweight)
         reading.note(
@@ -134,36 +143,6 @@ def read_like(
     if dataset is source:
         return dataset
     return replace(dataset, source=reading.source, notices=(*dataset.notices, *reading.notices))
-
-
-def _read_file(array: str | None, reading: Reading) -> Dataset:
-    with open_file(reading) as (stream, kind):
-        reading.note(f"Format: {kind}.")
-        if kind in ("text", "FASTA"):
-            _refuse_array_choice(array, reading)
-            return (read_text if kind == "text" else read_fasta)(stream, reading)
-        entries = list_arrays(stream, kind, reading)
-        if DESCRIPTION_KEY in entries:
-            return _ready_made(open_dataset(Path(reading.source).expanduser()), reading)
-        beside, several = {}, len(entries) > 1
-        for noun, role in (("labels", "label_column"), ("weights", "weight_column")):
-            name = str(getattr(reading, role)).removeprefix("/")
-            if getattr(reading, role) is None or not several:
-                continue
-            if name in entries:
-                beside[noun] = entries.pop(name)
-                setattr(reading, role, None)
-                reading.note(f"{noun.capitalize()} are from the array {name}.")
-            elif not name.removeprefix("-").isdigit():
-                raise reading.error(
-                    f"--{noun} ({noun}=) is {name!r}, which is neither an array nor a "
-                    f"file. The arrays are {describe_arrays(entries)}."
-                )
-        table = open_entry(_choose_array(entries, array, reading), kind, reading)
-        dataset = read_table(table, reading)
-        for noun, entry in beside.items():
-            dataset = _ATTACH[noun](dataset, read_label_array(entry, kind, reading, noun), reading)
-        return dataset
 
 
 def _announce_missing(dataset: Dataset, reading: Reading) -> None:
@@ -192,44 +171,11 @@ def _announce_missing(dataset: Dataset, reading: Reading) -> None:
     reading.warn(message)
 
 
-def _choose_array(entries: dict[str, Entry], array: str | None, reading: Reading) -> Entry:
-    if "" in entries:
-        _refuse_array_choice(array, reading)
-        return entries[""]
-    only_name = next(iter(entries)) if len(entries) == 1 else None
-    name = only_name if array is None else array.removeprefix("/")
-    if name is None or name not in entries:
-        problem = "it holds several arrays" if array is None else f"it has no array {array!r}"
-        raise reading.error(
-            f"{problem}. Choose with --array NAME (array=NAME) from: {describe_arrays(entries)}."
-        )
-    reading.note(f"Read the array {name}.")
-    return entries[name]
-
-
-def _refuse_array_choice(array: str | None, reading: Reading) -> None:
-    if array is not None:
-        raise reading.error(f"it has no named arrays, so leave out --array (array={array!r}).")
-
-
-def _ready_made(dataset: Dataset, reading: Reading) -> Dataset:
-    """Data that were read already, to which the options for reading a table cannot apply."""
-    for noun, column in (("labels", reading.label_column), ("weights", reading.weight_column)):
-        if column is not None:
-            raise reading.error(
-                f"--{noun} ({noun}=) is {column!r}, which is not a file, and these data have no "
-                f"column of {noun}."
-            )
-    if reading.threshold is not None or reading.index_column:
-        reading.warn("These data are bits already: the threshold and index column do not apply.")
-    if reading.like is None and (reading.missing or reading.alphabet):
-        reading.warn("These data were read already: --missing and --alphabet do not apply.")
-    return dataset
-
-
-def _attach_file(dataset: Dataset, noun: str, path: str, reading: Reading) -> Dataset:
+def _attach_file(
+    dataset: Dataset, noun: str, path: str, column: str | None, reading: Reading
+) -> Dataset:
     own = Reading(path, encoding=reading.encoding)
-    dataset = _ATTACH[noun](dataset, read_label_file(dataset.rows, own, noun), own)
+    dataset = ATTACH[noun](dataset, read_label_file(dataset, column, own, noun), own)
     reading.note(f"{noun.capitalize()} are from the file {path}.")
     for notice in own.notices:
         record = reading.warn if notice in own.warnings else reading.note

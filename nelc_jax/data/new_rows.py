@@ -30,10 +30,12 @@ def matched_rows(data: Dataset, like: RowFormat) -> tuple[Dataset, list[int] | N
     name = "The data" if data.source == "memory" else data.source
     order = column_order(data.column_names, like, name)
     if data.columns != like.columns:
-        hint = " If one column holds labels, name it (--labels)."
+        hint = " If one column holds labels, name it (--labels); otherwise --drop it."
         raise NelcError(
             f"{name} has {data.columns:,} columns, but the model has {like.columns:,}."
             + hint * (data.columns == like.columns + 1)
+            + " If the samples lie along the last axis, give --transpose (transpose=True)."
+            * (data.rows == like.columns)
             + " A single row must be a table too, such as X[[0]]."
             * ((data.columns, data.rows) == (1, like.columns))
             + "".join(f" {notice}" for notice in data.notices if "--no-index-column" in notice)
@@ -106,6 +108,7 @@ def column_order(names: Sequence[str] | None, like: RowFormat, source: str) -> l
         if keys
     ]
     hint = " If it holds labels, name it (--labels)." * (len(extra) == 1 and not missing)
+    hint += " --drop (drop=) leaves columns out." * (not missing)
     raise NelcError(
         f"{source} {', and '.join(problems)}. Columns with names are matched by name, and those "
         f"without by position.{hint}"

@@ -8,12 +8,10 @@ import numpy as np
 
 from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset, to_convention
-from nelc_jax.data.how_read import Categories, Convention, RowFormat
+from nelc_jax.data.how_read import Categories, Convention, RowFormat, bit_symbols
 from nelc_jax.data.reading import listing, quoted
-from nelc_jax.data.table.spelling import meaning_of, parse_value, symbol_of
+from nelc_jax.data.table.spelling import KNOWN_WORDS, meaning_of, parse_value, symbol_of
 from nelc_jax.errors import NelcError, caution
-
-BIT_SYMBOLS = {"binary": ("0", "1"), "spin": ("-1", "1"), "boolean": ("False", "True")}
 
 
 def as_written(
@@ -52,10 +50,10 @@ def in_categories_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
         )
     if data.categories == like.categories:
         return data
-    given = data.categories or (BIT_SYMBOLS[data.convention],) * data.columns
+    given = data.categories or (bit_symbols(data.convention),) * data.columns
     wanted = like.categories or (None,) * data.columns
     pairs = list(zip(given, wanted, strict=True))
-    tables = {pair: _renumbering(*pair) for pair in set(pairs)}
+    tables = {pair: _renumbering(*pair, like.convention) for pair in set(pairs)}
     codes = np.empty_like(data.bits)
     for column, pair in enumerate(pairs):
         renumbered = tables[pair][data.bits[:, column]]
@@ -72,12 +70,18 @@ def in_categories_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
     return replace(data, bits=codes, categories=like.categories)
 
 
-def _renumbering(given: Sequence[str], wanted: Sequence[str] | None) -> np.ndarray:
+def _renumbering(
+    given: Sequence[str], wanted: Sequence[str] | None, convention: Convention
+) -> np.ndarray:
     """The new number of each old one, or -1. Without `wanted` the symbols must spell bits."""
     table = np.full(MISSING + 1, MISSING, np.int16)
     for code, symbol in enumerate(given):
-        if wanted is None:
-            table[code] = {None: -1, -1: 0, 0: 0, 1: 1}.get(parse_value(symbol), -1)  # type: ignore[arg-type]
+        if wanted is None and symbol in bit_symbols(convention):
+            table[code] = bit_symbols(convention).index(symbol)
+        elif wanted is None:
+            value = KNOWN_WORDS.get(symbol.lower()) if len(given) == 2 else None
+            value = parse_value(symbol) if value is None else value
+            table[code] = value == 1 if value in (-1, 0, 1) else -1
         elif symbol in wanted:
             table[code] = wanted.index(symbol)
         else:

@@ -34,11 +34,12 @@ def write_params(path: Path, ensemble: Params, rows: RowFormat) -> None:
         "center": ensemble.center[0] if shared else ensemble.center
     }
     comment = _encoded(rows)
-    if rows.categories:
-        # Symbols cannot be done without, and may be too many for a comment.
+    if rows.categories or (rows.how_read.alleles and len(comment) > _LONGEST_COMMENT):
+        # Symbols and alleles cannot be done without, and may be too many for a comment.
         arrays[_ROWS], comment = np.frombuffer(comment, np.uint8), b""
     if len(comment) > _LONGEST_COMMENT:
-        comment = _encoded(rows._replace(column_names=None, is_known=False))
+        how_read = rows.how_read._replace(dropped=())
+        comment = _encoded(rows._replace(column_names=None, how_read=how_read, is_known=False))
     with replacing(path) as partial:
         np.savez(partial, **arrays)
         with zipfile.ZipFile(partial, "a") as archive:

@@ -58,7 +58,7 @@ def test_none_is_a_category_among_words_and_missing_among_numbers():
         ([[0, 1]], {"alphabet": "aminoacids"}, "protein, dna, rna, or 2 to 64"),
         ([[0, 1]], {"categorical": True, "threshold": 0}, "does not apply to categories"),
         ([[0, 1]], {"categorical": ["a"]}, "True or False"),
-        ([["y", "n"]], {}, "--categorical"),
+        ([["red", "n"]], {}, "--categorical"),
         ([[0, 1, 2]], {}, "--categorical"),
     ],
 )

@@ -75,7 +75,7 @@ def test_reweighting_counts_every_pair(monkeypatch, columns, identity):
     rng = np.random.default_rng(columns)
     kin = rng.integers(0, 4, (3, columns))[rng.integers(3, size=101)]
     rows = np.where(rng.random(kin.shape) < 0.14, rng.integers(0, 4, kin.shape), kin)
-    data = load_data(rows, categorical=True, reweight=identity)
+    data = load_data(rows, categorical=True, reweight=identity, transpose=False)
 
     def by_definition(rows):
         return 1 / (10 * (rows[:, None] == rows).sum(2) >= round(10 * identity) * columns).sum(1)

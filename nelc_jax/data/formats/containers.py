@@ -1,65 +1,84 @@
-"""The arrays inside a binary file, whatever its format."""
+"""The arrays inside a binary file, whatever its format, and the choice among them."""
 
 import io
-import tokenize
-from collections.abc import Iterator
-from contextlib import contextmanager
+import math
+import re
 
 from nelc_jax.data.formats.detection import Format
-from nelc_jax.data.formats.hdf5 import hdf5_entries
+from nelc_jax.data.formats.hdf5 import hdf5_entries, open_hdf5
 from nelc_jax.data.formats.idx import idx_entry
 from nelc_jax.data.formats.matlab import matlab_entries
+from nelc_jax.data.formats.matlab_hdf5 import matlab_hdf5_entries
 from nelc_jax.data.formats.npy import npy_entry, npz_entries
+from nelc_jax.data.formats.opening import parsing
+from nelc_jax.data.formats.parquet import parquet_entry
 from nelc_jax.data.formats.stored_array import Entry
 from nelc_jax.data.reading import Reading, listing
 from nelc_jax.data.table.arrays import Table
-from nelc_jax.errors import NelcError
+from nelc_jax.data.table.orientation import oriented_shape
+
+_ONE_ARRAY = {".npy": npy_entry, "IDX": idx_entry, "Parquet": parquet_entry}
 
 
 def list_arrays(stream: io.BufferedReader, kind: Format, reading: Reading) -> dict[str, Entry]:
     """The file's arrays by name. The one array of a format without names is called ""."""
-    with _parsing(kind, reading):
-        if kind == ".npy":
-            entries = {"": npy_entry(stream, reading)}
-        elif kind == "IDX":
-            entries = {"": idx_entry(stream, reading)}
+    with parsing(kind, reading):
+        if kind in _ONE_ARRAY:
+            entries = {"": _ONE_ARRAY[kind](stream, reading)}
         elif kind == ".npz":
             entries = npz_entries(stream, reading)
         elif kind == "MATLAB":
             entries = matlab_entries(stream, reading)
         else:
-            entries = hdf5_entries(stream, kind == "MATLAB v7.3", reading)
+            entries_of = hdf5_entries if kind == "HDF5" else matlab_hdf5_entries
+            entries = entries_of(open_hdf5(stream, reading), reading)
     if not entries:
         raise reading.error(f"this {kind} file holds no arrays.")
     return entries
 
 
+def array_name(choice: object, kind: Format) -> str:
+    """MATLAB's `s.field` may be given as the path `s/field`."""
+    name = str(choice).removeprefix("/")
+    return name.replace("/", ".") if kind.startswith("MATLAB") else name
+
+
+def choose_array(entries: dict[str, Entry], kind: Format, reading: Reading) -> Entry:
+    """The one that is named, or the only one of its file, group or struct that could be data."""
+    if "" in entries:
+        reading.refuse_array_choice()
+        return entries[""]
+    names = list(entries)
+    if reading.array is not None:
+        chosen = array_name(reading.array, kind)
+        within = re.compile(re.escape(chosen.rstrip("/")) + "[./({]")
+        names = [chosen] if chosen in entries else list(filter(within.match, entries))
+    if not names:
+        problem = f"it has no array {reading.array!r}"
+    else:
+        problem = "it holds several arrays"
+        fitting = [of for of in names if entries[of].is_data and math.prod(entries[of].shape) > 1]
+        names = fitting or names
+    if len(names) != 1:
+        raise reading.error(
+            f"{problem}. Choose with --array NAME (array=NAME) from: {describe_arrays(entries)}."
+        )
+    reading.note(f"Read the array {names[0]}.")
+    return entries[names[0]]
+
+
 def open_entry(entry: Entry, kind: Format, reading: Reading) -> Table:
     """Open one array, if it is within the limits."""
-    reading.check_size(entry.shape)
-    with _parsing(kind, reading):
-        return entry.open()
+    reading.check_size(oriented_shape(entry.shape, reading))
+    with parsing(kind, reading):
+        table = entry.open()
+    return table._replace(rows=parsing(kind, reading)(table.rows))
 
 
 def describe_arrays(entries: dict[str, Entry]) -> str:
-    shapes = {name: " x ".join(map(str, entry.shape)) for name, entry in entries.items()}
-    return listing([f"{name} ({shape or 'scalar'})" for name, shape in shapes.items()], most=40)
-
-
-@contextmanager
-def _parsing(kind: Format, reading: Reading) -> Iterator[None]:
-    """The format libraries report damaged files with almost any built-in error."""
-    try:
-        yield
-    except NelcError:
-        raise
-    except (
-        ValueError,
-        TypeError,
-        LookupError,
-        ArithmeticError,
-        RuntimeError,
-        SyntaxError,
-        tokenize.TokenError,
-    ) as error:
-        raise reading.error(f"this {kind} file is damaged or cut short ({error}).") from None
+    """The largest first, if there are too many to list."""
+    names, most = list(entries), 40
+    if len(names) > most:
+        names.sort(key=lambda name: -math.prod(entries[name].shape))
+    shapes = {name: " x ".join(map(str, entries[name].shape)) for name in names}
+    return listing([f"{name} ({shape or 'no matrix'})" for name, shape in shapes.items()], most)

@@ -2,102 +2,118 @@
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
-from nelc_jax.data.formats.containers import describe_arrays, list_arrays, open_entry
-from nelc_jax.data.formats.detection import Format, open_file
+from nelc_jax.data.dataset import Dataset
+from nelc_jax.data.formats.containers import choose_array, describe_arrays, list_arrays, open_entry
+from nelc_jax.data.formats.detection import Format
+from nelc_jax.data.formats.excel import sheet_blocks
+from nelc_jax.data.formats.opening import open_file
 from nelc_jax.data.formats.stored_array import Entry
-from nelc_jax.data.reading import Reading, listing, quoted
-from nelc_jax.data.table.labels import row_vector
-from nelc_jax.data.table.spelling import parse_number
-from nelc_jax.data.text.lines import Line, read_blocks, split_cells, split_lines, trim_cells
+from nelc_jax.data.reading import Reading, quoted
+from nelc_jax.data.table.assembly import as_row_names
+from nelc_jax.data.table.column_choices import ColumnFinder
+from nelc_jax.data.table.joining import joined
+from nelc_jax.data.table.labels import attach_labels, row_vector
+from nelc_jax.data.table.spelling import symbol_of
+from nelc_jax.data.text.label_lines import labels_in, table_in
+from nelc_jax.data.text.lines import Line, read_blocks, split_lines
+from nelc_jax.data.weights import attach_weights
 
-_MOST_LINES_ABOVE = 5
+ATTACH: dict[str, Callable[[Dataset, Sequence[Any], Reading], Dataset]] = {
+    "labels": attach_labels,
+    "weights": attach_weights,
+}
 
 
-def read_label_file(rows: int, reading: Reading, noun: str) -> Sequence[Any]:
-    """The `rows` labels or weights, as `noun` calls them, in the file `reading.source`."""
+def read_label_file(
+    dataset: Dataset, column: str | None, reading: Reading, noun: str
+) -> Sequence[Any]:
+    """The dataset's labels or weights, as `noun` calls them, in the file `reading.source`."""
     labels: Sequence[Any]
     with open_file(reading) as (stream, kind):
-        if kind in ("text", "FASTA"):
-            labels = _text_labels(stream, rows, reading, noun)
+        if kind in ("text", "FASTA", "Excel"):
+            blocks = (sheet_blocks if kind == "Excel" else read_blocks)(stream, reading)
+            lines = [line for block in blocks for line in split_lines(block, reading)]
+            labels = _from_lines(lines, dataset, column, reading, noun)
+        elif kind in ("Stockholm", "VCF"):
+            raise reading.error(f"this {kind} file is no table of {noun}.")
         else:
-            entries = list_arrays(stream, kind, reading)
-            fitting = [entry for entry in entries.values() if math.prod(entry.shape) == rows]
-            if len(entries) > 1 and len(fitting) != 1:
-                raise reading.error(
-                    f"exactly one array must hold {rows:,} {noun}, but the arrays are "
-                    f"{describe_arrays(entries)}."
-                )
-            labels = read_label_array((fitting or list(entries.values()))[0], kind, reading, noun)
-    if len(labels) != rows:
-        raise reading.error(f"there are {len(labels):,} {noun} for {rows:,} rows of data.")
+            labels = _from_arrays(stream, kind, dataset, column, reading, noun)
+    if len(labels) != dataset.rows:
+        raise reading.error(f"there are {len(labels):,} {noun} for {dataset.rows:,} rows of data.")
     return labels
+
+
+def _from_arrays(
+    stream: io.BufferedReader,
+    kind: Format,
+    dataset: Dataset,
+    choice: str | None,
+    reading: Reading,
+    noun: str,
+) -> Sequence[Any]:
+    entries = list_arrays(stream, kind, reading)
+    if kind == "Parquet":
+        table = open_entry(entries[""], kind, reading)
+        rows = [table.column_names or (), *(table.cells or table.rows)(slice(None)).tolist()]
+        if table.row_names:
+            rows = [
+                [name, *row]
+                for name, row in zip((table.index_name, *table.row_names), rows, strict=True)
+            ]
+        cells = [list(map(symbol_of, row)) for row in rows]
+        found = _from_table(cells, dataset, choice, reading, noun)
+        return found or row_vector(
+            [row[bool(table.row_names) :] for row in cells[1:]], reading, noun
+        )
+    if choice is not None:
+        reading.array = choice
+        return read_label_array(choose_array(entries, kind, reading), kind, reading, noun)
+    fitting = [entry for entry in entries.values() if math.prod(entry.shape) == dataset.rows]
+    if len(entries) > 1 and len(fitting) != 1:
+        raise reading.error(
+            f"exactly one array must hold {dataset.rows:,} {noun}, but the arrays are "
+            f"{describe_arrays(entries)}. End the file's name with :ARRAY to choose."
+        )
+    return read_label_array((fitting or list(entries.values()))[0], kind, reading, noun)
+
+
+def _from_lines(
+    lines: list[Line], dataset: Dataset, column: str | None, reading: Reading, noun: str
+) -> Sequence[Any]:
+    if (dataset.row_names or column is not None) and (table := table_in(lines, reading)):
+        found = _from_table(table, dataset, column, reading, noun)
+        if found is not None:
+            return found
+    return labels_in(lines, dataset.rows, reading, noun)
+
+
+def _from_table(
+    table: list[list[str]], dataset: Dataset, choice: str | None, reading: Reading, noun: str
+) -> Sequence[Any] | None:
+    """By the rows' names, or else from the chosen column in its order."""
+    names = dataset.row_names
+    if names and (found := joined(names, table, choice, noun, reading)) is not None:
+        return found
+    width, has_header = len(table[0]), len(table) != dataset.rows
+    if names and width > 1 and (width > 2 or as_row_names([row[0] for row in table[has_header:]])):
+        problem = f"none of its columns has the rows' names, such as {quoted(names[0])}"
+        if len(table) - dataset.rows not in (0, 1) or (width > 2 and choice is None):
+            raise reading.error(f"{problem}.")
+        reading.warn(f"The {noun} were taken in their order, since {problem}.")
+    if choice is None:
+        return None
+    column = ColumnFinder(width, table[0] if has_header else None, reading).one(noun, choice)
+    return [row[column] for row in table[has_header:]]
 
 
 def read_label_array(entry: Entry, kind: Format, reading: Reading, noun: str) -> Sequence[Any]:
     if not entry.shape or 0 in entry.shape:
         raise reading.error(f"the array of {noun} has shape {entry.shape}: it is not a list.")
     # As one column, since MATLAB's row of labels may be longer than a row of data can be.
-    table = open_entry(entry._replace(shape=(math.prod(entry.shape),)), kind, reading)
+    as_stored = replace(reading, transpose=None, column_axis=None)
+    table = open_entry(entry._replace(shape=(math.prod(entry.shape),)), kind, as_stored)
     return row_vector(table.rows(slice(0, table.shape[0])), reading, noun)
-
-
-def _text_labels(stream: io.BufferedReader, rows: int, reading: Reading, noun: str) -> list[str]:
-    lines = [line for block in read_blocks(stream, reading) for line in split_lines(block, reading)]
-    content = [line for line in lines if not line.is_comment]
-    # Too few lines are left when the labels themselves begin like comments.
-    if len(content) >= rows or len(lines) < rows or len(content) == 1:
-        lines = content
-    if len(lines) == 1 and rows > 1:
-        splits = (split_cells(lines[0].text, separator) for separator in (",", ";", "\t", None))
-        return [cell.strip() for cell in max(splits, key=lambda cells: len(cells) == rows)]
-    labels = _last_cells(lines, rows, reading, noun)
-    above, below = labels[:-rows], labels[-rows:]
-    if not above or not _are_headings(above, below):
-        return labels
-    is_certain = not any(map(_is_number, above)) and all(map(_is_number, set(below)))
-    decide = reading.note if is_certain else reading.warn
-    decide(
-        f"There are more lines than rows of data, so {listing([quoted(text) for text in above])} "
-        "at the top was taken as the header."
-    )
-    return below
-
-
-def _last_cells(lines: list[Line], rows: int, reading: Reading, noun: str) -> list[str]:
-    """Each line's label: its one cell, or what follows the index of pandas or R."""
-    for separator in (",", ";", "\t", None):
-        table = [split_cells(line.text, separator) for line in lines]
-        if not table or min(map(len, table[-rows:])) < 2:
-            continue
-        table = [trim_cells(cells) or [""] for cells in table]
-        width = max(map(len, table[-rows:]))
-        index = {cells[0] for cells in table[-rows:]}
-        if width == 1:
-            return [cells[0] for cells in table]
-        if width == 2 and len(index) == rows and (separator or all(map(str.isdigit, index))):
-            reading.note("Dropped the first column as an index of the rows.")
-            return [cells[1] if len(cells) > 1 else "" for cells in table]
-        if separator and not _is_number(lines[-1].text):  # A decimal comma separates nothing.
-            raise reading.error(
-                f"a file of {noun} must have one column, or an index and one column. "
-                f"Put double quotes around {noun} that contain {separator!r}.",
-                f"line {lines[-1].number}, column 2",
-            )
-    # No line holds a zero byte, so this only unquotes.
-    return [split_cells(line.text.strip(), "\0")[0].strip() for line in lines]
-
-
-def _are_headings(above: list[str], below: list[str]) -> bool:
-    """Whether surplus lines are a header and titles, and not the labels of other data."""
-    if above == ["0"]:  # pandas calls a nameless column 0.
-        return True
-    classes = set(below)
-    most = _MOST_LINES_ABOVE if len(classes) < len(below) else 1
-    return len(above) <= most and classes.isdisjoint(above) and not any(map(_is_number, above))
-
-
-def _is_number(text: str) -> bool:
-    return parse_number(text) is not None

@@ -15,6 +15,16 @@ class Entry(NamedTuple):
 
     shape: tuple[int, ...]
     open: Callable[[], Table]
+    is_data: bool = True  # False for what is read only when asked for, such as text.
+
+
+def unreadable(problem: str, reading: Reading) -> Entry:
+    """Something that does no harm unless it is chosen."""
+
+    def refuse() -> Table:
+        raise reading.error(problem)
+
+    return Entry((), refuse, is_data=False)
 
 
 def read_exactly(stream: IO[bytes], size: int) -> bytearray:

@@ -1,23 +1,16 @@
-"""Arrays, sparse matrices, data frames and lists, read a block of rows at a time."""
+"""The one interface to a table, and arrays, sparse matrices, data frames and lists behind it."""
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nelc_jax.data.alphabets import shared_letters
-from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.reading import BLOCK_SIZE, Reading
-from nelc_jax.data.table.binarise import Binariser
-from nelc_jax.data.table.categorise import Categoriser
-from nelc_jax.data.table.columns import Columns, assign_columns
-from nelc_jax.data.table.labels import attach_labels
-from nelc_jax.data.table.spelling import is_bit, is_boolean, is_missing, symbol_of
-from nelc_jax.data.weights import attach_weights
+from nelc_jax.data.table.assembly import as_row_names
+from nelc_jax.data.table.spelling import symbol_of
 
 
 class Table(NamedTuple):
@@ -30,25 +23,20 @@ class Table(NamedTuple):
     categories: Mapping[int, tuple[str, ...]] = MappingProxyType({})
     # Like `rows`, where that would convert the columns to one type and so change their symbols.
     cells: Callable[[slice], np.ndarray] | None = None
+    row_names: tuple[str, ...] | None = None
+    index_name: str = ""
+    whole: Any = None  # The array or sparse matrix, if it is in memory.
 
 
 def as_table(source: Any, reading: Reading) -> Table:
     """Wrap an object in memory. Its kind is told by its methods, so no library is imported."""
     if hasattr(source, "tocsr"):
-        reading.check_size(source.shape)
+        reading.check_size(sorted(source.shape, reverse=True) if reading.turns else source.shape)
         matrix = source.tocsr()
-        return Table(matrix.shape, lambda rows: matrix[rows].toarray())
+        return Table(matrix.shape, lambda rows: matrix[rows].toarray(), whole=matrix)
     names = tuple(map(str, source.columns)) if hasattr(source, "columns") else None
     if hasattr(source, "iloc"):
-        declared = {
-            column: tuple(dict.fromkeys(map(symbol_of, dtype.categories)))
-            for column, dtype in enumerate(source.dtypes if names else [source.dtype])
-            if hasattr(dtype, "categories")
-        }
-        cells = partial(_frame_cells, source) if names else None
-        return Table(
-            source.shape, lambda rows: source.iloc[rows].to_numpy(), names, declared, cells
-        )
+        return _frame_table(source, names)
     if np.ma.is_masked(source):
         return Table(source.shape, lambda rows: _unmasked(source[rows]))
     try:
@@ -60,15 +48,53 @@ def as_table(source: Any, reading: Reading) -> Table:
             f"expected a path, an array, a data frame or a list of rows, "
             f"not a single {type(source).__name__}."
         )
-    if array.dtype.names and array.ndim == 1:
-        shape, names = (len(array), len(array.dtype.names)), array.dtype.names
-        return Table(shape, lambda rows: np.array(array[rows].tolist(), object), names)
-    letters = shared_letters(
-        [reading.alphabet] if reading.alphabet else reading.like and reading.like.categories
-    )
-    if letters and array.ndim == 1 and array.dtype.kind == "U" and array.itemsize > 4:
+    if reading.letters and array.ndim == 1 and array.dtype.kind == "U" and array.itemsize > 4:
         return as_table([list(sequence) for sequence in array], reading)
-    return Table(array.shape, array.__getitem__, names)
+    table = Table(array.shape, array.__getitem__, names, whole=array)
+    return with_fields(table, array.dtype)
+
+
+def with_fields(table: Table, dtype: np.dtype) -> Table:
+    """A list of records as a table with a column for each field."""
+    if not dtype.names or len(table.shape) != 1:
+        return table
+    shape = (table.shape[0], len(dtype.names))
+    if any(dtype[name].shape or dtype[name].names for name in dtype.names):
+        return table
+    return Table(shape, lambda rows: np.array(table.rows(rows).tolist(), object), dtype.names)
+
+
+def loaded(table: Table) -> np.ndarray:
+    """All of a stored array, at a byte for each value where that loses nothing."""
+    step, count = max(1, BLOCK_SIZE // math.prod(table.shape[1:])), table.shape[0]
+    blocks = []
+    for start in range(0, count, step):
+        block = table.rows(slice(start, min(start + step, count)))
+        if block.dtype.kind in "iuf" and block.itemsize > 1:
+            with np.errstate(invalid="ignore"):
+                narrow = block.astype(np.int8)
+            block = narrow if np.array_equal(narrow, block) else block
+        blocks.append(block)
+    return np.concatenate(blocks)
+
+
+def _frame_table(frame: Any, names: tuple[str, ...] | None) -> Table:
+    declared = {
+        column: tuple(dict.fromkeys(map(symbol_of, dtype.categories)))
+        for column, dtype in enumerate(frame.dtypes if frame.ndim == 2 else [frame.dtype])
+        if hasattr(dtype, "categories")
+    }
+    index, title = frame.index, "" if frame.index.name is None else str(frame.index.name)
+    only_counts = not title and getattr(index, "start", None) == 0 and index.step == 1
+    return Table(
+        frame.shape,
+        lambda rows: frame.iloc[rows].to_numpy(),
+        names,
+        declared,
+        partial(_frame_cells, frame) if names else None,
+        None if only_counts or not len(index) else as_row_names(index, title),
+        title,
+    )
 
 
 def _frame_cells(frame: Any, rows: slice) -> np.ndarray:
@@ -97,104 +123,6 @@ def _unmasked(array: np.ma.MaskedArray) -> np.ndarray:
     values = array.data.astype(float if array.dtype.kind in "iuf" else object)
     values[np.ma.getmaskarray(array)] = np.nan
     return values
-
-
-def read_table(table: Table, reading: Reading) -> Dataset:
-    """The table as bits or categories. Its first axis counts the samples."""
-    if not table.shape or 0 in table.shape:
-        raise reading.error(f"there are no rows of values: the shape is {table.shape}.")
-    reading.check_size(table.shape)
-    width = math.prod(table.shape[1:])
-    image_shape = _image_shape(table.shape, reading)
-    columns = assign_columns(width, table.column_names, bool(reading.index_column), reading)
-    declared = (symbol for column in columns.data for symbol in table.categories.get(column, ()))
-    are_bits = all(
-        is_bit(one) or is_missing(one) or reading.is_marked_missing(one) for one in declared
-    )
-    categorical = reading.categorical or not (reading.takes_any_number or are_bits)
-    binariser = Binariser(columns, len(columns.data), reading)
-    categoriser = Categoriser(columns, reading, table.categories) if categorical else None
-    read_rows = (categorical and table.cells) or table.rows
-    labels: list[Any] = []
-    weights: list[Any] = []
-    booleans: list[bool] = []
-    step = max(1, BLOCK_SIZE // width)
-    for start in range(0, table.shape[0], step):
-        block = read_rows(slice(start, min(start + step, table.shape[0]))).reshape(-1, width)
-        for column, cells in ((columns.label, labels), (columns.weight, weights)):
-            if column is not None:
-                cells.extend(block[:, column].tolist())
-        if len(columns.data) < width:
-            block, image_shape = block[:, columns.data], None
-        name_row = partial(_name_row, start)
-        # Extension types such as bfloat16 have the kind "V", as records do.
-        if block.dtype.kind not in "biufOUSTV" or block.dtype.names:
-            raise reading.error(f"values of type {block.dtype} cannot be read as bits.")
-        if categoriser:
-            categoriser.add(block, name_row)
-            continue
-        numbers = _as_numbers(block, columns, name_row, reading)
-        booleans = booleans or _first_booleans(block, numbers)
-        binariser.add(numbers, name_row)
-    if categoriser:
-        (codes, categories), cut = categoriser.finish(), None
-        dataset = Dataset(codes, categories=categories)
-    else:
-        bits, convention, cut = binariser.finish(booleans)
-        dataset = Dataset(bits, convention=convention)
-    dataset = replace(
-        dataset,
-        column_names=columns.data_names,
-        image_shape=image_shape,
-        _how_read=columns.how_read(cut),
-    )
-    if columns.weight is not None:
-        dataset = attach_weights(dataset, weights, reading)
-    return dataset if columns.label is None else attach_labels(dataset, labels, reading)
-
-
-def _first_booleans(block: np.ndarray, numbers: np.ndarray) -> list[bool]:
-    observed = ~np.isnan(numbers)
-    first_cells = block[observed.argmax(0), np.arange(block.shape[1])][observed.any(0)]
-    return [is_boolean(str(cell)) for cell in first_cells]
-
-
-def _name_row(start: int, row: int) -> str:
-    return f"row {start + row + 1}"
-
-
-def _image_shape(shape: tuple[int, ...], reading: Reading) -> tuple[int, int] | None:
-    if len(shape) == 1:
-        reading.note("A one-dimensional array was read as one column.")
-    if len(shape) <= 2:
-        return None
-    sides = shape[1:] if len(shape) == 3 else [size for size in shape[1:] if size > 1]
-    if len(sides) != 2:
-        reading.note(f"Each sample, of shape {shape[1:]}, was flattened to one row.")
-        return None
-    reading.note(f"Read as a stack of {shape[0]:,} images of {sides[0]} x {sides[1]}.")
-    return sides[0], sides[1]
-
-
-def _as_numbers(
-    block: np.ndarray, columns: Columns, name_row: Callable[[int], str], reading: Reading
-) -> np.ndarray:
-    if block.dtype.kind == "b":
-        return block.astype(np.uint8)
-    if block.dtype.kind in "iuf":
-        return block
-    try:
-        return block.astype(float)
-    except (ValueError, TypeError, OverflowError):
-        pass  # Words such as "true", or a bad cell whose place is wanted.
-    numbers = np.empty(block.shape)
-    for (row, column), cell in np.ndenumerate(block):
-        text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
-        value = reading.value_of(text)
-        if value is None:
-            raise columns.bad_cell(text, columns.data[column], name_row(row), reading)
-        numbers[row, column] = value
-    return numbers
 
 
 def _why_not_an_array(source: Any, error: Exception) -> str:

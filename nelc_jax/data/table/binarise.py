@@ -225,7 +225,7 @@ class Binariser:
                 column = self._columns.data[edge]
                 raise self._reading.error(
                     f"values reach only {self._highest[edge]:g}, unlike the grey levels beside "
-                    f"them. {self._columns.advice(column)} If they are pixels, give "
+                    f"them. {self._columns.advice(column, self._reading)} If they are pixels, give "
                     "--threshold 127 (threshold=127).",
                     self._columns.describe(column),
                 )
@@ -233,7 +233,7 @@ class Binariser:
     def _not_bits(self) -> NelcError:
         value, column, place = self._first["grey"]
         confined = self._width > 1 and np.count_nonzero(self._greys) <= min(2, self._width - 1)
-        advice = f" {self._columns.advice(column)}" if confined else ""
+        advice = f" {self._columns.advice(column, self._reading)}" if confined else ""
         return self._reading.error(
             f"{value:.10g} is not 0/1, -1/+1 or true/false, and the values (from "
             f"{self._lowest:g} to {self._highest.max():g}) do not look like grey levels.{advice} "

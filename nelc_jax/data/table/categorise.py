@@ -7,9 +7,8 @@ from unicodedata import normalize
 import numpy as np
 
 from nelc_jax.coding import MISSING, MOST_CATEGORIES
-from nelc_jax.data.how_read import Categories
+from nelc_jax.data.how_read import BIT_SYMBOLS, Categories
 from nelc_jax.data.reading import Reading, listing, quoted
-from nelc_jax.data.symbols import BIT_SYMBOLS
 from nelc_jax.data.table.columns import Columns
 from nelc_jax.data.table.spelling import (
     in_natural_order,
@@ -51,7 +50,7 @@ class Categoriser:
     def add(self, block: np.ndarray, name_row: Callable[[int], str]) -> None:
         """Take the next rows. `name_row` gives the place of one of them for a message."""
         self._reading.check_size((self.rows + len(block), len(self._met)))
-        spellings, index = _distinct_cells(block)
+        spellings, index = distinct_cells(block)
         symbols = list(map(self._symbol, spellings))
         pairs, pair_of_cell = np.unique(
             index + len(symbols) * np.arange(block.shape[1]), return_inverse=True
@@ -84,7 +83,7 @@ class Categoriser:
     def _too_many(self, column: int, symbols: Sequence[str]) -> Exception:
         return self._reading.error(
             f"it has over {MOST_CATEGORIES} categories ({listing(list(map(quoted, symbols)), 4)}). "
-            f"Group them, or put numbers into bins. {self._columns.advice(column)}",
+            f"Group them, or put numbers into bins. {self._columns.advice(column, self._reading)}",
             self._columns.describe(column),
         )
 
@@ -138,7 +137,7 @@ class Categoriser:
         return in_natural_order(met) or BIT_SYMBOLS["binary"]
 
 
-def _distinct_cells(block: np.ndarray) -> tuple[list[Any], np.ndarray]:
+def distinct_cells(block: np.ndarray) -> tuple[list[Any], np.ndarray]:
     if block.dtype.kind in "biuf":
         values, index = np.unique(block, return_inverse=True)
         return list(values), index.reshape(block.shape)

@@ -1,15 +1,18 @@
-"""Which columns of a table hold the labels, the weights, the index and the data."""
+"""Which columns of a table hold the labels, the weights, the rows' names and the data."""
 
-import re
+import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from nelc_jax.data.how_read import Cut, HowRead
 from nelc_jax.data.reading import Reading, listing, quoted
+from nelc_jax.data.table.column_choices import ColumnFinder
+from nelc_jax.data.table.first_rows import ENOUGH_ROWS, FirstRows
 from nelc_jax.errors import NelcError
 
 CATEGORIES_ADVICE = "If the values are categories, give --categorical (categorical=True)."
+INDEX_NAMES = ("", "Unnamed: 0", "__index_level_0__")
 
 
 @dataclass(frozen=True)
@@ -18,14 +21,19 @@ class Columns:
 
     width: int
     names: tuple[str, ...] | None
-    label: int | None
-    has_index: bool
+    label: int | None = None
     weight: int | None = None
+    index: int | None = None
+    dropped: frozenset[int] = frozenset()
+
+    @cached_property
+    def kept_aside(self) -> list[int]:
+        return [column for column in (self.label, self.weight, self.index) if column is not None]
 
     @cached_property
     def data(self) -> list[int]:
-        aside = self.label, self.weight
-        return [column for column in range(self.has_index, self.width) if column not in aside]
+        aside = self.dropped.union(self.kept_aside)
+        return [column for column in range(self.width) if column not in aside]
 
     @property
     def data_names(self) -> tuple[str, ...] | None:
@@ -34,94 +42,127 @@ class Columns:
     def how_read(self, cut: Cut | None) -> HowRead:
         label, index, weight = (
             self.names[column] if self.names and column is not None else None
-            for column in (self.label, 0 if self.has_index else None, self.weight)
+            for column in (self.label, self.index, self.weight)
         )
-        positions = (
-            None if at is None else at - self.has_index for at in (self.label, self.weight)
+        unwritten = self.dropped | {self.index} - {None}
+        label_at, weight_at = (
+            None if at is None else at - len(unwritten.intersection(range(at)))
+            for at in (self.label, self.weight)
         )
-        return HowRead(cut, label, index, weight, (), None, *positions)
+        dropped = tuple(self.names[at] if self.names else at for at in sorted(self.dropped))
+        return HowRead(cut, label, index, weight, (), None, label_at, weight_at, dropped)
 
     def describe(self, column: int) -> str:
         """A column as messages name it: counted from 1, as editors and spreadsheets do."""
         name = self.names[column] if self.names else ""
         return f"column {column + 1}" + (f" ({quoted(name)})" if name else "")
 
-    def advice(self, column: int) -> str:
+    def advice(self, column: int, reading: Reading) -> str:
         """How to set aside a column that may not be data."""
-        name = self.names[column] if self.names and self.names[column] else column
-        flag = repr(name) if " " in str(name) else name
-        advice = f"If this column holds labels, give --labels {flag} (labels={name!r})."
+        choice = ColumnFinder(self.width, self.names, reading).choice_for(column)
+        flag = shlex.quote(str(choice))
+        advice = f"If this column is not data, add --drop {flag} (drop={choice!r})."
+        if self.label is None:
+            advice += f" If it holds labels, give --labels {flag} (labels={choice!r})."
         if column == 0:
             advice += " If it names the rows, give --index-column (index_column=True)."
         return advice
 
     def bad_cell(self, cell: str, column: int, row: str, reading: Reading) -> NelcError:
         """The error for a cell of the data that holds no value."""
+        expected = "one of the table's two words" if reading.words else "a number or true/false"
         return reading.error(
-            f"{quoted(cell.strip())} is not a number or true/false. {self.advice(column)} "
+            f"{quoted(cell.strip())} is not {expected}. {self.advice(column, reading)} "
             f"{CATEGORIES_ADVICE} If it marks a missing entry, give it to --missing (missing=).",
             f"{row}, {self.describe(column)}",
         )
 
 
 def assign_columns(
-    width: int, names: Sequence[str] | None, has_index: bool, reading: Reading
+    width: int, names: Sequence[str] | None, has_index: bool, first: FirstRows, reading: Reading
 ) -> Columns:
     """Find the columns that the caller asked for, and record what is set aside."""
     if reading.like is not None and names:
-        # By their names, new rows have the training rows' other columns set aside unasked.
-        known, before = reading.like.column_names or (), reading.like.how_read
-        unasked = reading.label_column is None and before.label_column not in known
-        if unasked and before.label_column in names and width > reading.like.columns:
-            reading.label_column = before.label_column
-        unasked = reading.weight_column is None and before.weight_column not in known
-        if unasked and before.weight_column in names:
-            reading.weight_column = before.weight_column
-        if reading.index_column is None:
-            has_index = (has_index or names[0] == before.index_column) and names[0] not in known
+        has_index = _named_as_in_training(names, has_index, reading)
+    finder = ColumnFinder(width, names, reading)
     label, weight = (
-        None if choice is None else _find_column(noun, choice, width, names, reading)
+        None if choice is None else finder.one(noun, choice)
         for noun, choice in (("labels", reading.label_column), ("weights", reading.weight_column))
     )
     if label is not None and label == weight:
         raise reading.error("the labels and the weights cannot be the same column.")
-    has_index = has_index and 0 not in (label, weight)
-    columns = Columns(width, tuple(names) if names else None, label, has_index, weight)
-    if columns.has_index:
+    index = 0 if has_index and 0 not in (label, weight) else None
+    dropped = frozenset(finder.several(reading.drop) - {label, weight})
+    columns = Columns(width, tuple(names) if names else None, label, weight, index, dropped)
+    columns = _without_training_drops(columns, first, reading)
+    if reading.index_column is None and index is None:
+        columns = _with_row_names(columns, first, reading)
+    if columns.index is not None:
         reading.note(
-            "Dropped the first column as an index of the rows; "
-            "--no-index-column (index_column=False) keeps it."
+            f"The rows are named by {columns.describe(columns.index)}, which is not data; "
+            "--no-index-column (index_column=False) turns that off."
         )
+    if left_out := sorted(columns.dropped - {columns.index}):
+        reading.note(f"Left out {listing(list(map(columns.describe, left_out)))}.")
     if label is not None:
         reading.note(f"Labels are from {columns.describe(label)}.")
     if weight is not None:
         reading.note(f"Weights are from {columns.describe(weight)}.")
     if not columns.data:
-        raise reading.error("no column is left for the data besides the labels, weights and index.")
+        raise reading.error("no column is left for the data besides those that are set aside.")
     return columns
 
 
-def column_at(choice: str | int | None, width: int) -> int | None:
-    """The column that a number picks: from 0, or from the end if it is negative."""
-    if re.fullmatch(r"-?[0-9]{1,9}", str(choice)) and -width <= int(str(choice)) < width:
-        return int(str(choice)) % width
-    return None
+def _named_as_in_training(names: Sequence[str], has_index: bool, reading: Reading) -> bool:
+    """Give their roles to the training rows' other columns, and tell whether there is an index."""
+    assert reading.like is not None
+    known, before = reading.like.column_names or (), reading.like.how_read
+    unasked = reading.label_column is None and before.label_column not in known
+    if unasked and before.label_column in names and len(names) > reading.like.columns:
+        reading.label_column = before.label_column
+    unasked = reading.weight_column is None and before.weight_column not in known
+    if unasked and before.weight_column in names:
+        reading.weight_column = before.weight_column
+    if reading.index_column is not None:
+        return has_index
+    return (has_index or names[0] == before.index_column) and names[0] not in known
 
 
-def _find_column(
-    noun: str, choice: str | int, width: int, names: Sequence[str] | None, reading: Reading
-) -> int:
-    named = [column for column, name in enumerate(names or ()) if name == choice]
-    if len(named) > 1:
-        raise reading.error(
-            f"{len(named)} columns are named {choice!r}. "
-            f"Give the {noun}' column by number: {listing([str(column) for column in named])}."
+def _without_training_drops(columns: Columns, first: FirstRows, reading: Reading) -> Columns:
+    like = reading.like
+    if like is None or not like.how_read.dropped:
+        return columns
+    before = set(like.how_read.dropped) - set(like.column_names or ())
+    if columns.names and like.column_names:
+        again = {at for at in columns.data if columns.names[at] in before}
+        return replace(columns, dropped=columns.dropped | again)
+    again = {at for at in columns.data if at in before}
+    if len(columns.data) - len(again) != like.columns:
+        return columns
+    if not all(map(first.is_text, again)):
+        reading.warn(
+            f"Left out {listing(list(map(columns.describe, sorted(again))))} by position, as for "
+            "the training rows. Give --drop (drop=) to confirm it, or to choose others."
         )
-    column = named[0] if named else column_at(choice, width)
-    if column is None:
-        known = f"named {listing([quoted(name) for name in names])} and " if names else ""
-        raise reading.error(
-            f"--{noun} ({noun}=) is {choice!r}, which is neither a column nor a file. "
-            f"The columns are {known}numbered from 0 to {width - 1}; -1 is the last."
-        )
-    return column
+    return replace(columns, dropped=columns.dropped | again)
+
+
+def _with_row_names(columns: Columns, first: FirstRows, reading: Reading) -> Columns:
+    """Text that differs in every row names the rows, if it is left out or cannot be data."""
+    if named := list(filter(first.names_rows, sorted(columns.dropped))):
+        return replace(columns, index=named[0])
+    if len(columns.data) < 2:
+        return columns
+    one, two = columns.data[:2]
+    if not columns.names and (one, two) == (0, 1) and first.is_text(0) and first.names_rows(1):
+        # A .hapt file has a kind and a name before each haplotype.
+        is_constant = first.count > 1 and len(first.values(0)) == 1 and not reading.categorical
+        if reading.suffix == ".hapt" or is_constant:
+            reading.knows_its_axes = True
+            return replace(columns, index=1, dropped=columns.dropped | {0})
+    if reading.like is not None:
+        is_index = len(columns.data) == reading.like.columns + 1
+    else:
+        is_bare = not (columns.names or reading.categorical) and first.count >= ENOUGH_ROWS
+        is_index = reading.suffix == ".hapt" or (is_bare and not first.is_text(two))
+    return replace(columns, index=one) if is_index and first.names_rows(one) else columns

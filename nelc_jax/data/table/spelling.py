@@ -9,6 +9,26 @@ from typing import Any
 _TRUE = ("true", "t", ".true.", ".t.", "wahr", "vrai", "verdadero", "vero")
 _FALSE = ("false", "f", ".false.", ".f.", "falsch", "faux", "falso")
 _BOOLEANS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
+# Unlike those, these are bits only where a column holds nothing else: N is also a missing genotype.
+_PAIRS = (
+    ("no n nay noe", "yes y yea aye"),
+    ("nein n", "ja j"),
+    ("non", "oui"),
+    ("no", "s\u00ed s\u00ec si"),
+    ("off", "on"),
+    ("absent", "present"),
+    ("negative neg -", "positive pos +"),
+    ("down", "up"),
+    ("disagree", "agree"),
+    ("against", "for"),
+    ("inactive", "active"),
+    ("fail", "pass"),
+    ("incorrect wrong", "correct right"),
+)
+WORD_FAMILIES = tuple(
+    dict.fromkeys(off.split(), 0.0) | dict.fromkeys(on.split(), 1.0) for off, on in _PAIRS
+)
+KNOWN_WORDS = {word: bit for family in WORD_FAMILIES for word, bit in family.items()}
 _MISSING = {"", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "nat", "null", "none", "?", "."}
 # The others could be categories.
 _SURELY_MISSING = {"", "NA", "NaN", "nan", "-nan", "N/A", "n/a", "#N/A", "<NA>", "NaT", "NULL", "?"}
@@ -70,7 +90,7 @@ def symbol_of(cell: Any) -> str:
 
 def meaning_of(symbol: str) -> str | float:
     """What is left of a symbol after pandas has read it: 1.50 is 1.5, and TRUE is True."""
-    if symbol.lower() in ("true", "false"):
+    if symbol.lower() in ("true", "false") or symbol.lower() in KNOWN_WORDS:
         return symbol.lower()
     number = None if "," in symbol else parse_number(symbol)
     return symbol if number is None else number

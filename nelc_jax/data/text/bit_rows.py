@@ -5,10 +5,9 @@ import re
 import numpy as np
 
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.how_read import Cut
 from nelc_jax.data.reading import Reading, quoted
 from nelc_jax.data.table.binarise import Binariser
-from nelc_jax.data.table.spelling import is_bit, is_entry, is_missing
+from nelc_jax.data.table.spelling import is_entry
 from nelc_jax.data.text.fast_path import MOST_SPELLINGS, parse_regular
 from nelc_jax.data.text.layout import Layout, without_comment
 from nelc_jax.data.text.lines import Line, split_cells
@@ -58,14 +57,14 @@ class BitRows(Rows):
             values = np.array([self._parse_row(line) for line in lines])
         self._binariser.add(values, lambda row: f"line {lines[row].number}")
 
-    def _values(self) -> tuple[Dataset, Cut | None]:
-        bits, convention, cut = self._binariser.finish(self._layout.booleans)
-        return Dataset(bits, convention=convention), cut
+    def finish(self) -> Dataset:
+        return self._dataset(self._binariser)
 
     def _could_be_data(self, cells: list[str]) -> bool:
         data = [cells[column] for column in self._columns.data]
-        are_entries = all(is_bit(cell) or is_missing(cell) for cell in data)
-        return self._columns.data[0] > 0 and are_entries and any(map(is_entry, data))
+        values = map(self._reading.value_of, data)
+        are_entries = all(value in (0, 1, -1) or value != value for value in values)
+        return self._columns.data[0] > 0 and are_entries and any(map(self._is_entry, data))
 
     def _parse_regular(self, text: str) -> np.ndarray | None:
         if self._layout.run_length:
@@ -80,12 +79,13 @@ class BitRows(Rows):
         return parse_regular(text, spellings, separator, self._width)
 
     def _parse_between_outer_columns(self, lines: list[Line]) -> np.ndarray | None:
-        """The fast path again, with the index and the labels cut off the ends of each line."""
+        """The fast path again, with the other columns cut off the ends of each line."""
         columns, separator = self._columns, self._layout.separator
         before, after = columns.data[0], columns.width - 1 - columns.data[-1]
-        if before + len(columns.data) + after != columns.width or columns.weight is not None:
+        if before + len(columns.data) + after != columns.width:
             return None
-        middles, labels = [], []
+        middles: list[str] = []
+        aside: dict[int, list[str]] = {column: [] for column in self._aside}
         for line in lines:
             *outer, rest = line.text.split(separator, before) if before else [line.text]
             middle, *last = rest.rsplit(separator, after) if after else [rest]
@@ -94,21 +94,23 @@ class BitRows(Rows):
             if len(outer) != before + after or any(cell.count('"') % 2 for cell in outer):
                 return None
             middles.append(middle)
-            if columns.label is not None:
-                labels.append(self._label(split_cells(outer[-1], separator)[0]))
+            for column, cells in aside.items():
+                cell = outer[column if column < before else column - columns.width]
+                cells.append(self._kept("".join(split_cells(cell, separator)[:1])))
         values = self._parse_regular("\n".join(middles) + "\n")
-        if values is None or len(values) != len(lines) or not all(labels):
+        if values is None or len(values) != len(lines) or not all(map(all, aside.values())):
             return None
         # "0,1,,cat" is one cell too long, though its middle may end in a separator.
         if after and separator and any(text.rstrip(" ").endswith(separator) for text in middles):
             return None
-        self._labels += labels
+        for column, cells in aside.items():
+            self._aside[column] += cells
         return values
 
     def _parse_row(self, line: Line) -> list[float]:
         columns, place = self._columns, f"line {line.number}"
         cells = self._cells(without_comment(line.text, self._reading))
-        if len(cells) != columns.width and not any(map(is_entry, cells)):
+        if len(cells) != columns.width and not any(map(self._is_entry, cells)):
             raise self._reading.error(
                 f"{quoted(line.text)} is not a row of values. Delete it, or begin it with #.",
                 f"{place}, column 1",
@@ -122,6 +124,9 @@ class BitRows(Rows):
             cell = error.args[0]
             column = columns.data[cells.index(cell)]
             raise columns.bad_cell(cell, column, place, self._reading) from None
+
+    def _is_entry(self, cell: str) -> bool:
+        return is_entry(cell) or cell.strip().lower() in self._reading.words
 
     def _split_run(self, run: str, place: str) -> list[str]:
         marks = "".join(mark for mark in self._reading.missing if len(mark) == 1)

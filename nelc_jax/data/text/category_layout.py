@@ -1,29 +1,26 @@
 """The layout of a text table of categories, whose cells may be any words."""
 
 from nelc_jax.data.reading import Reading, quoted
-from nelc_jax.data.table.columns import assign_columns, column_at
+from nelc_jax.data.table.column_choices import numbered_aside
+from nelc_jax.data.table.first_rows import ENOUGH_ROWS, FirstRows
 from nelc_jax.data.table.spelling import is_surely_missing, symbol_of, without_formula_guard
 from nelc_jax.data.text.header import HEADER_FLAG, NO_HEADER_FLAG, Record, counts_up
 from nelc_jax.data.text.layout import (
-    SEPARATORS,
     Layout,
     content_lines,
     is_index,
     last_line_above,
     table_width,
+    with_columns,
 )
 from nelc_jax.data.text.lines import Line, split_cells, trim_cells
-
-# Cells between semicolons may have decimal commas, and genotypes between commas have bars.
-_PRECEDENCE = "\t", ";", ",", "|"
-# With fewer rows than this, a row's cells may all be new, and its first may count up by chance.
-_ENOUGH_ROWS = 8
+from nelc_jax.data.text.separators import SEPARATORS, separator_of_words
 
 
 def find_category_layout(head: list[Line], reading: Reading) -> Layout:
     """Decide on the separator, the header and the role of each column."""
     content = content_lines(head, reading)
-    separator = _separator([line.text for line in content], reading)
+    separator = separator_of_words([line.text for line in content], reading)
     split = [split_cells(line.text, separator) for line in content]
     width = table_width(split, reading)
     records = [
@@ -43,7 +40,7 @@ def find_category_layout(head: list[Line], reading: Reading) -> Layout:
     if names:
         reading.note(f"Line {first.number} is the header; {NO_HEADER_FLAG} reads it as a row.")
         recurs = _recurrences(below[0].cells[:width], below[1:], reading)
-        if len(below) > _ENOUGH_ROWS and len(recurs) > 1 and not any(recurs):
+        if len(below) > ENOUGH_ROWS and len(recurs) > 1 and not any(recurs):
             reading.warn(f"Line {below[0].number} was read as a row, but is unlike those below it.")
         names = list(map(without_formula_guard, names))
     else:
@@ -51,38 +48,18 @@ def find_category_layout(head: list[Line], reading: Reading) -> Layout:
     has_index = reading.index_column
     if has_index is None:
         first_cells = [row.cells[0] for row in rows]
-        has_index = is_index(names, first_cells, width, reading, _ENOUGH_ROWS)
+        has_index = is_index(names, first_cells, width, reading, ENOUGH_ROWS)
     if width > 1:
         reading.note(f"Cells are separated by {SEPARATORS[separator]}.")
-    columns = assign_columns(width, names, has_index, reading)
+    whole_rows = [row.cells for row in rows if len(row.cells) == width]
+    first_rows = FirstRows(whole_rows, f"line {rows[0].number}", reading)
+    columns = with_columns(width, names, has_index, first_rows, reading)
     above = last_line_above(head, rows[0].number)
-    return Layout(separator, columns, rows[0].number, above, 0, [])
+    return Layout(separator, columns, rows[0].number, above, 0, first_rows)
 
 
 def _padded(record: Record, width: int) -> list[str]:
     return record.cells + [""] * (width - len(record.cells))
-
-
-def _separator(texts: list[str], reading: Reading) -> str | None:
-    """The one that splits most lines alike and cuts no quoted cell; spaces as a last resort."""
-
-    def evenness(separator: str | None) -> tuple[float, int]:
-        """The share of the later lines that have the usual width, and the count of all that do."""
-        lines = [split_cells(text, separator) for text in texts]
-        widths = [0 if any(cell.count('"') % 2 for cell in line) else len(line) for line in lines]
-        later = widths[len(widths) // 2 :]
-        usual = max(later, key=lambda width: (width > 1, later.count(width)))
-        if usual < 2 or (separator is None and (usual, widths[0]) == (2, 1)):
-            return 0, 0
-        return later.count(usual) / len(later), widths.count(usual)
-
-    scores = {separator: evenness(separator) for separator in _PRECEDENCE}
-    best = max(scores, key=scores.__getitem__)
-    if scores[best][0] < 0.5:
-        return None if evenness(None)[0] == 1 else best
-    if best == ";" and scores[","] == scores[best]:
-        reading.warn("Split at semicolons, though commas fit too. A header would settle it.")
-    return best
 
 
 def _count_titles(records: list[Record], widths: list[int], width: int, reading: Reading) -> int:
@@ -110,7 +87,8 @@ def _is_header(first: Record, below: list[Record], reading: Reading) -> bool:
     if reading.header is not None:
         return reading.header
     cells, like = first.cells, reading.like
-    if {reading.label_column, reading.weight_column} & {c for c in cells if not c.isdigit()}:
+    named = reading.label_column, reading.weight_column, *reading.drop
+    if any(cell in named for cell in cells if not cell.isdigit()):
         return True
     names = set(like.column_names or ()) if like else set()
     if 2 * len(names & set(map(without_formula_guard, cells))) > len(names) > 0:
@@ -122,8 +100,8 @@ def _is_header(first: Record, below: list[Record], reading: Reading) -> bool:
     if not (below and recurs):
         return could_be_names and not any(recurs) and _doubted(False, first, reading)
     if not any(recurs):
-        is_sure = could_be_names and len(below) >= _ENOUGH_ROWS
-        return is_sure or _doubted(could_be_names or len(below) >= _ENOUGH_ROWS, first, reading)
+        is_sure = could_be_names and len(below) >= ENOUGH_ROWS
+        return is_sure or _doubted(could_be_names or len(below) >= ENOUGH_ROWS, first, reading)
     if not could_be_names:
         return False
     # Files that were joined repeat their header.
@@ -137,7 +115,9 @@ def _is_header(first: Record, below: list[Record], reading: Reading) -> bool:
 def _recurrences(cells: list[str], below: list[Record], reading: Reading) -> list[bool]:
     """For each observed data cell, whether its column or the training rows have it too."""
     trained = set().union(*set(reading.like.categories or ())) if reading.like else set()
-    aside = {column_at(of, len(cells)) for of in (reading.label_column, reading.weight_column)}
+    aside = numbered_aside(len(cells), reading)
+    if reading.index_column or reading.suffix == ".hapt":
+        aside.add(int(not reading.index_column))
     return [
         symbol in trained or any(symbol == symbol_of(row.cells[column]) for row in below)
         for column, symbol in enumerate(map(symbol_of, cells))

@@ -4,7 +4,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from nelc_jax.data.reading import Reading, listing, quoted
-from nelc_jax.data.table.columns import column_at
+from nelc_jax.data.table.column_choices import column_at, numbered_aside
 from nelc_jax.data.table.spelling import (
     is_bit,
     is_boolean,
@@ -41,11 +41,11 @@ class Body:
         self.width = len(rows[0])
         self.label = column_at(reading.label_column, self.width)
         spellings = [set(column) for column in zip(*self.rows, strict=True)]
+        aside = numbered_aside(self.width, reading)
         numeric = [
             column
             for column, cells in enumerate(spellings)
-            if column not in (self.label, column_at(reading.weight_column, self.width))
-            and any(map(is_entry, cells))
+            if column not in aside and any(map(is_entry, cells))
         ]
         binary = [column for column in numeric if all(map(_may_be_bit, spellings[column]))]
         self.holds_bits = not reading.takes_any_number and 2 * len(binary) >= len(numeric)
@@ -132,7 +132,8 @@ def _holds_no_data(record: Record, header: Record | None, body: Body, reading: R
             label is not None and len(record.cells) == label + 1 and not any(record.cells[:-1])
         )
         return is_lone and any(row[label or 0] == record.cells[-1] for row in body.rows)
-    named = [column for column, name in enumerate(header.cells) if name == reading.label_column]
+    others = reading.label_column, *reading.drop
+    named = [column for column, name in enumerate(header.cells) if name in others]
     aside = {body.label, *named, 0 if not header.cells[0] or reading.index_column else None}
     return all(column in aside for column, cell in enumerate(record.cells) if cell)
 

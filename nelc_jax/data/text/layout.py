@@ -5,22 +5,21 @@ from collections import Counter
 from typing import NamedTuple
 
 from nelc_jax.data.reading import Reading, quoted
-from nelc_jax.data.table.columns import CATEGORIES_ADVICE, Columns, assign_columns
+from nelc_jax.data.table.assembly import judge_first_rows
+from nelc_jax.data.table.columns import CATEGORIES_ADVICE, INDEX_NAMES, Columns, assign_columns
+from nelc_jax.data.table.first_rows import FirstRows
 from nelc_jax.data.table.spelling import (
     RUN_OF_BITS,
     is_bit,
-    is_boolean,
     is_entry,
-    is_missing,
     parse_value,
     without_formula_guard,
 )
+from nelc_jax.data.table.words import words_among
 from nelc_jax.data.text.header import Body, Record, counts_up, find_header
 from nelc_jax.data.text.lines import COMMENT_MARKS, SPREADSHEET_ERROR, Line, split_cells, trim_cells
+from nelc_jax.data.text.separators import SEPARATORS, separator_of_values
 
-# In order of precedence, for a file that several of them split equally well.
-SEPARATORS = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars", None: "spaces"}
-_INDEX_NAMES = ("", "Unnamed: 0")
 # A row of bits cannot have more different cells than this, with its label.
 _MOST_SPELLINGS = 4
 _ALL_QUOTED = re.compile(r'("[^"]*"[,;\t| ]?)+')
@@ -33,16 +32,17 @@ class Layout(NamedTuple):
     first_row: int  # Its line number.
     last_line_above: int  # The number of the header or of the last title, or 0.
     run_length: int  # The number of bits in the one data cell, or 0 if each bit has a cell.
-    booleans: list[bool]  # Whether the first value of each column is spelled as true or false.
+    first_rows: FirstRows
 
 
 def find_layout(head: list[Line], reading: Reading) -> Layout:
     """Decide on the separator, the header and the role of each column."""
     content = content_lines(head, reading)
     texts = [without_comment(line.text, reading) for line in content]
-    separator = max(SEPARATORS, key=lambda candidate: _fit(texts, candidate, reading))
-    split = [_with_usual_marks(split_cells(text, separator), reading) for text in texts]
-    width = table_width(split, reading)
+    separator = separator_of_values(texts, reading)
+    written = [_with_usual_marks(split_cells(text, separator), reading) for text in texts]
+    width = table_width(written, reading)
+    split = _with_truth_values(written, width, reading)
     later = (
         enumerate(trim_cells(cells))
         for cells in split[len(split) // 2 :]
@@ -64,7 +64,10 @@ def find_layout(head: list[Line], reading: Reading) -> Layout:
     has_index = reading.index_column
     if has_index is None:
         has_index = is_index(names, [cells[0] for cells in whole_rows], body.width, reading)
-    columns = assign_columns(body.width, names, has_index, reading)
+    as_written = dict(zip((line.number for line in content), written, strict=True))
+    shown = [as_written[row.number][: body.width] for row in rows if len(row.cells) == body.width]
+    first_rows = FirstRows(shown or whole_rows, f"line {rows[0].number}", reading)
+    columns = with_columns(body.width, names, has_index, first_rows, reading)
 
     first_cells = [cells[columns.data[0]] for cells in whole_rows]
     run_length = _run_length(first_cells, reading) if len(columns.data) == 1 else 0
@@ -81,12 +84,41 @@ def find_layout(head: list[Line], reading: Reading) -> Layout:
         )
     first = rows[0].number
     above = last_line_above(head, first)
-    first_values = (
-        next((row[column] for row in whole_rows if not is_missing(row[column])), None)
-        for column in columns.data
-    )
-    booleans = [is_boolean(cell) for cell in first_values if cell is not None]
-    return Layout(separator, columns, first, above, run_length, booleans)
+    return Layout(separator, columns, first, above, run_length, first_rows)
+
+
+def with_columns(
+    width: int, names: list[str] | None, has_index: bool, first: FirstRows, reading: Reading
+) -> Columns:
+    if reading.turns:
+        # These columns are samples, and the caller's choices of columns are for later.
+        return Columns(width, tuple(names) if names else None, index=0 if has_index else None)
+    columns = assign_columns(width, names, has_index, first, reading)
+    judge_first_rows(columns, first, reading)
+    return columns
+
+
+def _with_truth_values(lines: list[list[str]], width: int, reading: Reading) -> list[list[str]]:
+    """True and false for the words in rows of yes and no, by which the layout is then found."""
+    later = [cells[:width] for cells in lines[len(lines) // 2 :] if len(cells) >= width]
+    first = FirstRows(later, "", reading)
+    if not first.has_text:
+        return lines
+    columns = list(map(first.values, range(width)))
+    words = words_among(columns, reading)
+    in_words = sum(any(cell.lower() in words for cell in cells) for cells in columns)
+    # A single such column may be the labels, and beside numbers it is no obstacle.
+    if in_words < 1 + any(is_entry(cell) for cells in columns for cell in cells):
+        return lines
+    truth = {word: "true" if bit else "false" for word, bit in words.items()}
+    changed = [[truth.get(cell.strip().lower(), cell) for cell in cells] for cells in lines]
+    others = [sum(map(_is_word, trim_cells(cells))) for cells in changed]
+    most = max(others[len(lines) // 2 :])
+    # A header may have a column called y.
+    return [
+        new if count <= most else old
+        for old, new, count in zip(lines, changed, others, strict=True)
+    ]
 
 
 def content_lines(head: list[Line], reading: Reading) -> list[Line]:
@@ -139,7 +171,7 @@ def _trimmed(cells: list[str], width: int, with_words: set[int]) -> list[str]:
 
 def without_comment(text: str, reading: Reading) -> str:
     """The line without a comment at its end. Where there are labels, "#" may be part of one."""
-    if "#" not in text or reading.label_column is not None or '"' in text:
+    if "#" not in text or reading.label_column is not None or reading.drop or '"' in text:
         return text
     kept = _INLINE_COMMENT.sub("", text)
     # Only after a value, so that a header keeps names such as "plot #2".
@@ -147,21 +179,10 @@ def without_comment(text: str, reading: Reading) -> str:
     return text if parse_value(last_cell) is None or SPREADSHEET_ERROR.search(text) else kept
 
 
-def _fit(texts: list[str], separator: str | None, reading: Reading) -> tuple[bool, int]:
-    """How well a separator splits the later lines, which are surely rows, into values."""
-    values = others = 0
-    for text in texts[len(texts) // 2 :]:
-        for cell in split_cells(text[:2000], separator):
-            if is_entry(cell) or reading.is_marked_missing(cell):
-                values += 1
-            elif cell.strip():
-                others += 1
-    return values > 0, values - others
-
-
 def _find_body(records: list[Record], reading: Reading) -> Body:
     """The lines of the width that holds the most values."""
-    reading.check_size((1, max(len(record.cells) for record in records)))
+    if not reading.turns:
+        reading.check_size((1, max(len(record.cells) for record in records)))
     counts = [sum(map(is_entry, record.cells)) for record in records]
     values_by_width: Counter[int] = Counter()
     for record, count in zip(records, counts, strict=True):
@@ -204,7 +225,7 @@ def is_index(
     """A first column without a name in the header, an empty one, or one that counts the rows."""
     if width == 1 or (not names and reading.like and width == reading.like.columns):
         return False
-    if names[0] in _INDEX_NAMES if names else not any(cells):
+    if names[0] in INDEX_NAMES if names else not any(cells):
         return True
     numbers = [parse_value(cell) for cell in cells]
     counts_rows = any(numbers == list(range(start, start + len(cells))) for start in (0, 1))

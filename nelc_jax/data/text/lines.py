@@ -45,19 +45,23 @@ class Line(NamedTuple):
         return text.startswith(COMMENT_MARKS) and not SPREADSHEET_ERROR.match(text)
 
 
-def read_blocks(stream: io.BufferedReader, reading: Reading) -> Iterator[Line]:
+def read_blocks(stream: io.BufferedReader, reading: Reading, litter: str = "") -> Iterator[Line]:
     """The decoded text in blocks of whole lines, each line ending in "\\n"."""
     encoding = reading.encoding or _marked_encoding(stream.peek(4096))
     try:
         errors = "strict" if encoding else "surrogateescape"
-        text = io.TextIOWrapper(stream, encoding or "utf-8", errors)
+        text = reading.held.enter_context(io.TextIOWrapper(stream, encoding or "utf-8", errors))
     except LookupError:
         raise reading.error(f"{encoding!r} is not the name of a text encoding.") from None
     if encoding:
         reading.note(f"The text is encoded as {encoding}.")
-    number = 1
+    number, size = 1, 0
     try:
         while block := _next_block(text, number, reading):
+            size += len(block)
+            reading.check_shrinking(size)
+            if litter:
+                block = block.replace(litter, "")
             if not block.isascii():
                 block = block if encoding else _repair_code_page(block, reading)
                 block = _UNICODE_LINE_END.sub("\n", block.replace("\ufeff", ""))
@@ -69,8 +73,8 @@ def read_blocks(stream: io.BufferedReader, reading: Reading) -> Iterator[Line]:
             if "\0" in block:
                 line = number + block.count("\n", 0, block.index("\0"))
                 raise reading.error(
-                    "it holds a zero byte, so this is neither text nor a .npy, .npz, IDX, "
-                    f"MATLAB or HDF5 file. If it is text, give {_ENCODING_FLAG}.",
+                    "it holds a zero byte, so this is neither text nor another format that is "
+                    f"read. If it is text, give {_ENCODING_FLAG}.",
                     f"line {line}",
                 )
             yield Line(number, block)

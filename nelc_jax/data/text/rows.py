@@ -1,4 +1,4 @@
-"""From the lines of a text table to its rows, their labels and their weights."""
+"""From the lines of a text table to its rows, and the cells that are kept aside."""
 
 import sys
 from abc import ABC, abstractmethod
@@ -9,13 +9,14 @@ import numpy as np
 
 from nelc_jax.coding import MISSING, has_missing
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.how_read import Cut
 from nelc_jax.data.reading import Reading, listing, quoted
+from nelc_jax.data.table.assembly import assembled, with_other_columns
+from nelc_jax.data.table.binarise import Binariser
 from nelc_jax.data.table.categorise import Categoriser
-from nelc_jax.data.table.labels import MISSING_LABEL, attach_labels
+from nelc_jax.data.table.labels import MISSING_LABEL
+from nelc_jax.data.table.orientation import question_orientation
 from nelc_jax.data.text.layout import Layout
 from nelc_jax.data.text.lines import EMPTY_ROW, Line, split_cells, split_lines
-from nelc_jax.data.weights import attach_weights
 
 
 class Rows(ABC):
@@ -24,9 +25,8 @@ class Rows(ABC):
     def __init__(self, layout: Layout, reading: Reading) -> None:
         self._layout, self._columns, self._reading = layout, layout.columns, reading
         self._width = layout.run_length or len(self._columns.data)
-        reading.check_size((1, self._width))
-        self._labels: list[str] = []
-        self._weights: list[str] = []
+        reading.check_size((self._width, 1) if reading.turns else (1, self._width))
+        self._aside: dict[int, list[str]] = {column: [] for column in self._columns.kept_aside}
         self._count = 0
         self._rows_before: dict[int, int] = {}  # For each line of empty cells.
 
@@ -34,11 +34,18 @@ class Rows(ABC):
     def _add_lines(self, lines: list[Line]) -> None: ...
 
     @abstractmethod
-    def _values(self) -> tuple[Dataset, Cut | None]: ...
+    def finish(self) -> Dataset: ...
 
-    @abstractmethod
     def _could_be_data(self, cells: list[str]) -> bool:
         """Whether these cells, of a line that begins like a comment, look like a row's."""
+        # A real comment mostly has spaces, but so may a category.
+        if self._layout.separator is not None and " " not in cells[0].strip():
+            return True
+        self._reading.warn(
+            f"Skipped a comment that has as many cells as a row, such as {quoted(cells[0])}. If it "
+            "is a row or the header, put its first cell in double quotes."
+        )
+        return False
 
     def add(self, block: Line) -> None:
         lines = [line for line in split_lines(block, self._reading) if self._is_row(line)]
@@ -49,19 +56,15 @@ class Rows(ABC):
         if lines:
             self._add_lines(lines)
 
-    def finish(self) -> Dataset:
-        dataset, cut = self._values()
+    def _dataset(self, values: Binariser | Categoriser) -> Dataset:
+        dataset = assembled(values, self._columns, self._layout.first_rows, self._reading)
         dataset = replace(
             dataset,
             bits=self._with_empty_rows(dataset.bits),
-            column_names=None if self._layout.run_length else self._columns.data_names,
-            _how_read=self._columns.how_read(cut),
+            column_names=None if self._layout.run_length else dataset.column_names,
         )
-        if self._columns.weight is not None:
-            dataset = attach_weights(dataset, self._weights, self._reading)
-        if self._columns.label is None:
-            return dataset
-        return attach_labels(dataset, self._labels, self._reading)
+        question_orientation(dataset.bits.shape, self._reading)
+        return with_other_columns(dataset, self._columns, self._aside, self._reading)
 
     def _with_empty_rows(self, codes: np.ndarray) -> np.ndarray:
         """Bare separators are a row where other entries are missing too, and otherwise litter."""
@@ -73,7 +76,8 @@ class Rows(ABC):
             for line, at in self._rows_before.items()
             if verbatim or first <= at < len(codes)
         }
-        kept = inner if (verbatim or has_holes) and not (self._labels or self._weights) else {}
+        needs_cells = self._aside.keys() - {self._columns.index}
+        kept = inner if (verbatim or has_holes) and not needs_cells else {}
         lost = [
             str(line) for line in (self._rows_before if has_holes else inner) if line not in kept
         ]
@@ -82,7 +86,12 @@ class Rows(ABC):
                 f"Dropped {len(lost):,} row{'s' * (len(lost) > 1)} in which every value is "
                 f"missing: line {listing(lost, most=5)}."
             )
-        return np.insert(codes, list(kept.values()), MISSING, axis=0) if kept else codes
+        if not kept:
+            return codes
+        places = list(kept.values())
+        for names in self._aside.values():
+            names[:] = np.insert(np.array(names, object), places, "")
+        return np.insert(codes, places, MISSING, axis=0)
 
     def _find_empty_rows(self, block: Line) -> list[int]:
         """The lines of empty cells. A blank line is one only in a table of one column."""
@@ -115,16 +124,13 @@ class Rows(ABC):
         return cells
 
     def _data_among(self, cells: list[str], place: str) -> list[str]:
-        """A row's data cells. Its label and its weight are put aside."""
+        """A row's data cells. Its label, weight and name are put aside."""
         columns = self._columns
         self._check_length(len(cells), columns.width, "cells", place)
-        if columns.weight is not None:
-            self._weights.append(cells[columns.weight])
-        if columns.label is not None:
-            self._labels.append(self._label(cells[columns.label]))
-            if not self._labels[-1]:
-                place += f", {columns.describe(columns.label)}"
-                raise self._reading.error(MISSING_LABEL, place)
+        for column, kept in self._aside.items():
+            kept.append(self._kept(cells[column]))
+        if columns.label is not None and not self._aside[columns.label][-1]:
+            raise self._reading.error(MISSING_LABEL, f"{place}, {columns.describe(columns.label)}")
         return cells if len(columns.data) == len(cells) else [cells[at] for at in columns.data]
 
     def _check_length(self, found: int, expected: int, unit: str, place: str) -> None:
@@ -136,7 +142,7 @@ class Rows(ABC):
             )
 
     @staticmethod
-    def _label(cell: str) -> str:
+    def _kept(cell: str) -> str:
         return sys.intern(cell.strip())  # Rows of one class then share one string.
 
 
@@ -149,16 +155,5 @@ class CategoryRows(Rows):
         rows = [self._data_among(self._cells(text), f"line {number}") for number, text in lines]
         self._categoriser.add(np.array(rows, object), lambda row: f"line {lines[row].number}")
 
-    def _values(self) -> tuple[Dataset, None]:
-        codes, categories = self._categoriser.finish()
-        return Dataset(codes, categories=categories), None
-
-    def _could_be_data(self, cells: list[str]) -> bool:
-        # A real comment mostly has spaces, but so may a category.
-        if self._layout.separator is not None and " " not in cells[0].strip():
-            return True
-        self._reading.warn(
-            f"Skipped a comment that has as many cells as a row, such as {quoted(cells[0])}. If it "
-            "is a row or the header, put its first cell in double quotes."
-        )
-        return False
+    def finish(self) -> Dataset:
+        return self._dataset(self._categoriser)
