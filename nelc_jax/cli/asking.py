@@ -6,7 +6,7 @@ from nelc_jax.cli.models import members_by_merit, open_model
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import say
 from nelc_jax.reports.asking import Answer, Asking, features_of, imputed
-from nelc_jax.reports.exports import check_output, write_array
+from nelc_jax.reports.exports import check_output, name_column, write_array
 from nelc_jax.reports.row_files import (
     ROW_SUFFIXES,
     check_row_file,
@@ -58,7 +58,7 @@ def features(
     given = reading.load(source, expected_rows(run), verbatim=True)
     answer = features_of(run, given, Asking(members_by_merit(run), member, seed, effort))
     rows, units = answer.values.shape
-    write_array(out, answer.values, [f"unit_{unit}" for unit in range(units)])
+    write_array(out, answer.values, [f"unit_{unit}" for unit in range(units)], name_column(given))
     _announce(f"{rows:,} x {units:,} features", answer, out)
 
 

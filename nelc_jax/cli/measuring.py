@@ -8,9 +8,10 @@ from nelc_jax.cli.models import members_by_merit, open_model
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import print_result, say
 from nelc_jax.data import Dataset
+from nelc_jax.data.how_read import is_in_words
 from nelc_jax.errors import NelcError
 from nelc_jax.reports import measure
-from nelc_jax.reports.exports import check_output, write_array, write_summary
+from nelc_jax.reports.exports import check_output, name_column, write_array, write_summary
 from nelc_jax.reports.row_files import ROW_SUFFIXES, check_row_file, write_rows
 from nelc_jax.runs.files import numbered, replacing
 from nelc_jax.runs.folder import RunFolder
@@ -110,7 +111,8 @@ def score(
     try:
         if out is not None:
             header = [f"member_{member.member}" for member in scores.members]
-            write_array(out, scores.rows.T if out.suffix.lower() == ".csv" else scores.rows, header)
+            table = scores.rows.T if out.suffix.lower() == ".csv" else scores.rows
+            write_array(out, table, header, name_column(scores.data))
     finally:
         print_result(scores, as_json)
 
@@ -131,7 +133,9 @@ def sample(
         write_sample_picture(out, shades(rows, like.categories), image_shape_of(run))
     else:
         convention = measure.convention_of_samples(run, in_text=out.suffix.lower() == ".csv")
-        names = like.column_names if run.data or like.categories else None
+        # Programs rely on plain bits from bare parameters having no header.
+        is_plain = not (like.categories or like.how_read.alleles or is_in_words(convention))
+        names = like.column_names if run.data or not is_plain else None
         form = Dataset(rows, column_names=names, convention=convention, categories=like.categories)
         write_rows(out, rows, form, "sample")
     say(f"Wrote {n:,} samples of member {member} to {out}")

@@ -68,9 +68,14 @@ def print_description(description: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_text(json_text(description).rstrip())
         return
+    from nelc_jax.data.dataset import samples_of_variables
+
+    print_text(samples_of_variables(description["rows"], description["columns"]))
     notices = description.pop("notices")
     if categories := description["categories"]:
-        del description["ones"], description["convention"]
+        del description["convention"]
+        if description["ones"] is None:
+            del description["ones"]
         alike = all(symbols == categories[0] for symbols in categories)
         sizes = f"up to {max(map(len, categories))} in a column"
         description["categories"] = " ".join(map(repr, categories[0])) if alike else sizes

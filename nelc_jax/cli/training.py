@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import explain, say
 from nelc_jax.data import with_test_rows
+from nelc_jax.data.dataset import samples_of_variables
 from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
 from nelc_jax.parallel.compilation_cache import use_compilation_cache
 from nelc_jax.parallel.devices import use_all_cores
@@ -49,8 +50,8 @@ def train(
             held.enter_context(folder.created(planned, data, test, overwrite))
             say(
                 f"Training {planned.models} x {planned.model} (L = {planned.hidden}, "
-                f"{planned.gradient} gradient) on {data.source}, {data.rows:,} x "
-                f"{data.columns:,}{held_out}, into {folder.path}"
+                f"{planned.gradient} gradient) on {data.source}, "
+                f"{samples_of_variables(data.rows, data.columns)}{held_out}, into {folder.path}"
             )
             from nelc_jax.runs.train_and_resume import carry_on
 

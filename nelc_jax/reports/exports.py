@@ -3,11 +3,13 @@
 import csv
 import re
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nelc_jax.data import Dataset
 from nelc_jax.data.table.spelling import is_missing, parse_value, with_formula_guard
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.results import Report
@@ -15,7 +17,9 @@ from nelc_jax.runs.files import replacing, write_json
 from nelc_jax.runs.folder import RunFolder
 
 _PLAIN_NAME = re.compile(r"[\w'][\w'=+\-@.:]*")
-_PLAIN_CELL = re.compile(r"[\w'=+\-@.:]+")
+_PLAIN_CELL = re.compile(r"[\w'=+\-@.:/]+")
+
+Column = tuple[str, Sequence[Any]]  # Its title and its cells.
 
 
 def write_summary(folder: RunFolder, report: Report) -> None:
@@ -53,8 +57,18 @@ def _as_text(cell: str) -> str:
     return cell if len(cell) == 1 or parse_value(cell) is not None else with_formula_guard(cell)
 
 
-def write_array(path: Path, table: np.ndarray, header: Sequence[str] | None = None) -> None:
-    """A .npy file, or a .csv file with an optional header."""
+def name_column(data: Dataset, untitled: str = "name") -> list[Column]:
+    """The rows' names under their own title, if there are any."""
+    return [(data._how_read.index_column or untitled, data.row_names)] if data.row_names else []
+
+
+def write_array(
+    path: Path,
+    table: np.ndarray,
+    header: Sequence[str] | None = None,
+    before: Sequence[Column] = (),
+) -> None:
+    """A .npy file, or a .csv file with an optional header and other columns before the table."""
     with replacing(path) as partial:
         if path.suffix.lower() == ".npy":
             with partial.open("wb") as binary:
@@ -63,16 +77,21 @@ def write_array(path: Path, table: np.ndarray, header: Sequence[str] | None = No
         quoting: Any
         with partial.open("w", encoding="utf-8", newline="") as file:
             if header:
-                names = list(map(with_formula_guard, header))
+                names = list(map(with_formula_guard, [*(title for title, _ in before), *header]))
                 plain = all(map(_is_plainly_a_name, names))
                 quoting = csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL
                 csv.writer(file, lineterminator="\n", quoting=quoting).writerow(names)
             rows: Iterable[list[Any]] = (row.tolist() for row in table)
-            quoting = csv.QUOTE_MINIMAL
-            if table.dtype.kind in "OU":
-                cells = {cell for row in table for cell in row.tolist() if isinstance(cell, str)}
-                safe = {cell: _as_text(cell) for cell in cells}
+            parts = [cells for _, cells in before]
+            if before:
+                rows = ([*cells, *row] for *cells, row in zip(*parts, rows, strict=True))
+            symbols = (row.tolist() for row in table) if table.dtype.kind in "OU" else ()
+            texts = {
+                cell for part in chain(parts, symbols) for cell in part if isinstance(cell, str)
+            }
+            safe = {cell: _as_text(cell) for cell in texts}
+            if any(cell != written for cell, written in safe.items()):
                 rows = ([safe.get(cell, cell) for cell in row] for row in rows)
-                if not all(map(_PLAIN_CELL.fullmatch, safe.values())):
-                    quoting = csv.QUOTE_NONNUMERIC
+            plain = all(map(_PLAIN_CELL.fullmatch, safe.values()))
+            quoting = csv.QUOTE_MINIMAL if plain else csv.QUOTE_NONNUMERIC
             csv.writer(file, lineterminator="\n", quoting=quoting).writerows(rows)

@@ -16,6 +16,7 @@ from nelc_jax.analysis.members.measure import (
 from nelc_jax.analysis.samples.drawing import sample_chain, sample_independent
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Convention, load_new_rows
+from nelc_jax.data.how_read import is_in_words
 from nelc_jax.data.symbols import as_written
 from nelc_jax.errors import NelcWarning
 from nelc_jax.models.params import Params
@@ -135,7 +136,8 @@ def convention_of_samples(run: Run, *, in_text: bool = False) -> Convention:
     """The training rows', unless the model would read that back as raw values to be cut."""
     like = expected_rows(run)
     # Programs rely on 0 and 1 from bare parameters.
-    convention, cut = like.convention if run.data or run.settings else "binary", like.how_read.cut
+    is_bare = not (run.data or run.settings or is_in_words(like.convention))
+    convention, cut = "binary" if is_bare else like.convention, like.how_read.cut
     if cut is None or not cut.confuses(-1 if convention == "spin" else 0):
         return convention
     told_by_type = convention == "binary" and not cut.of_bytes and not in_text

@@ -10,7 +10,7 @@ from nelc_jax.data.formats.detection import FASTA_SUFFIXES
 from nelc_jax.data.how_read import Categories
 from nelc_jax.data.symbols import as_written
 from nelc_jax.errors import NelcError
-from nelc_jax.reports.exports import write_array
+from nelc_jax.reports.exports import Column, name_column, write_array
 from nelc_jax.runs.files import replacing
 
 ROW_SUFFIXES = ".npy", ".csv", *FASTA_SUFFIXES
@@ -50,8 +50,10 @@ def _write_fasta(path: Path, names: Iterable[str], values: np.ndarray) -> None:
             file.write(f">{name}\n{''.join(map(str, row.tolist()))}\n")
 
 
-def _with_other_columns(values: np.ndarray, like: Dataset) -> tuple[np.ndarray, list[str] | None]:
-    """One table and its header: with labels and weights in place, and a draw's number first."""
+def _with_other_columns(
+    values: np.ndarray, like: Dataset
+) -> tuple[np.ndarray, list[str] | None, list[Column]]:
+    """One table with labels and weights in place, its header, and what stands before it."""
     draws, how_read = len(values) if values.ndim == 3 else 1, like._how_read
     others: list[tuple[int, str | None, Sequence | np.ndarray]] = []
     if like.weights is not None and how_read.weight_position is not None:
@@ -63,14 +65,16 @@ def _with_other_columns(values: np.ndarray, like: Dataset) -> tuple[np.ndarray, 
         labels = np.tile(np.array(like.class_names, object)[like.labels], draws)
         others.append((how_read.label_position, how_read.label_column, labels))
     others.sort(key=lambda other: other[0])
+    # Without a title, the names are taken for an index when they are read again.
+    before: list[Column] = [(title, [*names] * draws) for title, names in name_column(like, "")]
     if values.ndim == 3:
-        others.append((0, "draw", np.arange(1, draws + 1).repeat(values.shape[1])))
+        before.insert(0, ("draw", np.arange(1, draws + 1).repeat(values.shape[1]).tolist()))
     table, header = values.reshape(-1, like.columns), list(like.column_names or ())
     for position, name, cells in others:
         table = np.insert(table.astype(object), position, np.array(cells, object), axis=1)
         if header:
             header.insert(position, name or "")
-    return table, header or None
+    return table, header or None, before
 
 
 def write_probabilities(path: Path, values: np.ndarray, like: Dataset) -> None:
@@ -84,4 +88,4 @@ def write_probabilities(path: Path, values: np.ndarray, like: Dataset) -> None:
             units = [(at, code) for at, size in enumerate(coding.sizes) for code in range(size)]
             values = values[:, np.arange(values.shape[2]) < np.array(coding.sizes)[:, None]]
         header = tuple(f"{names[at]}={like.categories[at][code]}" for at, code in units)
-    write_array(path, values, header)
+    write_array(path, values, header, name_column(like))
