@@ -45,6 +45,7 @@ class Reading:
     given: dict[str, Any] = field(default_factory=dict)  # The keywords, to repeat in advice.
     # What is learned on the way:
     suffix: str = ""  # Of the file within any packing.
+    separator: str | None = None  # Of cells, where the format fixes it.
     packed_bytes: Callable[[], int] | None = None  # How much of a compressed file has been read.
     held: ExitStack = field(default_factory=ExitStack)  # What stays open while a file is read.
     knows_its_axes: bool = False  # Nothing could be gained by asking about the orientation.

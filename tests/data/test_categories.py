@@ -1,6 +1,5 @@
-"""Categorical tables and alignments."""
+"""Categorical tables."""
 
-import gzip
 import warnings
 
 import numpy as np
@@ -12,20 +11,10 @@ from nelc_jax.data.symbols import as_written
 from nelc_jax.data.text import lines
 from nelc_jax.errors import NelcError, NelcWarning
 from nelc_jax.reports.exports import write_array
+from tests.data.writers import symbols
 from tests.reference import survey
 
 _ = 255
-PROTEIN = tuple("-ACDEFGHIKLMNPQRSTVWY")
-
-
-def symbols(data):
-    return [
-        [
-            None if code == _ else column[code]
-            for code, column in zip(row, data.categories, strict=True)
-        ]
-        for row in data.bits
-    ]
 
 
 def test_each_column_has_its_own_categories_in_their_natural_order():
@@ -128,52 +117,6 @@ def test_awkward_symbols_survive_files_and_stay_text(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("sequences", "alphabet", "holes"),
-    [
-        (["MKN-", "MXLE"], PROTEIN, 1),
-        (["ACGN", "a.gt"], tuple("-ACGT"), 1),
-        (["ACGU", "RC-U"], tuple("-ACGU"), 1),
-        (["AAAA", "CCCC"], tuple("-ACGT"), 0),
-    ],
-)
-@pytest.mark.parametrize("encode", [str.encode, lambda text: gzip.compress(text.encode("utf-16"))])
-def test_alignments(read, sequences, alphabet, holes, encode):
-    warnings.simplefilter("ignore", NelcWarning)
-    text = "".join(f">s{at}, é\r\n{s[:3]}\r\n{s[3:]}\r\n\r\n" for at, s in enumerate(sequences))
-    data = read(encode(text))
-    assert (data.categories, data.missing) == ((alphabet,) * 4, holes)
-    assert data.row_names == ("s0, é", "s1, é") and data.take([1]).row_names == ("s1, é",)
-    for row, sequence in zip(symbols(data), sequences, strict=True):
-        letters = sequence.upper().replace(".", "-")
-        assert row == [letter if letter in alphabet else None for letter in letters]
-
-
-def test_new_sequences_are_read_in_the_models_alphabet(read, tmp_path):
-    like = row_format_of(read(">a\nMKLE\n"))
-    (tmp_path / "new.fa").write_text(">b\nACGN\n")
-    assert symbols(load_new_rows(tmp_path / "new.fa", like)) == [[*"ACGN"]]
-    with pytest.warns(NelcWarning, match="1 of the 4"):
-        assert symbols(load_new_rows([[*"WXY-"]], like)) == [["W", None, "Y", "-"]]
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (">a\nMKLE\n>b\nMKL\n", "line 3: 'b' has 3 sites, but 'a' has 4.*aligned"),
-        (">a\nMKLE\n>b\n", "'b' has 0 sites"),
-        (">a\nMKLE\n>b\nMK*E\n", r"sequence 'b', site 3: the alphabet .* lacks '\*'"),
-    ],
-)
-def test_faults_in_alignments(read, content, message):
-    with pytest.raises(NelcError, match=message):
-        read(content)
-
-
-def test_a_header_that_begins_like_fasta_is_a_header(read):
-    assert read(">5,b\nTrue,False\nFalse,True\n").column_names == (">5", "b")
-
-
-@pytest.mark.parametrize(
     ("above", "cells", "row"),
     [
         ("s1,s2\n", ["0|0", "0|1"], '"{}","{}"'),
@@ -212,7 +155,3 @@ def test_symbols_match_through_pandas_types(read, tmp_path):
     frame = pd.DataFrame({"a": [2**60 + 1, 2**60 + 2], "b": np.float32([0.1, 2])})
     expected = (str(2**60 + 1), str(2**60 + 2)), ("0.1", "2")
     assert load_data(frame, categorical=True).categories == expected
-
-
-def test_a_list_of_sequences_is_split_into_letters():
-    assert symbols(load_data(["ACG", "A-T"], alphabet="dna")) == [[*"ACG"], [*"A-T"]]

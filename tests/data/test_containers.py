@@ -1,5 +1,4 @@
 import gzip
-import io
 import itertools
 import pickle
 import struct
@@ -14,43 +13,8 @@ import scipy.sparse
 
 from nelc_jax.data import load_data
 from nelc_jax.errors import NelcError
-
-
-def saved(save, *arrays, **named):
-    file = io.BytesIO()
-    save(file, *arrays, **named)
-    return file.getvalue()
-
-
-def save_hdf5(file, **arrays):
-    with h5py.File(file, "w") as hdf5:
-        hdf5.update(arrays)
-
-
-def save_matlab(file, **arrays):
-    scipy.io.savemat(file, arrays)
-
-
-def idx(array):
-    return struct.pack(f">4B{array.ndim}I", 0, 0, 8, array.ndim, *array.shape) + array.tobytes()
-
-
-WRITERS = {
-    "npy": lambda bits: saved(np.save, bits),
-    "npy by columns": lambda bits: saved(np.save, np.asfortranarray(bits, float)),
-    "npz": lambda bits: saved(np.savez_compressed, x=bits),
-    "sparse npz": lambda bits: saved(scipy.sparse.save_npz, scipy.sparse.csr_array(bits)),
-    "idx": idx,
-    "mat": lambda bits: saved(save_matlab, x=bits),
-    "sparse mat": lambda bits: saved(save_matlab, x=scipy.sparse.csc_array(bits * 1.0)),
-    "hdf5": lambda bits: saved(save_hdf5, x=bits),
-}
-
-
-@pytest.mark.parametrize("kind", WRITERS)
-@pytest.mark.parametrize("pack", [bytes, gzip.compress])
-def test_formats_are_told_by_content(read, bits, kind, pack):
-    np.testing.assert_array_equal(read(pack(WRITERS[kind](bits))).bits, bits)
+from tests.data.writers import ARRAY_WRITERS as WRITERS
+from tests.data.writers import save_hdf5, save_matlab, saved
 
 
 @pytest.mark.parametrize("kind", WRITERS)
@@ -143,3 +107,11 @@ def test_paths_that_are_not_data(tmp_path):
     (tmp_path / "table.npy").write_text("1,0\n")
     with pytest.raises(NelcError, match="damaged or misnamed"):
         load_data(tmp_path / "table.npy")
+
+
+@pytest.mark.filterwarnings("ignore:Stored array in format")
+@pytest.mark.parametrize("stem", ["pixel", "细胞"])
+def test_a_record_array_with_many_fields(read, stem):
+    bits, names = np.eye(784, dtype=np.uint8)[:3], tuple(f"{stem}{at}" for at in range(784))
+    data = read(saved(np.save, np.rec.fromarrays(bits.T, names=names)), transpose=False)
+    assert (data.bits.tolist(), data.column_names) == (bits.tolist(), names)

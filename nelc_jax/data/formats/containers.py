@@ -44,7 +44,7 @@ def array_name(choice: object, kind: Format) -> str:
 
 
 def choose_array(entries: dict[str, Entry], kind: Format, reading: Reading) -> Entry:
-    """The one that is named, or the only one of its file, group or struct that could be data."""
+    """The one that is named, or the only one of its file, group or struct that is a matrix."""
     if "" in entries:
         reading.refuse_array_choice()
         return entries[""]
@@ -53,18 +53,19 @@ def choose_array(entries: dict[str, Entry], kind: Format, reading: Reading) -> E
         chosen = array_name(reading.array, kind)
         within = re.compile(re.escape(chosen.rstrip("/")) + "[./({]")
         names = [chosen] if chosen in entries else list(filter(within.match, entries))
-    if not names:
-        problem = f"it has no array {reading.array!r}"
-    else:
-        problem = "it holds several arrays"
-        fitting = [of for of in names if entries[of].is_data and math.prod(entries[of].shape) > 1]
-        names = fitting or names
-    if len(names) != 1:
+    fitting = [
+        name for name in names if entries[name].is_data and math.prod(entries[name].shape) > 1
+    ]
+    is_clear = len(fitting) == 1 and sum(side > 1 for side in entries[fitting[0]].shape) > 1
+    if len(names) != 1 and not is_clear:
+        problem = "it holds several arrays" if names else f"it has no array {reading.array!r}"
         raise reading.error(
             f"{problem}. Choose with --array NAME (array=NAME) from: {describe_arrays(entries)}."
         )
-    reading.note(f"Read the array {names[0]}.")
-    return entries[names[0]]
+    name = fitting[0] if is_clear else names[0]
+    others = [other for other in names if other != name]
+    reading.note(f"Read the array {name}{f', and not {listing(others)}' * bool(others)}.")
+    return entries[name]
 
 
 def open_entry(entry: Entry, kind: Format, reading: Reading) -> Table:

@@ -23,8 +23,8 @@ def sheet_blocks(stream: IO[bytes], reading: Reading) -> Iterator[Line]:
         reading.held.callback(book.close)
         lines = _lines(_chosen_sheet(book, reading), reading)
     margin = min((len(text) - len(text.lstrip("\t")) for text, cells in lines if cells), default=0)
-    # Even a single column gets a tab, so that it is not split at spaces.
-    width = max([margin + 2, *(cells for _, cells in lines)])
+    width = max([1, *(cells for _, cells in lines)])
+    reading.separator = "\t"
     step = max(1, BLOCK_SIZE // width)
     for start in range(0, len(lines), step):
         padded = (

@@ -13,7 +13,7 @@ import numpy as np
 from nelc_jax.data.formats.opening import library
 from nelc_jax.data.formats.stored_array import Entry, sparse_table, unreadable
 from nelc_jax.data.reading import Reading
-from nelc_jax.data.table.arrays import Table, with_fields
+from nelc_jax.data.table.arrays import Table, shape_with_fields, with_fields
 
 _VIEW_BYTES = 2**26  # Read at once from a virtual dataset, whose sources may have any chunks.
 
@@ -57,7 +57,8 @@ def _entries_in(
                 ),
             )
         elif isinstance(node, h5py.Dataset) and node.shape is not None:
-            yield name, Entry(node.shape, partial(_table, node, reading), node not in seen)
+            shape = shape_with_fields(node.shape, node.dtype)
+            yield name, Entry(shape, partial(_table, node, reading), node not in seen)
             seen.add(node)
         elif node.attrs.get("encoding-type") in ("csr_matrix", "csc_matrix"):
             shape = tuple(node.attrs["shape"].tolist())

@@ -74,6 +74,8 @@ def _load(file: IO[bytes], names: list[str] | None) -> dict[str, Any]:
 
 def _parts(name: str, value: Any, reading: Reading) -> Iterator[tuple[str, Entry]]:
     """The matrices within a struct or a cell array, under the names that MATLAB gives them."""
+    if value is None:  # In a struct without fields.
+        return
     if hasattr(value, "tocsr"):
         yield name, Entry(value.shape, partial(_table, value, reading))
     elif type(value) is not np.ndarray:

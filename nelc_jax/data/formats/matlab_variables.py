@@ -76,7 +76,7 @@ def _parts_with_values(content: bytes | bytearray, position: int, order: str) ->
     """How many of a matrix's first elements, with its shape and its name, hold plain values."""
     words = struct.unpack(f"{order}8i", content[position : position + 32].ljust(32, b"\0"))
     kind, is_complex = words[2] & 0xFF, bool(words[2] & _IS_COMPLEX)
-    if kind != _OPAQUE and words[5] < _TAG:
+    if kind != _OPAQUE and (words[4] >> 16 or words[5] < _TAG):
         raise ValueError("a matrix has fewer than two axes")
     if _CHAR <= kind <= _LAST_NUMERIC:
         return 3 + 2 * (kind == _SPARSE) + (is_complex and kind != _CHAR)

@@ -8,7 +8,7 @@ import numpy as np
 from nelc_jax.data.formats.opening import is_array_file
 from nelc_jax.data.formats.stored_array import Entry, sparse_table, streamed
 from nelc_jax.data.reading import Reading
-from nelc_jax.data.table.arrays import Table, as_table, loaded, with_fields
+from nelc_jax.data.table.arrays import Table, as_table, loaded, shape_with_fields, with_fields
 
 _SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}
 _MAX_ITEM_BYTES, _MAX_HEADER_BYTES = 4096, 2**22
@@ -37,7 +37,9 @@ def npy_entry(stream: IO[bytes], reading: Reading) -> Entry:
         # Stored with its last axis first, it is the transpose of an array that can be streamed.
         return as_table(loaded(streamed(stream, shape[::-1], dtype, reading)).T, reading)
 
-    return Entry(shape, open_table, dtype.kind not in "US" or len(shape) > 1)
+    return Entry(
+        shape_with_fields(shape, dtype), open_table, dtype.kind not in "US" or len(shape) > 1
+    )
 
 
 def npz_entries(stream: IO[bytes], reading: Reading) -> dict[str, Entry]:

@@ -7,7 +7,6 @@ import io
 import lzma
 import re
 import tempfile
-import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -59,23 +58,14 @@ def open_file(reading: Reading) -> Iterator[tuple[io.BufferedReader, Format]]:
 
 @contextmanager
 def parsing(kind: Format, reading: Reading) -> Iterator[None]:
-    """The format libraries report damaged files with almost any built-in error."""
+    """The format libraries report damaged files with almost any error."""
     try:
         yield
-    except NelcError:
+    except (NelcError, MemoryError, OSError, Warning):
         raise
     except NotImplementedError as error:
         raise reading.error(f"this {kind} file needs what is not supported ({error}).") from None
-    except (
-        ValueError,
-        TypeError,
-        LookupError,
-        AttributeError,
-        ArithmeticError,
-        RuntimeError,
-        SyntaxError,
-        tokenize.TokenError,
-    ) as error:
+    except Exception as error:
         raise reading.error(f"this {kind} file is damaged or cut short ({error}).") from None
 
 

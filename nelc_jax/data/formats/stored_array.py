@@ -53,5 +53,8 @@ def streamed(stream: IO[bytes], shape: tuple[int, ...], dtype: np.dtype, reading
 def sparse_table(matrix: Any, reading: Reading) -> Table:
     reading.note("The matrix is stored as sparse; absent entries are 0.")
     if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)  # SciPy would follow bad indices out of bounds.
+        # SciPy would follow bad indices out of bounds, and its check misses some of an empty one.
+        matrix.check_format(full_check=True)
+        if (np.diff(matrix.indptr) < 0).any():
+            raise ValueError("the sparse matrix's pointers go backwards")
     return as_table(matrix, reading)

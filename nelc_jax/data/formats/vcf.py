@@ -75,7 +75,7 @@ def _batches(lines: Iterable[Line], people: int, reading: Reading) -> Iterator[l
             reading.warn("Left out the sites that have no genotypes (GT).")
             continue
         if "PS" in keys.split(":"):
-            reading.note("The calls have phase sets (PS), between which the phase is not known.")
+            reading.warn("The calls have phase sets (PS), between which the phase is not known.")
         if passed not in ("PASS", "."):
             reading.note("Sites that did not pass the file's filters are kept.")
         batch.append(line)
@@ -90,14 +90,17 @@ def _batches(lines: Iterable[Line], people: int, reading: Reading) -> Iterator[l
 def _parsed(
     batch: list[Line], people: int, path: Path, cyvcf2: Any, reading: Reading
 ) -> list[Site]:
-    # Under a header of our own, a fault in a field that is not used does no harm.
+    # Under a header of our own, a fault in a field that is not used does no harm. All lines get
+    # one chromosome, since cyvcf2 overlooks any error in a line whose chromosome is new to it.
     header = "\t".join((*_FIXED, *map(str, range(people))))
+    parts = [line.text.partition("\t") for line in batch]
     with path.open("w", encoding="utf-8", newline="\n") as file:
-        print("##fileformat=VCFv4.3", header, *(line.text for line in batch), sep="\n", file=file)
+        print("##fileformat=VCFv4.3", "##contig=<ID=any>", header, sep="\n", file=file)
+        file.writelines(f"any\t{rest}\n" for _, _, rest in parts)
     sites = []
     records = cyvcf2.VCF(str(path))
     try:
-        for number, _ in batch:
+        for (number, _), (chromosome, _, _) in zip(batch, parts, strict=True):
             try:
                 record = next(records)
                 calls = record.genotype.array()
@@ -107,13 +110,13 @@ def _parsed(
                 raise reading.error(
                     "a position or a genotype is not written as VCF demands.", f"line {number}"
                 ) from None
-            sites.append(_site(record, calls, f"line {number}", reading))
+            sites.append(_site(record, chromosome.strip(), calls, f"line {number}", reading))
     finally:
         records.close()
     return sites
 
 
-def _site(record: Any, calls: np.ndarray, place: str, reading: Reading) -> Site:
+def _site(record: Any, chromosome: str, calls: np.ndarray, place: str, reading: Reading) -> Site:
     alleles, numbers = (record.REF, *record.ALT), calls[:, :-1]
     if len(alleles) > MOST_CATEGORIES:
         raise reading.error(
@@ -123,5 +126,5 @@ def _site(record: Any, calls: np.ndarray, place: str, reading: Reading) -> Site:
         )
     if numbers.max() >= len(alleles) or numbers.min() < UNCALLED - 1:
         raise reading.error("a genotype has an allele that the site does not list.", place)
-    position = f"{record.CHROM}:{record.POS}"
+    position = f"{chromosome}:{record.POS}"
     return Site(record.ID or position, position, alleles, numbers.astype(np.int8), calls[:, -1] > 0)

@@ -54,12 +54,15 @@ def as_table(source: Any, reading: Reading) -> Table:
     return with_fields(table, array.dtype)
 
 
+def shape_with_fields(shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, ...]:
+    """A list of plain records is a table with a column for each field."""
+    fields = [dtype[name] for name in dtype.names or ()]
+    is_table = fields and len(shape) == 1 and not any(of.shape or of.names for of in fields)
+    return (*shape, len(fields)) if is_table else shape
+
+
 def with_fields(table: Table, dtype: np.dtype) -> Table:
-    """A list of records as a table with a column for each field."""
-    if not dtype.names or len(table.shape) != 1:
-        return table
-    shape = (table.shape[0], len(dtype.names))
-    if any(dtype[name].shape or dtype[name].names for name in dtype.names):
+    if (shape := shape_with_fields(table.shape, dtype)) == table.shape:
         return table
     return Table(shape, lambda rows: np.array(table.rows(rows).tolist(), object), dtype.names)
 

@@ -52,7 +52,8 @@ def joined(
     if len(columns) == 2 and len(table) - len(names) in (0, 1) and choice is None:
         # An index that only counts says nothing, whatever the data's own index is.
         title = table[0][key] if len(table) > len(names) else ""
-        if as_row_names(columns[key][-len(names) :], title) is None:
+        only_counts = as_row_names(columns[key][-len(names) :], title) is None
+        if only_counts or 2 * matches.count(None) > len(names):
             return None
     header = table[0] if has_header else None
     if choice is not None:

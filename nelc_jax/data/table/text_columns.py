@@ -22,15 +22,19 @@ def refuse_text_columns(columns: Columns, first: FirstRows, reading: Reading) ->
             raise _refusal(columns, unfit, problem, {"drop": unfit}, first, reading)
         return
     texts = [
-        column
-        for column in filter(first.is_text, columns.data)
-        if not all(reading.value_of(cell) is not None for cell in first.values(column))
+        at for at in filter(first.is_text, columns.data) if not _is_in_words(at, first, reading)
     ]
     if texts:
         count = f"{len(texts):,} columns hold" if len(texts) > 1 else "a column holds"
         problem = f"{count} text that is not a number, true/false or yes/no"
         roles = _roles(columns, texts, first, reading)
         raise _refusal(columns, texts, problem, roles, first, reading)
+
+
+def _is_in_words(column: int, first: FirstRows, reading: Reading) -> bool:
+    """A stray cell among them gets a message of its own."""
+    cells = first.cells(column)
+    return 2 * sum(cell.lower() in reading.words for cell in cells) > len(cells)
 
 
 def _roles(
@@ -85,6 +89,8 @@ def _refusal(
     command = shlex.join([*program, *(word for item in keywords.items() for word in _flag(*item))])
     found = [f"{columns.describe(at)} with {quoted(_example(at, first, reading))}" for at in unfit]
     advice = "Read" if "categorical" in keywords else f"{CATEGORIES_ADVICE} Otherwise read"
+    if "categorical" in roles:
+        advice = "If a word marks a missing entry, give it to --missing (missing=). Otherwise read"
     return reading.error(
         f"{problem}: {listing(found, 20)}. {advice} it with {python} in Python, or: {command}",
         f"{first.place}, {columns.describe(unfit[0])}",

@@ -1,0 +1,81 @@
+"""Votes, a raster and genomes, from their files to answers with the same names and words."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import nelc_jax as nelc
+from nelc_jax.data import RowFormat
+from nelc_jax.data.how_read import HowRead
+from nelc_jax.runs.params_file import read_row_format, write_params
+from tests.data.writers import vcf
+
+pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+SMALL = "--hidden", 2, "--models", 1, "--epochs", 2, "--no-report", "--out", "run"
+BITS = np.random.default_rng(0).integers(0, 2, (20, 4))
+
+
+def read_csv(path):
+    return pd.read_csv(path, dtype=str, keep_default_na=False)
+
+
+def test_votes_keep_their_words_and_their_names(command):
+    votes = pd.DataFrame(np.array(["n", "y"])[BITS], columns=[*"abcd"])
+    votes.iloc[3, 1] = "?"
+    names = ["=1+1", "Lee, Ann", "007", *(f"member {row}" for row in range(17))]
+    votes.assign(party=[*"LR"] * 10, who=names).to_csv("votes.csv", index=False)
+    code, _, said = command("train", "votes.csv", "--drop", "who", "--labels", "party", *SMALL)
+    assert code == 0 and "20 samples of 4 variables" in said
+    for verb in ("score", "features", "impute"):
+        assert command(verb, "run/params.npz", "votes.csv", "--out", f"{verb}.csv")[0] == 0
+        assert list(read_csv(f"{verb}.csv").iloc[:, 0]) == ["'=1+1", *names[1:]]
+    filled = read_csv("impute.csv")
+    assert list(filled) == ["who", *"abcd", "party"] and filled["b"][3] in "ny"
+    assert (filled[[*"abcd"]] != votes).sum().sum() == 1
+    assert nelc.score("run", "impute.csv").data.row_names == tuple(names)
+    assert command("impute", "run", "votes.csv", "--draws", 2, "--out", "draws.csv")[0] == 0
+    assert read_csv("draws.csv").iloc[21, :2].tolist() == ["2", "Lee, Ann"]
+    for name in ("s.csv", "s.npy"):
+        assert command("sample", "run/params.npz", "--out", name)[0] == 0
+        assert nelc.score("run", name).data.convention == "n/y"
+    assert set(nelc.sample("run").ravel()) == {"n", "y"}
+    frame = nelc.impute("run", read_csv("votes.csv"))
+    assert list(frame["who"]) == names and set(frame["b"]) == {"n", "y"}
+
+
+def test_a_raster_is_turned_for_training_and_then_unasked(command):
+    np.save("raster.npy", BITS.T)
+    np.save("later.npy", BITS.T[:, :9])
+    _, out, said = command("inspect", "raster.npy")
+    assert out.startswith("4 samples of 20 variables") and "--transpose" in said
+    code, _, said = command("train", "raster.npy", "--transpose", "--test", "later.npy", *SMALL)
+    assert code == 0 and said.startswith("Training") and "20 samples of 4 variables" in said
+    np.testing.assert_array_equal(nelc.open_run("run").test.bits, BITS[:9])
+    assert command("features", "run/params.npz", "raster.npy", "--out", "f.npy")[0] == 0
+    np.testing.assert_array_equal(np.load("f.npy"), nelc.features("run", BITS))
+
+
+def test_genomes_keep_their_sites_names(command, tmp_path):
+    calls = [" ".join(f"{a}|{b}" for a, b in site.reshape(-1, 2)) for site in BITS.T]
+    content = vcf(*(f"rs{at} A C {site}" for at, site in enumerate(calls)))
+    (tmp_path / "a.vcf").write_bytes(content.replace(b"GT\t1", b"GT\t."))
+    (tmp_path / "a.panel").write_text("".join(f"p{9 - at} x {at % 3}\n" for at in range(10)))
+    assert command("train", "a.vcf", "--labels", "a.panel:2", *SMALL)[0] == 0
+    assert nelc.open_run("run").data.labels[:4].tolist() == [0, 0, 2, 2]
+    assert command("sample", "run/params.npz", "--out", "s.csv")[0] == 0
+    assert list(read_csv("s.csv")) == ["rs0", "rs1", "rs2", "rs3"]
+    assert command("impute", "run/params.npz", "a.vcf", "--out", "i.csv")[0] == 0
+    filled = nelc.load_data("i.csv")
+    assert (filled.column_names[3], filled.row_names[3], filled.missing) == ("rs3", "p1_B", 0)
+    np.testing.assert_array_equal(filled.bits[1:], BITS[1:])
+    code, _, said = command("score", "run", "a.vcf", "--labels", "i.csv:1", "--out", "i.csv")
+    assert code == 2 and "one of the inputs" in said
+
+
+def test_bare_parameters_keep_the_alleles_of_many_sites(small_run, tmp_path):
+    names = tuple(f"rs{number}" for number in np.random.default_rng(0).integers(10**9, size=20_000))
+    rows = RowFormat(
+        len(names), names, how_read=HowRead(alleles=tuple(f"{of} A,C" for of in names))
+    )
+    write_params(tmp_path / "params.npz", small_run.params, rows)
+    assert read_row_format(tmp_path / "params.npz") == rows

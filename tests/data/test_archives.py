@@ -1,0 +1,127 @@
+"""Zip archives, spreadsheets, Parquet, the limits on unpacking, and formats that are only named."""
+
+import datetime
+import gzip
+import io
+import struct
+import sys
+import tarfile
+
+import pandas as pd
+import pytest
+
+from nelc_jax.data import reading
+from nelc_jax.errors import NelcError, NelcWarning
+from tests.data.writers import WRITERS, workbook, zipped
+
+
+def test_one_of_several_zipped_files_is_chosen(read):
+    content = zipped(**{"d/a.csv": "0,1\n1,1\n", "d/b.txt.gz": gzip.compress(b"1 1 0\n")})
+    with pytest.raises(NelcError, match=r"--array NAME.*d/a\.csv, d/b\.txt\.gz"):
+        read(content)
+    assert read(content, array="b.txt.gz").bits.tolist() == [[1, 1, 0]]
+    with pytest.raises(NelcError, match="holds no files"):
+        read(zipped())
+
+
+def patched(content, offset, value):
+    """With a field of the first member's record in the directory changed."""
+    place = content.index(b"PK\1\2") + offset
+    return content[:place] + value + content[place + len(value) :]
+
+
+@pytest.mark.parametrize(
+    ("offset", "value", "message"),
+    [
+        (24, struct.pack("<I", 2**31), "unpack to 2,147,483,648, over the limit"),
+        (8, b"\1", "is encrypted"),
+        (10, b"\x09", "not supported"),
+    ],
+)
+def test_a_zip_is_judged_by_its_directory(read, offset, value, message):
+    with pytest.raises(NelcError, match=message):
+        read(patched(zipped(a="1,1\n"), offset, value))
+
+
+def test_limits_on_unpacking(read, bits, monkeypatch):
+    monkeypatch.setattr(reading, "_SURELY_SMALL", 2**20)
+    monkeypatch.setattr(reading, "_GREATEST_SHRINKING", 100)
+    for start in (b"1,1\n", b"\x89HDF\r\n", b">a\n"):
+        with pytest.raises(NelcError, match="over the limit of 100 times"):
+            read(
+                gzip.compress(
+                    start + b"1,1\n" * 2**22 if b">" not in start else start + b"A" * 2**24
+                )
+            )
+    monkeypatch.setattr(reading, "MAX_UNPACKED", 100)
+    for content in (zipped(a="1,1\n" * 26), WRITERS["excel"](bits), WRITERS["parquet"](bits)):
+        with pytest.raises(NelcError, match="over the limit of 100"):
+            read(content)
+    content = b"1,1\n"
+    for _ in range(4):
+        content = gzip.compress(content)
+    with pytest.raises(NelcError, match="packed more than 3 times"):
+        read(content)
+
+
+def test_a_sheet_as_people_lay_it_out(read):
+    day = datetime.datetime(2020, 1, 2)
+    table = [["day", "wren", "a\nb", "site"], [day, 1, True, "x, y"], [day, 0.0, None, "z"]]
+    content = workbook(birds=[["", "Birds seen"], [], *([None, *row] for row in table)])
+    with pytest.warns(NelcWarning, match="1 of the 4"):
+        data = read(content, labels="day", drop="site")
+    assert (data.bits.tolist(), data.column_names) == ([[1, 1], [0, 255]], ("wren", "a\nb"))
+    assert (data.class_names, data.row_names) == (("2020-01-02",), ("x, y", "z"))
+
+
+def test_one_of_several_sheets_is_chosen(read):
+    content = workbook(a=[["New York"], ["San Jose"]] * 5, b=[[1, 1], [0, 2]])
+    with pytest.raises(NelcError, match=r"several sheets.*--array NAME.*a, b"):
+        read(content)
+    assert read(content, array="a", categorical=True).categories == (("New York", "San Jose"),)
+    with pytest.raises(NelcError, match="line 2, column 2: 2 is not"):
+        read(content, array="b")
+
+
+def test_parquet_keeps_the_index_and_the_categories(read):
+    frame = pd.DataFrame({"a": pd.Categorical([*"xy"], [*"zyx"]), "b": [0, 1]}, ["p", "q"])
+    data = read(frame.to_parquet())
+    assert (data.categories[0], data.row_names) == (tuple("zyx"), ("p", "q"))
+    with pytest.raises(NelcError, match="'a' holds lists"):
+        read(pd.DataFrame({"a": [[0, 1]]}).to_parquet())
+
+
+@pytest.mark.parametrize(("kind", "library"), [("excel", "openpyxl"), ("parquet", "pyarrow")])
+def test_without_its_library_the_extra_is_named(read, bits, monkeypatch, kind, library):
+    content = WRITERS[kind](bits)
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(NelcError, match="the tables extra"):
+        read(content)
+
+
+def tar():
+    file = io.BytesIO()
+    with tarfile.open(fileobj=file, mode="w:gz") as archive:
+        archive.addfile(tarfile.TarInfo("a.csv"))
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (gzip.compress(b"RDX2\nX\n\0\0\0\2"), r'R data.*load\(".*table\.csv"\); write\.csv'),
+        (gzip.compress(b"X\n\0\0\0\3"), r"R data \(\.rds\).*readRDS"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", r"\.xls.*--convert-to xlsx"),
+        (b"l\x1b\x01\xff", r"PLINK \.bed.*--bfile \S*table --export vcf"),
+        (gzip.compress(b"BCF\2\2"), "bcftools view"),
+        (b"CLUSTAL W (1.8)\n\na MKL\n", "Clustal.*esl-reformat"),
+        (b" 2 10\na MKLEMKLEMK\n", "PHYLIP"),
+        (tar(), "tar -xf"),
+        (zipped(**{"content.xml": "", "META-INF/manifest.xml": ""}), "OpenDocument"),
+        (zipped(**{"t/data.pkl": "", "t/version": ""}), "PyTorch pickle"),
+    ],
+    ids=range(10),
+)
+def test_a_format_that_is_not_read_is_named_with_its_export(read, content, message):
+    with pytest.raises(NelcError, match=message):
+        read(content)

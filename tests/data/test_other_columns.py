@@ -1,0 +1,200 @@
+"""Columns that are not data: dropped ones, rows' names, and labels that are joined by name."""
+
+import shlex
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nelc_jax.cli.main import main
+from nelc_jax.data import load_data, load_new_rows, row_format_of
+from nelc_jax.errors import NelcError, NelcWarning
+from tests.data.writers import text, workbook
+
+NAMES = ["q1", "q-2", "a,b", "q4", "q5", "7"]
+PEOPLE = tuple(f"Ann {row}" for row in range(24))
+
+
+@pytest.mark.parametrize(
+    ("drop", "left"),
+    [
+        ("q-2", [0, 2, 3, 4, 5]),
+        ("a,b", [0, 1, 3, 4, 5]),
+        ("7", [0, 1, 2, 3, 4]),
+        ([0, "-1", "q4"], [1, 2, 4]),
+        ("1-3", [0, 4, 5]),
+        ("1:3", [0, 3, 4, 5]),
+        ("q-2-q4", [0, 4, 5]),
+        ("q4:q5", [0, 1, 2, 5]),
+        ("0, 3-4", [1, 2, 5]),
+        (range(4), [4, 5]),
+        (slice(None, None, 2), [1, 3, 5]),
+        (np.array([0, 1]), [2, 3, 4, 5]),
+    ],
+)
+def test_drop_takes_names_numbers_and_ranges(read, bits, drop, left):
+    frame = pd.DataFrame(bits, columns=NAMES)
+    for data in (load_data(frame, drop=drop), read(frame.to_csv(index=False), drop=drop)):
+        np.testing.assert_array_equal(data.bits, bits[:, left])
+        assert data.column_names == tuple(NAMES[at] for at in left)
+
+
+@pytest.mark.parametrize(
+    ("drop", "message"),
+    [
+        ("name", "neither a column nor a range"),
+        ("2-6", "numbered from 0 to 5"),
+        ("3-1", "neither a column"),
+        ("0-5", "no column is left"),
+        (1.5, "names, numbers and ranges"),
+        ([True, False], "names, numbers and ranges"),
+    ],
+)
+def test_mistakes_in_drop(bits, drop, message):
+    with pytest.raises(NelcError, match=message):
+        load_data(bits, drop=drop)
+
+
+def senate(bits):
+    frame = pd.DataFrame(bits).add_prefix("v")
+    frame.insert(0, "party", ["left", "right"] * 12)
+    frame.insert(1, "full name", PEOPLE)
+    frame.insert(4, "age", range(40, 64))
+    return frame.assign(state=["TX", "NY", "OH"] * 8)
+
+
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("flags", ["", "--labels 1", "--labels 0", "--drop 1 --missing 9"])
+def test_one_message_names_all_text_columns_with_a_command_that_works(
+    tmp_path, capsys, bits, header, flags
+):
+    path = tmp_path / "my senate.csv"
+    senate(bits).to_csv(path, index=False, header=header)
+    assert main(["inspect", str(path), *flags.split()]) == 2
+    message, command = capsys.readouterr().err.split(" nelc ")
+    assert flags or all(word in message for word in ("'left'", "'Ann 0'", "'TX'"))
+    assert main(shlex.split(command)) == 0
+    said = capsys.readouterr().out
+    assert said.startswith("24 samples of 6 variables\n")
+    assert "'left' (12), 'right' (12)" in said and "'Ann 0', 'Ann 1'" in said
+
+
+def test_the_message_has_keywords_for_python(bits):
+    with pytest.raises(NelcError, match=r"3 columns hold text.*labels='party'") as caught:
+        load_data(senate(bits))
+    assert "drop=['full name', 'age', 'state']" in str(caught.value)
+    many = pd.DataFrame({"a": range(70), "b": [*"xy"] * 35, "c": range(70)}).astype(str)
+    with pytest.raises(NelcError, match=r"2 columns have over 64.*--drop a --drop c"):
+        load_data(many + "!", categorical=True)
+
+
+def test_new_rows_lose_the_same_columns(read, bits, tmp_path):
+    frame, path = senate(bits), tmp_path / "table.csv"
+    like = row_format_of(load_data(frame, drop=["party", "full name", "age", "state"]))
+    new = load_new_rows(frame.iloc[:, ::-1], like)
+    assert (new.bits.tolist(), new.row_names) == (bits.tolist(), PEOPLE)
+    like = row_format_of(read(text(bits), drop=0))
+    with pytest.warns(NelcWarning, match="column 1 by position"):
+        np.testing.assert_array_equal(load_new_rows(path, like).bits, bits[:, 1:])
+    np.testing.assert_array_equal(load_new_rows(bits[:, :5], like).bits, bits[:, :5])
+
+
+@pytest.mark.parametrize(
+    ("name", "kinds"), [("a.hapt", ["Real", "AG"]), ("a.txt", ["Real", "Real"])]
+)
+def test_hapt_needs_no_flag(tmp_path, name, kinds):
+    bits = np.random.default_rng(0).integers(0, 2, (2, 40))
+    (tmp_path / name).write_bytes(text(zip(kinds, ["p_A", "p_B"], *bits.T, strict=True), " "))
+    data = load_data(tmp_path / name)
+    assert (data.bits.tolist(), data.row_names) == (bits.tolist(), ("p_A", "p_B"))
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "names"),
+    [
+        (",a\nx,1\n'=y,0\n", {}, ("x", "=y")),
+        ("id,a\n007,1\n3.0,0\n", {"index_column": True}, ("007", "3.0")),
+        ("id,a\n1,1\n2,0\n3,0\n", {}, ("1", "2", "3")),
+        (",a\n0,1\n1,0\n", {}, None),
+        ("cell 1\t1\nno 2\t0\n", {"index_column": True}, ("cell 1", "no 2")),
+        ("a,id\n1,x\n0,y\n", {"drop": "id"}, ("x", "y")),
+        ("a,id\n1,x\n0,y\n", {"drop": "id", "index_column": False}, None),
+        ("".join(f"{name},1\n" for name in "abcdeghi"), {}, tuple("abcdeghi")),
+    ],
+)
+def test_row_names(read, content, options, names):
+    assert read(content, **options).row_names == names
+
+
+def test_an_empty_row_keeps_the_names_in_step(read):
+    with pytest.warns(NelcWarning, match="missing"):
+        assert read(",a,b\nx,1,\n,,\ny,0,1\n").row_names == ("x", "", "y")
+
+
+HAPLOTYPES = pd.DataFrame([[0, 1]] * 4, ["p2_A", "p2_B", "p1/5-90 kinase", "p3"])
+PANEL = [
+    ["sample", "pop", "area"],
+    ["p1", "GBR", "EU"],
+    ["p0", "X", "Y"],
+    ["p3", "YRI", "AF"],
+    ["p2", "FIN", "EU"],
+]
+
+
+def label_texts(data):
+    return [data.class_names[code] for code in data.labels]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        text(PANEL, "\t").replace(b"area", b"area\t\t"),
+        b"Who is who\n" + text(PANEL, ";"),
+        b"#" + text(PANEL, " "),
+        workbook(people=PANEL),
+        pd.DataFrame(PANEL[1:], columns=PANEL[0]).set_index("sample").to_parquet(),
+    ],
+    ids=["panel", "title", "plink", "excel", "parquet"],
+)
+def test_labels_are_joined_by_name(tmp_path, content):
+    path = tmp_path / "people.panel"
+    path.write_bytes(content)
+    with pytest.warns(NelcWarning, match="column 'pop'.*:COLUMN.*'area'"):
+        assert label_texts(load_data(HAPLOTYPES, labels=path)) == ["FIN", "FIN", "GBR", "YRI"]
+    assert label_texts(load_data(HAPLOTYPES, labels=f"{path}:area")) == ["EU", "EU", "EU", "AF"]
+
+
+def test_a_dict_is_joined_by_name():
+    data = load_data(HAPLOTYPES, weights={"p3": 3, "p2": 2, "p1": 1})
+    assert data.weights.tolist() == [2, 2, 1, 3]
+    with pytest.raises(NelcError, match="have no names"):
+        load_data([[0, 1]], labels={"a": 1})
+
+
+def test_labels_stay_in_their_order_when_names_cannot_match(tmp_path):
+    path, shuffled = tmp_path / "labels.csv", pd.DataFrame([[0, 1]] * 3, [2, 0, 1])
+    pd.Series([4, 5, 6], name="k").to_csv(path)
+    assert label_texts(load_data(shuffled, labels=path)) == [*"456"]
+    pd.Series([4, 5, 6], [0, 2, 1], name="k").to_csv(path)
+    assert label_texts(load_data(shuffled, labels=path)) == [*"546"]
+    for index in ([*"xyz"], [7, 2, 9]):
+        pd.Series([4, 5, 6], index, name="k").to_csv(path)
+        with pytest.warns(NelcWarning, match="taken in their order"):
+            assert label_texts(load_data(shuffled, labels=path)) == [*"456"]
+
+
+@pytest.mark.parametrize(
+    ("rows", "column", "message"),
+    [
+        (PANEL[:-1], "", "2 of the 4 rows have no labels under their names: 'p2_A', 'p2_B'"),
+        ([*PANEL, ["p3", "LWK", "AF"]], "", "'p3' has two labels, 'YRI' and 'LWK'"),
+        (PANEL, ":town", "named 'sample', 'pop', 'area'"),
+        ([["x", "a", "b"]] * 4, "", "none of its columns has the rows' names, such as 'p2_A'"),
+    ],
+)
+def test_mistakes_in_joining(tmp_path, rows, column, message):
+    warnings.simplefilter("ignore", NelcWarning)
+    (tmp_path / "people.csv").write_bytes(text(rows))
+    with pytest.raises(NelcError, match=message):
+        load_data(HAPLOTYPES, labels=f"{tmp_path / 'people.csv'}{column}")
