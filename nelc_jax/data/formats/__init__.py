@@ -1,1 +1,1 @@
-"""Which format is a file in, and which arrays does it hold?"""
+"""Which format is a file in, and which table does it hold?"""
