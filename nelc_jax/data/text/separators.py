@@ -56,7 +56,7 @@ def _is_value(cell: str, reading: Reading) -> bool:
 def _values_in(part: str, reading: Reading) -> list[str]:
     """The pieces between spaces, if they could be a row of their own after a name or a label."""
     pieces = part.split()
-    count = sum(_is_value(piece, reading) for piece in pieces)
+    count = sum(is_entry(piece) or reading.is_marked_missing(piece) for piece in pieces)
     return pieces if count == len(pieces) or count > _MOST_NUMBERS_IN_A_NAME else []
 
 
