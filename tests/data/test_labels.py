@@ -93,6 +93,11 @@ def test_a_file_of_labels_with_more_columns_is_refused(tmp_path):
         load_data(BITS, labels=path)
 
 
+def test_labels_that_look_alike_are_questioned():
+    with pytest.warns(NelcWarning, match="'Left' and 'left' were read as two classes"):
+        load_data(BITS, labels=["left", "Left", "right"])
+
+
 def test_a_binary_file_of_labels(tmp_path):
     np.save(tmp_path / "labels.npy", ["b", "a", "b"])
     assert label_texts(load_data(BITS, labels=tmp_path / "labels.npy")) == ["b", "a", "b"]

@@ -80,6 +80,7 @@ def test_a_frame_and_a_sparse_matrix_are_turned():
     [
         ("cell,t0,t1,t2\nAVA,0,1,1\nRIM,1,1,0\n", {}),
         ("Worm 3\n\tt0\tt1\tt2\nAVA\tn\ty\ty\n# resting\nRIM\ty\ty\tn\n", {}),
+        ("t0,t1,t2,cell\n0,1,1,AVA\n1,1,0,RIM\n", {}),
         ("t0 t1 t2\nAVA 0 7 9\nRIM 8 8 1\n", {"threshold": 5}),
         ("id,t0,t1,t2\nAVA,x,z,z\nRIM,z,z,x\n", {"categorical": True, "header": True}),
         ("pos,id,t0,t1,t2\n7,AVA,0,1,1\n9,RIM,1,1,0\n8,SMD,0,0,0\n", {"drop": ["pos", "SMD"]}),

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
-from unicodedata import normalize
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from nelc_jax.data.table.spelling import (
     in_natural_order,
     is_missing,
     is_surely_missing,
+    look_alikes,
     parse_number,
     parse_value,
     symbol_of,
@@ -110,12 +110,8 @@ class Categoriser:
         words = [symbol for symbol in met if parse_value(symbol) is None]
         if len(words) == 1 and sum(parse_number(symbol) is not None for symbol in met) > 1:
             self._reading.warn(f"Among numbers, {quoted(words[0])} was read as a category.")
-        # Single letters often mean something by their case.
-        spellings: dict[str, str] = {}
-        for word in sorted(word for word in words if len(word) > 1):
-            twin = spellings.setdefault(normalize("NFKC", word).casefold().rstrip("."), word)
-            if twin != word:
-                self._reading.warn(f"{twin!a} and {word!a} were read as two categories.")
+        for one, other in look_alikes(words):
+            self._reading.warn(f"{one!a} and {other!a} were read as two categories.")
 
     def _categories_among(self, met: set[str], everywhere: set[str]) -> Sequence[str]:
         # Among words "none" is a category; among numbers it marks a missing entry.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from nelc_jax.data.reading import Reading
 from nelc_jax.data.table.spelling import (
     in_natural_order,
     is_missing,
+    look_alikes,
     parse_number,
     without_decimals,
 )
@@ -43,6 +45,8 @@ def attach_labels(dataset: Dataset, labels: Sequence[Any], reading: Reading) -> 
     if gaps:
         row = next(row for row, text in enumerate(texts) if name_of[text] in gaps)
         raise reading.error(MISSING_LABEL, f"row {row + 1}")
+    for one, other in islice(look_alikes(words), 3):
+        reading.warn(f"The labels {one!a} and {other!a} were read as two classes.")
     names = in_natural_order(numbers)
     code_of = {name: code for code, name in enumerate(names)}
     codes = np.fromiter((code_of[name_of[text]] for text in texts), np.int32, len(texts))

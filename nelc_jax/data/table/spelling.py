@@ -1,9 +1,10 @@
 """How one value is spelled in text."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from functools import lru_cache
 from typing import Any
+from unicodedata import normalize
 
 # Fortran writes T and .TRUE.; spreadsheets write the words of their own language.
 _TRUE = ("true", "t", ".true.", ".t.", "wahr", "vrai", "verdadero", "vero")
@@ -101,6 +102,16 @@ def in_natural_order(names: Collection[str]) -> list[str]:
     if any(parse_number(name) is None for name in names):
         return sorted(names)
     return sorted(names, key=lambda name: (parse_number(name), name))
+
+
+def look_alikes(words: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """Pairs that differ only in case, in the form of their letters or by a full stop."""
+    spellings: dict[str, str] = {}
+    # Single letters often mean something by their case.
+    for word in sorted(word for word in words if len(word) > 1):
+        twin = spellings.setdefault(normalize("NFKC", word).casefold().rstrip("."), word)
+        if twin != word:
+            yield twin, word
 
 
 def with_formula_guard(name: str) -> str:

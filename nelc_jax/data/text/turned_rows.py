@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -48,17 +49,7 @@ def _sample_columns(columns: Columns, first: FirstRows, reading: Reading) -> Col
     asked = {part for parts, named in zip(listed, by_name, strict=True) if named for part in parts}
     reading.drop = tuple(of for of, named in zip(reading.drop, by_name, strict=True) if not named)
     dropped = {column for column, name in enumerate(names) if name in asked}
-    words = words_among(list(map(first.values, columns.data)), reading) if first.has_text else {}
-    last = set(first.values(columns.width - 1))
-    described = []
-    for column in columns.data[:-1]:
-        values = first.values(column)
-        is_data = all(value.lower() in words for value in values) or (
-            reading.categorical and not (first.names_rows(column) and last.isdisjoint(values))
-        )
-        if column not in dropped and (is_data or not first.is_text(column)):
-            break
-        described.append(column)
+    described = sorted({*dropped, *_text_columns(columns, dropped, first, reading)})
     index = columns.index
     if index is None and reading.index_column is None:
         index = next(filter(first.names_rows, described), None)
@@ -72,6 +63,28 @@ def _sample_columns(columns: Columns, first: FirstRows, reading: Reading) -> Col
     if not columns.data:
         raise reading.error("no sample is left besides the columns that are set aside.")
     return columns
+
+
+def _text_columns(
+    columns: Columns, dropped: set[int], first: FirstRows, reading: Reading
+) -> list[int]:
+    """Among categories, only leading ones that share nothing with the last sample."""
+    candidates = [at for at in columns.data if at not in dropped]
+    if not (first.has_text and candidates):
+        return []
+    if reading.categorical:
+        last = set(first.values(candidates[-1]))
+        return list(
+            takewhile(
+                lambda at: first.names_rows(at) and last.isdisjoint(first.values(at)), candidates
+            )
+        )
+    in_words = replace(reading, words=words_among(list(map(first.values, candidates)), reading))
+    found = []
+    for column in filter(first.is_text, candidates):
+        values = list(map(in_words.value_of, first.cells(column)))
+        found += [column] * (2 * values.count(None) > len(values))
+    return found if len(found) < len(candidates) else []
 
 
 class _TurnedRows(Rows):
