@@ -12,6 +12,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,11 +49,17 @@ def peak_bytes() -> int:
     return int(status.split("VmHWM:")[1].split()[0]) * 1024
 
 
-def measure(path: Path, style: str) -> tuple[float, int, int, int]:
+def measure(path: Path, **options: Any) -> tuple[float, int, int, int]:
     """Seconds, growth of the peak resident memory, bytes of bits, and set bits."""
     before, start = peak_bytes(), time.perf_counter()
-    data = load_data(path, labels=-1 if STYLES[style][3] else None)
+    data = load_data(path, **options)
     return time.perf_counter() - start, peak_bytes() - before, data.bits.nbytes, data.ones
+
+
+def measured_apart(path: Path, **options: Any) -> tuple[float, int, int, int]:
+    """In a process of its own, because the peak of a process never falls."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure, path, **options).result()
 
 
 def main() -> None:
@@ -66,9 +73,8 @@ def main() -> None:
         path = Path(folder) / "table.txt"
         for megabytes in arguments.megabytes:
             written_ones = write_table(path, megabytes, arguments.style)
-            # A process for each size, because the peak of a process never falls.
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                seconds, growth, bits, ones = pool.submit(measure, path, arguments.style).result()
+            labels = -1 if STYLES[arguments.style][3] else None
+            seconds, growth, bits, ones = measured_apart(path, labels=labels)
             if ones != written_ones:
                 sys.exit(f"Read {ones:,} set bits, but wrote {written_ones:,}.")
             size = path.stat().st_size / 1e6
