@@ -67,6 +67,7 @@ class HowRead(NamedTuple):
     label_position: int | None = None
     weight_position: int | None = None
     dropped: tuple[str | int, ...] = ()  # By name, or without a header by position.
+    dropped_samples: tuple[str, ...] = ()  # The file's own columns, if it was transposed.
     transpose: bool | None = None
     column_axis: int | None = None
     alleles: tuple[str, ...] = ()  # Of each site of a VCF file, after its name: "rs1 G,A".

@@ -18,7 +18,7 @@ from nelc_jax.data.how_read import RowFormat
 from nelc_jax.data.mnist import BUILT_IN_NAMES, load_mnist
 from nelc_jax.data.reading import Reading, listing, quoted
 from nelc_jax.data.table.arrays import as_table
-from nelc_jax.data.table.joining import by_name
+from nelc_jax.data.table.joining import by_name, question_order
 from nelc_jax.data.table.labels import row_vector
 from nelc_jax.data.table.reader import read_table, ready_made
 from nelc_jax.data.weights import reweighted
@@ -112,6 +112,7 @@ def read_like(
         _announce_missing(dataset, reading)
         how_read = dataset._how_read._replace(
             missing=tuple(dict.fromkeys((*dataset._how_read.missing, *reading.missing))),
+            dropped_samples=reading.dropped_samples,
             transpose=bool(reading.transpose) or None,
             column_axis=None if reading.column_axis is None else int(reading.column_axis),
         )
@@ -126,6 +127,7 @@ def read_like(
                 dataset, by_name(dataset.row_names, values, noun, reading), reading
             )
         elif choice is not None and not names_column(choice):
+            question_order(dataset.row_names, choice, noun, reading)
             dataset = ATTACH[noun](dataset, row_vector(choice, reading, noun), reading)
     if choices.reweight is not None:
         dataset = reweighted(dataset, choices.reweight)

@@ -28,6 +28,13 @@ def match_rows(data: Dataset, like: RowFormat) -> Dataset:
 def matched_rows(data: Dataset, like: RowFormat) -> tuple[Dataset, list[int] | None]:
     """Also where each of the model's columns was among the data's, if elsewhere."""
     name = "The data" if data.source == "memory" else data.source
+    trained = set(like.column_names or ())
+    if data.rows == len(trained) and set(data.row_names or ()) == trained != set(
+        data.column_names or ()
+    ):
+        raise NelcError(
+            f"{name} has the model's columns as its rows. Give --transpose (transpose=True)."
+        )
     order = column_order(data.column_names, like, name)
     if data.columns != like.columns:
         hint = " If one column holds labels, name it (--labels); otherwise --drop it."

@@ -17,6 +17,8 @@ BLOCK_SIZE = 2**18  # Values or characters handled at once; small enough to stay
 MAX_UNPACKED = 2**32  # Bytes of an archive's member, or of anything that is loaded whole.
 # Beyond this size, what shrank this much is empty of data. Deflate's best is 1,032 to 1.
 _SURELY_SMALL, _GREATEST_SHRINKING, _GREATEST_ZIP_SHRINKING = 2**28, 900, 100
+# The formats of IMPUTE, SHAPEIT and PLINK that have a person in each column.
+SITES_ON_LINES = (".hap", ".haps", ".traw")
 
 ColumnChoice = str | int | slice
 
@@ -48,6 +50,7 @@ class Reading:
     separator: str | None = None  # Of cells, where the format fixes it.
     packed_bytes: Callable[[], int] | None = None  # How much of a compressed file has been read.
     held: ExitStack = field(default_factory=ExitStack)  # What stays open while a file is read.
+    dropped_samples: tuple[str, ...] = ()  # By name, before the table was turned.
     knows_its_axes: bool = False  # Nothing could be gained by asking about the orientation.
     words: dict[str, float] = field(default_factory=dict)  # The bit for each, in small letters.
     notices: list[str] = field(default_factory=list)

@@ -38,7 +38,7 @@ def write_params(path: Path, ensemble: Params, rows: RowFormat) -> None:
         # Symbols and alleles cannot be done without, and may be too many for a comment.
         arrays[_ROWS], comment = np.frombuffer(comment, np.uint8), b""
     if len(comment) > _LONGEST_COMMENT:
-        how_read = rows.how_read._replace(dropped=())
+        how_read = rows.how_read._replace(dropped=(), dropped_samples=())
         comment = _encoded(rows._replace(column_names=None, how_read=how_read, is_known=False))
     with replacing(path) as partial:
         np.savez(partial, **arrays)

@@ -74,6 +74,8 @@ def test_a_list_of_sequences_is_split_into_letters():
         ("x.a2m", ">a\nMK..LEq\n>b\nM-ww\nLW.\n"),
         ("x.a2m", ">a\nMKwwLEq\n>b\nM-wwLWq\n"),
         ("x.a3m", "#4\t1\n>ss_pred\nCCHH\n>a\nMKLEq\n>b\nM-wwLW\n\0"),
+        ("x.a3m", ">a_consensus\nxKxE\n>a\nMKLE\n>b\nM-wwLW\n"),
+        ("x.sto", "# STOCKHOLM 1.0\na MK--LE\nb M-wwLW\n#=GC RF xx..xx\n//\n"),
         ("x.fasta", ">a\nMKLEq\n>b\nM-wwLW\n"),
         ("x.sto", "# STOCKHOLM 1.0\n#=GF ID x\na MK..\nb M-ww\n#=GC RF xx..\n\na LEq\nb LW.\n//\n"),
     ],

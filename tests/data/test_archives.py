@@ -12,7 +12,7 @@ import pytest
 
 from nelc_jax.data import reading
 from nelc_jax.errors import NelcError, NelcWarning
-from tests.data.writers import WRITERS, workbook, zipped
+from tests.data.writers import WRITERS, saved, workbook, zipped
 
 
 def test_one_of_several_zipped_files_is_chosen(read):
@@ -116,12 +116,19 @@ def tar():
         (gzip.compress(b"BCF\2\2"), "bcftools view"),
         (b"CLUSTAL W (1.8)\n\na MKL\n", "Clustal.*esl-reformat"),
         (b" 2 10\na MKLEMKLEMK\n", "PHYLIP"),
+        (saved(pd.DataFrame({"a": [1]}).to_stata), "Stata.*read_stata"),
+        (b"%%MatrixMarket matrix\n2 2 1\n1 1 1\n", "mmread"),
         (tar(), "tar -xf"),
         (zipped(**{"content.xml": "", "META-INF/manifest.xml": ""}), "OpenDocument"),
         (zipped(**{"t/data.pkl": "", "t/version": ""}), "PyTorch pickle"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_a_format_that_is_not_read_is_named_with_its_export(read, content, message):
     with pytest.raises(NelcError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize("name", ["FEA1", "CLUSTAL W", "PAR1", "BZh9"])
+def test_a_header_is_not_taken_for_a_signature(read, name):
+    assert read(f"{name},b\n0,1\n").column_names == (name, "b")

@@ -128,3 +128,26 @@ def test_mistakes(bits, options, message):
     warnings.simplefilter("ignore", NelcWarning)
     with pytest.raises(NelcError, match=message):
         load_data(bits, **options)
+
+
+def test_columns_that_describe_the_variables_are_no_samples(read, tmp_path):
+    with pytest.warns(NelcWarning, match=r"column 1 \('cell'\) seemed to describe"):
+        data = read("cell,t0,t1,t2\n17,0,2,1\n42,1,0,0\n", transpose=True, threshold=0)
+    assert (data.rows, data.column_names) == (3, ("17", "42"))
+    frame = pd.DataFrame({"gene": [*"abc"], "area": "V1", "depth": 1, "t0": [0, 1, 1], "t1": 0})
+    for data in (
+        load_data(frame, transpose=True, drop="area-depth"),
+        read(frame.to_csv(index=False), transpose=True, drop="area,depth"),
+    ):
+        assert (data.bits.tolist(), data.column_names) == ([[0, 1, 1], [0, 0, 0]], tuple("abc"))
+        assert load_new_rows(tmp_path / "table.csv", row_format_of(data)).row_names == ("t0", "t1")
+
+
+def test_names_settle_which_way_a_square_table_lies(read, tmp_path):
+    frame = pd.DataFrame([[0, 1], [0, 0]], ["t0", "t1"], ["a", "b"])
+    like = row_format_of(load_data(frame.T, transpose=True))
+    for stored in (frame, frame.T):
+        stored.to_csv(tmp_path / "new.csv")
+        assert load_new_rows(tmp_path / "new.csv", like).bits.tolist() == [[0, 1], [0, 0]]
+    with pytest.raises(NelcError, match="columns as its rows"):
+        load_new_rows(frame.T, like)

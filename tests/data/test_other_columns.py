@@ -175,7 +175,9 @@ def test_a_dict_is_joined_by_name():
 def test_labels_stay_in_their_order_when_names_cannot_match(tmp_path):
     path, shuffled = tmp_path / "labels.csv", pd.DataFrame([[0, 1]] * 3, [2, 0, 1])
     pd.Series([4, 5, 6], name="k").to_csv(path)
-    assert label_texts(load_data(shuffled, labels=path)) == [*"456"]
+    with pytest.warns(NelcWarning, match="taken in their order"):
+        assert label_texts(load_data(shuffled, labels=path)) == [*"456"]
+    assert label_texts(load_data(shuffled, labels=f"{path}:k")) == [*"645"]
     pd.Series([4, 5, 6], [0, 2, 1], name="k").to_csv(path)
     assert label_texts(load_data(shuffled, labels=path)) == [*"546"]
     for index in ([*"xyz"], [7, 2, 9]):
@@ -198,3 +200,40 @@ def test_mistakes_in_joining(tmp_path, rows, column, message):
     (tmp_path / "people.csv").write_bytes(text(rows))
     with pytest.raises(NelcError, match=message):
         load_data(HAPLOTYPES, labels=f"{tmp_path / 'people.csv'}{column}")
+
+
+def test_ids_that_are_numbers_are_joined_or_questioned(read, tmp_path):
+    path = tmp_path / "labels.xlsx"
+    path.write_bytes(workbook(notes=[["x"]], ids=[["id", "k"], [312, "A"], [507, "B"]]))
+    assert label_texts(read("id,x\n507,1\n312,0\n", drop="id", labels=f"{path}:ids!k")) == [
+        "B",
+        "A",
+    ]
+    with pytest.warns(NelcWarning, match="taken in their order"):
+        load_data([[1], [0]], labels=f"{path}:ids!k")
+    with pytest.raises(NelcError, match=r":SHEET!COLUMN from: .*notes, ids"):
+        load_data([[1], [0]], labels=path)
+    with pytest.warns(NelcWarning, match="to_dict"):
+        load_data(HAPLOTYPES, labels=pd.Series([*"aabb"], HAPLOTYPES.index[::-1]))
+
+
+@pytest.mark.parametrize("name", ["a.raw", "a.traw", "a.haps"])
+def test_the_advice_reads_plinks_and_shapeits_tables(tmp_path, capsys, bits, name):
+    doses, sites = bits + bits[::-1], [f"rs{at}" for at in range(6)]
+    about = [[1, site, 0, 1000 + at, "AG"[at % 2], "CT"[at % 2]] for at, site in enumerate(sites)]
+    rows = {
+        "a.raw": [
+            ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE", *sites],
+            *(["f", f"p{at}", 0, 0, 1, -9, *row] for at, row in enumerate(doses)),
+        ],
+        "a.traw": [
+            ["CHR", "SNP", "(C)M", "POS", "COUNTED", "ALT", *(f"p{at}" for at in range(24))],
+            *([*site, *row] for site, row in zip(about, doses.T, strict=True)),
+        ],
+        "a.haps": [[*site, *row] for site, row in zip(about, bits.T, strict=True)],
+    }
+    (tmp_path / name).write_bytes(text(rows[name], " "))
+    assert main(["inspect", str(tmp_path / name)]) == 2
+    assert main(shlex.split(capsys.readouterr().err.split(" nelc ")[1])) == 0
+    said = capsys.readouterr().out
+    assert said.startswith("24 samples of 6 variables") and "'rs0', 'rs1'" in said

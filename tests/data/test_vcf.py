@@ -60,6 +60,7 @@ def test_new_calls_are_read_as_the_models_were(read, tmp_path):
 
     assert new(haplotypes, "b G . ./.", "a A C 1/1") == [[1, 255]] * 2
     assert new(genotypes, "a A C 1|0", "b G T 1|1") == [[1, 2]]
+    assert new(haplotypes, "b G T 1|0", "c A T 0|0") == [[255, 1], [255, 0]]
     with pytest.raises(NelcError, match="have no phase, such as that of p0 at a"):
         new(haplotypes, "a A C 0/1", "b G T 0|0")
     with pytest.raises(NelcError, match="'b' has the alleles 'T,G', but had 'G,T'"):

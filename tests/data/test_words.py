@@ -1,5 +1,7 @@
 """Bits that are written as two words."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,8 @@ from tests.data.writers import text
     "pair", ["n/y", "No/Yes", "NAY/YEA", "nein/ja", "-/+", "down/up", "cat/dog"]
 )
 def test_words_are_bits_and_come_back(read, bits, monkeypatch, pair):
+    if pair == "cat/dog":
+        warnings.filterwarnings("ignore", ".*is read as 0", NelcWarning)
     monkeypatch.setattr(lines, "BLOCK_SIZE", 64)
     words = np.array(pair.split("/"))[bits]
     frame = pd.DataFrame(words, columns=[*"uvwxyn"])
@@ -34,6 +38,7 @@ def test_votes_with_a_label_a_title_and_absences(read):
 @pytest.mark.parametrize("separator", ",;\t")
 @pytest.mark.parametrize("pair", ["n/y", "cat/dog"])
 def test_a_name_that_ends_in_a_number_is_one_cell(read, bits, pair, separator):
+    warnings.filterwarnings("ignore", ".*is read as 0", NelcWarning)
     rows = [[*row, f"no {at}"] for at, row in enumerate(np.array(pair.split("/"))[bits])]
     data = read(text(rows, separator), drop=-1)
     assert (data.bits.tolist(), data.row_names[7]) == (bits.tolist(), "no 7")
@@ -54,7 +59,8 @@ def test_a_word_that_never_occurs_is_spelled_like_the_other(word, pair):
 
 
 def test_new_rows_in_the_models_words_or_as_numbers(tmp_path):
-    like = row_format_of(load_data([["cat", "dog", "dog"], ["dog", "cat", "dog"]]))
+    with pytest.warns(NelcWarning, match="'cat' is read as 0, and 'dog' as 1"):
+        like = row_format_of(load_data([["cat", "dog", "dog"], ["dog", "cat", "dog"]]))
     (tmp_path / "new.txt").write_text("dog dog dog\n")
     for rows in (tmp_path / "new.txt", [[1, 1, 1]], [["yes"] * 3]):
         assert load_new_rows(rows, like).bits.tolist() == [[1, 1, 1]]
@@ -67,7 +73,7 @@ def test_new_rows_in_the_models_words_or_as_numbers(tmp_path):
     [
         ("y,n\nn,y\n" * 60 + "y,maybe\n", {}, "line 121, column 2: 'maybe' is not"),
         ("y,n\nn,y\n" * 9 + "y,maybe\n" + "y,n\n" * 3, {}, "'maybe'.*--missing"),
-        ("yea,nay\npresent,yea\nabsent,nay\nnay,yea\n", {"header": False}, "text"),
+        ("yea,nay\npresent,yea\nabsent,nay\nnay,yea\n", {"header": False}, "'present' is not"),
         ("0,1\n1,0\n" * 4 + "N,1\n", {}, "'N' is not a number"),
         ("0,N\n1,N\n" * 4, {}, "holds text"),
         ("a,b\n3,y\n9,n\n", {"threshold": 5}, "holds text"),
@@ -76,3 +82,13 @@ def test_new_rows_in_the_models_words_or_as_numbers(tmp_path):
 def test_what_is_not_two_words(read, content, options, message):
     with pytest.raises(NelcError, match=message):
         read(content, **options)
+
+
+def test_a_third_word_is_never_advised_away(read):
+    content = "who,a,b,c\n" + "".join(
+        f"p{at},y,n,-\nq{at},n,Present,-\nr{at},y,y,n\n" for at in range(4)
+    )
+    with pytest.raises(NelcError, match=r"--drop who$"):
+        read(content)
+    with pytest.raises(NelcError, match=r"'-' is not one of .* --missing"):
+        read(content, drop="who")

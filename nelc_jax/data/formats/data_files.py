@@ -17,6 +17,7 @@ from nelc_jax.data.formats.containers import (
 )
 from nelc_jax.data.formats.detection import Format
 from nelc_jax.data.formats.excel import sheet_blocks
+from nelc_jax.data.formats.genotypes import at_the_models_sites
 from nelc_jax.data.formats.label_files import ATTACH, read_label_array
 from nelc_jax.data.formats.opening import open_file
 from nelc_jax.data.formats.sequences import (
@@ -43,11 +44,13 @@ def read_either_way_round(reading: Reading) -> tuple[Dataset, Reading]:
     turned = replace(reading, notices=[], warnings=[], transpose=turn[0], column_axis=turn[1])
     first = _attempt(as_it_lies)
     fits = isinstance(first, Dataset) and first.columns == like.columns
-    if isinstance(first, Dataset) and fits and first.rows != like.columns:
-        return first, as_it_lies
+    if isinstance(first, Dataset) and fits:
+        has_the_names = first.column_names and {*first.column_names} == {*(like.column_names or ())}
+        if has_the_names or first.rows != like.columns:
+            return first, as_it_lies
     second = _attempt(turned)
     if isinstance(second, Dataset) and second.columns == like.columns:
-        if fits:
+        if fits and not (second.column_names and like.column_names):
             turned.warn(
                 "It fits the model both ways round, and was turned as the training file was. "
                 "--no-transpose (transpose=False) reads it as it lies."
@@ -81,7 +84,7 @@ def _read_file(reading: Reading) -> Dataset:
 
 def _read_lines(blocks: Iterator[Line], kind: Format, reading: Reading) -> Dataset:
     if kind == "VCF":
-        return rearranged(read_vcf(blocks, reading), reading)
+        return at_the_models_sites(rearranged(read_vcf(blocks, reading), reading), reading)
     sequences_in = stockholm_sequences if kind == "Stockholm" else fasta_sequences
     if kind == "text":
         first = next(blocks, Line(1, ""))

@@ -14,14 +14,16 @@ from nelc_jax.data.text.lines import Line
 _MOST_ROWS, _MOST_CELLS = 2**20, 2**27
 
 
-def sheet_blocks(stream: IO[bytes], reading: Reading) -> Iterator[Line]:
+def sheet_blocks(
+    stream: IO[bytes], reading: Reading, choosing: str = "with --array NAME (array=NAME)"
+) -> Iterator[Line]:
     """People lay out a sheet as they do a CSV file, with titles and gaps, so it is read as one."""
     openpyxl = library("openpyxl", "tables", "Excel", reading)
     # It warns of styles and extensions, which are no concern of ours.
     with parsing("Excel", reading), warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         reading.held.callback(book.close)
-        lines = _lines(_chosen_sheet(book, reading), reading)
+        lines = _lines(_chosen_sheet(book, reading, choosing), reading)
     margin = min((len(text) - len(text.lstrip("\t")) for text, cells in lines if cells), default=0)
     width = max([1, *(cells for _, cells in lines)])
     reading.separator = "\t"
@@ -33,7 +35,7 @@ def sheet_blocks(stream: IO[bytes], reading: Reading) -> Iterator[Line]:
         yield Line(start + 1, "".join(text[margin:] + "\n" for text in padded))
 
 
-def _chosen_sheet(book: Any, reading: Reading) -> Any:
+def _chosen_sheet(book: Any, reading: Reading, choosing: str) -> Any:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     for sheet in sheets.values():
         sheet.reset_dimensions()  # Some programs write wrong ones.
@@ -45,9 +47,7 @@ def _chosen_sheet(book: Any, reading: Reading) -> Any:
         name = filled[0] if len(filled) == 1 else None
     if name not in sheets:
         problem = "it has several sheets" if name is None else f"it has no sheet {name!r}"
-        raise reading.error(
-            f"{problem}. Choose with --array NAME (array=NAME) from: {listing(list(sheets), 40)}."
-        )
+        raise reading.error(f"{problem}. Choose {choosing} from: {listing(list(sheets), 40)}.")
     reading.note(f"The sheet {name} is read as text, with a line for each row.")
     return sheets[name]
 

@@ -3,6 +3,7 @@
 import math
 import string
 from collections import Counter
+from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -48,6 +49,24 @@ def genotype_table(sites: list[Site], people: list[str], reading: Reading) -> Da
         row_names=row_names,
         _how_read=HowRead(alleles=alleles),
     )
+
+
+def at_the_models_sites(data: Dataset, reading: Reading) -> Dataset:
+    """A file from a sparser array lacks sites, which are the very ones to be imputed."""
+    like = reading.like
+    wanted, given = (like and like.column_names) or (), data.column_names or ()
+    column_of = {name: column for column, name in enumerate(given)}
+    if like is None or set(wanted) == column_of.keys() or column_of.keys().isdisjoint(wanted):
+        return data
+    columns = np.array([column_of.get(name, -1) for name in wanted])
+    shared, codes = int((columns >= 0).sum()), data.bits.take(columns, axis=1)
+    codes[:, columns < 0] = MISSING
+    reading.warn(
+        f"It has {shared:,} of the model's {len(wanted):,} sites; the others are missing. "
+        f"{len(given) - shared:,} sites that the model lacks were left out."
+    )
+    categories = data.categories and tuple(data.categories[column] for column in columns)
+    return replace(data, bits=codes, column_names=wanted, categories=categories)
 
 
 def _site_names(sites: list[Site]) -> tuple[str, ...]:

@@ -35,7 +35,11 @@ def read_label_file(
     labels: Sequence[Any]
     with open_file(reading) as (stream, kind):
         if kind in ("text", "FASTA", "Excel"):
-            blocks = (sheet_blocks if kind == "Excel" else read_blocks)(stream, reading)
+            blocks = read_blocks(stream, reading)
+            if kind == "Excel":
+                sheet, _, name = (column or "").rpartition("!")
+                reading.array, column = sheet or None, name or None
+                blocks = sheet_blocks(stream, reading, "by ending its name with :SHEET!COLUMN")
             lines = [line for block in blocks for line in split_lines(block, reading)]
             labels = _from_lines(lines, dataset, column, reading, noun)
         elif kind in ("Stockholm", "VCF"):
@@ -84,7 +88,7 @@ def _from_arrays(
 def _from_lines(
     lines: list[Line], dataset: Dataset, column: str | None, reading: Reading, noun: str
 ) -> Sequence[Any]:
-    if (dataset.row_names or column is not None) and (table := table_in(lines, reading)):
+    if table := table_in(lines, reading):
         found = _from_table(table, dataset, column, reading, noun)
         if found is not None:
             return found
@@ -99,11 +103,19 @@ def _from_table(
     if names and (found := joined(names, table, choice, noun, reading)) is not None:
         return found
     width, has_header = len(table[0]), len(table) != dataset.rows
-    if names and width > 1 and (width > 2 or as_row_names([row[0] for row in table[has_header:]])):
-        problem = f"none of its columns has the rows' names, such as {quoted(names[0])}"
-        if len(table) - dataset.rows not in (0, 1) or (width > 2 and choice is None):
-            raise reading.error(f"{problem}.")
-        reading.warn(f"The {noun} were taken in their order, since {problem}.")
+    keys = [row[0] for row in table[has_header:]]
+    has_ids = len(set(keys)) == len(keys) > 1 and as_row_names(keys) is not None
+    is_as_long = len(table) - dataset.rows in (0, 1)
+    if names and width > 1 and not (is_as_long and (width == 2 or choice is not None)):
+        if width > 2 or has_ids:
+            raise reading.error(
+                f"none of its columns has the rows' names, such as {quoted(names[0])}."
+            )
+    elif width > 1 and is_as_long and (has_ids or names) and tuple(keys) != names:
+        reading.warn(
+            f"The {noun} were taken in their order, and not by the first column. To be joined, the "
+            "rows need names (--index-column) that are all listed, and the file's name :COLUMN."
+        )
     if choice is None:
         return None
     column = ColumnFinder(width, table[0] if has_header else None, reading).one(noun, choice)

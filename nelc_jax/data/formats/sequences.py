@@ -4,11 +4,14 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from nelc_jax.data.reading import Reading, quoted
 from nelc_jax.data.text.lines import Line
 
 # HH-suite keeps the secondary structure and the like among the sequences.
 _ANNOTATION = re.compile(r"(ss_(pred|conf|dssp)|sa_dssp|aa_(dssp|pred))\b")
+_CONSENSUS = re.compile(r"(Consensus|\S*_consensus)\b")
 _LEAST_BARE_SITES = 10
 
 
@@ -34,7 +37,8 @@ def _letters(text: str, line: int, reading: Reading) -> bytes:
 
 def fasta_sequences(blocks: Iterable[Line], reading: Reading) -> Iterator[Sequence]:
     for sequence in _fasta_records(blocks, reading):
-        if _ANNOTATION.match(sequence.name):
+        is_consensus = reading.suffix == ".a3m" and _CONSENSUS.match(sequence.name)
+        if is_consensus or _ANNOTATION.match(sequence.name):
             reading.note(f"Skipped the annotation {sequence.name.split()[0]}.")
         else:
             yield sequence
@@ -56,9 +60,11 @@ def _fasta_records(blocks: Iterable[Line], reading: Reading) -> Iterator[Sequenc
 def stockholm_sequences(blocks: Iterable[Line], reading: Reading) -> Iterator[Sequence]:
     """A sequence may go on in later blocks, under the same name."""
     found: dict[str, tuple[int, bytearray]] = {}
-    has_ended, size = False, 0
+    has_ended, size, reference = False, 0, bytearray()
     for number, text in _lines(blocks):
         if text.startswith("#"):
+            if text.split()[:2] == ["#=GC", "RF"]:
+                reference += _letters(text.split()[-1], number, reading)
             continue
         if has_ended:
             raise reading.error(
@@ -74,7 +80,19 @@ def stockholm_sequences(blocks: Iterable[Line], reading: Reading) -> Iterator[Se
             reading.check_unpacked(size)
     if not has_ended:
         raise reading.error("it lacks the line // that ends an alignment, so it may be cut short.")
+    _dot_the_insertions([letters for _, letters in found.values()], reference)
     return (Sequence(line, name, bytes(letters)) for name, (line, letters) in found.items())
+
+
+def _dot_the_insertions(rows: list[bytearray], reference: bytearray) -> None:
+    """jackhmmer writes their gaps as dashes, and marks their columns in the line RF."""
+    inserted = np.flatnonzero(np.isin(np.frombuffer(reference, np.uint8), list(b".-")))
+    if any(len(row) != len(reference) for row in rows) or not len(inserted):
+        return
+    views = [np.frombuffer(row, np.uint8) for row in rows]
+    if all(part == part.lower() for part in (view[inserted].tobytes() for view in views)):
+        for view in views:
+            view[inserted[view[inserted] == ord("-")]] = ord(".")
 
 
 def are_bare_sequences(block: Line, reading: Reading) -> bool:

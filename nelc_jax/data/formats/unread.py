@@ -19,8 +19,16 @@ _UNREAD = (
     ),
     (rb"X\n\0\0", "R data (.rds)", 'In R: write.csv(readRDS("FILE"), "table.csv")'),
     (rb"\xd0\xcf\x11\xe0", "an old (.xls) or encrypted Excel file", _OFFICE),
-    (rb"ARROW1\0|FEA1", "an Arrow or Feather file", f"In Python: {_PANDAS.format('feather')}"),
-    (rb"<stata_dta>", "a Stata file", f"In Python: {_PANDAS.format('stata')}"),
+    (
+        rb"(?s)(ARROW1|FEA1).*\0",
+        "an Arrow or Feather file",
+        f"In Python: {_PANDAS.format('feather')}",
+    ),
+    (
+        rb"<stata_dta>|[q-s][\x01\x02]\x01\0",
+        "a Stata file",
+        f"In Python: {_PANDAS.format('stata')}",
+    ),
     (rb"\$FL[23]@", "an SPSS file", f"In Python: {_PANDAS.format('spss')}"),
     (
         rb"SQLite format 3\0",
@@ -28,11 +36,16 @@ _UNREAD = (
         'Run: sqlite3 -header -csv FILE "select * from NAME" > table.csv',
     ),
     (rb"CDF[\x01\x02\x05]", "a classic NetCDF file", "Make it HDF5: nccopy -k nc4 FILE table.h5"),
+    (
+        rb"%%MatrixMarket",
+        "a Matrix Market file",
+        'In Python: scipy.sparse.save_npz("table.npz", scipy.io.mmread("FILE"))',
+    ),
     (rb"BCF\x02", "a BCF file", "Run: bcftools view FILE -Oz -o genotypes.vcf.gz"),
     (rb"l\x1b[\0\x01]", "a PLINK .bed file", "Run: plink2 --bfile STEM --export vcf"),
     (rb"l\x1b[\x02-\x21]", "a PLINK .pgen file", "Run: plink2 --pfile STEM --export vcf"),
-    (rb"CLUSTAL[ W]|MUSCLE \(", "a Clustal alignment", _ALIGNMENT),
-    (rb" *\d+ +\d+ *\r?\n\S+ +[-.?A-Z]{10}", "a PHYLIP alignment", _ALIGNMENT),
+    (rb"(CLUSTAL|MUSCLE) [^,;\t\n]*\n\s*\n", "a Clustal alignment", _ALIGNMENT),
+    (rb" *\d+ +\d+ *\r?\n\S+ +[-.?A-Za-z]{10}", "a PHYLIP alignment", _ALIGNMENT),
     (
         rb"#NEXUS",
         "a NEXUS alignment",

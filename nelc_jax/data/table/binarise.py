@@ -234,6 +234,10 @@ class Binariser:
         value, column, place = self._first["grey"]
         confined = self._width > 1 and np.count_nonzero(self._greys) <= min(2, self._width - 1)
         advice = f" {self._columns.advice(column, self._reading)}" if confined else ""
+        if self._lowest in (-1, -9):
+            advice += (
+                f" If {self._lowest:g} marks a missing entry, give it to --missing (missing=)."
+            )
         return self._reading.error(
             f"{value:.10g} is not 0/1, -1/+1 or true/false, and the values (from "
             f"{self._lowest:g} to {self._highest.max():g}) do not look like grey levels.{advice} "

@@ -1,5 +1,6 @@
 """Which columns of a table hold the labels, the weights, the rows' names and the data."""
 
+import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from nelc_jax.errors import NelcError
 
 CATEGORIES_ADVICE = "If the values are categories, give --categorical (categorical=True)."
 INDEX_NAMES = ("", "Unnamed: 0", "__index_level_0__")
+_ID = re.compile(r"(?i:\b|_)(?i:i?id|sample|subject)$|[a-z]I[Dd]$")
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,11 @@ def _without_training_drops(columns: Columns, first: FirstRows, reading: Reading
 
 def _with_row_names(columns: Columns, first: FirstRows, reading: Reading) -> Columns:
     """Text that differs in every row names the rows, if it is left out or cannot be data."""
-    if named := list(filter(first.names_rows, sorted(columns.dropped))):
+    titled = [
+        at for at in sorted(columns.dropped) if columns.names and _ID.search(columns.names[at])
+    ]
+    ids = (column for column in titled if len(first.values(column)) == first.count > 0)
+    if named := [*ids, *filter(first.names_rows, sorted(columns.dropped))]:
         return replace(columns, index=named[0])
     if len(columns.data) < 2:
         return columns

@@ -38,6 +38,16 @@ def by_name(
     return [values[key] for key in keys if key is not None]
 
 
+def question_order(names: Sequence[str] | None, values: Any, noun: str, reading: Reading) -> None:
+    """A pandas series is taken in its order, whatever its index."""
+    index = as_row_names(values.index) if hasattr(values, "iloc") and len(values) else None
+    if names and index and index != tuple(names) and set(index) == set(names):
+        reading.warn(
+            f"The {noun} were taken in their order, though their index has the rows' names in "
+            "another. Give them as a dict, with .to_dict(), to join them by name."
+        )
+
+
 def joined(
     names: Sequence[str], table: list[list[str]], choice: str | None, noun: str, reading: Reading
 ) -> list[Any] | None:

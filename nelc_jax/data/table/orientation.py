@@ -8,7 +8,7 @@ import numpy as np
 
 from nelc_jax.coding import MISSING, MOST_CATEGORIES
 from nelc_jax.data.dataset import Dataset, samples_of_variables
-from nelc_jax.data.reading import Reading
+from nelc_jax.data.reading import SITES_ON_LINES, Reading
 from nelc_jax.data.table.arrays import Table, as_table, loaded
 from nelc_jax.data.table.assembly import as_row_names
 from nelc_jax.data.table.spelling import in_natural_order
@@ -96,7 +96,7 @@ def _note_turn(stored: Sequence[int], shape: Sequence[int], reading: Reading) ->
 def question_orientation(shape: tuple[int, ...], reading: Reading) -> None:
     """Warn if an array of this shape more likely has its samples along another axis."""
     is_settled = reading.is_told_its_axes or reading.knows_its_axes or reading.like
-    if is_settled or not _looks_turned(shape):
+    if is_settled or not (_looks_turned(shape) or reading.suffix in SITES_ON_LINES):
         return
     others = [f"with --transpose (transpose=True) it is {_size((shape[-1], *shape[:-1]))}"]
     if len(shape) == 3:

@@ -10,8 +10,13 @@ import numpy as np
 
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.reading import BLOCK_SIZE, Reading
-from nelc_jax.data.table.arrays import Table
-from nelc_jax.data.table.assembly import assembled, judge_first_rows, with_other_columns
+from nelc_jax.data.table.arrays import Table, loaded
+from nelc_jax.data.table.assembly import (
+    as_row_names,
+    assembled,
+    judge_first_rows,
+    with_other_columns,
+)
 from nelc_jax.data.table.binarise import Binariser
 from nelc_jax.data.table.categorise import Categoriser, distinct_cells
 from nelc_jax.data.table.columns import Columns, assign_columns
@@ -23,15 +28,19 @@ from nelc_jax.data.table.orientation import (
     question_orientation,
     turned_dataset,
 )
+from nelc_jax.data.table.sample_columns import sample_columns
 from nelc_jax.data.table.spelling import is_bit, is_missing, symbol_of
 
 
-def read_table(table: Table, reading: Reading) -> Dataset:
-    """The table as bits or categories."""
+def read_table(table: Table, reading: Reading, are_all_samples: bool = False) -> Dataset:
+    """The table as bits or categories. `are_all_samples` speaks of columns that will be turned."""
     if not table.shape or 0 in table.shape:
         raise reading.error(f"there are no rows of values: the shape is {table.shape}.")
     reading.check_size(oriented_shape(table.shape, reading))
     name_row = partial(_name_row, "sample" if is_turned(len(table.shape), reading) else "row")
+    if len(table.shape) == 2 and reading.turns:
+        table = table if are_all_samples else _only_samples(table, reading)
+        reading.index_column = None
     table = oriented(table, reading)
     count, width = table.shape[0], math.prod(table.shape[1:])
     step = max(1, BLOCK_SIZE // width)
@@ -73,6 +82,20 @@ def read_table(table: Table, reading: Reading) -> Dataset:
         dataset = replace(dataset, image_shape=_image_shape(table.shape, reading))
     question_orientation(table.shape if len(table.shape) > 2 else dataset.bits.shape, reading)
     return with_other_columns(dataset, columns, aside, reading)
+
+
+def _only_samples(table: Table, reading: Reading) -> Table:
+    if hasattr(table.whole, "tocsr"):
+        return table
+    whole = loaded(table) if table.whole is None else table.whole
+    first = FirstRows(_as_text(whole), "row 1", reading)
+    columns = Columns(table.shape[1], table.column_names, index=0 if reading.index_column else None)
+    columns, names = sample_columns(columns, first, reading), table.row_names
+    if columns.index is not None:
+        names = as_row_names(whole[:, columns.index].tolist())
+    if len(columns.data) < columns.width:
+        whole = whole[:, columns.data]
+    return Table(whole.shape, whole.__getitem__, columns.data_names, row_names=names, whole=whole)
 
 
 def ready_made(dataset: Dataset, reading: Reading) -> Dataset:

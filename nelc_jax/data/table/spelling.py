@@ -24,6 +24,8 @@ _PAIRS = (
     ("against", "for"),
     ("inactive", "active"),
     ("fail", "pass"),
+    ("unchecked", "checked"),
+    ("control", "case"),
     ("incorrect wrong", "correct right"),
 )
 WORD_FAMILIES = tuple(

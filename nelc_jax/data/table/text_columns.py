@@ -5,12 +5,15 @@ from collections.abc import Iterator
 from typing import Any
 
 from nelc_jax.coding import MOST_CATEGORIES
-from nelc_jax.data.reading import Reading, listing, quoted
+from nelc_jax.data.reading import SITES_ON_LINES, Reading, listing, quoted
 from nelc_jax.data.table.column_choices import ColumnFinder
 from nelc_jax.data.table.columns import CATEGORIES_ADVICE, Columns
 from nelc_jax.data.table.first_rows import ENOUGH_ROWS, FirstRows
-from nelc_jax.data.table.spelling import is_bit
+from nelc_jax.data.table.spelling import is_bit, parse_number
 from nelc_jax.errors import NelcError
+
+_FEW_ANSWERS = 6
+_PEDIGREE = ("FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE")
 
 
 def refuse_text_columns(columns: Columns, first: FirstRows, reading: Reading) -> None:
@@ -33,14 +36,18 @@ def refuse_text_columns(columns: Columns, first: FirstRows, reading: Reading) ->
 
 def _is_in_words(column: int, first: FirstRows, reading: Reading) -> bool:
     """A stray cell among them gets a message of its own."""
-    cells = first.cells(column)
-    return 2 * sum(cell.lower() in reading.words for cell in cells) > len(cells)
+    values = first.values(column)
+    return len(values) <= _FEW_ANSWERS and any(value.lower() in reading.words for value in values)
 
 
 def _roles(
     columns: Columns, texts: list[int], first: FirstRows, reading: Reading
 ) -> dict[str, Any]:
     """Changes to the caller's keywords, with the columns as positions."""
+    if reading.suffix in SITES_ON_LINES and not reading.is_told_its_axes:
+        return {"transpose": True, "categorical": reading.suffix == ".traw" or None, "drop": []}
+    if reading.suffix == ".ped" or (columns.names or ())[:6] == _PEDIGREE:  # As PLINK writes them.
+        return {"categorical": True, "drop": [at for at in columns.data if at < len(_PEDIGREE)]}
     names = list(filter(first.names_rows, texts))
     if first.count < ENOUGH_ROWS:
         names = names[: len(texts) > 1 or columns.label is not None]
@@ -66,7 +73,7 @@ def _other_numbers(
     others = [
         column
         for column in rest
-        if not all(is_bit(cell) or cell.lower() in reading.words for cell in first.values(column))
+        if any(parse_number(cell) is not None and not is_bit(cell) for cell in first.values(column))
     ]
     return [] if reading.takes_any_number or 2 * len(others) > len(rest) else others
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.how_read import bit_symbols
 from nelc_jax.data.reading import Reading, quoted
-from nelc_jax.data.table.spelling import WORD_FAMILIES, is_boolean, parse_value
+from nelc_jax.data.table.spelling import KNOWN_WORDS, WORD_FAMILIES, is_bit, is_boolean, parse_value
 
 
 def words_among(columns: Sequence[Sequence[str]], reading: Reading) -> dict[str, float]:
@@ -54,7 +54,12 @@ def in_words(dataset: Dataset, columns: Sequence[Sequence[str]], reading: Readin
     pairs = tuple(map(pair_of, spelled, columns))
     different = list(dict.fromkeys(pairs))
     for off, on in different:
-        reading.note(f"{quoted(off)} is read as 0, and {quoted(on)} as 1.")
+        decide = (
+            reading.note
+            if on.lower() in KNOWN_WORDS or is_bit(on) or reading.like
+            else reading.warn
+        )
+        decide(f"{quoted(off)} is read as 0, and {quoted(on)} as 1.")
     if len({(off.lower(), on.lower()) for off, on in different}) == 1:
         return replace(dataset, convention="/".join(Counter(pairs).most_common(1)[0][0]))
     return replace(dataset, convention="binary", categories=None if reading.like else pairs)
