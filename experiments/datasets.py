@@ -1,7 +1,6 @@
 """The benchmarks' data. Only MNIST is bundled; docs/benchmarks.md says where the rest are."""
 
 import warnings
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +11,7 @@ Split = tuple[np.ndarray, np.ndarray]
 
 
 def _genomes(folder: Path) -> Split:
-    with zipfile.ZipFile(folder / "805_SNP_1000G_real.hapt.zip") as archive:
-        lines = archive.read(archive.namelist()[0]).decode().splitlines()
-    rows = np.array([line.split()[2:] for line in lines], np.uint8)
+    rows = nelc.load_data(folder / "805_SNP_1000G_real.hapt.zip").bits
     test = nelc.load_data(folder / "805_test.txt.gz").bits
     held = {row.tobytes() for row in test}
     return rows[[row.tobytes() not in held for row in rows]], test
@@ -44,7 +41,7 @@ def house_votes_folds(folder: Path) -> list[Split]:
     """Five splits that test every row once, with NaN for the votes that were not cast."""
     path = folder / "tables" / "house-votes-84.data"
     with warnings.catch_warnings(action="ignore", category=nelc.NelcWarning):
-        codes = nelc.load_data(path, labels="Class", categorical=True).bits
+        codes = nelc.load_data(path, labels="Class").bits
     votes, fold = np.where(codes > 1, np.nan, codes), np.arange(len(codes)) % 5
     return [(votes[fold != held], votes[fold == held]) for held in range(5)]
 

@@ -17,6 +17,7 @@ BLOCK_SIZE = 2**18  # Values or characters handled at once; small enough to stay
 MAX_UNPACKED = 2**32  # Bytes of an archive's member, or of anything that is loaded whole.
 # Beyond this size, what shrank this much is empty of data. Deflate's best is 1,032 to 1.
 _SURELY_SMALL, _GREATEST_SHRINKING, _GREATEST_ZIP_SHRINKING = 2**28, 900, 100
+_SURELY_FEW_LINES = 2**22
 # The formats of IMPUTE, SHAPEIT and PLINK that have a person in each column.
 SITES_ON_LINES = (".hap", ".haps", ".traw")
 
@@ -148,10 +149,11 @@ class Reading:
         if size > max(_SURELY_SMALL, _GREATEST_ZIP_SHRINKING * packed):
             raise self._too_empty(size, packed, _GREATEST_ZIP_SHRINKING)
 
-    def check_shrinking(self, size: int) -> None:
+    def check_shrinking(self, size: int, lines: int = 0) -> None:
         """Refuse a compressed file that has given this many bytes from next to nothing."""
         packed = self.packed_bytes() if self.packed_bytes else size
-        if size > max(_SURELY_SMALL, _GREATEST_SHRINKING * packed):
+        is_large = size > _SURELY_SMALL or lines > _SURELY_FEW_LINES
+        if is_large and size > _GREATEST_SHRINKING * packed:
             raise self._too_empty(size, packed, _GREATEST_SHRINKING)
 
     def _too_empty(self, size: int, packed: int, limit: int) -> NelcError:

@@ -59,7 +59,7 @@ def read_blocks(stream: io.BufferedReader, reading: Reading, litter: str = "") -
     try:
         while block := _next_block(text, number, reading):
             size += len(block)
-            reading.check_shrinking(size)
+            reading.check_shrinking(size, number)
             if litter:
                 block = block.replace(litter, "")
             if not block.isascii():
