@@ -145,6 +145,14 @@ def stack(members):
     return with_categories(nelc.Params(*fields), members[0].categories)
 
 
+def cycling_model(decoder=8.0, encoder=3.0, period=3):
+    """One-hot states that each light a block of 4 bits, which excites the next state."""
+    blocks = np.repeat(np.eye(period), 4, axis=0)
+    w_bar, zeros = encoder * (2 * np.roll(blocks.T, 1, axis=0) - 1), np.zeros(4 * period)
+    fields = 2 * decoder * blocks, zeros - decoder, w_bar, np.zeros(period), zeros
+    return nelc.Params(*map(np.float32, fields))
+
+
 def ring(size, forward, backward):
     step = np.roll(np.eye(size), 1, axis=1)
     return forward * step + backward * step.T + (1 - forward - backward) * np.eye(size)

@@ -56,7 +56,7 @@ def set_estimate(result: MemberScore, name: str, variants: ArrayLike) -> None:
 
 @dataclass(frozen=True)
 class LabelledCycle:
-    """A cycle of states, or of classes when there are too many states to list."""
+    """A cycle of states, or of classes or phases when there are too many states to list."""
 
     states: tuple[int, ...] | None
     classes: tuple[str, ...] | None
@@ -83,6 +83,7 @@ class MemberReport(MemberScore):
     chain_entropy_production_stderr: float | None = None
     decorrelation_time: float | None = None
     decorrelation_time_stderr: float | None = None
+    decorrelation_time_method: str | None = None
     mean_diagonal: float | None = None
     mean_diagonal_stderr: float | None = None
     kl: float | None = None
@@ -101,6 +102,12 @@ class MemberReport(MemberScore):
     class_currents: np.ndarray | None = None
     class_map: np.ndarray | None = None
     class_map_nearest: np.ndarray | None = None
+    phase_frequencies: np.ndarray | None = None
+    phase_frequencies_stderr: np.ndarray | None = None
+    phase_matrix: np.ndarray | None = None
+    phase_currents: np.ndarray | None = None
+    phase_map: np.ndarray | None = None
+    phase_means: np.ndarray | None = field(default=None, repr=False)
     stationary: np.ndarray | None = None
     # These have 4^L entries, so files hold them in transitions.npz and not in the JSON.
     log_transition_matrix: np.ndarray | None = field(default=None, repr=False)

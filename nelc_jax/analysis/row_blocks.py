@@ -1,16 +1,23 @@
 """Running a jitted kernel over many rows in bounded memory, with few distinct shapes."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from nelc_jax.data import Dataset
 
 # Floats in the largest intermediate array of one kernel call.
 _WORKSPACE = 2**22
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Its threads wait for each other by spinning, which is very slow on cores that are busy."""
+    return threadpool_limits(1, "blas")
 
 
 def block_size(floats_per_row: int, at_most: int) -> int:

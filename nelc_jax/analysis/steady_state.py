@@ -6,11 +6,13 @@ from typing import Literal, get_args
 import jax
 import numpy as np
 
+from nelc_jax.analysis.dynamics.coordinates import Chart, chart_of
+from nelc_jax.analysis.dynamics.timescale import Timescale, timescale_of
 from nelc_jax.analysis.entropy.whole_matrix import MAX_MATRIX_HIDDEN, estimate_chain, trapped_share
 from nelc_jax.analysis.jackknife import GROUPS
 from nelc_jax.analysis.likelihood.mixture import rbm_log_law
 from nelc_jax.analysis.markov.chain import LogChain
-from nelc_jax.analysis.row_blocks import numbered_states
+from nelc_jax.analysis.row_blocks import block_size, numbered_states
 from nelc_jax.analysis.samples.simulation import Simulation, simulate, uniform_states
 from nelc_jax.analysis.samples.traps import (
     PROBE_STEPS,
@@ -25,6 +27,7 @@ from nelc_jax.models.visible import coding_of
 
 CHAINS, STEPS, BURN_IN = 128, 1024, 512
 _TRAPPED_SHARE = 0.1
+_CHART_STATES = 1024
 
 _Purpose = Literal[
     "matrix",
@@ -36,6 +39,10 @@ _Purpose = Literal[
     "sample",
     "probes",
     "posterior",
+    "chart",
+    "timescale",
+    "decoding",
+    "quality",
 ]
 
 
@@ -56,6 +63,7 @@ class SteadyState:
         self.tied = is_tied(params)
         self.has_matrix = self.hidden <= self.max_matrix_hidden
         self.has_exact_law = self.tied and self.hidden <= self.max_exact_rbm_hidden
+        self.has_known_law = self.has_matrix or self.has_exact_law
         self.params = jax.device_put(params)
         self._seed = seed
 
@@ -77,7 +85,7 @@ class SteadyState:
 
         Never the data: a chain started from the rows it is scored on would flatter them.
         """
-        if not (self.has_exact_law or self.has_matrix):
+        if not self.has_known_law:
             return uniform_states(self.hidden, count, rng), BURN_IN
         log_law = self.exact_law[0] if self.has_exact_law else self.chain_variants[0].log_law
         cumulative = np.cumsum(np.exp(log_law), dtype=np.float64)
@@ -97,6 +105,28 @@ class SteadyState:
         z = self.simulation.z
         states, index = distinct_rows(z.reshape(-1, self.hidden))
         return states, index.reshape(z.shape[:2])
+
+    @cached_property
+    def chart(self) -> Chart:
+        rng, count = (
+            self.rng("chart"),
+            max(block_size(self.params.a.size // 8 + 1, _CHART_STATES), 64),
+        )
+        if self.has_matrix:
+            return chart_of(self.params, self.starts(count, rng)[0])
+        states = self.simulation.z.reshape(-1, self.hidden)
+        return chart_of(self.params, states[rng.integers(len(states), size=count)])
+
+    @cached_property
+    def paths(self) -> np.ndarray:
+        """The simulation in the chart's coordinates: (chains, steps, axes)."""
+        states, index = self.visited
+        return self.chart.coordinates(states)[index]
+
+    @cached_property
+    def timescale(self) -> Timescale:
+        """The decorrelation time, from the simulation."""
+        return timescale_of(self.paths, self.rng("timescale"))
 
     def visit_frequencies(self) -> np.ndarray:
         """How often each group of chains is in each visited state: shape (groups, states)."""

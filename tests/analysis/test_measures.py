@@ -9,7 +9,7 @@ import nelc_jax as nelc
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.entropy.entry_estimates import Entries
 from nelc_jax.analysis.steady_state import SteadyState
-from tests.reference import Enumerated, random_params, stack, with_idle_units
+from tests.reference import Enumerated, cycling_model, random_params, stack, with_idle_units
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 
@@ -17,14 +17,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 def assert_covered(member, name, truth):
     error = getattr(member, f"{name}_stderr")
     assert abs(getattr(member, name) - truth) <= 5 * error + 1e-5 * abs(truth), name
-
-
-def cycling_model(decoder=8.0, encoder=3.0):
-    """Three one-hot states that each light a block of 4 bits, which excites the next state."""
-    blocks = np.repeat(np.eye(3), 4, axis=0)
-    w_bar = encoder * (2 * np.roll(blocks.T, 1, axis=0) - 1)
-    fields = 2 * decoder * blocks, np.full(12, -decoder), w_bar, np.zeros(3), np.zeros(12)
-    return nelc.Params(*map(np.float32, fields))
 
 
 def test_sigma_of_saturated_models():
@@ -116,10 +108,11 @@ def test_an_rbm_of_20_units_is_normalised():
 def test_trajectories_agree_with_the_matrix_on_a_trained_model(small_run, small_report):
     by_matrix = small_report.members[0]
     (wide,) = nelc.analyze(with_idle_units(small_run.member(0), 20), small_run.data).members
-    assert (wide.entropy_production_method, wide.decorrelation_time) == ("trajectories", None)
-    assert "2^20 states" in wide.notes["decorrelation_time"]
+    assert wide.entropy_production_method == wide.decorrelation_time_method == "trajectories"
+    assert by_matrix.decorrelation_time_method == "matrix" and "2^20" in wide.notes["stationary"]
     assert wide.entropy_production == pytest.approx(by_matrix.entropy_production, rel=0.05)
-    for name in ("log_likelihood", "chain_entropy_production", "sampling_gain", "kl_nearest"):
+    names = "log_likelihood", "chain_entropy_production", "sampling_gain", "kl_nearest"
+    for name in (*names, "decorrelation_time"):
         errors = [getattr(member, f"{name}_stderr") for member in (wide, by_matrix)]
         assert abs(getattr(wide, name) - getattr(by_matrix, name)) < 5 * np.hypot(*errors), name
     # Three standard errors of a frequency among the 40,000 steps from each class.
@@ -155,4 +148,4 @@ def test_traps_are_reported_and_an_endless_tau_is_not_printed(hidden):
     with pytest.warns(nelc.NelcWarning, match="practically never leaves"):
         report = nelc.analyze(params)
     assert report.members[0].trapped and report.members[0].decorrelation_time is None
-    assert hidden > 1 or "too long" in repr(report)
+    assert "too long" in repr(report)

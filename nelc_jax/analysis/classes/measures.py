@@ -1,54 +1,99 @@
 """The measurements of classes and cycles that do not depend on the model's size."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.classes.assignment import Classes, classify, kl_divergence
+from nelc_jax.analysis.classes.flows import Flow
+from nelc_jax.analysis.dynamics.phases import find_phases
 from nelc_jax.analysis.markov.cycles import dominant_period, peel_cycles
 from nelc_jax.analysis.results import LabelledCycle, MemberReport, leave_out, set_estimate
 from nelc_jax.analysis.steady_state import SteadyState
 
 _LISTED_CYCLES, _LISTED_SHARE = 50, 1e-3
-# Standard errors by which sigma must exceed zero for currents to be more than noise.
+# Standard errors by which sigma, and a counted flux, must exceed zero to be more than noise.
 _SIGNIFICANCE = 4
 
 
-def measure_class_frequencies(
+class Groups(NamedTuple):
+    """The classes, or else the phases, with each state's group by nearest mean and by overlap."""
+
+    names: tuple[str, ...]
+    nearest: np.ndarray
+    by_overlap: np.ndarray | None  # None for phases
+
+
+def measure_groups(
     report: MemberReport,
     steady: SteadyState,
-    classes: Classes,
+    classes: Classes | None,
     states: np.ndarray,
     laws: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies and KL under both class maps, from variants of a law. Returns the maps."""
-    maps = classify(steady.params, classes, states)
-    for suffix, class_map in zip(("", "_nearest"), maps, strict=True):
-        frequencies = np.array([np.bincount(class_map, law, len(classes.names)) for law in laws])
+) -> Groups | None:
+    """Their frequencies, from variants of a law over `states`; and for classes the KL."""
+    groups = classes or (None if report.units_unused else find_phases(steady.chart))
+    if groups is None:
+        leave_out(report, "needs labels, or states that draw different rows", "sampling_gain")
+        return None
+    by_overlap, nearest = classify(steady.params, groups, states)
+
+    def frequencies_of(group_map: np.ndarray) -> np.ndarray:
+        return np.array([np.bincount(group_map, law, len(groups.names)) for law in laws])
+
+    if classes is None:
+        frequencies = frequencies_of(nearest)
+        report.phase_frequencies, report.phase_means = frequencies[0], groups.means
+        report.phase_frequencies_stderr = np.sqrt(jackknife.variance(frequencies))
+        return Groups(groups.names, nearest, None)
+    for suffix, class_map in (("", by_overlap), ("_nearest", nearest)):
+        frequencies = frequencies_of(class_map)
         setattr(report, f"class_frequencies{suffix}", frequencies[0])
         set_estimate(report, f"kl{suffix}", kl_divergence(classes.frequencies, frequencies))
         if not frequencies[0].all():
             leave_out(
                 report, "infinite: no state that was reached has one of the classes", f"kl{suffix}"
             )
-    return maps
+    return Groups(classes.names, nearest, by_overlap)
+
+
+def record_flow(report: MemberReport, groups: Groups, flow: Flow) -> None:
+    if groups.by_overlap is None:
+        report.phase_matrix, report.phase_currents = flow.matrix, flow.currents
+    else:
+        report.class_matrix_nearest, report.class_currents = flow.matrix, flow.currents
+
+
+def is_out_of_equilibrium(report: MemberReport) -> bool:
+    """Also if sigma is unresolved, since that takes reverse steps that are very rare."""
+    sigma, error = report.entropy_production, report.entropy_production_stderr
+    return sigma is None or error is None or not sigma <= _SIGNIFICANCE * error + 1e-9
 
 
 def measure_cycles(
-    report: MemberReport, log_flux: np.ndarray, classes: Sequence[str] | None, *, of_states: bool
+    report: MemberReport,
+    log_flux: np.ndarray,
+    classes: Sequence[str] | None,
+    stderr: np.ndarray | None = None,
 ) -> None:
-    """Decompose the currents between states or between classes; `classes` names each node's."""
-    sigma, error = report.entropy_production, report.entropy_production_stderr
-    if sigma is not None and error is not None and sigma <= _SIGNIFICANCE * error + 1e-9:
-        cycles = []
-    else:
-        cycles = peel_cycles(log_flux, leave=_LISTED_SHARE)
+    """Decompose the currents between states, or the counted ones between groups with `stderr`.
+
+    `classes` names each node's group.
+    """
+    cycles = peel_cycles(log_flux, leave=_LISTED_SHARE) if is_out_of_equilibrium(report) else []
+    if stderr is not None:
+        noise = (stderr[cycle.states, np.roll(cycle.states, -1)].max() for cycle in cycles)
+        cycles = [
+            of for of, error in zip(cycles, noise, strict=True) if of.flux > _SIGNIFICANCE * error
+        ]
     report.dominant_period = dominant_period(cycles)
     if not cycles:
         leave_out(report, "no net current stands out from the noise", "dominant_period")
     report.cycles = [
         LabelledCycle(
-            cycle.states if of_states else None,
+            cycle.states if stderr is None else None,
             None if classes is None else tuple(classes[node] for node in cycle.states),
             cycle.flux,
             cycle.affinity,

@@ -6,7 +6,8 @@ import numpy as np
 
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.classes.assignment import Classes
-from nelc_jax.analysis.classes.measures import measure_class_frequencies, measure_cycles
+from nelc_jax.analysis.classes.flows import flow_of_matrix
+from nelc_jax.analysis.classes.measures import measure_cycles, measure_groups, record_flow
 from nelc_jax.analysis.markov.chain import LogChain
 from nelc_jax.analysis.markov.counting import counted_entropy_production
 from nelc_jax.analysis.markov.spectrum import irreducible_decay
@@ -37,21 +38,22 @@ def measure_by_matrix(report: MemberReport, steady: SteadyState, classes: Classe
     _measure_dissipation(report, steady, laws)
     _count(report, steady)
 
-    state_classes = None
-    if classes is not None:
-        by_overlap, nearest = measure_class_frequencies(report, steady, classes, states, laws)
-        report.class_map, report.class_map_nearest = by_overlap, nearest
-        one_hot = np.eye(len(classes.names))
-        report.class_matrix = chain.projected(one_hot[by_overlap])
-        report.class_matrix_nearest = chain.projected(one_hot[nearest])
-        report.class_currents = one_hot[nearest].T @ report.currents @ one_hot[nearest]
-        gains = [variant.sampling_gain(one_hot[nearest]).value for variant in variants]
-        set_estimate(report, "sampling_gain", gains)
-        state_classes = [classes.names[index] for index in nearest]
-    measure_cycles(report, chain.log_flux, state_classes, of_states=True)
+    state_groups = None
+    if groups := measure_groups(report, steady, classes, states, laws):
+        flow = flow_of_matrix(variants, groups.nearest, len(groups.names))
+        record_flow(report, groups, flow)
+        set_estimate(report, "sampling_gain", flow.gains)
+        state_groups = [groups.names[index] for index in groups.nearest]
+        if groups.by_overlap is None:
+            report.phase_map = groups.nearest
+        else:
+            report.class_map, report.class_map_nearest = groups.by_overlap, groups.nearest
+            report.class_matrix = chain.projected(np.eye(len(groups.names))[groups.by_overlap])
+    measure_cycles(report, chain.log_flux, state_groups)
 
 
 def _measure_decorrelation(report: MemberReport, variants: list[LogChain]) -> None:
+    report.decorrelation_time_method = "matrix"
     decays = [irreducible_decay(chain.log_matrix, chain.log_law) for chain in variants]
     # The gap 1 - |lambda_2| is the rate for a slow chain, and stays finite for a fast one.
     gaps = -np.expm1([-decay.rate for decay in decays])

@@ -14,7 +14,7 @@ from nelc_jax.analysis.members.by_matrix import measure_by_matrix
 from nelc_jax.analysis.members.by_trajectories import measure_by_trajectories
 from nelc_jax.analysis.members.learning import units_are_unused
 from nelc_jax.analysis.results import MemberReport, MemberScore, leave_out
-from nelc_jax.analysis.row_blocks import random_part
+from nelc_jax.analysis.row_blocks import one_blas_thread, random_part
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params
@@ -48,7 +48,8 @@ def map_members(measure: Callable[[int, Params], _Result], ensemble: Params) -> 
 
     pool = ThreadPoolExecutor(len(devices))
     try:
-        yield from pool.map(on_device, range(len(ensemble.w)))
+        with one_blas_thread():
+            yield from pool.map(on_device, range(len(ensemble.w)))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -93,7 +94,7 @@ def analyze_member(
         _measure_likelihoods(report, steady, data, test_data, effort)
     if classes is None:
         reason = f"needs data with labels, of at most {MAX_CLASSES} classes"
-        leave_out(report, reason, "kl", "kl_nearest", "sampling_gain")
+        leave_out(report, reason, "kl", "kl_nearest")
     (measure_by_matrix if steady.has_matrix else measure_by_trajectories)(report, steady, classes)
     if report.sampling_gain is not None and np.isnan(report.sampling_gain):
         report.sampling_gain = report.sampling_gain_stderr = None

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from nelc_jax.analysis.dynamics.timescale import Timescale
 from nelc_jax.analysis.row_blocks import as_key, block_size, draw_keys, in_blocks
 from nelc_jax.analysis.samples.simulation import simulate
 from nelc_jax.analysis.steady_state import CHAINS, SteadyState
@@ -14,8 +15,9 @@ from nelc_jax.models.chain import run_chain
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import sample_visible, visible_of
 
-# A prime, so that a short cycle is not always caught at the same phase.
-_THINNING = 31
+# Primes, so that a cycle is not always caught at the same phase.
+_THINNINGS = (2, 3, 5, 7, 11, 17, 23, 31, 43, 61, 89, 127, 181, 257, 367, 509, 719, 1021)
+_TIMES_APART, _THINNING_IF_UNRESOLVED = 4, 257
 
 
 @jax.jit
@@ -30,17 +32,29 @@ def decode_states(params: Params, z: np.ndarray, rng: np.random.Generator) -> np
     return in_blocks(partial(_decode, params), size, draw_keys(rng, len(z)), z)
 
 
-def sample_independent(steady: SteadyState, count: int) -> tuple[np.ndarray, np.ndarray]:
+def thinning_for(time: Timescale) -> int:
+    """Steps between the draws from one chain, after which 2% of any correlation is left."""
+    if not time.is_resolved:
+        return _THINNING_IF_UNRESOLVED
+    enough = (steps for steps in _THINNINGS if steps >= _TIMES_APART * time.steps)
+    return next(enough, _THINNINGS[-1])
+
+
+def sample_independent(
+    steady: SteadyState, count: int, time: Timescale | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Rows x and the states z they came from, drawn from the stationary law.
 
-    Where that law is not tabulated, they are taken from parallel chains, 31 steps apart.
+    Where that law is not tabulated, they are taken from parallel chains, thinned by their
+    decorrelation time. Giving that as `time` saves measuring it.
     """
     rng = steady.rng("sample")
     z, burn_in = steady.starts(count, rng)
     if burn_in:
         rounds = [simulate(steady.params, np.resize(z, (CHAINS, z.shape[1])), 1, rng, burn_in).z]
         while len(rounds) * CHAINS < count:
-            rounds.append(simulate(steady.params, rounds[-1][:, -1], _THINNING, rng).z[:, -1:])
+            steps = thinning_for(time or steady.timescale)
+            rounds.append(simulate(steady.params, rounds[-1][:, -1], steps, rng).z[:, -1:].copy())
         z = np.concatenate(rounds)[:count, 0]
     return decode_states(steady.params, z, rng), z
 

@@ -1,0 +1,1 @@
+"""How fast does the chain forget, and which phases does it pass through?"""

@@ -1,0 +1,37 @@
+"""How many independent rows a sample is worth."""
+
+import math
+
+import numpy as np
+
+from nelc_jax.analysis.samples.drawing import decode_states, thinning_for
+from nelc_jax.analysis.steady_state import CHAINS, SteadyState
+
+_AXES = 6
+
+
+def worth_of_a_chain(steady: SteadyState, count: int) -> float:
+    """The independent rows whose mean is as precise, along the worst of the leading axes."""
+    chart, paths = steady.chart, steady.paths[..., :_AXES].astype(np.float64)
+    if not paths.shape[2]:
+        return count
+    rows = decode_states(steady.params, chart.states, steady.rng("decoding"))
+    drawn = (steady.coding.one_hot(rows) - chart.centre) @ chart.axes[:, :_AXES]
+    noise = (drawn - chart.coordinates(chart.states)[:, :_AXES]).var(0)
+    length = min(count, paths.shape[1])
+    stretches = paths[:, : paths.shape[1] // length * length].reshape(-1, length, paths.shape[2])
+    of_means = stretches.mean(1).var(0) + noise / length
+    worth = ((paths.var((0, 1)) + noise) / np.maximum(of_means, 1e-300)).min()
+    return float(np.clip(worth * (1 if steady.trapped else count / length), 1, count))
+
+
+def worth_of_separate_draws(steady: SteadyState, count: int) -> float:
+    """Successive draws from one of the parallel chains keep a correlation of exp(-steps / tau)."""
+    if steady.has_known_law or count <= CHAINS:
+        return count
+    time = steady.timescale
+    if not time.is_resolved:
+        return CHAINS
+    rounds = math.ceil(count / CHAINS)
+    lags, kept = np.arange(1, rounds), math.exp(-thinning_for(time) / max(time.steps, 1e-9))
+    return float(count / (1 + 2 * (1 - lags / rounds) @ kept**lags))

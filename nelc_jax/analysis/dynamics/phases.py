@@ -1,0 +1,43 @@
+"""The chain's own classes: groups of states that draw alike, found without labels."""
+
+import string
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+
+from nelc_jax.analysis.classes.assignment import Classes
+from nelc_jax.analysis.dynamics.coordinates import Chart
+from nelc_jax.analysis.samples.simulation import mean_visible
+
+MOST_PHASES, _AXES = 12, 16
+# Two groups that differ from the average row in the same way, by a larger cosine, are one phase.
+_MOST_LIKENESS = 0.1
+_RAREST = 0.02  # A rarer group is a stumble between phases.
+
+
+def phase_names(count: int) -> tuple[str, ...]:
+    return tuple(string.ascii_uppercase[:count])
+
+
+def find_phases(chart: Chart) -> Classes | None:
+    """The finest cut of Ward's tree in which no two groups are alike; the most frequent first."""
+    if not chart.axes.shape[1]:
+        return None
+    points = chart.coordinates(chart.states)[:, :_AXES].astype(np.float64)
+    tree = linkage(points, "ward")
+    cuts = (fcluster(tree, count, "maxclust") - 1 for count in range(MOST_PHASES, 1, -1))
+    groups = next((cut for cut in cuts if _are_distinct(points, cut)), None)
+    if groups is None or not groups.any():
+        return None
+    sizes = np.bincount(groups)
+    order = np.argsort(-sizes, kind="stable")
+    means = [mean_visible(chart.params, chart.states[groups == group]).mean(0) for group in order]
+    return Classes(phase_names(len(order)), sizes[order] / len(groups), np.array(means))
+
+
+def _are_distinct(points: np.ndarray, groups: np.ndarray) -> bool:
+    sums = np.eye(groups.max() + 1)[groups].T @ points
+    directions = sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-300)
+    likeness = (directions @ directions.T - 2 * np.eye(len(sums))).max()
+    is_common = len(sums) <= 2 or np.bincount(groups).min() >= _RAREST * len(groups)
+    return bool(likeness <= _MOST_LIKENESS and is_common)

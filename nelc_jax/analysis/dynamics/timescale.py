@@ -1,0 +1,85 @@
+"""The decorrelation time from simulated chains, when there is no matrix.
+
+Some functions of the state are regressed on their own values a lag earlier. The regression's
+eigenvalues approach those of M to that power, as the functions span its slow eigenvectors.
+"""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy.cluster.vq import kmeans2, vq
+
+from nelc_jax.analysis import jackknife
+from nelc_jax.analysis.jackknife import GROUPS
+
+_CELLS, _POINTS_FOR_CELLS = 64, 4096
+_LONGEST_LAG = 256
+# The lag doubles until the slowest mode has fallen to this, by when faster ones have died out.
+_DECAYED = 0.4
+_RESOLVED_SHARE = 0.3
+# A direction with less of the variance than this repeats others, or was seen a few times only.
+_LEAST_VARIANCE = 1e-4
+
+
+class Timescale(NamedTuple):
+    steps: float
+    stderr: float
+    is_resolved: bool = True  # If not, it is longer than `steps`.
+    is_noise: bool = False  # If so, it is at most about `steps`.
+
+
+def timescale_of(paths: np.ndarray, rng: np.random.Generator) -> Timescale:
+    """From the coordinates of independent chains: (chains, steps, axes)."""
+    if not paths.shape[2] or not np.ptp(paths, axis=(0, 1)).any():
+        return Timescale(0.0, 0.0)
+    features = _features(paths, rng)
+    lag = 1
+    same, lagged = _products(features, lag)
+    while _second_modulus(same[0], lagged[0]) > _DECAYED and lag < _LONGEST_LAG:
+        lag *= 2
+        same, lagged = _products(features, lag)
+    moduli = np.array(list(map(_second_modulus, same, lagged)))
+    rates = -np.log(np.clip(moduli, 1e-6, None)) / lag
+    rate, error = float(rates[0]), jackknife.stderr(rates)
+    # Chains that never left their parts show that the time is above their length, and no more.
+    if rate * paths.shape[1] < 0.25 or (lag > 1 and error > _RESOLVED_SHARE * rate):
+        at_least = 1 / max(rate + 3 * error, 1 / paths.shape[1])
+        return Timescale(at_least, math.nan, is_resolved=False)
+    noise = 1.5 * math.sqrt(features.shape[2] / math.prod(paths.shape[:2]))
+    return Timescale(1 / rate, error / rate**2, is_noise=bool(moduli[0] < noise))
+
+
+def _features(paths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The coordinates, and which of some small cells they are in."""
+    points = paths.reshape(-1, paths.shape[2])
+    sample = points[rng.integers(len(points), size=_POINTS_FOR_CELLS)]
+    distinct = np.unique(sample, axis=0)
+    if len(distinct) > _CELLS:
+        with warnings.catch_warnings(action="ignore"):  # of an empty cell, which does no harm
+            distinct = kmeans2(sample, _CELLS, 5, minit="++", seed=rng)[0]
+    cells = np.eye(len(distinct), dtype=np.float32)[vq(points, distinct, check_finite=False)[0]]
+    scaled = points / np.maximum(points.std(0) * math.sqrt(len(distinct)), 1e-30)
+    return np.hstack([cells, scaled]).reshape(*paths.shape[:2], -1)
+
+
+def _products(features: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
+    """Variants of the features' mean products with themselves, at the same step and `lag` later."""
+    groups = features.reshape(GROUPS, -1, *features.shape[1:])
+    same, lagged = np.empty((2, GROUPS, features.shape[2], features.shape[2]))
+    for index, group in enumerate(groups):
+        before, after = (
+            part.reshape(-1, part.shape[2]) for part in (group[:, :-lag], group[:, lag:])
+        )
+        same[index], lagged[index] = before.T @ before / len(before), before.T @ after / len(before)
+    return jackknife.mean_variants(same), jackknife.mean_variants(lagged)
+
+
+def _second_modulus(same: np.ndarray, lagged: np.ndarray) -> float:
+    """The regression's largest, besides that of the constant function."""
+    variances, axes = np.linalg.eigh(same)
+    kept = variances > _LEAST_VARIANCE
+    whitening = axes[:, kept] / np.sqrt(variances[kept])
+    values = np.linalg.eigvals(whitening.T @ lagged @ whitening)
+    return float(np.abs(np.delete(values, np.abs(values - 1).argmin())).max(initial=0))
