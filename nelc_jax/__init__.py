@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from nelc_jax.models.params import Params
     from nelc_jax.parallel.devices import use_all_cores
     from nelc_jax.reports.asking import features, impute
+    from nelc_jax.reports.comparison import Comparison, compare
     from nelc_jax.reports.measure import analyze, sample, score
     from nelc_jax.reports.results import Report, Scores
     from nelc_jax.runs.run import Run, open_run
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from nelc_jax.training.settings import Settings
 
 __all__ = [
+    "Comparison",
     "Dataset",
     "NelcError",
     "NelcWarning",
@@ -31,6 +33,7 @@ __all__ = [
     "Scores",
     "Settings",
     "analyze",
+    "compare",
     "features",
     "impute",
     "kernels",
@@ -49,6 +52,7 @@ _HOMES = {
     "data": ("Dataset", "load_data"),
     "models.params": ("Params",),
     "reports.asking": ("features", "impute"),
+    "reports.comparison": ("Comparison", "compare"),
     "reports.measure": ("analyze", "sample", "score"),
     "reports.results": ("Report", "Scores"),
     "runs.run": ("Run", "open_run"),

@@ -7,6 +7,7 @@ from experiments import (
     ablate_best,
     baselines,
     bench_alignment,
+    bench_dynamics,
     bench_imputation,
     bench_likelihood,
     bench_scoring,
@@ -58,6 +59,12 @@ def test_quick_modes(script, expected, tmp_path, capsys):
 def test_the_planted_study(capsys):
     planted.main(["--quick"])
     assert "| exact, best | " in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_study_of_dynamics(capsys):
+    bench_dynamics.main(["--quick"])
+    assert "| chains | " in capsys.readouterr().out
 
 
 @pytest.mark.slow

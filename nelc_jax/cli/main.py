@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, Literal, get_args
 
 from cyclopts import App, ArgumentCollection, Parameter
 
@@ -44,6 +44,9 @@ app = App(
 )
 
 Switch = Annotated[bool, Parameter(negative="")]
+Formats = Annotated[
+    tuple[Literal["png", "pdf", "svg"], ...], Parameter(negative="", show_default=False)
+]
 Training = Annotated[Settings | None, Parameter(name="*", group="Settings")]
 Reading = Annotated[ReadOptions | None, Parameter(name="*", group="Reading data")]
 Machines = Annotated[ClusterOptions | None, Parameter(name="*", group="Several machines")]
@@ -59,11 +62,12 @@ def train(
     holdout: float | None = None,
     overwrite: Switch = False,
     report: bool = True,
+    figure_format: Formats = ("png",),
     settings: Training = None,
     reading: Reading = None,
     machines: Machines = None,
 ) -> int:
-    """Train an ensemble, then print its table and draw its figures.
+    """Train an ensemble, then print its table and write its figures and report.html.
 
     Parameters
     ----------
@@ -79,6 +83,8 @@ def train(
         Replace a run that is already in the folder.
     report
         --no-report only trains and saves: no monitoring, analysis or figures.
+    figure_format
+        png, pdf or svg. May be repeated.
     """
     from nelc_jax.cli import training
 
@@ -89,6 +95,7 @@ def train(
         holdout,
         overwrite,
         report,
+        figure_format,
         settings or Settings(),
         reading or ReadOptions(),
         machines or ClusterOptions(),
@@ -128,11 +135,12 @@ def analyze(
     data: str | None = None,
     json: Switch = False,
     figures: Path | None = None,
+    figure_format: Formats = ("png",),
     seed: int = 0,
     effort: int = 1,
     reading: Reading = None,
 ) -> None:
-    """Measure every member; print the table and draw the figures.
+    """Measure every member; print the table, and write the figures and report.html.
 
     Parameters
     ----------
@@ -144,6 +152,8 @@ def analyze(
         Print JSON instead of the table.
     figures
         The folder for the figures. Default: within the run folder, or beside the file.
+    figure_format
+        png, pdf or svg. May be repeated.
     seed
         Fixes the estimators' random draws.
     effort
@@ -151,7 +161,9 @@ def analyze(
     """
     from nelc_jax.cli import measuring
 
-    measuring.analyze(model, data, json, figures, seed, effort, reading or ReadOptions())
+    measuring.analyze(
+        model, data, json, figures, figure_format, seed, effort, reading or ReadOptions()
+    )
 
 
 @app.command(sort_key=4)
@@ -297,6 +309,47 @@ def features(
 
 
 @app.command(sort_key=8)
+def compare(
+    real: str,
+    samples: str,
+    /,
+    *,
+    test: str | None = None,
+    json: Switch = False,
+    figures: Path | None = None,
+    figure_format: Formats = ("png",),
+    seed: int = 0,
+    max_rows: int = 5000,
+    reading: Reading = None,
+) -> None:
+    """Judge any model's samples against real rows, beside what two halves of those score.
+
+    Parameters
+    ----------
+    real
+        A file or a built-in name. For the measures of copying, the model's training rows.
+    samples
+        A file of samples, read as the real rows are.
+    test
+        Real rows that the model never saw, for the privacy loss.
+    json
+        Print JSON instead of the table.
+    figures
+        A folder for the figure of both sets on the real rows' principal axes.
+    figure_format
+        png, pdf or svg. May be repeated.
+    seed
+        Fixes which rows are compared.
+    max_rows
+        Of each set, compare at most this many. Time and memory grow with its square.
+    """
+    from nelc_jax.cli import comparing
+
+    options = reading or ReadOptions()
+    comparing.compare(real, samples, test, json, figures, figure_format, seed, max_rows, options)
+
+
+@app.command(sort_key=9)
 def inspect(data: str, /, *, json: Switch = False, reading: Reading = None) -> None:
     """Show what a file is read as, and what was decided on the way.
 

@@ -1,6 +1,7 @@
 """`nelc analyze`, `nelc score` and `nelc sample`."""
 
 import hashlib
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -26,6 +27,7 @@ def report_on(
     seed: int = 0,
     as_json: bool = False,
     effort: int = 1,
+    formats: Sequence[str] = ("png",),
 ) -> None:
     """Print the report, keep it in `folder` if given, and draw it."""
     report = measure.analyze(run, data, seed=seed, effort=effort)
@@ -38,8 +40,9 @@ def report_on(
         from nelc_jax.plots.files import write_figures
 
         try:
-            write_figures(report, figures)
-            say(f"Figures are in {figures}")
+            page = folder.page if folder else figures / "report.html"
+            write_figures(report, figures, formats, page)
+            say(f"Figures are in {figures}, and the whole report is {page}")
         except NelcError as error:
             say(f"Warning: no figures. {error} Choose another folder with nelc analyze --figures.")
 
@@ -49,6 +52,7 @@ def analyze(
     source: str | None,
     as_json: bool,
     figures: Path | None,
+    formats: Sequence[str],
     seed: int,
     effort: int,
     reading: ReadOptions,
@@ -60,7 +64,14 @@ def analyze(
     # The run's own summary and figures always describe its own data.
     if run.path is None or source is not None:
         report_on(
-            run, None, figures or _folder_for_figures(model, data), data, seed, as_json, effort
+            run,
+            None,
+            figures or _folder_for_figures(model, data),
+            data,
+            seed,
+            as_json,
+            effort,
+            formats,
         )
         return
     folder: RunFolder | None = RunFolder(run.path)
@@ -70,7 +81,7 @@ def analyze(
         except NelcError as error:
             say(f"Warning: {error} The results are not saved there.")
             folder = None
-        report_on(run, folder, figures, None, seed, as_json, effort)
+        report_on(run, folder, figures, None, seed, as_json, effort, formats)
 
 
 def _folder_for_figures(model: Path, data: Dataset | None) -> Path:
@@ -120,7 +131,7 @@ def score(
 def sample(
     model: Path, out: Path, n: int, member: int | None, independent: bool, seed: int
 ) -> None:
-    from nelc_jax.plots.files import check_picture_count, write_sample_picture
+    from nelc_jax.plots.sample_pictures import check_picture_count, write_sample_picture
     from nelc_jax.plots.style import image_shape_of, shades
 
     check_output(out, (*ROW_SUFFIXES, ".png", ".gif"), model)
@@ -128,7 +139,7 @@ def sample(
     run = open_model(model)
     like, preferred = expected_rows(run), members_by_merit(run)
     check_row_file(out, like.categories)
-    member, rows = measure.sample_preferring(preferred, run, n, member, seed, independent)
+    member, steady, rows = measure.sample_preferring(preferred, run, n, member, seed, independent)
     if out.suffix.lower() in (".png", ".gif"):
         write_sample_picture(out, shades(rows, like.categories), image_shape_of(run))
     else:
@@ -139,3 +150,8 @@ def sample(
         form = Dataset(rows, column_names=names, convention=convention, categories=like.categories)
         write_rows(out, rows, form, "sample")
     say(f"Wrote {n:,} samples of member {member} to {out}")
+    worth = measure.worth_of_samples(steady, n, independent)
+    advice = " --independent gives more." * (not independent and worth < n / 2)
+    rounded = min(round(float(f"{worth:.2g}")), n) if worth < n else n
+    rows_word = "row" if rounded == 1 else "rows"
+    say(f"They are worth {'about ' * (worth < n)}{rounded:,} independent {rows_word}.{advice}")

@@ -1,10 +1,13 @@
 """The flags that say how to read a data file."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
+
+from nelc_jax.flags import as_flags
 
 if TYPE_CHECKING:
     from nelc_jax.data import Dataset, RowFormat
@@ -77,6 +80,9 @@ class ReadOptions:
 
         return read_like(like, source, Choices(**asdict(self)), verbatim)
 
+    def as_flags(self) -> list[str]:
+        return as_flags(asdict(self) | {"categorical": self.categorical or None})
+
     def files_beside(self, source: str) -> list[str]:
         """All that reading `source` may open."""
         from nelc_jax.data.choices import file_and_column
@@ -84,7 +90,12 @@ class ReadOptions:
         files = map(file_and_column, (self.labels, self.weights))
         return [source, *(file[0] for file in files if file)]
 
-    def load_test(self, source: str, training: "Dataset") -> "Dataset":
+    def load_test(
+        self,
+        source: str,
+        training: "Dataset",
+        widened: "Callable[[Dataset, RowFormat], RowFormat] | None" = None,
+    ) -> "Dataset":
         """Held-out rows, read like the training rows. They need not have labels or weights."""
         from nelc_jax.data import BUILT_IN_NAMES, match_rows, row_format_of
         from nelc_jax.data.choices import file_and_column
@@ -109,7 +120,8 @@ class ReadOptions:
         errors = {}
         for attempt in dict.fromkeys((*attempts, replace(attempts[-1], index_column=None))):
             try:
-                return match_rows(attempt.load(source, like), like)
+                rows = attempt.load(source, like)
+                return match_rows(rows, widened(rows, like) if widened else like)
             except NelcError as error:
                 errors[attempt] = error
         raise errors[replace(options, labels=None, weights=None)]

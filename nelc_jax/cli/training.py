@@ -1,7 +1,7 @@
 """`nelc train` and `nelc resume`."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +11,7 @@ from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import explain, say
 from nelc_jax.data import with_test_rows
 from nelc_jax.data.dataset import samples_of_variables
+from nelc_jax.flags import as_flags
 from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
 from nelc_jax.parallel.compilation_cache import use_compilation_cache
 from nelc_jax.parallel.devices import use_all_cores
@@ -32,6 +33,7 @@ def train(
     holdout: float | None,
     overwrite: bool,
     report: bool,
+    formats: Sequence[str],
     settings: Settings,
     reading: ReadOptions,
     machines: ClusterOptions,
@@ -47,7 +49,9 @@ def train(
         held_out = f" ({test.rows:,} more held out)" if test and holdout else ""
         folder = RunFolder(out or _new_folder(source, settings))
         with deferred_signals() as stop:
-            held.enter_context(folder.created(planned, data, test, overwrite))
+            split = as_flags({"test": test_source, "holdout": holdout})
+            arguments = [source, *reading.as_flags(), *split]
+            held.enter_context(folder.created(planned, data, test, overwrite, arguments))
             say(
                 f"Training {planned.models} x {planned.model} (L = {planned.hidden}, "
                 f"{planned.gradient} gradient) on {data.source}, "
@@ -57,7 +61,7 @@ def train(
 
             return carry_on(folder, planned, data, test, None, cluster, stop)
 
-    return _run(start, report, machines)
+    return _run(start, report, machines, formats)
 
 
 def resume(path: Path, epochs: int | None, report: bool | None, machines: ClusterOptions) -> int:
@@ -74,7 +78,10 @@ def resume(path: Path, epochs: int | None, report: bool | None, machines: Cluste
 
 
 def _run(
-    start: Callable[[ExitStack, Cluster], "Run"], report: bool | None, machines: ClusterOptions
+    start: Callable[[ExitStack, Cluster], "Run"],
+    report: bool | None,
+    machines: ClusterOptions,
+    formats: Sequence[str] = ("png",),
 ) -> int:
     """The leader trains and reports, holding the folder's lock throughout. The others help."""
     use_all_cores()
@@ -99,7 +106,7 @@ def _run(
         if run.settings.monitor_every > 0 if report is None else report:
             from nelc_jax.cli.measuring import report_on
 
-            report_on(run, RunFolder(run.path))
+            report_on(run, RunFolder(run.path), formats=formats)
     return 0
 
 

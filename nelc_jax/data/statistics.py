@@ -19,6 +19,20 @@ class ColumnMeans(NamedTuple):
         """Minus the rows' mean log-likelihood under independent columns with these means."""
         return float(self.seen @ self.coding.entropies(self.means))
 
+    def log_likelihood_of(self, other: "ColumnMeans", rows: float) -> float:
+        """Of other rows. These means are from `rows` rows, to which half a row of each is added."""
+        coding = self.coding
+        counts = coding.spread(rows * self.seen)
+        smoothed = (counts * self.means + 0.5) / (
+            counts + coding.spread(np.array(coding.sizes)) / 2
+        )
+        off = np.where(
+            coding.spread(coding.is_bit),
+            (1 - other.means) * np.log1p(-np.minimum(smoothed, 1 - 1e-16)),
+            0,
+        )
+        return float(coding.spread(other.seen) @ (other.means * np.log(smoothed) + off))
+
 
 def column_means(data: Dataset) -> ColumnMeans:
     coding = data._coding

@@ -5,8 +5,22 @@ A figure shows itself in a notebook, and `figure.savefig(path)` writes it.
 
 from nelc_jax.plots.cycle_graph import cycles
 from nelc_jax.plots.ensemble_summary import ensemble
+from nelc_jax.plots.files import save_report
+from nelc_jax.plots.flow_plane import flow
 from nelc_jax.plots.member_sheet import member
 from nelc_jax.plots.moment_check import moments
 from nelc_jax.plots.paths import trajectory
+from nelc_jax.plots.sample_quality import samples
+from nelc_jax.plots.strongest_units import units
 
-__all__ = ["cycles", "ensemble", "member", "moments", "trajectory"]
+__all__ = [
+    "cycles",
+    "ensemble",
+    "flow",
+    "member",
+    "moments",
+    "samples",
+    "save_report",
+    "trajectory",
+    "units",
+]

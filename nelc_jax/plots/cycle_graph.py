@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, Rectangle
 
 from nelc_jax.analysis.classes.assignment import data_classes
+from nelc_jax.analysis.dynamics.phases import phase_names
 from nelc_jax.analysis.results import MemberReport
 from nelc_jax.analysis.row_blocks import numbered_states
 from nelc_jax.analysis.samples.simulation import mean_visible
@@ -49,9 +50,13 @@ def _graph(report: Report, measured: MemberReport, steady: SteadyState) -> _Grap
             names = [f'{name} "{label}"' for name, label in zip(names, labels, strict=True)]
         means = mean_visible(steady.params, numbered_states(steady.hidden))
         return _Graph("states", measured.currents, measured.stationary, means, names)
+    if measured.phase_means is not None:
+        arrays = measured.phase_currents, measured.phase_frequencies, measured.phase_means
+        currents, mass, means = map(np.asarray, arrays)
+        return _Graph("phases", currents, mass, means, list(phase_names(len(mass))))
     classes = data_classes(report.data)
     if classes is None or measured.class_currents is None:
-        raise NelcError("This model has too many states to draw; a graph of classes needs labels.")
+        raise NelcError("This model has too many states to draw, and neither labels nor phases.")
     names = [f'"{shown[name]}"' for name in classes.names]
     mass = np.asarray(measured.class_frequencies_nearest)
     return _Graph("classes", measured.class_currents, mass, classes.means, names)
@@ -60,7 +65,8 @@ def _graph(report: Report, measured: MemberReport, steady: SteadyState) -> _Grap
 def cycles(report: Report, member: int | None = None) -> Figure:
     """States as their mean images, joined by arrows as wide as the net current.
 
-    Beyond 8 hidden units the nodes are the data's classes. The default member is the best.
+    Beyond 8 hidden units the nodes are the data's classes, or else the chain's phases.
+    The default member is the best.
     """
     measured, steady = chosen_member(report, member)
     graph = _graph(report, measured, steady)
@@ -71,7 +77,7 @@ def cycles(report: Report, member: int | None = None) -> Figure:
     positions = np.stack([np.sin(angles), np.cos(angles)], axis=1)
 
     figure = new_figure(11, 6.6)
-    figure.suptitle(caption(measured), fontsize=11)
+    figure.suptitle(caption(report, measured), fontsize=11)
     axes, listing = figure.subplots(1, 2, width_ratios=(3, 2))
     shape, half = image_shape_of(report.run, report.data), min(0.2, 1.6 / len(nodes))
     frames, (across, up) = [], (half * side for side in tile_size(shape))
@@ -137,7 +143,8 @@ def _list_cycles(axes: Axes, measured: MemberReport, labels: dict[str, str]) -> 
     lines = [f"Dominant period: {measured.dominant_period} steps\n"]
     for cycle in (measured.cycles or [])[:_LISTED_CYCLES]:
         if cycle.classes:
-            lines.append(f"classes {route(cycle.classes)}")
+            kind = "classes" if measured.phase_means is None else "phases"
+            lines.append(f"{kind} {route(cycle.classes)}")
         if cycle.states:
             lines.append(f"states {route(cycle.states)}")
         affinity = f"{cycle.affinity:.1f} nats" if np.isfinite(cycle.affinity) else "unresolved"

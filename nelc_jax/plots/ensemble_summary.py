@@ -1,7 +1,5 @@
 """The ensemble at a glance: the paper's figure 2."""
 
-import textwrap
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -16,47 +14,63 @@ _LEAST_SIGMA_RANGE = 0.1
 
 
 def ensemble(report: Report) -> Figure:
-    """Likelihood and sigma through training, then KL, tau and the mean diagonal against sigma."""
-    figure = new_figure(11, 6.8)
-    panels = figure.subplot_mosaic("aaabbb;ccddee")
+    """Likelihood and sigma through training, then KL, tau and the mean diagonal against sigma.
+
+    A panel with nothing to show is left out.
+    """
+    kl = "kl" if report._follows_paper else "kl_nearest"
+    curves = {"log_likelihood": "log-likelihood (nats)", "entropy_production": SIGMA_LABEL}
+    points = {
+        kl: "KL of class frequencies (nats)",
+        "decorrelation_time": r"decorrelation time $\tau$ (steps)",
+        "mean_diagonal": r"mean diagonal $\langle M_{zz}\rangle$",
+    }
+    monitored = [name for name in curves if np.isfinite(report.run.history.get(name, [])).any()]
+    measured = [name for name in points if _drawable(report, name).any()]
+    rows = [row for row in (monitored, measured) if row]
+    figure = new_figure(11, 3.4 * max(len(rows), 1))
+    if not rows:
+        figure.text(0.5, 0.5, "Nothing was monitored or resolved.", ha="center", color=GREY)
+        return figure
+    panels = figure.subplot_mosaic(
+        [[name for name in row for _ in range(6 // len(row))] for row in rows]
+    )
     sigma = report.values("entropy_production")
     known = sigma[np.isfinite(sigma)]
     low, high = (known.min(), known.max()) if len(known) else (0, 0)
     scale = ScalarMappable(Normalize(low, max(high, low + _LEAST_SIGMA_RANGE)), SEQUENTIAL)
     colours = scale.to_rgba(np.nan_to_num(sigma))
 
-    _curves(panels["a"], report, "log_likelihood", "log-likelihood (nats)", colours)
-    _curves(panels["b"], report, "entropy_production", SIGMA_LABEL, colours)
-    _against_sigma(panels["c"], report, "kl", "KL of class frequencies (nats)", colours)
-    _against_sigma(
-        panels["d"], report, "decorrelation_time", r"decorrelation time $\tau$ (steps)", colours
-    )
-    _against_sigma(
-        panels["e"], report, "mean_diagonal", r"mean diagonal $\langle M_{zz}\rangle$", colours
-    )
-    if panels["e"].has_data():
+    for name in monitored:
+        _curves(panels[name], report, name, curves[name], colours)
+    for name in measured:
+        _against_sigma(panels[name], report, name, points[name], colours)
+    if axes := panels.get("mean_diagonal"):
         baseline = 2.0 ** -report.run.params.w.shape[2]
-        panels["e"].axhline(baseline, color=GREY, linestyle="--", label=r"random jumps, $1/2^L$")
-        panels["e"].set_ylim(top=max(12 * baseline, panels["e"].get_ylim()[1]))
-        panels["e"].legend(frameon=False, loc="upper right")
-    for name, axes in panels.items():
-        axes.set_title(f"({name})", loc="left", fontweight="bold")
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.colorbar(scale, ax=panels["b"], label=r"final $\sigma$ (nats / step)")
+        axes.axhline(baseline, color=GREY, linestyle="--", label=r"random jumps, $1/2^L$")
+        axes.set_ylim(top=max(12 * baseline, axes.get_ylim()[1]))
+        axes.legend(frameon=False, loc="upper right")
+    for letter, name in zip("abcde", (*monitored, *measured), strict=False):
+        panels[name].set_title(f"({letter})", loc="left", fontweight="bold")
+        panels[name].spines[["top", "right"]].set_visible(False)
+    figure.colorbar(scale, ax=panels[rows[0][-1]], label=r"final $\sigma$ (nats / step)")
     return figure
 
 
-def _explain_absence(axes: Axes, reason: str) -> None:
-    axes.text(0.5, 0.5, textwrap.fill(reason, 28), ha="center", va="center", color=GREY)
-    axes.set(xticks=[], yticks=[])
+def has_panels(report: Report) -> bool:
+    names = "kl" if report._follows_paper else "kl_nearest", "decorrelation_time", "mean_diagonal"
+    is_monitored = any(np.isfinite(values).any() for values in report.run.history.values())
+    return is_monitored or any(_drawable(report, name).any() for name in names)
+
+
+def _drawable(report: Report, name: str) -> np.ndarray:
+    values = report.values(name)
+    return np.isfinite(report.values("entropy_production")) & np.isfinite(values) & (values > 0)
 
 
 def _curves(axes: Axes, report: Report, name: str, label: str, colours: np.ndarray) -> None:
     axes.set(xlabel="epoch", ylabel=label)
-    history = report.run.history.get(name, np.empty((0, 0)))
-    if not np.isfinite(history).any():
-        _explain_absence(axes, "not monitored in training")
-        return
+    history = report.run.history[name]
     for values, colour in zip(history, colours, strict=True):
         epochs = np.flatnonzero(np.isfinite(values))
         axes.plot(epochs + 1, values[epochs], ".-", color=colour, linewidth=0.9, markersize=3)
@@ -72,11 +86,7 @@ def _curves(axes: Axes, report: Report, name: str, label: str, colours: np.ndarr
 def _against_sigma(axes: Axes, report: Report, name: str, label: str, colours: np.ndarray) -> None:
     axes.set(xlabel=SIGMA_LABEL, ylabel=label)
     x, y = report.values("entropy_production"), report.values(name)
-    shown = np.isfinite(x) & np.isfinite(y) & (y > 0)
-    if not shown.any():
-        reasons = (member.notes[name] for member in report.members if name in member.notes)
-        _explain_absence(axes, next(reasons, "no positive value"))
-        return
+    shown = _drawable(report, name)
     y_error, x_error = [
         report.values(f"{field}_stderr")[shown] for field in (name, "entropy_production")
     ]

@@ -1,20 +1,24 @@
-"""Figures and samples as image files."""
+"""Choosing a report's figures, and writing them as files and as a page."""
 
-from collections.abc import Iterator
+import io
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
-from PIL import Image
 
-from nelc_jax import plots
-from nelc_jax.errors import NelcError
-from nelc_jax.plots.style import mosaic
+from nelc_jax.analysis.results import in_order_of_merit
+from nelc_jax.plots.cycle_graph import cycles
+from nelc_jax.plots.ensemble_summary import ensemble, has_panels
+from nelc_jax.plots.flow_plane import flow
+from nelc_jax.plots.member_sheet import member as member_sheet
+from nelc_jax.plots.moment_check import moments
+from nelc_jax.plots.page import write_page
+from nelc_jax.plots.paths import trajectory
+from nelc_jax.plots.sample_quality import samples
+from nelc_jax.plots.strongest_units import units
+from nelc_jax.plots.style import image_shape_of
 from nelc_jax.reports.results import Report
 from nelc_jax.runs.files import replacing
-
-_MOST_PICTURES = {".png": 10_000, ".gif": 2000}
-_FRAME_PIXELS, _FRAME_MILLISECONDS, _SHEET_PIXELS, _GAP_GREY = 224, 300, 800, 0.25
 
 
 def contrasting_members(report: Report) -> tuple[int, int]:
@@ -33,56 +37,64 @@ def contrasting_members(report: Report) -> tuple[int, int]:
 
 
 def _figures(report: Report) -> Iterator[tuple[str, Figure]]:
-    """The figures that this report has the material for."""
+    """The figures that suit this report, and that it has the material for."""
     sound = [member for member in report.members if not member.diverged]
     if not sound:
         return
-    yield "ensemble", plots.ensemble(report)
-    shown = None
-    if len(sound) > 1 and any(member.cycles for member in sound):
-        shown, low = contrasting_members(report)
-        yield "member_high_sigma", plots.member(report, shown)
-        yield "member_low_sigma", plots.member(report, low)
-    else:
-        yield "member", plots.member(report)
-    if sound[0].cycles is not None:
-        yield "cycles", plots.cycles(report, shown)
-    if sound[0].stationary is None:
-        yield "trajectory", plots.trajectory(report, shown)
+    if has_panels(report):
+        yield "ensemble", ensemble(report)
+    are_images, shown = image_shape_of(report.run, report.data) is not None, None
+    if report._follows_paper:
+        if len(sound) > 1 and any(member.cycles for member in sound):
+            shown, low = contrasting_members(report)
+            yield "member_high_sigma", member_sheet(report, shown)
+            yield "member_low_sigma", member_sheet(report, low)
+        else:
+            yield "member", member_sheet(report)
+    if report._follows_paper or are_images:
+        measured = report.members[in_order_of_merit(sound)[0] if shown is None else shown]
+        graphs = measured.currents, measured.class_currents, measured.phase_currents
+        if any(currents is not None for currents in graphs):
+            yield "cycles", cycles(report, shown)
+        if measured.stationary is None:
+            yield "trajectory", trajectory(report, shown)
     if report.data is not None:
-        yield "moments", plots.moments(report)
+        yield "moments", moments(report)
+    if not report._follows_paper or not (are_images or report.data is None):
+        yield "units", units(report)
+        if report.sample_quality:
+            yield "samples", samples(report)
+            if report.sample_quality.units > 1:
+                yield "flow", flow(report)
 
 
-def write_figures(report: Report, folder: Path) -> None:
-    for name, figure in _figures(report):
-        with replacing(folder / f"{name}.png") as partial:
+def write_figure(figure: Figure, stem: Path, formats: Sequence[str]) -> None:
+    for kind in formats:
+        with replacing(stem.with_suffix(f".{kind}")) as partial:
             figure.savefig(partial)
 
 
-def check_picture_count(path: Path, count: int) -> None:
-    limit = _MOST_PICTURES.get(path.suffix.lower(), count)
-    if count > limit:
-        raise NelcError(f"A {path.suffix} file takes at most {limit:,} samples; use .npy for more.")
+def write_figures(
+    report: Report, folder: Path, formats: Sequence[str] = ("png",), page: Path | None = None
+) -> None:
+    """Each figure in each format, and the page that shows them all; by default beside them."""
+    pictures = {}
+    for name, figure in _figures(report):
+        pictures[name] = _png(figure)
+        if "png" in formats:
+            with replacing(folder / f"{name}.png") as partial:
+                partial.write_bytes(pictures[name])
+        write_figure(figure, folder / name, [kind for kind in formats if kind != "png"])
+    write_page(report, page or folder / "report.html", pictures)
 
 
-def _picture(ink: np.ndarray, at_least: int) -> Image.Image:
-    grey = (255 * (1 - np.nan_to_num(ink, nan=_GAP_GREY))).astype(np.uint8)
-    zoom = max(at_least // max(grey.shape), 1)
-    return Image.fromarray(grey.repeat(zoom, 0).repeat(zoom, 1))
+def save_report(report: Report, path: str | Path) -> None:
+    """Write the findings, the tables and the figures as one self-contained HTML page."""
+    pictures = {name: _png(figure) for name, figure in _figures(report)}
+    write_page(report, Path(path).expanduser(), pictures)
 
 
-def write_sample_picture(path: Path, ink: np.ndarray, shape: tuple[int, int] | None) -> None:
-    """A .png sheet of images (a raster for other data), or a .gif with a frame for each row."""
-    tiles = ink.reshape(len(ink), *(shape or (1, -1))).astype(np.float32)
-    with replacing(path) as partial:
-        if path.suffix.lower() == ".gif":
-            first, *rest = (
-                _picture(tile if shape else tile.repeat(-(-tile.size // 8), 0)[:64], _FRAME_PIXELS)
-                for tile in tiles
-            )
-            first.save(
-                partial, save_all=True, append_images=rest, duration=_FRAME_MILLISECONDS, loop=0
-            )
-        else:
-            sheet = mosaic(tiles, int(np.ceil(len(ink) ** 0.5)), (1, 1)) if shape else tiles[:, 0]
-            _picture(sheet, _SHEET_PIXELS).save(partial)
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()

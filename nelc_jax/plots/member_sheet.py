@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from nelc_jax.analysis.results import MemberReport
 from nelc_jax.coding import Coding
+from nelc_jax.plots.group_matrix import draw_group_matrix
 from nelc_jax.plots.paths import draw_strip, has_long_labels
 from nelc_jax.plots.style import (
     BLUE,
@@ -22,7 +23,7 @@ from nelc_jax.plots.style import (
 from nelc_jax.reports.results import Report
 
 _MOST_TILES, _TILE_COLUMNS = 64, 8
-_MOST_NAMED_CLASSES, _MOST_NUMBERED_CLASSES, _MOST_NAMED_COLUMNS = 20, 5, 30
+_MOST_NAMED_COLUMNS = 30
 _RANGE = "range over categories: "
 
 
@@ -43,7 +44,7 @@ def member(report: Report, member: int | None = None) -> Figure:
     strip_height = (1.7 if has_long_labels(report) else 1.05) if shape else 2.4
 
     figure = new_figure(12, height + strip_height + 0.4)
-    figure.suptitle(caption(measured), fontsize=11)
+    figure.suptitle(caption(report, measured), fontsize=11)
     upper, lower = figure.subfigures(2, squeeze=False, height_ratios=(height, strip_height))[:, 0]
     left, right = upper.subfigures(1, 2, width_ratios=(3, 2) if tile_rows == 1 else (3, 1))
     for axes, (title, values) in zip(
@@ -55,7 +56,11 @@ def member(report: Report, member: int | None = None) -> Figure:
     _draw_biases(panels["a"], panels["b"], a, np.asarray(params.a_bar), shape)
     panels["a"].set_title(_RANGE * (not coding.all_bits) + "visible bias $a$", fontsize=10)
     if measured.class_matrix is not None:
-        _draw_class_matrix(panels["c"], measured.class_matrix, report.class_names)
+        matrix, rule = measured.class_matrix, "overlap"
+        if not report._follows_paper:
+            matrix, rule = np.asarray(measured.class_matrix_nearest), "nearest mean"
+        title = f"class matrix $\\widetilde M$\n(by {rule})"
+        draw_group_matrix(panels["c"], matrix, report.class_names, "class", title)
     draw_strip(lower.subplots(), report, steady)
     return figure
 
@@ -116,23 +121,3 @@ def _draw_points(axes: Axes, values: np.ndarray, label: str) -> None:
     axes.plot(values, "o", color=BLUE, markersize=4)
     axes.set_xlabel(label)
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-
-
-def _draw_class_matrix(axes: Axes, matrix: np.ndarray, names: tuple[str, ...]) -> None:
-    image = axes.imshow(matrix, "Blues", vmin=0, vmax=1)
-    axes.set(xlabel="next class", ylabel="class")
-    axes.set_title("class matrix $\\widetilde M$\n(by overlap)", fontsize=10)
-    if len(names) <= _MOST_NAMED_CLASSES:
-        labels = list(literals(names).values())
-        turn = 90 if max(map(len, labels)) > 3 else 0
-        axes.set_xticks(range(len(names)), labels, rotation=turn, fontsize=8)
-        axes.set_yticks(range(len(names)), labels, fontsize=8)
-    if len(names) > _MOST_NUMBERED_CLASSES:
-        axes.figure.colorbar(image, ax=axes, shrink=0.8, label="probability")
-        return
-    for (row, column), value in np.ndenumerate(matrix):
-        text, colour = (
-            "-" if np.isnan(value) else f"{value:.2f}",
-            "white" if value > 0.6 else "black",
-        )
-        axes.text(column, row, text, ha="center", va="center", fontsize=9, color=colour)

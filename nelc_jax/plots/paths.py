@@ -101,7 +101,7 @@ def trajectory(report: Report, member: int | None = None) -> Figure:
     shape = image_shape_of(report.run, report.data)
     x, z, origin = _path(report, steady, _SHEET_STEPS if shape else _RASTER_STEPS)
     figure = new_figure(11, 6.8)
-    figure.suptitle(caption(measured), fontsize=11)
+    figure.suptitle(caption(report, measured), fontsize=11)
     if shape is None:
         top, bottom = figure.subplots(2, height_ratios=(1, 3))
         _draw_raster(top, z, "hidden unit")

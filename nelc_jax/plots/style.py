@@ -40,22 +40,24 @@ def new_figure(width: float, height: float) -> Figure:
     return _SelfShowingFigure(figsize=(width, height), dpi=150, layout="constrained")
 
 
-def literals(labels: Sequence[str]) -> dict[str, str]:
+def literals(labels: Sequence[str], room: int = _LONGEST_LABEL) -> dict[str, str]:
     """Users' labels as text that matplotlib will not read as mathematics.
 
     They are shortened in a way that leaves them different from each other.
     """
     whole = {label: _drawable(printable(label)) for label in labels}
-    long = [text for text in whole.values() if len(text) > _LONGEST_LABEL]
+    long = [text for text in whole.values() if len(text) > room]
     shared = len(list(takewhile(lambda chars: len(set(chars)) == 1, zip(*long, strict=False))))
     # Keep the start, or else the end, or else what follows a start that all share.
     for start in (0, sys.maxsize, shared):
-        short = {label: _excerpt(text, start) for label, text in whole.items()}
+        short = {label: _excerpt(text, start, room) for label, text in whole.items()}
         if len(set(short.values())) == len(short):
             break
     else:
         numbered = enumerate(whole.items(), 1)
-        short = {label: f"{_excerpt(text, 0)} ({number})" for number, (label, text) in numbered}
+        short = {
+            label: f"{_excerpt(text, 0, room)} ({number})" for number, (label, text) in numbered
+        }
     return {label: text.replace("$", r"\$") for label, text in short.items()}
 
 
@@ -70,8 +72,7 @@ def _drawable(text: str) -> str:
     )
 
 
-def _excerpt(text: str, start: int) -> str:
-    room = _LONGEST_LABEL
+def _excerpt(text: str, start: int, room: int) -> str:
     if len(text) <= room:
         return text
     if start >= len(text) - room + 3:
@@ -121,12 +122,12 @@ def chosen_member(report: Report, index: int | None) -> tuple[MemberReport, Stea
     return report.members[index], steady
 
 
-def caption(member: MemberReport) -> str:
+def caption(report: Report, member: MemberReport) -> str:
     parts = [f"Member {member.member}" + " (trapped)" * bool(member.trapped)]
     for label, name, unit in (
         ("log-likelihood", "log_likelihood", " nats"),
         (r"$\sigma$", "entropy_production", " nats / step"),
-        ("KL", "kl", " nats"),
+        ("KL", "kl" if report._follows_paper else "kl_nearest", " nats"),
     ):
         if (value := getattr(member, name)) is not None and np.isfinite(value):
             sign = "="

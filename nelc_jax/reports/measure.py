@@ -8,11 +8,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nelc_jax.analysis.classes.assignment import data_classes
+from nelc_jax.analysis.dynamics.effective_rows import worth_of_a_chain, worth_of_separate_draws
 from nelc_jax.analysis.members.measure import (
     analyze_member,
     map_members,
     score_member,
 )
+from nelc_jax.analysis.row_blocks import one_blas_thread
 from nelc_jax.analysis.samples.drawing import sample_chain, sample_independent
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Convention, load_new_rows
@@ -110,26 +112,31 @@ def sample(
     first that is neither trapped nor diverged.
     """
     run = as_run(model)
-    codes = sample_preferring(range(len(run)), run, n, member, seed, independent)[1]
+    codes = sample_preferring(range(len(run)), run, n, member, seed, independent)[2]
     return as_written(codes, expected_rows(run).categories, convention_of_samples(run))
 
 
 def sample_preferring(
     preferred: Iterable[int], run: Run, n: int, member: int | None, seed: int, independent: bool
-) -> tuple[int, np.ndarray]:
-    """The member and its category numbers. The default is looked for in the order `preferred`."""
+) -> tuple[int, SteadyState, np.ndarray]:
+    """The member, its steady state and category numbers. `preferred` orders the defaults."""
     n = checked_number("n", n, int, 1, _MAX_SAMPLED_BITS // sum(run.params.w.shape[1:]))
     member, steady = choose_member(run, preferred, member, partial(steady_state_of, run, seed=seed))
-    exact_draws = independent and (steady.has_matrix or steady.has_exact_law)
-    if not exact_draws and steady.trapped:
+    if not (independent and steady.has_known_law) and steady.trapped:
         warnings.warn(
             f"Member {member}'s chain has parts that it practically never leaves, so these rows "
             "may not represent its stationary law.",
             NelcWarning,
             stacklevel=3,
         )
-    rows, _ = (sample_independent if independent else sample_chain)(steady, n)
-    return member, rows
+    with one_blas_thread():
+        return member, steady, (sample_independent if independent else sample_chain)(steady, n)[0]
+
+
+def worth_of_samples(steady: SteadyState, n: int, independent: bool) -> float:
+    """The number of independent rows that they are worth."""
+    with one_blas_thread():
+        return (worth_of_separate_draws if independent else worth_of_a_chain)(steady, n)
 
 
 def convention_of_samples(run: Run, *, in_text: bool = False) -> Convention:

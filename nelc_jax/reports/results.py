@@ -2,19 +2,30 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from nelc_jax.analysis.classes.assignment import MAX_CLASSES
+from nelc_jax.analysis.dynamics.timescale import Timescale
 from nelc_jax.analysis.members.learning import UNITS_UNUSED
+from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, measure_quality
+from nelc_jax.analysis.quality.subsample import room_for
 from nelc_jax.analysis.results import MemberReport, MemberScore, about_members, in_order_of_merit
+from nelc_jax.analysis.row_blocks import one_blas_thread
+from nelc_jax.analysis.samples.drawing import sample_independent
+from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.errors import NelcError
-from nelc_jax.reports.tables import Table, member_table
+from nelc_jax.reports import wording
+from nelc_jax.reports.comparison import Comparison
+from nelc_jax.reports.plain import plain
+from nelc_jax.reports.tables import Table, bulleted, member_table
 from nelc_jax.runs.run import Run, expected_rows
 
+DRAWS, _COMPARED_ROWS, _PAPER_HIDDEN = 4096, 2000, 24
 _SUMMARISED = (
     "log_likelihood",
     "test_log_likelihood",
@@ -28,19 +39,6 @@ _SUMMARISED = (
 )
 
 
-def _plain(value: Any) -> Any:
-    """Strict JSON: lists for arrays, and null for what is not finite."""
-    if is_dataclass(value):
-        return {item.name: _plain(getattr(value, item.name)) for item in fields(value) if item.repr}
-    if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 class _Members:
     """One result for each member, shown as a table."""
 
@@ -48,6 +46,10 @@ class _Members:
     data: Dataset | None
     seed: int
     effort: int
+
+    @property
+    def _follows_paper(self) -> bool:
+        return False
 
     def values(self, name: str) -> np.ndarray:
         """One numeric field of every member, with NaN where it is undefined."""
@@ -119,7 +121,7 @@ class _Members:
             "effort": self.effort,
             "best_member": self.best_member,
         }
-        return _plain(
+        return plain(
             content | {"medians": self.medians, "warnings": self.warnings, "members": self.members}
         )
 
@@ -139,7 +141,7 @@ class _Members:
         return pandas.DataFrame(rows, columns=scalars).set_index("member")
 
     def _table(self) -> Table:
-        return member_table(self.members, self.medians, self.best_member)
+        return member_table(self.members, self.medians, self.best_member, self._follows_paper)
 
     def __repr__(self) -> str:
         return self._table().text()
@@ -170,6 +172,86 @@ class Report(_Members):
     seed: int
     effort: int = 1
 
+    @cached_property
+    def sample_quality(self) -> Comparison | None:
+        """The best member's samples against the data. Measured when first asked for."""
+        best, data = self.best_member, self.data
+        if best is None or data is None or room_for(data) < FEWEST_ROWS:
+            return None
+        steady = SteadyState(self.run.member(best), self.seed, best)
+        samples = Dataset(self._draws(best, steady)[0], categories=data.categories)
+        test = self.run.test if self._is_own else None
+        most = min(_COMPARED_ROWS, room_for(data) // 2)
+        with one_blas_thread():
+            return Comparison(
+                measure_quality(data, samples, test, most, steady.rng("quality")), best
+            )
+
+    def _draws(self, member: int, steady: SteadyState) -> tuple[np.ndarray, np.ndarray]:
+        """Independent rows and their states. The last member's are kept for the next figure."""
+        if getattr(self, "_drawn_member", None) != member:
+            steps = self.members[member].decorrelation_time
+            time = Timescale(steps or 0, math.nan, is_resolved=steps is not None)
+            self._drawn = sample_independent(steady, DRAWS, time)
+            self._drawn_member = member
+        return self._drawn
+
+    @cached_property
+    def summary(self) -> list[str]:
+        """The findings about the best member in plain sentences, with what to try."""
+        if not (ranked := in_order_of_merit(self.members)):
+            return ["Every member diverged in training. Try a lower --learning-rate."]
+        member, baselines = self.members[ranked[0]], self._baselines
+        quality = self.sample_quality._quality if self.sample_quality else None
+        sentences = [f"Without data, the fit of member {member.member} cannot be judged."]
+        if baselines is not None:
+            rows = "the training rows" if self._is_own else "these rows"
+            sentences = [wording.fit(member, baselines, rows, not self._follows_paper)]
+            is_judged = not (member.trapped and member.log_likelihood_last_gain is not None)
+            if self._is_own and is_judged and not member.units_unused:
+                sentences.append(wording.generalisation(member, baselines, quality))
+        sentences.append(wording.mixing(member))
+        if quality:
+            sentences.append(wording.likeness(quality))
+            if self._is_own:
+                sentences.append(wording.originality(quality, " Try a larger --penalty."))
+        return [*sentences, wording.equilibrium(member)]
+
+    @cached_property
+    def _baselines(self) -> wording.Baselines | None:
+        """Fitted to the training rows, or without those to the scored rows."""
+        if self.data is None:
+            return None
+        fitted = self.run.data or self.data
+        means = column_means(fitted)
+
+        def on(rows: Dataset) -> float:
+            if rows is fitted:
+                return -means.entropy
+            return means.log_likelihood_of(column_means(rows), fitted.effective_rows)
+
+        return wording.Baselines(on(self.data), on(self.run.test) if self.run.test else None)
+
+    @property
+    def _is_own(self) -> bool:
+        return self.data is not None and self.data is self.run.data
+
+    @property
+    def _follows_paper(self) -> bool:
+        """Bare parameters are taken to, if they are no wider than its models."""
+        settings = self.run.settings
+        return (
+            settings.preset != "best" if settings else self.run.params.w.shape[2] <= _PAPER_HIDDEN
+        )
+
+    def __repr__(self) -> str:
+        tables = [self._table(), *([self.sample_quality._table()] if self.sample_quality else [])]
+        return "\n".join(["\n\n".join(table.text() for table in tables), *bulleted(self.summary)])
+
+    def _repr_html_(self) -> str:
+        quality = self.sample_quality._table().html() if self.sample_quality else ""
+        return self._table()._replace(sentences=self.summary).html() + quality
+
     @property
     def warnings(self) -> list[str]:
         """What a reader of these numbers must know."""
@@ -183,8 +265,8 @@ class Report(_Members):
 
     def _checks(self) -> dict[str, Callable[[Any], Any]]:
         # Only on its training rows must a model beat those rows' own means.
-        own = self.data is not None and self.data is self.run.data
-        baseline = -column_means(self.data).entropy if self.data and own else -math.inf
+        own = self._is_own
+        baseline = self._baselines.scored if own and self._baselines else -math.inf
         checks = super()._checks() | self._check_of_gap(
             "test_log_likelihood", "test log-likelihood"
         )
@@ -203,4 +285,11 @@ class Report(_Members):
         """What `--json` prints, and summary.json holds."""
         visible, hidden = expected_rows(self.run).columns, self.run.params.w.shape[2]
         model = {"visible": visible, "hidden": hidden, "class_names": list(self.class_names)}
-        return model | super().to_dict()
+        scored, test = self._baselines or (None, None)
+        findings = {
+            "summary": self.summary,
+            "independent_log_likelihood": scored,
+            "independent_test_log_likelihood": test,
+            "sample_quality": self.sample_quality and self.sample_quality.to_dict(),
+        }
+        return model | plain(findings) | super().to_dict()

@@ -4,10 +4,12 @@ import io
 import math
 from collections.abc import Mapping, Sequence
 from html import escape
+from itertools import compress
 from typing import NamedTuple
 
 import rich.box
 import rich.table
+from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
@@ -24,33 +26,71 @@ _HEADINGS = {
     "kl_nearest": "KL nearest",
     "sampling_gain": "gain",
 }
-_LONGEST_CYCLE_SHOWN = 6
+WIDTH = 100
+_LEAST_NEEDED = "diagonal", "chain sigma", "KL", "gain", "main cycle", "KL nearest", "tau"
+_LONGEST_CYCLE_SHOWN, _LONGEST_NODE = 6, 16
 _RULED = rich.box.Box("    \n    \n----\n    \n----\n----\n    \n    \n", ascii=True)
 
 
 class Table(NamedTuple):
-    """Cells are plain text, never markup. The last row is a summary."""
+    """Cells are plain text, never markup."""
 
     headings: list[str]
     rows: list[list[str]]
     footnotes: list[str]
+    has_summary: bool = True  # in its last row
+    sentences: Sequence[str] = ()
 
     def text(self) -> str:
+        """Within the width of a terminal, if need be without the columns that matter least."""
+        table = self
+        for heading in (*_LEAST_NEEDED, None):
+            lines = table._grid()
+            if max(map(cell_len, lines)) <= WIDTH or heading is None:
+                break
+            table = table._without(heading)
+        notes = list(self.footnotes)
+        if lost := [heading for heading in self.headings if heading not in table.headings]:
+            notes.append(f"No room for: {', '.join(lost)}. See --json or to_frame().")
+        lines += (line for note in notes for line in wrapped(note))
+        return "\n".join([*lines, *bulleted(self.sentences)])
+
+    def _without(self, heading: str) -> "Table":
+        kept = [name != heading for name in self.headings]
+        headings, *rows = (list(compress(row, kept)) for row in (self.headings, *self.rows))
+        return self._replace(headings=headings, rows=rows)
+
+    def _grid(self) -> list[str]:
         table = rich.table.Table(box=_RULED, show_edge=False, padding=(0, 0, 0, 1), pad_edge=False)
         for heading in self.headings:
             table.add_column(heading, justify="right", no_wrap=True)
         for index, row in enumerate(self.rows):
-            table.add_row(*map(Text, row), end_section=index == len(self.rows) - 2)
+            ends = self.has_summary and index == len(self.rows) - 2
+            table.add_row(*map(Text, row), end_section=ends)
         buffer = io.StringIO()
         Console(file=buffer, width=10_000, force_jupyter=False, color_system=None).print(table)
-        return "\n".join([*map(str.rstrip, buffer.getvalue().splitlines()), *self.footnotes])
+        return list(map(str.rstrip, buffer.getvalue().splitlines()))
 
     def html(self) -> str:
-        def line(tag: str, cells: list[str]) -> str:
-            return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+        def line(tag: str, cells: Sequence[str]) -> str:
+            return "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells)
 
-        body = line("th", self.headings) + "".join(line("td", row) for row in self.rows)
-        return f"<table>{body}</table><p>{'<br>'.join(map(escape, self.footnotes))}</p>"
+        rows = line("th", self.headings), *(line("td", row) for row in self.rows)
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        findings = f"<ul>{line('li', self.sentences)}</ul>" * bool(self.sentences)
+        return f"<table>{body}</table><p>{'<br>'.join(map(escape, self.footnotes))}</p>{findings}"
+
+
+def wrapped(text: str, width: int = WIDTH) -> list[str]:
+    return [line.plain.rstrip() for line in Text(text).wrap(Console(file=io.StringIO()), width)]
+
+
+def bulleted(sentences: Sequence[str]) -> list[str]:
+    """After a blank line, if there are any."""
+    parts = (enumerate(wrapped(sentence, WIDTH - 2)) for sentence in sentences)
+    return [""] * bool(sentences) + [
+        f"{' ' if at else '-'} {line}" for part in parts for at, line in part
+    ]
 
 
 def with_error(value: float | None, error: float | None = None) -> str:
@@ -78,17 +118,23 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
-def _main_cycle(member: MemberScore) -> str:
+def main_cycle(member: MemberScore) -> str:
     for cycle in getattr(member, "cycles", None) or ():
         nodes = cycle.classes or [f"z{state}" for state in cycle.states]
         if len(nodes) == getattr(member, "dominant_period", None):
-            shown = [*map(printable, nodes[:_LONGEST_CYCLE_SHOWN]), "..."][: len(nodes)]
-            return " -> ".join(shown)
+            names = map(printable, nodes[:_LONGEST_CYCLE_SHOWN])
+            short = (
+                of if len(of) <= _LONGEST_NODE else f"{of[: _LONGEST_NODE - 3]}..." for of in names
+            )
+            return " > ".join([*short, "..."][: len(nodes)])
     return "-"
 
 
 def member_table(
-    members: Sequence[MemberScore], medians: Mapping[str, float | None], best: int | None
+    members: Sequence[MemberScore],
+    medians: Mapping[str, float | None],
+    best: int | None,
+    follows_paper: bool,
 ) -> Table:
     def unresolved(name: str) -> bool:
         return any(member.notes.get(name, "").startswith("too long") for member in members)
@@ -96,6 +142,8 @@ def member_table(
     names = [name for name in medians if medians[name] is not None or unresolved(name)]
     if medians.get("mean_diagonal") is not None:
         names.remove("chain_entropy_production")
+    if not follows_paper and "kl" in names:
+        names.remove("kl")
     rows = []
     for member in members:
         mark = " (diverged)" * member.diverged + " (trapped)" * bool(member.trapped)
@@ -106,7 +154,7 @@ def member_table(
             else with_error(getattr(member, name), getattr(member, f"{name}_stderr"))
             for name in names
         ]
-        rows.append([f"{member.member}{mark}", *cells, _main_cycle(member)])
+        rows.append([f"{member.member}{mark}", *cells, main_cycle(member)])
     summary = [with_error(medians[name]) for name in names]
     if "decorrelation_time" in names and medians["decorrelation_time"] in (None, math.inf):
         summary[names.index("decorrelation_time")] = "too long"
@@ -133,6 +181,10 @@ def _footnotes(members: Sequence[MemberScore], best: int | None) -> list[str]:
             )
         if "log_likelihood" in member.notes:
             notes.append(f"The log-likelihood is {member.notes['log_likelihood']}.")
+    if any(getattr(member, "phase_frequencies", None) is not None for member in members):
+        notes.append(
+            "With no labels, the gain and the cycle are of each member's own phases: A, B, ..."
+        )
     for name in ("entropy_production", "sampling_gain"):
         reasons = {member.notes.get(name, "needs") for member in members if not member.diverged}
         notes += [

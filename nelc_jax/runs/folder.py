@@ -35,8 +35,9 @@ class RunFolder:
         self.checkpoints = self.path / "checkpoints"
         self.summary = self.path / "summary.json"
         self.transitions = self.path / "transitions.npz"
+        self.page = self.path / "report.html"
         self.figures = self.path / "figures"
-        self._data = {"data": self.path / "train-data.npz", "test": self.path / "test-data.npz"}
+        self.data = {"data": self.path / "train-data.npz", "test": self.path / "test-data.npz"}
         self._lock = self.path / ".nelc-lock"
 
     @contextmanager
@@ -59,23 +60,31 @@ class RunFolder:
 
     @contextmanager
     def created(
-        self, settings: Settings, data: Dataset, test: Dataset | None, overwrite: bool
+        self,
+        settings: Settings,
+        data: Dataset,
+        test: Dataset | None,
+        overwrite: bool,
+        data_arguments: list[str] | None = None,
     ) -> Iterator[None]:
-        """Start a new run here, and hold its lock."""
+        """Start a new run here, and hold its lock. `data_arguments` are those of the command."""
         self._check_vacant(overwrite)
         with self.locked():
             self._check_vacant(overwrite)
             # The config goes first and comes last: a folder with one has all that a resume needs.
-            _remove(self.config, self.checkpoints, self.params, self.history, *self._data.values())
+            _remove(self.config, self.checkpoints, self.params, self.history, *self.data.values())
             self.remove_results()
             sets = {"data": data, "test": test}
             for role, dataset in sets.items():
                 if dataset is not None:
-                    with replacing(self._data[role]) as partial:
+                    with replacing(self.data[role]) as partial:
                         save_dataset(dataset, partial)
             config = {"format_version": FORMAT_VERSION} | _settings_entries(settings)
             described = {role: dataset and dataset.describe() for role, dataset in sets.items()}
-            write_json(self.config, config | {"versions": _versions()} | described)
+            write_json(
+                self.config,
+                config | {"versions": _versions(), "data_arguments": data_arguments} | described,
+            )
             yield
 
     def _check_vacant(self, overwrite: bool) -> None:
@@ -85,7 +94,7 @@ class RunFolder:
             item for item in self.path.glob("*") if item == self._lock or not _is_litter(item)
         }
         # A run that was killed before it wrote its config has nothing worth keeping.
-        if not present or (self._lock in present and present <= {self._lock, *self._data.values()}):
+        if not present or (self._lock in present and present <= {self._lock, *self.data.values()}):
             return
         if self._lock not in present and not self._has_config():
             raise NelcError(f"{self.path} holds other files. Choose a new or empty folder.")
@@ -111,7 +120,7 @@ class RunFolder:
 
     def remove_results(self) -> None:
         """Delete what was measured of parameters that are about to change."""
-        _remove(self.summary, self.transitions, self.figures)
+        _remove(self.summary, self.transitions, self.page, self.figures)
 
     def _read_config(self) -> dict[str, Any]:
         if not self.config.is_file():
@@ -137,6 +146,9 @@ class RunFolder:
         except (KeyError, TypeError) as error:
             raise NelcError(f"The settings in {self.config} are damaged: {error}.") from None
 
+    def read_data_arguments(self) -> list[str] | None:
+        return self._read_config().get("data_arguments")
+
     def write_settings(self, settings: Settings) -> None:
         write_json(self.config, self._read_config() | _settings_entries(settings))
 
@@ -145,9 +157,9 @@ class RunFolder:
         config = self._read_config()
 
         def read(role: str) -> Dataset:
-            dataset = open_dataset(self._data[role])
+            dataset = open_dataset(self.data[role])
             if dataset.digest != (config.get(role) or {}).get("digest"):
-                raise NelcError(f"{self._data[role]} is not the data that this run started with.")
+                raise NelcError(f"{self.data[role]} is not the data that this run started with.")
             return dataset
 
         data, test = read("data"), read("test") if config.get("test") else None

@@ -43,7 +43,9 @@ def test_train_prints_the_table_and_fills_the_folder(trained):
 
 def test_analyze_prints_the_summary(trained, command, monkeypatch):
     drawn = []
-    monkeypatch.setattr("nelc_jax.plots.files.write_figures", lambda _, path: drawn.append(path))
+    monkeypatch.setattr(
+        "nelc_jax.plots.files.write_figures", lambda _, path, *others: drawn.append(path)
+    )
     summary = (trained[0] / "summary.json").read_text()
     assert command("analyze", trained[0], "--json")[:2] == (0, summary)
     bare = json.loads(command("analyze", trained[0] / "params.npz", "--json", "--figures", "f")[1])
@@ -174,7 +176,7 @@ def test_jupyters_backend_and_a_reader_that_has_gone_cost_no_file(trained, patte
 def test_different_data_never_share_a_folder_of_figures(trained, command, tmp_path, monkeypatch):
     drawn, run = [], shutil.copytree(trained[0], tmp_path / "run")
     monkeypatch.setattr(
-        "nelc_jax.plots.files.write_figures", lambda _, path: drawn.append(path.name)
+        "nelc_jax.plots.files.write_figures", lambda _, path, *others: drawn.append(path.name)
     )
     (tmp_path / "other").mkdir()
     names = "day.1.npy", "day.2.npy", "other/day.1.npy"

@@ -1,5 +1,10 @@
 """Votes, a raster and genomes, from their files to answers with the same names and words."""
 
+import json
+import re
+import shlex
+from html import unescape
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,3 +84,38 @@ def test_bare_parameters_keep_the_alleles_of_many_sites(small_run, tmp_path):
     )
     write_params(tmp_path / "params.npz", small_run.params, rows)
     assert read_row_format(tmp_path / "params.npz") == rows
+
+
+def test_the_page_has_a_command_that_repeats_the_run(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "nelc_jax.plots.files._figures", lambda report: [("samples", nelc.plots.samples(report))]
+    )
+    pd.DataFrame(np.tile(BITS.T, 2)).to_csv("my raster.csv", index=False)
+    flags = "--transpose", "--drop", "-1", "--missing", "-9", "--holdout", 0.2, "--seed", 3
+    formats = "--figure-format", "pdf", "--figure-format", "svg"
+    code, out, _ = command("train", "my raster.csv", *flags, *SMALL[:6], *formats, "--out", "run")
+    assert code == 0 and "independent variables" in " ".join(out.split())
+    starts = {path.name: path.read_bytes()[:4] for path in (tmp_path / "run" / "figures").iterdir()}
+    assert starts == {"samples.pdf": b"%PDF", "samples.svg": b"<?xm"}
+    first = nelc.open_run("run")
+    first.save("copy")
+    nelc.plots.save_report(nelc.analyze("copy"), "copy.html")
+    for page in ("run/report.html", "copy.html"):
+        line = re.search("<pre>nelc (.*)</pre>", (tmp_path / page).read_text("utf-8"))[1]
+        assert (
+            command(*shlex.split(unescape(line)), "--no-report", "--out", "again", "--overwrite")[0]
+            == 0
+        )
+        again = nelc.open_run("again")
+        assert again.test.digest == first.test.digest
+        np.testing.assert_array_equal(again.params.w, first.params.w)
+    assert command("resume", "run", "--epochs", 3, "--no-report")[0] == 0
+    assert not (tmp_path / "run" / "report.html").exists()
+
+    code, _, said = command("sample", "run", "--independent", "--out", "s.csv")
+    assert code == 0 and "worth 100 independent rows" in said
+    code, out, _ = command(
+        "compare", "my raster.csv", "s.csv", *flags[:3], "--json", "--figures", "f"
+    )
+    expected = nelc.compare(np.tile(BITS[:, :3], (2, 1)), "s.csv").to_dict()
+    assert (code, json.loads(out)) == (0, expected) and (tmp_path / "f" / "samples.png").exists()

@@ -49,14 +49,19 @@ def images(labels):
     [
         (random_params(0, tied=True), images(True), "cycles ensemble member moments"),
         (random_params(0, hidden=9), images(True), "cycles ensemble member moments trajectory"),
-        (with_idle_units(random_params(0), 9), None, "ensemble member trajectory"),
+        (with_idle_units(random_params(0), 9), None, "cycles ensemble member trajectory"),
         (
             stack([random_params(0), random_params(1)]),
             images(False),
             "cycles ensemble member_high_sigma member_low_sigma moments",
         ),
+        (
+            with_idle_units(random_params(0), 32),
+            images(True).bits,
+            "ensemble flow moments samples units",
+        ),
     ],
-    ids=["rbm", "large", "large without data", "unlabelled"],
+    ids=["rbm", "large", "large without data", "unlabelled", "beyond the paper"],
 )
 def test_each_kind_of_model_gets_its_figures(tmp_path, params, data, expected):
     write_figures(nelc.analyze(params, data), tmp_path)

@@ -1,7 +1,6 @@
 """One message for all the columns that cannot be data, with a command that sets them aside."""
 
 import shlex
-from collections.abc import Iterator
 from typing import Any
 
 from nelc_jax.coding import MOST_CATEGORIES
@@ -11,6 +10,7 @@ from nelc_jax.data.table.columns import CATEGORIES_ADVICE, Columns
 from nelc_jax.data.table.first_rows import ENOUGH_ROWS, FirstRows
 from nelc_jax.data.table.spelling import is_bit, parse_number
 from nelc_jax.errors import NelcError
+from nelc_jax.flags import as_flags
 
 _FEW_ANSWERS = 6
 _PEDIGREE = ("FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE")
@@ -93,7 +93,7 @@ def _refusal(
     keywords = {name: value for name, value in keywords.items() if value not in (None, [])}
     python = ", ".join(f"{name}={value!r}" for name, value in keywords.items())
     program = [] if reading.source == "memory" else ["nelc", "inspect", reading.source]
-    command = shlex.join([*program, *(word for item in keywords.items() for word in _flag(*item))])
+    command = shlex.join([*program, *as_flags(keywords)])
     found = [f"{columns.describe(at)} with {quoted(_example(at, first, reading))}" for at in unfit]
     advice = "Read" if "categorical" in keywords else f"{CATEGORIES_ADVICE} Otherwise read"
     if "categorical" in roles:
@@ -106,18 +106,3 @@ def _refusal(
 
 def _example(column: int, first: FirstRows, reading: Reading) -> str:
     return min(first.values(column), key=lambda cell: reading.value_of(cell) is not None)
-
-
-def _flag(name: str, value: Any) -> Iterator[str]:
-    flag = name.replace("_", "-")
-    if isinstance(value, bool):
-        yield f"--{flag}" if value else f"--no-{flag}"
-    elif name == "image_shape":
-        yield from (f"--{flag}", *map(str, value))
-    elif name == "alphabet" and not isinstance(value, str):
-        yield from (f"--{flag}", ",".join(map(str, value)))
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _flag(name, item)
-    else:
-        yield from (f"--{flag}", str(value))

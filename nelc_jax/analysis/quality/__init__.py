@@ -1,0 +1,1 @@
+"""Do the samples resemble the data?"""

@@ -1,0 +1,81 @@
+"""Real rows and samples on the real rows' principal axes, and their spectra."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.lines import Line2D
+
+from nelc_jax.analysis.quality.comparison import Plane, Quality
+from nelc_jax.errors import NelcError
+from nelc_jax.plots.style import BLUE, GREY, VERMILION, caption, new_figure
+from nelc_jax.reports.comparison import Comparison
+from nelc_jax.reports.results import Report
+
+_MOST_BINS, _MOST_POINTS = 40, 2000
+
+
+def quality_of(result: Report | Comparison) -> Quality:
+    comparison = result.sample_quality if isinstance(result, Report) else result
+    if comparison is None:
+        raise NelcError("This figure needs a few rows of data: pass them to analyze.")
+    return comparison._quality
+
+
+def axis_label(plane: Plane, axis: int) -> str:
+    return f"principal axis {axis + 1} ({plane.shares[axis]:.1%} of the variance)"
+
+
+def draw_points(axes: Axes, points: np.ndarray, colour: str, opacity: float = 0.35) -> None:
+    """Repeated rows make a larger dot, where they would otherwise hide each other."""
+    distinct, counts = np.unique(points[:_MOST_POINTS].round(4), axis=0, return_counts=True)
+    size = (6 if len(points) > 500 else 14) * np.sqrt(counts)
+    axes.scatter(
+        distinct[:, 0], distinct[:, 1], size, colour, alpha=opacity, linewidths=0, rasterized=True
+    )
+
+
+def samples(result: Report | Comparison) -> Figure:
+    """The best member's samples, or those of a comparison, beside the real rows."""
+    quality = quality_of(result)
+    plane = quality.plane
+    sets = plane.of_rows(quality.real.bits), plane.of_rows(quality.samples)
+    pairs = [[axis, axis + 1] for axis in range(0, plane.axes.shape[1] - 1, 2)]
+    figure = new_figure(4.3 * len(pairs) + 3.4, 4.9)
+    if isinstance(result, Report):
+        figure.suptitle(caption(result, result.members[result.best_member or 0]), fontsize=11)
+    parts = figure.subfigures(1, len(pairs) + 1, False, width_ratios=[*[4.3] * len(pairs), 3.4])[0]
+    for part, pair in zip(parts, pairs, strict=False):
+        _draw_plane(part, [points[:, pair] for points in sets], plane, pair)
+    _draw_spectra(parts[-1].subplots(), quality)
+    keys = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in (BLUE, VERMILION)]
+    names = [f"{quality.rows:,} real rows", f"{quality.rows:,} samples"]
+    figure.legend(keys, names, loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def _draw_plane(part: SubFigure, sets: list[np.ndarray], plane: Plane, pair: list[int]) -> None:
+    panels = part.subplot_mosaic("t.;cr", width_ratios=(5, 1), height_ratios=(1, 5))
+    centre, top, right = panels["c"], panels["t"], panels["r"]
+    top.sharex(centre)
+    right.sharey(centre)
+    for points, colour in zip(sets, (BLUE, VERMILION), strict=True):
+        draw_points(centre, points, colour)
+        for side, (axes, way) in enumerate(((top, "vertical"), (right, "horizontal"))):
+            edges = np.histogram_bin_edges(
+                np.concatenate(sets)[:, side], min(round(len(points) ** 0.5), _MOST_BINS)
+            )
+            counts = np.histogram(points[:, side], edges)[0]
+            axes.stairs(counts, edges, color=colour, orientation=way, linewidth=1.2)  # type: ignore[arg-type]
+            axes.set_axis_off()
+    centre.set(xlabel=axis_label(plane, pair[0]), ylabel=axis_label(plane, pair[1]))
+
+
+def _draw_spectra(axes: Axes, quality: Quality) -> None:
+    ranks = np.arange(1, len(quality.spectra["real"]) + 1)
+    axes.plot(ranks, quality.spectra["baseline"], "--", color=GREY, label="half of the real rows")
+    for name, colour in (("real", BLUE), ("samples", VERMILION)):
+        axes.plot(ranks, quality.spectra[name], "o-", color=colour, markersize=3, linewidth=1)
+    axes.set(xlabel="rank", ylabel=r"singular value / $\sqrt{N}$", ylim=(0, None))
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False, fontsize=8)

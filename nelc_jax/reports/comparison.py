@@ -1,0 +1,136 @@
+"""Whether samples resemble real rows, for a member of ours or for any tool's file."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, Measure, Quality, measure_quality
+from nelc_jax.analysis.quality.subsample import room_for
+from nelc_jax.data import Dataset, RowFormat, load_data, match_rows, row_format_of
+from nelc_jax.data.load import read_like
+from nelc_jax.data.new_rows import column_order
+from nelc_jax.data.table.spelling import meaning_of
+from nelc_jax.errors import NelcError
+from nelc_jax.reports.choosing import checked_seed
+from nelc_jax.reports.plain import plain
+from nelc_jax.reports.tables import Table, with_error
+from nelc_jax.reports.wording import likeness, originality
+from nelc_jax.training.settings import checked_number
+
+MOST_ROWS, _LARGEST_SUBSAMPLE = 5000, 20_000
+_SUFFIXES = "", "_stderr", "_baseline", "_baseline_stderr"
+_HEADINGS = {
+    "adversarial_accuracy_real": "adversarial accuracy, real rows",
+    "adversarial_accuracy_samples": "adversarial accuracy, samples",
+    "privacy_loss": "privacy loss",
+    "copied_share": "share of exact copies",
+    "mean_error": "error of the means",
+    "covariance_error": "error of the covariances",
+    "spectrum_error": "error of the spectrum",
+}
+
+
+@dataclass(eq=False, repr=False)
+class Comparison:
+    """What `compare` returns. Each key of `to_dict()` is an attribute too."""
+
+    _quality: Quality
+    _member: int | None = None
+
+    def _fields(self) -> dict[str, Any]:
+        quality = self._quality
+        sizes = "rows", "baseline_rows", "test_rows", "units"
+        measures = {
+            name + suffix: number
+            for name in _HEADINGS
+            for suffix, number in zip(
+                _SUFFIXES, quality.measures.get(name, 4 * [None]), strict=True
+            )
+        }
+        spectra = {f"spectrum_{name}": values for name, values in quality.spectra.items()}
+        about = {"member": self._member} | {name: getattr(quality, name) for name in sizes}
+        return about | measures | spectra
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in (known := self._fields()):
+            raise AttributeError(f"A Comparison has no {name!r}. `to_dict()` lists what it has.")
+        return known[name]
+
+    @property
+    def summary(self) -> list[str]:
+        """The findings in plain sentences."""
+        return [likeness(self._quality), originality(self._quality)]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `nelc compare --json` prints."""
+        return plain(self._fields() | {"summary": self.summary})
+
+    def _table(self) -> Table:
+        quality = self._quality
+
+        def cells(measure: Measure) -> list[str]:
+            return [with_error(*measure[:2]), with_error(*measure[2:])]
+
+        shown = (name for name in _HEADINGS if name in quality.measures)
+        rows = [[_HEADINGS[name], *cells(quality.measures[name])] for name in shown]
+        notes = [
+            f"{quality.rows:,} samples against as many real rows. In the last column real rows "
+            f"take the samples' place: two halves of {quality.baseline_rows:,}."
+        ]
+        if quality.units < quality.plane.units.coding.units:
+            notes.append(
+                f"The errors are of the {quality.units:,} most variable bits or categories."
+            )
+        whose = "samples" if self._member is None else f"member {self._member}"
+        return Table(["sample quality", whose, "real halves"], rows, notes, has_summary=False)
+
+    def __repr__(self) -> str:
+        return self._table()._replace(sentences=self.summary).text()
+
+    def _repr_html_(self) -> str:
+        return self._table()._replace(sentences=self.summary).html()
+
+
+def compare(
+    real: Any, samples: Any, *, test: Any = None, seed: int = 0, max_rows: int = MOST_ROWS
+) -> Comparison:
+    """How well samples resemble real rows, beside how well real rows resemble each other.
+
+    Args:
+        real: anything that `load_data` takes. For the measures of copying, the training rows.
+        samples: likewise, from any model; read as the real rows were.
+        test: real rows that the model never saw, for the privacy loss.
+        seed: fixes which rows are compared.
+        max_rows: of each set, at most this many. Time and memory grow with its square.
+    """
+    rng = np.random.default_rng(checked_seed(seed))
+    max_rows = checked_number("max_rows", max_rows, int, 2, _LARGEST_SUBSAMPLE)
+    data = load_data(real)
+    like = row_format_of(data)
+    given = [read_like(like, source) for source in (samples, test) if source is not None]
+    for other in given:
+        like = with_categories_in(other, like)
+    made, *held = (match_rows(other, like) for other in given)
+    if room_for(data) < FEWEST_ROWS or room_for(made) < 2:
+        raise NelcError(
+            f"A comparison needs {FEWEST_ROWS} real rows and 2 samples, and there are "
+            f"{room_for(data):,} and {room_for(made):,}."
+        )
+    data = replace(data, categories=like.categories)
+    return Comparison(measure_quality(data, made, next(iter(held), None), max_rows, rng))
+
+
+def with_categories_in(other: Dataset, like: RowFormat) -> RowFormat:
+    """Unlike new rows for a model, samples may have a category that the real rows lack."""
+    if not (like.categories and other.categories) or other.columns != like.columns:
+        return like
+    order = column_order(other.column_names, like, other.source) or range(like.columns)
+    categories = []
+    for own, column in zip(like.categories, order, strict=True):
+        known, used = set(map(meaning_of, own)), set(np.unique(other.bits[:, column]).tolist())
+        symbols = (symbol for at, symbol in enumerate(other.categories[column]) if at in used)
+        categories.append(
+            (*own, *(symbol for symbol in symbols if meaning_of(symbol) not in known))
+        )
+    return like._replace(categories=tuple(categories))
