@@ -23,11 +23,12 @@ _PADDED, _RECOVERED = 16, 0.95
 def padded(params: nelc.Params) -> nelc.Params:
     """The extra units are fair coins without effect."""
     extra = (0, _PADDED - params.a_bar.shape[1])
-    return params._replace(
-        w=np.pad(params.w, ((0, 0), (0, 0), extra)),
-        w_bar=np.pad(params.w_bar, ((0, 0), extra, (0, 0))),
-        a_bar=np.pad(params.a_bar, ((0, 0), extra)),
-    )
+    fields: dict[str, Any] = {
+        "w": np.pad(params.w, ((0, 0), (0, 0), extra)),
+        "w_bar": np.pad(params.w_bar, ((0, 0), extra, (0, 0))),
+        "a_bar": np.pad(params.a_bar, ((0, 0), extra)),
+    }
+    return params._replace(**fields)
 
 
 def agreement(params: nelc.Params, found: Any, truth: Any) -> float:
@@ -49,7 +50,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     sizes: dict[str, Any] = {"models": 1, "epochs": 20} if options.quick else {}
     run = nelc.train("mnist-012", nelc.Settings(seed=options.seed, monitor_every=0, **sizes))
     with warnings.catch_warnings(action="ignore", category=nelc.NelcWarning):
-        known, small, wide = map(nelc.analyze, (run, run.params, padded(run.params)))
+        known, small = nelc.analyze(run), nelc.analyze(run.params)
+        wide = nelc.analyze(padded(run.params))
 
     times = known.values("decorrelation_time")
     ratios = wide.values("decorrelation_time") / times
@@ -66,7 +68,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for name, report in (("matrix", small), ("chains", wide)):
         recovered = np.array(
             [
-                np.size(member.phase_frequencies) == len(known.class_names)
+                member.phase_means is not None
+                and len(member.phase_means) == len(known.class_names)
                 and agreement(run.member(at), member, truth) > _RECOVERED
                 for at, (member, truth) in enumerate(
                     zip(report.members, known.members, strict=True)

@@ -34,7 +34,9 @@ def measure_groups(
     laws: np.ndarray,
 ) -> Groups | None:
     """Their frequencies, from variants of a law over `states`; and for classes the KL."""
-    groups = classes or (None if report.units_unused else find_phases(steady.chart))
+    groups = classes or (
+        None if report.units_unused else find_phases(steady.chart, is_out_of_equilibrium(report))
+    )
     if groups is None:
         leave_out(report, "needs labels, or states that draw different rows", "sampling_gain")
         return None

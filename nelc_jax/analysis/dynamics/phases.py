@@ -19,14 +19,14 @@ def phase_names(count: int) -> tuple[str, ...]:
     return tuple(string.ascii_uppercase[:count])
 
 
-def find_phases(chart: Chart) -> Classes | None:
+def find_phases(chart: Chart, has_currents: bool) -> Classes | None:
     """The finest cut of Ward's tree in which no two groups are alike; the most frequent first."""
     if not chart.axes.shape[1]:
         return None
     points = chart.coordinates(chart.states)[:, :_AXES].astype(np.float64)
     tree = linkage(points, "ward")
     cuts = (fcluster(tree, count, "maxclust") - 1 for count in range(MOST_PHASES, 1, -1))
-    groups = next((cut for cut in cuts if _are_distinct(points, cut)), None)
+    groups = next((cut for cut in cuts if _are_phases(points, cut, has_currents)), None)
     if groups is None or not groups.any():
         return None
     sizes = np.bincount(groups)
@@ -35,9 +35,12 @@ def find_phases(chart: Chart) -> Classes | None:
     return Classes(phase_names(len(order)), sizes[order] / len(groups), np.array(means))
 
 
-def _are_distinct(points: np.ndarray, groups: np.ndarray) -> bool:
-    sums = np.eye(groups.max() + 1)[groups].T @ points
+def _are_phases(points: np.ndarray, groups: np.ndarray, has_currents: bool) -> bool:
+    sizes = np.bincount(groups)
+    if len(sizes) > 2 and sizes.min() < _RAREST * len(groups):
+        return False
+    if len(sizes) == 3 and has_currents:  # Between two, no current could show.
+        return True
+    sums = np.eye(len(sizes))[groups].T @ points
     directions = sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-300)
-    likeness = (directions @ directions.T - 2 * np.eye(len(sums))).max()
-    is_common = len(sums) <= 2 or np.bincount(groups).min() >= _RAREST * len(groups)
-    return bool(likeness <= _MOST_LIKENESS and is_common)
+    return bool((directions @ directions.T - 2 * np.eye(len(sums))).max() <= _MOST_LIKENESS)
