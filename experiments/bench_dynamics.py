@@ -1,6 +1,6 @@
 """The decorrelation time without a matrix, and phases without labels, on the paper's models.
 
-python -m experiments.bench_dynamics [--seed 1] [--quick]
+python -m experiments.bench_dynamics [--seed 2] [--quick]
 
 Each model is measured with its matrix and the digits' labels, then without the labels, and then
 padded with idle units so that it has no matrix either.
@@ -43,7 +43,7 @@ def agreement(params: nelc.Params, found: Any, truth: Any) -> float:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args(arguments)
     set_up()

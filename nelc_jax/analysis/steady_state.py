@@ -113,7 +113,10 @@ class SteadyState:
             max(block_size(self.params.a.size // 8 + 1, _CHART_STATES), 64),
         )
         if self.has_matrix:
-            return chart_of(self.params, self.starts(count, rng)[0])
+            # Evenly spread over the law, so that chance decides nothing.
+            ends = np.cumsum(self.chain_variants[0].law)
+            numbers = np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
+            return chart_of(self.params, numbered_states(self.hidden, numbers))
         states = self.simulation.z.reshape(-1, self.hidden)
         return chart_of(self.params, states[rng.integers(len(states), size=count)])
 

@@ -28,7 +28,7 @@ def with_test_rows(
         raise NelcError(f"All rows of {data.source} are identical, so none can be held out.")
     wanted = min(max(round(holdout * data.rows), 1), data.rows - 1)
     held = _kinds_to_hold(np.bincount(kind_of_row), wanted)[kind_of_row]
-    notice = f"held out {held.sum():,} of {data.rows:,} rows, with identical rows on one side"
+    notice = f"Held out {held.sum():,} of {data.rows:,} rows, with identical rows on one side."
     if (repeats := 1 - len(kinds) / data.rows) > _MANY_REPEATS:
         caution(
             f"{repeats:.0%} of the rows repeat another. The {held.sum():,} held-out rows are all "

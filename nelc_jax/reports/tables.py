@@ -27,7 +27,7 @@ _HEADINGS = {
     "sampling_gain": "gain",
 }
 WIDTH = 100
-_LEAST_NEEDED = "diagonal", "chain sigma", "KL", "gain", "main cycle", "KL nearest", "tau"
+_LEAST_NEEDED = "diagonal", "chain sigma", "KL nearest", "gain", "main cycle", "KL", "tau"
 _LONGEST_CYCLE_SHOWN, _LONGEST_NODE = 6, 16
 _RULED = rich.box.Box("    \n    \n----\n    \n----\n----\n    \n    \n", ascii=True)
 
@@ -44,7 +44,11 @@ class Table(NamedTuple):
     def text(self) -> str:
         """Within the width of a terminal, if need be without the columns that matter least."""
         table = self
-        for heading in (*_LEAST_NEEDED, None):
+        # A lone KL stays longer than a second one.
+        order = sorted(
+            _LEAST_NEEDED, key=lambda of: of == "KL nearest" and "KL" not in self.headings
+        )
+        for heading in (*order, None):
             lines = table._grid()
             if max(map(cell_len, lines)) <= WIDTH or heading is None:
                 break
@@ -126,7 +130,7 @@ def main_cycle(member: MemberScore) -> str:
             short = (
                 of if len(of) <= _LONGEST_NODE else f"{of[: _LONGEST_NODE - 3]}..." for of in names
             )
-            return " > ".join([*short, "..."][: len(nodes)])
+            return " -> ".join([*short, "..."][: len(nodes)])
     return "-"
 
 

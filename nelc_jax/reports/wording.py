@@ -86,7 +86,11 @@ def mixing(member: MemberReport) -> str:
             return "Its chain mixes, and forgets its start in under a step."
         steps = with_error(time, member.decorrelation_time_stderr)
         return f"Its chain mixes, and forgets its start in {steps} steps."
-    steps = "more steps than can be measured" if time is None else f"about {time:,.0f} steps"
+    steps = (
+        "more steps than can be measured"
+        if time is None
+        else f"about {float(f'{time:.2g}'):,.0f} steps"
+    )
     if gain is not None and gain > 1:
         return f"Its chain mixes well, though it keeps the beat of its cycle for {steps}."
     return (
