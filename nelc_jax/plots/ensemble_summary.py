@@ -10,7 +10,7 @@ from nelc_jax.plots.style import GREY, SEQUENTIAL, SIGMA_LABEL, new_figure
 from nelc_jax.reports.results import Report
 
 # On a finer scale, the noise of models in equilibrium would look like a signal.
-_LEAST_SIGMA_RANGE = 0.1
+_LEAST_SIGMA_RANGE, _LEAST_SHARE_OF_RANGE = 0.1, 0.2
 
 
 def ensemble(report: Report) -> Figure:
@@ -93,9 +93,13 @@ def _against_sigma(axes: Axes, report: Report, name: str, label: str, colours: n
     axes.errorbar(
         x[shown], y[shown], y_error, x_error, fmt="none", ecolor=GREY, linewidth=0.7, zorder=1
     )
-    axes.scatter(x[shown], y[shown], c=colours[shown], edgecolors="black", linewidths=0.4)
+    axes.scatter(
+        x[shown], y[shown], c=colours[shown], edgecolors="black", linewidths=0.4, clip_on=False
+    )
     if y[shown].max() > 10 * y[shown].min() or name == "mean_diagonal":
         axes.set_yscale("log")
+    elif np.ptp(y[shown]) < _LEAST_SHARE_OF_RANGE * y[shown].max():
+        axes.set_ylim(0, 1.3 * y[shown].max())
     left, right = axes.get_xlim()
     spare = max(_LEAST_SIGMA_RANGE - (right - left), 0)
     axes.set_xlim(left - 0.05 * spare, right + spare)

@@ -20,6 +20,8 @@ from nelc_jax.plots.style import image_shape_of
 from nelc_jax.reports.results import Report
 from nelc_jax.runs.files import replacing
 
+_NO_VARIANCE = 1e-6
+
 
 def contrasting_members(report: Report) -> tuple[int, int]:
     """The paper's pair: high sigma with low KL, and low sigma with high KL.
@@ -61,11 +63,13 @@ def _figures(report: Report) -> Iterator[tuple[str, Figure]]:
     if report.data is not None:
         yield "moments", moments(report)
     if not report._follows_paper or not (are_images or report.data is None):
-        yield "units", units(report)
-        if report.sample_quality:
+        if not report.members[in_order_of_merit(sound)[0]].units_unused:
+            yield "units", units(report)
+        shares = report.sample_quality._quality.plane.shares if report.sample_quality else []
+        if len(shares) and shares[0] > _NO_VARIANCE:
             yield "samples", samples(report)
-            if report.sample_quality.units > 1:
-                yield "flow", flow(report)
+        if len(shares) > 1 and shares[1] > _NO_VARIANCE:
+            yield "flow", flow(report)
 
 
 def write_figure(figure: Figure, stem: Path, formats: Sequence[str]) -> None:

@@ -30,7 +30,7 @@ from nelc_jax.reports.results import Report
 
 _PATH_STEPS, _FIELD_STEPS, _FIELD_BINS, _MOST_DRAWN_ENTRIES = 30, 16_384, 11, 2**25
 _SIGNIFICANCE, _FEWEST_VISITS = 4, 10
-_MOST_NODES, _FAINTEST_ARROW = 12, 0.1
+_MOST_NODES, _RAREST_NODE, _FAINTEST_ARROW, _MOST_IN_MATRIX = 8, 0.01, 0.1, 30
 _DATA_COLOUR = "#999999"
 
 
@@ -85,7 +85,10 @@ def flow(report: Report, member: int | None = None) -> Figure:
     if groups:
         _draw_groups(panels["c"], groups, plane.of_means(groups.means)[:, :2], measured)
         title = f"Where each {groups.noun} goes next (by nearest mean)"
-        draw_group_matrix(panels["d"], groups.matrix, groups.names, groups.noun, title)
+        kept = np.sort(np.argsort(-groups.frequencies, kind="stable")[:_MOST_IN_MATRIX])
+        title += f"\nfor the {len(kept)} commonest" * (len(kept) < len(groups.names))
+        names = tuple(groups.names[at] for at in kept)
+        draw_group_matrix(panels["d"], groups.matrix[np.ix_(kept, kept)], names, groups.noun, title)
     return figure
 
 
@@ -125,6 +128,7 @@ def _draw_field(axes: Axes, path: np.ndarray) -> None:
 
 def _draw_groups(axes: Axes, groups: _Groups, places: np.ndarray, measured: MemberReport) -> None:
     nodes = np.argsort(-groups.frequencies)[:_MOST_NODES]
+    nodes = nodes[groups.frequencies[nodes] >= min(_RAREST_NODE, groups.frequencies.max())]
     sizes = 40 + 900 * groups.frequencies[nodes]
     axes.scatter(places[nodes, 0], places[nodes, 1], sizes, "white", edgecolors="black", zorder=3)
     currents = groups.currents[np.ix_(nodes, nodes)]

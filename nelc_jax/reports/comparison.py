@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, Measure, Quality, measure_quality
+from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, Quality, measure_quality
+from nelc_jax.analysis.quality.measure import Measure
 from nelc_jax.analysis.quality.subsample import room_for
 from nelc_jax.data import Dataset, RowFormat, load_data, match_rows, row_format_of
 from nelc_jax.data.load import read_like
@@ -25,6 +26,7 @@ _HEADINGS = {
     "adversarial_accuracy_samples": "adversarial accuracy, samples",
     "privacy_loss": "privacy loss",
     "copied_share": "share of exact copies",
+    "nearly_copied_share": "share of near copies",
     "mean_error": "error of the means",
     "covariance_error": "error of the covariances",
     "spectrum_error": "error of the spectrum",
@@ -50,6 +52,7 @@ class Comparison:
         }
         spectra = {f"spectrum_{name}": values for name, values in quality.spectra.items()}
         about = {"member": self._member} | {name: getattr(quality, name) for name in sizes}
+        about["searched_share"] = quality.copies.searched_share
         return about | measures | spectra
 
     def __getattr__(self, name: str) -> Any:

@@ -222,7 +222,7 @@ class Report(_Members):
         """Fitted to the training rows, or without those to the scored rows."""
         if self.data is None:
             return None
-        fitted = self.run.data or self.data
+        fitted = self.data if self._is_own else self.run.data or self.data
         means = column_means(fitted)
 
         def on(rows: Dataset) -> float:
@@ -232,9 +232,10 @@ class Report(_Members):
 
         return wording.Baselines(on(self.data), on(self.run.test) if self.run.test else None)
 
-    @property
+    @cached_property
     def _is_own(self) -> bool:
-        return self.data is not None and self.data is self.run.data
+        data, trained = self.data, self.run.data
+        return bool(data and trained and (data is trained or data.digest == trained.digest))
 
     @property
     def _follows_paper(self) -> bool:

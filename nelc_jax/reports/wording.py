@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 from nelc_jax.analysis.classes.measures import is_out_of_equilibrium
 from nelc_jax.analysis.quality.comparison import Quality
+from nelc_jax.analysis.quality.measure import Measure
 from nelc_jax.analysis.results import MemberReport
 from nelc_jax.reports.tables import main_cycle, with_error
 
 _SIGNIFICANCE = 3
-# Smaller differences of shares are not worth a sentence, however sure they are.
-_NOTABLE_SHARE = 0.02
+# Smaller differences are not worth an alarm, however sure they are.
+_NOTABLE_LOSS, _NOTABLE_ODDS = 0.02, 2
 _OVERFITTED = 0.8  # The test rows' gain, as a share of the training rows'.
-_SLOW_STEPS, _MANY_REPEATS = 100, 0.1
+_SLOW_STEPS, _FEW_ROWS, _MANY_REPEATS, _ALL_REPEATS = 100, 25, 0.1, 0.9
 
 
 class Baselines(NamedTuple):
@@ -61,8 +62,8 @@ def generalisation(member: MemberReport, baselines: Baselines, quality: Quality 
         f"it gains {with_error(tested.nats, tested.noise)} nats on the test rows, and "
         f"{with_error(trained.nats, trained.noise)} on its own"
     )
-    repeats = quality.measures["copied_share"].baseline if quality else 0
-    if quality and repeats > _MANY_REPEATS and quality.repeated_in_test < repeats / 2:
+    repeats = quality.copies.repeats if quality else 0
+    if quality and repeats > _MANY_REPEATS and quality.copies.repeats_in_test < repeats / 2:
         return (
             f"Overfitting is hard to judge, since {repeats:.0%} of the training rows repeat and "
             f"the test rows are rarer ones: {found}. A --test file of new rows would tell."
@@ -76,12 +77,12 @@ def generalisation(member: MemberReport, baselines: Baselines, quality: Quality 
 
 def mixing(member: MemberReport) -> str:
     time, gain = member.decorrelation_time, member.sampling_gain
-    if member.trapped:
+    if member.trapped and time is None:
         return (
             "Its chain does not mix: it has parts that it practically never leaves, so its samples "
             "depend on their start. Try another --seed, more --models, or --preset best."
         )
-    if time is not None and time <= _SLOW_STEPS:
+    if time is not None and time <= _SLOW_STEPS and not member.trapped:
         if time < 1:
             return "Its chain mixes, and forgets its start in under a step."
         steps = with_error(time, member.decorrelation_time_stderr)
@@ -91,8 +92,17 @@ def mixing(member: MemberReport) -> str:
         if time is None
         else f"about {float(f'{time:.2g}'):,.0f} steps"
     )
+    if member.trapped:
+        return (
+            f"Its chain mixes too slowly for short runs to be trusted, remembering its start for "
+            f"{steps}. Try another --seed, more --models, or --preset best."
+        )
     if gain is not None and gain > 1:
-        return f"Its chain mixes well, though it keeps the beat of its cycle for {steps}."
+        return (
+            f"Its chain remembers its start for {steps}, as a regular cycle does, yet visits the "
+            f"{'classes' if member.phase_means is None else 'phases'} more evenly than independent "
+            "draws would."
+        )
     return (
         f"Its chain mixes slowly, and remembers its start for {steps}. Sample with --independent."
     )
@@ -101,13 +111,13 @@ def mixing(member: MemberReport) -> str:
 def equilibrium(member: MemberReport) -> str:
     sigma = with_error(member.entropy_production, member.entropy_production_stderr)
     if member.entropy_production is None:
-        return (
-            "Its entropy production could not be resolved, and is at most "
-            f"{member.chain_entropy_production:.3g} nats a step."
-        )
+        bound = with_error(member.chain_entropy_production)
+        return f"Its entropy production could not be resolved, and is at most {bound} nats a step."
     if not is_out_of_equilibrium(member):
         return f"Its hidden states are in equilibrium, as far as can be told: sigma is {sigma}."
     cycle = "" if (route := main_cycle(member)) == "-" else f", mainly around {route}"
+    if cycle and member.stationary is not None:
+        cycle = f", mainly around a cycle of {member.dominant_period} states ({route})"
     return (
         f"It is out of equilibrium, producing {sigma} nats of entropy a step{cycle}. That is a "
         "property of its sampler, and says nothing of the order of your rows."
@@ -127,27 +137,43 @@ def likeness(quality: Quality) -> str:
         f"the adversarial accuracy is {real.value:.2f} / {made.value:.2f}, where real halves score "
         f"{real.baseline:.2f} / {made.baseline:.2f}"
     )
-    if not signs and max(abs(real.excess), abs(made.excess)) <= _SIGNIFICANCE:
-        return f"{quality.rows:,} samples could not be told from real rows: {accuracy}."
-    return f"The samples can be told from real rows: {'; '.join([accuracy, *signs[:2]])}."
+    if _are_too_near(quality):
+        return f"The samples lie nearer to the real rows than those do to each other: {accuracy}."
+    if signs or max(abs(of.excess) for of in quality.matched) > _SIGNIFICANCE:
+        return f"The samples can be told from real rows: {'; '.join([accuracy, *signs[:2]])}."
+    if quality.baseline_rows < _FEW_ROWS:
+        return f"There are too few rows to judge the samples by: {accuracy}."
+    return f"{quality.rows:,} samples could not be told from real rows: {accuracy}."
+
+
+def _are_too_near(quality: Quality) -> bool:
+    real, made, both = quality.matched
+    return both.excess < -_SIGNIFICANCE and real.excess < 0 and made.excess < 0
 
 
 def originality(quality: Quality, advice: str = "") -> str:
-    copies, loss = quality.measures["copied_share"], quality.measures.get("privacy_loss")
+    exact, near = (quality.measures[f"{of}copied_share"] for of in ("", "nearly_"))
+    loss, searched = quality.measures.get("privacy_loss"), quality.copies.searched_share
     found = (
-        f"{_percent(copies.value)} of them equal a real row, as {_percent(copies.baseline)} of the "
-        "real rows equal another"
+        f"{_percent(exact.value)} are exact and {_percent(near.value)} near copies of a real row, "
+        f"where real rows give {_percent(exact.baseline)} and {_percent(near.baseline)}"
     )
+    found += f" (searching {_percent(searched)} of them)" * (searched < 1)
     if loss is not None:
         found += f"; the privacy loss is {with_error(*loss[:2])}, against {with_error(*loss[2:])}"
-    real, made = (quality.measures[f"adversarial_accuracy_{of}"] for of in ("real", "samples"))
-    are_too_near = max(real.excess, made.excess) < -_SIGNIFICANCE
-    if are_too_near or any(
-        of.excess > _SIGNIFICANCE and of.value - of.baseline > _NOTABLE_SHARE
-        for of in filter(None, (copies, loss))
-    ):
+    leaks = loss and loss.excess > _SIGNIFICANCE and loss.value - loss.baseline > _NOTABLE_LOSS
+    if leaks or _are_too_near(quality) or any(map(_is_notable, (exact, near))):
         return f"The samples keep too close to the real rows, and may copy them: {found}.{advice}"
+    if exact.baseline > _ALL_REPEATS or quality.baseline_rows < _FEW_ROWS:
+        why = "are too few" if quality.baseline_rows < _FEW_ROWS else "nearly all repeat"
+        return f"Copying cannot be judged, since the real rows {why}: {found}."
     return f"The samples show no sign of copying: {found}."
+
+
+def _is_notable(share: Measure) -> bool:
+    """Surely above its baseline, and by a factor in the odds."""
+    odds, usual = share.value * (1 - share.baseline), share.baseline * (1 - share.value)
+    return share.excess > _SIGNIFICANCE and odds > _NOTABLE_ODDS * usual
 
 
 def _percent(share: float) -> str:

@@ -64,7 +64,7 @@ def test_phases_are_the_planted_ones_with_their_cycle(period, hidden):
     (member,) = nelc.analyze(with_idle_units(small, hidden)).members
     blocks = member.phase_means.reshape(period, period, 4).mean(2)
     block_of = blocks.argmax(1)
-    assert sorted(block_of) == list(range(period)) and (blocks.max(1) > 0.9).all()
+    assert sorted(block_of) == list(range(period)) and blocks.round().sum() == period
     route = block_of[["ABCD".index(name) for name in member.cycles[0].classes]]
     assert ((np.roll(route, -1) - route) % period == 1).all() and member.dominant_period == period
     assert member.class_frequencies is None and (member.phase_map is None) == (hidden > 8)
@@ -92,9 +92,9 @@ def test_a_model_that_ignores_its_units_has_no_phases_and_no_memory():
     assert worth_of_samples(SteadyState(params, 0), 50, False) == 50
 
 
-@pytest.mark.parametrize("count", [20, 5000])
-def test_a_chain_is_worth_what_its_autocorrelation_says(count):
-    params, lags = switch(1), np.arange(1, count)
+@pytest.mark.parametrize(("encoder", "count"), [(1, 20), (1, 5000), (2, 10**6)])
+def test_a_chain_is_worth_what_its_autocorrelation_says(encoder, count):
+    params, lags = switch(encoder), np.arange(1, count)
     # The mean of the 8 bits has all but 0.1% of its variance from the unit.
     summed = 1 + 2 * (1 - lags / count) @ np.exp(-lags / exact_time(params))
     # 4 standard errors of a variance among 128 chains.

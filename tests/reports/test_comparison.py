@@ -45,7 +45,7 @@ def accuracy(own, other):
 
 @pytest.mark.parametrize("kinds", [2, 3])
 def test_each_measure_is_its_definition(kinds, monkeypatch):
-    monkeypatch.setattr(neighbours, "_COLUMNS_AT_ONCE", 16)
+    monkeypatch.setattr(neighbours, "_UNITS_AT_ONCE", 32)
     real, made = clustered(0, 90, kinds), clustered(1, 90, kinds)[:, ::-1]
     result = nelc.compare(nelc.load_data(real, categorical=kinds > 2), made)
     assert result.adversarial_accuracy_real == accuracy(real, made)
@@ -95,11 +95,41 @@ def test_copies_and_near_copies_are_exposed():
     assert all("may copy" in result.summary[1] for result in (copies, near))
 
 
+def test_copies_are_found_among_few_rows_among_many_and_through_holes():
+    rng = np.random.default_rng(0)
+    real = rng.integers(0, 2, (6000, 100))
+    flipped = real[:60] ^ np.eye(100, dtype=int)[:60]
+    holes = with_holes(real[:300], 0.1, 1)
+    for rows, made in ((real[:60], flipped), (real, flipped), (holes, real[:300])):
+        result = nelc.compare(rows, made)
+        assert (result.nearly_copied_share, result.nearly_copied_share_baseline) == (1, 0)
+        assert result.copied_share == (rows is holes) and "may copy" in result.summary[1]
+    repeated = nelc.load_data(real[:200], weights=np.full(200, 5))
+    assert (
+        "nearly all repeat" in nelc.compare(repeated, real[rng.integers(200, size=999)]).summary[1]
+    )
+    assert all("too few" in sentence for sentence in nelc.compare(real[:20], real[20:40]).summary)
+
+
+def test_the_verdict_on_rows_that_repeat_rests_on_sets_of_one_size():
+    real, made = np.random.default_rng(0).integers(0, 2, (2, 3000, 11))
+    result = nelc.compare(real, made)
+    assert result.adversarial_accuracy_real < result.adversarial_accuracy_real_baseline - 0.08
+    assert "could not be told" in result.summary[0]
+
+
 def test_a_missing_entry_differs_as_a_random_one_would():
     data = nelc.load_data([[0, "a"], [1, "b"], [1, "c"], [1, "c"], [None, None]], categorical=True)
-    table = neighbours.distances(data.bits, data.bits, column_means(data))
+    table = neighbours.distances(data.bits, data.bits, data._coding, column_means(data))
     np.testing.assert_allclose(table[4], [1.5, 1, 0.75, 0.75, 1])
     assert table[0].tolist() == [0, 2, 2, 2, 1.5]
+    assert neighbours.distances(data.bits, data.bits, data._coding, None)[0].tolist() == [
+        0,
+        2,
+        2,
+        2,
+        0,
+    ]
 
 
 def test_rows_are_drawn_by_weight_without_needless_repeats():

@@ -3,11 +3,13 @@
 import math
 
 import numpy as np
+from scipy.optimize import brentq
 
 from nelc_jax.analysis.samples.drawing import decode_states, thinning_for
 from nelc_jax.analysis.steady_state import CHAINS, SteadyState
 
 _AXES = 6
+_SHORTEST_SPAN = 0.1  # Chains that forget less than this may be stuck for good.
 
 
 def worth_of_a_chain(steady: SteadyState, count: int) -> float:
@@ -21,8 +23,17 @@ def worth_of_a_chain(steady: SteadyState, count: int) -> float:
     length = min(count, paths.shape[1])
     stretches = paths[:, : paths.shape[1] // length * length].reshape(-1, length, paths.shape[2])
     of_means = stretches.mean(1).var(0) + noise / length
-    worth = ((paths.var((0, 1)) + noise) / np.maximum(of_means, 1e-300)).min()
-    return float(np.clip(worth * (1 if steady.trapped else count / length), 1, count))
+    worth = ((paths.var((0, 1)) + noise) / np.maximum(of_means, 1e-30)).min()
+    if count > length and worth > _worth_of_span(_SHORTEST_SPAN):
+        # Beyond the chains' length, as for an exponential memory that would give the same worth.
+        span = brentq(lambda span: _worth_of_span(span) - worth, _SHORTEST_SPAN, 2 * worth + 2)
+        worth = _worth_of_span(span * count / length)
+    return float(np.clip(worth, 1, count))
+
+
+def _worth_of_span(span: float) -> float:
+    """Of a stretch over which a correlation falls by this many factors of e."""
+    return span**2 / (2 * (span + math.expm1(-span)))
 
 
 def worth_of_separate_draws(steady: SteadyState, count: int) -> float:

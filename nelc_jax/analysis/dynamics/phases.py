@@ -12,7 +12,7 @@ from nelc_jax.analysis.samples.simulation import mean_visible
 MOST_PHASES, _AXES = 12, 16
 # Two groups that differ from the average row in the same way, by a larger cosine, are one phase.
 _MOST_LIKENESS = 0.1
-_RAREST = 0.02  # A rarer group is a stumble between phases.
+_RAREST = 0.05  # A rarer group is a stumble between phases.
 
 
 def phase_names(count: int) -> tuple[str, ...]:

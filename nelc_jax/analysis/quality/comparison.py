@@ -8,30 +8,19 @@ import numpy as np
 
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.principal_axes import leading_eigenvectors
+from nelc_jax.analysis.quality.copies import Copies, find_copies
+from nelc_jax.analysis.quality.measure import Measure
 from nelc_jax.analysis.quality.moments import Units, moment_variants, most_variable
 from nelc_jax.analysis.quality.neighbours import adversarial_accuracy
 from nelc_jax.analysis.quality.subsample import drawn_rows, room_for, with_holes_of
 from nelc_jax.coding import has_missing
-from nelc_jax.data import Dataset, column_means, distinct_rows
+from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.statistics import ColumnMeans
 
 FEWEST_ROWS, MOST_UNITS, SINGULAR_VALUES, DRAWN_AXES = 4, 1024, 20, 4
+_NEIGHBOURS_WIDEN = 1.2  # an error, since two rows are often each other's nearest
+_ACCURACIES = "adversarial_accuracy_real", "adversarial_accuracy_samples"
 _ERRORS = "mean_error", "covariance_error", "spectrum_error"
-
-
-class Measure(NamedTuple):
-    """A value for the samples, and the same for real rows in their place."""
-
-    value: float
-    stderr: float
-    baseline: float
-    baseline_stderr: float
-
-    @property
-    def excess(self) -> float:
-        """By how many standard errors it lies above its baseline."""
-        error = max(math.hypot(self.stderr, self.baseline_stderr), 1e-12)
-        return (self.value - self.baseline) / error
 
 
 class Plane(NamedTuple):
@@ -58,7 +47,9 @@ class Quality:
     baseline_rows: int
     test_rows: int | None
     units: int
-    repeated_in_test: float  # The share of the test rows that equal a real row.
+    copies: Copies
+    # The two accuracies and then their mean, from as few rows as their baselines are.
+    matched: tuple[Measure, Measure, Measure]
     measures: dict[str, Measure]
     spectra: dict[str, np.ndarray]
     plane: Plane = field(repr=False)
@@ -76,6 +67,7 @@ def measure_quality(
     half = min(half, count)
     drawn = real.take(drawn_rows(real, max(count, 2 * half), rng))
     made = samples.bits[drawn_rows(samples, count, rng)]
+    copies = find_copies(real, made, test, means, rng)
     rows, made = with_holes_of(drawn.bits, made, rng), with_holes_of(made, drawn.bits, rng)
     halves = rows[:half], rows[half : 2 * half]
 
@@ -98,12 +90,26 @@ def measure_quality(
         name: Measure(*_with_error(variants), *_with_error(usual[name]))
         for name, variants in found.items()
     }
-    measures["copied_share"] = _copied_share(real, made)
+    accuracies = [found[name] for name in _ACCURACIES]
+    if half < count:
+        accuracies = list(adversarial_accuracy(halves[0], made[:half], means))
+    one, other = (
+        Measure(*_with_error(variants), *_with_error(usual[name]))
+        for name, variants in zip(_ACCURACIES, accuracies, strict=True)
+    )
+    matched = one, other, _mean_accuracy(one, other, half)
     curves = {"real": spectra[0], "samples": spectra[1], "baseline": of_halves[1]}
     shown = drawn.take(slice(count))
-    repeated = _copied_share(real, held).value if test_rows else math.nan
     sizes = count, half, test_rows, len(units.numbers)
-    return Quality(*sizes, repeated, measures, curves, plane, shown, made)
+    return Quality(*sizes, copies, matched, measures | copies.measures, curves, plane, shown, made)
+
+
+def _mean_accuracy(one: Measure, other: Measure, rows: int) -> Measure:
+    """With the error that it would have if the samples were real, which is near a binomial one."""
+    value, baseline = (one.value + other.value) / 2, (one.baseline + other.baseline) / 2
+    share = (value + baseline) / 2
+    error = _NEIGHBOURS_WIDEN * math.sqrt(share * (1 - share) / (2 * rows))
+    return Measure(value, error, baseline, error)
 
 
 def _with_error(variants: np.ndarray) -> tuple[float, float]:
@@ -139,23 +145,10 @@ def _differences(
             plane = Plane(
                 units, np.nan_to_num(our_means), axes[0][:, :DRAWN_AXES], shares[:DRAWN_AXES]
             )
-    names = "adversarial_accuracy_real", "adversarial_accuracy_samples", *_ERRORS
+    names = *_ACCURACIES, *_ERRORS
     return dict(zip(names, [*accuracies, *np.transpose(errors)], strict=True)), spectra, plane
 
 
 def _rms(differences: np.ndarray) -> float:
     known = differences[~np.isnan(differences)].astype(np.float64)
     return math.sqrt(known @ known / len(known)) if len(known) else math.nan
-
-
-def _copied_share(real: Dataset, made: np.ndarray) -> Measure:
-    """Of the samples that equal any real row, beside that of real rows that equal another."""
-    kinds = distinct_rows(np.concatenate([real.bits, made]))[1]
-    own, weights = kinds[: real.rows], np.ones(real.rows) if real.weights is None else real.weights
-    # Whole-number weights are repeats, and others are not.
-    copies = np.bincount(own, weights > 0 if (weights % 1).any() else weights, kinds.max() + 1)
-    value = float((copies[kinds[real.rows :]] > 0).mean())
-    baseline = float(np.average(copies[own] > 1, weights=weights))
-    # A real row's repeat is another's too, which doubles that share's variance.
-    errors = value * (1 - value) / len(made), 2 * baseline * (1 - baseline) / real.effective_rows
-    return Measure(value, math.sqrt(errors[0]), baseline, math.sqrt(errors[1]))

@@ -8,30 +8,38 @@ from nelc_jax.analysis.jackknife import GROUPS
 from nelc_jax.coding import MISSING, Coding, has_missing
 from nelc_jax.data.statistics import ColumnMeans
 
-_COLUMNS_AT_ONCE = 1024
+_UNITS_AT_ONCE = 2048
 _TIE = 1e-2  # Distances are whole numbers, unless entries are missing.
 
 
-def _parts(codes: np.ndarray, means: ColumnMeans) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The units of some columns at a time, with their means where missing; and which are bits."""
-    coding = means.coding
-    step = max(_COLUMNS_AT_ONCE * 2 // max(coding.sizes), 1)
+def _parts(
+    codes: np.ndarray, coding: Coding, usual: ColumnMeans | None
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For some columns at a time: how far each unit is on and off, and which are bits."""
+    step = max(_UNITS_AT_ONCE // max(coding.sizes), 1)
     for start in range(0, coding.columns, step):
         own, part = Coding(coding.sizes[start : start + step]), codes[:, start : start + step]
-        units = own.one_hot(part).astype(np.float32)
-        if has_missing(part):
-            usual = means.means[coding.first_unit[start] :][: own.units].astype(np.float32)
-            units = np.where(own.spread(part == MISSING), usual, units)
-        yield units, own.spread(own.is_bit)
+        on, absent = own.one_hot(part).astype(np.float32), own.spread(part == MISSING)
+        if usual is not None and has_missing(part):
+            means = usual.means[coding.first_unit[start] :][: own.units]
+            on = np.where(absent, means.astype(np.float32), on)
+        yield on, (~absent if usual is None else 1) - on, own.spread(own.is_bit)
 
 
-def distances(left: np.ndarray, right: np.ndarray, means: ColumnMeans) -> np.ndarray:
-    """The number of columns that differ. A missing entry differs as often as a random one would."""
-    total = np.full((len(left), len(right)), (~means.coding.is_bit).sum(), np.float32)
-    for (ours, is_bit), (theirs, _) in zip(_parts(left, means), _parts(right, means), strict=True):
-        total -= (ours * (1 + is_bit).astype(np.float32)) @ theirs.T
-        total += ours[:, is_bit].sum(1, keepdims=True)
-        total += theirs[:, is_bit].sum(1)
+def distances(
+    left: np.ndarray, right: np.ndarray, coding: Coding, usual: ColumnMeans | None
+) -> np.ndarray:
+    """The number of columns that differ.
+
+    A missing entry differs as often as one drawn from the `usual` means would, or else never.
+    """
+    total = np.zeros((len(left), len(right)), np.float32)
+    parts = (_parts(codes, coding, usual) for codes in (left, right))
+    for (our_on, our_off, is_bit), (their_on, their_off, _) in zip(*parts, strict=True):
+        if usual is None:
+            total += our_on @ their_off.T + our_off[:, is_bit] @ their_on[:, is_bit].T
+        else:  # On and off then sum to 1, which saves a product.
+            total += our_on @ (their_off - is_bit * their_on).T + their_on[:, is_bit].sum(1)
     return total
 
 
@@ -46,12 +54,12 @@ def adversarial_accuracy(
     real: np.ndarray, others: np.ndarray, means: ColumnMeans
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each set, variants of the share of rows whose own set has a strictly nearer one."""
-    across = distances(real, others, means)
+    across = distances(real, others, means.coding, means)
     to_other = _nearest(across), _nearest(across.T)
     del across
     shares = []
     for rows, other in zip((real, others), to_other, strict=True):
-        within = distances(rows, rows, means)
+        within = distances(rows, rows, means.coding, means)
         np.fill_diagonal(within, np.inf)
         counts = np.arange(len(rows)) % GROUPS != np.arange(-1, GROUPS)[:, None]
         shares.append(((_nearest(within) < other - _TIE) & counts).sum(1) / counts.sum(1))
