@@ -4,6 +4,7 @@ import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from nelc_jax.analysis.results import in_order_of_merit
@@ -65,7 +66,9 @@ def _figures(report: Report) -> Iterator[tuple[str, Figure]]:
     if not report._follows_paper or not (are_images or report.data is None):
         if not report.members[in_order_of_merit(sound)[0]].units_unused:
             yield "units", units(report)
-        shares = report.sample_quality._quality.plane.shares if report.sample_quality else []
+        shares = (
+            report.sample_quality._quality.plane.shares if report.sample_quality else np.empty(0)
+        )
         if len(shares) and shares[0] > _NO_VARIANCE:
             yield "samples", samples(report)
         if len(shares) > 1 and shares[1] > _NO_VARIANCE:

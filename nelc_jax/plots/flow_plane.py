@@ -178,7 +178,7 @@ def _name_nodes(
         )
         taken += [at + np.array([0, offset]), at]
         axes.annotate(
-            f"{names[groups.names[node]]} {groups.frequencies[node]:.0%}"
+            f"{names[groups.names[node]]}: {groups.frequencies[node]:.0%}"
             + ("" if groups.in_data is None else f" ({groups.in_data[node]:.0%})"),
             tuple(places[node]),
             (0, offset),

@@ -48,6 +48,7 @@ def units(report: Report, member: int | None = None) -> Figure:
     else:
         figure = _as_tables(effects, steady.coding, like)
     which = f"The {len(effects.units)} of {steady.hidden} hidden units that move a row most"
+    which = "The hidden units, strongest first" if len(effects.units) == steady.hidden else which
     figure.suptitle(f"{caption(report, measured)}\n{which}", fontsize=11)
     return figure
 
