@@ -174,6 +174,7 @@ def test_an_rbm_mode_that_is_left_out_shows_in_the_gap(monkeypatch, hidden_bias)
     assert not member.log_likelihood_converged
 
 
+@pytest.mark.slow
 def test_the_error_includes_that_of_a_slow_chains_finite_run():
     """Two equal modes, each kept for about a hundred steps, and rows from one of them."""
     w = np.full((12, 18), 0.34)

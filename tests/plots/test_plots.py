@@ -63,7 +63,7 @@ def images(labels):
     ],
     ids=["rbm", "large", "large without data", "unlabelled", "beyond the paper"],
 )
-def test_each_kind_of_model_gets_its_figures(tmp_path, params, data, expected):
+def test_each_kind_of_model_gets_its_figures(tmp_path, hasty_annealing, params, data, expected):
     write_figures(nelc.analyze(params, data), tmp_path)
     assert sorted(path.stem for path in tmp_path.glob("*.png")) == expected.split()
 

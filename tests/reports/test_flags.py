@@ -42,6 +42,7 @@ def test_a_trap_in_a_sparse_code_is_found():
     assert nelc.score(nelc.Params(*map(np.float32, fields)), np.ones((4, 40))).members[0].trapped
 
 
+@pytest.mark.slow
 def test_several_narrow_traps_are_found():
     traps = [with_a_trap(pattern) for pattern in np.random.default_rng(0).integers(0, 2, (3, 30))]
     w, a = (np.concatenate([trap[field] for trap in traps]) for field in (0, 1))
