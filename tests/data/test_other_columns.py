@@ -165,6 +165,12 @@ def test_labels_are_joined_by_name(tmp_path, content):
     assert label_texts(load_data(HAPLOTYPES, labels=f"{path}:area")) == ["EU", "EU", "EU", "AF"]
 
 
+def test_labels_of_several_words_are_no_table(tmp_path):
+    labels = ["type of cell", "type of glia"] * 2
+    (tmp_path / "labels.txt").write_text("\n".join(labels))
+    assert label_texts(load_data(HAPLOTYPES, labels=tmp_path / "labels.txt")) == labels
+
+
 def test_a_dict_is_joined_by_name():
     data = load_data(HAPLOTYPES, weights={"p3": 3, "p2": 2, "p1": 1})
     assert data.weights.tolist() == [2, 2, 1, 3]
@@ -192,7 +198,11 @@ def test_labels_stay_in_their_order_when_names_cannot_match(tmp_path):
         (PANEL[:-1], "", "2 of the 4 rows have no labels under their names: 'p2_A', 'p2_B'"),
         ([*PANEL, ["p3", "LWK", "AF"]], "", "'p3' has two labels, 'YRI' and 'LWK'"),
         (PANEL, ":town", "named 'sample', 'pop', 'area'"),
-        ([["x", "a", "b"]] * 4, "", "none of its columns has the rows' names, such as 'p2_A'"),
+        (
+            [[name, "a", "b"] for name in "wxyz"],
+            "",
+            "none of its columns has the rows' names, such as 'p2_A'",
+        ),
     ],
 )
 def test_mistakes_in_joining(tmp_path, rows, column, message):

@@ -104,14 +104,12 @@ def _from_table(
         return found
     width, has_header = len(table[0]), len(table) != dataset.rows
     keys = [row[0] for row in table[has_header:]]
-    has_ids = len(set(keys)) == len(keys) > 1 and as_row_names(keys) is not None
-    is_as_long = len(table) - dataset.rows in (0, 1)
-    if names and width > 1 and not (is_as_long and (width == 2 or choice is not None)):
-        if width > 2 or has_ids:
-            raise reading.error(
-                f"none of its columns has the rows' names, such as {quoted(names[0])}."
-            )
-    elif width > 1 and is_as_long and (has_ids or names) and tuple(keys) != names:
+    are_keys = width > 1 and len(set(keys)) == len(keys)
+    has_ids = are_keys and len(keys) > 1 and as_row_names(keys) is not None
+    is_in_order = len(table) - dataset.rows in (0, 1) and (width == 2 or choice is not None)
+    if names and has_ids and not is_in_order:
+        raise reading.error(f"none of its columns has the rows' names, such as {quoted(names[0])}.")
+    if is_in_order and (has_ids or (are_keys and names)) and tuple(keys) != names:
         reading.warn(
             f"The {noun} were taken in their order, and not by the first column. To be joined, the "
             "rows need names (--index-column) that are all listed, and the file's name :COLUMN."

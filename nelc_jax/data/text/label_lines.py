@@ -1,6 +1,6 @@
 """The cells of a text file of labels or weights."""
 
-from itertools import takewhile
+from itertools import dropwhile, takewhile
 
 from nelc_jax.data.reading import Reading, listing, quoted
 from nelc_jax.data.table.first_rows import FIRST_ROWS
@@ -19,8 +19,7 @@ def table_in(lines: list[Line], reading: Reading) -> list[list[str]]:
     separator = separator_of_words(texts[:FIRST_ROWS], reading)
     rows = [trim_cells(split_cells(text, separator)) for text in texts]
     width = max(map(len, rows))
-    while width > 1 and len(rows) > 1 and len(rows[0]) == 1:  # A title.
-        del rows[0]
+    rows = list(dropwhile(lambda row: len(row) == 1 < width, rows))  # Titles.
     if len(rows) > 1 and len(rows[0]) == width - 1 == min(map(len, rows[1:])) - 1:
         rows[0].insert(0, "")  # R leaves the index out of its header.
     above = list(takewhile(lambda line: line.is_comment, lines))[-1:]
