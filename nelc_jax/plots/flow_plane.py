@@ -73,7 +73,7 @@ def flow(report: Report, member: int | None = None) -> Figure:
     figure = new_figure(10.5, 9.2 if groups else 5)
     figure.suptitle(caption(report, measured), fontsize=11)
     panels = figure.subplot_mosaic("ab;cd" if groups else "ab")
-    data = plane.of_rows(quality.real.bits)[:, :2]
+    data = plane.of_rows(quality.real)[:, :2]
     for axes in (panels[name] for name in "abc" if name in panels):
         draw_points(axes, data, _DATA_COLOUR, 0.3)
         axes.set(xlabel=axis_label(plane, 0), ylabel=axis_label(plane, 1))

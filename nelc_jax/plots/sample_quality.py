@@ -38,7 +38,7 @@ def samples(result: Report | Comparison) -> Figure:
     """The best member's samples, or those of a comparison, beside the real rows."""
     quality = quality_of(result)
     plane = quality.plane
-    sets = plane.of_rows(quality.real.bits), plane.of_rows(quality.samples)
+    sets = plane.of_rows(quality.real), plane.of_rows(quality.samples)
     pairs = [[axis, axis + 1] for axis in range(0, plane.axes.shape[1] - 1, 2)]
     figure = new_figure(4.3 * len(pairs) + 3.4, 4.9)
     if isinstance(result, Report):

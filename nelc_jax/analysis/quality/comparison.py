@@ -1,7 +1,7 @@
 """Samples against real rows, with each measure beside what two halves of the real rows score."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -52,9 +52,9 @@ class Quality:
     matched: tuple[Measure, Measure, Measure]
     measures: dict[str, Measure]
     spectra: dict[str, np.ndarray]
-    plane: Plane = field(repr=False)
-    real: Dataset = field(repr=False)  # The rows that were compared.
-    samples: np.ndarray = field(repr=False)
+    plane: Plane
+    real: np.ndarray  # The rows that were compared.
+    samples: np.ndarray
 
 
 def measure_quality(
@@ -65,10 +65,10 @@ def measure_quality(
     units = most_variable(means, MOST_UNITS)
     count, half = min(room_for(real), room_for(samples), most), room_for(real) // 2
     half = min(half, count)
-    drawn = real.take(drawn_rows(real, max(count, 2 * half), rng))
+    drawn = real.bits[drawn_rows(real, max(count, 2 * half), rng)]
     made = samples.bits[drawn_rows(samples, count, rng)]
     copies = find_copies(real, made, test, means, rng)
-    rows, made = with_holes_of(drawn.bits, made, rng), with_holes_of(made, drawn.bits, rng)
+    rows, made = with_holes_of(drawn, made, rng), with_holes_of(made, drawn, rng)
     halves = rows[:half], rows[half : 2 * half]
 
     found, spectra, plane = _differences(rows[:count], made, means, units)
@@ -80,12 +80,9 @@ def measure_quality(
         test_rows = min(room_for(test), half)
         held = test.bits[drawn_rows(test, test_rows, rng)]
         held = held if has_missing(held) else with_holes_of(held, rows, rng)
-        for results, others in ((found, made), (usual, halves[1])):
-            sets = held, halves[0][:test_rows]
-            against = [
-                np.mean(adversarial_accuracy(of, others[:test_rows], means), 0) for of in sets
-            ]
-            results["privacy_loss"] = against[0] - against[1]
+        trained = halves[0][:test_rows]
+        found["privacy_loss"] = _privacy_loss(held, trained, made[:test_rows], means)
+        usual["privacy_loss"] = _privacy_loss(held, trained, halves[1][:test_rows], means)
     measures = {
         name: Measure(*_with_error(variants), *_with_error(usual[name]))
         for name, variants in found.items()
@@ -99,9 +96,16 @@ def measure_quality(
     )
     matched = one, other, _mean_accuracy(one, other, half)
     curves = {"real": spectra[0], "samples": spectra[1], "baseline": of_halves[1]}
-    shown = drawn.take(slice(count))
+    shown = rows[:count]
     sizes = count, half, test_rows, len(units.numbers)
     return Quality(*sizes, copies, matched, measures | copies.measures, curves, plane, shown, made)
+
+
+def _privacy_loss(
+    test: np.ndarray, trained: np.ndarray, made: np.ndarray, means: ColumnMeans
+) -> np.ndarray:
+    unseen, seen = (np.mean(adversarial_accuracy(real, made, means), 0) for real in (test, trained))
+    return unseen - seen
 
 
 def _mean_accuracy(one: Measure, other: Measure, rows: int) -> Measure:
