@@ -66,7 +66,14 @@ def test_samples_of_a_table_can_be_scored(command, model):
 @pytest.mark.slow
 def test_the_figures_of_a_table(model, tmp_path):
     write_figures(nelc.analyze(model), tmp_path)
-    assert {path.stem for path in tmp_path.iterdir()} == {"ensemble", "member", "cycles", "moments"}
+    assert {path.stem for path in tmp_path.iterdir()} == {
+        "ensemble",
+        "moments",
+        "samples",
+        "flow",
+        "units",
+        "report",
+    }
 
 
 @pytest.mark.slow
@@ -90,8 +97,8 @@ def test_an_alignment(command, tmp_path):
     drawn = (tmp_path / "s.fasta").read_text().split()[1::2]
     assert np.isin(drawn, family).mean() > 0.7 and Image.open("s.png").height >= 100
     assert -100 < nelc.score("run", [[*"YYYYY"]]).rows[0, 0] < -10
-    with pytest.raises(nelc.NelcError, match="no category 'O'"):
-        nelc.score("run", [[*"YYOYY"]])
+    with pytest.raises(nelc.NelcError, match="no category '~'"):
+        nelc.score("run", [[*"YY~YY"]])
 
 
 def test_marks_and_weights_on_the_command_line(command, tmp_path):
