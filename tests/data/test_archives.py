@@ -64,6 +64,13 @@ def test_limits_on_unpacking(read, bits, monkeypatch):
         read(content)
 
 
+def test_endless_comments_are_refused(read, monkeypatch):
+    monkeypatch.setattr("nelc_jax.data.text.reader._MOST_COMMENTS", 50)
+    assert read("#\n" * 40 + "1,1\n").rows == 1
+    with pytest.raises(NelcError, match="50 comments"):
+        read("#\n" * 60)
+
+
 def test_a_sheet_as_people_lay_it_out(read):
     day = datetime.datetime(2020, 1, 2)
     table = [["day", "wren", "a\nb", "site"], [day, 1, True, "x, y"], [day, 0.0, None, "z"]]

@@ -16,6 +16,7 @@ from nelc_jax.data.text.rows import CategoryRows, Rows
 from nelc_jax.data.text.turned_rows import turned_rows
 
 _BARE_ROW = re.compile(r"^[,;\t|]+$", re.MULTILINE)
+_MOST_COMMENTS = 2**20
 
 
 def read_text(blocks: Iterator[Line], reading: Reading) -> Dataset:
@@ -59,9 +60,9 @@ def _read_head(blocks: Iterator[Line], reading: Reading) -> tuple[list[Line], li
                 count, size = count + 1, size + len(line.text)
             if count >= (FIRST_ROWS if size < BLOCK_SIZE else ENOUGH_ROWS):
                 return taken, head
-        if skipped - size > MAX_LINE_LENGTH:
+        if skipped - size > MAX_LINE_LENGTH or len(head) > _MOST_COMMENTS:
             raise reading.error(
                 f"its first comments and blank lines are over the limit of {MAX_LINE_LENGTH:,} "
-                "characters."
+                f"characters or {_MOST_COMMENTS:,} comments."
             )
     return taken, head
