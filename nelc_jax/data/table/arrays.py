@@ -67,12 +67,17 @@ def with_fields(table: Table, dtype: np.dtype) -> Table:
     return Table(shape, lambda rows: np.array(table.rows(rows).tolist(), object), dtype.names)
 
 
+def block_spans(table: Table) -> list[slice]:
+    """The rows in order, as many at a time as fill a block."""
+    count, step = table.shape[0], max(1, BLOCK_SIZE // math.prod(table.shape[1:]))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
 def loaded(table: Table) -> np.ndarray:
     """All of a stored array, at a byte for each value where that loses nothing."""
-    step, count = max(1, BLOCK_SIZE // math.prod(table.shape[1:])), table.shape[0]
     blocks = []
-    for start in range(0, count, step):
-        block = table.rows(slice(start, min(start + step, count)))
+    for span in block_spans(table):
+        block = table.rows(span)
         if block.dtype.kind in "iuf" and block.itemsize > 1:
             with np.errstate(invalid="ignore"):
                 narrow = block.astype(np.int8)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.reading import BLOCK_SIZE, Reading
-from nelc_jax.data.table.arrays import Table, loaded
+from nelc_jax.data.reading import Reading
+from nelc_jax.data.table.arrays import Table, block_spans, loaded
 from nelc_jax.data.table.assembly import (
     as_row_names,
     assembled,
@@ -42,9 +42,7 @@ def read_table(table: Table, reading: Reading, are_all_samples: bool = False) ->
         table = table if are_all_samples else _only_samples(table, reading)
         reading.index_column = None
     table = oriented(table, reading)
-    count, width = table.shape[0], math.prod(table.shape[1:])
-    step = max(1, BLOCK_SIZE // width)
-    spans = [slice(start, min(start + step, count)) for start in range(0, count, step)]
+    width, spans = math.prod(table.shape[1:]), block_spans(table)
     block = table.rows(spans[0]).reshape(-1, width)
     first = FirstRows(_as_text(block), name_row(0, 0), reading)
     columns = assign_columns(width, table.column_names, bool(reading.index_column), first, reading)
