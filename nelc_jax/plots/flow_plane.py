@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.patheffects import withStroke
-from scipy.stats import binned_statistic_2d
 
 from nelc_jax.analysis.classes.assignment import data_classes
 from nelc_jax.analysis.dynamics.phases import phase_names
@@ -105,6 +104,8 @@ def _draw_path(axes: Axes, path: np.ndarray) -> None:
 
 def _draw_field(axes: Axes, path: np.ndarray) -> None:
     """Half the way from the previous row to the next has a mean of zero in equilibrium."""
+    from scipy.stats import binned_statistic_2d  # Slow to import, and no other figure needs it.
+
     here, moves = path[1:-1], (path[2:] - path[:-2]) / 2
 
     def by_place(values: np.ndarray) -> np.ndarray:
