@@ -6,7 +6,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from nelc_jax.plots.style import GREY, SEQUENTIAL, SIGMA_LABEL, new_figure
+from nelc_jax.plots.style import GREY, SEQUENTIAL, SIGMA_LABEL, kl_field, new_figure
 from nelc_jax.reports.results import Report
 
 # On a finer scale, the noise of models in equilibrium would look like a signal.
@@ -18,16 +18,10 @@ def ensemble(report: Report) -> Figure:
 
     A panel with nothing to show is left out.
     """
-    kl = "kl" if report._follows_paper else "kl_nearest"
     curves = {"log_likelihood": "log-likelihood (nats)", "entropy_production": SIGMA_LABEL}
-    points = {
-        kl: "KL of class frequencies (nats)",
-        "decorrelation_time": r"decorrelation time $\tau$ (steps)",
-        "mean_diagonal": r"mean diagonal $\langle M_{zz}\rangle$",
-    }
     monitored = [name for name in curves if np.isfinite(report.run.history.get(name, [])).any()]
-    measured = [name for name in points if _drawable(report, name).any()]
-    rows = [row for row in (monitored, measured) if row]
+    measured = _measured(report)
+    rows = [row for row in (monitored, list(measured)) if row]
     figure = new_figure(11, 3.4 * max(len(rows), 1))
     if not rows:
         figure.text(0.5, 0.5, "Nothing was monitored or resolved.", ha="center", color=GREY)
@@ -43,8 +37,8 @@ def ensemble(report: Report) -> Figure:
 
     for name in monitored:
         _curves(panels[name], report, name, curves[name], colours)
-    for name in measured:
-        _against_sigma(panels[name], report, name, points[name], colours)
+    for name, label in measured.items():
+        _against_sigma(panels[name], report, name, label, colours)
     if axes := panels.get("mean_diagonal"):
         baseline = 2.0 ** -report.run.params.w.shape[2]
         axes.axhline(baseline, color=GREY, linestyle="--", label=r"random jumps, $1/2^L$")
@@ -58,9 +52,18 @@ def ensemble(report: Report) -> Figure:
 
 
 def has_panels(report: Report) -> bool:
-    names = "kl" if report._follows_paper else "kl_nearest", "decorrelation_time", "mean_diagonal"
     is_monitored = any(np.isfinite(values).any() for values in report.run.history.values())
-    return is_monitored or any(_drawable(report, name).any() for name in names)
+    return is_monitored or bool(_measured(report))
+
+
+def _measured(report: Report) -> dict[str, str]:
+    """The labels of the fields that can be drawn against sigma."""
+    labels = {
+        kl_field(report): "KL of class frequencies (nats)",
+        "decorrelation_time": r"decorrelation time $\tau$ (steps)",
+        "mean_diagonal": r"mean diagonal $\langle M_{zz}\rangle$",
+    }
+    return {name: label for name, label in labels.items() if _drawable(report, name).any()}
 
 
 def _drawable(report: Report, name: str) -> np.ndarray:

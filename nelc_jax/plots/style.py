@@ -122,12 +122,17 @@ def chosen_member(report: Report, index: int | None) -> tuple[MemberReport, Stea
     return report.members[index], steady
 
 
+def kl_field(report: Report) -> str:
+    """The KL that figures show: the paper's own only for the paper's models."""
+    return "kl" if report._follows_paper else "kl_nearest"
+
+
 def caption(report: Report, member: MemberReport) -> str:
     parts = [f"Member {member.member}" + " (trapped)" * bool(member.trapped)]
     for label, name, unit in (
         ("log-likelihood", "log_likelihood", " nats"),
         (r"$\sigma$", "entropy_production", " nats / step"),
-        ("KL", "kl" if report._follows_paper else "kl_nearest", " nats"),
+        ("KL", kl_field(report), " nats"),
     ):
         if (value := getattr(member, name)) is not None and np.isfinite(value):
             sign = "="
