@@ -16,7 +16,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import nelc_jax as nelc
-from experiments.common import markdown, one_job_a_core, remembered, timed
+from experiments.common import cpu_timed, markdown, one_job_a_core, remembered
 from experiments.datasets import Split, house_votes_folds, load_split
 
 TITLES = {
@@ -120,9 +120,9 @@ def measure(name: str, method: str, splits: list[Split], out: Path, quick: bool)
         test = test[: MOST_TEST_ENTRIES // test.shape[1]].astype(np.float32)
         holed_train, holed_test = hide(train, 2 * seed), hide(test, 2 * seed + 1)
         some, truth = choices[: 2 if quick else None], train.astype(np.float32)
-        tuning, choice = timed(lambda: tuned(fit, some, truth, holed_train) if some else None)
-        fitting, fill = timed(lambda: fit(holed_train, choice))
-        filling, filled = timed(lambda: fill(holed_test))
+        tuning, choice = cpu_timed(lambda: tuned(fit, some, truth, holed_train) if some else None)
+        fitting, fill = cpu_timed(lambda: fit(holed_train, choice))
+        filling, filled = cpu_timed(lambda: fill(holed_test))
         scored = scored_entries(test, holed_test)
         return {
             "choice": [choice],

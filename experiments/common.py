@@ -27,10 +27,17 @@ def markdown(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
-def timed(function: Callable[[], _Result]) -> tuple[float, _Result]:
-    start = time.perf_counter()
+def timed(
+    function: Callable[[], _Result], clock: Callable[[], float] = time.perf_counter
+) -> tuple[float, _Result]:
+    start = clock()
     result = function()
-    return time.perf_counter() - start, result
+    return clock() - start, result
+
+
+def cpu_timed(function: Callable[[], _Result]) -> tuple[float, _Result]:
+    """For a job that is held to one core: its own seconds, whatever else runs there."""
+    return timed(function, time.process_time)
 
 
 def isolated(function: Callable[..., _Result], *arguments: Any) -> _Result:

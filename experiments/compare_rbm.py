@@ -6,7 +6,6 @@ Without FOLDER only MNIST is measured. DsysDML's `rbms` takes part if it is inst
 """
 
 import argparse
-import time
 from concurrent.futures import Future
 from importlib.util import find_spec
 from pathlib import Path
@@ -23,7 +22,7 @@ from experiments.chain_measures import (
     steps_per_independent_sample,
     walk,
 )
-from experiments.common import markdown, one_job_a_core, remembered, set_up, timed
+from experiments.common import cpu_timed, markdown, one_job_a_core, remembered, set_up
 from experiments.datasets import load_split
 
 _WIDE, _VALIDATION_SHARE, _MOST_VALIDATION_ROWS, _TEST_ROWS = 500, 0.1, 2000, 2000
@@ -75,7 +74,7 @@ def _name(given: dict[str, Any]) -> str:
 
 def candidate(task: Task, given: dict[str, Any], is_tuned: bool = True) -> dict[str, Any]:
     def compute() -> dict[str, Any]:
-        seconds, run = timed(lambda: _train(task, given))
+        seconds, run = cpu_timed(lambda: _train(task, given))
         run.save(task.folder / f"{_name(given)}.npz", overwrite=True)
         fit = nelc.score(run, task.validation).rows.mean() if is_tuned else 0
         return {"given": given, "hidden": run.params.w.shape[2], "seconds": seconds, "fit": fit}
@@ -91,9 +90,9 @@ def measured(task: Task, chosen: dict[str, Any], steps: int) -> dict[str, Any]:
         # Starting from data favours a chain that cannot travel.
         ends = walk(params, some_rows(task.train, 1000), axes, min(_BURN_IN, steps))[0]
         chains = walk.lower(params, ends[:_CHAINS], axes, steps, 1).compile()
-        start = time.perf_counter()
-        paths = np.asarray(chains(params, ends[:_CHAINS], axes, 1)[1])
-        pace = _CHAINS * steps / (time.perf_counter() - start)
+        starts = jax.block_until_ready(ends[:_CHAINS])
+        seconds, paths = cpu_timed(lambda: np.asarray(chains(params, starts, axes, 1)[1]))
+        pace = _CHAINS * steps / seconds
         return chosen | {
             "value": score.log_likelihood,
             "gap": score.log_likelihood_gap or 0,
