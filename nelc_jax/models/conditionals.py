@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from functools import reduce
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from nelc_jax.models.noise import draw_bits, draw_seeds
 from nelc_jax.models.params import Params
+
+_Integers = TypeVar("_Integers", Array, np.ndarray)
 
 _FOLDS, _LANES, _LONG = 8, 8, 128
 
@@ -47,18 +51,24 @@ def sample_bits(key: Array, logits: Array) -> Array:
     return draw_bits(draw_seeds(key, logits.shape[:-1]), jax.nn.sigmoid(logits))
 
 
-def _fold(combine: Callable[[Array, Array], Array], values: Array, folds: int, unit: int) -> Array:
-    """Shorten the last axis `folds` times by combining its slices, which XLA vectorises well."""
-    spare = -values.shape[-1] % folds
-    if spare:
-        values = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, spare)], constant_values=unit)
-    width = values.shape[-1] // folds
-    return reduce(combine, [values[..., at * width : (at + 1) * width] for at in range(folds)])
+def _folded(
+    combine: Callable[[Array, Array], Array], values: Array, folds: int
+) -> tuple[Array, ...]:
+    """Slices of the last axis combined into one, and what is left over; neither is empty.
+
+    Slices of whole vector registers vectorise well. Padding them would be six times slower.
+    """
+    width = values.shape[-1] // (folds * _LANES) * _LANES
+    slices = [values[..., at * width : (at + 1) * width] for at in range(folds)]
+    parts = reduce(combine, slices), values[..., folds * width :]
+    return tuple(part for part in parts if part.shape[-1])
 
 
 def sum_of_logs(factors: Float[Array, "*rows n"], folds: int) -> Float[Array, "*rows"]:
     """The sum of ln(factors), with one logarithm for `folds` factors, whose product must fit."""
-    return jnp.log(_fold(jnp.multiply, factors, folds, 1)).sum(-1)
+    return reduce(
+        jnp.add, (jnp.log(part).sum(-1) for part in _folded(jnp.multiply, factors, folds))
+    )
 
 
 @jax.custom_jvp
@@ -69,9 +79,10 @@ def log_normaliser(logits: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
     The maximum lies in [1/2, 1], so several can be multiplied safely and share one logarithm.
     """
     means = jax.nn.sigmoid(logits)
-    ramps = _fold(jnp.add, jnp.maximum(logits, 0), _FOLDS, 0)
-    products = _fold(jnp.multiply, jnp.maximum(means, 1 - means), _FOLDS, 1)
-    return (ramps - jnp.log(products)).sum(-1)
+    ramps = _folded(jnp.add, jnp.maximum(logits, 0), _FOLDS)
+    products = _folded(jnp.multiply, jnp.maximum(means, 1 - means), _FOLDS)
+    parts = zip(ramps, products, strict=True)
+    return reduce(jnp.add, ((ramp - jnp.log(product)).sum(-1) for ramp, product in parts))
 
 
 @log_normaliser.defjvp
@@ -96,15 +107,17 @@ def with_bias(z: Float[Array, "S L"]) -> Float[Array, "S L+1"]:
     return jnp.concatenate([z, jnp.ones_like(z[:, :1])], axis=1)
 
 
-def states_from_codes(codes: Int[Array, " S"], hidden: int) -> Int[Array, "S L"]:
+def states_from_codes(codes: _Integers, hidden: int) -> _Integers:
     """The bits of each state number; unit l is bit l."""
-    return (codes[:, None] >> jnp.arange(hidden, dtype=codes.dtype)[None]) & 1
+    return (codes[:, None] >> np.arange(hidden, dtype=codes.dtype)[None]) & 1
 
 
 def all_states(params: Params) -> Float[Array, "2**L L"]:
     """Every hidden state, in the order of `state_codes`."""
     hidden = params.a_bar.size
-    return states_from_codes(jnp.arange(2**hidden), hidden).astype(params.w.dtype)
+    # As a constant, XLA sees that two uses are the same, and decodes the states once.
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(states_from_codes(np.arange(2**hidden), hidden).astype(params.w.dtype))
 
 
 def state_codes(z: Float[Array, "*rows L"]) -> Int[Array, "*rows"]:
