@@ -11,6 +11,7 @@ from nelc_jax.reports.results import Report
 
 # On a finer scale, the noise of models in equilibrium would look like a signal.
 _LEAST_SIGMA_RANGE, _LEAST_SHARE_OF_RANGE = 0.1, 0.2
+_CURVES = {"log_likelihood": "log-likelihood (nats)", "entropy_production": SIGMA_LABEL}
 
 
 def ensemble(report: Report) -> Figure:
@@ -18,9 +19,7 @@ def ensemble(report: Report) -> Figure:
 
     A panel with nothing to show is left out.
     """
-    curves = {"log_likelihood": "log-likelihood (nats)", "entropy_production": SIGMA_LABEL}
-    monitored = [name for name in curves if np.isfinite(report.run.history.get(name, [])).any()]
-    measured = _measured(report)
+    monitored, measured = _monitored(report), _measured(report)
     rows = [row for row in (monitored, list(measured)) if row]
     figure = new_figure(11, 3.4 * max(len(rows), 1))
     if not rows:
@@ -36,7 +35,7 @@ def ensemble(report: Report) -> Figure:
     colours = scale.to_rgba(np.nan_to_num(sigma))
 
     for name in monitored:
-        _curves(panels[name], report, name, curves[name], colours)
+        _curves(panels[name], report, name, _CURVES[name], colours)
     for name, label in measured.items():
         _against_sigma(panels[name], report, name, label, colours)
     if axes := panels.get("mean_diagonal"):
@@ -52,8 +51,11 @@ def ensemble(report: Report) -> Figure:
 
 
 def has_panels(report: Report) -> bool:
-    is_monitored = any(np.isfinite(values).any() for values in report.run.history.values())
-    return is_monitored or bool(_measured(report))
+    return bool(_monitored(report) or _measured(report))
+
+
+def _monitored(report: Report) -> list[str]:
+    return [name for name in _CURVES if np.isfinite(report.run.history.get(name, [])).any()]
 
 
 def _measured(report: Report) -> dict[str, str]:
