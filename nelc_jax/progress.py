@@ -1,20 +1,79 @@
-"""A progress bar on standard error, silent when that is not a terminal."""
+"""Progress bars on standard error, for work that lasts. Silent when that is not a terminal."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from threading import RLock, Timer
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+from rich.console import Console, RenderableType
+from rich.progress import (
+    BarColumn,
+    Progress,
+    TaskID,
+    TaskProgressColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
+
+_PATIENCE = 2.0  # seconds
+
+
+class _Bars(Progress):
+    """Work of one description shares a bar, whichever threads do it."""
+
+    def __init__(self) -> None:
+        times = TimeElapsedColumn(), TimeRemainingColumn()
+        columns = "{task.description}", BarColumn(), TaskProgressColumn(), *times
+        super().__init__(
+            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+        )
+        self._users: Counter[str] = Counter()
+        self._timer = Timer(_PATIENCE, self.start)
+        self._timer.start()
+
+    def get_renderables(self) -> Iterable[RenderableType]:
+        yield self.make_tasks_table(task for task in self.tasks if (task.elapsed or 0) > _PATIENCE)
+
+    def join(self, description: str, total: int | None, done: int) -> TaskID:
+        self._users[description] += 1
+        for task in (task for task in self.tasks if task.description == description):
+            self.update(task.id, total=(task.total or 0) + (total or 0) or None, advance=done)
+            return task.id
+        return self.add_task(description, total=total, completed=done)
+
+    def leave(self, description: str, task: TaskID) -> None:
+        self._users[description] -= 1
+        if not self._users[description]:
+            self.remove_task(task)
+
+    def close(self) -> None:
+        self._timer.cancel()
+        self._timer.join()
+        self.stop()
+
+
+_lock = RLock()
+_shown: list[_Bars] = []
 
 
 @contextmanager
-def progress_bar(description: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
-    """Yields a function that takes the amount done so far."""
-    columns = description, BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), "left"
-    if not sys.stderr.isatty():
+def progress_bar(
+    description: str, total: int | None = None, done: int = 0
+) -> Iterator[Callable[[int], None]]:
+    """Yields a function that takes the amount done since it was last called."""
+    with _lock:
+        if not _shown and sys.stderr is not None and sys.stderr.isatty():
+            _shown.append(_Bars())
+        bars = _shown[0] if _shown else None
+        task = bars.join(description, total, done) if bars is not None else None
+    if bars is None or task is None:
         yield lambda _: None
         return
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(description, total=total, completed=done)
-        yield lambda done: bar.update(task, completed=done)
+    try:
+        yield lambda amount: bars.advance(task, amount)
+    finally:
+        with _lock:
+            bars.leave(description, task)
+            if not bars.tasks:
+                _shown.pop().close()

@@ -15,7 +15,7 @@ MAY_IMPORT = {
     "data": set(),
     "parallel": set(),
     "training": {"models", "data", "parallel"},
-    "analysis": {"models", "data"},
+    "analysis": {"models", "data", "parallel"},
     "runs": {"models", "data", "parallel", "training", "analysis"},
     "reports": {"models", "data", "training", "analysis", "runs"},
     "plots": {"data", "analysis", "runs", "reports"},

@@ -11,11 +11,9 @@ GROUPS = 16
 
 def mean_variants(group_means: np.ndarray) -> np.ndarray:
     """The variants of the mean over the first axis, which runs over groups."""
-    # Sums before and after each group, since subtracting it from the total would lose digits.
-    groups, nothing = len(group_means), np.zeros_like(group_means[:1])
-    before = np.cumsum(np.concatenate([nothing, group_means]), axis=0)
-    after = np.cumsum(np.concatenate([nothing, group_means[::-1]]), axis=0)[::-1]
-    return np.concatenate([before[-1:] / groups, (before[:-1] + after[1:]) / (groups - 1)])
+    # Summed afresh for each, since subtracting a group from the total would lose digits.
+    included = 1 - np.eye(len(group_means) + 1, len(group_means), -1)
+    return np.tensordot(included / included.sum(1, keepdims=True), group_means, 1)
 
 
 def log_mean_variants(log_group_means: np.ndarray) -> np.ndarray:

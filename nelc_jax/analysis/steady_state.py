@@ -1,18 +1,18 @@
 """One member's steady state, computed on demand and shared between measurements."""
 
-from functools import cached_property
 from typing import Literal, get_args
 
 import jax
 import numpy as np
 
+from nelc_jax.analysis.device.kernel import block_size
 from nelc_jax.analysis.dynamics.coordinates import Chart, chart_of
 from nelc_jax.analysis.dynamics.timescale import Timescale, timescale_of
 from nelc_jax.analysis.entropy.whole_matrix import MAX_MATRIX_HIDDEN, estimate_chain, trapped_share
 from nelc_jax.analysis.jackknife import GROUPS
+from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.likelihood.mixture import rbm_log_law
 from nelc_jax.analysis.markov.chain import LogChain
-from nelc_jax.analysis.row_blocks import block_size, numbered_states
 from nelc_jax.analysis.samples.simulation import Simulation, simulate, uniform_states
 from nelc_jax.analysis.samples.traps import (
     PROBE_STEPS,
@@ -21,6 +21,7 @@ from nelc_jax.analysis.samples.traps import (
     some_chain_is_stuck,
     strong_directions,
 )
+from nelc_jax.analysis.states import numbered_states
 from nelc_jax.data import distinct_rows
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import coding_of
@@ -64,7 +65,9 @@ class SteadyState:
         self.has_matrix = self.hidden <= self.max_matrix_hidden
         self.has_exact_law = self.tied and self.hidden <= self.max_exact_rbm_hidden
         self.has_known_law = self.has_matrix or self.has_exact_law
-        self.params = jax.device_put(params)
+        self.params = jax.tree.map(
+            lambda field: np.asarray(field, jax.dtypes.canonicalize_dtype(field.dtype)), params
+        )
         self._seed = seed
 
     def rng(self, purpose: _Purpose) -> np.random.Generator:
@@ -97,7 +100,7 @@ class SteadyState:
         """Independent stationary chains, a multiple of GROUPS in number."""
         rng = self.rng("chains")
         starts, burn_in = self.starts(CHAINS, rng)
-        return simulate(self.params, starts, STEPS, rng, burn_in)
+        return simulate(self.params, starts, STEPS, rng, burn_in, dissipation=True)
 
     @cached_property
     def visited(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """The commands and their flags. Nothing heavy is imported until a command runs."""
 
+import gc
 import io
 import os
 import sys
@@ -367,6 +368,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit code."""
     # Figures go to files. A backend inherited from Jupyter may not be installed here.
     os.environ.pop("MPLBACKEND", None)
+    # Imports and tracing make many lasting objects, which each collection would visit.
+    gc.set_threshold(100_000)
     # A stream that the shell has closed is None, and `print` would then write to the other.
     sys.stdout, sys.stderr = (stream or io.StringIO() for stream in (sys.stdout, sys.stderr))
     with warnings.catch_warnings():

@@ -43,6 +43,15 @@ def uniforms(seeds: UInt32[Array, "*rows 2"], start: int, stop: int) -> Float[Ar
     return (top + 1).astype(jnp.float32) * 2.0**-24
 
 
+def rotated(levels: Array, turn: Array) -> Array:
+    """Uniform numbers turned around (0, 1], with no rounding (Cranley and Patterson 1976).
+
+    Under independent uniform turns, any two copies of a row of levels are independent.
+    """
+    moved = levels - turn
+    return jnp.where(moved > 0, moved, moved + 1)
+
+
 def draw_bits(seeds: UInt32[Array, "*rows 2"], means: Float[Array, "*rows n"]) -> Array:
     """Independent bits with the given means, as floats."""
     return (uniforms(seeds, 0, means.shape[-1]).astype(means.dtype) <= means).astype(means.dtype)

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from functools import cache
 
 from nelc_jax.errors import NelcWarning
 from nelc_jax.parallel.resources import allowed_cores
@@ -32,3 +33,23 @@ def use_all_cores() -> None:
             NelcWarning,
             stacklevel=2,
         )
+
+
+def on_accelerator() -> bool:
+    """Whether work should run side by side. A CPU core takes it in turn, to stay in cache."""
+    import jax
+
+    return jax.default_backend() != "cpu"
+
+
+@cache
+def wide_vectors() -> dict[str, int]:
+    """Compiler options to use all of a 512-bit register, if this version of XLA knows them."""
+    import jax
+
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

@@ -10,8 +10,8 @@ from matplotlib.patches import FancyArrowPatch, Rectangle
 from nelc_jax.analysis.classes.assignment import data_classes
 from nelc_jax.analysis.dynamics.phases import phase_names
 from nelc_jax.analysis.results import MemberReport
-from nelc_jax.analysis.row_blocks import numbered_states
 from nelc_jax.analysis.samples.simulation import mean_visible
+from nelc_jax.analysis.states import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.errors import NelcError
 from nelc_jax.plots.style import (

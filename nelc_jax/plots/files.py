@@ -18,6 +18,7 @@ from nelc_jax.plots.paths import trajectory
 from nelc_jax.plots.sample_quality import samples
 from nelc_jax.plots.strongest_units import units
 from nelc_jax.plots.style import image_shape_of
+from nelc_jax.progress import progress_bar
 from nelc_jax.reports.results import Report
 from nelc_jax.runs.files import replacing
 
@@ -81,6 +82,7 @@ def write_figure(figure: Figure, stem: Path, formats: Sequence[str]) -> None:
             figure.savefig(partial)
 
 
+@progress_bar("Drawing figures")
 def write_figures(
     report: Report, folder: Path, formats: Sequence[str] = ("png",), page: Path | None = None
 ) -> None:
@@ -102,6 +104,10 @@ def save_report(report: Report, path: str | Path) -> None:
 
 
 def _png(figure: Figure) -> bytes:
+    # Left to itself, savefig draws everything twice to find the same layout.
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png")
     return buffer.getvalue()

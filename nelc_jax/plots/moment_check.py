@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nelc_jax.analysis.quality.moments import covariances, most_variable
-from nelc_jax.analysis.row_blocks import random_part
+from nelc_jax.analysis.row_choice import random_part
 from nelc_jax.data import column_means
 from nelc_jax.errors import NelcError
 from nelc_jax.plots.style import BLUE, GREY, caption, chosen_member, new_figure

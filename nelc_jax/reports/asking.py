@@ -16,6 +16,7 @@ from nelc_jax.data.load import read_like
 from nelc_jax.data.new_rows import matched_rows
 from nelc_jax.data.symbols import as_written
 from nelc_jax.errors import NelcError, caution
+from nelc_jax.progress import progress_bar
 from nelc_jax.reports.choosing import (
     checked_effort,
     checked_seed,
@@ -95,12 +96,14 @@ def features(
     return features_of(run, given, Asking(range(len(run)), member, seed, effort)).values
 
 
+@progress_bar("Finding features")
 def features_of(run: Run, given: Dataset, asking: Asking) -> Answer:
     data = match_rows(given, expected_rows(run))
     member, posterior = _posterior_for(run, data, asking)
     return _judged(Answer(member, *posterior.features(data.bits, asking.effort)), asking)
 
 
+@progress_bar("Imputing")
 def imputed(
     run: Run, given: Dataset, probabilities: bool, draws: int | None, asking: Asking
 ) -> tuple[Dataset, Answer]:

@@ -1,27 +1,26 @@
 """Analysing, scoring and sampling a trained ensemble."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from nelc_jax.analysis.classes.assignment import data_classes
+from nelc_jax.analysis.device.teams import one_blas_thread
 from nelc_jax.analysis.dynamics.effective_rows import worth_of_a_chain, worth_of_separate_draws
 from nelc_jax.analysis.members.measure import (
     analyze_member,
     map_members,
     score_member,
 )
-from nelc_jax.analysis.row_blocks import one_blas_thread
 from nelc_jax.analysis.samples.drawing import sample_chain, sample_independent
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Convention, load_new_rows
 from nelc_jax.data.how_read import is_in_words
 from nelc_jax.data.symbols import as_written
 from nelc_jax.errors import NelcWarning
-from nelc_jax.models.params import Params
 from nelc_jax.progress import progress_bar
 from nelc_jax.reports.choosing import (
     checked_effort,
@@ -34,17 +33,7 @@ from nelc_jax.reports.results import Report, Scores
 from nelc_jax.runs.run import Model, Run, as_run, expected_rows
 from nelc_jax.training.settings import checked_number
 
-_Result = TypeVar("_Result")
 _MAX_SAMPLED_BITS = 2**31
-
-
-def _each_member(run: Run, label: str, measure: Callable[[int, Params], _Result]) -> list[_Result]:
-    results = []
-    with progress_bar(label, len(run)) as advanced:
-        for result in map_members(measure, run.params):
-            results.append(result)
-            advanced(len(results))
-    return results
 
 
 def _warn(result: Report | Scores) -> None:
@@ -65,12 +54,13 @@ def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -
     dataset = run.data if data is None else load_new_rows(data, expected_rows(run))
     refuse_missing_for_rbms(run, dataset, run.test)
     classes = data_classes(dataset)
-    members = _each_member(
-        run,
-        "Measuring",
+    members = map_members(
         lambda index, params: analyze_member(
             index, params, dataset, run.test, classes, seed, effort
         ),
+        run.params,
+        "Measuring",
+        sum(rows.rows for rows in (dataset, run.test) if rows),
     )
     report = Report(members, classes.names if classes else (), run, dataset, seed, effort)
     _warn(report)
@@ -82,10 +72,11 @@ def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
     run, seed, effort = as_run(model), checked_seed(seed), checked_effort(effort)
     dataset = load_new_rows(data, expected_rows(run))
     refuse_missing_for_rbms(run, dataset)
-    results = _each_member(
-        run,
-        "Scoring",
+    results = map_members(
         lambda index, params: score_member(index, params, dataset, seed, effort),
+        run.params,
+        "Scoring",
+        dataset.rows,
     )
     members, rows = zip(*results, strict=True)
     scores = Scores(list(members), np.array(rows), dataset, seed, effort)
@@ -116,6 +107,7 @@ def sample(
     return as_written(codes, expected_rows(run).categories, convention_of_samples(run))
 
 
+@progress_bar("Sampling")
 def sample_preferring(
     preferred: Iterable[int], run: Run, n: int, member: int | None, seed: int, independent: bool
 ) -> tuple[int, SteadyState, np.ndarray]:

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.analysis.classes.assignment import MAX_CLASSES
+from nelc_jax.analysis.device.teams import one_blas_thread
 from nelc_jax.analysis.dynamics.timescale import Timescale
 from nelc_jax.analysis.members.learning import UNITS_UNUSED
 from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, measure_quality
 from nelc_jax.analysis.quality.subsample import room_for
 from nelc_jax.analysis.results import MemberReport, MemberScore, in_order_of_merit
-from nelc_jax.analysis.row_blocks import one_blas_thread
 from nelc_jax.analysis.samples.drawing import sample_independent
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset, column_means
+from nelc_jax.progress import progress_bar
 from nelc_jax.reports import wording
 from nelc_jax.reports.comparison import Comparison
 from nelc_jax.reports.members import Members
@@ -51,6 +52,7 @@ class Report(Members):
     effort: int = 1
 
     @cached_property
+    @progress_bar("Judging samples")
     def sample_quality(self) -> Comparison | None:
         """The best member's samples against the data. Measured when first asked for."""
         best, data = self.best_member, self.data

@@ -3,15 +3,17 @@
 import json
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 
 import numpy as np
 
-from nelc_jax.analysis.members.measure import map_members
+from nelc_jax.analysis.members.measure import map_members, member_params
 from nelc_jax.analysis.members.monitoring import glance
-from nelc_jax.analysis.row_blocks import random_part
+from nelc_jax.analysis.row_choice import random_part
 from nelc_jax.data import Dataset
 from nelc_jax.data.storage import dataset_arrays, dataset_from_arrays
+from nelc_jax.models.params import Params
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.runs.checkpoints import Checkpoint
 from nelc_jax.runs.history import FIELDS
@@ -19,9 +21,9 @@ from nelc_jax.runs.interrupts import StopRequest
 from nelc_jax.training.ensemble import Ensemble, snapshot_params
 from nelc_jax.training.settings import Settings
 
-# With calls of at most a second or so, checkpoints are less than ten seconds apart.
-CHECKPOINT_SECONDS, _CALL_SECONDS = 8.0, 0.5
-_MONITORED_ROWS = 3000
+# With calls of about a second, checkpoints are less than ten seconds apart.
+CHECKPOINT_SECONDS, _CALL_SECONDS = 8.0, 1.0
+_MONITORED_ROWS, _MANY_MEMBERS = 3000, 8
 _DATA = "data."
 
 
@@ -42,23 +44,40 @@ class _Worker:
             self.ensemble.restore(mine, start.step)
             epochs = start.step // settings.steps_per_epoch
             self.history[:, :epochs] = mine["history"][:, :epochs]
+        if settings.monitor_every and len(self.indices) >= _MANY_MEMBERS:
+            # Its result is dropped. It compiles the monitor while the training step compiles.
+            rehearsal = ThreadPoolExecutor(1)
+            rehearsal.submit(glance, member_params(self._params(), 0), self._monitored, 0)
+            rehearsal.shutdown(wait=False)
 
-    def record(self) -> None:
-        """Fill in the history if an epoch has just ended."""
-        settings = self.settings
-        epoch, partial = divmod(self.ensemble.step, settings.steps_per_epoch)
-        if partial:
+    def advance(self, steps: int) -> None:
+        """Take up to so many steps, and not past an epoch that is monitored."""
+        per_epoch = self.settings.steps_per_epoch
+        done = self.ensemble.step // per_epoch
+        last = next(filter(self._is_monitored, range(done + 1, self.settings.epochs)), None)
+        stop = min(self.ensemble.step + steps, (last or self.settings.epochs) * per_epoch)
+        ended = self.ensemble.advance(stop)
+        self.history[:, done : done + ended.shape[1], 0] = ended
+
+    def _is_monitored(self, epoch: int) -> bool:
+        every = self.settings.monitor_every
+        return every > 0 and (epoch % every == 0 or epoch in (1, self.settings.epochs))
+
+    def monitor(self) -> None:
+        """Measure the members, if a monitored epoch has just ended."""
+        epoch, partial = divmod(self.ensemble.step, self.settings.steps_per_epoch)
+        if partial or not self._is_monitored(epoch):
             return
-        self.history[:, epoch - 1, 0] = self.ensemble.batch_log_likelihood()
-        every = settings.monitor_every
-        if every and (epoch % every == 0 or epoch in (1, settings.epochs)):
-            glances = map_members(
-                lambda index, params: glance(
-                    params, self._monitored, settings.seed, int(self.indices[index]), epoch
-                ),
-                snapshot_params(self.ensemble.snapshot(), self._monitored),
-            )
-            self.history[:, epoch - 1, 1:] = list(glances)
+        self.history[:, epoch - 1, 1:] = map_members(
+            lambda index, params: glance(
+                params, self._monitored, self.settings.seed, int(self.indices[index]), epoch
+            ),
+            self._params(),
+            "Monitoring",
+        )
+
+    def _params(self) -> Params:
+        return snapshot_params(self.ensemble.snapshot(), self._monitored)
 
     def checkpoint(self, cluster: Cluster) -> Checkpoint:
         """Whole on the leader only."""
@@ -79,10 +98,10 @@ def _work(
     steps, saved_at = 1, time.monotonic()
     while True:
         began, first = time.monotonic(), worker.ensemble.step
-        worker.ensemble.advance(steps)
+        worker.advance(steps)
         pace = (time.monotonic() - began) / (worker.ensemble.step - first)
-        worker.record()
-        advanced(worker.ensemble.step)
+        worker.monitor()
+        advanced(worker.ensemble.step - first)
 
         news = {"news": np.array([[stop.signal_number, pace]])}
         signal_number, pace = cluster.gather(news)["news"].max(0)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import lru_cache, partial
+from itertools import takewhile
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params, with_categories
 from nelc_jax.models.recognition import Recognition
+from nelc_jax.parallel.devices import on_accelerator, wide_vectors
 from nelc_jax.parallel.replication import replicated
 from nelc_jax.training.fantasy_pool import FantasyPool
 from nelc_jax.training.member import (
@@ -26,6 +28,7 @@ from nelc_jax.training.rows import TrainingRows, model_categories, training_rows
 from nelc_jax.training.settings import Settings
 
 _SHARDED, _REPLICATED = PartitionSpec("members"), PartitionSpec()
+_EPOCHS_A_CALL = 64
 # Runs that differ only in these settings share their compiled code.
 _NOT_COMPILED: dict[str, Any] = {"seed": 0, "models": 1, "epochs": 1, "monitor_every": 0}
 
@@ -36,20 +39,23 @@ Snapshot = dict[str, np.ndarray]
 @lru_cache(maxsize=16)
 def compiled_advance(
     settings: Settings, chain_length: int, mesh: Mesh, one_at_a_time: bool
-) -> Callable[..., Member]:
+) -> Callable[..., tuple[Member, Array]]:
     """`advance_member` for a whole ensemble, as one jitted function."""
 
     def advance_shard(
-        members: Member, data: TrainingRows, size: Array, first: Array, stop: Array
-    ) -> Member:
-        advance = partial(advance_member, settings, chain_length, data, size, first, stop)
+        members: Member, data: TrainingRows, sizes: Array, first: Array, stop: Array
+    ) -> tuple[Member, Array]:
+        advance = partial(advance_member, settings, chain_length, data, sizes, first, stop)
         if one_at_a_time:
             return jax.lax.map(advance, members, batch_size=1)
         return jax.vmap(advance)(members)
 
     specs = (_SHARDED, *[_REPLICATED] * 4)
     return jax.jit(
-        jax.shard_map(advance_shard, mesh=mesh, in_specs=specs, out_specs=_SHARDED, check_vma=False)
+        jax.shard_map(
+            advance_shard, mesh=mesh, in_specs=specs, out_specs=_SHARDED, check_vma=False
+        ),
+        compiler_options=wide_vectors() if one_at_a_time else None,
     )
 
 
@@ -85,7 +91,7 @@ class Ensemble:
         devices = jax.local_devices()[: self._count]
         self._mesh = Mesh(np.array(devices), ("members",))
         # On a CPU, one member's arrays stay in cache; an accelerator wants all members at once.
-        self._one_at_a_time = devices[0].platform == "cpu"
+        self._one_at_a_time = not on_accelerator()
         rows = training_rows(data)
         self._data = jax.tree.map(lambda array: replicated(array, self._mesh), rows)
         summary = replace(rows, codes=rows.codes[:0], bounds=None)
@@ -101,21 +107,22 @@ class Ensemble:
         on_host = jax.tree.map(lambda leaf: np.asarray(leaf)[padded], members)
         self._members = jax.device_put(on_host, NamedSharding(self._mesh, _SHARDED))
 
-    def advance(self, at_most: int) -> None:
-        """Take up to `at_most` steps, stopping at the end of the current epoch."""
-        settings = self._settings
-        epoch = self.step // settings.steps_per_epoch
-        stop = min(self.step + at_most, (epoch + 1) * settings.steps_per_epoch)
-        advance = compiled_advance(
-            settings, chain_length_at(settings, epoch), self._mesh, self._one_at_a_time
-        )
-        scalars = np.array([batch_size_at(settings, epoch), self.step, stop], np.int32)
-        self._members = jax.block_until_ready(advance(self._members, self._data, *scalars))
-        self.step = stop
+    def advance(self, stop: int) -> np.ndarray:
+        """Go towards step `stop` in one call, which ends early if the chain's length changes.
 
-    def batch_log_likelihood(self) -> np.ndarray:
-        """Each member's mean over the batches of the epoch that has just ended."""
-        return np.asarray(self._members.epoch_total)[: self._count] / self._settings.steps_per_epoch
+        Returns the mean batch log-likelihood of each member in each epoch that has ended.
+        """
+        settings, per_epoch = self._settings, self._settings.steps_per_epoch
+        epochs = range(self.step // per_epoch, self.step // per_epoch + _EPOCHS_A_CALL)
+        length = chain_length_at(settings, epochs[0])
+        *_, last = takewhile(lambda epoch: chain_length_at(settings, epoch) == length, epochs)
+        stop = min(stop, (last + 1) * per_epoch)
+        sizes = np.array([batch_size_at(settings, epoch) for epoch in epochs], np.int32)
+        advance = compiled_advance(settings, length, self._mesh, self._one_at_a_time)
+        bounds = np.int32(self.step), np.int32(stop)
+        self._members, totals = advance(self._members, self._data, sizes, *bounds)
+        self.step = stop
+        return np.asarray(totals)[: self._count, : stop // per_epoch - epochs[0]] / per_epoch
 
     def snapshot(self) -> Snapshot:
         leaves = (np.asarray(leaf)[: self._count] for leaf in jax.tree.leaves(self._members))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from nelc_jax.models.params import init_params, tie_weights, with_categories
 from nelc_jax.models.visible import visible_of
@@ -94,31 +94,35 @@ def advance_member(
     settings: Settings,
     chain_length: int,
     data: TrainingRows,
-    batch_size: Array,
+    batch_sizes: Int[Array, " epochs"],
     first: Array,
     stop: Array,
     member: Member,
-) -> Member:
-    """Take steps `first` to `stop - 1`, which lie in one epoch.
+) -> tuple[Member, Float[Array, " epochs"]]:
+    """Take steps `first` to `stop - 1`, and sum the batch log-likelihoods of each epoch among them.
 
-    The bounds are traced, so a slow epoch can be cut anywhere for a checkpoint without a new
-    compilation and without changing a bit of the result.
+    The bounds are traced, so a run can be cut anywhere for a checkpoint without a new compilation
+    and without changing a bit of the result.
     """
     capacity = max(settings.batch_size, settings.final_batch_size)
     scheduled, tied = settings.schedule_epochs * settings.steps_per_epoch, settings.model == "rbm"
     key = jax.random.wrap_key_data(member.key, impl=_KEY_KIND)
 
+    def epoch_of(index: Array) -> Array:
+        return index // settings.steps_per_epoch - first // settings.steps_per_epoch
+
     def step(index: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
-        state, total = carry
+        state, totals = carry
         batch_key, rule_key = jax.random.split(jax.random.fold_in(key, index))
-        batch = data.draw(batch_key, capacity, batch_size)
+        batch = data.draw(batch_key, capacity, batch_sizes[epoch_of(index)])
         progress = jnp.minimum(index.astype(jnp.float32) / scheduled, 1)
         rule = _rule(settings, chain_length, data.effective_rows, index, progress)
         occupancy = state.chains.occupancy if settings.gradient == "guided" else None
         optimizer = make_optimizer(settings, data.effective_rows, progress, occupancy, data.seen)
         state, log_likelihood = train_step(rule_key, state, batch, rule, optimizer, tied=tied)
-        return state, total + log_likelihood
+        return state, totals.at[epoch_of(index)].add(log_likelihood)
 
-    total = jnp.where(first % settings.steps_per_epoch == 0, 0, member.epoch_total)
-    state, total = jax.lax.fori_loop(first, stop, step, (member.state, total))
-    return Member(state, member.key, total)
+    begun = jnp.where(first % settings.steps_per_epoch == 0, 0, member.epoch_total)
+    totals = jnp.zeros(len(batch_sizes), begun.dtype).at[0].set(begun)
+    state, totals = jax.lax.fori_loop(first, stop, step, (member.state, totals))
+    return Member(state, member.key, totals[epoch_of(stop - 1)]), totals

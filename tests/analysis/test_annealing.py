@@ -52,11 +52,10 @@ def test_both_directions_are_unbiased_however_fast():
     parts = [Enumerated(random_params(seed, 6, 2)) for seed in range(10)]
     annealer = Annealer(SteadyState(side_by_side([random_params(s, 6, 2) for s in range(10)]), 0))
     inverse_ratios = []
-    for _ in range(16):
-        drawn, posterior = annealer._draw()
-        drawn = np.asarray(drawn)[:128]
+    for _ in range(64):
+        drawn, _, upper = annealer.own_rows_both_ways(5)
         truths = sum(map(Enumerated.log_probs, parts, np.split(drawn, 10, axis=1)))
-        inverse_ratios.extend(np.exp(truths - annealer.both_ways(drawn, 5, posterior)[1]))
+        inverse_ratios.extend(np.exp(truths - upper))
     assert within_errors(inverse_ratios, 1) and not within_errors(np.log(inverse_ratios), 0)
 
 

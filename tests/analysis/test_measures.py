@@ -27,6 +27,14 @@ def test_sigma_of_saturated_models():
         assert_covered(member, "entropy_production", model.sigma)
 
 
+def test_a_tiny_sigma_that_rests_on_a_rare_step_has_an_honest_error():
+    params = random_params(1, 12, 3, 25, 25)
+    truth = Enumerated(params).sigma
+    assert truth < 1e-6
+    for member in nelc.analyze(stack([params] * 12)).members:
+        assert_covered(member, "entropy_production", truth)
+
+
 def test_entries_far_below_e_minus_40():
     params = cycling_model(12, 4)
     exact = Enumerated(params)
@@ -48,7 +56,7 @@ def test_the_matrix_method(params):
     (member,) = nelc.analyze(params, nelc.load_data(rows, labels=labels)).members
     matrix = np.exp(exact.log_matrix)
     assert_covered(member, "entropy_production", exact.sigma)
-    assert member.entropy_production == pytest.approx(exact.sigma, rel=0.02)
+    assert member.entropy_production_stderr < max(0.0041 * exact.sigma, 0.002), "as documented"
     assert_covered(member, "chain_entropy_production", exact.chain_sigma)
     assert_covered(member, "log_likelihood", exact.log_probs(rows).mean())
     assert_covered(member, "mean_diagonal", np.trace(matrix) / 8)

@@ -3,7 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from nelc_jax.models.noise import draw_bits, draw_seeds, pcg_words, uniforms
+from nelc_jax.models.noise import (
+    draw_bits,
+    draw_seeds,
+    pcg_words,
+    rotated,
+    uniforms,
+)
 
 
 def test_known_answers_of_pcg32i():
@@ -36,3 +42,12 @@ def test_rows_and_columns_are_uniform_and_uncorrelated():
 def test_certain_bits_are_certain():
     means = jnp.tile(jnp.array([0.0, 1.0]), (1000, 500))
     assert (draw_bits(draw_seeds(jax.random.key(2), (1000,)), means) == means).all()
+
+
+def test_turned_copies_of_noise_are_uniform_and_independent():
+    seeds = draw_seeds(jax.random.key(5), (3,))
+    levels, *turns = uniforms(seeds, 0, 40_000)
+    one, other = (np.asarray(rotated(levels, turn)) for turn in turns)
+    assert one.min() > 0 and one.max() <= 1
+    counts = np.histogram2d(one, other, 10, [(0, 1)] * 2)[0]
+    assert stats.chisquare(counts.ravel()).pvalue > 1e-3

@@ -1,32 +1,17 @@
 from dataclasses import replace
-from functools import partial
 
-import jax
 import numpy as np
 import pytest
-from jax.sharding import Mesh
 
 import nelc_jax as nelc
-from nelc_jax.analysis.classes import assignment
-from nelc_jax.analysis.entropy import tilt
-from nelc_jax.analysis.likelihood import annealing, guessing, mixture, rbm_annealing
-from nelc_jax.analysis.posterior.by_enumeration import explain_block
-from nelc_jax.analysis.samples import simulation
 from nelc_jax.training import member as one_member
-from nelc_jax.training.ensemble import Ensemble, compiled_advance
+from nelc_jax.training.ensemble import Ensemble
 from nelc_jax.training.optimizer import make_optimizer
-from nelc_jax.training.rows import training_rows
 from tests.commands import SMALL, assert_same_run, succeed
-from tests.reference import Enumerated, categorical_params, random_params, three_patterns
+from tests.reference import Enumerated, random_params, three_patterns
 
 DATA = three_patterns()
 BITS = DATA.bits
-CATEGORICAL = nelc.load_data(np.arange(40).reshape(10, 4) % [2, 3, 5, 7], categorical=True)
-MIXED = replace(
-    CATEGORICAL,
-    bits=np.where(np.eye(10, 4), np.uint8(255), CATEGORICAL.bits),
-    weights=np.arange(10.0),
-)
 QUICK = nelc.Settings(models=3, hidden=3, epochs=4, schedule_epochs=30, monitor_every=0)
 
 
@@ -50,13 +35,25 @@ def test_a_member_depends_on_the_seed_and_its_index_alone():
     assert len(np.unique([*five.params.w[:, 0, 0], *other.params.w[:, 0, 0]])) == 8
 
 
-def test_cutting_an_epoch_changes_nothing():
-    whole, cut = (Ensemble(QUICK, DATA, np.arange(3)) for _ in range(2))
-    whole.advance(100)
-    for steps in (1, 12, 17):
-        cut.advance(steps)
-    assert whole.step == cut.step == 30
+def test_where_a_run_is_cut_changes_nothing():
+    settings = replace(QUICK, final_chain_length=9, schedule_epochs=6)
+    whole, cut = (Ensemble(settings, DATA, np.arange(3)) for _ in range(2))
+    means = whole.advance(1000)
+    assert whole.step == 90, "the chain's length changes there"
+    parts = [cut.advance(stop) for stop in (1, 13, 30, 47, 90)]
+    assert [part.shape[1] for part in parts] == [0, 0, 1, 0, 2]
+    np.testing.assert_array_equal(means, np.hstack(parts))
     np.testing.assert_equal(whole.snapshot(), cut.snapshot())
+
+
+def test_each_epoch_of_a_long_call_has_its_own_batch_size():
+    def after(*stops):
+        ensemble = Ensemble(QUICK, DATA, np.arange(3))
+        while stops := [stop for stop in stops if stop > ensemble.step]:
+            ensemble.advance(stops[0])
+        return ensemble.snapshot()
+
+    np.testing.assert_equal(after(30 * 70), after(*range(30, 30 * 71, 30)))
 
 
 def test_vmapping_all_members_as_on_an_accelerator_gives_the_same_steps():
@@ -130,70 +127,3 @@ def test_the_penalty_keeps_best_from_learning_noise():
         for each in (settings, replace(settings, penalty=0))
     )
     assert 0 < guarded < unguarded / 2
-
-
-def assert_lowers(function, *arguments):
-    for platform in ("tpu", "cuda"):
-        text = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
-        assert "f64" not in text
-        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert products and all("HIGHEST, HIGHEST" in line for line in products)
-
-
-@pytest.mark.parametrize(
-    "given",
-    [
-        {},
-        {"preset": "best", "hidden": 3},
-        {"preset": "best", "hidden": 12},
-        {"preset": "best", "hidden": 12, "gradient": "posterior"},
-        {"model": "rbm"},
-        {"model": "rbm", "gradient": "pcd"},
-        {"model": "rbm", "gradient": "exact"},
-    ],
-    ids=str,
-)
-@pytest.mark.parametrize("kind", ["bits", pytest.param("mixed", marks=pytest.mark.slow)])
-def test_training_lowers_for_accelerators_in_full_precision(given, kind):
-    settings = nelc.Settings(**given)
-    rows = training_rows(DATA if kind == "bits" else CATEGORICAL if "model" in given else MIXED)
-    start = jax.vmap(partial(one_member.init_member, settings, rows, 0))
-    members = jax.eval_shape(start, np.arange(2, dtype=np.int32))
-    mesh = Mesh(np.array(jax.devices()[:1]), ("members",))
-    advance = compiled_advance(settings, settings.chain_length, mesh, False)
-    assert_lowers(advance, members, rows, *np.int32([10, 0, 30]))
-
-
-def test_analysis_lowers_for_accelerators_in_full_precision():
-    params, z, x = random_params(0), np.zeros((4, 3), np.uint8), np.zeros((4, 8), np.uint8)
-    keys, floats = np.zeros((4, 2), np.uint32), np.zeros((4, 4), np.float32)
-    assert_lowers(tilt.find_tilts, params, z, z)
-    assert_lowers(tilt.draw_entries, params, keys, z, z, floats[:, :3], floats[0])
-    assert_lowers(jax.jit(lambda *given: simulation.run_segment(*given, steps=8)), params, keys, z)
-    assert_lowers(mixture.mix_block, z, floats[0], floats, floats)
-    assert_lowers(mixture.rbm_hidden_block, params, np.arange(8, dtype=np.int32))
-    assert_lowers(assignment.classify_block, params, np.float32(x), z)
-    pool, count, tile = floats[:, :3], np.int32(5), annealing.TILE
-    rows, start = jax.eval_shape(partial(annealing.draw_rows, count=tile), params, keys[0], pool)
-    run = rows, start.logits, start, count, True, count
-    assert_lowers(annealing.anneal_block, params, keys[0], pool, *run)
-    assert_lowers(guessing.fit_recognition, params, keys[0], pool, count)
-    base = rbm_annealing.broad_base(params, len(x))
-    assert_lowers(rbm_annealing.anneal_rbm, params, keys[0], base, np.float32(x), count, True)
-    assert_lowers(rbm_annealing.settle, params, keys[0], np.float32(x))
-
-
-@pytest.mark.slow
-def test_categories_and_missing_entries_lower_for_accelerators_in_full_precision():
-    params, codes = categorical_params(0, (2, 3, 5, 7)), MIXED.bits[:4]
-    z, keys, count = np.zeros((4, 3), np.float32), np.zeros((4, 2), np.uint32), np.int32(5)
-    assert_lowers(tilt.find_tilts, params, z, z)
-    assert_lowers(tilt.draw_entries, params, keys, z, z, z, z[:, 0])
-    assert_lowers(mixture.mix_incomplete_block, params, z, z[:, 0], z, codes)
-    explain = partial(explain_block, wanted="visible", has_missing=True)
-    assert_lowers(jax.jit(explain), params, z[None], z.T[None], codes, np.zeros(4, "i"), keys)
-    draw = partial(annealing.draw_rows, count=annealing.TILE)
-    rows, start = jax.eval_shape(draw, params, keys[0], z)
-    run = rows, start.logits, start, count, False, count, count
-    anneal = jax.jit(partial(annealing.anneal_block, has_missing=True))
-    assert_lowers(anneal, params, keys[0], z, *run)

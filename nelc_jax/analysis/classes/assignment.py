@@ -1,15 +1,13 @@
 """Assigning hidden states to the data's classes."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy.special import rel_entr
 
-from nelc_jax.analysis.row_blocks import block_size, in_blocks
+from nelc_jax.analysis.device.kernel import block_size, kernel
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.params import Params
@@ -43,7 +41,7 @@ def data_classes(data: Dataset | None) -> Classes | None:
     return Classes(names, totals[present] / totals.sum(), np.array(means, np.float32))
 
 
-@jax.jit
+@kernel("Classifying states")
 def classify_block(params: Params, class_means: Array, z: Array) -> tuple[Array, Array]:
     means = decoder_means(params, z.astype(params.w.dtype))
     overlaps = matmul(means, class_means.T)
@@ -54,7 +52,7 @@ def classify_block(params: Params, class_means: Array, z: Array) -> tuple[Array,
 def classify(params: Params, classes: Classes, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each state's class by largest overlap (the paper's map) and by nearest class mean."""
     size = block_size(params.a.size, min(1024, 2 ** states.shape[1]))
-    return in_blocks(partial(classify_block, params, classes.means), size, states)
+    return classify_block.in_blocks(size, (params, classes.means), states)
 
 
 def kl_divergence(data_frequencies: np.ndarray, model_frequencies: np.ndarray) -> np.ndarray:

@@ -4,15 +4,13 @@ A state acts on the future only through the row that it draws. So states with cl
 are treated alike, and a unit that the decoder ignores counts for nothing.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
+from nelc_jax.analysis.device.kernel import block_size, kernel
 from nelc_jax.analysis.principal_axes import leading_axes
-from nelc_jax.analysis.row_blocks import block_size, in_blocks
 from nelc_jax.analysis.samples.simulation import mean_visible
 from nelc_jax.data import distinct_rows
 from nelc_jax.models.conditionals import matmul
@@ -33,11 +31,11 @@ class Chart(NamedTuple):
     def coordinates(self, states: np.ndarray) -> np.ndarray:
         padded = np.pad(self.axes, ((0, 0), (0, AXES - self.axes.shape[1])))
         size = block_size(len(self.centre), min(1024, 2 ** states.shape[1]))
-        kernel = partial(_project, self.params, self.centre, padded)
-        return in_blocks(kernel, size, states)[:, : self.axes.shape[1]]
+        shared = self.params, self.centre, padded
+        return _project.in_blocks(size, shared, states)[:, : self.axes.shape[1]]
 
 
-@jax.jit
+@kernel("Placing states")
 def _project(params: Params, centre: Array, axes: Array, z: Array) -> Array:
     return matmul(decoder_means(params, z.astype(params.w.dtype)) - centre[None], axes)
 

@@ -1,15 +1,13 @@
 """Estimates of chosen entries of the latent transition matrix, refined where it matters."""
 
-from functools import partial
-
 import numpy as np
 
-from nelc_jax.analysis.entropy.tilt import draw_entries, find_tilts
-from nelc_jax.analysis.jackknife import log_mean_variants
-from nelc_jax.analysis.row_blocks import block_size, draw_keys, in_blocks
+from nelc_jax.analysis.device.kernel import block_size
+from nelc_jax.analysis.entropy.tilt import DRAWS_PER_GROUP, draw_entries, find_tilts
+from nelc_jax.analysis.jackknife import GROUPS, log_mean_variants
 from nelc_jax.models.params import Params
 
-_MAX_BLOCK = 64
+_MAX_BLOCK = 32
 
 
 class Entries:
@@ -19,16 +17,16 @@ class Entries:
         self, params: Params, sources: np.ndarray, targets: np.ndarray, rng: np.random.Generator
     ) -> None:
         self._params, self._sources, self._targets, self._rng = params, sources, targets, rng
-        self._block = block_size(params.a.size, _MAX_BLOCK)
-        self._tilts = in_blocks(partial(find_tilts, params), self._block, sources, targets)
+        block = block_size(params.a.size, _MAX_BLOCK)
+        self._tilts = find_tilts.in_blocks(block, (params,), sources, targets)
         self._log_sums = self._draw(np.arange(len(sources)))
         self._batches = np.ones(len(sources))
 
     def _draw(self, entries: np.ndarray) -> np.ndarray:
         arrays = self._sources, self._targets, self._tilts.t, self._tilts.log_mgf
-        keys = draw_keys(self._rng, len(entries))
-        kernel = partial(draw_entries, self._params)
-        draws = in_blocks(kernel, self._block, keys, *(array[entries] for array in arrays))
+        block = block_size(GROUPS * DRAWS_PER_GROUP * self._params.a.size, _MAX_BLOCK)
+        chosen = (array[entries] for array in arrays)
+        draws = draw_entries.in_blocks(block, (self._params,), *chosen, rng=self._rng)
         return draws.astype(np.float64)
 
     def log_groups(self) -> np.ndarray:

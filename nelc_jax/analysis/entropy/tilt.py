@@ -16,20 +16,24 @@ import jax.numpy as jnp
 from jax.scipy.special import entr, logit
 from jaxtyping import Array, Float
 
+from nelc_jax.analysis.device.calls import update_first
+from nelc_jax.analysis.device.kernel import kernel
+from nelc_jax.analysis.device.keys import as_key
 from nelc_jax.analysis.jackknife import GROUPS
-from nelc_jax.analysis.row_blocks import as_key
 from nelc_jax.models.conditionals import (
     decoder_logits,
     encoder_bias,
     matmul,
 )
-from nelc_jax.models.noise import draw_seeds
+from nelc_jax.models.noise import draw_seeds, rotated, uniforms
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import visible_of
 
 DRAWS_PER_GROUP = 8
 _NEWTON_STEPS = 12
 _CONJUGATE_STEPS = 4
+# A Newton step that promises to lower the bound by less than half this is not taken.
+_SETTLED = 0.01
 _MARGIN = 1e-6
 
 
@@ -39,6 +43,13 @@ class Tilt(NamedTuple):
     t: Float[Array, " L"]
     log_mgf: Float[Array, ""]
     log_bound: Float[Array, ""]
+
+
+class _Point(NamedTuple):
+    p: Float[Array, " L"]
+    tilt: Tilt
+    move: Float[Array, " L"]
+    promise: Float[Array, ""]
 
 
 def _conjugate_gradients(apply: Callable[[Array], Array], target: Array, diagonal: Array) -> Array:
@@ -54,7 +65,7 @@ def _conjugate_gradients(apply: Callable[[Array], Array], target: Array, diagona
         return y + length * direction, residual, turned, new_size
 
     start = jnp.zeros_like(target), target, target / diagonal, (target**2 / diagonal).sum()
-    return jax.lax.fori_loop(0, min(len(target), _CONJUGATE_STEPS), step, start)[0]
+    return jax.lax.fori_loop(0, min(-(-len(target) // 2), _CONJUGATE_STEPS), step, start)[0]
 
 
 def _find_tilt(params: Params, source: Array, target: Array) -> Tilt:
@@ -63,7 +74,7 @@ def _find_tilt(params: Params, source: Array, target: Array) -> Tilt:
     signs, visible = 2 * target - 1, visible_of(params)
     untilted = visible.log_normaliser(logits)
 
-    def evaluate(p: Array) -> tuple[Tilt, Array]:
+    def evaluate(p: Array) -> _Point:
         t = signs * p
         tilted = logits + matmul(t, params.w_bar)
         log_mgf = visible.log_normaliser(tilted) - untilted + (t * bias).sum()
@@ -79,46 +90,53 @@ def _find_tilt(params: Params, source: Array, target: Array) -> Tilt:
             spread = visible.covariance_times(means, matmul(signs * scale * y, params.w_bar))
             return y + signs * scale * matmul(spread, params.w_bar.T)
 
-        return Tilt(t, log_mgf, bound), -scale * _conjugate_gradients(curvature, slope, diagonal)
+        move = _conjugate_gradients(curvature, slope, diagonal)
+        return _Point(p, Tilt(t, log_mgf, bound), -scale * move, (slope * move).sum())
 
-    def step(_: Array, carry: tuple) -> tuple:
-        p, tilt, move, damping = carry
-        trial = jnp.clip(p + damping * move, p / 8, 1 - (1 - p) / 8).clip(_MARGIN, 1 - _MARGIN)
-        trial_tilt, trial_move = evaluate(trial)
-        return jax.tree.map(
-            partial(jnp.where, trial_tilt.log_bound < tilt.log_bound),
-            (trial, trial_tilt, trial_move, jnp.minimum(2 * damping, 1)),
-            (p, tilt, move, damping / 4),
+    def step(carry: tuple[Array, _Point, Array]) -> tuple[Array, _Point, Array]:
+        steps, point, damping = carry
+        p = jnp.clip(point.p + damping * point.move, point.p / 8, 1 - (1 - point.p) / 8)
+        trial = evaluate(p.clip(_MARGIN, 1 - _MARGIN))
+        point, damping = jax.tree.map(
+            partial(jnp.where, trial.tilt.log_bound < point.tilt.log_bound),
+            (trial, jnp.minimum(2 * damping, 1)),
+            (point, damping / 4),
         )
+        return steps + 1, point, damping
 
-    zero, one = jnp.zeros((), logits.dtype), jnp.ones((), logits.dtype)
-    nothing = jnp.zeros_like(target)
-    start = nothing + 0.1, Tilt(nothing, zero, zero + jnp.inf), nothing, one
-    return jax.lax.fori_loop(0, _NEWTON_STEPS, step, start)[1]
+    def is_worth_a_step(carry: tuple[Array, _Point, Array]) -> Array:
+        return (carry[0] < _NEWTON_STEPS) & (carry[1].promise > _SETTLED)
+
+    zero, nothing = jnp.zeros((), logits.dtype), jnp.zeros_like(target)
+    start = _Point(nothing + 0.1, Tilt(nothing, zero, zero + jnp.inf), nothing, zero + jnp.inf)
+    return jax.lax.while_loop(is_worth_a_step, step, (jnp.int32(0), start, zero + 1))[1].tilt
 
 
-@jax.jit
+@kernel("Aiming at rare steps")
 def find_tilts(params: Params, sources: Array, targets: Array) -> Tilt:
     """The tilt of each entry M(source, target)."""
     sources, targets = sources.astype(params.w.dtype), targets.astype(params.w.dtype)
     return jax.vmap(partial(_find_tilt, params))(sources, targets)
 
 
-@jax.jit
+@kernel("Estimating steps")
 def draw_entries(
-    params: Params, keys: Array, sources: Array, targets: Array, t: Array, log_mgf: Array
+    params: Params, key: Array, sources: Array, targets: Array, t: Array, log_mgf: Array
 ) -> Float[Array, "entries GROUPS"]:
     """For each entry and group, the log of an unbiased estimate from DRAWS_PER_GROUP draws."""
     sources, targets = sources.astype(params.w.dtype), targets.astype(params.w.dtype)
     visible = visible_of(params)
     means = visible.means(decoder_logits(params, sources) + matmul(t, params.w_bar))
-    seeds = draw_seeds(as_key(keys[0]), (len(t), GROUPS * DRAWS_PER_GROUP))
+    # Noise is most of a draw's cost. Entries that each turn the same noise are uncorrelated.
+    draws, columns = GROUPS * DRAWS_PER_GROUP, visible.columns_of(params.a.size)
+    noise = uniforms(draw_seeds(as_key(key), (draws + len(t),)), 0, columns).astype(t.dtype)
+    levels, turns = jax.lax.optimization_barrier((noise[:draws], noise[draws:]))
 
-    def encode(entry: tuple[Array, Array]) -> Array:
-        entry_seeds, entry_means = entry
-        return matmul(visible.draw(entry_seeds, entry_means[None]), params.w_bar.T)
+    def encode(_: Array, turn: Array, means: Array) -> Array:
+        return matmul(visible.at_levels(rotated(levels, turn[None]), means[None]), params.w_bar.T)
 
-    u = jax.lax.map(encode, (seeds, means)) + encoder_bias(params)[None, None]
+    blank = jnp.zeros((len(t), draws, t.shape[1]), t.dtype)
+    u = update_first(encode, len(t), blank, turns, means) + encoder_bias(params)[None, None]
     terms = jax.nn.log_sigmoid((2 * targets - 1)[:, None] * u) - t[:, None] * u
     grouped = terms.sum(-1).reshape(len(t), GROUPS, DRAWS_PER_GROUP)
     return log_mgf[:, None] + jax.nn.logsumexp(grouped, -1) - jnp.log(float(DRAWS_PER_GROUP))

@@ -11,7 +11,7 @@ from nelc_jax.analysis.markov.elimination import (
     normalise_rows,
     poisson_solution,
 )
-from nelc_jax.analysis.row_blocks import numbered_states
+from nelc_jax.analysis.states import numbered_states
 from nelc_jax.models.params import Params
 
 MAX_MATRIX_HIDDEN = 8
@@ -54,6 +54,10 @@ def _influence(chain: LogChain) -> np.ndarray:
     local = (chain.matrix * affinity).sum(1, keepdims=True)
     sigma = max(chain.entropy_production(), 1)
     on_sigma = (chain.flux.T + chain.flux * np.abs(affinity - local)) / sigma
+    # A tiny sigma can rest on rare steps, and its error is only right if they are drawn enough.
+    carried = np.abs(chain.currents() * (chain.log_flux - chain.log_flux.T))
+    if chain.entropy_production() < 1:
+        on_sigma += 0.1 * carried / max(carried.sum(), 1e-300)
 
     # A rare step matters to the law in proportion to how long its effect lasts.
     future = poisson_solution(chain.log_matrix, chain.log_law, np.eye(len(local)))[0]

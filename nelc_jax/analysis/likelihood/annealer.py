@@ -1,26 +1,22 @@
 """Annealing rows under one model: how slowly, and how far from the truth that leaves them."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from nelc_jax.analysis.likelihood.annealing import (
-    TILE,
-    Annealed,
-    Lineage,
-    anneal_block,
-    draw_rows,
-    rival_count,
-)
+from nelc_jax.analysis.device.kernel import block_size, filled
+from nelc_jax.analysis.device.keys import draw_keys
+from nelc_jax.analysis.lazy import cached_property
+from nelc_jax.analysis.likelihood.annealing import TILE, rival_count
 from nelc_jax.analysis.likelihood.estimate import upper_estimate
-from nelc_jax.analysis.likelihood.guessing import fit_recognition, guess_states
-from nelc_jax.analysis.row_blocks import block_size, draw_keys
+from nelc_jax.analysis.likelihood.guessing import fit_recognition
+from nelc_jax.analysis.likelihood.round_trip import Trip, travel
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import MISSING, has_missing
+from nelc_jax.models.visible import coding_of
 
 _POOL, _MOST_ROWS, CHECKED_ROWS = 2**15, 1024, 128
 _GUESS_STEPS = 400
@@ -50,20 +46,12 @@ class Annealer:
         self._logits = steady.simulation.u
         self._pool = self._pool_of(self._logits)
         self.block = max(block_size(sum(steady.params.w.shape), _MOST_ROWS), CHECKED_ROWS)
-        self._guesser = fit_recognition(
-            self._params, self._key(), self._pool, np.int32(guess_steps)
-        )
+        steps = np.int32(guess_steps)
+        self._guesser = fit_recognition(self._params, self._key(), self._pool, steps=steps)
 
-    def _pool_of(self, chains: np.ndarray) -> jax.Array:
+    def _pool_of(self, chains: np.ndarray) -> np.ndarray:
         logits = chains.reshape(-1, chains.shape[2])
-        return jax.device_put(logits[np.resize(self._rng.permutation(len(logits)), _POOL)])
-
-    def with_some_chains(self, groups: int) -> Iterator["Annealer"]:
-        """Annealers that each know the stationary law from one group of the chains alone."""
-        for chains in np.split(self._logits, groups):
-            annealer = copy(self)
-            annealer._pool = self._pool_of(chains)
-            yield annealer
+        return logits[np.resize(self._rng.permutation(len(logits)), _POOL)]
 
     def drawing_from(self, rng: np.random.Generator) -> "Annealer":
         annealer = copy(self)
@@ -73,56 +61,62 @@ class Annealer:
     def _key(self) -> np.ndarray:
         return draw_keys(self._rng, 1)[0]
 
-    def _draw(self) -> tuple[jax.Array, Lineage]:
-        return draw_rows(self._params, self._key(), self._pool, self.block)
-
-    def _run(
+    def _travel(
         self,
         rows: np.ndarray,
         temperatures: int,
-        posterior: Lineage | None,
+        legs: int = 1,
+        own_rows: bool = False,
         stay: int | None = None,
-    ) -> Annealed:
-        """One block: forwards, or backwards from a draw of its posterior."""
-        x, holes = np.resize(rows, (self.block, rows.shape[1])), has_missing(rows)
-        guess, z = guess_states(self._params, self._guesser, self._key(), x, holes)
-        start = self._draw()[1]._replace(state=z) if posterior is None else posterior
-        counts = np.int32(temperatures), posterior is not None, np.int32(-(-len(rows) // TILE))
-        steps = None if stay is None else np.int32(stay)
-        return anneal_block(
-            self._params, self._key(), self._pool, x, guess, start, *counts, steps, holes
+        pools: Sequence[np.ndarray] = (),
+    ) -> Any:
+        """The `Trip` of all the rows, on the host; once for each of several pools, if given."""
+        blocks = np.split(rows, range(self.block, len(rows), self.block))
+        work = [(pool, block) for pool in pools or [self._pool] for block in blocks]
+        model = self._params, self._guesser
+        trips: list[Trip] = travel.each(
+            [
+                (*model, pool, self._key(), filled(own, self.block), np.int32(-(-len(own) // TILE)))
+                for pool, own in work
+            ],
+            temperatures=np.int32(temperatures),
+            legs=np.int32(legs),
+            own_rows=np.bool_(own_rows),
+            stay=None if stay is None else np.int32(stay),
+            has_missing=has_missing(rows),
         )
+
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            used = zip(parts, work, strict=True)
+            return np.concatenate([part[: len(own)] for part, (_, own) in used])
+
+        return jax.tree.map(joined, *trips)
 
     def forwards(self, bits: np.ndarray, temperatures: int) -> np.ndarray:
         """For each row the log of an unbiased estimate of p(x)."""
-        blocks = (bits[first : first + self.block] for first in range(0, len(bits), self.block))
-        runs = [np.asarray(self._run(rows, temperatures, None).log_weight) for rows in blocks]
-        log_weights = np.concatenate(runs, dtype=np.float64)[: len(bits)]
-        return np.where(bits.min(1) == MISSING, 0, log_weights)
+        return _scores(self._travel(bits, temperatures))
 
-    def to_posterior(self, rows: np.ndarray, temperatures: int, stay: int) -> Annealed:
-        """Up to `block` rows, which `stay` for some steps once they have arrived. On the host."""
-        run = jax.device_get(self._run(rows, temperatures, None, stay))
-        return jax.tree.map(lambda field: field[: len(rows)], run)
+    def forwards_by_group(self, bits: np.ndarray, temperatures: int, groups: int) -> np.ndarray:
+        """`forwards` with the stationary law as each group of the chains alone knows it."""
+        pools = list(map(self._pool_of, np.split(self._logits, groups)))
+        return _scores(self._travel(bits, temperatures, pools=pools)).reshape(groups, -1)
 
-    def both_ways(
-        self, rows: np.ndarray, temperatures: int, posterior: Lineage | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """ln p(x) from below and from above, for up to 128 rows.
+    def to_posterior(self, rows: np.ndarray, temperatures: int, stay: int) -> Trip:
+        """The rows `stay` for some steps once they have arrived."""
+        return self._travel(rows, temperatures, stay=stay)
 
-        The second is a true bound given an exact posterior draw (Grosse, Ghahramani and Adams
-        2015). Otherwise it starts where the first run ended.
-        """
-        there = self._run(rows, temperatures, None)
-        back = self._run(rows, temperatures, there.lineage if posterior is None else posterior)
-        lower, upper = (
-            np.asarray(run.log_weight, np.float64)[: len(rows)] for run in (there, back)
-        )
-        return lower, -upper
+    def both_ways(self, rows: np.ndarray, temperatures: int) -> tuple[np.ndarray, np.ndarray]:
+        """ln p(x) from below, and from above by a run back from where the first ended."""
+        return _bounds(self._travel(rows, temperatures, legs=2))
+
+    def own_rows_both_ways(self, temperatures: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows of the model, and true bounds on each (Grosse, Ghahramani and Adams 2015)."""
+        blank = np.zeros((CHECKED_ROWS, coding_of(self._params).columns), np.uint8)
+        trip = self._travel(blank, temperatures, legs=2, own_rows=True)
+        return trip.rows, *_bounds(trip)
 
     def _pilot(self, temperatures: int) -> tuple[Schedule, bool]:
-        rows, posterior = self._draw()
-        lower, upper = self.both_ways(np.asarray(rows)[:CHECKED_ROWS], temperatures, posterior)
+        _, lower, upper = self.own_rows_both_ways(temperatures)
         size = abs(lower.mean())
         share = _SMALL_SHARE if size < _SMALL_NATS else _CLOSE_SHARE
         is_close = (upper - lower).mean() < min(_CLOSE_NATS, share * size)
@@ -143,3 +137,12 @@ class Annealer:
             if is_close:
                 break
         return schedule if self._effort == 1 else self._pilot(self._effort * temperatures)[0]
+
+
+def _bounds(trip: Any) -> tuple[np.ndarray, np.ndarray]:
+    there, back = trip.log_weights.T.astype(np.float64)
+    return there, -back
+
+
+def _scores(trip: Any) -> np.ndarray:
+    return np.where(trip.rows.min(1) == MISSING, 0, _bounds(trip)[0])

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8
 
-from nelc_jax.analysis.row_blocks import as_key
+from nelc_jax.analysis.device.calls import update_first
 from nelc_jax.models.conditionals import (
     bernoulli_log_probs,
     decoder_logits,
@@ -62,7 +62,8 @@ def fresh_logits(key: Array, pool: Array, count: int) -> Array:
     return pool[jax.random.randint(key, (count,), 0, len(pool), jnp.int32)]
 
 
-def _fresh_lineages(key: Array, params: Params, pool: Array, count: int) -> Lineage:
+def fresh_lineages(key: Array, params: Params, pool: Array, count: int) -> Lineage:
+    """`pool` holds encoder logits from stationary chains, where every lineage begins."""
     pool_key, earlier_key, parent_key, state_key = jax.random.split(key, 4)
     earlier_logits = fresh_logits(pool_key, pool, count)
     earlier = sample_bits(earlier_key, earlier_logits)
@@ -74,7 +75,7 @@ def _fresh_lineages(key: Array, params: Params, pool: Array, count: int) -> Line
 def _fresh_jumps(key: Array, params: Params, pool: Array) -> Lineage:
     """Lineages whose last step is taken with softened logits, to offer rare states too."""
     lineage_key, scale_key, state_key = jax.random.split(key, 3)
-    jumps = _fresh_lineages(lineage_key, params, pool, _JUMPS)
+    jumps = fresh_lineages(lineage_key, params, pool, _JUMPS)
     chosen = jax.random.randint(scale_key, (_JUMPS, 1), 0, len(_JUMP_SCALES), jnp.int32)
     scales = jnp.array(_JUMP_SCALES, jumps.logits.dtype)[chosen]
     return jumps._replace(state=sample_bits(state_key, scales * jumps.logits))
@@ -84,17 +85,6 @@ def _link_and_chance(lineage: Lineage) -> tuple[Float[Array, " N"], Float[Array,
     """ln p(z | x'), and but for a constant the log-probability that `_fresh_jumps` offers z."""
     each = [bernoulli_log_probs(scale * lineage.logits, lineage.state) for scale in _JUMP_SCALES]
     return each[0], jax.nn.logsumexp(jnp.stack(each), 0)
-
-
-@partial(jax.jit, static_argnames="count")
-def draw_rows(params: Params, key: Array, pool: Array, count: int) -> tuple[Array, Lineage]:
-    """Rows of the model, each with an exact draw from its posterior.
-
-    `pool` holds encoder logits from stationary chains, where every lineage begins.
-    """
-    lineage_key, row_key = jax.random.split(as_key(key))
-    lineage = _fresh_lineages(lineage_key, params, pool, count)
-    return visible_of(params).codes(sample_visible(row_key, params, lineage.state)), lineage
 
 
 class _Laws(NamedTuple):
@@ -163,19 +153,18 @@ class Annealed(NamedTuple):
     sums: tuple[Float[Array, "N L"], Float[Array, "N V"]] | None
 
 
-@partial(jax.jit, static_argnames="has_missing")
 def anneal_block(
     params: Params,
     key: Array,
     pool: Float[Array, "M L"],
     codes: UInt8[Array, "N D"],
     guess: Float[Array, "N L"],
-    start: Lineage,
+    start: Annealed,
     temperatures: Array,
     backwards: Array,
     tiles: Array,
-    stay: Array | None = None,
-    has_missing: bool = False,
+    stay: Array | None,
+    has_missing: bool,
 ) -> Annealed:
     """Anneal the first `tiles` tiles of rows, from beta = 0 to 1 or back.
 
@@ -189,16 +178,17 @@ def anneal_block(
         return share_of_path(index, temperatures, backwards, guess) ** _SCHEDULE_POWER
 
     def step(index: Array, runs: Annealed) -> Annealed:
-        keys = jax.random.split(jax.random.fold_in(as_key(key), index), 3)
+        keys = jax.random.split(jax.random.fold_in(key, index), 3)
         before, beta = beta_at(index), beta_at(index + 1)
-        rivals = _fresh_lineages(keys[0], params, pool, rival_count(guess.shape[1]))
+        rivals = fresh_lineages(keys[0], params, pool, rival_count(guess.shape[1]))
         jumps = _fresh_jumps(keys[1], params, pool)
         rival_laws = _Laws.of(rivals.logits)
         jump_fits = _fit_under(params, jumps.state, has_missing)
         jump_links, jump_chances = _link_and_chance(jumps)
 
-        def move(key: Array, codes: Array, guess: Array, run: Annealed) -> Annealed:
-            parent_key, jump_key, past_key, sweep_key = jax.random.split(key, 4)
+        def move(run: Annealed, tile: Array, codes: Array, guess: Array) -> Annealed:
+            tile_key = jax.random.fold_in(keys[2], tile)
+            parent_key, jump_key, past_key, sweep_key = jax.random.split(tile_key, 4)
             x, seen = visible.observe(codes, guess.dtype, has_missing)
             own, z = run.lineage, run.lineage.state
             fit = visible.log_probs(decoder_logits(params, z), x, seen)
@@ -232,17 +222,10 @@ def anneal_block(
             )
             return Annealed(own._replace(state=z), run.log_weight + gain, sums)
 
-        def move_tile(tile: Array, runs: Annealed) -> Annealed:
-            rows, guesses, run = jax.tree.map(
-                lambda whole: jax.lax.dynamic_slice_in_dim(whole, tile * TILE, TILE),
-                (codes, guess, runs),
-            )
-            run = move(jax.random.fold_in(keys[2], tile), rows, guesses, run)
-            put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=tile * TILE, axis=0)
-            return jax.tree.map(put, runs, run)
+        return update_first(move, tiles, runs, jnp.arange(len(codes) // TILE), *tiled_rows)
 
-        return jax.lax.fori_loop(0, tiles, move_tile, runs)
-
-    sums = None if stay is None else (jnp.zeros_like(guess), jnp.zeros_like(start.parent))
-    runs = Annealed(start, jnp.zeros_like(guess[:, 0]), sums)
-    return jax.lax.fori_loop(0, temperatures + (0 if stay is None else stay), step, runs)
+    runs, *tiled_rows = jax.tree.map(
+        lambda rows: rows.reshape(-1, TILE, *rows.shape[1:]), (start, codes, guess)
+    )
+    runs = jax.lax.fori_loop(0, temperatures + (0 if stay is None else stay), step, runs)
+    return jax.tree.map(lambda tiled: jax.lax.collapse(tiled, 0, 2), runs)

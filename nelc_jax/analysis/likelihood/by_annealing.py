@@ -12,7 +12,7 @@ from nelc_jax.analysis.likelihood.estimate import (
     gain_from_doubling,
     upper_estimate,
 )
-from nelc_jax.analysis.row_blocks import random_rows, weighted_rows
+from nelc_jax.analysis.row_choice import random_rows, weighted_rows
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means
@@ -38,8 +38,7 @@ def _run_variance(data: Dataset, pairs: np.ndarray) -> float:
 def _chain_variance(annealer: Annealer, data: Dataset, temperatures: int) -> float:
     """What the chains' finite length adds. All rows share it, so more rows do not lessen it."""
     rows = data.bits[checked_rows(data, TILE)]
-    groups = annealer.with_some_chains(_CHAIN_GROUPS)
-    runs = np.array([group.forwards(rows, temperatures) for group in groups])
+    runs = annealer.forwards_by_group(rows, temperatures, _CHAIN_GROUPS)
     # The spread of the groups' means, less the part that the runs' own noise explains.
     means = runs.mean(1)
     noise = (runs - means[:, None]).var(0, ddof=1).sum() / (TILE - 1) / TILE

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import expit
 
 from nelc_jax.analysis import jackknife
+from nelc_jax.analysis.device.kernel import block_size
 from nelc_jax.analysis.likelihood.annealer import Annealer
 from nelc_jax.analysis.likelihood.by_annealing import annealing_scorer, checked_rows
 from nelc_jax.analysis.likelihood.estimate import (
@@ -14,7 +15,6 @@ from nelc_jax.analysis.likelihood.estimate import (
     upper_estimate,
 )
 from nelc_jax.analysis.likelihood.mixture import mixture_log_probs
-from nelc_jax.analysis.row_blocks import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
 
@@ -41,7 +41,7 @@ def enumerate_rows(steady: SteadyState, data: Dataset) -> Likelihood:
     """The bound without its gap."""
     with np.errstate(divide="ignore"):
         log_laws = np.log(enumerated_laws(steady))
-    groups = mixture_log_probs(steady.params, numbered_states(steady.hidden), log_laws, data.bits)
+    groups = mixture_log_probs(steady.params, log_laws, data.bits)
     variants = jackknife.log_mean_variants(groups)
     error = jackknife.stderr(mean_over(data, variants))
     gain = gain_from_doubling(groups, data.weights)
@@ -52,14 +52,18 @@ def enumerated_laws(steady: SteadyState) -> np.ndarray:
     """For each group, pi(z) as the mean of p(z | x') over its fantasies x', for all 2^L states."""
     half = steady.hidden // 2
     groups = steady.simulation.u.reshape(jackknife.GROUPS, -1, steady.hidden).astype(np.float64)
+    at_once = block_size(groups.shape[1] * 2 ** (steady.hidden - half), jackknife.GROUPS)
     # p(z | x') factorises over the two halves of z, so its mean is one matrix product.
-    laws = [_state_probs(u[:, half:]).T @ _state_probs(u[:, :half]) / len(u) for u in groups]
-    return np.reshape(laws, (len(groups), -1))
+    sums = [
+        _state_probs(u[..., half:]) @ _state_probs(u[..., :half]).swapaxes(1, 2)
+        for u in np.split(groups, jackknife.GROUPS // at_once)
+    ]
+    return np.reshape(sums, (len(groups), -1)) / groups.shape[1]
 
 
 def _state_probs(logits: np.ndarray) -> np.ndarray:
-    """For each row of logits, the probability of every state of those units."""
-    probs = np.ones((len(logits), 1))
-    for unit in logits.T[:, :, None]:
+    """From (groups, fantasies, units): each state's probability, as (groups, states, fantasies)."""
+    probs = np.ones((len(logits), 1, logits.shape[1]))
+    for unit in np.moveaxis(logits, 2, 0)[:, :, None]:
         probs = np.concatenate([probs * expit(-unit), probs * expit(unit)], axis=1)
     return probs

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nelc_jax.analysis import jackknife
 from nelc_jax.data import Dataset
 
 # A value has converged if its gap is under the smaller of these.
@@ -69,6 +68,7 @@ def upper_estimate(values: np.ndarray) -> float:
 
 def gain_from_doubling(log_estimates: np.ndarray, weights: np.ndarray | None = None) -> float:
     """From the logs of an even number of unbiased estimates, with shape (estimates, rows)."""
-    shares = np.exp(log_estimates - jackknife.log_mean_variants(log_estimates)[0])
+    shares = np.exp(log_estimates - log_estimates.max(0))
+    shares /= shares.mean(0)
     halves = shares.reshape(2, len(shares) // 2, -1).mean(1)
     return -float(np.average(np.log(np.maximum(halves, 1e-300)).mean(0), weights=weights))

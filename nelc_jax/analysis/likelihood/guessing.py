@@ -1,6 +1,5 @@
 """A recognition net fitted to a model's own samples, so that its parameters suffice to score."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,8 +8,9 @@ import optax
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
+from nelc_jax.analysis.device.kernel import kernel
+from nelc_jax.analysis.device.keys import as_key
 from nelc_jax.analysis.likelihood.annealing import fresh_logits
-from nelc_jax.analysis.row_blocks import as_key
 from nelc_jax.models.conditionals import sample_bits
 from nelc_jax.models.params import Params
 from nelc_jax.models.recognition import (
@@ -33,8 +33,10 @@ class Guesser(NamedTuple):
     usual_logits: Float[Array, " L"]
 
 
-@jax.jit
-def fit_recognition(params: Params, key: Array, pool: Float[Array, "M L"], steps: Array) -> Guesser:
+@kernel("Learning to guess states")
+def fit_recognition(
+    params: Params, key: Array, pool: Float[Array, "M L"], *, steps: Array
+) -> Guesser:
     """`pool` holds stationary encoder logits."""
 
     def draw(index: Array) -> tuple[Array, Array]:
@@ -61,7 +63,6 @@ def fit_recognition(params: Params, key: Array, pool: Float[Array, "M L"], steps
     return Guesser(jax.lax.fori_loop(0, steps, step, start)[0], center, usual)
 
 
-@partial(jax.jit, static_argnames="has_missing")
 def guess_states(
     params: Params, guesser: Guesser, key: Array, codes: Array, has_missing: bool
 ) -> tuple[Float[Array, "N L"], Float[Array, "N L"]]:
@@ -71,4 +72,4 @@ def guess_states(
     x, seen = visible.observe(codes, center.dtype, has_missing)
     logits = guess_logits(net, visible.observed(x - center[None], seen))
     logits = logits.clip(usual[None] - _BOLDEST, usual[None] + _BOLDEST).clip(-_SUREST, _SUREST)
-    return logits, sample_bits(as_key(key), logits)
+    return logits, sample_bits(key, logits)

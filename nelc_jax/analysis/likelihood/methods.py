@@ -17,7 +17,6 @@ from nelc_jax.analysis.likelihood.by_enumeration import (
 from nelc_jax.analysis.likelihood.estimate import Likelihood, Scorer, mean_over
 from nelc_jax.analysis.likelihood.mixture import mixture_log_probs, rbm_log_probs
 from nelc_jax.analysis.likelihood.rbm_partition import rbm_scorer, rough_rbm_likelihood
-from nelc_jax.analysis.row_blocks import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
 
@@ -30,7 +29,7 @@ def _exact(steady: SteadyState, data: Dataset) -> Likelihood:
 
 def _by_matrix(steady: SteadyState, data: Dataset) -> Likelihood:
     log_laws = np.array([chain.log_law for chain in steady.chain_variants])
-    variants = mixture_log_probs(steady.params, numbered_states(steady.hidden), log_laws, data.bits)
+    variants = mixture_log_probs(steady.params, log_laws, data.bits)
     return Likelihood(data, variants[0], jackknife.stderr(mean_over(data, variants)), "matrix")
 
 

@@ -1,14 +1,12 @@
 """Log-probabilities of rows under weighted sums of decoded states, and under an RBM."""
 
-from collections.abc import Callable
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, UInt8
 
-from nelc_jax.analysis.row_blocks import block_size, in_blocks
+from nelc_jax.analysis.device.kernel import block_size, kernel
+from nelc_jax.analysis.states import numbered_states
 from nelc_jax.coding import has_missing
 from nelc_jax.models.conditionals import (
     decoder_logits,
@@ -22,74 +20,72 @@ from nelc_jax.models.rbm import hidden_log_weights, visible_log_weights
 from nelc_jax.models.visible import decoder_log_probs, visible_of
 
 _ROW_BLOCK, _STATE_BLOCK = 512, 2048
+# Stands for ln 0, without the NaN that infinities would make.
+IMPOSSIBLE = -1e30
 
 
-@jax.jit
-def _overlaps(params: Params, x: Array) -> Array:
-    return decoder_overlaps(params, visible_of(params).one_hot(x, params.w.dtype))
-
-
-@jax.jit
+@kernel("Decoding states")
 def _normalisers(params: Params, z: Array) -> Array:
     return visible_of(params).log_normaliser(decoder_logits(params, z.astype(params.w.dtype)))
 
 
-@jax.jit
-def mix_block(z: Array, offsets: Array, shares: Array, overlaps: Array) -> Array:
-    """ln of the sum over states of shares exp(overlaps . (z, 1) + offsets), for each column."""
-    return _mix(matmul(overlaps, with_bias(z.astype(overlaps.dtype)).T) + offsets[None], shares)
+@kernel("Scoring rows")
+def mix_block(
+    params: Params,
+    states: UInt8[Array, "blocks S L"],
+    offsets: Float[Array, "blocks S"],
+    shares: Float[Array, "blocks S laws"],
+    codes: UInt8[Array, "N D"],
+    *,
+    has_missing: bool,
+) -> Float[Array, "N laws"]:
+    """ln of the sum over states of shares exp(offsets) p(x | z).
+
+    Complete rows share each state's normaliser, which must then be taken off its offset.
+    """
+    x, seen = visible_of(params).observe(codes, params.w.dtype, has_missing)
+    overlaps = decoder_overlaps(params, x)
+
+    def add_block(total: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        z, offsets, shares = block[0].astype(x.dtype), *block[1:]
+        if has_missing:
+            log_joint = decoder_log_probs(params, z, x, seen) + offsets[None]
+        else:
+            log_joint = matmul(overlaps, with_bias(z).T) + offsets[None]
+        peak = log_joint.max(1, keepdims=True)
+        # The floor keeps a law finite when it has none of the states that explain a row.
+        mixed = jnp.maximum(matmul(jnp.exp(log_joint - peak), shares), 1e-35)
+        return jnp.logaddexp(total, peak + jnp.log(mixed)), None
+
+    nothing = jnp.full((len(x), shares.shape[2]), -jnp.inf, x.dtype)
+    return jax.lax.scan(add_block, nothing, (states, offsets, shares))[0]
 
 
-@jax.jit
-def mix_incomplete_block(
-    params: Params, z: Array, scale: Array, shares: Array, codes: Array
-) -> Array:
-    """As `mix_block`, where each row has its own normalisers: those of its observed columns."""
-    x, seen = visible_of(params).observe(codes, params.w.dtype, True)
-    return _mix(decoder_log_probs(params, z.astype(x.dtype), x, seen) + scale[None], shares)
-
-
-def _mix(log_joint: Array, shares: Array) -> Array:
-    peak = log_joint.max(1, keepdims=True)
-    # The floor keeps a column finite when it has none of the states that explain a row.
-    return peak + jnp.log(jnp.maximum(matmul(jnp.exp(log_joint - peak), shares), 1e-35))
-
-
-def mixture_log_probs(
-    params: Params, states: np.ndarray, log_weights: np.ndarray, bits: np.ndarray
-) -> np.ndarray:
-    """ln of the sum of weight p(x | z), with shape (laws, rows), for weights (laws, states)."""
-    scale = log_weights.max(0)
-    used = np.isfinite(scale)
-    states, scale, log_weights = states[used], scale[used], log_weights[:, used]
-    size = min(_STATE_BLOCK, 2 ** states.shape[1])
-    row_block, state_block = (block_size(params.a.size, most) for most in (_ROW_BLOCK, size))
-    mix: Callable[..., Array]
-    if has_missing(bits):
-        mix, rows, size, offsets = partial(mix_incomplete_block, params), bits, state_block, scale
+def mixture_log_probs(params: Params, log_laws: np.ndarray, bits: np.ndarray) -> np.ndarray:
+    """ln of the sum of law(z) p(x | z), with shape (laws, rows), for laws (laws, 2^L)."""
+    states, holes = numbered_states(params.a_bar.size), has_missing(bits)
+    offsets = np.maximum(log_laws.max(0), IMPOSSIBLE)
+    shares = np.exp(log_laws - offsets).T
+    size = min(_STATE_BLOCK, len(states))
+    if holes:
+        size = block_size(params.a.size, size)
     else:
-        rows = in_blocks(partial(_overlaps, params), row_block, bits)
-        offsets = scale - in_blocks(partial(_normalisers, params), state_block, states)
-        mix, row_block = mix_block, _ROW_BLOCK
-
-    padding = -len(states) % size
-    states = np.pad(states, ((0, padding), (0, 0)))
-    offsets = np.pad(offsets, (0, padding), constant_values=-np.inf).astype(np.float32)
-    shares = np.pad(np.exp(log_weights - scale).T, ((0, padding), (0, 0))).astype(np.float32)
-    total = np.full((len(bits), len(log_weights)), -np.inf)
-    for start in range(0, len(states), size):
-        block = (array[start : start + size] for array in (states, offsets, shares))
-        total = np.logaddexp(total, in_blocks(partial(mix, *block), row_block, rows))
-    return total.T
+        offsets -= _normalisers.in_blocks(block_size(params.a.size, size), (params,), states)
+    tables = states, offsets.astype(params.w.dtype), shares.astype(params.w.dtype)
+    shared = params, *(table.reshape(-1, size, *table.shape[1:]) for table in tables)
+    rows = mix_block.in_blocks(
+        block_size(params.a.size, _ROW_BLOCK), shared, bits, has_missing=holes
+    )
+    return np.ascontiguousarray(rows.T, np.float64)
 
 
-@jax.jit
+@kernel("Summing over states")
 def rbm_hidden_block(params: Params, codes: Array) -> Array:
     states = states_from_codes(codes, params.a_bar.size)
     return hidden_log_weights(params, states.astype(params.w.dtype))
 
 
-@jax.jit
+@kernel("Scoring rows")
 def _rbm_visible_block(params: Params, x: Array) -> Array:
     return visible_log_weights(params, visible_of(params).one_hot(x, params.w.dtype))
 
@@ -98,7 +94,7 @@ def rbm_log_law(params: Params) -> tuple[np.ndarray, float]:
     """An RBM's exact ln p(z) for every state number, and ln Z."""
     codes = np.arange(2**params.a_bar.size, dtype=np.int32)
     size = block_size(params.a.size, min(len(codes), _STATE_BLOCK))
-    log_weights = in_blocks(partial(rbm_hidden_block, params), size, codes)
+    log_weights = rbm_hidden_block.in_blocks(size, (params,), codes)
     peak = float(log_weights.max())
     log_partition = peak + float(np.log(np.exp(log_weights - peak).sum(dtype=np.float64)))
     return log_weights - log_partition, log_partition
@@ -107,4 +103,4 @@ def rbm_log_law(params: Params) -> tuple[np.ndarray, float]:
 def rbm_log_probs(params: Params, log_partition: float, bits: np.ndarray) -> np.ndarray:
     """An RBM's exact ln p(x) for each row."""
     size = block_size(params.a.size, _ROW_BLOCK)
-    return in_blocks(partial(_rbm_visible_block, params), size, bits) - np.float64(log_partition)
+    return _rbm_visible_block.in_blocks(size, (params,), bits) - np.float64(log_partition)

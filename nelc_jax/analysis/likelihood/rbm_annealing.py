@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
+from nelc_jax.analysis.device.kernel import kernel
+from nelc_jax.analysis.device.keys import as_key
 from nelc_jax.analysis.likelihood.annealing import share_of_path
-from nelc_jax.analysis.row_blocks import as_key
 from nelc_jax.models.conditionals import (
     decoder_logits,
     encoder_logits,
@@ -36,13 +37,14 @@ def _base_of(params: Params, visible_means: Array, hidden_means: Array) -> Base:
     return Base(visible_of(params).logits(x), logit(z))
 
 
-def broad_base(params: Params, runs: int) -> Base:
+@kernel("Annealing the RBM")
+def broad_base(params: Params, *, runs: int) -> Base:
     """The data's column means and fair hidden units, which favour no mode."""
     hidden = jnp.full((runs, params.a_bar.size), 0.5, params.a.dtype)
     return _base_of(params, jnp.tile(params.center, (runs, 1)), hidden)
 
 
-@jax.jit
+@kernel("Finding modes")
 def settle(params: Params, key: Array, x: Float[Array, "N D"]) -> tuple[Float[Array, "N D"], Base]:
     """Let each row fall into a mode. Returns it there, and a base with that mode's means."""
     visible = visible_of(params)
@@ -57,12 +59,13 @@ def settle(params: Params, key: Array, x: Float[Array, "N D"]) -> tuple[Float[Ar
     return x, _base_of(params, *(layer[_SETTLING_STEPS // 2 :].mean(0) for layer in means))
 
 
-@jax.jit
+@kernel("Annealing the RBM")
 def anneal_rbm(
     params: Params,
     key: Array,
     base: Base,
     x: Float[Array, "N D"],
+    *,
     temperatures: Array,
     backwards: Array,
 ) -> tuple[Float[Array, "N D"], Float[Array, " N"]]:

@@ -1,16 +1,15 @@
 """An RBM's partition function from annealing, never from its own chain."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import softmax
 
 from nelc_jax.analysis import jackknife
+from nelc_jax.analysis.device.keys import draw_keys
 from nelc_jax.analysis.likelihood.estimate import Likelihood, Scorer
 from nelc_jax.analysis.likelihood.mixture import rbm_log_probs
 from nelc_jax.analysis.likelihood.rbm_annealing import Base, anneal_rbm, broad_base, settle
-from nelc_jax.analysis.row_blocks import draw_keys
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
 from nelc_jax.models.visible import coding_of
@@ -38,17 +37,24 @@ class _Forwards(NamedTuple):
 class _RbmAnnealer:
     def __init__(self, steady: SteadyState) -> None:
         self._params, self._rng = steady.params, steady.rng("likelihood")
-        self._broad = broad_base(self._params, _RUNS)
+        self._broad = broad_base(self._params, runs=_RUNS)
 
     def _key(self) -> np.ndarray:
         return draw_keys(self._rng, 1)[0]
 
     def forwards(self, temperatures: int, base: Base | None = None) -> _Forwards:
-        base, count = base or self._broad, np.int32(temperatures)
-        ends, weights = anneal_rbm(self._params, self._key(), base, base.visible, count, False)
-        return _Forwards(base, temperatures, np.asarray(ends), np.asarray(weights, np.float64))
+        base = base or self._broad
+        ends, weights = self._anneal(base, base.visible, temperatures, backwards=False)
+        return _Forwards(base, temperatures, ends, weights)
 
-    def _settled(self, *starts: np.ndarray) -> tuple[jax.Array, Base]:
+    def _anneal(
+        self, base: Base, x: Any, temperatures: int, backwards: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        path = {"temperatures": np.int32(temperatures), "backwards": np.bool_(backwards)}
+        ends, weights = anneal_rbm(self._params, self._key(), base, x, **path)
+        return ends, weights.astype(np.float64)
+
+    def _settled(self, *starts: np.ndarray) -> tuple[np.ndarray, Base]:
         """The given rows, and noise of every density for the remaining runs."""
         count = _RUNS - sum(map(len, starts))
         noise = self._rng.random((count, self._params.a.size)) < np.linspace(0, 1, count)[:, None]
@@ -71,9 +77,7 @@ class _RbmAnnealer:
         ends = runs.ends[self._rng.choice(_RUNS, half, p=softmax(runs.log_weights))]
         rows = bits[self._rng.integers(len(bits), size=_RUNS // 4)]
         x, local = self._settled(ends, coding_of(self._params).one_hot(rows))
-        count = np.int32(runs.temperatures)
-        back = anneal_rbm(self._params, self._key(), runs.base, x, count, True)[1]
-        excess = -np.asarray(back, np.float64) - log_partition
+        excess = -self._anneal(runs.base, x, runs.temperatures, backwards=True)[1] - log_partition
         gap = max(abs(excess[:half].mean()), log_partition - runs.log_weights.mean())
         # A light mode strays too, if it outlives its turn on the way back. So each is weighed.
         if (is_stray := excess > _STRAY_SPREADS * runs.log_weights.std()).any():

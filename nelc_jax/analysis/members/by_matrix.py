@@ -12,8 +12,8 @@ from nelc_jax.analysis.markov.chain import LogChain
 from nelc_jax.analysis.markov.counting import counted_entropy_production
 from nelc_jax.analysis.markov.spectrum import irreducible_decay
 from nelc_jax.analysis.results import MemberReport, leave_out, set_estimate
-from nelc_jax.analysis.row_blocks import numbered_states, state_numbers
 from nelc_jax.analysis.samples.simulation import simulate
+from nelc_jax.analysis.states import numbered_states, state_numbers
 from nelc_jax.analysis.steady_state import SteadyState
 
 COUNTED_STEPS = 30_000
@@ -72,7 +72,8 @@ def _measure_dissipation(report: MemberReport, steady: SteadyState, laws: np.nda
     """One step from each of many stationary states, which needs no mixing."""
     rng = steady.rng("dissipation")
     numbers = rng.choice(laws.shape[1], _DISSIPATION_DRAWS, p=laws[0])
-    values = simulate(steady.params, numbered_states(steady.hidden, numbers), 1, rng).dissipation
+    starts = numbered_states(steady.hidden, numbers)
+    values = simulate(steady.params, starts, 1, rng, dissipation=True).dissipation
     # Reweighting by the variants of the law brings its error in.
     weights = laws[:, numbers] / laws[0, numbers]
     variants = weights @ values[:, 0] / weights.sum(1)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from nelc_jax.analysis.row_blocks import numbered_states, random_rows
+from nelc_jax.analysis.row_choice import random_rows
 from nelc_jax.analysis.samples.simulation import mean_visible
+from nelc_jax.analysis.states import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import MISSING
 from nelc_jax.models.params import Params

@@ -1,29 +1,33 @@
 """Measuring every member of an ensemble, in parallel."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import numpy as np
 
 from nelc_jax.analysis.classes.assignment import MAX_CLASSES, Classes
+from nelc_jax.analysis.device.teams import in_teams
 from nelc_jax.analysis.likelihood.estimate import Likelihood
 from nelc_jax.analysis.likelihood.methods import method_for
 from nelc_jax.analysis.members.by_matrix import measure_by_matrix
 from nelc_jax.analysis.members.by_trajectories import measure_by_trajectories
 from nelc_jax.analysis.members.learning import units_are_unused
 from nelc_jax.analysis.results import MemberReport, MemberScore, leave_out
-from nelc_jax.analysis.row_blocks import one_blas_thread, random_part
-from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.analysis.row_choice import random_part
+from nelc_jax.analysis.steady_state import CHAINS, STEPS, SteadyState
 from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params
+from nelc_jax.parallel.devices import on_accelerator
+from nelc_jax.progress import progress_bar
 
 _Result = TypeVar("_Result")
 
 # Sums of larger parameters overflow float32 or keep no digits of a log-probability.
 _LARGEST_PARAMETER = 1e6
 _THINNED_BEYOND, _THINNED_ROWS = 10_000, 2048
+# An accelerator has a large host to itself, where each core has a team.
+_TEAM_FLOATS, _ACCELERATOR_FACTOR, _LARGEST_TEAM = 2**26, 16, 32
 _DIVERGED = "the member diverged: its parameters are not finite, or beyond 1e6"
 
 
@@ -35,23 +39,22 @@ def has_diverged(params: Params) -> bool:
     return not all((np.abs(field) <= _LARGEST_PARAMETER).all() for field in params)
 
 
-def map_members(measure: Callable[[int, Params], _Result], ensemble: Params) -> Iterator[_Result]:
-    """`measure(index, params)` for each member in order, with a thread for each local device."""
-    devices = jax.local_devices()
+def map_members(
+    measure: Callable[[int, Params], _Result], ensemble: Params, doing: str, rows: int = 0
+) -> list[_Result]:
+    """`measure(index, params)` for each member. `rows` is the number of rows that each scores."""
+    count, visible, hidden = ensemble.w.shape
+    # Roughly what a member holds: its chains, some decoded states, and its rows' variants.
+    floats = 3 * CHAINS * STEPS * hidden + 2048 * visible + 64 * rows
+    allowed = _TEAM_FLOATS * (_ACCELERATOR_FACTOR if on_accelerator() else 1)
+    with progress_bar(doing, count) as advance:
 
-    def on_device(index: int) -> _Result:
-        # CPU threads can share one device, and so one compilation.
-        with jax.default_device(
-            None if devices[0].platform == "cpu" else devices[index % len(devices)]
-        ):
-            return measure(index, member_params(ensemble, index))
+        def measure_one(index: int) -> _Result:
+            result = measure(index, member_params(ensemble, index))
+            advance(1)
+            return result
 
-    pool = ThreadPoolExecutor(len(devices))
-    try:
-        with one_blas_thread():
-            yield from pool.map(on_device, range(len(ensemble.w)))
-    finally:
-        pool.shutdown(cancel_futures=True)
+        return in_teams(measure_one, count, int(np.clip(allowed // floats, 1, _LARGEST_TEAM)))
 
 
 def score_member(

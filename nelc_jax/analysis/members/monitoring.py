@@ -1,12 +1,11 @@
 """A cheap, rough measurement, for following a member through training."""
 
-from functools import cached_property
-
 import jax
 import numpy as np
 
 from nelc_jax.analysis.entropy.along_trajectories import trajectory_entropy_production
 from nelc_jax.analysis.jackknife import GROUPS
+from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.likelihood.by_enumeration import MAX_ENUMERATED_HIDDEN
 from nelc_jax.analysis.likelihood.methods import method_for
 from nelc_jax.analysis.members.measure import has_diverged

@@ -9,6 +9,8 @@ from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import MISSING
 
 _RUNS = 4
+# Each run returns a float for every unit, so the rows are taken in parts.
+_BLOCKS_AT_ONCE = 32
 # Of the steps of one run, of which fewer are taken where scoring can afford fewer.
 _FEWEST, _MOST, _ARRIVAL = 32, 256, 0.25
 # While the error is above this, the runs are repeated at these lengths, if that is quick.
@@ -42,8 +44,7 @@ class ByAnnealing:
         # A tile costs the same however few of its rows are used.
         runs = max(_RUNS, TILE // len(codes))
         values, variance, count = [], 0.0, 0
-        for first in range(0, len(codes), annealer.block // runs):
-            rows = codes[first : first + annealer.block // runs]
+        for rows in _parts(codes, _BLOCKS_AT_ONCE * annealer.block // runs):
             sums = annealer.to_posterior(rows.repeat(runs, 0), temperatures, stay).sums
             assert sums is not None
             means = np.reshape(sums[layer == "visible"], (len(rows), runs, -1)) / stay
@@ -56,6 +57,10 @@ class ByAnnealing:
 
     def states(self, codes: np.ndarray, rng: np.random.Generator, effort: int) -> np.ndarray:
         annealer = self._annealer.drawing_from(rng)
-        blocks = np.split(codes, range(annealer.block, len(codes), annealer.block))
-        runs = (annealer.to_posterior(rows, effort * self._steps, 1) for rows in blocks)
-        return np.concatenate([np.asarray(run.lineage.state, np.uint8) for run in runs])
+        parts = _parts(codes, _BLOCKS_AT_ONCE * annealer.block)
+        runs = (annealer.to_posterior(rows, effort * self._steps, 1) for rows in parts)
+        return np.concatenate([run.states for run in runs])
+
+
+def _parts(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    return np.split(rows, range(size, len(rows), size))

@@ -1,23 +1,18 @@
 """The posterior as a weight for each of the 2^L states."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from nelc_jax.analysis import jackknife
+from nelc_jax.analysis.device.kernel import block_size, kernel
+from nelc_jax.analysis.device.keys import as_key
 from nelc_jax.analysis.likelihood.by_enumeration import enumerated_laws
+from nelc_jax.analysis.likelihood.mixture import IMPOSSIBLE
 from nelc_jax.analysis.posterior.estimate import Layer, Means
-from nelc_jax.analysis.row_blocks import (
-    as_key,
-    block_size,
-    draw_keys,
-    in_blocks,
-    numbered_states,
-    random_rows,
-)
+from nelc_jax.analysis.row_choice import random_rows
+from nelc_jax.analysis.states import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import MISSING, has_missing
 from nelc_jax.models.conditionals import matmul
@@ -28,18 +23,17 @@ from nelc_jax.models.visible import decoder_log_probs, decoder_means, visible_of
 _ROW_BLOCK, _STATE_BLOCK = 256, 2048
 # With the law's 17 variants these fill one block.
 _CHECKED_ROWS = 15
-# Stands for ln 0, without the NaN that infinities would make.
-_IMPOSSIBLE = -1e30
 
 
-@partial(jax.jit, static_argnames=("wanted", "has_missing"))
+@kernel("Explaining rows")
 def explain_block(
     params: Params,
     states: Float[Array, "blocks S L"],
     log_laws: Float[Array, "blocks variants S"],
+    key: Array,
     codes: Array,
     variant: Array,
-    keys: Array,
+    *,
     wanted: str,
     has_missing: bool,
 ) -> Array:
@@ -62,7 +56,7 @@ def explain_block(
 
     width = params.a.size if wanted == "visible" else params.a_bar.size
     start = jnp.full_like(x[:, :1], -jnp.inf), jnp.zeros((len(x), width), x.dtype)
-    blocks = states, log_laws, jax.random.split(as_key(keys[0]), len(states))
+    blocks = states, log_laws, jax.random.split(as_key(key), len(states))
     return jax.lax.scan(add_block, start, blocks)[0][1]
 
 
@@ -78,17 +72,18 @@ class ByEnumeration:
             with np.errstate(divide="ignore"):
                 log_laws = np.log(jackknife.mean_variants(enumerated_laws(steady)))
         size = block_size(params.a.size, min(_STATE_BLOCK, 2**steady.hidden))
-        log_laws = np.maximum(log_laws, _IMPOSSIBLE).reshape(len(log_laws), -1, size).swapaxes(0, 1)
+        log_laws = np.maximum(log_laws, IMPOSSIBLE).reshape(len(log_laws), -1, size).swapaxes(0, 1)
         states = numbered_states(steady.hidden).reshape(-1, size, steady.hidden)
-        self._tables = jax.device_put([np.asarray(of, params.w.dtype) for of in (states, log_laws)])
+        self._tables = [np.asarray(of, params.w.dtype) for of in (states, log_laws)]
 
     def _explain(
         self, codes: np.ndarray, variant: np.ndarray, wanted: str, rng: np.random.Generator
     ) -> np.ndarray:
-        options = {"wanted": wanted, "has_missing": has_missing(codes)}
-        kernel = partial(explain_block, self._params, *self._tables, **options)
-        size = block_size(self._params.a.size, _ROW_BLOCK)
-        return in_blocks(kernel, size, codes, variant.astype(np.int32), draw_keys(rng, len(codes)))
+        size, shared = block_size(self._params.a.size, _ROW_BLOCK), (self._params, *self._tables)
+        rows, holes = (codes, variant.astype(np.int32)), has_missing(codes)
+        return explain_block.in_blocks(
+            size, shared, *rows, rng=rng, wanted=wanted, has_missing=holes
+        )
 
     def means(
         self, codes: np.ndarray, layer: Layer, rng: np.random.Generator, effort: int

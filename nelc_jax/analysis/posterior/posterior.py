@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from scipy.special import expit
 
+from nelc_jax.analysis.device.kernel import block_size
 from nelc_jax.analysis.likelihood.by_enumeration import MAX_ENUMERATED_HIDDEN
 from nelc_jax.analysis.posterior.by_annealing import ByAnnealing
 from nelc_jax.analysis.posterior.by_enumeration import ByEnumeration
 from nelc_jax.analysis.posterior.estimate import Layer, Means, Method
-from nelc_jax.analysis.row_blocks import block_size, in_blocks
 from nelc_jax.analysis.samples.drawing import decode_states
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import MISSING
@@ -60,7 +60,9 @@ class Posterior:
         def encode(rows: np.ndarray) -> np.ndarray:
             return expit((self.coding.one_hot(rows) - center) @ w_bar.T + a_bar)
 
-        return Means(in_blocks(encode, block_size(center.size, 1024), codes), 0.0)
+        size = block_size(center.size, 1024)
+        blocks = np.split(codes, range(size, len(codes), size))
+        return Means(np.concatenate(list(map(encode, blocks))), 0.0)
 
     def probabilities(self, codes: np.ndarray, effort: int) -> Means:
         """The mean of each visible unit, which is 0 or 1 where its entry was observed."""

@@ -50,9 +50,8 @@ def _moments(
 ) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(invalid="ignore", divide="ignore"):
         means = sums / both
-        return means.diagonal() if means.shape[1] > 1 else means[
-            :, 0
-        ], products / both - means * means.T
+        own = means.diagonal() if means.shape[1] > 1 else means[:, 0]
+        return own, products / both - means * means.T
 
 
 def covariances(codes: np.ndarray, units: Units, weights: np.ndarray | None = None) -> np.ndarray:

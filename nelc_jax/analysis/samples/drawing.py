@@ -1,14 +1,12 @@
 """Drawing visible configurations from a member's steady state."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from nelc_jax.analysis.device.kernel import block_size, kernel
+from nelc_jax.analysis.device.keys import as_key, draw_keys
 from nelc_jax.analysis.dynamics.timescale import Timescale
-from nelc_jax.analysis.row_blocks import as_key, block_size, draw_keys, in_blocks
 from nelc_jax.analysis.samples.simulation import simulate
 from nelc_jax.analysis.steady_state import CHAINS, SteadyState
 from nelc_jax.models.chain import run_chain
@@ -20,16 +18,15 @@ _THINNINGS = (2, 3, 5, 7, 11, 17, 23, 31, 43, 61, 89, 127, 181, 257, 367, 509, 7
 _TIMES_APART, _THINNING_IF_UNRESOLVED = 4, 257
 
 
-@jax.jit
-def _decode(params: Params, keys: Array, z: Array) -> Array:
-    x = sample_visible(as_key(keys[0]), params, z.astype(params.w.dtype))
+@kernel("Drawing rows")
+def _draw_rows(params: Params, key: Array, z: Array) -> Array:
+    x = sample_visible(as_key(key), params, z.astype(params.w.dtype))
     return visible_of(params).codes(x)
 
 
 def decode_states(params: Params, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A row of category numbers drawn from each state."""
-    size = block_size(params.a.size, 256)
-    return in_blocks(partial(_decode, params), size, draw_keys(rng, len(z)), z)
+    return _draw_rows.in_blocks(block_size(params.a.size, 256), (params,), z, rng=rng)
 
 
 def thinning_for(time: Timescale) -> int:
@@ -59,8 +56,8 @@ def sample_independent(
     return decode_states(steady.params, z, rng), z
 
 
-@partial(jax.jit, static_argnames="steps")
-def _continue_chain(params: Params, key: Array, x: Array, steps: int) -> tuple[Array, Array]:
+@kernel("Running a chain")
+def _continue_chain(params: Params, key: Array, x: Array, *, steps: int) -> tuple[Array, Array]:
     visible = visible_of(params)
     last, path = run_chain(as_key(key), params, visible.one_hot(x, params.w.dtype), steps)
     return visible.codes(jnp.concatenate([path.x[1:], last[None]])), path.z.astype(jnp.uint8)
@@ -76,11 +73,11 @@ def sample_chain(
     rng, x, skipped = steady.rng("sample"), start, 0
     if x is None:
         z, skipped = steady.starts(1, rng)
-        x = np.asarray(_decode(steady.params, draw_keys(rng, 1), z))[0]
+        x = decode_states(steady.params, z, rng)[0]
     rows, states = [], []
     steps = block_size(steady.params.a.size, 256)
     for key in draw_keys(rng, -(-(skipped + count) // steps)):
-        block, z = jax.device_get(_continue_chain(steady.params, key, x, steps))
+        block, z = _continue_chain(steady.params, key, x, steps=steps)
         rows.append(block)
         states.append(z)
         x = block[-1]

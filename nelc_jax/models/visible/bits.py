@@ -9,7 +9,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from nelc_jax.models.conditionals import bernoulli_log_probs, log_normaliser, sum_of_logs
-from nelc_jax.models.noise import draw_bits
 from nelc_jax.models.sweep import sweep_layer
 from nelc_jax.models.visible.kind import Seen, Visible
 
@@ -59,8 +58,11 @@ class Bits(Visible):
     def log_probs(self, logits: Array, x: Array, seen: Seen = None) -> Array:
         return bernoulli_log_probs(_certainly_off(logits, seen), x)
 
-    def draw(self, seeds: Array, means: Array) -> Array:
-        return draw_bits(seeds, means)
+    def columns_of(self, units: int) -> int:
+        return units
+
+    def at_levels(self, levels: Array, means: Array) -> Array:
+        return (levels <= means).astype(means.dtype)
 
     def running_means(self, logits: Array, seen: Seen) -> _RunningBits:
         logits = _certainly_off(logits, seen)

@@ -117,10 +117,12 @@ class Categories(Visible):
         normalisers = self.column_normalisers(logits)
         return (x * logits).sum(-1) - (normalisers if seen is None else seen * normalisers).sum(-1)
 
-    def draw(self, seeds: Array, means: Array) -> Array:
-        levels = self._by_block(uniforms(seeds, 0, self._coding.columns).astype(means.dtype))
+    def columns_of(self, units: int) -> int:
+        return self._coding.columns
+
+    def at_levels(self, levels: Array, means: Array) -> Array:
         codes = []
-        for block, level in zip(self._in_blocks(means, 0), levels, strict=True):
+        for block, level in zip(self._in_blocks(means, 0), self._by_block(levels), strict=True):
             # Counted from the last category, so that padding is never reached and 0 needs no mean.
             from_here_on = np.triu(np.ones((len(block) - 1, len(block)), means.dtype), 1)
             tails = jnp.tensordot(from_here_on, block, 1, precision="highest")

@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, UInt8, UInt32
 
 from nelc_jax.coding import MISSING
-from nelc_jax.models.noise import draw_seeds
+from nelc_jax.models.noise import draw_seeds, uniforms
 
 # 1 for each entry that was observed. None stands for all, and compiles to no work.
 Seen = Float[Array, "*rows D"] | None
@@ -37,6 +37,10 @@ class Visible(ABC):
     def observed(self, values: Float[Array, "*rows V"], seen: Seen) -> Float[Array, "*rows V"]:
         """Zero for the units of missing entries."""
         return values if seen is None else jnp.where(self.spread(seen) > 0, values, 0)
+
+    def draw(self, seeds: UInt32[Array, "*rows 2"], means: Array) -> Float[Array, "*rows V"]:
+        levels = uniforms(seeds, 0, self.columns_of(means.shape[-1]))
+        return self.at_levels(levels.astype(means.dtype), means)
 
     def sample(self, key: Array, logits: Float[Array, "*rows V"]) -> Float[Array, "*rows V"]:
         return self.draw(draw_seeds(key, logits.shape[:-1]), self.means(logits))
@@ -75,7 +79,11 @@ class Visible(ABC):
         """Of each row's observed entries under its own logits."""
 
     @abstractmethod
-    def draw(self, seeds: UInt32[Array, "*rows 2"], means: Array) -> Float[Array, "*rows V"]: ...
+    def columns_of(self, units: int) -> int: ...
+
+    @abstractmethod
+    def at_levels(self, levels: Float[Array, "*rows D"], means: Array) -> Float[Array, "*rows V"]:
+        """A draw, if the levels are uniform in (0, 1]."""
 
     @abstractmethod
     def running_means(self, logits: Float[Array, "N V"], seen: Seen) -> RunningMeans: ...

@@ -1,0 +1,1 @@
+"""How does the work of many members reach the device in few calls?"""

@@ -1,0 +1,138 @@
+"""One call to a device, which runs a stack of jobs of one kind.
+
+A job is a function's arguments for one block of one member's work. An accelerator runs a call's
+jobs side by side and a CPU core runs them in turn. Either way a job's result is its own.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nelc_jax.parallel.devices import on_accelerator
+
+_State = TypeVar("_State")
+Job = tuple[Any, ...]
+
+_MOST_JOBS = 64
+# Bytes of a call's arguments and of its results. A CPU must clear all the room for the results.
+_CPU_BYTES, _ACCELERATOR_BYTES = (2**24, 2**21), (2**30, 2**28)
+_ALIGNMENT = 64
+
+
+def update_first(
+    update: Callable[..., _State], count: int | jax.Array, states: _State, *inputs: Any
+) -> _State:
+    """`update(state, *inputs)` along the first axis, of which only the first `count` matter."""
+    if on_accelerator():
+        return jax.vmap(update)(states, *inputs)
+
+    def update_one(index: jax.Array, states: _State) -> _State:
+        take = partial(jax.lax.dynamic_index_in_dim, index=index, keepdims=False)
+        put = partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(put, states, update(*jax.tree.map(take, (states, *inputs))))
+
+    return jax.lax.fori_loop(0, count, update_one, states)
+
+
+class Kind(NamedTuple):
+    """What jobs must have in common to share a call."""
+
+    function: Callable[..., Any]
+    structure: Any
+    arrays: tuple[jax.ShapeDtypeStruct, ...]
+    constants: tuple[tuple[str, Hashable], ...]
+    numbers: tuple[tuple[str, np.generic], ...]
+    side_by_side: bool
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], job: Job, options: dict[str, Any]) -> "Kind":
+        """Options that are NumPy scalars are traced. The others are constants of the program."""
+        leaves, structure = jax.tree.flatten(job)
+        arrays = (
+            jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
+            for leaf in leaves
+        )
+        numbers = {name: of for name, of in options.items() if isinstance(of, np.generic)}
+        constants = (option for option in options.items() if option[0] not in numbers)
+        shared = tuple(constants), tuple(numbers.items())
+        return cls(function, structure, tuple(arrays), *shared, on_accelerator())
+
+    @property
+    def programs(self) -> tuple[Any, Any]:
+        """The jitted functions of one job and of a stack."""
+        return _programs(self.function, self.constants, self.side_by_side)
+
+    @property
+    def capacity(self) -> int:
+        """The most jobs in a call: a power of two."""
+        job = jax.tree.unflatten(self.structure, self.arrays)
+        results = self.programs[0].eval_shape(*job, **dict(self.numbers))
+        allowed = _ACCELERATOR_BYTES if self.side_by_side else _CPU_BYTES
+        fitting = min(room // _bytes(of) for room, of in zip(allowed, (job, results), strict=True))
+        return min(1 << max(fitting, 1).bit_length() - 1, _MOST_JOBS)
+
+    def arguments(self, jobs: Sequence[Job]) -> tuple[Any, ...]:
+        # A CPU skips the spare places, so one program serves any number of jobs.
+        places = 1 << (len(jobs) - 1).bit_length() if self.side_by_side else self.capacity
+        by_argument = zip(*map(jax.tree.leaves, jobs), strict=True)
+        tables = [_table(*pair, places) for pair in zip(by_argument, self.arrays, strict=True)]
+        stacks, picks = (jax.tree.unflatten(self.structure, of) for of in zip(*tables, strict=True))
+        return np.int32(len(jobs)), stacks, picks, dict(self.numbers)
+
+    def call(self, jobs: Sequence[Job]) -> list[Any]:
+        """The results of up to `capacity` jobs, on the host."""
+        results = jax.device_get(self.programs[1](*self.arguments(jobs)))
+        leaves, structure = jax.tree.flatten(results)
+        used = (leaf[: len(jobs)] for leaf in leaves)
+        return [jax.tree.unflatten(structure, parts) for parts in zip(*used, strict=True)]
+
+
+@lru_cache(maxsize=256)
+def _programs(function: Callable[..., Any], constants: tuple, _side_by_side: bool) -> tuple:
+    # Jitted so that finding its shapes and compiling it share one trace.
+    single = jax.jit(partial(function, **dict(constants)), inline=True)
+
+    def run(count: jax.Array, stacks: Job, picks: Job, numbers: dict[str, jax.Array]) -> Any:
+        def job(pick: Job) -> Job:
+            return jax.tree.map(lambda stack, place: stack[place], stacks, pick)
+
+        first = jax.tree.map(
+            lambda stack: jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype), stacks
+        )
+        places, results = len(jax.tree.leaves(picks)[0]), single.eval_shape(*first, **numbers)
+        blank = jax.tree.map(lambda of: jnp.zeros((places, *of.shape), of.dtype), results)
+        return update_first(lambda _, pick: single(*job(pick), **numbers), count, blank, picks)
+
+    run.__name__ = function.__name__
+    return single, jax.jit(run)
+
+
+def _bytes(arrays: Any) -> int:
+    return max(sum(array.size * array.dtype.itemsize for array in jax.tree.leaves(arrays)), 1)
+
+
+def _table(
+    arrays: Sequence[Any], like: jax.ShapeDtypeStruct, places: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A stack of the distinct arrays, and where each is. Jobs share parameters or rows."""
+    stack, picks = _aligned_zeros((places, *like.shape), like.dtype), np.zeros(places, np.uint32)
+    stored: dict[tuple, int] = {}
+    # The list keeps every array alive, so no two can have the same address by chance.
+    for job, array in enumerate(list(map(np.asarray, arrays))):
+        if (where := (array.ctypes.data, array.strides)) not in stored:
+            stack[len(stored)] = array
+            stored[where] = len(stored)
+        picks[job] = stored[where]
+    return stack, picks
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """XLA reads an aligned array where it lies, so spare places cost neither time nor memory."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    room = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -room.ctypes.data % _ALIGNMENT
+    return room[start : start + size].view(dtype).reshape(shape)

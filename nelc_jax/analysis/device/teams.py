@@ -1,0 +1,152 @@
+"""Members that are measured in step, so that their jobs share calls.
+
+A measurement is written for one member, and asks the device for results as it goes. In a team, the
+members take turns on the host, each in a thread of its own. When all are waiting for the device,
+the jobs of one kind are sent together.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
+from itertools import chain, islice
+from threading import Condition, Event
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from nelc_jax.analysis.device.calls import Job, Kind
+from nelc_jax.parallel.devices import on_accelerator
+from nelc_jax.progress import progress_bar
+
+_Result = TypeVar("_Result")
+_OWN_TEAM: ContextVar["_Team | None"] = ContextVar("team", default=None)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Its threads wait for each other by spinning, which is very slow on cores that are busy."""
+    return threadpool_limits(1, "blas")
+
+
+def results_of(kind: Kind, jobs: Sequence[Job], doing: str) -> list[Any]:
+    """Run jobs: with those of the caller's team, or else on all devices. `doing` is for the bar."""
+    if team := _OWN_TEAM.get():
+        return team.ask(_Request(kind, jobs, doing, Future()))
+    return _spread(kind, jobs, doing, jax.local_devices(), Event())
+
+
+def _spread(
+    kind: Kind, jobs: Sequence[Job], doing: str, devices: Sequence[Any], stopped: Event
+) -> list[Any]:
+    rounds = -(-len(jobs) // (kind.capacity * len(devices)))
+    size = -(-len(jobs) // (rounds * len(devices)))
+    calls = [jobs[first : first + size] for first in range(0, len(jobs), size)]
+    with progress_bar(doing, len(jobs)) as advance:
+
+        def call(index: int) -> list[Any]:
+            if stopped.is_set():
+                raise CancelledError
+            # CPU threads can share one device, and so one compilation.
+            with jax.default_device(devices[index % len(devices)] if on_accelerator() else None):
+                results = kind.call(calls[index])
+            advance(len(results))
+            return results
+
+        return list(chain(*_in_threads(call, len(calls), len(devices), stopped)))
+
+
+def _in_threads(
+    task: Callable[[int], _Result], count: int, threads: int, stopped: Event
+) -> list[_Result]:
+    """`task` of each index. A failure or an interrupt sets `stopped`, so that the others end."""
+    if min(count, threads) == 1:
+        return list(map(task, range(count)))
+
+    def guarded(index: int) -> _Result:
+        try:
+            return task(index)
+        except BaseException:
+            stopped.set()
+            raise
+
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            futures = [pool.submit(guarded, index) for index in range(count)]
+            failures = list(filter(None, (future.exception() for future in futures)))
+        except BaseException:
+            stopped.set()
+            raise
+    if failures:
+        raise min(failures, key=lambda failure: isinstance(failure, CancelledError))
+    return [future.result() for future in futures]
+
+
+class _Request(NamedTuple):
+    kind: Kind
+    jobs: Sequence[Job]
+    doing: str
+    answer: Future
+
+
+class _Team:
+    def __init__(self, size: int, devices: Sequence[Any], stopped: Event) -> None:
+        self._playing, self._devices, self._stopped = size, devices, stopped
+        self._turn = Condition()
+        self._waiting: list[_Request] = []
+        self._ranks: dict[Kind, int] = {}
+
+    def play(self, task: Callable[[], _Result]) -> _Result:
+        with self._turn:
+            token = _OWN_TEAM.set(self)
+            try:
+                return task()
+            finally:
+                _OWN_TEAM.reset(token)
+                self._playing -= 1
+                self._serve_if_all_wait()
+
+    def ask(self, request: _Request) -> list[Any]:
+        self._ranks.setdefault(request.kind, len(self._ranks))
+        self._waiting.append(request)
+        self._serve_if_all_wait()
+        self._turn.wait_for(request.answer.done)
+        return request.answer.result()
+
+    def _serve_if_all_wait(self) -> None:
+        if not 0 < len(self._waiting) == self._playing:
+            return
+        # The kind that came up first, so that a member who needs more of it catches up.
+        kind = min((request.kind for request in self._waiting), key=self._ranks.__getitem__)
+        served = [request for request in self._waiting if request.kind == kind]
+        self._waiting = [request for request in self._waiting if request.kind != kind]
+        jobs = [job for request in served for job in request.jobs]
+        try:
+            results = iter(_spread(kind, jobs, served[0].doing, self._devices, self._stopped))
+            for request in served:
+                request.answer.set_result(list(islice(results, len(request.jobs))))
+        except BaseException as error:
+            for request in served:
+                request.answer.set_exception(error)
+        self._turn.notify_all()
+
+
+def in_teams(task: Callable[[int], _Result], count: int, most: int) -> list[_Result]:
+    """`task` of each index, in teams of at most `most`. Each device has one team at a time."""
+    devices, stopped = jax.local_devices(), Event()
+    lanes = min(len(devices), count)
+    shares = np.array_split(np.arange(count), lanes)
+
+    def play(members: list[int], own: Sequence[Any]) -> list[_Result]:
+        if stopped.is_set():
+            raise CancelledError
+        team, size = _Team(len(members), own, stopped), len(members)
+        return _in_threads(lambda at: team.play(lambda: task(members[at])), size, size, stopped)
+
+    def work_through(lane: int) -> list[_Result]:
+        teams = np.array_split(shares[lane], -(-len(shares[lane]) // most))
+        return [result for team in teams for result in play(team.tolist(), devices[lane::lanes])]
+
+    with one_blas_thread():
+        return list(chain(*_in_threads(work_through, lanes, lanes, stopped)))

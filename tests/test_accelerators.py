@@ -1,0 +1,143 @@
+"""What can be shown of GPUs and TPUs without one: the code lowers, and its plan is right."""
+
+import importlib
+import pkgutil
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+
+import nelc_jax as nelc
+import nelc_jax.analysis
+from nelc_jax.analysis.device.calls import Kind
+from nelc_jax.analysis.device.kernel import Kernel
+from nelc_jax.analysis.likelihood.annealer import Annealer
+from nelc_jax.analysis.likelihood.guessing import Guesser
+from nelc_jax.analysis.likelihood.rbm_annealing import Base
+from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.models.recognition import blind_recognition
+from nelc_jax.training import member as one_member
+from nelc_jax.training.ensemble import compiled_advance
+from nelc_jax.training.rows import training_rows
+from tests.reference import Enumerated, categorical_params, random_params, three_patterns
+
+DATA = three_patterns()
+CATEGORICAL = nelc.load_data(np.arange(40).reshape(10, 4) % [2, 3, 5, 7], categorical=True)
+MIXED = replace(
+    CATEGORICAL,
+    bits=np.where(np.eye(10, 4), np.uint8(255), CATEGORICAL.bits),
+    weights=np.arange(10.0),
+)
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    return lambda: monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+def assert_lowers(function, *arguments, has_products=True):
+    for platform in ("tpu", "cuda"):
+        text = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
+        assert "f64" not in text
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert bool(products) == has_products
+        assert all("HIGHEST, HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {},
+        {"preset": "best", "hidden": 3},
+        {"preset": "best", "hidden": 12},
+        {"preset": "best", "hidden": 12, "gradient": "posterior"},
+        {"model": "rbm"},
+        {"model": "rbm", "gradient": "pcd"},
+        {"model": "rbm", "gradient": "exact"},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("kind", ["bits", pytest.param("mixed", marks=pytest.mark.slow)])
+def test_training_lowers_for_accelerators_in_full_precision(given, kind):
+    settings = nelc.Settings(**given)
+    rows = training_rows(DATA if kind == "bits" else CATEGORICAL if "model" in given else MIXED)
+    start = jax.vmap(partial(one_member.init_member, settings, rows, 0))
+    members = jax.eval_shape(start, np.arange(2, dtype=np.int32))
+    mesh = Mesh(np.array(jax.devices()[:1]), ("members",))
+    advance = compiled_advance(settings, settings.chain_length, mesh, False)
+    assert_lowers(advance, members, rows, np.int32([10, 11]), *np.int32([0, 30]))
+
+
+def all_kernels():
+    found = pkgutil.walk_packages(nelc_jax.analysis.__path__, "nelc_jax.analysis.")
+    items = (item for each in found for item in vars(importlib.import_module(each.name)).values())
+    return {item.function.__name__: item.function for item in items if isinstance(item, Kernel)}
+
+
+def jobs_and_options(params, codes, has_missing):
+    z, key, count = np.zeros((4, 3), np.float32), np.zeros(2, np.uint32), np.int32(5)
+    x, holes = np.zeros((4, params.a.size), np.float32), {"has_missing": has_missing}
+    guesser = Guesser(blind_recognition(params.a.size, z[0]), x[0], z[0])
+    trip = {"temperatures": count, "legs": count, "own_rows": np.False_, "stay": count} | holes
+    segments = {"skipped": count, "kept": 2, "length": 8, "dissipation": True}
+    return {
+        "find_tilts": ((z, z), {}),
+        "draw_entries": ((key, z, z, z, z[:, 0]), {}),
+        "run_segments": ((key, z), segments),
+        "_decode": ((z,), {}),
+        "_draw_rows": ((key, z), {}),
+        "_continue_chain": ((key, codes[0]), {"steps": 8}),
+        "_project": ((x[0], x.T, z), {}),
+        "classify_block": ((x, z), {}),
+        "_normalisers": ((z,), {}),
+        "mix_block": ((z[None], z.T[:1], z[None], codes), holes),
+        "rbm_hidden_block": ((np.arange(8, dtype=np.int32),), {}),
+        "_rbm_visible_block": ((codes,), {}),
+        "explain_block": (
+            (z[None], z.T[None], key, codes, np.zeros(4, np.int32)),
+            {"wanted": "visible"} | holes,
+        ),
+        "fit_recognition": ((key, z), {"steps": count}),
+        "travel": ((guesser, z, key, np.tile(codes, (32, 1)), count), trip),
+        "broad_base": ((), {"runs": 4}),
+        "settle": ((key, x), {}),
+        "anneal_rbm": ((key, Base(x, z), x), {"temperatures": count, "backwards": np.True_}),
+    }
+
+
+@pytest.mark.parametrize("kind", ["bits", pytest.param("mixed", marks=pytest.mark.slow)])
+def test_every_kernel_lowers_for_accelerators_in_full_precision(as_on_an_accelerator, kind):
+    as_on_an_accelerator()
+    params, codes = random_params(0), np.zeros((4, 8), np.uint8)
+    if kind == "mixed":
+        params, codes = categorical_params(0, (2, 3, 5, 7)), MIXED.bits[:4]
+    kernels, cases = all_kernels(), jobs_and_options(params, codes, kind == "mixed")
+    assert set(cases) == set(kernels)
+    for name, (arrays, options) in cases.items():
+        job = params, *arrays
+        of = Kind.of(kernels[name], job, options)
+        assert_lowers(of.programs[1], *of.arguments([job, job]), has_products=name != "broad_base")
+
+
+def test_members_side_by_side_get_their_own_true_values(as_on_an_accelerator):
+    as_on_an_accelerator()
+    models = [random_params(seed) for seed in range(3)]
+    rows = Enumerated(models[0]).draw(50)
+    scores = nelc.score(jax.tree.map(lambda *fields: np.stack(fields), *models), rows)
+    truths = [Enumerated(model).log_probs(rows).mean() for model in models]
+    errors = np.abs(scores.values("log_likelihood") - truths)
+    assert (errors < 4.5 * scores.values("log_likelihood_stderr")).all()
+
+
+@pytest.mark.slow
+def test_rows_side_by_side_anneal_as_they_do_in_turn(as_on_an_accelerator):
+    params = random_params(0, 8, 20, 0.5, 0.5)
+    rows = np.random.default_rng(0).integers(0, 2, (2200, 8), np.uint8)
+    in_turn = Annealer(SteadyState(params, 0)).forwards(rows, 5)
+    as_on_an_accelerator()
+    side_by_side = Annealer(SteadyState(params, 0)).forwards(rows, 5)
+    # Rounding may tip a draw, which changes that row alone.
+    assert np.isclose(side_by_side, in_turn, atol=1e-3).mean() > 0.98

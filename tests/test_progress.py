@@ -1,0 +1,73 @@
+import io
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import nelc_jax as nelc
+from nelc_jax import progress
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+    def wait_for(self, text):
+        for _ in range(3000):
+            if text in self.getvalue():
+                return
+            time.sleep(0.01)
+        pytest.fail(f"{text!r} was never shown")
+
+
+@pytest.fixture
+def terminal(monkeypatch):
+    def attach(patience, stream=None):
+        stream = Terminal() if stream is None else stream
+        monkeypatch.setenv("TERM", "xterm")
+        monkeypatch.setattr("sys.stderr", stream)
+        monkeypatch.setattr(progress, "_PATIENCE", patience)
+        return stream
+
+    return attach
+
+
+def test_threads_share_a_bar(terminal):
+    screen = terminal(0)
+
+    def work(done):
+        with progress.progress_bar("Counting", 10) as advance:
+            advance(done)
+            screen.wait_for("35%")
+
+    list(ThreadPoolExecutor(2).map(work, [3, 4]))
+    assert "Counting" in screen.getvalue() and not progress._shown
+
+
+@pytest.mark.parametrize(("patience", "stream"), [(600, Terminal), (0, io.StringIO)])
+def test_quick_work_and_files_get_no_bar(terminal, patience, stream):
+    screen = terminal(patience, stream())
+    with progress.progress_bar("Counting", 10):
+        time.sleep(0.2)
+    assert screen.getvalue() == ""
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (nelc.analyze, "Measuring"),
+        (nelc.score, "Scoring"),
+        (nelc.impute, "Imputing"),
+        (nelc.features, "Finding features"),
+    ],
+)
+def test_slow_questions_show_progress(terminal, monkeypatch, small_run, call, words):
+    from nelc_jax.analysis.device.calls import Kind
+
+    screen, run = terminal(0), Kind.call
+    monkeypatch.setattr(Kind, "call", lambda *given: screen.wait_for(words) or run(*given))
+    rows = small_run.data.bits[:40].astype(float)
+    rows[0, 0] = np.nan
+    call(small_run, rows, seed=len(words))
+    assert words in screen.getvalue()
