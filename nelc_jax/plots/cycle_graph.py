@@ -7,13 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, Rectangle
 
-from nelc_jax.analysis.classes.assignment import data_classes
-from nelc_jax.analysis.dynamics.phases import phase_names
 from nelc_jax.analysis.results import MemberReport
 from nelc_jax.analysis.samples.simulation import mean_visible
 from nelc_jax.analysis.states import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.errors import NelcError
+from nelc_jax.plots.groups import groups_of
 from nelc_jax.plots.style import (
     BLUE,
     GREY,
@@ -50,16 +49,12 @@ def _graph(report: Report, measured: MemberReport, steady: SteadyState) -> _Grap
             names = [f'{name} "{label}"' for name, label in zip(names, labels, strict=True)]
         means = mean_visible(steady.params, numbered_states(steady.hidden))
         return _Graph("states", measured.currents, measured.stationary, means, names)
-    if measured.phase_means is not None:
-        arrays = measured.phase_currents, measured.phase_frequencies, measured.phase_means
-        currents, mass, means = map(np.asarray, arrays)
-        return _Graph("phases", currents, mass, means, list(phase_names(len(mass))))
-    classes = data_classes(report.data)
-    if classes is None or measured.class_currents is None:
+    if (groups := groups_of(report, measured)) is None:
         raise NelcError("This model has too many states to draw, and neither labels nor phases.")
-    names = [f'"{shown[name]}"' for name in classes.names]
-    mass = np.asarray(measured.class_frequencies_nearest)
-    return _Graph("classes", measured.class_currents, mass, classes.means, names)
+    kind, names = "phases", list(groups.names)
+    if groups.noun == "class":
+        kind, names = "classes", [f'"{shown[name]}"' for name in names]
+    return _Graph(kind, groups.currents, groups.frequencies, groups.means, names)
 
 
 def cycles(report: Report, member: int | None = None) -> Figure:

@@ -1,7 +1,5 @@
 """The chain's path and its currents, on the data's principal plane."""
 
-from typing import NamedTuple
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -9,12 +7,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.patheffects import withStroke
 
-from nelc_jax.analysis.classes.assignment import data_classes
-from nelc_jax.analysis.dynamics.phases import phase_names
 from nelc_jax.analysis.results import MemberReport
 from nelc_jax.analysis.samples.drawing import sample_chain
 from nelc_jax.errors import NelcError
 from nelc_jax.plots.group_matrix import draw_group_matrix
+from nelc_jax.plots.groups import Groups, groups_of
 from nelc_jax.plots.sample_quality import axis_label, draw_points, quality_of
 from nelc_jax.plots.style import (
     BLUE,
@@ -33,27 +30,6 @@ _MOST_NODES, _RAREST_NODE, _FAINTEST_ARROW, _MOST_IN_MATRIX = 8, 0.01, 0.1, 30
 _DATA_COLOUR = "#999999"
 
 
-class _Groups(NamedTuple):
-    noun: str
-    names: tuple[str, ...]
-    means: np.ndarray
-    frequencies: np.ndarray
-    matrix: np.ndarray
-    currents: np.ndarray
-    in_data: np.ndarray | None = None  # the classes' real frequencies
-
-
-def _groups(report: Report, of: MemberReport) -> _Groups | None:
-    if of.phase_means is not None:
-        arrays = of.phase_means, of.phase_frequencies, of.phase_matrix, of.phase_currents
-        return _Groups("phase", phase_names(len(of.phase_means)), *map(np.asarray, arrays))
-    if (classes := data_classes(report.data)) is None or len(classes.names) < 2:
-        return None
-    arrays = classes.means, of.class_frequencies_nearest, of.class_matrix_nearest, of.class_currents
-    groups = _Groups("class", classes.names, *map(np.asarray, arrays))
-    return groups._replace(in_data=classes.frequencies)
-
-
 def flow(report: Report, member: int | None = None) -> Figure:
     """A stretch of the chain, its mean current at each place, and that between classes or phases.
 
@@ -67,7 +43,8 @@ def flow(report: Report, member: int | None = None) -> Figure:
     steps = min(_FIELD_STEPS, max(_MOST_DRAWN_ENTRIES // steady.coding.columns, _PATH_STEPS))
     rows = sample_chain(steady, steps + 2)[0]
     path = np.concatenate([plane.of_rows(part)[:, :2] for part in np.array_split(rows, 8)])
-    groups = _groups(report, measured)
+    groups = groups_of(report, measured)
+    groups = groups if groups and len(groups.names) > 1 else None
 
     figure = new_figure(10.5, 9.2 if groups else 5)
     figure.suptitle(caption(report, measured), fontsize=11)
@@ -127,7 +104,7 @@ def _draw_field(axes: Axes, path: np.ndarray) -> None:
     axes.set_title(title, fontsize=10)
 
 
-def _draw_groups(axes: Axes, groups: _Groups, places: np.ndarray, measured: MemberReport) -> None:
+def _draw_groups(axes: Axes, groups: Groups, places: np.ndarray, measured: MemberReport) -> None:
     nodes = np.argsort(-groups.frequencies)[:_MOST_NODES]
     nodes = nodes[groups.frequencies[nodes] >= min(_RAREST_NODE, groups.frequencies.max())]
     sizes = 40 + 900 * groups.frequencies[nodes]
@@ -158,7 +135,7 @@ def _draw_groups(axes: Axes, groups: _Groups, places: np.ndarray, measured: Memb
 
 
 def _name_nodes(
-    axes: Axes, groups: _Groups, places: np.ndarray, nodes: np.ndarray, sizes: np.ndarray
+    axes: Axes, groups: Groups, places: np.ndarray, nodes: np.ndarray, sizes: np.ndarray
 ) -> None:
     """Each name goes above or below its node, and further out until it is clear of others."""
     names, spans = literals(groups.names), axes.dataLim.size

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nelc_jax.coding import MISSING, MOST_CATEGORIES
-from nelc_jax.data.dataset import Dataset
+from nelc_jax.data.dataset import Dataset, distinct_rows
 from nelc_jax.data.how_read import HowRead
 from nelc_jax.data.reading import Reading, listing, quoted
 
@@ -149,10 +149,9 @@ def _haplotypes(
 def _genotypes(site: Site, reading: Reading) -> tuple[np.ndarray, tuple[str, ...]]:
     """All that the alleles allow, in VCF's order, or if those are too many the ones that occur."""
     calls = np.ascontiguousarray(np.sort(site.calls, axis=1))
-    _, first, index = np.unique(
-        calls.view(f"V{calls.shape[1]}")[:, 0], return_index=True, return_inverse=True
-    )
-    kinds = [tuple(allele for allele in row if allele != _NO_COPY) for row in calls[first].tolist()]
+    distinct, index = distinct_rows(calls.view(np.uint8))
+    rows = distinct.view(calls.dtype).tolist()
+    kinds = [tuple(allele for allele in row if allele != _NO_COPY) for row in rows]
     possible = {kind for kind in kinds if UNCALLED not in kind}
     count, ploidies = max(len(site.alleles), 2), set(map(len, possible)) or {2}
     if sum(math.comb(count + copies - 1, copies) for copies in ploidies) <= MOST_CATEGORIES:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nelc_jax.data.reading import Reading, quoted
-from nelc_jax.data.text.lines import Line
+from nelc_jax.data.text.lines import Line, filled_lines
 
 # HH-suite keeps the secondary structure and the like among the sequences.
 _ANNOTATION = re.compile(r"(ss_(pred|conf|dssp)|sa_dssp|aa_(dssp|pred))\b")
@@ -19,13 +19,6 @@ class Sequence(NamedTuple):
     line: int
     name: str
     letters: bytes
-
-
-def _lines(blocks: Iterable[Line]) -> Iterator[Line]:
-    for block in blocks:
-        for number, text in enumerate(block.text.split("\n"), block.number):
-            if text := text.strip():
-                yield Line(number, text)
 
 
 def _letters(text: str, line: int, reading: Reading) -> bytes:
@@ -46,7 +39,7 @@ def fasta_sequences(blocks: Iterable[Line], reading: Reading) -> Iterator[Sequen
 
 def _fasta_records(blocks: Iterable[Line], reading: Reading) -> Iterator[Sequence]:
     start, name, letters = 0, "", bytearray()
-    for number, text in _lines(blocks):
+    for number, text in filled_lines(blocks):
         if text.startswith(">"):
             if start:
                 yield Sequence(start, name, bytes(letters))
@@ -61,7 +54,7 @@ def stockholm_sequences(blocks: Iterable[Line], reading: Reading) -> Iterator[Se
     """A sequence may go on in later blocks, under the same name."""
     found: dict[str, tuple[int, bytearray]] = {}
     has_ended, size, reference = False, 0, bytearray()
-    for number, text in _lines(blocks):
+    for number, text in filled_lines(blocks):
         if text.startswith("#"):
             if text.split()[:2] == ["#=GC", "RF"]:
                 reference += _letters(text.split()[-1], number, reading)
@@ -112,6 +105,6 @@ def are_bare_sequences(block: Line, reading: Reading) -> bool:
 
 def bare_sequences(blocks: Iterable[Line], reading: Reading) -> Iterator[Sequence]:
     reading.note("Each line is a sequence.")
-    for number, text in _lines(blocks):
+    for number, text in filled_lines(blocks):
         if not text.startswith("#"):
             yield Sequence(number, "", _letters(text, number, reading))

@@ -12,7 +12,7 @@ from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.formats.genotypes import UNCALLED, Site, genotype_table
 from nelc_jax.data.formats.opening import library
 from nelc_jax.data.reading import Reading, quoted
-from nelc_jax.data.text.lines import Line
+from nelc_jax.data.text.lines import Line, filled_lines
 
 _FIXED = ("#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT")
 _BATCH_SIZE = 2**23
@@ -26,12 +26,7 @@ def read_vcf(blocks: Iterable[Line], reading: Reading) -> Dataset:
         raise reading.error(
             "a VCF file lists its alleles, so leave out --threshold and --alphabet."
         )
-    lines = (
-        Line(number, text.rstrip())
-        for block in blocks
-        for number, text in enumerate(block.text.split("\n"), block.number)
-        if text.strip() and not text.lstrip(' "').startswith("##")
-    )
+    lines = (line for line in filled_lines(blocks) if not line.text.lstrip('"').startswith("##"))
     people = _people(next(lines, Line(1, "")), reading)
     sites: list[Site] = []
     cyvcf2.cyvcf2.set_htslib_log_level(_HTSLIB_SILENT)

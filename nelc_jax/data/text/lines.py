@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from nelc_jax.data.reading import BLOCK_SIZE, Reading
@@ -165,3 +165,11 @@ def _repair_code_page(block: str, reading: Reading) -> str:
             f"wrong, give {_ENCODING_FLAG}."
         )
     return repaired
+
+
+def filled_lines(blocks: Iterable[Line]) -> Iterator[Line]:
+    """The lines that are not blank, stripped, for formats that know no quoting."""
+    for block in blocks:
+        for number, text in enumerate(block.text.split("\n"), block.number):
+            if text := text.strip():
+                yield Line(number, text)
