@@ -4,11 +4,14 @@ python -m experiments.ablate_best [--out results/ablations] [--quick]
 """
 
 import argparse
+import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import nelc_jax as nelc
-from experiments.chain_measures import adversarial_accuracy, principal_axes, slowest_time_of
+from experiments.chain_measures import accuracies
 from experiments.common import markdown, one_job_a_core, remembered
 
 CHANGES: dict[str, dict[str, Any]] = {
@@ -24,15 +27,15 @@ CHANGES: dict[str, dict[str, Any]] = {
 def measure(path: Path, given: dict[str, Any]) -> list[str]:
     def compute() -> list[str]:
         bits = nelc.load_data("mnist").bits
-        train, held_out = bits[:-1000], bits[-1000:]
+        train, held_out = np.split(bits, [-1024])
         run = nelc.train(train, nelc.Settings(**given))
-        (score,) = nelc.score(run, held_out[:512]).members
-        samples = nelc.sample(run, len(held_out), independent=True)
+        report = nelc.analyze(run, held_out)
+        (member,), quality = report.members, report.to_dict()["sample_quality"]
         return [
-            f"{score.log_likelihood:.1f}",
-            "trapped" if score.trapped else f"{score.log_likelihood_gap:.1f}",
-            f"{slowest_time_of(run.member(0), train, principal_axes(train)):.1f}",
-            "{:.2f} / {:.2f}".format(*adversarial_accuracy(held_out, samples)),
+            f"{member.log_likelihood:.1f}",
+            "trapped" if member.trapped else f"{member.log_likelihood_gap:.1f}",
+            f"{member.decorrelation_time or math.inf:.1f}",
+            accuracies(quality),
         ]
 
     return remembered(path, compute)
@@ -51,7 +54,7 @@ def main(words: list[str] | None = None) -> None:
     with one_job_a_core() as pool:
         results = pool.map(measure, paths, (base | change for change in changes.values()))
         table = [(name, *cells) for name, cells in zip(changes, results, strict=True)]
-    headings = "log-likelihood", "gap", "slowest time", "adversarial accuracy"
+    headings = "log-likelihood", "gap", "tau", "adversarial accuracy"
     print(markdown(("change to `best`", *headings), table))
 
 

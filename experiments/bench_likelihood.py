@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 import nelc_jax as nelc
-from experiments.chain_measures import adversarial_accuracy, principal_axes, slowest_time_of
+from experiments.chain_measures import accuracies
 from experiments.common import (
     independent_bits,
     isolated,
     markdown,
     remembered,
+    save_small,
     set_up,
     timed_training,
 )
@@ -40,8 +41,9 @@ HEADINGS = (
     "error: estimator / rows",
     "gap",
     "independent bits",
-    "slowest time",
+    "tau",
     "adversarial accuracy",
+    "monitor lower by",
     "seconds",
     "GB",
 )
@@ -55,14 +57,16 @@ def measure(folder: Path, split: Split, flags: tuple[object, ...]) -> dict[str, 
     np.save(test, split[1])
     common = "--test", test, "--preset", "best", "--out", out, "--overwrite"
     (seconds,), gigabytes = isolated(timed_training, train, *common, *flags)
-    run, axes = nelc.open_run(out), principal_axes(split[0])
-    slowest = [slowest_time_of(run.member(index), split[0], axes) for index in range(len(run))]
-    result = {"slowest": slowest, "seconds": seconds, "gigabytes": gigabytes}
+    run, cost = nelc.open_run(out), {"seconds": seconds, "gigabytes": gigabytes}
     if "--no-report" in flags:
-        return result
-    samples = (nelc.sample(run, 1000, member=index, independent=True) for index in range(len(run)))
-    accuracies = [adversarial_accuracy(split[1], rows) for rows in samples]
-    return result | {"accuracies": accuracies} | json.loads((out / "summary.json").read_text())
+        return {"members": nelc.analyze(run.params).to_dict()["members"]}
+    save_small(out / "figures" / "samples.png", folder.with_suffix(".png"))
+    monitored = {"monitored": run.history["log_likelihood"][:, -1].tolist()}
+    return cost | monitored | json.loads((out / "summary.json").read_text())
+
+
+def times_of(result: dict[str, Any]) -> list[float]:
+    return sorted(member["decorrelation_time"] or np.inf for member in result["members"])
 
 
 def table_row(title: str, split: Split, result: dict[str, Any]) -> list[object]:
@@ -70,6 +74,7 @@ def table_row(title: str, split: Split, result: dict[str, Any]) -> list[object]:
         return [member[f"test_log_likelihood{suffix}"] or 0 for member in result["members"]]
 
     values = of_members("")
+    scored = [member["log_likelihood"] for member in result["members"]]
     digits = 3 if values[0] > -10 else 2
     return [
         title,
@@ -78,8 +83,9 @@ def table_row(title: str, split: Split, result: dict[str, Any]) -> list[object]:
         f"{max(of_members('_stderr')):.1g} / {max(of_members('_row_stderr')):.2g}",
         f"{max(of_members('_gap')):.2g}",
         f"{independent_bits(*map(nelc.load_data, split)):.2f}",
-        f"{max(result['slowest']):.1f}",
-        "{:.2f} / {:.2f}".format(*np.mean(result["accuracies"], 0)),
+        f"{max(times_of(result)):.1f}",
+        accuracies(result["sample_quality"]),
+        f"{np.mean(np.subtract(scored, result['monitored'])):.2g}",
         f"{result['seconds']:.0f}",
         f"{result['gigabytes']:.1f}",
     ]
@@ -110,9 +116,9 @@ def main(words: list[str] | None = None) -> None:
         result = remembered(
             out / f"{name}.json", partial(measure, out / name, split, (*flags, *more))
         )
-        times = ", ".join(f"{time:.1f}" for time in sorted(result["slowest"]))
+        times = ", ".join(f"{time:.1f}" for time in times_of(result))
         rows.append([title, times] if arguments.models else table_row(title, split, result))
-    print(markdown(("data", "slowest times") if arguments.models else HEADINGS, rows))
+    print(markdown(("data", "each member's tau") if arguments.models else HEADINGS, rows))
 
 
 if __name__ == "__main__":

@@ -1,16 +1,16 @@
-"""How fast a model's chain mixes and how good its samples are, as the field measures them."""
+"""Chains that start from data, as RBMs are usually run, and what their samples are worth."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.spatial.distance import cdist
 
 import nelc_jax as nelc
 from nelc_jax import kernels
 
-_AXES, _LAG, _COMPARED_ROWS = 6, 8, 1000
+_AXES = 6
 
 
 def some_rows(bits: np.ndarray, count: int) -> np.ndarray:
@@ -37,16 +37,6 @@ def walk(
     return jax.lax.scan(step, x.astype(jnp.float32), jax.random.split(jax.random.key(seed), steps))
 
 
-def slowest_time(paths: np.ndarray) -> float:
-    """From the largest eigenvalue of the regression of the paths on themselves, 8 steps later."""
-    centred = paths - paths.mean((0, 1), dtype=np.float64)
-    earlier, later = (
-        part.reshape(-1, paths.shape[2]) for part in (centred[:-_LAG], centred[_LAG:])
-    )
-    largest = np.abs(np.linalg.eigvals(np.linalg.lstsq(earlier, later)[0])).max()
-    return float(-_LAG / np.log(largest)) if largest < 1 else np.inf
-
-
 def steps_per_independent_sample(paths: np.ndarray) -> float:
     """The summed autocorrelation of the slowest axis, from the spread of the chains' means.
 
@@ -56,18 +46,8 @@ def steps_per_independent_sample(paths: np.ndarray) -> float:
     return float((len(paths) * means.var(0, ddof=1) / paths.var((0, 1), dtype=np.float64)).max())
 
 
-def slowest_time_of(params: nelc.Params, bits: np.ndarray, axes: np.ndarray) -> float:
-    """Chains start from rows of data, so that every trap that holds data is seen."""
-    return slowest_time(np.asarray(walk(params, some_rows(bits, 128), axes, 640)[1][128:]))
-
-
-def adversarial_accuracy(real: np.ndarray, samples: np.ndarray) -> tuple[float, float]:
-    """For each set, the share of rows whose nearest neighbour is its own; ties count half."""
-    count = min(len(real), len(samples), _COMPARED_ROWS)
-    real, samples = (some_rows(rows, count).astype(bool) for rows in (real, samples))
-
-    def share(own: np.ndarray, other: np.ndarray) -> float:
-        within = (cdist(own, own, "hamming") + 2 * np.eye(count)).min(1)
-        return float((1 + np.sign(cdist(own, other, "hamming").min(1) - within)).mean() / 2)
-
-    return share(real, samples), share(samples, real)
+def accuracies(quality: dict[str, Any]) -> str:
+    """From a comparison's fields: for real rows and for samples, then their baselines' mean."""
+    names = "adversarial_accuracy_real", "adversarial_accuracy_samples"
+    baseline = np.mean([quality[f"{name}_baseline"] for name in names])
+    return f"{quality[names[0]]:.2f} / {quality[names[1]]:.2f} ({baseline:.2f})"

@@ -16,7 +16,7 @@ import numpy as np
 
 import nelc_jax as nelc
 from experiments.chain_measures import (
-    adversarial_accuracy,
+    accuracies,
     principal_axes,
     some_rows,
     steps_per_independent_sample,
@@ -98,7 +98,7 @@ def measured(task: Task, chosen: dict[str, Any], steps: int) -> dict[str, Any]:
             "gap": score.log_likelihood_gap or 0,
             "spacing": steps_per_independent_sample(paths),
             "pace": pace,
-            "accuracy": adversarial_accuracy(task.test, np.asarray(ends)),
+            "accuracy": accuracies(nelc.compare(task.test, np.asarray(ends)).to_dict()),
         }
 
     return remembered(task.folder / f"{_name(chosen['given'])}-measured.json", compute)
@@ -121,7 +121,7 @@ def table_row(data: str, model: str, result: dict[str, Any], steps: int) -> list
         f"{result['seconds']:.0f}",
         more + _rounded(result["spacing"]),
         fewer + _rounded(result["pace"] / result["spacing"]),
-        "{:.2f} / {:.2f}".format(*result["accuracy"]),
+        result["accuracy"],
     ]
 
 

@@ -77,17 +77,9 @@ def test_mixing_times_of_a_linear_process():
     decays, chains = np.exp(-1 / np.array([2.0, 10.0])), 400
     noise = np.random.default_rng(0).normal(size=(2100, chains, 2))
     paths = np.stack([signal.lfilter([1], [1, -decays[i]], noise[..., i], 0) for i in (0, 1)], -1)
-    assert chain_measures.slowest_time(paths[100:]) == pytest.approx(10, rel=0.05)
     # A variance of 400 means has a relative error of 0.07.
     spacing = pytest.approx((1 + decays[1]) / (1 - decays[1]), rel=4 * 0.07)
     assert chain_measures.steps_per_independent_sample(paths[100:]) == spacing
-
-
-def test_adversarial_accuracy_tells_copies_from_strangers():
-    real, other = np.random.default_rng(0).integers(0, 2, (2, 400, 64))
-    assert chain_measures.adversarial_accuracy(real, real) == (0, 0)
-    assert chain_measures.adversarial_accuracy(real, other) == pytest.approx((0.5, 0.5), abs=0.1)
-    assert chain_measures.adversarial_accuracy(real, 0 * other)[1] == 1
 
 
 def test_the_speed_baselines_learn_as_the_library_does():
