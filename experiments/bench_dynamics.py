@@ -15,6 +15,7 @@ import numpy as np
 
 import nelc_jax as nelc
 from experiments.common import markdown, set_up
+from experiments.enumeration import all_rows
 from experiments.intervals import cycles_regularly
 
 _PADDED, _RECOVERED = 16, 0.95
@@ -33,8 +34,7 @@ def padded(params: nelc.Params) -> nelc.Params:
 
 def agreement(params: nelc.Params, found: Any, truth: Any) -> float:
     """The share of the steps that are at their phase's commonest digit."""
-    hidden = len(params.a_bar)
-    states = np.arange(2**hidden)[:, None] >> np.arange(hidden) & 1
+    states = all_rows(len(params.a_bar))
     decoded = 1 / (1 + np.exp(-(states @ np.float64(params.w).T + params.a)))
     phases = ((decoded[:, None] - found.phase_means) ** 2).sum(2).argmin(1)
     digits, law = truth.class_map_nearest, truth.stationary

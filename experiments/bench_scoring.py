@@ -10,34 +10,29 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import log_expit
 
 import nelc_jax as nelc
 from experiments.common import markdown, set_up, timed
+from experiments.enumeration import all_rows, log_conditionals, log_matrix, visible_law
 
 _VISIBLE, _HIDDEN, _ROWS = 10, 2, 256
 _LARGEST_SECOND_EIGENVALUE = 0.9
 
 
-def _log_probs(logits: np.ndarray, bits: np.ndarray) -> np.ndarray:
-    return log_expit(logits) @ bits.T + log_expit(-logits) @ (1 - bits).T
-
-
 def small_models(scale: float) -> Iterator[tuple[nelc.Params, np.ndarray, np.ndarray]]:
     """Random models whose chains mix, each with rows of its own and their exact scores."""
     rng = np.random.default_rng(0)
-    x, z = (np.array(list(itertools.product((0, 1), repeat=n))) for n in (_VISIBLE, _HIDDEN))
     while True:
         w, encoder = scale * rng.normal(size=(2, _VISIBLE, _HIDDEN))
         a, center = rng.normal(size=_VISIBLE) - w.sum(1) / 2, np.full(_VISIBLE, 0.5)
         a_bar = rng.normal(size=_HIDDEN)
-        decode = np.exp(_log_probs(z @ w.T + a, x))
-        matrix = decode @ np.exp(_log_probs((x - center) @ encoder + a_bar, z))
+        fields: tuple[Any, ...] = w, a, encoder.T, a_bar, center
+        model = nelc.Params(*fields)
+        matrix = np.exp(log_matrix(*log_conditionals(model)))
         if np.sort(np.abs(np.linalg.eigvals(matrix)))[-2] < _LARGEST_SECOND_EIGENVALUE:
-            law = nelc.markov.stationary_distribution(matrix) @ decode
-            drawn = rng.choice(len(x), _ROWS, p=law)
-            fields: tuple[Any, ...] = w, a, encoder.T, a_bar, center
-            yield nelc.Params(*fields), x[drawn], np.log(law[drawn])
+            law = visible_law(model)
+            drawn = rng.choice(len(law), _ROWS, p=law)
+            yield model, all_rows(_VISIBLE)[drawn], np.log(law[drawn])
 
 
 def side_by_side(parts: list[nelc.Params]) -> nelc.Params:

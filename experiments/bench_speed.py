@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. Use a quiet machine.
 
-python -m experiments.bench_speed [--only training scaling memory rbm checkpoints] [--quick]
+python -m experiments.bench_speed [--only training scaling columns memory rbm checkpoints] [--quick]
 """
 
 import argparse
@@ -55,14 +55,14 @@ def training(settings: nelc.Settings) -> str:
     }
     baseline = next(iter(results.values()))[0]
     rows = [
-        (name, f"{seconds:.1f}", f"{baseline / seconds:.2f}", f"{score:.1f}")
+        (name, f"{seconds:.1f}", f"{seconds / baseline:.3f}", f"{score:.1f}")
         for name, (seconds, score) in results.items()
     ]
     times, peak = isolated(_cold_and_warm, settings)
     for cache, seconds in zip(("cold", "warm"), times, strict=True):
         name = f"all of `nelc train`, {cache} cache"
-        rows.append((name, f"{seconds:.1f}", f"{baseline / seconds:.2f}", ""))
-    headings = "the paper's ensemble", "seconds", "speed over textbook", "last batches' log-lik."
+        rows.append((name, f"{seconds:.1f}", f"{seconds / baseline:.3f}", ""))
+    headings = "the paper's ensemble", "seconds", "over textbook", "last batches' log-lik."
     return markdown(headings, rows) + f"\nPeak memory of `nelc train`: {peak:.2f} GB.\n"
 
 
@@ -90,6 +90,29 @@ def _scaling(settings: nelc.Settings) -> str:
 
 def scaling(settings: nelc.Settings) -> str:
     return isolated(_scaling, settings)
+
+
+def _columns(settings: nelc.Settings) -> str:
+    set_up()
+    bits, rows, costs = nelc.load_data().bits[::10], [], []
+    for copies in (1, 2, 4, 10, 30, 100):
+        data = nelc.load_data(np.tile(bits, (1, copies)), transpose=False)
+        short = replace(settings, models=2, epochs=max(settings.epochs // copies, 1))
+        # The difference between two lengths leaves the set-up out.
+        longer = replace(short, epochs=3 * short.epochs)
+        seconds = np.median(
+            [_training_seconds(data, longer)[0] - _training_seconds(data, short)[0] for _ in "abc"]
+        )
+        costs.append(seconds / short.epochs / data.columns)
+        # The batch, the fantasies, and each state's logits and means.
+        floats = short.final_batch_size + short.chain_length + 2 * 2**short.hidden
+        megabytes = 4 * floats * data.columns / 1e6
+        rows.append((f"{data.columns:,}", f"{megabytes:.2g}", f"{costs[-1] / costs[0]:.2f}"))
+    return markdown(("columns", "a step's arrays, MB", "time for each column"), rows)
+
+
+def columns(settings: nelc.Settings) -> str:
+    return isolated(_columns, settings)
 
 
 def memory(settings: nelc.Settings) -> str:
@@ -161,7 +184,9 @@ def checkpoints(settings: nelc.Settings) -> str:
 
 
 def main() -> None:
-    sections = {each.__name__: each for each in (training, scaling, memory, rbm, checkpoints)}
+    sections = {
+        each.__name__: each for each in (training, scaling, columns, memory, rbm, checkpoints)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--quick", action="store_true", help="tiny sizes; the times mean nothing")

@@ -4,20 +4,18 @@ python -m experiments.planted [--quick]
 """
 
 import argparse
-import itertools
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import expit
 
 import nelc_jax as nelc
 from experiments.common import markdown, set_up
+from experiments.enumeration import all_rows, visible_law
 from experiments.intervals import median
 
 VISIBLE, HIDDEN, ROWS = 12, 3, 50_000
-X, Z = (np.array(list(itertools.product((0, 1), repeat=size))) for size in (VISIBLE, HIDDEN))
 RULES: dict[str, dict[str, Any]] = {
     "exact, best": {"preset": "best"},
     "two-step with T = 256, best": {"preset": "best", "gradient": "two-step"},
@@ -31,17 +29,6 @@ def planted_model(rng: np.random.Generator) -> nelc.Params:
     w_bar, center = rng.normal(size=(HIDDEN, VISIBLE)), np.full(VISIBLE, 0.5)
     fields: list[Any] = [w, -w.sum(1) / 2, w_bar, np.zeros(HIDDEN), center]
     return nelc.Params(*(field.astype(np.float32) for field in fields))
-
-
-def visible_law(params: nelc.Params) -> np.ndarray:
-    """p(x) for every x, by enumeration."""
-
-    def conditional(logits: np.ndarray, bits: np.ndarray) -> np.ndarray:
-        return expit(logits[:, None].astype(np.float64) * (2 * bits - 1)).prod(-1)
-
-    w, a, w_bar, a_bar, center = map(np.asarray, params)
-    decode, encode = conditional(Z @ w.T + a, X), conditional((X - center) @ w_bar.T + a_bar, Z)
-    return nelc.markov.stationary_distribution(decode @ encode) @ decode
 
 
 def gradient_bias(params: nelc.Params, rows: np.ndarray, repeats: int, **sizes: Any) -> float:
@@ -64,7 +51,9 @@ def main(words: list[str] | None = None) -> None:
     set_up()
     rng = np.random.default_rng(0)
     laws = [visible_law(planted_model(rng)) for _ in range(1 if quick else 8)]
-    samples = [X[rng.choice(len(X), ROWS, p=law)].astype(np.uint8) for law in laws]
+    samples = [
+        all_rows(VISIBLE)[rng.choice(len(law), ROWS, p=law)].astype(np.uint8) for law in laws
+    ]
     sizes: dict[str, Any] = {"hidden": HIDDEN, "models": 4, "monitor_every": 0}
     sizes |= {"epochs": 1} if quick else {}
     rows = []

@@ -1,3 +1,5 @@
+import subprocess
+
 import numpy as np
 import pytest
 from scipy import signal, stats
@@ -7,7 +9,9 @@ from experiments import (
     ablate_best,
     baselines,
     bench_alignment,
+    bench_calls,
     bench_dynamics,
+    bench_estimators,
     bench_imputation,
     bench_likelihood,
     bench_scoring,
@@ -16,6 +20,7 @@ from experiments import (
     complete_digits,
     planted,
     reproduce,
+    run_all,
     studies,
 )
 from experiments.claims import FAILS, HOLDS, OPEN, correlation_verdict
@@ -71,6 +76,30 @@ def test_the_study_of_dynamics(capsys):
 def test_the_scoring_study(capsys):
     bench_scoring.main(["--quick"])
     assert "| weights of 1 | 18 | 1 | -" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_study_of_estimators(capsys):
+    bench_estimators.main(["--quick"])
+    assert "| 0.1 | at most 0." in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_steps_of_training_are_counted_as_by_hand(capsys):
+    bench_calls.main(["--quick", "--only", "accelerator"])
+    # Two members side by side take 30 steps, each with a chain of 40.
+    assert f" / {30 + 30 * 40:,} |\n| monitoring" in capsys.readouterr().out
+
+
+def test_finished_benchmarks_are_kept_and_failed_ones_are_not(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(run_all, "COMMANDS", {"one": "calendar 2000 2", "two": "no_such_module"})
+    with pytest.raises(subprocess.CalledProcessError):
+        run_all.main([])
+    (table,) = (tmp_path / "results/tables").iterdir()
+    run_all.COMMANDS["one"] = "calendar 2001 2"
+    run_all.main(["--only", "one"])
+    assert "February 2000" in table.read_text(encoding="utf-8")
 
 
 def test_mixing_times_of_a_linear_process():

@@ -1,0 +1,72 @@
+"""Every figure in the manual, one command after another. Run it again to go on after a stop.
+
+python -m experiments.run_all [--data FOLDER] [--only NAME ...]
+
+Each command's tables go to results/tables/NAME.md, below the processor and the commit that made
+them. Finished work is never redone, so remove results/ when either has changed.
+"""
+
+import argparse
+import platform
+import re
+import shlex
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+_GENOMES = "{data}/genomes/805_SNP_"
+_COMPARE = f"nelc_jax compare {_GENOMES}1000G_real.hapt.zip {_GENOMES}"
+COMMANDS = {
+    "speed": "experiments.bench_speed",
+    "calls": "experiments.bench_calls",
+    "reading": "experiments.bench_reading",
+    "formats": "experiments.bench_formats",
+    "paper": "experiments.reproduce",
+    "studies": "experiments.studies",
+    "planted": "experiments.planted",
+    "estimators": "experiments.bench_estimators",
+    "dynamics": "experiments.bench_dynamics",
+    "scoring": "experiments.bench_scoring",
+    "rbm-samples": _COMPARE + "RBM_AG_800Epochs.hapt.zip",
+    "gan-samples": _COMPARE + "GAN_AG_20000epochs.hapt.zip",
+    "likelihood": "experiments.bench_likelihood --data {data}",
+    "mixing": "experiments.bench_likelihood --data {data} --only genomes --models 16",
+    "imputation": "experiments.bench_imputation --data {data}",
+    "digits": "experiments.complete_digits results/imputation/mnist.npz --out results/digits.png",
+    "alignment": "experiments.bench_alignment --data {data}",
+    "rbm": "experiments.compare_rbm --data {data}",
+}
+
+
+def provenance() -> str:
+    about = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", about.read_text()) if about.exists() else []
+    processor = f"{len(names)} x {names[0]}" if names else platform.processor()
+    git = subprocess.run(["git", "describe", "--always", "--dirty"], capture_output=True, text=True)
+    return f"{processor}, commit {git.stdout.strip() or 'unknown'}"
+
+
+def main(words: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="without it, commands that need it are skipped")
+    parser.add_argument("--only", nargs="+", choices=COMMANDS, default=list(COMMANDS))
+    arguments = parser.parse_args(words)
+    folder = Path("results/tables")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in arguments.only:
+        path, command = folder / f"{name}.md", COMMANDS[name]
+        needs_data = "{data}" in command or name == "digits"
+        if path.exists() or (needs_data and not arguments.data):
+            print(f"{name}: {'done' if path.exists() else 'needs --data'}")
+            continue
+        filled = [word.format(data=arguments.data) for word in shlex.split(command)]
+        origin, start = provenance(), time.monotonic()
+        output = subprocess.check_output([sys.executable, "-m", *filled], encoding="utf-8")
+        minutes = (time.monotonic() - start) / 60
+        path.write_text(f"{origin}, {minutes:.1f} minutes\n\n{output}", encoding="utf-8")
+        print(f"{name}: {path}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
