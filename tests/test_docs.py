@@ -12,6 +12,7 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax.analysis.results import MemberReport
+from tests.commands import succeed
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,6 +31,17 @@ def test_examples_run(page, tmp_path, monkeypatch):
         for example in examples(page):
             exec(example, names)
     assert names["nelc"] is nelc
+
+
+@pytest.mark.slow
+def test_the_tutorials_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "tutorial.md"
+    exec(examples(page)[0], {})
+    for command in re.findall(r"^nelc (.*)", page.read_text(encoding="utf-8"), re.MULTILINE):
+        succeed(*command.split(), *["--hidden", 3, "--epochs", 50] * command.startswith("train"))
+    given, filled = (Path(name).read_text().splitlines() for name in ("birds.csv", "filled.csv"))
+    assert filled[0] == given[0] and ",," in "".join(given) and ",," not in "".join(filled)
 
 
 def test_docstring_examples():
