@@ -48,19 +48,18 @@ class Counts:
         def call(*arguments: Any, **keywords: Any) -> Any:
             given = jax.tree.leaves((arguments, keywords))
             if not any(isinstance(leaf, jax.core.Tracer) for leaf in given):
-                self._own.is_training = is_training
                 self.calls["training" if is_training else self.task] += 1
-            return compiled(*arguments, **keywords)
+            outer = getattr(self._own, "is_training", False)
+            self._own.is_training = outer or is_training
+            try:
+                return compiled(*arguments, **keywords)
+            finally:
+                self._own.is_training = outer
 
-        vars(call).update(eval_shape=self._traced(compiled.eval_shape), lower=compiled.lower)
+        vars(call).update(
+            eval_shape=compiled.eval_shape, trace=compiled.trace, lower=compiled.lower
+        )
         return call
-
-    def _traced(self, eval_shape: Callable[..., Any]) -> Callable[..., Any]:
-        def shapes(*arguments: Any, **keywords: Any) -> Any:
-            self._own.is_training = False
-            return eval_shape(*arguments, **keywords)
-
-        return shapes
 
     def _add_steps(self, turns: Any) -> None:
         is_training = getattr(self._own, "is_training", False)

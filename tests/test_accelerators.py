@@ -101,7 +101,7 @@ def jobs_and_options(params, codes, has_missing):
             {"wanted": "visible"} | holes,
         ),
         "fit_recognition": ((key, z), {"steps": count}),
-        "travel": ((guesser, z, key, np.tile(codes, (32, 1)), count), trip),
+        "travel": ((guesser, z, key, key, np.tile(codes, (32, 1)), count), trip),
         "broad_base": ((), {"runs": 4}),
         "settle": ((key, x), {}),
         "anneal_rbm": ((key, Base(x, z), x), {"temperatures": count, "backwards": np.True_}),
@@ -120,6 +120,16 @@ def test_every_kernel_lowers_for_accelerators_in_full_precision(as_on_an_acceler
         job = params, *arrays
         of = Kind.of(kernels[name], job, options)
         assert_lowers(of.programs[1], *of.arguments([job, job]), has_products=name != "broad_base")
+
+
+def test_jobs_side_by_side_allow_for_their_working_memory(as_on_an_accelerator):
+    def hungry(row):
+        return jax.lax.fori_loop(0, 2, lambda _, row: (row[:, None] * row[None]).sum(0), row)
+
+    job = (np.zeros(2**12, np.float32),)
+    assert Kind.of(hungry, job, {}).capacity == 64
+    as_on_an_accelerator()
+    assert Kind.of(hungry, job, {}).capacity == 2**29 // (4 * 2**24)
 
 
 def test_members_side_by_side_get_their_own_true_values(as_on_an_accelerator):

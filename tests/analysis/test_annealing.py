@@ -3,13 +3,16 @@
 from functools import cache
 from itertools import count, islice
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import comb, logsumexp
 
 import nelc_jax as nelc
+from nelc_jax.analysis.device.keys import draw_keys
 from nelc_jax.analysis.likelihood.annealer import Annealer
+from nelc_jax.analysis.likelihood.round_trip import made_rows
 from nelc_jax.analysis.steady_state import SteadyState
 from tests.reference import (
     Enumerated,
@@ -52,8 +55,10 @@ def test_both_directions_are_unbiased_however_fast():
     parts = [Enumerated(random_params(seed, 6, 2)) for seed in range(10)]
     annealer = Annealer(SteadyState(side_by_side([random_params(s, 6, 2) for s in range(10)]), 0))
     inverse_ratios = []
-    for _ in range(64):
-        drawn, _, upper = annealer.own_rows_both_ways(5)
+    make = jax.jit(made_rows, static_argnames="count")
+    for key in draw_keys(np.random.default_rng(0), 64):
+        drawn = np.asarray(make(annealer._params, key, annealer._pool, annealer.block)[0][:128])
+        upper = annealer.own_rows_both_ways(key, 5)[1]
         truths = sum(map(Enumerated.log_probs, parts, np.split(drawn, 10, axis=1)))
         inverse_ratios.extend(np.exp(truths - upper))
     assert within_errors(inverse_ratios, 1) and not within_errors(np.log(inverse_ratios), 0)

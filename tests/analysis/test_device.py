@@ -1,5 +1,7 @@
 """Many members' jobs in few calls: each gets its own results, whatever its company."""
 
+from threading import Thread
+
 import jax
 import numpy as np
 import pytest
@@ -79,6 +81,29 @@ def test_one_members_failure_ends_the_others_and_is_the_one_raised():
 def test_a_failed_call_reaches_those_who_waited_for_it():
     with pytest.raises(ZeroDivisionError):
         in_teams(lambda _: failing(np.int32([1])), 6, 3)
+
+
+def test_a_thread_that_cannot_start_leaves_nobody_waiting(monkeypatch):
+    started, start = [], Thread.start
+
+    def start_two(thread):
+        if len(started) == 2:
+            raise RuntimeError("can't start new thread")
+        started.append(thread)
+        start(thread)
+
+    monkeypatch.setattr(jax, "local_devices", lambda: jax.devices()[:1])
+    monkeypatch.setattr(Thread, "start", start_two)
+    with pytest.raises(RuntimeError, match="new thread"):
+        in_teams(lambda _: failing(np.int32([1])), 3, 3)
+    for thread in started:
+        thread.join(60)
+        assert not thread.is_alive()
+
+
+def test_a_result_does_not_keep_the_calls_spare_room():
+    result = scaled(np.int32(1), np.int32([1, 2]), shift=np.int32(0), power=1)
+    assert result.base.size == result.size == 2
 
 
 def test_members_can_wait_within_one_cached_property():

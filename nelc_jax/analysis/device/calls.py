@@ -4,6 +4,7 @@ A job is a function's arguments for one block of one member's work. An accelerat
 jobs side by side and a CPU core runs them in turn. Either way a job's result is its own.
 """
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
@@ -19,7 +20,9 @@ Job = tuple[Any, ...]
 
 _MOST_JOBS = 64
 # Bytes of a call's arguments and of its results. A CPU must clear all the room for the results.
-_CPU_BYTES, _ACCELERATOR_BYTES = (2**24, 2**21), (2**30, 2**28)
+_CPU_BYTES: tuple[int, ...] = 2**24, 2**21
+# And of its largest array in between, of which each job side by side has its own.
+_ACCELERATOR_BYTES = 2**30, 2**28, 2**29
 _ALIGNMENT = 64
 
 
@@ -70,9 +73,11 @@ class Kind(NamedTuple):
     def capacity(self) -> int:
         """The most jobs in a call: a power of two."""
         job = jax.tree.unflatten(self.structure, self.arrays)
-        results = self.programs[0].eval_shape(*job, **dict(self.numbers))
-        allowed = _ACCELERATOR_BYTES if self.side_by_side else _CPU_BYTES
-        fitting = min(room // _bytes(of) for room, of in zip(allowed, (job, results), strict=True))
+        traced = self.programs[0].trace(*job, **dict(self.numbers))
+        sizes, allowed = [_bytes(job), _bytes(traced.out_info)], _CPU_BYTES
+        if self.side_by_side:
+            sizes, allowed = [*sizes, _largest_array(traced.jaxpr)], _ACCELERATOR_BYTES
+        fitting = min(room // size for room, size in zip(allowed, sizes, strict=True))
         return min(1 << max(fitting, 1).bit_length() - 1, _MOST_JOBS)
 
     def arguments(self, jobs: Sequence[Job]) -> tuple[Any, ...]:
@@ -87,7 +92,8 @@ class Kind(NamedTuple):
         """The results of up to `capacity` jobs, on the host."""
         results = jax.device_get(self.programs[1](*self.arguments(jobs)))
         leaves, structure = jax.tree.flatten(results)
-        used = (leaf[: len(jobs)] for leaf in leaves)
+        # A view would keep the spare places alive.
+        used = (leaf if len(leaf) == len(jobs) else leaf[: len(jobs)].copy() for leaf in leaves)
         return [jax.tree.unflatten(structure, parts) for parts in zip(*used, strict=True)]
 
 
@@ -112,7 +118,16 @@ def _programs(function: Callable[..., Any], constants: tuple, _side_by_side: boo
 
 
 def _bytes(arrays: Any) -> int:
-    return max(sum(array.size * array.dtype.itemsize for array in jax.tree.leaves(arrays)), 1)
+    sized = (array for array in jax.tree.leaves(arrays) if hasattr(array, "dtype"))
+    return max(sum(math.prod(array.shape) * array.dtype.itemsize for array in sized), 1)
+
+
+def _largest_array(program: Any) -> int:
+    """The bytes of the largest array that a jaxpr computes, in its loops and branches too."""
+    equations = getattr(program, "eqns", ())
+    made = (_bytes(result.aval) for step in equations for result in step.outvars)
+    inner = (item for step in equations for item in jax.tree.leaves(step.params))
+    return max([1, *made, *map(_largest_array, inner)])
 
 
 def _table(
@@ -132,7 +147,7 @@ def _table(
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """XLA reads an aligned array where it lies, so spare places cost neither time nor memory."""
-    size = int(np.prod(shape)) * dtype.itemsize
+    size = math.prod(shape) * dtype.itemsize
     room = np.zeros(size + _ALIGNMENT, np.uint8)
     start = -room.ctypes.data % _ALIGNMENT
     return room[start : start + size].view(dtype).reshape(shape)

@@ -6,11 +6,11 @@ the jobs of one kind are sent together.
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from itertools import chain, islice
-from threading import Condition, Event
+from threading import Condition, Event, Thread
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -22,6 +22,7 @@ from nelc_jax.parallel.devices import on_accelerator
 from nelc_jax.progress import progress_bar
 
 _Result = TypeVar("_Result")
+_LOOK_UP_SECONDS = 1.0
 _OWN_TEAM: ContextVar["_Team | None"] = ContextVar("team", default=None)
 
 
@@ -64,23 +65,29 @@ def _in_threads(
     if min(count, threads) == 1:
         return list(map(task, range(count)))
 
-    def guarded(index: int) -> _Result:
-        try:
-            return task(index)
-        except BaseException:
-            stopped.set()
-            raise
+    # Not a pool, which may leave a task queued while those that wait for it hold its threads.
+    indices, results, failures = iter(range(count)), {}, []
 
-    with ThreadPoolExecutor(threads) as pool:
+    def work() -> None:
         try:
-            futures = [pool.submit(guarded, index) for index in range(count)]
-            failures = list(filter(None, (future.exception() for future in futures)))
-        except BaseException:
+            for index in indices:
+                results[index] = task(index)
+        except BaseException as failure:
+            failures.append(failure)
             stopped.set()
-            raise
+
+    workers = [Thread(target=work) for _ in range(min(count, threads))]
+    try:
+        for worker in workers:
+            worker.start()
+        for worker in workers:
+            worker.join()
+    except BaseException:
+        stopped.set()
+        raise
     if failures:
         raise min(failures, key=lambda failure: isinstance(failure, CancelledError))
-    return [future.result() for future in futures]
+    return [results[index] for index in range(count)]
 
 
 class _Request(NamedTuple):
@@ -111,7 +118,10 @@ class _Team:
         self._ranks.setdefault(request.kind, len(self._ranks))
         self._waiting.append(request)
         self._serve_if_all_wait()
-        self._turn.wait_for(request.answer.done)
+        # A member whose thread never started would otherwise be awaited for ever.
+        while not self._turn.wait_for(request.answer.done, _LOOK_UP_SECONDS):
+            if self._stopped.is_set():
+                raise CancelledError
         return request.answer.result()
 
     def _serve_if_all_wait(self) -> None:

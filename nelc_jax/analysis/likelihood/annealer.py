@@ -66,22 +66,24 @@ class Annealer:
         rows: np.ndarray,
         temperatures: int,
         legs: int = 1,
-        own_rows: bool = False,
+        row_key: np.ndarray | None = None,
         stay: int | None = None,
         pools: Sequence[np.ndarray] = (),
     ) -> Any:
         """The `Trip` of all the rows, on the host; once for each of several pools, if given."""
         blocks = np.split(rows, range(self.block, len(rows), self.block))
         work = [(pool, block) for pool in pools or [self._pool] for block in blocks]
-        model = self._params, self._guesser
+        making = np.zeros(2, np.uint32) if row_key is None else row_key
+
+        def job(pool: np.ndarray, own: np.ndarray) -> tuple:
+            codes, tiles = filled(own, self.block), np.int32(-(-len(own) // TILE))
+            return self._params, self._guesser, pool, making, self._key(), codes, tiles
+
         trips: list[Trip] = travel.each(
-            [
-                (*model, pool, self._key(), filled(own, self.block), np.int32(-(-len(own) // TILE)))
-                for pool, own in work
-            ],
+            [job(pool, own) for pool, own in work],
             temperatures=np.int32(temperatures),
             legs=np.int32(legs),
-            own_rows=np.bool_(own_rows),
+            own_rows=np.bool_(row_key is not None),
             stay=None if stay is None else np.int32(stay),
             has_missing=has_missing(rows),
         )
@@ -94,12 +96,12 @@ class Annealer:
 
     def forwards(self, bits: np.ndarray, temperatures: int) -> np.ndarray:
         """For each row the log of an unbiased estimate of p(x)."""
-        return _scores(self._travel(bits, temperatures))
+        return _scores(self._travel(bits, temperatures), bits)[0]
 
     def forwards_by_group(self, bits: np.ndarray, temperatures: int, groups: int) -> np.ndarray:
         """`forwards` with the stationary law as each group of the chains alone knows it."""
         pools = list(map(self._pool_of, np.split(self._logits, groups)))
-        return _scores(self._travel(bits, temperatures, pools=pools)).reshape(groups, -1)
+        return _scores(self._travel(bits, temperatures, pools=pools), bits)
 
     def to_posterior(self, rows: np.ndarray, temperatures: int, stay: int) -> Trip:
         """The rows `stay` for some steps once they have arrived."""
@@ -109,14 +111,15 @@ class Annealer:
         """ln p(x) from below, and from above by a run back from where the first ended."""
         return _bounds(self._travel(rows, temperatures, legs=2))
 
-    def own_rows_both_ways(self, temperatures: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Rows of the model, and true bounds on each (Grosse, Ghahramani and Adams 2015)."""
+    def own_rows_both_ways(
+        self, key: np.ndarray, temperatures: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """True bounds for rows that the model draws (Grosse, Ghahramani and Adams 2015)."""
         blank = np.zeros((CHECKED_ROWS, coding_of(self._params).columns), np.uint8)
-        trip = self._travel(blank, temperatures, legs=2, own_rows=True)
-        return trip.rows, *_bounds(trip)
+        return _bounds(self._travel(blank, temperatures, legs=2, row_key=key))
 
     def _pilot(self, temperatures: int) -> tuple[Schedule, bool]:
-        _, lower, upper = self.own_rows_both_ways(temperatures)
+        lower, upper = self.own_rows_both_ways(self._key(), temperatures)
         size = abs(lower.mean())
         share = _SMALL_SHARE if size < _SMALL_NATS else _CLOSE_SHARE
         is_close = (upper - lower).mean() < min(_CLOSE_NATS, share * size)
@@ -144,5 +147,6 @@ def _bounds(trip: Any) -> tuple[np.ndarray, np.ndarray]:
     return there, -back
 
 
-def _scores(trip: Any) -> np.ndarray:
-    return np.where(trip.rows.min(1) == MISSING, 0, _bounds(trip)[0])
+def _scores(trip: Any, bits: np.ndarray) -> np.ndarray:
+    """With shape (pools, rows)."""
+    return np.where(bits.min(1) == MISSING, 0, _bounds(trip)[0].reshape(-1, len(bits)))

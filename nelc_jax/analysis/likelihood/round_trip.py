@@ -8,17 +8,24 @@ from jaxtyping import Array, Float, UInt8
 
 from nelc_jax.analysis.device.kernel import kernel
 from nelc_jax.analysis.device.keys import as_key
-from nelc_jax.analysis.likelihood.annealing import Annealed, anneal_block, fresh_lineages
+from nelc_jax.analysis.likelihood.annealing import Annealed, Lineage, anneal_block, fresh_lineages
 from nelc_jax.analysis.likelihood.guessing import Guesser, guess_states
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import sample_visible, visible_of
 
 
 class Trip(NamedTuple):
-    rows: UInt8[Array, "N D"]
     log_weights: Float[Array, "N 2"]  # there, and back
-    states: UInt8[Array, "N L"]  # where it ended
-    sums: tuple[Float[Array, "N L"], Float[Array, "N V"]] | None  # as in `Annealed`
+    # After a stay: the last states, and the sums of `Annealed`.
+    states: UInt8[Array, "N L"] | None
+    sums: tuple[Float[Array, "N L"], Float[Array, "N V"]] | None
+
+
+def made_rows(params: Params, key: Array, pool: Array, count: int) -> tuple[Array, Lineage]:
+    """Rows of the model, each with its lineage, which is an exact draw from its posterior."""
+    lineage_key, row_key = jax.random.split(as_key(key))
+    lineage = fresh_lineages(lineage_key, params, pool, count)
+    return visible_of(params).codes(sample_visible(row_key, params, lineage.state)), lineage
 
 
 @kernel("Annealing rows")
@@ -26,6 +33,7 @@ def travel(
     params: Params,
     guesser: Guesser,
     pool: Float[Array, "M L"],
+    row_key: Array,
     key: Array,
     codes: UInt8[Array, "N D"],
     tiles: Array,
@@ -38,12 +46,10 @@ def travel(
 ) -> Trip:
     """One leg or two. The way back starts where the first leg ended.
 
-    With `own_rows` the model draws the rows itself, and the way back starts from the lineages
-    that made them, which are exact draws from their posteriors.
+    With `own_rows` the rows are `made_rows` instead, and the way back starts from their lineages.
     """
-    made_key, row_key, start_key, guess_key, legs_key = jax.random.split(as_key(key), 5)
-    made = fresh_lineages(made_key, params, pool, len(codes))
-    drawn = visible_of(params).codes(sample_visible(row_key, params, made.state))
+    drawn, made = made_rows(params, row_key, pool, len(codes))
+    start_key, guess_key, legs_key = jax.random.split(as_key(key), 3)
     codes = jnp.where(own_rows, drawn, codes)
     guess, z = guess_states(params, guesser, guess_key, codes, has_missing)
 
@@ -62,4 +68,5 @@ def travel(
     run, log_weights = jax.lax.fori_loop(
         0, legs, leg, (Annealed(start, nothing[:, 0], sums), nothing)
     )
-    return Trip(codes, log_weights, run.lineage.state.astype(jnp.uint8), run.sums)
+    states = None if stay is None else run.lineage.state.astype(jnp.uint8)
+    return Trip(log_weights, states, run.sums)

@@ -59,7 +59,7 @@ class ByAnnealing:
         annealer = self._annealer.drawing_from(rng)
         parts = _parts(codes, _BLOCKS_AT_ONCE * annealer.block)
         runs = (annealer.to_posterior(rows, effort * self._steps, 1) for rows in parts)
-        return np.concatenate([run.states for run in runs])
+        return np.concatenate([np.asarray(run.states) for run in runs])
 
 
 def _parts(rows: np.ndarray, size: int) -> list[np.ndarray]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nelc_jax.analysis.device.kernel import block_size
 from nelc_jax.analysis.samples.simulation import mean_visible
 from nelc_jax.models.params import Params
 
@@ -19,15 +20,13 @@ class Effects(NamedTuple):
 
 def strongest_effects(params: Params, states: np.ndarray, rates: np.ndarray, most: int) -> Effects:
     """Averaged over stationary states, and ranked by the variance that a unit's flips cause."""
-    changes = []
-    for unit in range(states.shape[1]):
-        both = np.tile(states[:_STATES], (2, 1, 1))
-        both[0, :, unit], both[1, :, unit] = 0, 1
-        off, on = mean_visible(params, both.reshape(-1, states.shape[1])).reshape(
-            2, both.shape[1], -1
-        )
-        changes.append((on - off).mean(0))
-    table = np.array(changes)
+    some, hidden, changes = states[:_STATES], states.shape[1], []
+    step = block_size(2 * len(some) * params.a.size, hidden)
+    for units in np.split(np.eye(hidden, dtype=np.uint8)[:, None], range(step, hidden, step)):
+        both = np.stack([some & (1 - units), some | units])
+        off, on = mean_visible(params, both.reshape(-1, hidden)).reshape(*both.shape[:3], -1)
+        changes.append((on - off).mean(1))
+    table = np.concatenate(changes)
     variances = rates * (1 - rates) * (table**2).sum(1)
     matter = max(int((variances > _NEGLIGIBLE * variances.max()).sum()), 1)
     order = np.argsort(-variances, kind="stable")[: min(most, matter)]
