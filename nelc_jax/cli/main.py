@@ -1,5 +1,6 @@
 """The commands and their flags. Nothing heavy is imported until a command runs."""
 
+import atexit
 import gc
 import io
 import os
@@ -370,6 +371,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.pop("MPLBACKEND", None)
     # Imports and tracing make many lasting objects, which each collection would visit.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     # A stream that the shell has closed is None, and `print` would then write to the other.
     sys.stdout, sys.stderr = (stream or io.StringIO() for stream in (sys.stdout, sys.stderr))
     with warnings.catch_warnings():
