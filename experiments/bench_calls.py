@@ -3,13 +3,15 @@
 python -m experiments.bench_calls [--quick]
 
 Both plans run on this machine's one device. A step is one turn of any compiled loop.
+Annealing repeats itself every four temperatures, so only four are run, and their count is scaled.
 """
 
 import argparse
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -21,7 +23,26 @@ import nelc_jax as nelc
 from experiments.common import isolated, markdown
 
 TASKS = "training", "monitoring", "analysis", "scoring"
+_PERIOD = 4
 _PLANS = {"CPU": "cpu", "accelerator": "gpu"}
+
+
+class _Place(threading.local):
+    """Where a thread's tracing has got to."""
+
+    is_training = False
+    weight: Any = 1
+    # Steps so far in the body of the loop around. Adding them up here saves most callbacks.
+    inner: list[int] | None = None
+
+    @contextmanager
+    def changed(self, **values: Any) -> Iterator[None]:
+        before = {name: getattr(self, name) for name in values}
+        vars(self).update(values)
+        try:
+            yield
+        finally:
+            vars(self).update(before)
 
 
 class Counts:
@@ -30,16 +51,10 @@ class Counts:
     def __init__(self) -> None:
         self.calls: Counter[str] = Counter()
         self.steps: Counter[str] = Counter()
-        self.task, self.counts_steps, self._own = "", False, threading.local()
-        self._wrap(jax, "jit", self._jit)
-        self._wrap(jax.lax, "fori_loop", self._loop(lambda low, high, *_, **__: high - low))
-        self._wrap(jax.lax, "scan", self._loop(lambda _, __, xs, **___: _length(xs)))
-        self._wrap(jax.lax, "map", self._loop(lambda _, xs, **__: _length(xs)))
-        self._wrap(jax.lax, "while_loop", self._while)
-
-    @staticmethod
-    def _wrap(module: Any, name: str, wrapper: Callable[..., Any]) -> None:
-        setattr(module, name, partial(wrapper, getattr(module, name)))
+        self.task, self._place = "", _Place()
+        jax.jit = partial(self._jit, jax.jit)  # type: ignore[assignment]
+        for name in ("fori_loop", "scan", "map", "while_loop", "cond"):
+            setattr(jax.lax, name, partial(getattr(self, f"_{name}"), getattr(jax.lax, name)))
 
     def _jit(self, jit: Callable[..., Any], function: Any, **options: Any) -> Any:
         compiled = jit(function, **options)
@@ -49,61 +64,66 @@ class Counts:
             given = jax.tree.leaves((arguments, keywords))
             if not any(isinstance(leaf, jax.core.Tracer) for leaf in given):
                 self.calls["training" if is_training else self.task] += 1
-            outer = getattr(self._own, "is_training", False)
-            self._own.is_training = outer or is_training
-            try:
+            with self._place.changed(inner=None, is_training=is_training):
                 return compiled(*arguments, **keywords)
-            finally:
-                self._own.is_training = outer
 
-        vars(call).update(
-            eval_shape=compiled.eval_shape, trace=compiled.trace, lower=compiled.lower
-        )
+        vars(call).update(eval_shape=compiled.eval_shape, trace=compiled.trace)
         return call
 
-    def _add_steps(self, turns: Any) -> None:
-        is_training = getattr(self._own, "is_training", False)
+    def _count(self, steps: Any) -> None:
+        place, is_training = self._place, self._place.is_training
 
-        def add(turns: Any) -> None:
-            self.steps["training" if is_training else self.task] += int(turns)
+        def add(steps: Any) -> None:
+            self.steps["training" if is_training else self.task] += round(float(steps))
 
-        if self.counts_steps:
-            jax.debug.callback(add, turns)
+        if isinstance(steps, int) and place.inner is not None:
+            place.inner.append(steps)
+        else:
+            jax.debug.callback(add, steps * place.weight)
 
-    def _loop(self, turns: Callable[..., Any]) -> Callable[..., Any]:
-        def counted(loop: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
-            self._add_steps(turns(*arguments, **keywords))
-            return loop(*arguments, **keywords)
+    def _loop(self, run: Callable[[Any], Any], body: Any, turns: Any, weight: Any = 1) -> Any:
+        inner: list[int] = []
 
-        return counted
+        def counted(*arguments: Any) -> Any:
+            inner.clear()
+            with self._place.changed(inner=inner, weight=self._place.weight * weight):
+                return body(*arguments)
 
-    def _while(self, loop: Callable[..., Any], goes_on: Any, body: Any, start: Any) -> Any:
-        def counted(carry: Any) -> Any:
-            self._add_steps(1)
-            return body(carry)
+        result = run(counted)
+        self._count(turns * (1 + sum(inner)))
+        return result
 
-        return loop(goes_on, counted, start)
+    def _fori_loop(self, loop: Any, low: Any, high: Any, body: Any, start: Any) -> Any:
+        if body.__qualname__ == "anneal_block.<locals>.step":
+            return self._loop(lambda of: loop(0, _PERIOD, of, start), body, high, high / _PERIOD)
+        return self._loop(lambda of: loop(low, high, of, start), body, high - low)
 
+    def _scan(self, scan: Any, body: Any, start: Any, inputs: Any) -> Any:
+        return self._loop(lambda of: scan(of, start, inputs), body, len(jax.tree.leaves(inputs)[0]))
 
-def _length(arrays: Any) -> int:
-    return len(jax.tree.leaves(arrays)[0])
+    def _map(self, each: Any, body: Any, inputs: Any, **options: Any) -> Any:
+        turns = len(jax.tree.leaves(inputs)[0])
+        return self._loop(lambda of: each(of, inputs, **options), body, turns)
+
+    def _while_loop(self, loop: Any, goes_on: Any, body: Any, start: Any) -> Any:
+        with self._place.changed(inner=None):
+            return loop(goes_on, lambda carry: self._loop(lambda of: of(carry), body, 1), start)
+
+    def _cond(self, cond: Any, *arguments: Any) -> Any:
+        with self._place.changed(inner=None):
+            return cond(*arguments)
 
 
 def count(backend: str, paper: dict[str, Any], wide: Any, rows: int) -> list[str]:
     warnings.simplefilter("ignore", nelc.NelcWarning)
     counts = Counts()
     with patch("jax.default_backend", return_value=backend):
-        # Training fits its calls to the clock, which counting the steps would disturb.
-        nelc.train("mnist-012", nelc.Settings(**paper))
-        training_calls = counts.calls["training"]
-        jax.clear_caches()
-        counts.task, counts.counts_steps = "monitoring", True
+        counts.task = "monitoring"
         run = nelc.train("mnist-012", nelc.Settings(**paper))
         counts.task = "analysis"
         nelc.analyze(run)
         counts.task = "scoring"
         nelc.score(nelc.Params(*wide), nelc.load_data("mnist-test").bits[:rows])
-    counts.calls["training"] = training_calls
     return [f"{counts.calls[task]:,} / {counts.steps[task]:,}" for task in TASKS]
 
 
@@ -114,7 +134,7 @@ def main(words: list[str] | None = None) -> None:
     arguments = parser.parse_args(words)
     paper, rows = ({"models": 2, "epochs": 1}, 100) if arguments.quick else ({}, 10_000)
     # The counts depend on a wide model's size, and hardly on how long it was trained.
-    size: dict[str, Any] = {"hidden": 3, "epochs": 1} if arguments.quick else {"epochs": 20}
+    size: dict[str, Any] = {"hidden": 3, "epochs": 1} if arguments.quick else {"epochs": 5}
     run = nelc.train("mnist", nelc.Settings(preset="best", models=1, monitor_every=0, **size))
     wide = tuple(map(np.asarray, run.params))
     columns = [isolated(count, _PLANS[name], paper, wide, rows) for name in arguments.only]
