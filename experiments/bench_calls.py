@@ -67,7 +67,7 @@ class Counts:
             with self._place.changed(inner=None, is_training=is_training):
                 return compiled(*arguments, **keywords)
 
-        vars(call).update(eval_shape=compiled.eval_shape, trace=compiled.trace)
+        vars(call).update({of: getattr(compiled, of) for of in ("eval_shape", "trace", "lower")})
         return call
 
     def _count(self, steps: Any) -> None:
