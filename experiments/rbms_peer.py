@@ -1,6 +1,7 @@
 """An RBM trained by DsysDML's `rbms` package, with the batches and chains of our own RBM."""
 
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,4 +29,5 @@ def train_with_rbms(bits: np.ndarray, hidden: int, rate: float) -> nelc.Params:
             optimizer.step()
     w, a, bias = (item.numpy() for item in (model.weight_matrix, model.vbias, model.hbias))
     center = bits.mean(0, dtype=np.float32)
-    return nelc.Params(w[None], a[None], w.T[None], (bias + center @ w)[None], center[None])
+    fields: list[Any] = [w, a, w.T, bias + center @ w, center]
+    return nelc.Params(*(field[None] for field in fields))

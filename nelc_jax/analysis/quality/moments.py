@@ -41,7 +41,7 @@ def _sums(
     on, seen = (flags.astype(np.float32) for flags in units.of(codes))
     weight = np.ones((len(codes), 1), np.float32) if weights is None else weights[:, None]
     if not holes:
-        return [weight.sum(), (weight * on).sum(0)[:, None], (weight * on).T @ on]
+        return [np.asarray(weight.sum()), (weight * on).sum(0)[:, None], (weight * on).T @ on]
     return [(weight * seen).T @ seen, (weight * on).T @ seen, (weight * on).T @ on]
 
 
