@@ -66,25 +66,27 @@ def training(settings: nelc.Settings) -> str:
     return markdown(headings, rows) + f"\nPeak memory of `nelc train`: {peak:.2f} GB.\n"
 
 
+def _epoch_seconds(bits: np.ndarray, settings: nelc.Settings) -> float:
+    """From the difference between two lengths, which leaves the set-up out."""
+    data = nelc.load_data(bits, transpose=False)
+    longer = replace(settings, epochs=3 * settings.epochs)
+    extra = [
+        _training_seconds(data, longer)[0] - _training_seconds(data, settings)[0] for _ in "abc"
+    ]
+    return float(np.median(extra)) / (2 * settings.epochs)
+
+
 def _scaling(settings: nelc.Settings) -> str:
     set_up()
-    # Every case follows the start of the paper's schedule of batch sizes.
-    settings = replace(settings, schedule_epochs=settings.schedule_epochs)
-    base, bits = replace(settings, epochs=max(settings.epochs // 24, 1)), nelc.load_data().bits
+    bits, base = nelc.load_data().bits, replace(settings, epochs=max(settings.epochs // 12, 1))
+    short = replace(base, epochs=max(base.epochs // 5, 1))
     cases = {
-        "members": (bits, replace(base, models=10 * base.models)),
-        "columns, D": (np.tile(bits, (1, 10)), base),
-        "chain length, T": (bits, replace(base, chain_length=400, final_chain_length=400)),
+        "members": (bits, replace(short, models=10 * base.models)),
+        "chain length, T": (bits, replace(short, chain_length=400, final_chain_length=400)),
         "rows": (np.tile(bits, (10, 1)), base),
     }
-    # The paper's size runs ten times as long, and the two take turns, so that both meet the same
-    # share of the machine's slow spells.
-    longer, rows = replace(base, epochs=10 * base.epochs), []
-    for name, case in cases.items():
-        ratios = [
-            10 * _training_seconds(*case)[0] / _training_seconds(bits, longer)[0] for _ in range(3)
-        ]
-        rows.append((name, f"{np.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})"))
+    usual = _epoch_seconds(bits, base)
+    rows = [(name, f"{_epoch_seconds(*case) / usual:.1f}") for name, case in cases.items()]
     return markdown(("ten times the", "time of an epoch, over the paper's size"), rows)
 
 
@@ -96,18 +98,13 @@ def _columns(settings: nelc.Settings) -> str:
     set_up()
     bits, rows, costs = nelc.load_data().bits[::10], [], []
     for copies in (1, 2, 4, 10, 30, 100):
-        data = nelc.load_data(np.tile(bits, (1, copies)), transpose=False)
+        wide = np.tile(bits, (1, copies))
         short = replace(settings, models=2, epochs=max(settings.epochs // copies, 1))
-        # The difference between two lengths leaves the set-up out.
-        longer = replace(short, epochs=3 * short.epochs)
-        seconds = np.median(
-            [_training_seconds(data, longer)[0] - _training_seconds(data, short)[0] for _ in "abc"]
-        )
-        costs.append(seconds / short.epochs / data.columns)
+        costs.append(_epoch_seconds(wide, short) / copies)
         # The batch, the fantasies, and each state's logits and means.
         floats = short.final_batch_size + short.chain_length + 2 * 2**short.hidden
-        megabytes = 4 * floats * data.columns / 1e6
-        rows.append((f"{data.columns:,}", f"{megabytes:.2g}", f"{costs[-1] / costs[0]:.2f}"))
+        megabytes = 4 * floats * wide.shape[1] / 1e6
+        rows.append((f"{wide.shape[1]:,}", f"{megabytes:.2g}", f"{costs[-1] / costs[0]:.2f}"))
     return markdown(("columns", "a step's arrays, MB", "time for each column"), rows)
 
 
