@@ -5,6 +5,7 @@ import resource
 import signal
 from functools import partial
 
+import numpy as np
 import pytest
 
 from tests.commands import SMALL, Command, assert_same_run, saved_steps, succeed
@@ -51,6 +52,25 @@ def test_kills_and_signals_at_any_moment_change_no_bit(tmp_path, train, undistur
     summaries = [json.loads((path / "summary.json").read_text()) for path in (undisturbed, folder)]
     assert summaries[0] == summaries[1]
     assert len(list(folder.glob("checkpoints/*"))) == 2
+
+
+@pytest.mark.slow
+def test_a_killed_guided_run_on_weighted_categories_with_holes_resumes_to_the_same_bits(tmp_path):
+    rng = np.random.default_rng(0)
+    cells = rng.integers(0, [2, 3, 5, 2], (200, 4)).astype(float)
+    np.save(tmp_path / "rows.npy", np.where(rng.random(cells.shape) < 0.2, np.nan, cells))
+    np.save(tmp_path / "weights.npy", rng.uniform(0.5, 2, 200))
+    train = "train", tmp_path / "rows.npy", "--categorical", "--weights", tmp_path / "weights.npy"
+    train += "--preset", "best", "--hidden", 9, "--epochs", 10, "--no-report", "--out"
+    folder = tmp_path / "killed"
+    process = Command(*train, folder, loop=SHORT_CALLS)
+    process.wait_for(lambda: max(saved_steps(folder), default=0) > 40)
+    process.send(signal.SIGKILL)
+    process.finish()
+    assert max(saved_steps(folder)) < 10 * 30
+    succeed("resume", folder)
+    succeed(*train, tmp_path / "whole")
+    assert_same_run(tmp_path / "whole", folder, ("categories", "row_format"))
 
 
 def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, train, undisturbed):

@@ -1,7 +1,6 @@
 """Samples against real rows, with each measure beside what two halves of the real rows score."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -72,10 +71,8 @@ def measure_quality(
     rows, made = with_holes_of(drawn, made, rng), with_holes_of(made, drawn, rng)
     halves = rows[:half], rows[half : 2 * half]
 
-    with ThreadPoolExecutor(1) as beside:
-        baseline = beside.submit(_differences, *halves, means, units)
-        found, spectra, plane = _differences(rows[:count], made, means, units)
-    usual, of_halves, _ = baseline.result()
+    found, spectra, plane = _differences(rows[:count], made, means, units)
+    usual, of_halves, _ = _differences(*halves, means, units)
     for name in _ERRORS:  # They fall as the root of the number of rows.
         usual[name] = usual[name] * math.sqrt(half / count)
     test_rows = None
