@@ -55,8 +55,8 @@ def _influence(chain: LogChain) -> np.ndarray:
     sigma = max(chain.entropy_production(), 1)
     on_sigma = (chain.flux.T + chain.flux * np.abs(affinity - local)) / sigma
     # A tiny sigma can rest on rare steps, and its error is only right if they are drawn enough.
-    carried = np.abs(chain.currents() * (chain.log_flux - chain.log_flux.T))
     if chain.entropy_production() < 1:
+        carried = np.abs(chain.currents() * (chain.log_flux - chain.log_flux.T))
         on_sigma += 0.1 * carried / max(carried.sum(), 1e-300)
 
     # A rare step matters to the law in proportion to how long its effect lasts.
