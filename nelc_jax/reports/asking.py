@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nelc_jax.analysis.device.kernel import blocks_of
 from nelc_jax.analysis.posterior.posterior import Posterior, posterior_of
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, RowFormat, match_rows
@@ -131,7 +132,7 @@ def imputed(
         return rows, Answer(member, drawn[..., back], None)
     # In parts, since a probability for every category takes far more room than the rows do.
     step = max(_PART_FLOATS // (data.columns * max(posterior.coding.sizes)), 1)
-    parts = np.split(data.bits, range(step, data.rows, step))
+    parts = blocks_of(data.bits, step)
     values, errors = zip(
         *(_entry_by_entry(posterior, part, probabilities, asking.effort) for part in parts),
         strict=True,

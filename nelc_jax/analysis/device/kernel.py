@@ -57,6 +57,11 @@ class Kernel:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
+def blocks_of(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """Views of `size` rows each; the last may be shorter."""
+    return np.split(rows, range(size, len(rows), size))
+
+
 def filled(rows: np.ndarray, size: int) -> np.ndarray:
     return rows if len(rows) == size else rows[np.arange(size) % len(rows)]
 

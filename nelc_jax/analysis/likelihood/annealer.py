@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nelc_jax.analysis.device.kernel import block_size, filled
+from nelc_jax.analysis.device.kernel import block_size, blocks_of, filled
 from nelc_jax.analysis.device.keys import draw_keys
 from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.likelihood.annealing import TILE, rival_count
@@ -71,7 +71,7 @@ class Annealer:
         pools: Sequence[np.ndarray] = (),
     ) -> Any:
         """The `Trip` of all the rows, on the host; once for each of several pools, if given."""
-        blocks = np.split(rows, range(self.block, len(rows), self.block))
+        blocks = blocks_of(rows, self.block)
         work = [(pool, block) for pool in pools or [self._pool] for block in blocks]
         making = np.zeros(2, np.uint32) if row_key is None else row_key
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nelc_jax.analysis.device.kernel import blocks_of
 from nelc_jax.analysis.likelihood.annealer import Annealer
 from nelc_jax.analysis.likelihood.annealing import TILE
 from nelc_jax.analysis.posterior.estimate import Layer, Means
@@ -44,7 +45,7 @@ class ByAnnealing:
         # A tile costs the same however few of its rows are used.
         runs = max(_RUNS, TILE // len(codes))
         values, variance, count = [], 0.0, 0
-        for rows in _parts(codes, _BLOCKS_AT_ONCE * annealer.block // runs):
+        for rows in blocks_of(codes, _BLOCKS_AT_ONCE * annealer.block // runs):
             sums = annealer.to_posterior(rows.repeat(runs, 0), temperatures, stay).sums
             assert sums is not None
             means = np.reshape(sums[layer == "visible"], (len(rows), runs, -1)) / stay
@@ -57,10 +58,6 @@ class ByAnnealing:
 
     def states(self, codes: np.ndarray, rng: np.random.Generator, effort: int) -> np.ndarray:
         annealer = self._annealer.drawing_from(rng)
-        parts = _parts(codes, _BLOCKS_AT_ONCE * annealer.block)
+        parts = blocks_of(codes, _BLOCKS_AT_ONCE * annealer.block)
         runs = (annealer.to_posterior(rows, effort * self._steps, 1) for rows in parts)
         return np.concatenate([np.asarray(run.states) for run in runs])
-
-
-def _parts(rows: np.ndarray, size: int) -> list[np.ndarray]:
-    return np.split(rows, range(size, len(rows), size))

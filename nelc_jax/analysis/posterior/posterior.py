@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy.special import expit
 
-from nelc_jax.analysis.device.kernel import block_size
+from nelc_jax.analysis.device.kernel import block_size, blocks_of
 from nelc_jax.analysis.likelihood.by_enumeration import MAX_ENUMERATED_HIDDEN
 from nelc_jax.analysis.posterior.by_annealing import ByAnnealing
 from nelc_jax.analysis.posterior.by_enumeration import ByEnumeration
@@ -60,8 +60,7 @@ class Posterior:
         def encode(rows: np.ndarray) -> np.ndarray:
             return expit((self.coding.one_hot(rows) - center) @ w_bar.T + a_bar)
 
-        size = block_size(center.size, 1024)
-        blocks = np.split(codes, range(size, len(codes), size))
+        blocks = blocks_of(codes, block_size(center.size, 1024))
         return Means(np.concatenate(list(map(encode, blocks))), 0.0)
 
     def probabilities(self, codes: np.ndarray, effort: int) -> Means:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nelc_jax.analysis.device.kernel import block_size
+from nelc_jax.analysis.device.kernel import block_size, blocks_of
 from nelc_jax.analysis.samples.simulation import mean_visible
 from nelc_jax.models.params import Params
 
@@ -22,7 +22,7 @@ def strongest_effects(params: Params, states: np.ndarray, rates: np.ndarray, mos
     """Averaged over stationary states, and ranked by the variance that a unit's flips cause."""
     some, hidden, changes = states[:_STATES], states.shape[1], []
     step = block_size(2 * len(some) * params.a.size, hidden)
-    for units in np.split(np.eye(hidden, dtype=np.uint8)[:, None], range(step, hidden, step)):
+    for units in blocks_of(np.eye(hidden, dtype=np.uint8)[:, None], step):
         both = np.stack([some & (1 - units), some | units])
         off, on = mean_visible(params, both.reshape(-1, hidden)).reshape(*both.shape[:3], -1)
         changes.append((on - off).mean(1))
