@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from PIL import Image
+from threadpoolctl import threadpool_limits
 
 import nelc_jax as nelc
 
@@ -66,6 +67,8 @@ def peak_gigabytes(whose: int = resource.RUSAGE_SELF) -> float:
 def _take_a_core(cores: "multiprocessing.Queue[int]") -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {cores.get()})
+    # BLAS started its threads on import, so they would use other cores, and count as they spin.
+    threadpool_limits(1)
     set_up()
 
 

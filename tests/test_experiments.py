@@ -3,6 +3,7 @@ import subprocess
 import numpy as np
 import pytest
 from scipy import signal, stats
+from threadpoolctl import threadpool_info
 
 import nelc_jax as nelc
 from experiments import (
@@ -24,6 +25,7 @@ from experiments import (
     studies,
 )
 from experiments.claims import FAILS, HOLDS, OPEN, correlation_verdict
+from experiments.common import one_job_a_core
 from experiments.intervals import Interval, cycles_regularly, spearman
 from tests.reference import random_params, ring, three_patterns
 
@@ -159,3 +161,11 @@ def test_the_picture_of_completed_digits(tmp_path):
     nelc.Run(random_params(0, 784, 2, 0.1, 0.1)).save(tmp_path / "model.npz")
     complete_digits.main([str(tmp_path / "model.npz"), "--out", str(tmp_path / "digits.png")])
     assert (tmp_path / "digits.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_a_job_that_is_timed_on_one_core_has_one_blas_thread(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    with one_job_a_core() as pool:
+        libraries = pool.submit(threadpool_info).result()
+    assert {library["num_threads"] for library in libraries} == {1}
