@@ -8,10 +8,12 @@ from nelc_jax.models.conditionals import (
 )
 from nelc_jax.models.params import Params, init_params, tie_weights
 from nelc_jax.models.visible import decoder_log_probs
+from nelc_jax.training.rules.cd import cd_rule
 from nelc_jax.training.rules.common import Batch, Estimate
 from nelc_jax.training.rules.exact import exact_rule
+from nelc_jax.training.rules.pcd import pcd_rule
 from nelc_jax.training.rules.posterior import posterior_rule
-from nelc_jax.training.rules.rbm import cd_rule, pcd_rule, rbm_exact_rule
+from nelc_jax.training.rules.rbm_exact import rbm_exact_rule
 from nelc_jax.training.rules.two_step import two_step_rule
 from nelc_jax.training.step import TrainState, draw_batch, init_state, train_step
 

@@ -13,16 +13,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params, with_categories
-from nelc_jax.models.recognition import Recognition
 from nelc_jax.parallel.devices import on_accelerator, wide_vectors
 from nelc_jax.parallel.replication import replicated
-from nelc_jax.training.fantasy_pool import FantasyPool
 from nelc_jax.training.member import (
     Member,
     advance_member,
     batch_size_at,
     chain_length_at,
     init_member,
+    named_arrays,
 )
 from nelc_jax.training.rows import TrainingRows, model_categories, training_rows
 from nelc_jax.training.settings import Settings
@@ -71,17 +70,6 @@ def snapshot_params(snapshot: Snapshot, data: Dataset) -> Params:
     return with_categories(Params(*fields), model_categories(data))
 
 
-def _leaf_names(settings: Settings) -> list[str]:
-    """In the order of a member's leaves."""
-    groups: dict[str, tuple[str, ...]] = {"params": Params._fields, "mean_square": Params._fields}
-    carried = ["chains"]
-    if settings.gradient == "guided":
-        carried, net = ["occupancy", "saturation"], Recognition._fields
-        groups |= {"pool": FantasyPool._fields, "recognition": net, "recognition_mean_square": net}
-    names = [f"{group}.{name}" for group, fields in groups.items() for name in fields]
-    return [*names, *carried, "key", "epoch_total"]
-
-
 class Ensemble:
     """The given members of a run, spread over this process's devices."""
 
@@ -125,11 +113,13 @@ class Ensemble:
         return np.asarray(totals)[: self._count, : stop // per_epoch - epochs[0]] / per_epoch
 
     def snapshot(self) -> Snapshot:
-        leaves = (np.asarray(leaf)[: self._count] for leaf in jax.tree.leaves(self._members))
-        return dict(zip(_leaf_names(self._settings), leaves, strict=True))
+        arrays = named_arrays(self._settings, self._members)
+        return {name: np.asarray(array)[: self._count] for name, array in arrays.items()}
 
     def restore(self, snapshot: Snapshot, step: int) -> None:
-        structure = jax.tree.structure(self._members)
-        leaves = [snapshot[name] for name in _leaf_names(self._settings)]
-        self._place(jax.tree.unflatten(structure, leaves))
+        # With a number in the place of each array, the names tell where each belongs.
+        leaves, structure = jax.tree.flatten(self._members)
+        numbered = jax.tree.unflatten(structure, range(len(leaves)))
+        names = {number: name for name, number in named_arrays(self._settings, numbered).items()}
+        self._place(jax.tree.map(lambda number: snapshot[names[number]], numbered))
         self.step = step

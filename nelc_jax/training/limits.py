@@ -2,13 +2,16 @@
 
 import math
 
+import jax
+
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.errors import NelcError
 from nelc_jax.parallel.resources import allowed_memory
 from nelc_jax.training.presets import DataSize
-from nelc_jax.training.settings import Settings, for_data
+from nelc_jax.training.rules.recipe import FLOAT_BYTES
+from nelc_jax.training.settings import Settings, for_data, recipe_of
 
-_GIB, _FLOAT_BYTES = 2**30, 4
+_GIB = 2**30
 
 
 def planned_run(
@@ -40,27 +43,14 @@ def refuse_missing_for_rbm(data: Dataset) -> None:
 
 def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
     """Raise if a rough count of the run's arrays exceeds the host's memory or a device's."""
-    import jax
-
-    from nelc_jax.training.fantasy_pool import KEPT_STEPS
-
     units = data._coding.units
     batch = max(settings.batch_size, settings.final_batch_size)
-    chains = batch if settings.gradient == "cd" else settings.chains
-    states = chains * max(settings.chain_length, settings.final_chain_length)
-    if settings.gradient == "exact":
-        states *= 2**settings.hidden
-    if settings.gradient == "guided":
-        states = KEPT_STEPS * chains
-    # In bytes. A member is its parameters, their mean squares and its chains.
-    member = _FLOAT_BYTES * units * (4 * settings.hidden + 4 + settings.chains)
-    if settings.gradient == "guided":
-        # Also the recognition net with its mean squares, and the pool.
-        member += _FLOAT_BYTES * settings.hidden * (2 * units + states)
-        member += states * units
-    workspace = 4 * _FLOAT_BYTES * ((batch + states) * units + batch * states)
+    kept, states = recipe_of(settings).memory(settings, units)
+    # In bytes. A member is its parameters, their mean squares and what its rule keeps.
+    member = FLOAT_BYTES * units * (4 * settings.hidden + 4) + kept
+    workspace = 4 * FLOAT_BYTES * ((batch + states) * units + batch * states)
     # The leader holds every member and its history, in four copies while it writes a checkpoint.
-    on_host = data.bits.nbytes + 4 * settings.models * (member + 4 * _FLOAT_BYTES * settings.epochs)
+    on_host = data.bits.nbytes + 4 * settings.models * (member + 4 * FLOAT_BYTES * settings.epochs)
 
     own_members = -(-settings.models // processes)
     devices = jax.local_devices()[:own_members]

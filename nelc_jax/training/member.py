@@ -1,24 +1,19 @@
 """From settings to the pure functions of one member: its start and its steps."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, Float, Int, UInt32
 
 from nelc_jax.models.params import init_params, tie_weights, with_categories
 from nelc_jax.models.visible import visible_of
 from nelc_jax.training.optimizer import make_optimizer, observations, rate_at, smoothed_means
 from nelc_jax.training.rows import TrainingRows
-from nelc_jax.training.rules.common import Rule
-from nelc_jax.training.rules.exact import exact_rule
-from nelc_jax.training.rules.guided import guided_rule, init_guides
-from nelc_jax.training.rules.posterior import posterior_rule
-from nelc_jax.training.rules.rbm import cd_rule, pcd_rule, rbm_exact_rule
-from nelc_jax.training.rules.two_step import two_step_rule
-from nelc_jax.training.settings import Settings
-from nelc_jax.training.step import TrainState, init_state, train_step
+from nelc_jax.training.rules.recipe import Moment, named_fields
+from nelc_jax.training.settings import Settings, recipe_of
+from nelc_jax.training.step import TrainState, train_step
 
 # Named so that a user's choice of JAX's default generator does not change a run.
 _KEY_KIND = "threefry2x32"
@@ -33,6 +28,17 @@ class Member(NamedTuple):
     epoch_total: Float[Array, ""]
 
 
+def named_arrays(settings: Settings, member: Member) -> dict[str, Any]:
+    """Every leaf of a member under its name in a checkpoint."""
+    params, optimizer_state, chains = member.state
+    return (
+        named_fields("params", params)
+        | named_fields("mean_square", optax.tree.get(optimizer_state, "nu"))
+        | recipe_of(settings).names(chains)
+        | {"key": member.key, "epoch_total": member.epoch_total}
+    )
+
+
 def batch_size_at(settings: Settings, epoch: int) -> int:
     """The batch size in an epoch, counted from 0."""
     progress = min(epoch / max(settings.schedule_epochs - 1, 1), 1)
@@ -45,30 +51,13 @@ def chain_length_at(settings: Settings, epoch: int) -> int:
     return settings.chain_length if first_half else settings.final_chain_length
 
 
-def _rule(settings: Settings, chain_length: int, rows: float, step: Array, progress: Array) -> Rule:
+def _moment(
+    settings: Settings, chain_length: int, rows: float, step: Array, progress: Array
+) -> Moment:
     # The power is 1 from halfway on. With few rows, a low power would let the penalty kill units.
     strength = min(rows / _FULLY_TEMPERED_ROWS, 1) * jnp.maximum(1 - 2 * progress, 0)
-    power = settings.initial_power**strength
-    inference: dict[str, Any] = {"steps": chain_length, "sweeps": settings.sweeps, "power": power}
     rate_fraction = rate_at(settings, progress) / settings.learning_rate
-    rules: dict[tuple[str, str], Rule] = {
-        ("nelc", "two-step"): partial(two_step_rule, steps=chain_length),
-        ("nelc", "exact"): partial(exact_rule, draws=settings.chains),
-        ("nelc", "posterior"): partial(posterior_rule, **inference),
-        ("nelc", "guided"): partial(
-            guided_rule,
-            step=step,
-            rate_fraction=rate_fraction,
-            echo=settings.echo,
-            sparsity=settings.sparsity,
-            memory=settings.memory,
-            **inference,
-        ),
-        ("rbm", "cd"): partial(cd_rule, steps=chain_length),
-        ("rbm", "pcd"): partial(pcd_rule, steps=chain_length),
-        ("rbm", "exact"): rbm_exact_rule,
-    }
-    return rules[settings.model, settings.gradient]
+    return Moment(step, chain_length, rate_fraction, settings.initial_power**strength)
 
 
 def init_member(settings: Settings, data: TrainingRows, seed: Array, index: Array) -> Member:
@@ -83,10 +72,10 @@ def init_member(settings: Settings, data: TrainingRows, seed: Array, index: Arra
         params = params._replace(a=visible_of(params).logits(means))
     if settings.model == "rbm":
         params = tie_weights(params)
-    optimizer = make_optimizer(settings, rows, jnp.float32(0))
-    state = init_state(chains_key, params, optimizer, settings.chains)
-    if settings.gradient == "guided":
-        state = state._replace(chains=init_guides(params, settings.chains))
+    recipe = recipe_of(settings)
+    chains = recipe.start(chains_key, params, settings)
+    optimizer = make_optimizer(settings, rows, jnp.float32(0), recipe.occupancy(chains))
+    state = TrainState(params, optimizer.init(params), chains)
     return Member(state, jax.random.key_data(steps_key), jnp.zeros((), jnp.float32))
 
 
@@ -106,7 +95,7 @@ def advance_member(
     """
     capacity = max(settings.batch_size, settings.final_batch_size)
     scheduled, tied = settings.schedule_epochs * settings.steps_per_epoch, settings.model == "rbm"
-    key = jax.random.wrap_key_data(member.key, impl=_KEY_KIND)
+    key, recipe = jax.random.wrap_key_data(member.key, impl=_KEY_KIND), recipe_of(settings)
 
     def epoch_of(index: Array) -> Array:
         return index // settings.steps_per_epoch - first // settings.steps_per_epoch
@@ -116,8 +105,8 @@ def advance_member(
         batch_key, rule_key = jax.random.split(jax.random.fold_in(key, index))
         batch = data.draw(batch_key, capacity, batch_sizes[epoch_of(index)])
         progress = jnp.minimum(index.astype(jnp.float32) / scheduled, 1)
-        rule = _rule(settings, chain_length, data.effective_rows, index, progress)
-        occupancy = state.chains.occupancy if settings.gradient == "guided" else None
+        now = _moment(settings, chain_length, data.effective_rows, index, progress)
+        rule, occupancy = recipe.step(settings, now), recipe.occupancy(state.chains)
         optimizer = make_optimizer(settings, data.effective_rows, progress, occupancy, data.seen)
         state, log_likelihood = train_step(rule_key, state, batch, rule, optimizer, tied=tied)
         return state, totals.at[epoch_of(index)].add(log_likelihood)

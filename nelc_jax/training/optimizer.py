@@ -60,7 +60,7 @@ def make_optimizer(
     """
     rate = rate_at(settings, progress)
     offset, encoder = settings.hidden_offset, settings.encoder_rate_fraction
-    centred = offset or settings.gradient == "guided"
+    centred = offset or occupancy is not None
 
     def add_penalty(slope: Params, params: Params) -> Params:
         strength = settings.penalty * jnp.minimum(progress / _PENALTY_RAMP, 1)

@@ -7,10 +7,19 @@ from dataclasses import InitVar, asdict, dataclass, fields
 from functools import wraps
 from inspect import signature
 from itertools import takewhile
-from typing import Any, Literal, TypeVar, get_args, get_origin
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args, get_origin
 
 from nelc_jax.errors import NelcError
-from nelc_jax.training.presets import LATER_SETTINGS, DataSize, fill_from_preset, sized_for_data
+from nelc_jax.training.presets import (
+    LATER_SETTINGS,
+    PRESETS,
+    DataSize,
+    default_gradient,
+    fill_from_preset,
+)
+
+if TYPE_CHECKING:
+    from nelc_jax.training.rules.recipe import Recipe
 
 
 class _FromPreset:
@@ -22,8 +31,6 @@ _FROM_PRESET: Any = _FromPreset()
 _Class = TypeVar("_Class")
 
 MAX_HIDDEN = 1024
-_MAX_EXACT_HIDDEN = {"nelc": 10, "rbm": 16}
-_RULES = {"nelc": ("two-step", "exact", "posterior", "guided"), "rbm": ("cd", "pcd", "exact")}
 _MAX_STEPS = 2**31 - 1
 
 # Inclusive bounds. An integer setting that is not listed may be 1 to a million.
@@ -206,26 +213,40 @@ class Settings(_RemembersNames):
             for field in fields(self)
             if not isinstance(getattr(self, field.name), _FromPreset)
         }
-        for name, value in fill_from_preset(given).items():
+        object.__setattr__(self, "gradient", given.get("gradient") or default_gradient(given))
+        defaults = recipe_of(self).defaults(given, PRESETS[self.preset])
+        for name, value in fill_from_preset(self.preset, defaults | given).items():
             object.__setattr__(self, name, value)
         object.__setattr__(self, "_names", tuple(given))
         self._check_combination()
 
     def _check_combination(self) -> None:
-        if self.gradient not in _RULES[self.model]:
+        recipe = recipe_of(self)
+        if self.hidden > recipe.most_hidden:
             raise NelcError(
-                f"The gradient {self.gradient} does not apply to the model {self.model}. "
-                f"Choose one of: {', '.join(_RULES[self.model])}."
+                f"The {self.gradient} gradient is limited to hidden <= {recipe.most_hidden}, not "
+                f"{self.hidden}. Choose another gradient."
             )
-        if self.gradient == "exact" and self.hidden > _MAX_EXACT_HIDDEN[self.model]:
+        if self.chains < recipe.fewest_chains:
             raise NelcError(
-                f"The exact gradient sums over all 2^L states and is limited to hidden <= "
-                f"{_MAX_EXACT_HIDDEN[self.model]}, not {self.hidden}. Choose another gradient."
+                f"The {self.gradient} gradient needs at least {recipe.fewest_chains} draws for "
+                "each state (chains)."
             )
-        if (self.model, self.gradient) == ("nelc", "exact") and self.chains < 2:
-            raise NelcError("The exact gradient needs at least 2 draws for each state (chains).")
         if max(self.epochs, self.schedule_epochs) * self.steps_per_epoch > _MAX_STEPS:
             raise NelcError(f"epochs times steps_per_epoch must be at most {_MAX_STEPS:,}.")
+
+
+def recipe_of(settings: Settings) -> "Recipe":
+    # The rules import JAX, which the command's help does without.
+    from nelc_jax.training.rules.table import RULES
+
+    rules = RULES[settings.model]
+    if settings.gradient not in rules:
+        raise NelcError(
+            f"The gradient {settings.gradient} does not apply to the model {settings.model}. "
+            f"Choose one of: {', '.join(rules)}."
+        )
+    return rules[settings.gradient]
 
 
 def stored_settings(values: dict[str, Any], named: Iterable[str]) -> Settings:
@@ -238,8 +259,8 @@ def stored_settings(values: dict[str, Any], named: Iterable[str]) -> Settings:
 def for_data(settings: Settings, size: DataSize) -> Settings:
     """With the values that the preset takes from the data's size, unless they were named."""
     named = named_settings(settings)
-    given = {name: getattr(settings, name) for name in (*named, "preset", "gradient")}
-    return stored_settings(asdict(settings) | sized_for_data(given, size), named)
+    given = {name: getattr(settings, name) for name in (*named, "preset")}
+    return stored_settings(asdict(settings) | recipe_of(settings).sized(given, size) | given, named)
 
 
 def with_epochs(settings: Settings, epochs: int) -> Settings:

@@ -25,9 +25,12 @@ def init_state(
     key: Array, params: Params, optimizer: optax.GradientTransformation, chains: int = 1
 ) -> TrainState:
     """A fresh state whose persistent chains start from independent columns of mean `center`."""
+    return TrainState(params, optimizer.init(params), fresh_chains(key, params, chains))
+
+
+def fresh_chains(key: Array, params: Params, chains: int) -> Float[Array, "K D"]:
     means = jnp.broadcast_to(params.center, (chains, params.center.size))
-    starts = visible_of(params).draw(draw_seeds(key, (chains,)), means)
-    return TrainState(params, optimizer.init(params), starts)
+    return visible_of(params).draw(draw_seeds(key, (chains,)), means)
 
 
 def draw_batch(

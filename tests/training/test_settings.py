@@ -1,6 +1,7 @@
 import copy
 import pickle
 from dataclasses import asdict, replace
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from nelc_jax.data import load_data
 from nelc_jax.training.limits import planned_run
 from nelc_jax.training.member import batch_size_at, chain_length_at
 from nelc_jax.training.presets import DataSize
+from nelc_jax.training.rules.table import RULES
 from nelc_jax.training.settings import for_data
 
 
@@ -28,6 +30,11 @@ def test_the_large_preset_is_the_papers():
     assert large.epochs * large.steps_per_epoch == 12_000
     assert [batch_size_at(large, epoch) for epoch in (0, 399)] == [40, 240]
     assert [chain_length_at(large, epoch) for epoch in (0, 199, 200, 399)] == [50, 50, 100, 100]
+
+
+def test_the_choices_of_gradient_are_the_table_of_rules():
+    choices = get_args(Settings.__annotations__["gradient"])
+    assert set(choices) == {name for rules in RULES.values() for name in rules}
 
 
 def test_defaults_follow_the_model_and_its_size():

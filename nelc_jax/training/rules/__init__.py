@@ -1,1 +1,1 @@
-"""Gradient rules, one to a file. Each has the signature of `common.Rule` once its sizes are set."""
+"""Gradient rules. Each is a file with a `RECIPE`, and a line of `table.py`."""

@@ -1,5 +1,7 @@
 """The whole gradient of the stationary log-likelihood, for few hidden units."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
@@ -15,6 +17,7 @@ from nelc_jax.models.conditionals import (
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import visible_of
 from nelc_jax.training.rules.common import AnyBatch, Estimate, decoder_gradient, explain_batch
+from nelc_jax.training.rules.recipe import Recipe, chain_memory
 
 
 def _sampled_matrix(key: Array, params: Params, draws: int) -> Float[Array, "S S"]:
@@ -67,3 +70,12 @@ def exact_rule(
         center=jnp.zeros_like(params.center),
     )
     return chains, Estimate(gradient, log_likelihood)
+
+
+RECIPE = Recipe(
+    step=lambda settings, now: partial(exact_rule, draws=settings.chains),
+    memory=lambda settings, units: chain_memory(settings, units, 2**settings.hidden),
+    defaults=lambda given, preset: {"chain_length": 1, "chains": 2},
+    most_hidden=10,
+    fewest_chains=2,
+)

@@ -1,5 +1,7 @@
 """The two-step gradient with a hidden state inferred for each row, for many hidden units."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,6 +13,7 @@ from nelc_jax.models.params import Params
 from nelc_jax.models.posterior import fantasy_shares, gibbs_sweep
 from nelc_jax.models.visible import decoder_log_probs
 from nelc_jax.training.rules.common import AnyBatch, Estimate, assemble_gradient, decoder_gradient
+from nelc_jax.training.rules.recipe import Recipe
 
 
 def posterior_rule(
@@ -53,3 +56,11 @@ def posterior_rule(
     bounds = jax.nn.logsumexp(log_probs, axis=1) - jnp.log(float(len(starts)))
     gradient = assemble_gradient(params, decoder, fantasies, logit_gradient)
     return fantasies, Estimate(gradient, matmul(batch.weights, bounds))
+
+
+RECIPE = Recipe(
+    step=lambda settings, now: partial(
+        posterior_rule, steps=now.chain_length, sweeps=settings.sweeps, power=now.power
+    ),
+    defaults=lambda given, preset: {"chain_length": 1, "chains": 256},
+)

@@ -1,5 +1,7 @@
 """The paper's gradient, which follows the parameters through the chain's last two steps."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -14,6 +16,7 @@ from nelc_jax.training.rules.common import (
     decoder_gradient,
     explain_batch,
 )
+from nelc_jax.training.rules.recipe import Recipe
 
 
 def two_step_estimate(params: Params, trajectory: Trajectory, batch: AnyBatch) -> Estimate:
@@ -49,3 +52,6 @@ def two_step_rule(
     chains, trajectories = run_chains(key, params, chains, steps)
     pooled = jax.tree.map(lambda field: field.reshape(-1, field.shape[-1]), trajectories)
     return chains, two_step_estimate(params, pooled, batch)
+
+
+RECIPE = Recipe(step=lambda settings, now: partial(two_step_rule, steps=now.chain_length))
