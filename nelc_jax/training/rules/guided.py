@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt8
 
 from nelc_jax.models.conditionals import (
     bernoulli_log_probs,
@@ -127,62 +127,129 @@ def guided_rule(
     """
     pool_key, guess_key, sweep_key, parent_key, echo_key = jax.random.split(key, 5)
     pool = advance_pool(pool_key, params, guides.pool, step, steps, memory)
-    u, normalisers = pool.logits.reshape(params.a_bar.size, -1), pool.normalisers.reshape(1, -1)
-    visible = visible_of(params)
-    centred = visible.observed(batch.x - params.center[None], batch.seen)
+    parents = _parents_in(pool)
+    centred = visible_of(params).observed(batch.x - params.center[None], batch.seen)
     guess = guess_logits(guides.recognition, centred)
+    first = _explanation(params, parents, sample_bits(guess_key, guess))
+    bounds, largest_share = _judge_guess(params, parents, batch, guess, first)
 
-    def with_scores(z: Array) -> tuple[Array, Array, Array]:
-        return z, decoder_logits(params, z), matmul(z, u) - normalisers
+    echoes = _Echoes(echo, _echo_share(guides.saturation, echo))
+    price = _price_of_a_unit(guides.occupancy, sparsity)
+    sweep = partial(_sweep, params, parents, batch, echoes, price, power)
+    last, probabilities = jax.lax.scan(sweep, first, jax.random.split(sweep_key, sweeps))
 
-    z, logits, parenthood = with_scores(sample_bits(guess_key, guess))
-    pooled = jnp.isfinite(normalisers).sum().astype(z.dtype)
-    log_total = jax.nn.logsumexp(parenthood, axis=1)
-    log_prior, largest_share = log_total - jnp.log(pooled), jnp.exp(parenthood.max(1) - log_total)
-    bounds = (
-        log_prior + visible.log_probs(logits, batch.x, batch.seen) - bernoulli_log_probs(guess, z)
-    )
+    taught = jnp.where(pool.remembers_beyond(_ECHO_MEMORY_SHARE * memory), 0, echoes.share)
+    gradient = _gradient(parent_key, echo_key, params, parents, batch, last, taught)
+    slope = recognition_slope(centred, guess, probabilities[-1], batch.weights)
+    recent = matmul(batch.weights, last.z), matmul(batch.weights, largest_share)
+    guides = _learned(guides._replace(pool=pool), slope, rate_fraction, recent)
+    return guides, Estimate(gradient, matmul(batch.weights, bounds))
 
-    crowding = (guides.occupancy.sum() - _CROWDED[0]) / (_CROWDED[1] - _CROWDED[0])
-    price = sparsity * crowding.clip(0, 1)
-    echo_share = (_ECHO_FOR_SATURATION * guides.saturation**2).clip(_HARMLESS_ECHO).clip(max=echo)
+
+class _Explanation(NamedTuple):
+    """A state for each row, with what the next sweep needs of it."""
+
+    z: Float[Array, "N L"]
+    logits: Float[Array, "N V"]  # the decoder's
+    parenthood: Float[Array, "N pooled"]  # ln p(z | x') of each pooled fantasy
+
+
+class _Echoes(NamedTuple):
+    most: float  # a constant, so that only so many rows are decoded
+    share: Array
+
+
+class _Parents(NamedTuple):
+    """The pool's fantasies in one list."""
+
+    x: UInt8[Array, "pooled V"]
+    logits: Float[Array, "L pooled"]
+    normalisers: Float[Array, "1 pooled"]
+
+
+def _parents_in(pool: FantasyPool) -> _Parents:
+    logits = pool.logits.reshape(len(pool.logits), -1)
+    return _Parents(jax.lax.collapse(pool.fantasies, 0, 2), logits, pool.normalisers.reshape(1, -1))
+
+
+def _explanation(params: Params, parents: _Parents, z: Array) -> _Explanation:
+    parenthood = matmul(z, parents.logits) - parents.normalisers
+    return _Explanation(z, decoder_logits(params, z), parenthood)
+
+
+def _judge_guess(
+    params: Params, parents: _Parents, batch: AnyBatch, guess: Array, drawn: _Explanation
+) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
+    """Each row's variational bound, and the share of its likeliest parent."""
+    pooled = jnp.isfinite(parents.normalisers).sum().astype(guess.dtype)
+    log_total = jax.nn.logsumexp(drawn.parenthood, axis=1)
+    fit = visible_of(params).log_probs(drawn.logits, batch.x, batch.seen)
+    bounds = log_total - jnp.log(pooled) + fit - bernoulli_log_probs(guess, drawn.z)
+    return bounds, jnp.exp(drawn.parenthood.max(1) - log_total)
+
+
+def _echo_share(saturation: Array, most: float) -> Array:
+    return (_ECHO_FOR_SATURATION * saturation**2).clip(_HARMLESS_ECHO).clip(max=most)
+
+
+def _price_of_a_unit(occupancy: Float[Array, " L"], sparsity: float) -> Array:
+    crowding = (occupancy.sum() - _CROWDED[0]) / (_CROWDED[1] - _CROWDED[0])
+    return sparsity * crowding.clip(0, 1)
+
+
+def _sweep(
+    params: Params,
+    parents: _Parents,
+    batch: AnyBatch,
+    echoes: _Echoes,
+    price: Array,
+    power: float | Array,
+    now: _Explanation,
+    key: Array,
+) -> tuple[_Explanation, Float[Array, "N L"]]:
+    """Pick each row's parent, and resample its state. Also returns each unit's probability."""
+    visible = visible_of(params)
+    pick_key, own_key, flip_key = jax.random.split(key, 3)
     # Evenly spread, since the end of a batch may be padding.
-    turns = (np.arange(1, len(z) + 1) * _GOLDEN_RATIO % 1).astype(z.dtype)
-    echoed = np.flatnonzero(turns < echo)
-
-    def sweep(carry: tuple, key: Array) -> tuple[tuple, Array]:
-        z, logits, parenthood = carry
-        pick_key, own_key, flip_key = jax.random.split(key, 3)
-        own = encoder_logits(params, visible.sample(own_key, logits[echoed]))
-        picked = u[:, draw_indices(pick_key, parenthood)].T
-        prior = jnp.where(turns[:, None] < echo_share, picked.at[echoed].set(own), picked) - price
-        z, probabilities = visible.sweep_causes(
-            flip_key, z, prior, params.w.T, batch.x, logits, power, batch.seen
-        )
-        return with_scores(z), probabilities
-
-    (z, logits, parenthood), probabilities = jax.lax.scan(
-        sweep, (z, logits, parenthood), jax.random.split(sweep_key, sweeps)
+    turns = (np.arange(1, len(now.z) + 1) * _GOLDEN_RATIO % 1).astype(now.z.dtype)
+    echoed = np.flatnonzero(turns < echoes.most)
+    own = encoder_logits(params, visible.sample(own_key, now.logits[echoed]))
+    picked = parents.logits[:, draw_indices(pick_key, now.parenthood)].T
+    prior = jnp.where(turns[:, None] < echoes.share, picked.at[echoed].set(own), picked) - price
+    z, probabilities = visible.sweep_causes(
+        flip_key, now.z, prior, params.w.T, batch.x, now.logits, power, batch.seen
     )
+    return _explanation(params, parents, z), probabilities
 
-    chosen = pool.fantasies.reshape(-1, params.a.size)[draw_indices(parent_key, parenthood)]
-    parents = jnp.concatenate([chosen.astype(z.dtype), visible.sample(echo_key, logits)])
-    share = jnp.where(pool.remembers_beyond(_ECHO_MEMORY_SHARE * memory), 0, echo_share)
-    weights = jnp.concatenate([(1 - share) * batch.weights, share * batch.weights])
-    surprise = jnp.tile(z, (2, 1)) - jax.nn.sigmoid(encoder_logits(params, parents))
+
+def _gradient(
+    parent_key: Array,
+    echo_key: Array,
+    params: Params,
+    parents: _Parents,
+    batch: AnyBatch,
+    found: _Explanation,
+    echo_share: Array,
+) -> Params:
+    """The two outer products. The encoder learns from a pooled parent and an echo of each row."""
+    visible, (z, logits, parenthood) = visible_of(params), found
+    chosen = parents.x[draw_indices(parent_key, parenthood)]
+    x = jnp.concatenate([chosen.astype(z.dtype), visible.sample(echo_key, logits)])
+    weights = jnp.concatenate([(1 - echo_share) * batch.weights, echo_share * batch.weights])
+    surprise = jnp.tile(z, (2, 1)) - jax.nn.sigmoid(encoder_logits(params, x))
     error = batch.weights[:, None] * visible.observed(batch.x - visible.means(logits), batch.seen)
     decoder = matmul(with_bias(z).T, error)
-    gradient = assemble_gradient(params, decoder, parents, weights[:, None] * surprise)
+    return assemble_gradient(params, decoder, x, weights[:, None] * surprise)
 
-    slope = recognition_slope(centred, guess, probabilities[-1], batch.weights)
+
+def _learned(
+    guides: Guides, slope: Recognition, rate_fraction: float | Array, recent: tuple[Array, Array]
+) -> Guides:
+    """After a step of the recognition net, and of the running occupancy and saturation."""
     move, state = _recognition_optimizer(rate_fraction).update(slope, guides.recognition_state)
-    running_means = optax.incremental_update(
-        (matmul(batch.weights, z), matmul(batch.weights, largest_share)),
-        (guides.occupancy, guides.saturation),
-        1 - _RUNNING_MEAN_DECAY,
-    )
-    guides = Guides(pool, optax.apply_updates(guides.recognition, move), state, *running_means)
-    return guides, Estimate(gradient, matmul(batch.weights, bounds))
+    running = guides.occupancy, guides.saturation
+    running = optax.incremental_update(recent, running, 1 - _RUNNING_MEAN_DECAY)
+    return Guides(guides.pool, optax.apply_updates(guides.recognition, move), state, *running)
 
 
 def _step(settings: Settings, now: Moment) -> Rule:
