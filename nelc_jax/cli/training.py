@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -39,7 +38,7 @@ def train(
     machines: ClusterOptions,
 ) -> int:
     if not report:
-        settings = replace(settings, monitor_every=0)
+        settings = settings.replace(monitor_every=0)
 
     def start(held: ExitStack, cluster: Cluster) -> "Run":
         data = reading.load(source)

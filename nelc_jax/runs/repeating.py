@@ -7,7 +7,7 @@ from nelc_jax.errors import NelcError
 from nelc_jax.flags import as_flags
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.run import Run
-from nelc_jax.training.settings import named_settings
+from nelc_jax.training.settings import named_values
 
 
 def command_that_repeats(run: Run) -> str | None:
@@ -19,5 +19,4 @@ def command_that_repeats(run: Run) -> str | None:
         source = folder.read_data_arguments()
     if source is None:
         source = [str(folder.data["data"]), *as_flags({"test": run.test and folder.data["test"]})]
-    settings = {name: getattr(run.settings, name) for name in named_settings(run.settings)}
-    return shlex.join(["nelc", "train", *source, *as_flags(settings)])
+    return shlex.join(["nelc", "train", *source, *as_flags(named_values(run.settings))])

@@ -4,12 +4,10 @@ import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import InitVar, asdict, dataclass, fields
-from functools import wraps
-from inspect import signature
-from itertools import takewhile
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args, get_origin
+from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
 from nelc_jax.errors import NelcError
+from nelc_jax.training.old_programs import RemembersNames, derives_afresh_on_replace, named_settings
 from nelc_jax.training.presets import (
     LATER_SETTINGS,
     PRESETS,
@@ -28,7 +26,6 @@ class _FromPreset:
 
 
 _FROM_PRESET: Any = _FromPreset()
-_Class = TypeVar("_Class")
 
 MAX_HIDDEN = 1024
 _MAX_STEPS = 2**31 - 1
@@ -57,51 +54,10 @@ _RANGES: dict[str, tuple[float, float]] = {
 }
 
 
-class _RemembersNames:
-    """Keeps which settings were named out of `vars`, which holds the settings alone."""
-
-    __slots__ = ("_names",)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_names": named_settings(self)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, value in (LATER_SETTINGS | state).items():
-            object.__setattr__(self, name, value)
-
-
-def named_settings(settings: _RemembersNames) -> tuple[str, ...]:
-    """Those that were given and not derived. If that was not recorded, all count as given."""
-    return getattr(settings, "_names", None) or tuple(vars(settings))
-
-
-def _derives_afresh_on_replace(cls: type[_Class]) -> type[_Class]:
-    """Make `dataclasses.replace` start from the settings that were named, not from all values.
-
-    It passes the changes first, and then the other fields in order. `_named` is the first field,
-    so it marks the end of the changes, even of those that happen to equal the old value.
-    """
-    initialise = cls.__init__
-
-    @wraps(initialise)
-    def from_named(self: Any, **values: Any) -> None:
-        if (named := values.get("_named")) is not None:
-            changed = takewhile(lambda name: name != "_named", values)
-            values = {name: values[name] for name in (*named, *changed)}
-        initialise(self, **values)
-
-    whole = signature(initialise)
-    shown = [item for item in whole.parameters.values() if item.name != "_named"]
-    from_named.__signature__ = whole.replace(parameters=shown)  # type: ignore[attr-defined]
-    cls._named = property(named_settings)  # type: ignore[attr-defined]
-    cls.__init__ = from_named  # type: ignore[assignment,method-assign]
-    return cls
-
-
-@_derives_afresh_on_replace
+@derives_afresh_on_replace
 @dataclass(frozen=True, kw_only=True)
-class Settings(_RemembersNames):
-    """How to train. Whatever is left out comes from the preset, also after `dataclasses.replace`.
+class Settings(RemembersNames):
+    """How to train. Whatever is left out comes from the preset, also after `replace`.
 
     Parameters
     ----------
@@ -220,6 +176,14 @@ class Settings(_RemembersNames):
         object.__setattr__(self, "_names", tuple(given))
         self._check_combination()
 
+    def replace(self, **changes: Any) -> "Settings":
+        """With these changes to the settings that were named. The others are derived afresh.
+
+        >>> Settings(preset="best").replace(hidden=4).gradient
+        'exact'
+        """
+        return Settings(**named_values(self) | changes)
+
     def _check_combination(self) -> None:
         recipe = recipe_of(self)
         if self.hidden > recipe.most_hidden:
@@ -234,6 +198,10 @@ class Settings(_RemembersNames):
             )
         if max(self.epochs, self.schedule_epochs) * self.steps_per_epoch > _MAX_STEPS:
             raise NelcError(f"epochs times steps_per_epoch must be at most {_MAX_STEPS:,}.")
+
+
+def named_values(settings: Settings) -> dict[str, Any]:
+    return {name: getattr(settings, name) for name in named_settings(settings)}
 
 
 def recipe_of(settings: Settings) -> "Recipe":
@@ -258,9 +226,9 @@ def stored_settings(values: dict[str, Any], named: Iterable[str]) -> Settings:
 
 def for_data(settings: Settings, size: DataSize) -> Settings:
     """With the values that the preset takes from the data's size, unless they were named."""
-    named = named_settings(settings)
-    given = {name: getattr(settings, name) for name in (*named, "preset")}
-    return stored_settings(asdict(settings) | recipe_of(settings).sized(given, size) | given, named)
+    given = named_values(settings)
+    sized = recipe_of(settings).sized(given | {"preset": settings.preset}, size)
+    return stored_settings(asdict(settings) | sized | given, given)
 
 
 def with_epochs(settings: Settings, epochs: int) -> Settings:

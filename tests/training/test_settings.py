@@ -115,6 +115,7 @@ def test_replace_equals_naming_the_settings_afresh():
         first, second, third = some(), some(), some()
         settings = pickle.loads(pickle.dumps(copy.copy(replace(Settings(**first), **second))))
         assert replace(settings, **third) == Settings(**first | second | third)
+        assert settings.replace(**third) == Settings(**first | second | third)
         assert Settings(**asdict(settings)) == settings and vars(settings) == asdict(settings)
 
 
