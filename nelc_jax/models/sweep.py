@@ -6,6 +6,7 @@ chosen, the prior of z is a product, and a sweep costs L D whatever the number o
 
 from collections.abc import Iterable
 from functools import reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +18,22 @@ from nelc_jax.models.noise import logistic_noise
 _FOLDS, _LANES = 16, 8
 # Larger factors could take odds out of float32's range and back within a sweep.
 LARGEST_WEIGHT = 20.0
+_OVERFLOWED = -1.0  # In the place of a probability.
 
 
 def _folded(rows: Float[Array, "N D"]) -> Float[Array, "N folds width"]:
     """Padded with zeros, so that each fold fills whole vector registers."""
     width = _LANES * -(-rows.shape[1] // (_FOLDS * _LANES))
     return jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % width))).reshape(len(rows), -1, width)
+
+
+class _Units(NamedTuple):
+    """With a leading axis of units, which a sweep takes one at a time."""
+
+    bit: Array
+    bias: Array
+    movable: Array
+    threshold: Array
 
 
 def sweep_layer(
@@ -39,8 +50,52 @@ def sweep_layer(
     `child_logits` are those of the given bits, and grow by a unit's weights when it turns on.
     Returns the new bits, and the probability that each had of being on.
 
-    A flip that float32 cannot judge is refused in both directions, which keeps the law intact.
+    A unit with a weight beyond `LARGEST_WEIGHT` stays as it is, which keeps the law intact.
     """
+    thresholds = logistic_noise(key, *bits.T.shape).astype(bits.dtype)
+    units = _Units(bits.T, prior.T, jnp.abs(weights).max(1) <= LARGEST_WEIGHT, thresholds)
+    problem = units, weights, 1 - 2 * child, child_logits, power
+    new_bits, probabilities = _sweep_in_odds(*problem)
+
+    def redo(outcome: tuple) -> tuple:
+        overflowed, *quick = outcome
+        pairs = zip(_sweep_in_logs(*problem), quick, strict=True)
+        return jnp.zeros_like(overflowed), *(jnp.where(overflowed[None], *pair) for pair in pairs)
+
+    # At most one round. Under vmap a `cond` would always pay for it.
+    outcome = (probabilities == _OVERFLOWED).any(0), new_bits, probabilities
+    _, new_bits, probabilities = jax.lax.while_loop(lambda of: of[0].any(), redo, outcome)
+    return new_bits.T, probabilities.T
+
+
+def _decided(unit: _Units, better_fit: Array) -> tuple[Array, tuple[Array, Array]]:
+    """Whether it flips, with its new bit and its probability of being on."""
+    sign = 1 - 2 * unit.bit
+    gain = sign * unit.bias + better_fit
+    gain = jnp.where(unit.movable & jnp.isfinite(gain), gain, -jnp.inf)
+    flip = unit.threshold < gain
+    return flip, (jnp.where(flip, 1 - unit.bit, unit.bit), jax.nn.sigmoid(sign * gain))
+
+
+def _sweep_in_logs(
+    units: _Units, weights: Array, signs: Array, child_logits: Array, power: float | Array
+) -> tuple[Array, Array]:
+    """The plain equations, which are slow and hold for any row."""
+
+    def update(against: Array, inputs: tuple[_Units, Array]) -> tuple[Array, tuple[Array, Array]]:
+        unit, own = inputs
+        moved = against + (1 - 2 * unit.bit)[:, None] * signs * own[None]
+        relief = (jax.nn.softplus(against) - jax.nn.softplus(moved)).sum(1)
+        flip, outcome = _decided(unit, power * relief)
+        return jnp.where(flip[:, None], moved, against), outcome
+
+    return jax.lax.scan(update, signs * child_logits, (units, weights))[1]
+
+
+def _sweep_in_odds(
+    units: _Units, weights: Array, signs: Array, child_logits: Array, power: float | Array
+) -> tuple[Array, Array]:
+    """The same with no exponential in the loop, but a very surprising row overflows float32."""
 
     def flipped(odds: Array, is_on: Array, up: Array, down: Array) -> Array:
         return odds * jnp.where((odds < 0) ^ is_on, down, up)
@@ -48,25 +103,19 @@ def sweep_layer(
     def surprise(folds: Iterable[Array]) -> Array:
         return jnp.log(reduce(jnp.multiply, (1 + jnp.abs(odds) for odds in folds))).sum(1)
 
-    def update(carry: tuple, unit: tuple) -> tuple[tuple, tuple[Array, Array]]:
-        odds, before = carry
-        bit, bias, up, down, movable, threshold = unit
-        is_on = bit[:, None] > 0
+    def update(carry: tuple, inputs: tuple) -> tuple[tuple, tuple[Array, Array]]:
+        (odds, before), (unit, up, down) = carry, inputs
+        is_on = unit.bit[:, None] > 0
         # Flipping fold by fold, and then again, is faster than storing the flipped odds.
         after = surprise(flipped(odds[at], is_on, up[at], down[at]) for at in range(len(odds)))
-        gain = (1 - 2 * bit) * bias + power * (before - after)
-        gain = jnp.where(movable & jnp.isfinite(gain), gain, -jnp.inf)
-        flip = threshold < gain
+        flip, (bit, probability) = _decided(unit, power * (before - after))
         odds = jnp.where(flip[None, :, None], flipped(odds, is_on[None], up, down), odds)
-        outcome = jnp.where(flip, 1 - bit, bit), jax.nn.sigmoid((1 - 2 * bit) * gain)
+        overflowed = unit.movable & jnp.isinf(before + after)
+        outcome = bit, jnp.where(overflowed, _OVERFLOWED, probability)
         return (odds, jnp.where(flip, after, before)), outcome
 
     # The odds against each of the child's bits, negative where it is on: the loop's only array.
-    signs = 1 - 2 * child
     odds = _folded(signs * jnp.exp(signs * child_logits)).swapaxes(0, 1)
-    movable = jnp.abs(weights).max(1) <= LARGEST_WEIGHT
-    thresholds = logistic_noise(key, *bits.T.shape).astype(bits.dtype)
     exponents = _folded(weights)[:, :, None]
-    units = bits.T, prior.T, jnp.exp(exponents), jnp.exp(-exponents), movable, thresholds
-    new_bits, probabilities = jax.lax.scan(update, (odds, surprise(odds)), units)[1]
-    return new_bits.T, probabilities.T
+    inputs = units, jnp.exp(exponents), jnp.exp(-exponents)
+    return jax.lax.scan(update, (odds, surprise(odds)), inputs)[1]

@@ -45,6 +45,22 @@ def test_sweeps_keep_the_law_beyond_the_range_of_float32(seed, scale):
     assert np.isfinite(chances).all()
 
 
+@pytest.mark.parametrize(("logit", "weight"), [(-6, 0.1), (-5, -1), (-200, 0.1), (-1, 0.1)])
+def test_a_surprising_row_gets_its_true_probabilities_beside_ordinary_ones(logit, weight):
+    """The rare bits that are on share a logarithm, and their product leaves float32's range."""
+    child = np.zeros((2, ROWS, 128), np.float32)
+    child[0, ::2, ::8] = 1
+    logits, weights = np.full_like(child[0], logit), np.full((1, 128), weight, np.float32)
+    off, prior = np.zeros((ROWS, 1), np.float32), np.full((ROWS, 1), -16 * weight, np.float32)
+    sweep = jax.vmap(lambda x: sweep_layer(jax.random.key(0), off, prior, weights, x, logits))
+    z, chances = map(np.asarray, jax.jit(sweep)(child))
+    fits = log_bernoulli(np.float64(logits[0] + [[0], [weight]]), child[0, :2])
+    wanted = softmax(fits.T + np.array([0, -16 * weight]), axis=1)[:, 1]
+    np.testing.assert_allclose(chances[0, :2, 0], wanted, atol=1e-3)
+    np.testing.assert_array_equal(z[0, 1::2], z[1, 1::2])
+    assert_drawn_from(numbers(z[0, ::2]), [1 - wanted[0], wanted[0]])
+
+
 @pytest.mark.parametrize("count", [1, 2, 17, 100])
 def test_indices_follow_the_softmax_and_never_an_empty_column(count):
     logits = np.float32(2 * np.random.default_rng(count).normal(size=count))
