@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.analysis.classes.assignment import data_classes
-from nelc_jax.analysis.device.teams import one_blas_thread
 from nelc_jax.analysis.dynamics.effective_rows import worth_of_a_chain, worth_of_separate_draws
 from nelc_jax.analysis.members.measure import (
     analyze_member,
@@ -21,6 +20,7 @@ from nelc_jax.data import Convention, load_new_rows
 from nelc_jax.data.how_read import is_in_words
 from nelc_jax.data.symbols import as_written
 from nelc_jax.errors import NelcWarning
+from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar
 from nelc_jax.reports.choosing import (
     checked_effort,

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.analysis.classes.assignment import MAX_CLASSES
-from nelc_jax.analysis.device.teams import one_blas_thread
 from nelc_jax.analysis.dynamics.timescale import Timescale
 from nelc_jax.analysis.members.learning import UNITS_UNUSED
 from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, measure_quality
@@ -18,6 +17,7 @@ from nelc_jax.analysis.results import MemberReport, MemberScore, in_order_of_mer
 from nelc_jax.analysis.samples.drawing import sample_independent
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset, column_means
+from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar
 from nelc_jax.reports import wording
 from nelc_jax.reports.comparison import Comparison

@@ -6,13 +6,16 @@ On a TPU pod the hardware numbers the processes, so the leader need not be JAX's
 import asyncio
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import tensorstore
+
+from nelc_jax.process_settings import temporarily
 
 
 class _ArraysFromAnyProcess(ocp.type_handlers.NumpyHandler):
@@ -53,13 +56,8 @@ def _new_checkpointer() -> ocp.Checkpointer:
 @contextmanager
 def lone_checkpointer() -> Iterator[ocp.Checkpointer]:
     # Orbax logs a traceback for each failure that is reported in one line.
-    loggers = [logging.getLogger(name) for name in ("absl", "asyncio")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL)
-    try:
-        with _new_checkpointer() as checkpointer:
-            yield checkpointer
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+    with ExitStack() as held:
+        for logger in map(logging.getLogger, ("absl", "asyncio")):
+            level = partial(getattr, logger, "level")
+            held.enter_context(temporarily(level, logger.setLevel, logging.CRITICAL))
+        yield held.enter_context(_new_checkpointer())

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.analysis.device.teams import one_blas_thread
 from nelc_jax.analysis.dynamics.timescale import Timescale, timescale_of
 from nelc_jax.analysis.samples.drawing import sample_independent, thinning_for
 from nelc_jax.analysis.steady_state import CHAINS, SteadyState
+from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.reports.measure import worth_of_samples
 from tests.reference import Enumerated, cycling_model, random_params, with_idle_units
 

@@ -9,10 +9,10 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import nelc_jax as nelc
-from nelc_jax.analysis.device.teams import one_blas_thread
 from nelc_jax.analysis.quality import neighbours
 from nelc_jax.analysis.quality.subsample import drawn_rows
 from nelc_jax.data import column_means
+from nelc_jax.process_settings import one_blas_thread
 from tests.reference import with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")

@@ -7,28 +7,23 @@ the jobs of one kind are sent together.
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Future
-from contextlib import AbstractContextManager
 from contextvars import ContextVar
+from functools import partial
 from itertools import chain, islice
 from threading import Condition, Event, Thread
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from nelc_jax.analysis.device.calls import Job, Kind
 from nelc_jax.parallel.devices import on_accelerator
+from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar
 
 _Result = TypeVar("_Result")
 _LOOK_UP_SECONDS = 1.0
 _OWN_TEAM: ContextVar["_Team | None"] = ContextVar("team", default=None)
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Its threads wait for each other by spinning, which is very slow on cores that are busy."""
-    return threadpool_limits(1, "blas")
 
 
 def results_of(kind: Kind, jobs: Sequence[Job], doing: str) -> list[Any]:
@@ -148,15 +143,20 @@ def in_teams(task: Callable[[int], _Result], count: int, most: int) -> list[_Res
     lanes = min(len(devices), count)
     shares = np.array_split(np.arange(count), lanes)
 
+    def alone_on_its_core(member: int) -> _Result:
+        with one_blas_thread(libraries):
+            return task(member)
+
     def play(members: list[int], own: Sequence[Any]) -> list[_Result]:
         if stopped.is_set():
             raise CancelledError
         team, size = _Team(len(members), own, stopped), len(members)
-        return _in_threads(lambda at: team.play(lambda: task(members[at])), size, size, stopped)
+        tasks = [partial(alone_on_its_core, member) for member in members]
+        return _in_threads(lambda at: team.play(tasks[at]), size, size, stopped)
 
     def work_through(lane: int) -> list[_Result]:
         teams = np.array_split(shares[lane], -(-len(shares[lane]) // most))
         return [result for team in teams for result in play(team.tolist(), devices[lane::lanes])]
 
-    with one_blas_thread():
+    with one_blas_thread() as libraries:
         return list(chain(*_in_threads(work_through, lanes, lanes, stopped)))

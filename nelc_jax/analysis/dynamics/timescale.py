@@ -5,7 +5,6 @@ eigenvalues approach those of M to that power, as the functions span its slow ei
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.cluster.vq import kmeans2, vq
 
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.jackknife import GROUPS
+from nelc_jax.process_settings import ignoring_warnings
 
 _CELLS, _POINTS_FOR_CELLS = 64, 4096
 _LONGEST_LAG = 256
@@ -57,7 +57,7 @@ def _features(paths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     sample = points[rng.integers(len(points), size=_POINTS_FOR_CELLS)]
     distinct = np.unique(sample, axis=0)
     if len(distinct) > _CELLS:
-        with warnings.catch_warnings(action="ignore"):  # of an empty cell, which does no harm
+        with ignoring_warnings(message="One of the clusters is empty"):  # That does no harm.
             distinct = kmeans2(sample, _CELLS, 5, minit="++", seed=rng)[0]
     cells = np.eye(len(distinct), dtype=np.float32)[vq(points, distinct, check_finite=False)[0]]
     scaled = points / np.maximum(points.std(0) * math.sqrt(len(distinct)), 1e-30)

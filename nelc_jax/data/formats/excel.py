@@ -2,7 +2,6 @@
 
 import csv
 import io
-import warnings
 from collections.abc import Iterator
 from datetime import datetime, time
 from typing import IO, Any
@@ -10,6 +9,7 @@ from typing import IO, Any
 from nelc_jax.data.formats.opening import library, parsing
 from nelc_jax.data.reading import BLOCK_SIZE, Reading, listing
 from nelc_jax.data.text.lines import Line
+from nelc_jax.process_settings import ignoring_warnings
 
 _MOST_ROWS, _MOST_CELLS = 2**20, 2**27
 
@@ -20,7 +20,7 @@ def sheet_blocks(
     """People lay out a sheet as they do a CSV file, with titles and gaps, so it is read as one."""
     openpyxl = library("openpyxl", "tables", "Excel", reading)
     # It warns of styles and extensions, which are no concern of ours.
-    with parsing("Excel", reading), warnings.catch_warnings(action="ignore"):
+    with parsing("Excel", reading), ignoring_warnings(module="openpyxl"):
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         reading.held.callback(book.close)
         lines = _lines(_chosen_sheet(book, reading, choosing), reading)

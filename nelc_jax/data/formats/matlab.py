@@ -1,6 +1,5 @@
 """MATLAB files before v7.3, through SciPy."""
 
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import IO, Any
@@ -11,6 +10,7 @@ from nelc_jax.data.formats.matlab_variables import Variable, variables_of
 from nelc_jax.data.formats.stored_array import Entry, sparse_table, unreadable
 from nelc_jax.data.reading import Reading
 from nelc_jax.data.table.arrays import Table, as_table
+from nelc_jax.process_settings import ignoring_warnings
 
 MOST_ELEMENTS = 1000  # Of a cell array or a struct array, to be listed one by one.
 
@@ -65,7 +65,7 @@ def _entries_of(variable: Variable, reading: Reading) -> Iterator[tuple[str, Ent
 def _load(file: IO[bytes], names: list[str] | None) -> dict[str, Any]:
     import scipy.io
 
-    with warnings.catch_warnings(action="ignore"):
+    with ignoring_warnings(module="scipy"):
         content = scipy.io.loadmat(file, variable_names=names)
     if faults := [of for name, of in content.items() if isinstance(of, str) and name[:2] != "__"]:
         raise ValueError(faults[0])

@@ -1,7 +1,9 @@
 """The calls in a VCF file, through cyvcf2."""
 
+import ctypes
 import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from nelc_jax.data.formats.genotypes import UNCALLED, Site, genotype_table
 from nelc_jax.data.formats.opening import library
 from nelc_jax.data.reading import Reading, quoted
 from nelc_jax.data.text.lines import Line, filled_lines
+from nelc_jax.process_settings import temporarily
 
 _FIXED = ("#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT")
 _BATCH_SIZE = 2**23
@@ -29,17 +32,19 @@ def read_vcf(blocks: Iterable[Line], reading: Reading) -> Dataset:
     lines = (line for line in filled_lines(blocks) if not line.text.lstrip('"').startswith("##"))
     people = _people(next(lines, Line(1, "")), reading)
     sites: list[Site] = []
-    cyvcf2.cyvcf2.set_htslib_log_level(_HTSLIB_SILENT)
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            for batch in _batches(lines, len(people), reading):
-                reading.check_size((len(people), len(sites) + len(batch)))
-                sites += _parsed(batch, len(people), Path(folder, "batch.vcf"), cyvcf2, reading)
-    finally:
-        cyvcf2.cyvcf2.set_htslib_log_level(_HTSLIB_DEFAULT)
+    with _silenced(cyvcf2.cyvcf2), tempfile.TemporaryDirectory() as folder:
+        for batch in _batches(lines, len(people), reading):
+            reading.check_size((len(people), len(sites) + len(batch)))
+            sites += _parsed(batch, len(people), Path(folder, "batch.vcf"), cyvcf2, reading)
     if not sites:
         raise reading.error("there are no sites with genotypes (GT).")
     return genotype_table(sites, people, reading)
+
+
+def _silenced(extension: Any) -> AbstractContextManager[None]:
+    """cyvcf2 can set htslib's level of logging, but only htslib itself tells what it was."""
+    level = getattr(ctypes.CDLL(extension.__file__), "hts_get_log_level", lambda: _HTSLIB_DEFAULT)
+    return temporarily(level, extension.set_htslib_log_level, _HTSLIB_SILENT)
 
 
 def _people(header: Line, reading: Reading) -> list[str]:
