@@ -79,7 +79,9 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
 
     Attributes:
         run_: the trained `Run`, for `analyze` and the plots.
-        components_: the decoder's weights, of shape (n_components, n_features).
+        components_: the decoder's weights, of shape (n_components, visible units). A column of
+            two values is one unit. Any other has a unit for each category, in the order of
+            the columns and then of their categories.
     """
 
     run_: Run

@@ -14,7 +14,7 @@ from nelc_jax.models.conditionals import (
     state_codes,
 )
 from nelc_jax.models.noise import draw_seeds, uniforms
-from nelc_jax.models.params import Params
+from nelc_jax.models.params import Params, as_units
 from nelc_jax.models.visible import decoder_means, visible_of
 
 
@@ -36,14 +36,15 @@ def run_chain(
 ) -> tuple[Float[Array, " D"], Trajectory]:
     """Take `steps` double steps from x. Returns the x to continue from, and the trajectory.
 
-    >>> from nelc_jax.models.params import init_params
+    >>> from nelc_jax.kernels import init_params
     >>> params = init_params(jax.random.key(0), jnp.full(8, 0.5), hidden=3)
     >>> x, trajectory = run_chain(jax.random.key(1), params, jnp.zeros(8), steps=100)
     >>> trajectory.z.shape
     (100, 3)
     """
-    visible, hidden = params.w.shape
     dtype = params.w.dtype
+    x = jnp.asarray(as_units(params, x), dtype)
+    visible, hidden = params.w.shape
     seeds = draw_seeds(key, (steps,))
     # A hidden bit is on when its logit exceeds logistic noise, which needs no sigmoid in the loop.
     thresholds = logit(uniforms(seeds, visible, visible + hidden)).astype(dtype)
@@ -58,7 +59,7 @@ def run_chain(
         means = decoder_means(params, z) if table is None else table[state_codes(z)]
         return visible_of(params).draw(seed, means), Trajectory(x, z, u)
 
-    return jax.lax.scan(double_step, jnp.asarray(x, dtype), (seeds, thresholds))
+    return jax.lax.scan(double_step, x, (seeds, thresholds))
 
 
 def run_chains(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from nelc_jax.models.noise import draw_bits, draw_seeds
-from nelc_jax.models.params import Params
+from nelc_jax.models.params import Params, as_units, check_one_member
 
 _Integers = TypeVar("_Integers", Array, np.ndarray)
 
@@ -33,6 +33,7 @@ def along_rows(vector: ArrayLike, rows: Array) -> Array:
 
 def decoder_logits(params: Params, z: Float[Array, "*rows L"]) -> Float[Array, "*rows D"]:
     """w z + a, whose sigmoid is the mean of x given z; for a categorical column, whose softmax."""
+    check_one_member(params)
     return matmul(z, params.w.T) + along_rows(params.a, z)
 
 
@@ -43,6 +44,7 @@ def encoder_bias(params: Params) -> Float[Array, " L"]:
 
 def encoder_logits(params: Params, x: Float[Array, "*rows D"]) -> Float[Array, "*rows L"]:
     """w_bar (x - center) + a_bar, whose sigmoid is the mean of z given x."""
+    x = as_units(params, x)
     return matmul(x, params.w_bar.T) + along_rows(encoder_bias(params), x)
 
 
@@ -114,6 +116,7 @@ def states_from_codes(codes: _Integers, hidden: int) -> _Integers:
 
 def all_states(params: Params) -> Float[Array, "2**L L"]:
     """Every hidden state, in the order of `state_codes`."""
+    check_one_member(params)
     hidden = params.a_bar.size
     # As a constant, XLA sees that two uses are the same, and decodes the states once.
     with jax.ensure_compile_time_eval():

@@ -1,10 +1,15 @@
 """The parameters of one model."""
 
-from typing import Any, NamedTuple
+from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from nelc_jax.coding import MISSING
+from nelc_jax.errors import NelcError
 
 
 class Params(NamedTuple):
@@ -32,47 +37,51 @@ class Params(NamedTuple):
         return None
 
 
-@jax.tree_util.register_pytree_node_class
-class _CategoricalParams(Params):
-    """The same five fields. The columns' sizes travel with them as a constant of the program."""
+@cache
+def _params_class(categories: tuple[int, ...]) -> type[Params]:
+    """The columns' sizes belong to the type, so whatever rebuilds a named tuple keeps them."""
 
-    _categories: tuple[int, ...]
+    def reduce(self: Params) -> tuple:
+        return with_categories, (Params(*self), categories)
 
-    @property
-    def categories(self) -> tuple[int, ...]:
-        return self._categories
-
-    def _replace(self, **changes: Any) -> Params:  # type: ignore[override]
-        return with_categories(Params(*self)._replace(**changes), self.categories)
-
-    def __reduce__(self) -> tuple:
-        return with_categories, (Params(*self), self.categories)
-
-    def tree_flatten(self) -> tuple[tuple, tuple[int, ...]]:
-        return tuple(self), self.categories
-
-    @classmethod
-    def tree_unflatten(cls, categories: tuple[int, ...], fields: tuple) -> Params:
-        return with_categories(Params(*fields), categories)
+    members = {"__slots__": (), "categories": categories, "__reduce__": reduce}
+    return type("Params", (Params,), members)
 
 
 def with_categories(params: Params, categories: tuple[int, ...] | None) -> Params:
-    if categories is None:
-        return Params(*params)
-    categorical = _CategoricalParams(*params)
-    categorical._categories = categories
-    return categorical
+    return (Params if categories is None else _params_class(categories))(*params)
+
+
+def check_one_member(params: Params) -> None:
+    if np.ndim(params.w) != 2:
+        raise NelcError(
+            f"A kernel takes one member, and these Params have w of shape {np.shape(params.w)}. "
+            "Give it run.member(i), or map it over the members with jax.vmap."
+        )
+
+
+def as_units(params: Params, x: Float[Array, "*rows D"]) -> Float[Array, "*rows D"]:
+    """Rows for one member, refused if they are a Dataset's codes and not its visible units."""
+    check_one_member(params)
+    remedy = "draw_batch makes a Dataset's rows into units, for parameters from the same Dataset."
+    if np.shape(x)[-1:] != params.a.shape:
+        raise NelcError(
+            f"The model has {params.a.size:,} visible units, and the rows have the shape "
+            f"{np.shape(x)}. A column of over two categories has a unit for each. {remedy}"
+        )
+    if isinstance(x, jax.core.Tracer):
+        # Traced values cannot be refused, so a mark of a missing entry spoils what it touches.
+        return jnp.where(x == MISSING, jnp.nan, x.astype("float32")) if x.dtype == "uint8" else x
+    if (np.asarray(x) == MISSING).any():
+        raise NelcError(
+            f"These rows hold {MISSING}, the mark of a missing entry. The encoder needs whole "
+            f"rows, as from impute; decoder_log_probs sums over entries where seen is 0. {remedy}"
+        )
+    return x
 
 
 def init_params(key: Array, center: Float[Array, " D"], hidden: int, scale: float = 2.0) -> Params:
-    """The paper's start: w ~ N(0, scale^2 / (D + L)) and everything else zero.
-
-    `center` is normally the mean of the training rows.
-
-    >>> init_params(jax.random.key(0), jnp.full(8, 0.5), hidden=3).w.shape
-    (8, 3)
-    """
-    center = jnp.asarray(center)
+    """The paper's start, for a model of bits."""
     (visible,) = center.shape
     w = jax.random.normal(key, (visible, hidden), center.dtype) * scale / (visible + hidden) ** 0.5
     return Params(w, jnp.zeros_like(center), jnp.zeros_like(w.T), jnp.zeros_like(w[0]), center)
@@ -80,4 +89,4 @@ def init_params(key: Array, center: Float[Array, " D"], hidden: int, scale: floa
 
 def tie_weights(params: Params) -> Params:
     """The restricted Boltzmann machine with this decoder and these hidden biases."""
-    return params._replace(w_bar=params.w.T)
+    return params._replace(w_bar=params.w.swapaxes(-1, -2))

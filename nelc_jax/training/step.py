@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, PyTree, UInt8
+from jaxtyping import Array, Float, PyTree
 
 from nelc_jax.models.noise import draw_seeds
-from nelc_jax.models.params import Params, tie_weights
+from nelc_jax.models.params import Params, check_one_member, tie_weights
 from nelc_jax.models.visible import visible_of
-from nelc_jax.training.rules.common import AnyBatch, Batch, Rule
+from nelc_jax.training.rules.common import AnyBatch, Rule
 
 
 class TrainState(NamedTuple):
@@ -29,29 +29,9 @@ def init_state(
 
 
 def fresh_chains(key: Array, params: Params, chains: int) -> Float[Array, "K D"]:
+    check_one_member(params)
     means = jnp.broadcast_to(params.center, (chains, params.center.size))
     return visible_of(params).draw(draw_seeds(key, (chains,)), means)
-
-
-def draw_batch(
-    key: Array, data: UInt8[Array, "rows D"], capacity: int, size: int | Array | None = None
-) -> Batch:
-    """`size` random rows, drawn with replacement and padded to `capacity`.
-
-    Only `capacity` is a shape, so `size` can change without a new compilation.
-    """
-    x = jnp.asarray(data)[uniform_rows(key, capacity, len(data))].astype(jnp.float32)
-    return Batch(x, batch_weights(capacity, capacity if size is None else size))
-
-
-def uniform_rows(key: Array, count: int, rows: int) -> Array:
-    return jax.random.randint(key, (count,), 0, rows, jnp.int32)
-
-
-def batch_weights(capacity: int, size: int | Array) -> Float[Array, " capacity"]:
-    size = jnp.asarray(size, jnp.int32)
-    used = (jnp.arange(capacity, dtype=jnp.int32) < size).astype(jnp.float32)
-    return used / size.astype(jnp.float32)
 
 
 def train_step(

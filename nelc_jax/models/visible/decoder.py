@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from nelc_jax.coding import Coding
 from nelc_jax.models.conditionals import decoder_logits, decoder_overlaps, matmul, with_bias
-from nelc_jax.models.params import Params
+from nelc_jax.models.params import Params, as_units
 from nelc_jax.models.visible.bits import Bits
 from nelc_jax.models.visible.categories import Categories
 from nelc_jax.models.visible.kind import Seen, Visible
@@ -38,9 +38,10 @@ def decoder_log_probs(
 ) -> Float[Array, "N S"]:
     """ln p(x | z) for every row of x and every state z.
 
-    `seen` is 1 for each observed entry and 0 for one to be summed over, whose units must be 0.
+    `seen` is 1 for each observed entry and 0 for one to be summed over, whatever x holds there.
     """
     visible, logits = visible_of(params), decoder_logits(params, z)
+    x = as_units(params, visible.observed(x, seen))
     if seen is None:
         normalisers = visible.log_normaliser(logits)[None]
     else:

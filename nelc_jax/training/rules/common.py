@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -30,6 +31,35 @@ class IncompleteBatch(NamedTuple):
     seen: Float[Array, "N D"]
 
 
+@jax.tree_util.register_pytree_node_class
+class UncheckedBatch(Batch):
+    """From a traced table, which may have missing entries or none. It still unpacks as a pair."""
+
+    _seen: Float[Array, "N D"]
+
+    def __new__(cls, x: Array, weights: Array, seen: Array) -> "UncheckedBatch":
+        batch = tuple.__new__(cls, (x, weights))
+        batch._seen = seen
+        return batch
+
+    @property
+    def seen(self) -> Float[Array, "N D"]:  # type: ignore[override]
+        return self._seen
+
+    def _replace(self, **changes: Array) -> "UncheckedBatch":  # type: ignore[override]
+        return UncheckedBatch(**self._asdict() | changes, seen=self.seen)
+
+    def __reduce__(self) -> tuple:
+        return UncheckedBatch, self.tree_flatten()[0]
+
+    def tree_flatten(self) -> tuple[tuple, None]:
+        return (*self, self.seen), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, fields: tuple) -> "UncheckedBatch":
+        return cls(*fields)
+
+
 AnyBatch = Batch | IncompleteBatch
 
 
@@ -37,7 +67,7 @@ class Estimate(NamedTuple):
     """A rule's estimates for one batch.
 
     `gradient` points uphill in log-likelihood, so an optax optimiser takes its negative.
-    `log_likelihood` is NaN for a rule that has no estimate of it.
+    `log_likelihood` is NaN for a rule that has no estimate of it, or under `jax.debug_nans` -inf.
     """
 
     gradient: Params
