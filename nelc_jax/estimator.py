@@ -43,10 +43,12 @@ def _has_words(X: Any) -> bool:
     return any(parse_value(text) is None and not is_missing(text) for text in texts)
 
 
-def _weighted(data: Dataset, sample_weight: Any) -> Dataset:
+def _weighted(data: Dataset, sample_weight: Any, survey: bool | None = None) -> Dataset:
+    if sample_weight is None:
+        return data
     if isinstance(sample_weight, Real):
         sample_weight = np.full(data.rows, sample_weight)
-    return data if sample_weight is None else load_data(data, weights=np.asarray(sample_weight))
+    return load_data(data, weights=np.asarray(sample_weight), survey=survey)
 
 
 def _tallied(data: Dataset) -> Dataset:
@@ -54,7 +56,11 @@ def _tallied(data: Dataset) -> Dataset:
     weighty = data if data.weights is None else data.take(data.weights > 0)
     kinds, kind_of_row = distinct_rows(weighty.bits)
     totals = np.bincount(kind_of_row, weighty.weights).astype(np.float64)
-    return replace(data, bits=kinds, weights=totals)
+    # As counts, whose sum is what the rows were worth before.
+    counts = totals * (data.effective_rows / totals.sum())
+    return replace(
+        data, bits=kinds, weights=counts, _how_read=data._how_read._replace(survey=False)
+    )
 
 
 class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -131,10 +137,11 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         if (order := column_order(_column_names(X), like, "X")) is not None:
             X = X.iloc[:, order] if hasattr(X, "iloc") else X[:, order]
         data = load_new_rows(self._validated(X, like.categories is not None, reset=False), like)
-        return _weighted(data, sample_weight)
+        # A mean is the same for either kind of weights.
+        return _weighted(data, sample_weight, survey=True)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Train on the rows of X, each of which counts for `sample_weight` rows. `y` is ignored."""
+        """Train on the rows of X, with weights as `load_data` takes them. `y` is ignored."""
         random = check_random_state(self.random_state)
         chosen: dict[str, Any] = {
             "preset": self.preset,

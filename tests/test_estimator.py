@@ -89,6 +89,7 @@ def test_a_frame_of_words_needs_no_option(dtype):
     assert set(twin.sample(50)[:, 0]) == {"red", "dark green", "=blue"}
 
 
+@pytest.mark.filterwarnings("ignore:The weights were taken")
 def test_weights_fit_as_repeats_do_and_rows_can_be_left_out_of_a_pickle():
     rows, counts = 2 * three_patterns(3000).bits.astype(int) - 1, np.arange(3000) % 4
     repeated = LatentCycleModel(3, n_iter=30, random_state=0).fit(rows.repeat(counts, 0))
@@ -100,3 +101,15 @@ def test_weights_fit_as_repeats_do_and_rows_can_be_left_out_of_a_pickle():
     np.testing.assert_array_equal(weighted.sample(5), repeated.sample(5))
     expected = pytest.approx(repeated.score(rows.repeat(counts, 0)))
     assert weighted.score(rows, sample_weight=counts) == expected
+
+
+@pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+@pytest.mark.parametrize("spread", [(0.8, 1.2), (0.2, 3), (500, 3000)])
+def test_fractional_weights_on_rows_that_repeat_are_worth_what_they_are_to_train(spread):
+    rng = np.random.default_rng(0)
+    rows = rng.random((3000, 6)) < rng.choice([0.85, 0.05, 0.05], (3000, 1))
+    plain, weighted = (
+        LatentCycleModel(2, n_iter=10, random_state=0).fit(rows, sample_weight=weights).score(rows)
+        for weights in (None, rng.uniform(*spread, 3000))
+    )
+    assert weighted == pytest.approx(plain, abs=0.05)

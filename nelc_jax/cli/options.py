@@ -50,6 +50,8 @@ class ReadOptions:
         Whether the samples lie along the last axis, as in a raster of cells x time.
     column_axis
         The axis that holds the variables, from 0. All the others count samples.
+    survey
+        Whether the weights are a survey's, and not counts of rows. Default: detect it.
     """
 
     labels: str | None = None
@@ -71,6 +73,7 @@ class ReadOptions:
     ] = ()
     transpose: bool | None = None
     column_axis: int | None = None
+    survey: bool | None = None
 
     def load(
         self, source: str, like: "RowFormat | None" = None, verbatim: bool = False
@@ -102,9 +105,13 @@ class ReadOptions:
         from nelc_jax.errors import NelcError
 
         like = row_format_of(training)
-        # The threshold and the orientation come with `like`, and a file of labels or weights is
-        # the training rows'.
-        options = ReadOptions() if source in BUILT_IN_NAMES else replace(self, threshold=None)
+        # The threshold, the orientation and the kind of weights come with `like`, and a file of
+        # labels or weights is the training rows'.
+        options = (
+            ReadOptions()
+            if source in BUILT_IN_NAMES
+            else replace(self, threshold=None, survey=None)
+        )
         if options.transpose or options.column_axis is not None:
             options = replace(options, transpose=None, column_axis=None)
         labels, weights = (

@@ -33,6 +33,7 @@ class Choices(NamedTuple):
     drop: Any = ()
     transpose: bool | None = None
     column_axis: int | None = None
+    survey: bool | None = None
 
 
 NO_CHOICES = Choices()
@@ -46,6 +47,8 @@ def start_reading(name: str, choices: Choices, like: RowFormat | None) -> Readin
             f"categorical is True or False, not {choices.categorical!r}. It applies to all "
             "columns, and those with two values are bits."
         )
+    if choices.survey not in (None, False, True):
+        raise NelcError(f"survey is True or False, not {choices.survey!r}.")
     alphabet = Alphabet(()) if choices.alphabet is None else chosen_alphabet(choices.alphabet)
     categorical = bool(choices.categorical or alphabet.symbols or (like and like.categories))
     if categorical and choices.threshold is not None:

@@ -39,7 +39,7 @@ class Dataset:
         source: the built-in name or the path as given.
         notices: every decision taken while reading, in plain words.
         categories: the symbols of each column, or None for binary data.
-        weights: how many rows each row counts for, or None.
+        weights: how many rows each row counts for, or its weight in a survey, or None.
         row_names: the name of each row, if the source has any.
     """
 
@@ -79,14 +79,28 @@ class Dataset:
 
     @property
     def effective_rows(self) -> float:
-        """How many unweighted rows these are worth. Whole-number weights are repeats."""
+        """How many unweighted rows these are worth: the weights' sum, or Kish's for a survey."""
         if self.weights is None:
             return self.rows
-        total = float(self.weights.sum())
-        if (self.weights % 1).any():
-            # So that the large weights of a survey claim no more rows than it has.
-            return min(total, kish_rows(self.weights))
-        return total
+        return kish_rows(self.weights) if self._is_survey else float(self.weights.sum())
+
+    @property
+    def _is_survey(self) -> bool:
+        if self.weights is None or self._how_read.survey is not None:
+            return bool(self._how_read.survey)
+        # Format 2 recorded no kind, and its runs must go on as they began.
+        return bool((self.weights % 1).any()) and kish_rows(self.weights) < self.weights.sum()
+
+    @property
+    def _copies(self) -> np.ndarray:
+        """How many identical rows each one stands for: its count, or itself in a survey."""
+        if self.weights is None:
+            return np.ones(self.rows)
+        if self._is_survey:
+            return (self.weights > 0).astype(np.float64)
+        # Rounded, but without a jump, so that weights near 1 make no repeats.
+        rounded = self.weights // 1 + np.clip(2 * (self.weights % 1) - 0.5, 0, 1)
+        return np.maximum(rounded, self.weights > 0)
 
     @property
     def _coding(self) -> Coding:

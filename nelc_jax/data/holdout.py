@@ -23,15 +23,19 @@ def with_test_rows(
         raise NelcError("Give either test data or a share to hold out, not both.")
     if not (isinstance(holdout, numbers.Real) and 0 < float(holdout) < 1):
         raise NelcError(f"holdout is a share between 0 and 1, such as 0.1, not {holdout!r}.")
-    kinds, kind_of_row = distinct_rows(data.bits)
-    if len(kinds) < 2:
+    # Counted rows are split as they would be if they were written out.
+    kind_of_row = distinct_rows(data.bits)[1]
+    counts = np.bincount(kind_of_row, data._copies)
+    present, total = np.flatnonzero(counts), counts.sum()
+    if len(present) < 2:
         raise NelcError(f"All rows of {data.source} are identical, so none can be held out.")
-    wanted = min(max(round(holdout * data.rows), 1), data.rows - 1)
-    held = _kinds_to_hold(np.bincount(kind_of_row), wanted)[kind_of_row]
-    notice = f"Held out {held.sum():,} of {data.rows:,} rows, with identical rows on one side."
-    if (repeats := 1 - len(kinds) / data.rows) > _MANY_REPEATS:
+    wanted = min(max(round(holdout * total), 1), total - 1)
+    held_kinds = present[_kinds_to_hold(counts[present], wanted)]
+    held, count = np.isin(kind_of_row, held_kinds), counts[held_kinds].sum()
+    notice = f"Held out {count:,.0f} of {total:,.0f} rows, with identical rows on one side."
+    if (repeats := 1 - len(present) / total) > _MANY_REPEATS:
         caution(
-            f"{repeats:.0%} of the rows repeat another. The {held.sum():,} held-out rows are all "
+            f"{repeats:.0%} of the rows repeat another. The {count:,.0f} held-out rows are all "
             "unlike any training row, so new data may score higher or lower than they do."
         )
     noted = replace(data, notices=(*data.notices, notice))
@@ -42,13 +46,13 @@ def with_test_rows(
     return training, test
 
 
-def _kinds_to_hold(counts: np.ndarray, wanted: int) -> np.ndarray:
+def _kinds_to_hold(counts: np.ndarray, wanted: float) -> np.ndarray:
     """Distinct rows in a fixed random order, each taken if all its copies still fit."""
     held = np.zeros(len(counts), bool)
     for kind in np.random.default_rng(0).permutation(len(counts)).tolist():
-        if counts[kind] <= wanted:
+        if counts[kind] < wanted + 0.5:
             held[kind], wanted = True, wanted - counts[kind]
-        if not wanted:
+        if wanted <= 0.5:
             break
     if not held.any():
         held[counts.argmin()] = True

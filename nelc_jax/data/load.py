@@ -21,6 +21,7 @@ from nelc_jax.data.table.arrays import as_table
 from nelc_jax.data.table.joining import by_name, question_order
 from nelc_jax.data.table.labels import row_vector
 from nelc_jax.data.table.reader import read_table, ready_made
+from nelc_jax.data.weight_kinds import with_kind_of_weights
 from nelc_jax.data.weights import reweighted
 from nelc_jax.errors import NelcWarning
 
@@ -43,6 +44,7 @@ def load_data(
     drop: Any = (),
     transpose: bool | None = None,
     column_axis: int | None = None,
+    survey: bool | None = None,
 ) -> Dataset:
     """Read data as rows of bits or categories, one row for each sample.
 
@@ -71,6 +73,8 @@ def load_data(
         transpose: whether the samples lie along the last axis. None takes the first, and warns
             if the shape suggests another.
         column_axis: instead, the axis that holds the variables; all the others count samples.
+        survey: whether the weights are a survey's, whose scale means nothing, and not counts.
+            None works it out, and warns if that matters.
 
     Raises:
         NelcError: for data that cannot be read with certainty, naming the place and the remedy.
@@ -83,7 +87,7 @@ def load_data(
     """
     choices = Choices(
         labels, array, threshold, header, index_column, image_shape, encoding,
-        missing, categorical, alphabet, weights, reweight, drop, transpose, column_axis,
+        missing, categorical, alphabet, weights, reweight, drop, transpose, column_axis, survey,
     )  # fmt: skip
     return read_like(None, source, choices)
 
@@ -135,6 +139,7 @@ def read_like(
             f"A row weighs one over the number of rows that are at least {choices.reweight:g} "
             "identical to it."
         )
+    dataset = with_kind_of_weights(dataset, choices.survey, reading)
     if choices.image_shape is not None:
         dataset = replace(
             dataset, image_shape=_checked_shape(choices.image_shape, dataset, reading)

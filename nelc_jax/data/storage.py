@@ -14,7 +14,7 @@ from nelc_jax.data.dataset import Dataset, packed
 from nelc_jax.data.how_read import HowRead, categories_from_json
 from nelc_jax.errors import NelcError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DESCRIPTION_KEY = "nelc_dataset"
 _TUPLE_FIELDS = ("class_names", "column_names", "image_shape", "notices", "row_names")
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.coding import MISSING
-from nelc_jax.data.dataset import Dataset, distinct_rows, kish_rows
+from nelc_jax.data.dataset import Dataset, distinct_rows
 from nelc_jax.data.reading import Reading, quoted
 from nelc_jax.data.table.spelling import GROUPED_THOUSANDS, parse_value
 from nelc_jax.errors import NelcError
@@ -39,14 +39,8 @@ def attach_weights(dataset: Dataset, cells: Sequence[Any], reading: Reading) -> 
         raise reading.error("every weight is zero.")
     if weights.max() > _LARGEST_TOTAL / len(weights):
         raise reading.error(f"a weight of {weights.max():g} is too large. Scale them all down.")
-    if weights.max() < 1 and weights.sum() < 2 and not reading.verbatim:
-        reading.warn(
-            f"Weights count rows, and these sum to {weights.sum():.3g}. They were taken as shares, "
-            "and scaled to the number of equal rows that would be as precise."
-        )
-        weights /= weights.max()
-        weights *= kish_rows(weights) / weights.sum()
-    return replace(dataset, weights=weights, _how_read=dataset._how_read._replace(reweight=None))
+    how_read = dataset._how_read._replace(reweight=None, survey=None)
+    return replace(dataset, weights=weights, _how_read=how_read)
 
 
 def reweighted(dataset: Dataset, identity: float) -> Dataset:
@@ -60,7 +54,7 @@ def reweighted(dataset: Dataset, identity: float) -> Dataset:
     # 0.8 * 15 is a hair above 12.
     least = math.ceil(round(identity * dataset.columns, 6))
     neighbours = _count_neighbours(kinds, np.bincount(kind_of_row), least)
-    how_read = dataset._how_read._replace(reweight=float(identity))
+    how_read = dataset._how_read._replace(reweight=float(identity), survey=None)
     return replace(dataset, weights=1 / np.maximum(neighbours, 1)[kind_of_row], _how_read=how_read)
 
 

@@ -19,7 +19,7 @@ from nelc_jax.errors import NelcError, NelcWarning
 from nelc_jax.runs.files import replacing, write_json
 from nelc_jax.training.settings import Settings, named_settings, stored_settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LITTER = ("thumbs.db", "desktop.ini", "lost+found", "__macosx", "icon\r")
 _LIBRARIES = ("nelc-jax", "jax", "jaxlib", "optax", "orbax-checkpoint", "numpy", "scipy")
 

@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -132,7 +132,7 @@ def lead(
     """Hand the job to the other processes, if any, and train."""
     if cluster.size > 1:
         job = {"settings": asdict(settings), "step": start and start.step}
-        rows = Dataset(data.bits, categories=data.categories, weights=data.weights)
+        rows = replace(data, labels=None, column_names=None, row_names=None)
         packed = {_DATA + name: array for name, array in dataset_arrays(rows).items()}
         packed["job"] = np.array(json.dumps(job))
         cluster.broadcast(packed | (start.arrays if start else {}))

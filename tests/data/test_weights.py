@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from nelc_jax.data import column_means, load_data, load_new_rows, row_format_of, with_test_rows
+from nelc_jax.data.storage import save_dataset
 from nelc_jax.errors import NelcError, NelcWarning
 
 ROWS, WEIGHTS = [[1, 0], [0, 1], [1, 1]], [1, 2.5, 0]
@@ -49,9 +50,84 @@ def test_how_many_rows_weights_are_worth():
     assert load_data(ROWS, weights=[True, False, True]).effective_rows == 2
     assert load_data(ROWS, weights=[5, 0, 2]).effective_rows == 7
     assert load_data(ROWS, weights=[1, 0.5, 0.5]).effective_rows == 2
-    assert load_data(ROWS, weights=[1000.5] * 3).effective_rows == pytest.approx(3)
+    with pytest.warns(NelcWarning, match="taken as a survey's"):
+        assert load_data(ROWS, weights=[1000.5] * 3).effective_rows == pytest.approx(3)
     with pytest.warns(NelcWarning, match="taken as shares"):
         np.testing.assert_allclose(load_data(ROWS, weights=[1 / 3] * 3).weights, 1)
+
+
+def worth(rows, weights, **options):
+    """The effective rows, and what the reader warned of."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        data = load_data(rows, weights=weights, **options)
+    return data.effective_rows, " ".join(str(one.message) for one in caught)
+
+
+RNG = np.random.default_rng(0)
+PEOPLE = RNG.integers(2, size=(500, 40))
+PATTERNS, COUNTS = np.unique(RNG.random((5000, 3)) < 0.3, axis=0, return_counts=True)
+
+
+@pytest.mark.parametrize(
+    ("rows", "weights"),
+    [(PATTERNS, COUNTS), (PEOPLE, RNG.geometric(0.2, 500)), (PEOPLE, np.ones(500))],
+    ids=["a tally", "repeats", "ones"],
+)
+@pytest.mark.parametrize("factor", [0.97, 1 + 1e-9, 1.01, RNG.uniform(0.98, 1.02, 500)])
+def test_a_small_change_of_counts_is_a_small_change_of_their_worth(rows, weights, factor):
+    changed = weights * np.resize(factor, len(rows))
+    assert worth(rows, changed)[0] == pytest.approx(weights.sum(), rel=0.04)
+    with warnings.catch_warnings(action="ignore"):
+        one, other = (
+            with_test_rows(load_data(rows, weights=of), None, 0.2)[1] for of in (weights, changed)
+        )
+    assert other.effective_rows == pytest.approx(one.effective_rows, rel=0.04)
+
+
+@pytest.mark.parametrize(
+    ("weights", "is_survey"),
+    [
+        (RNG.integers(500, 3000, 500), False),
+        (RNG.uniform(500, 3000, 500), True),
+        (RNG.lognormal(0, 0.7, 500), True),
+        (np.full(500, 0.005), False),
+    ],
+)
+def test_the_reader_says_which_kind_it_took_and_its_advice_gives_the_other(weights, is_survey):
+    sizes = {False: weights.sum(), True: weights.sum() ** 2 / (weights**2).sum()}
+    rows, said = worth(PEOPLE, weights)
+    assert rows == pytest.approx(sizes[is_survey]) and f"(survey={not is_survey})" in said
+    for survey, size in sizes.items():
+        assert worth(PEOPLE, weights, survey=survey) == (pytest.approx(size), "")
+
+
+def test_weights_that_leave_no_doubt_give_no_warning():
+    assert worth(PATTERNS, COUNTS) == (5000, "")
+    assert worth(PEOPLE, RNG.uniform(0.8, 1.2, 500))[1] == ""
+    with pytest.raises(NelcError, match="says how to take --weights"):
+        load_data(PEOPLE, survey=True)
+
+
+def test_the_kind_stays_with_parts_files_and_new_rows(tmp_path):
+    frame = pd.DataFrame(PEOPLE).add_prefix("q").assign(w=1000)
+    data = load_data(frame, weights="w", survey=True)
+    save_dataset(data, tmp_path / "rows.npz")
+    kept = load_data(tmp_path / "rows.npz"), load_new_rows(frame, row_format_of(data))
+    assert [of.effective_rows for of in kept] == [500, 500]
+    assert [of.effective_rows for of in with_test_rows(data, None, 0.1)] == [450, 50]
+    assert load_data(data, survey=False).effective_rows == 500_000
+
+
+def test_counted_rows_are_held_out_as_if_they_were_written_out():
+    rows, counts = np.unique(RNG.random((3000, 7)) < 0.3, axis=0, return_counts=True)
+    counts[::9] = 0
+    held, said = [], []
+    for data in (load_data(rows, weights=counts), load_data(rows.repeat(counts, 0))):
+        with pytest.warns(NelcWarning, match="repeat") as caught:
+            held.append(with_test_rows(data, None, 0.1)[1])
+        said.append(str(caught[0].message))
+    assert said[0] == said[1]
+    np.testing.assert_array_equal(held[0].bits.repeat(np.int64(held[0].weights), 0), held[1].bits)
 
 
 def test_means_are_those_of_repeated_rows():

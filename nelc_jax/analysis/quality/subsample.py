@@ -9,8 +9,11 @@ from nelc_jax.data import Dataset
 
 
 def room_for(data: Dataset) -> int:
-    """The most rows that can be drawn from it."""
-    return max(math.floor(data.effective_rows + 1e-6), 1)
+    """The most rows that can be drawn by weight, none more often than it was observed."""
+    if data.weights is None:
+        return data.rows
+    heaviest_copy = (data.weights / np.maximum(data._copies, 1)).max()
+    return max(math.floor(min(data.weights.sum() / heaviest_copy, data.effective_rows) + 1e-6), 1)
 
 
 def drawn_rows(data: Dataset, count: int, rng: np.random.Generator) -> np.ndarray:
