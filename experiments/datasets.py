@@ -52,3 +52,11 @@ def kunitz_split(folder: Path) -> tuple[nelc.Dataset, nelc.Dataset]:
     data = data.take(np.sort(np.unique(data.bits, axis=0, return_index=True)[1]))
     held = np.arange(data.rows) % 5 == 4
     return data.take(~held), data.take(held)
+
+
+def retina_split(folder: Path) -> Split:
+    """The 160 cells in each time bin, with every fifth repeat of the film held out."""
+    bins = nelc.load_data(folder / "neurons" / "bint_fishmovie32_100.mat", column_axis=1).bits
+    repeats = bins.reshape(297, -1, bins.shape[1])
+    held = np.arange(len(repeats)) % 5 == 4
+    return np.concatenate(repeats[~held]), np.concatenate(repeats[held])

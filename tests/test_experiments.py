@@ -16,6 +16,7 @@ from experiments import (
     bench_imputation,
     bench_likelihood,
     bench_scoring,
+    bench_verdicts,
     chain_measures,
     compare_rbm,
     complete_digits,
@@ -78,6 +79,12 @@ def test_the_study_of_dynamics(capsys):
 def test_the_scoring_study(capsys):
     bench_scoring.main(["--quick"])
     assert "| weights of 1 | 18 | 1 | -" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_study_of_verdicts(capsys):
+    bench_verdicts.main(["--quick"])
+    assert "| 8% exact copies | 1 | 1 | 0 | 0 | 0 |" in capsys.readouterr().out
 
 
 @pytest.mark.slow

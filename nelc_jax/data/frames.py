@@ -37,7 +37,7 @@ def _like_its_neighbours(cells: list[Any], series: Any, absent: np.ndarray) -> l
     own = [*getattr(series.dtype, "categories", ()), *series[~absent].unique()]
     known = {_meaning(cell): cell for cell in own}
     if own and all(isinstance(cell, bool | np.bool_) for cell in own):
-        known |= {0: False, 1: True, "false": False, "true": True}
+        known |= {0: False, 1: True}
     elif own and all(isinstance(cell, str) for cell in own):
         spelled = {symbol_of(cell): cell for cell in own}
         return [spelled.get(symbol, symbol) for symbol in map(symbol_of, cells)]

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, Quality, measure_quality
+from nelc_jax.analysis.quality.frequencies import column_title
 from nelc_jax.analysis.quality.measure import Measure
 from nelc_jax.analysis.quality.subsample import room_for
 from nelc_jax.data import Dataset, RowFormat, load_data, match_rows, row_format_of
 from nelc_jax.data.load import read_like
 from nelc_jax.data.new_rows import column_order
+from nelc_jax.data.reading import listing, quoted
 from nelc_jax.data.table.spelling import meaning_of
-from nelc_jax.errors import NelcError
+from nelc_jax.errors import NelcError, caution
 from nelc_jax.reports.choosing import checked_seed
 from nelc_jax.reports.plain import plain
 from nelc_jax.reports.tables import Table, with_error
-from nelc_jax.reports.wording import likeness, originality
+from nelc_jax.reports.verdicts import likeness, originality
 from nelc_jax.training.settings import checked_number
 
 MOST_ROWS, _LARGEST_SUBSAMPLE = 5000, 20_000
@@ -120,6 +122,13 @@ def compare(
             f"A comparison needs {FEWEST_ROWS} real rows and 2 samples, and there are "
             f"{room_for(data):,} and {room_for(made):,}."
         )
+    pairs = zip(data.categories or (), like.categories or (), strict=True)
+    if novelties := [
+        f"{quoted(symbol)} in {column_title(data, column)}"
+        for column, (own, widened) in enumerate(pairs)
+        for symbol in widened[len(own) :]
+    ]:
+        caution(f"Some values are in no real row, and so match none: {listing(novelties)}.")
     data = replace(data, categories=like.categories)
     return Comparison(measure_quality(data, made, next(iter(held), None), max_rows, rng))
 

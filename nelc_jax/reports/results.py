@@ -12,6 +12,7 @@ from nelc_jax.analysis.classes.assignment import MAX_CLASSES
 from nelc_jax.analysis.dynamics.timescale import Timescale
 from nelc_jax.analysis.members.learning import UNITS_UNUSED
 from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, measure_quality
+from nelc_jax.analysis.quality.copies import Twins
 from nelc_jax.analysis.quality.subsample import room_for
 from nelc_jax.analysis.results import MemberReport, MemberScore, in_order_of_merit
 from nelc_jax.analysis.samples.drawing import sample_independent
@@ -19,11 +20,11 @@ from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar
-from nelc_jax.reports import wording
+from nelc_jax.reports import verdicts, wording
 from nelc_jax.reports.comparison import Comparison
 from nelc_jax.reports.members import Members
 from nelc_jax.reports.plain import plain
-from nelc_jax.reports.tables import bulleted
+from nelc_jax.reports.tables import bulleted, percent
 from nelc_jax.runs.run import Run, expected_rows
 
 DRAWS, _COMPARED_ROWS, _PAPER_HIDDEN = 4096, 2000, 24
@@ -89,12 +90,13 @@ class Report(Members):
             sentences = [wording.fit(member, baselines, rows, not self._follows_paper)]
             is_judged = not (member.trapped and member.log_likelihood_last_gain is not None)
             if self._is_own and is_judged and not member.units_unused:
-                sentences.append(wording.generalisation(member, baselines, quality))
-        sentences.append(wording.mixing(member))
+                leak = quality.leak if quality else None
+                sentences.append(wording.generalisation(member, baselines, leak))
+        sentences.append(wording.mixing(member, not self._follows_paper))
         if quality:
-            sentences.append(wording.likeness(quality))
+            sentences.append(verdicts.likeness(quality))
             if self._is_own:
-                sentences.append(wording.originality(quality, " Try a larger --penalty."))
+                sentences.append(verdicts.originality(quality, " Try a larger --penalty."))
         return [*sentences, wording.equilibrium(member)]
 
     @cached_property
@@ -110,7 +112,10 @@ class Report(Members):
                 return -means.entropy
             return means.log_likelihood_of(column_means(rows), fitted.effective_rows)
 
-        return wording.Baselines(on(self.data), on(self.run.test) if self.run.test else None)
+        if (test := self.run.test) is None:
+            return wording.Baselines(on(self.data), None)
+        observed = float(means.seen.mean()), float(column_means(test).seen.mean())
+        return wording.Baselines(on(self.data), on(test), observed)
 
     @cached_property
     def _is_own(self) -> bool:
@@ -142,6 +147,13 @@ class Report(Members):
                 f"The labels were ignored: they have {len(np.unique(self.data.labels)):,} "
                 f"different values, and at most {MAX_CLASSES} classes are measured."
             )
+        if (data := self.run.data) and (test := self.run.test):
+            messages += [
+                f"{percent(of.share)} of the test rows{which} equal a training row, where new "
+                f"rows would give {percent(of.usual)}, so the test log-likelihood may be too high."
+                for of, which in zip(Twins(data, test).by_holes(), ("", " with holes"), strict=True)
+                if of.are_too_many
+            ]
         return messages
 
     def _checks(self) -> dict[str, Callable[[Any], Any]]:
@@ -166,7 +178,7 @@ class Report(Members):
         """What `--json` prints, and summary.json holds."""
         visible, hidden = expected_rows(self.run).columns, self.run.params.w.shape[2]
         model = {"visible": visible, "hidden": hidden, "class_names": list(self.class_names)}
-        scored, test = self._baselines or (None, None)
+        scored, test, _ = self._baselines or (None, None, None)
         findings = {
             "summary": self.summary,
             "independent_log_likelihood": scored,

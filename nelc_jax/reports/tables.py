@@ -97,6 +97,10 @@ def bulleted(sentences: Sequence[str]) -> list[str]:
     ]
 
 
+def percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.001 else f"{share:.1%}".replace(".0%", "%")
+
+
 def with_error(value: float | None, error: float | None = None) -> str:
     """A number with its standard error in the last digits.
 

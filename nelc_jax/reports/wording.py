@@ -3,17 +3,16 @@
 import math
 from typing import NamedTuple
 
-from nelc_jax.analysis.classes.measures import is_out_of_equilibrium
-from nelc_jax.analysis.quality.comparison import Quality
-from nelc_jax.analysis.quality.measure import Measure
-from nelc_jax.analysis.results import MemberReport
-from nelc_jax.reports.tables import main_cycle, with_error
+import numpy as np
 
-_SIGNIFICANCE = 3
-# Smaller differences are not worth an alarm, however sure they are.
-_NOTABLE_LOSS, _NOTABLE_ODDS = 0.02, 2
-_OVERFITTED = 0.8  # The test rows' gain, as a share of the training rows'.
-_SLOW_STEPS, _FEW_ROWS, _MANY_REPEATS, _ALL_REPEATS = 100, 25, 0.1, 0.9
+from nelc_jax.analysis.classes.measures import is_out_of_equilibrium
+from nelc_jax.analysis.quality.copies import Copies
+from nelc_jax.analysis.quality.shares import SIGNIFICANCE
+from nelc_jax.analysis.results import MemberReport
+from nelc_jax.reports.tables import main_cycle, percent, with_error
+
+_OVERFITTED = 0.2  # The share of the training rows' gain that the test rows lack.
+_SLOW_STEPS, _MANY_REPEATS, _UNLIKE_HOLES = 100, 0.1, 0.05
 
 
 class Baselines(NamedTuple):
@@ -21,6 +20,7 @@ class Baselines(NamedTuple):
 
     scored: float
     test: float | None
+    observed: tuple[float, float] = 1, 1  # the share of the entries, in each set
 
 
 class Gain(NamedTuple):
@@ -40,7 +40,7 @@ def fit(member: MemberReport, baselines: Baselines, rows: str, is_best_preset: b
     advice = "Try more --epochs or --hidden units." if is_best_preset else "Try --preset best."
     if member.trapped and member.log_likelihood_last_gain is not None:
         return f"Member {member.member}'s fit cannot be judged, since its chains do not mix."
-    if member.units_unused or gain.nats <= _SIGNIFICANCE * gain.stderr:
+    if member.units_unused or gain.nats <= SIGNIFICANCE * gain.stderr:
         return (
             f"Member {member.member} was not shown to fit {rows} better than independent variables "
             f"do ({member.log_likelihood:.2f} against {baselines.scored:.2f} nats a row). {advice}"
@@ -53,7 +53,8 @@ def fit(member: MemberReport, baselines: Baselines, rows: str, is_best_preset: b
     ) + " --preset best usually fits better." * (not is_best_preset)
 
 
-def generalisation(member: MemberReport, baselines: Baselines, quality: Quality | None) -> str:
+def generalisation(member: MemberReport, baselines: Baselines, leak: Copies | None) -> str:
+    """`leak` is what a search for the training rows found among the test rows."""
     if baselines.test is None or member.test_log_likelihood is None:
         return "Without test rows, overfitting cannot be seen: train with --holdout 0.1."
     trained = _gain(member, "log_likelihood", baselines.scored)
@@ -62,25 +63,50 @@ def generalisation(member: MemberReport, baselines: Baselines, quality: Quality 
         f"it gains {with_error(tested.nats, tested.noise)} nats on the test rows, and "
         f"{with_error(trained.nats, trained.noise)} on its own"
     )
-    repeats = quality.copies.repeats if quality else 0
-    if quality and repeats > _MANY_REPEATS and quality.copies.repeats_in_test < repeats / 2:
+    if flaw := _flaw_of_test_rows(baselines, leak):
+        return f"Overfitting is hard to judge, since {flaw}: {found}. New --test rows would tell."
+    loss, allowed = trained.nats - tested.nats, _OVERFITTED * max(trained.nats, 0)
+    noise = 2 * math.hypot(trained.noise, tested.noise)
+    gap = float(np.nan_to_num(member.log_likelihood_gap or 0))
+    if loss > max(allowed, noise):
+        return f"It overfits: {found}. Try a larger --penalty, or fewer --hidden units."
+    if trained.nats <= SIGNIFICANCE * trained.stderr:
+        return f"It gains too little for overfitting to be judged: {found}."
+    if -loss > allowed + noise:
+        return f"Overfitting is hard to judge, since the test rows are easier ones: {found}."
+    if not loss + noise + gap <= allowed:
+        why = "the estimates are too rough" if gap > noise else "the rows are too few"
+        return f"It may overfit, but {why} to be sure: {found}."
+    unseen = "Test rows that are related to training rows would hide it"
+    if leak and leak.ceiling > _MANY_REPEATS:
+        unseen += f", as would leaked ones among the {percent(leak.identical)} that equal one"
+    return f"It overfits little, if at all: {found}. {unseen}."
+
+
+def _flaw_of_test_rows(baselines: Baselines, leak: Copies | None) -> str | None:
+    if leak and leak.verdict != "none":
+        exact, near = leak.measures.values()
+        seem = "may" if leak.verdict == "isolated matches" else "seem to"
         return (
-            f"Overfitting is hard to judge, since {repeats:.0%} of the training rows repeat and "
-            f"the test rows are rarer ones: {found}. A --test file of new rows would tell."
+            f"training rows {seem} have leaked into the test rows ({percent(exact.value)} are "
+            f"exact and {percent(near.value)} near copies, where new rows would give "
+            f"{percent(exact.baseline)} and {percent(near.baseline)})"
         )
-    if tested.nats >= min(_OVERFITTED * trained.nats, trained.nats):
-        return f"It overfits little, if at all: {found}."
-    if trained.nats - tested.nats < 2 * math.hypot(trained.noise, tested.noise):
-        return f"It may overfit, but the test rows are too few to be sure: {found}."
-    return f"It overfits: {found}. Try a larger --penalty, or fewer --hidden units."
+    if leak and leak.repeats > _MANY_REPEATS and leak.identical < leak.repeats / 2:
+        return f"{leak.repeats:.0%} of the training rows repeat and the test rows are rarer ones"
+    trained, tested = baselines.observed
+    if abs(trained - tested) > _UNLIKE_HOLES * trained:
+        return f"test rows lack {1 - tested:.0%} of their entries, and its own {1 - trained:.0%}"
+    return None
 
 
-def mixing(member: MemberReport) -> str:
+def mixing(member: MemberReport, is_best_preset: bool = False) -> str:
+    retry = f"Try another --seed, or more --models{', or --preset best' * (not is_best_preset)}."
     time, gain = member.decorrelation_time, member.sampling_gain
     if member.trapped and time is None:
         return (
             "Its chain does not mix: it has parts that it practically never leaves, so its samples "
-            "depend on their start. Try another --seed, more --models, or --preset best."
+            f"depend on their start. {retry}"
         )
     if time is not None and time <= _SLOW_STEPS and not member.trapped:
         if time < 1:
@@ -95,7 +121,7 @@ def mixing(member: MemberReport) -> str:
     if member.trapped:
         return (
             f"Its chain mixes too slowly for short runs to be trusted, remembering its start for "
-            f"{steps}. Try another --seed, more --models, or --preset best."
+            f"{steps}. {retry}"
         )
     if gain is not None and gain > 1:
         return (
@@ -122,59 +148,3 @@ def equilibrium(member: MemberReport) -> str:
         f"It is out of equilibrium, producing {sigma} nats of entropy a step{cycle}. That is a "
         "property of its sampler, and says nothing of the order of your rows."
     )
-
-
-def likeness(quality: Quality) -> str:
-    real, made = (quality.measures[f"adversarial_accuracy_{of}"] for of in ("real", "samples"))
-    errors = {of: quality.measures[f"{of}_error"] for of in ("mean", "covariance", "spectrum")}
-    signs = [
-        f"the error of the {name}{'s' * (name != 'spectrum')} is "
-        + (f"{error.value / error.baseline:.1f} times theirs" if error.baseline else "above 0")
-        for name, error in errors.items()
-        if error.excess > _SIGNIFICANCE
-    ]
-    accuracy = (
-        f"the adversarial accuracy is {real.value:.2f} / {made.value:.2f}, where real halves score "
-        f"{real.baseline:.2f} / {made.baseline:.2f}"
-    )
-    if _are_too_near(quality):
-        return f"The samples lie nearer to the real rows than those do to each other: {accuracy}."
-    if signs or max(abs(of.excess) for of in quality.matched) > _SIGNIFICANCE:
-        return f"The samples can be told from real rows: {'; '.join([accuracy, *signs[:2]])}."
-    if quality.baseline_rows < _FEW_ROWS:
-        return f"There are too few rows to judge the samples by: {accuracy}."
-    return f"{quality.rows:,} samples could not be told from real rows: {accuracy}."
-
-
-def _are_too_near(quality: Quality) -> bool:
-    real, made, both = quality.matched
-    return both.excess < -_SIGNIFICANCE and real.excess < 0 and made.excess < 0
-
-
-def originality(quality: Quality, advice: str = "") -> str:
-    exact, near = (quality.measures[f"{of}copied_share"] for of in ("", "nearly_"))
-    loss, searched = quality.measures.get("privacy_loss"), quality.copies.searched_share
-    found = (
-        f"{_percent(exact.value)} are exact and {_percent(near.value)} near copies of a real row, "
-        f"where real rows give {_percent(exact.baseline)} and {_percent(near.baseline)}"
-    )
-    found += f" (searching {_percent(searched)} of them)" * (searched < 1)
-    if loss is not None:
-        found += f"; the privacy loss is {with_error(*loss[:2])}, against {with_error(*loss[2:])}"
-    leaks = loss and loss.excess > _SIGNIFICANCE and loss.value - loss.baseline > _NOTABLE_LOSS
-    if leaks or _are_too_near(quality) or any(map(_is_notable, (exact, near))):
-        return f"The samples keep too close to the real rows, and may copy them: {found}.{advice}"
-    if exact.baseline > _ALL_REPEATS or quality.baseline_rows < _FEW_ROWS:
-        why = "are too few" if quality.baseline_rows < _FEW_ROWS else "nearly all repeat"
-        return f"Copying cannot be judged, since the real rows {why}: {found}."
-    return f"The samples show no sign of copying: {found}."
-
-
-def _is_notable(share: Measure) -> bool:
-    """Surely above its baseline, and by a factor in the odds."""
-    odds, usual = share.value * (1 - share.baseline), share.baseline * (1 - share.value)
-    return share.excess > _SIGNIFICANCE and odds > _NOTABLE_ODDS * usual
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.3g}%" if share < 0.001 else f"{share:.1%}".replace(".0%", "%")

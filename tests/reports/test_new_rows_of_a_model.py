@@ -30,7 +30,8 @@ def test_runs_folders_and_bare_files_agree(run, tmp_path):
     nelc.open_run(run.path / "params.npz").save(tmp_path / "copy.npz")
     for model in (run, run.path, run.path / "params.npz", tmp_path / "copy.npz"):
         np.testing.assert_array_equal(nelc.score(model, SHUFFLED).rows, right)
-    report = nelc.analyze(run.path, SHUFFLED)
+    with pytest.warns(nelc.NelcWarning, match="test rows equal a training row"):
+        report = nelc.analyze(run.path, SHUFFLED)
     for name in ("log_likelihood", "test_log_likelihood"):
         np.testing.assert_array_equal(report.values(name), right.mean(1))
 

@@ -36,6 +36,10 @@ GOOD = MemberReport(
         ({"log_likelihood": -19.99}, "not shown to fit"),
         ({"test_log_likelihood": -15.0}, "It overfits: it gains 5.0(2) nats on the test rows"),
         ({"test_log_likelihood": -15.0, "test_log_likelihood_row_stderr": 4.0}, "may overfit"),
+        ({"test_log_likelihood_row_stderr": 1.0}, "but the rows are too few"),
+        ({"log_likelihood_gap": 3.0}, "but the estimates are too rough"),
+        ({"test_log_likelihood": -5.0}, "the test rows are easier ones"),
+        ({"log_likelihood": -19.99, "test_log_likelihood": -19.99}, "gains too little"),
         ({"test_log_likelihood": None}, "--holdout"),
         ({"trapped": True, "decorrelation_time": None}, "does not mix"),
         ({"trapped": True, "decorrelation_time": 188.0}, "too slowly for short runs"),
@@ -55,6 +59,12 @@ def test_each_finding_has_its_sentence(changes, words):
         wording.equilibrium(member),
     )
     assert words in " ".join(sentences)
+    assert "overfit" not in words or ("overfits little" in sentences[1]) == (not changes)
+
+
+def test_test_rows_with_more_holes_cannot_show_overfitting():
+    sentence = wording.generalisation(GOOD, wording.Baselines(-20, -20, (1, 0.5)), None)
+    assert "hard to judge, since test rows lack 50% of their entries" in sentence
 
 
 def test_a_report_compares_with_independent_variables_and_with_its_samples(small_report):
@@ -66,7 +76,7 @@ def test_a_report_compares_with_independent_variables_and_with_its_samples(small
     assert f"{gain:.5f}"[:3] in content["summary"][0]
     quality = content["sample_quality"]
     assert (quality["member"], quality["rows"]) == (small_report.best_member, 150)
-    assert "no sign of copying" in " ".join(repr(small_report).split())
+    assert "Copying cannot be judged" in " ".join(repr(small_report).split())
 
 
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")

@@ -9,6 +9,7 @@ import numpy as np
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.principal_axes import leading_eigenvectors
 from nelc_jax.analysis.quality.copies import Copies, find_copies
+from nelc_jax.analysis.quality.frequencies import Frequencies, compare_frequencies
 from nelc_jax.analysis.quality.measure import Measure
 from nelc_jax.analysis.quality.moments import Units, moment_variants, most_variable
 from nelc_jax.analysis.quality.neighbours import adversarial_accuracy
@@ -55,6 +56,8 @@ class Quality:
     plane: Plane
     real: np.ndarray  # The rows that were compared.
     samples: np.ndarray
+    frequencies: Frequencies | None = None  # Pickles of format 2 lack it.
+    leak: Copies | None = None  # of real rows into the test rows
 
 
 def measure_quality(
@@ -67,7 +70,7 @@ def measure_quality(
     half = min(half, count)
     drawn = real.bits[drawn_rows(real, max(count, 2 * half), rng)]
     made = samples.bits[drawn_rows(samples, count, rng)]
-    copies = find_copies(real, made, test, means, rng)
+    copies = find_copies(real, samples, means, rng)
     rows, made = with_holes_of(drawn, made, rng), with_holes_of(made, drawn, rng)
     halves = rows[:half], rows[half : 2 * half]
 
@@ -98,7 +101,10 @@ def measure_quality(
     curves = {"real": spectra[0], "samples": spectra[1], "baseline": of_halves[1]}
     shown = rows[:count]
     sizes = count, half, test_rows, len(units.numbers)
-    return Quality(*sizes, copies, matched, measures | copies.measures, curves, plane, shown, made)
+    leak = find_copies(real, test, means, rng) if test else None
+    checks = compare_frequencies(real, samples, means), leak
+    measures |= copies.measures
+    return Quality(*sizes, copies, matched, measures, curves, plane, shown, made, *checks)
 
 
 def _privacy_loss(

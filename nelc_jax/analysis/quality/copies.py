@@ -1,84 +1,134 @@
-"""Whether samples are copies of real rows. Unlike the other measures, these search all of them."""
+"""Whether samples, or test rows, are copies of real rows. docs/estimators.md gives the rules."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.special import gammainc
 
 from nelc_jax.analysis.quality.measure import Measure
-from nelc_jax.analysis.quality.neighbours import distances
+from nelc_jax.analysis.quality.neighbours import two_nearest
+from nelc_jax.analysis.quality.shares import Matches
 from nelc_jax.analysis.quality.subsample import drawn_rows, room_for, with_holes_of
 from nelc_jax.coding import MISSING, has_missing
 from nelc_jax.data import Dataset, distinct_rows
 from nelc_jax.data.statistics import ColumnMeans
 
-_QUERIES, _SEARCHED_VALUES, _SEARCHED_ROWS, _BLOCK = 1000, 2**24, (2000, 50_000), 4096
+_QUERIES, _SUSPECTS, _SEARCHED_VALUES, _SEARCHED_ROWS = 1000, 200, 2**24, (2000, 50_000)
 # A near copy is within this share of the distance to the second nearest of the distinct rows.
 _NEAR = 0.5
+# A match's isolation is the distance to the second nearest row, less this much for each change.
+_COST_OF_A_CHANGE = 5
+# Beyond what real rows reach, each column of isolation is taken to be this many times as rare.
+_RARITY, _FALSE_ALARMS = 4.0, 1e-3
+
+Verdict = Literal["copies", "isolated matches", "too many matches", "none"]
 
 
 class Copies(NamedTuple):
     measures: dict[str, Measure]
     searched_share: float  # of the distinct real rows
     repeats: float  # the share of the real rows that equal another, holes and all
-    repeats_in_test: float  # the share of the test rows that equal a real row
+    identical: float  # the share of the other rows that equal a real one, holes and all
+    # Pickles of format 2 lack these.
+    verdict: Verdict | None = None
+    ceiling: float = math.nan  # The source of the other rows copies at most this share exactly.
+    least_noticed: float = 0  # A smaller share of copies could pass for chance.
+    has_holes: bool = False
+
+
+class Twins:
+    """Which of all the rows are identical to a real one. This takes a sort, and no search."""
+
+    def __init__(self, real: Dataset, others: Dataset) -> None:
+        self.kinds, index = distinct_rows(np.concatenate([real.bits, others.bits]))
+        self.of_real, self.of_others = np.split(index, [real.rows])
+        self.counts = np.bincount(self.of_real, real._copies, len(self.kinds))
+        self._sets, holes = (real, others), (self.kinds == MISSING).sum(1)
+        self._is_complete, is_blank = holes == 0, holes == real.columns
+        self.is_real = (self.counts > 0) & ~is_blank
+        self.repeats = np.clip(self.counts - 1, 0, 1) * ~is_blank
+
+    def matches(self, among: np.ndarray | None = None) -> Matches:
+        """Of all rows, or of some kinds of them."""
+        chosen = np.ones(len(self.kinds), bool) if among is None else among
+        found: list[float] = []
+        sides = (self.of_others, self.is_real), (self.of_real, self.repeats)
+        for data, (kinds, has_twin) in zip(self._sets[::-1], sides, strict=True):
+            weights = np.ones(data.rows) if data.weights is None else data.weights
+            own = weights * chosen[kinds]
+            share = (own * has_twin[kinds]).sum() / max(own.sum(), 1e-300)
+            found += [float(share), float(room_for(data) * own.sum() / weights.sum())]
+        return Matches(*found)
+
+    def by_holes(self) -> list[Matches]:
+        """Complete rows have twins more often than others, so each sort is compared by itself."""
+        return [self.matches(among) for among in (self._is_complete, ~self._is_complete)]
 
 
 def find_copies(
-    real: Dataset,
-    made: np.ndarray,
-    test: Dataset | None,
-    means: ColumnMeans,
-    rng: np.random.Generator,
+    real: Dataset, others: Dataset, means: ColumnMeans, rng: np.random.Generator
 ) -> Copies:
     """The baselines are of real rows, each searched for among the others."""
-    others = [made, *([test.bits] if test else [])]
-    kinds, index = distinct_rows(np.concatenate([real.bits, *others]))
-    own, of_made, of_test = np.split(index, [real.rows, real.rows + len(made)])
-    weights = np.ones(real.rows) if real.weights is None else real.weights
-    # Whole-number weights are repeats, and others are not.
-    counts = np.bincount(own, weights > 0 if (weights % 1).any() else weights, len(kinds))
-    repeats = float(np.average(counts[own] > 1, weights=weights))
-
-    present = np.flatnonzero(counts)
+    twins = Twins(real, others)
+    present = np.flatnonzero(twins.counts)
     most = int(np.clip(_SEARCHED_VALUES // means.coding.units, *_SEARCHED_ROWS))
     pool = rng.permutation(present)[:most]
-    asked = own[drawn_rows(real, min(_QUERIES, room_for(real)), rng)]
-    itself = np.where(counts[asked] > 1, -1, asked)
-    samples = with_holes_of(made[:_QUERIES], kinds[asked], rng)
-    rows = with_holes_of(kinds[asked], made, rng)
-    queries, barred = (
-        np.concatenate([samples, rows]),
-        np.concatenate([np.full(len(samples), -1), itself]),
+    drawn, asked = (
+        kinds[drawn_rows(data, min(_QUERIES, room_for(data)), rng)]
+        for data, kinds in ((others, twins.of_others), (real, twins.of_real))
+    )
+    # Twins that were not drawn still have to show how isolated they are.
+    counted = twins.of_others[others._copies > 0]
+    suspects = rng.permutation(np.setdiff1d(counted[twins.is_real[counted]], drawn))[:_SUSPECTS]
+    tried = np.concatenate([drawn, suspects])
+    repeats = rng.random(len(asked)) < twins.repeats[asked]
+    has_twin = np.concatenate([twins.is_real[tried], repeats])
+    barred = np.concatenate([np.full(len(tried), -1), np.where(repeats, -1, asked)])
+    ours, theirs = twins.kinds[asked], twins.kinds[tried]
+    queries = np.concatenate([with_holes_of(theirs, ours, rng), with_holes_of(ours, theirs, rng)])
+
+    def matches(flags: np.ndarray) -> Matches:
+        return Matches.of(flags[: len(drawn)], flags[len(tried) :])
+
+    first, second = two_nearest(queries, barred, twins.kinds, pool, means)
+    near, identical = matches(first < _NEAR * second), twins.matches()
+    exact, visible = identical, 1.0
+    if has_holes := has_missing(twins.kinds):
+        # Rows that share few columns would agree by chance. A copy shares all that its query has.
+        shared = (queries != MISSING).sum(1)
+        overlap = max(np.median(shared[len(tried) :]) / 2, 1)
+        visible = max(float((shared[: len(drawn)] >= overlap).mean()), 1e-12)
+        first, second = two_nearest(queries, barred, twins.kinds, pool, means, overlap)
+        exact = matches((first == 0) | has_twin)
+
+    first, second = np.nan_to_num([first, second], posinf=0)
+    # A twin need not be in the pool.
+    isolation = np.where(has_twin & (first > 0), first, second - _COST_OF_A_CHANGE * first)
+    distinct = np.unique(tried, return_index=True)[1]
+    tests = [exact, *twins.by_holes()]
+    verdict: Verdict = "too many matches" if any(of.are_too_many for of in tests) else "none"
+    if _stand_out(isolation[distinct], isolation[len(tried) :], identical.rows):
+        verdict = "isolated matches"
+    if any(of.are_far_too_many for of in (*tests, near)):
+        verdict = "copies"
+    return Copies(
+        {"copied_share": exact.measure, "nearly_copied_share": near.measure},
+        len(pool) / len(present),
+        identical.usual,
+        identical.share,
+        verdict,
+        min(exact.ceiling / visible, 1),
+        min(exact.least_noticed / visible, 1),
+        has_holes,
     )
 
-    def two_nearest(among: np.ndarray, usual: ColumnMeans | None) -> np.ndarray:
-        best = np.full((len(queries), 2), np.inf, np.float32)
-        for start in range(0, len(among), _BLOCK):
-            block = among[start : start + _BLOCK]
-            table = distances(queries, kinds[block], means.coding, usual)
-            table[barred[:, None] == block] = np.inf
-            best = np.partition(np.hstack([best, table]), 1, axis=1)[:, :2]
-        return best.T
 
-    first, second = two_nearest(pool, means)
-    near = np.split(first < _NEAR * second, [len(samples)])
-    if has_missing(queries) or has_missing(real.bits):
-        # A row that is mostly holes would agree with any other.
-        filled = pool[(kinds[pool] == MISSING).mean(1) <= 0.5]
-        exact = _shares(*np.split(two_nearest(filled, None)[0] == 0, [len(samples)]))
-    else:
-        exact = _measure((counts[of_made] > 0).mean(), len(made), repeats, real.effective_rows)
-    in_test = float((counts[of_test] > 0).mean()) if test else math.nan
-    measures = {"copied_share": exact, "nearly_copied_share": _shares(*near)}
-    return Copies(measures, len(pool) / len(present), repeats, in_test)
-
-
-def _shares(of_samples: np.ndarray, of_real: np.ndarray) -> Measure:
-    return _measure(of_samples.mean(), len(of_samples), of_real.mean(), len(of_real))
-
-
-def _measure(value: float, samples: int, baseline: float, rows: float) -> Measure:
-    # A real row's twin has a twin too, which at most doubles that share's variance.
-    errors = np.sqrt([value * (1 - value) / samples, 2 * baseline * (1 - baseline) / rows])
-    return Measure(float(value), float(errors[0]), float(baseline), float(errors[1]))
+def _stand_out(isolation: np.ndarray, of_real: np.ndarray, rows: float) -> bool:
+    """A few real rows cannot show that matches are rare, but the empty space around one can."""
+    highest = max(float(of_real.max()), 0)
+    if len(of_real) * _RARITY**-highest < 1:  # These data have duplicates of their own.
+        return False
+    levels = np.sort(isolation[isolation > highest])[::-1].astype(np.float64)
+    chances = gammainc(np.arange(len(levels)) + 1, rows * _RARITY**-levels)  # Poisson's tail
+    return bool((chances < _FALSE_ALARMS).any())

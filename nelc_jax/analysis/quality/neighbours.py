@@ -1,4 +1,4 @@
-"""Adversarial accuracy: how often a row's nearest neighbour is in its own set."""
+"""Nearest neighbours, and adversarial accuracy: how often a row's is in its own set."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,7 @@ from nelc_jax.analysis.jackknife import GROUPS
 from nelc_jax.coding import MISSING, Coding, has_missing
 from nelc_jax.data.statistics import ColumnMeans
 
-_UNITS_AT_ONCE = 2048
+_UNITS_AT_ONCE, _ROWS_AT_ONCE = 2048, 4096
 _TIE = 1e-2  # Distances are whole numbers, unless entries are missing.
 
 
@@ -40,6 +40,37 @@ def distances(
             total += our_on @ their_off.T + our_off[:, is_bit] @ their_on[:, is_bit].T
         else:  # On and off then sum to 1, which saves a product.
             total += our_on @ (their_off - is_bit * their_on).T + their_on[:, is_bit].sum(1)
+    return total
+
+
+def two_nearest(
+    queries: np.ndarray,
+    barred: np.ndarray,
+    rows: np.ndarray,
+    among: np.ndarray,
+    means: ColumnMeans,
+    overlap: float | None = None,
+) -> np.ndarray:
+    """Each query's two least distances to `rows[among]`, leaving out the row that it has `barred`.
+
+    With an `overlap`, missing entries never differ, and a row must share so many observed columns.
+    """
+    best = np.full((len(queries), 2), np.inf, np.float32)
+    for start in range(0, len(among), _ROWS_AT_ONCE):
+        block = among[start : start + _ROWS_AT_ONCE]
+        table = distances(queries, rows[block], means.coding, None if overlap else means)
+        if overlap:
+            table[_shared_columns(queries, rows[block]) < overlap] = np.inf
+        table[barred[:, None] == block] = np.inf
+        best = np.partition(np.hstack([best, table]), 1, axis=1)[:, :2]
+    return best.T
+
+
+def _shared_columns(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    total = np.zeros((len(left), len(right)), np.float32)
+    for start in range(0, left.shape[1], _UNITS_AT_ONCE):
+        ours, theirs = (of[:, start : start + _UNITS_AT_ONCE] != MISSING for of in (left, right))
+        total += ours.astype(np.float32) @ theirs.T.astype(np.float32)
     return total
 
 

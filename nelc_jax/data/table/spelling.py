@@ -92,8 +92,10 @@ def symbol_of(cell: Any) -> str:
 
 
 def meaning_of(symbol: str) -> str | float:
-    """What is left of a symbol after pandas has read it: 1.50 is 1.5, and TRUE is True."""
-    if symbol.lower() in ("true", "false") or symbol.lower() in KNOWN_WORDS:
+    """What is left of a symbol after pandas has read it: 1.50 is 1.5, and TRUE is True and 1."""
+    if symbol.lower() in ("true", "false"):
+        return _BOOLEANS[symbol.lower()]
+    if symbol.lower() in KNOWN_WORDS:
         return symbol.lower()
     number = None if "," in symbol else parse_number(symbol)
     return symbol if number is None else number
