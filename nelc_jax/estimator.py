@@ -13,6 +13,7 @@ try:
 except ImportError as error:
     raise ImportError("The estimator needs scikit-learn: pip install scikit-learn") from error
 
+from nelc_jax.advice import advising
 from nelc_jax.data import Dataset, distinct_rows, load_data, load_new_rows
 from nelc_jax.data.how_read import Cut, HowRead
 from nelc_jax.data.new_rows import column_order
@@ -140,6 +141,7 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         # A mean is the same for either kind of weights.
         return _weighted(data, sample_weight, survey=True)
 
+    @advising("estimator")
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Train on the rows of X, with weights as `load_data` takes them. `y` is ignored."""
         random = check_random_state(self.random_state)
@@ -167,16 +169,19 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         self._sample_seeds = np.random.default_rng(random.randint(2**31))
         return self
 
+    @advising("estimator")
     def transform(self, X: Any) -> np.ndarray:
         """The posterior probability that each hidden unit was on, for each row."""
         rows = self._new_rows(X)
         return features(self.run_, rows)
 
+    @advising("estimator")
     def score_samples(self, X: Any) -> np.ndarray:
         """ln p(x) of each row, in nats: the likelihood, not BernoulliRBM's pseudo-likelihood."""
         rows = self._new_rows(X)
         return score(self.run_, rows).rows[0]
 
+    @advising("estimator")
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The weighted mean of `score_samples`."""
         rows = self._new_rows(X, sample_weight)

@@ -13,6 +13,7 @@ from typing import Annotated, Any, Literal, get_args
 from cyclopts import App, ArgumentCollection, Parameter
 
 import nelc_jax
+from nelc_jax.advice import advising
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import code_of_success, explain, print_description, say
 from nelc_jax.errors import NelcError, NelcWarning
@@ -365,6 +366,7 @@ def inspect(data: str, /, *, json: Switch = False, reading: Reading = None) -> N
     print_description((reading or ReadOptions()).load(data).describe(), json)
 
 
+@advising("command")
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit code."""
     # Figures go to files. A backend inherited from Jupyter may not be installed here.

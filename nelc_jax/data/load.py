@@ -2,7 +2,6 @@
 
 import operator
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -23,7 +22,7 @@ from nelc_jax.data.table.labels import row_vector
 from nelc_jax.data.table.reader import read_table, ready_made
 from nelc_jax.data.weight_kinds import with_kind_of_weights
 from nelc_jax.data.weights import reweighted
-from nelc_jax.errors import NelcWarning
+from nelc_jax.errors import caution
 
 
 def load_data(
@@ -146,7 +145,7 @@ def read_like(
         )
     for warning in reading.warnings:
         prefix = "" if reading.source == "memory" else f"{reading.source}: "
-        warnings.warn(prefix + warning, NelcWarning, stacklevel=3)
+        caution(prefix + warning)
     if dataset is source:
         return dataset
     return replace(dataset, source=reading.source, notices=(*dataset.notices, *reading.notices))

@@ -37,7 +37,7 @@ def matched_rows(data: Dataset, like: RowFormat) -> tuple[Dataset, list[int] | N
         )
     order = column_order(data.column_names, like, name)
     if data.columns != like.columns:
-        hint = " If one column holds labels, name it (--labels); otherwise --drop it."
+        hint = " Give the extra column to --labels (labels=) or to --drop (drop=)."
         raise NelcError(
             f"{name} has {data.columns:,} columns, but the model has {like.columns:,}."
             + hint * (data.columns == like.columns + 1)
@@ -114,8 +114,8 @@ def column_order(names: Sequence[str] | None, like: RowFormat, source: str) -> l
         )
         if keys
     ]
-    hint = " If it holds labels, name it (--labels)." * (len(extra) == 1 and not missing)
-    hint += " --drop (drop=) leaves columns out." * (not missing)
+    hint = " If it holds labels, give it to --labels (labels=)." * (len(extra) == 1 and not missing)
+    hint += " Leave columns out with --drop (drop=)." * (not missing)
     raise NelcError(
         f"{source} {', and '.join(problems)}. Columns with names are matched by name, and those "
         f"without by position.{hint}"

@@ -61,10 +61,12 @@ def in_categories_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
             row = int(renumbered.argmin())
             title = f" ({quoted(data.column_names[column])})" if data.column_names else ""
             known = listing(list(map(quoted, pair[1])), most=21) if pair[1] else "0 and 1"
+            symbol = pair[0][data.bits[row, column]]
             raise NelcError(
                 f"{name}, row {row + 1}, column {column + 1}{title}: the model has no category "
-                f"{quoted(pair[0][data.bits[row, column]])}, only {known}. Read it as missing "
-                "with --missing (missing=), or train with an --alphabet (alphabet=) that has it."
+                f"{quoted(symbol)}, only {known}. Read it as missing with --missing "
+                f"(missing={quoted(symbol)}{', categorical=True' * bool(pair[1])}), or train "
+                "again with it among the symbols of --alphabet (alphabet=)."
             )
         codes[:, column] = renumbered
     return replace(data, bits=codes, categories=like.categories)

@@ -1,10 +1,9 @@
 """Process-wide JAX set-up. Nothing here happens on import: the command or the user calls it."""
 
 import os
-import warnings
 from functools import cache
 
-from nelc_jax.errors import NelcWarning
+from nelc_jax.errors import caution
 from nelc_jax.parallel.resources import allowed_cores
 
 # Lets XLA compile a whole chain into one loop instead of dispatching each operation of each step.
@@ -27,11 +26,9 @@ def use_all_cores() -> None:
     try:
         jax.config.update("jax_num_cpu_devices", allowed_cores())
     except RuntimeError:
-        warnings.warn(
+        caution(
             "JAX has already started, so use_all_cores() has no effect. Restart Python and call "
-            "it before any computation.",
-            NelcWarning,
-            stacklevel=2,
+            "it before any computation."
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nelc_jax.advice import advising
 from nelc_jax.analysis.device.kernel import blocks_of
 from nelc_jax.analysis.posterior.posterior import Posterior, posterior_of
 from nelc_jax.coding import MISSING
@@ -46,6 +47,7 @@ class Answer(NamedTuple):
     error: float | None  # the root mean square of the probabilities' standard errors
 
 
+@advising("function")
 def impute(
     model: Model,
     data: Any,
@@ -88,6 +90,7 @@ def impute(
     return fill(values) if draws is None else list(map(fill, values))
 
 
+@advising("function")
 def features(
     model: Model, data: Any, *, member: int | None = None, seed: int = 0, effort: int = 1
 ) -> np.ndarray:
@@ -182,7 +185,7 @@ def _posterior_for(run: Run, data: Dataset, asking: Asking) -> tuple[int, Poster
 def _judged(answer: Answer, asking: Asking) -> Answer:
     if answer.error is not None and answer.error > _ROUGH_ERROR:
         caution(
-            f"The probabilities have a standard error of about {answer.error:.2f}. An --effort "
-            f"(effort=) above {asking.effort} narrows that."
+            f"The probabilities have a standard error of about {answer.error:.2f}. Raising "
+            f"--effort (effort=) above {asking.effort} narrows that."
         )
     return answer

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nelc_jax.advice import advising
 from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, Quality, measure_quality
 from nelc_jax.analysis.quality.frequencies import column_title
 from nelc_jax.analysis.quality.measure import Measure
@@ -97,6 +98,7 @@ class Comparison:
         return self._table()._replace(sentences=self.summary).html()
 
 
+@advising("function")
 def compare(
     real: Any, samples: Any, *, test: Any = None, seed: int = 0, max_rows: int = MOST_ROWS
 ) -> Comparison:

@@ -1,12 +1,12 @@
 """Analysing, scoring and sampling a trained ensemble."""
 
-import warnings
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from nelc_jax.advice import advising
 from nelc_jax.analysis.classes.assignment import data_classes
 from nelc_jax.analysis.dynamics.effective_rows import worth_of_a_chain, worth_of_separate_draws
 from nelc_jax.analysis.members.measure import (
@@ -19,7 +19,7 @@ from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Convention, load_new_rows
 from nelc_jax.data.how_read import is_in_words
 from nelc_jax.data.symbols import as_written
-from nelc_jax.errors import NelcWarning
+from nelc_jax.errors import caution
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar
 from nelc_jax.reports.choosing import (
@@ -36,11 +36,7 @@ from nelc_jax.training.settings import checked_number
 _MAX_SAMPLED_BITS = 2**31
 
 
-def _warn(result: Report | Scores) -> None:
-    for message in result.warnings:
-        warnings.warn(message, NelcWarning, stacklevel=3)
-
-
+@advising("function")
 def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -> Report:
     """Measure every member: likelihood, entropy production, cycles and classes, with errors.
 
@@ -63,10 +59,12 @@ def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -
         sum(rows.rows for rows in (dataset, run.test) if rows),
     )
     report = Report(members, classes.names if classes else (), run, dataset, seed, effort)
-    _warn(report)
+    for message in report.warnings:
+        caution(message)
     return report
 
 
+@advising("function")
 def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
     """The log-likelihood of rows of data under every member, in nats. See `analyze`."""
     run, seed, effort = as_run(model), checked_seed(seed), checked_effort(effort)
@@ -80,7 +78,8 @@ def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
     )
     members, rows = zip(*results, strict=True)
     scores = Scores(list(members), np.array(rows), dataset, seed, effort)
-    _warn(scores)
+    for message in scores.warnings:
+        caution(message)
     return scores
 
 
@@ -115,11 +114,9 @@ def sample_preferring(
     n = checked_number("n", n, int, 1, _MAX_SAMPLED_BITS // sum(run.params.w.shape[1:]))
     member, steady = choose_member(run, preferred, member, partial(steady_state_of, run, seed=seed))
     if not (independent and steady.has_known_law) and steady.trapped:
-        warnings.warn(
+        caution(
             f"Member {member}'s chain has parts that it practically never leaves, so these rows "
-            "may not represent its stationary law.",
-            NelcWarning,
-            stacklevel=3,
+            "may not represent its stationary law."
         )
     with one_blas_thread():
         return member, steady, (sample_independent if independent else sample_chain)(steady, n)[0]

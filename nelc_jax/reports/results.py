@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from nelc_jax.advice import option
 from nelc_jax.analysis.classes.assignment import MAX_CLASSES
 from nelc_jax.analysis.dynamics.timescale import Timescale
 from nelc_jax.analysis.members.learning import UNITS_UNUSED
@@ -81,7 +82,7 @@ class Report(Members):
     def summary(self) -> list[str]:
         """The findings about the best member in plain sentences, with what to try."""
         if not (ranked := in_order_of_merit(self.members)):
-            return ["Every member diverged in training. Try a lower --learning-rate."]
+            return [f"Every member diverged in training. Lower {option('learning_rate')}."]
         member, baselines = self.members[ranked[0]], self._baselines
         quality = self.sample_quality._quality if self.sample_quality else None
         sentences = [f"Without data, the fit of member {member.member} cannot be judged."]
@@ -96,7 +97,7 @@ class Report(Members):
         if quality:
             sentences.append(verdicts.likeness(quality))
             if self._is_own:
-                sentences.append(verdicts.originality(quality, " Try a larger --penalty."))
+                sentences.append(verdicts.originality(quality, f" Raise {option('penalty')}."))
         return [*sentences, wording.equilibrium(member)]
 
     @cached_property

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nelc_jax.advice import option
 from nelc_jax.analysis.classes.measures import is_out_of_equilibrium
 from nelc_jax.analysis.quality.copies import Copies
 from nelc_jax.analysis.quality.shares import SIGNIFICANCE
@@ -37,7 +38,9 @@ def _gain(member: MemberReport, name: str, baseline: float) -> Gain:
 
 def fit(member: MemberReport, baselines: Baselines, rows: str, is_best_preset: bool) -> str:
     gain = _gain(member, "log_likelihood", baselines.scored)
-    advice = "Try more --epochs or --hidden units." if is_best_preset else "Try --preset best."
+    best = option("preset", "best")
+    more = f"Raise {option('epochs')} or {option('hidden')}."
+    advice = more if is_best_preset else f"Try {best}."
     if member.trapped and member.log_likelihood_last_gain is not None:
         return f"Member {member.member}'s fit cannot be judged, since its chains do not mix."
     if member.units_unused or gain.nats <= SIGNIFICANCE * gain.stderr:
@@ -50,13 +53,14 @@ def fit(member: MemberReport, baselines: Baselines, rows: str, is_best_preset: b
         f"Member {member.member} fits {rows} {bound}{with_error(gain.nats, gain.stderr)} nats "
         f"a row better than independent variables do ({member.log_likelihood:.2f} against "
         f"{baselines.scored:.2f})."
-    ) + " --preset best usually fits better." * (not is_best_preset)
+    ) + f" {best} usually fits better." * (not is_best_preset)
 
 
 def generalisation(member: MemberReport, baselines: Baselines, leak: Copies | None) -> str:
     """`leak` is what a search for the training rows found among the test rows."""
     if baselines.test is None or member.test_log_likelihood is None:
-        return "Without test rows, overfitting cannot be seen: train with --holdout 0.1."
+        holdout = option("holdout", 0.1, of="train")
+        return f"Without test rows, overfitting cannot be seen: {holdout} sets some aside."
     trained = _gain(member, "log_likelihood", baselines.scored)
     tested = _gain(member, "test_log_likelihood", baselines.test)
     found = (
@@ -64,12 +68,13 @@ def generalisation(member: MemberReport, baselines: Baselines, leak: Copies | No
         f"{with_error(trained.nats, trained.noise)} on its own"
     )
     if flaw := _flaw_of_test_rows(baselines, leak):
-        return f"Overfitting is hard to judge, since {flaw}: {found}. New --test rows would tell."
+        test = option("test", of="train")
+        return f"Overfitting is hard to judge, since {flaw}: {found}. Give new rows to {test}."
     loss, allowed = trained.nats - tested.nats, _OVERFITTED * max(trained.nats, 0)
     noise = 2 * math.hypot(trained.noise, tested.noise)
     gap = float(np.nan_to_num(member.log_likelihood_gap or 0))
     if loss > max(allowed, noise):
-        return f"It overfits: {found}. Try a larger --penalty, or fewer --hidden units."
+        return f"It overfits: {found}. Raise {option('penalty')}, or lower {option('hidden')}."
     if trained.nats <= SIGNIFICANCE * trained.stderr:
         return f"It gains too little for overfitting to be judged: {found}."
     if -loss > allowed + noise:
@@ -101,7 +106,8 @@ def _flaw_of_test_rows(baselines: Baselines, leak: Copies | None) -> str | None:
 
 
 def mixing(member: MemberReport, is_best_preset: bool = False) -> str:
-    retry = f"Try another --seed, or more --models{', or --preset best' * (not is_best_preset)}."
+    retry = f"Change {option('seed')}, or raise {option('models')}"
+    retry += "." if is_best_preset else f", or try {option('preset', 'best')}."
     time, gain = member.decorrelation_time, member.sampling_gain
     if member.trapped and time is None:
         return (
@@ -130,7 +136,8 @@ def mixing(member: MemberReport, is_best_preset: bool = False) -> str:
             "draws would."
         )
     return (
-        f"Its chain mixes slowly, and remembers its start for {steps}. Sample with --independent."
+        f"Its chain mixes slowly, and remembers its start for {steps}. For samples, use "
+        f"{option('independent', True, of='sample')}."
     )
 
 

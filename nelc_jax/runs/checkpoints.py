@@ -3,7 +3,6 @@
 import hashlib
 import re
 import shutil
-import warnings
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.errors import NelcError, caution
 from nelc_jax.runs.files import replacing
 
 _KEPT = 2
@@ -109,7 +108,7 @@ def load_checkpoint(folder: Path) -> Checkpoint | None:
             return Checkpoint(int(path.name), _restore(path))
         fallback = "the start" if path == saved[-1] else "the one before"
         message = f"The checkpoint {path} is damaged; falling back to {fallback}."
-        warnings.warn(message, NelcWarning, stacklevel=1)
+        caution(message)
     return None
 
 

@@ -5,7 +5,6 @@ import json
 import platform
 import shutil
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -14,8 +13,9 @@ from itertools import count
 from pathlib import Path
 from typing import IO, Any
 
+from nelc_jax.advice import option
 from nelc_jax.data import Dataset, match_rows, open_dataset, row_format_of, save_dataset
-from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.errors import NelcError, caution
 from nelc_jax.runs.files import replacing, write_json
 from nelc_jax.training.settings import Settings, named_settings, stored_settings
 
@@ -55,7 +55,7 @@ class RunFolder:
                 if error.errno in (errno.EAGAIN, errno.EACCES):
                     raise NelcError(f"{self.path} is in use by another process.") from None
                 message = f"{self.path} cannot be locked ({error.strerror}): run one job on it."
-                warnings.warn(message, NelcWarning, stacklevel=1)
+                caution(message)
             yield
 
     @contextmanager
@@ -101,7 +101,7 @@ class RunFolder:
         if not overwrite:
             raise NelcError(
                 f"{self.path} already holds a run. Continue it with `nelc resume {self.path}`, "
-                "choose another folder, or ask to overwrite it (--overwrite)."
+                f"choose another folder, or overwrite it with {option('overwrite', True, 'train')}."
             )
 
     def _has_config(self) -> bool:
@@ -169,7 +169,7 @@ class RunFolder:
                 test = match_rows(test, row_format_of(data))
             except NelcError as error:
                 message = f"The run's test rows are taken by position, although: {error}"
-                warnings.warn(message, NelcWarning, stacklevel=1)
+                caution(message)
         return data, test
 
 

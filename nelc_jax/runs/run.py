@@ -1,6 +1,5 @@
 """A trained ensemble with what is known of its training."""
 
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from nelc_jax.analysis.members.measure import member_params
 from nelc_jax.data import Dataset, RowFormat, row_format_of
-from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.errors import NelcError, caution
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import coding_of
 from nelc_jax.runs.checkpoints import (
@@ -171,11 +170,9 @@ def open_run(path: str | Path) -> Run:
         raise NelcError(f"{folder.path} has no params.npz yet. Run `nelc resume {folder.path}`.")
     params, history = read_params(folder.params), read_history(folder.history, settings.models)
     if history.shape[1] < settings.epochs:
-        warnings.warn(
+        caution(
             f"{folder.path} is unfinished: {history.shape[1]} of {settings.epochs} epochs. "
-            f"`nelc resume {folder.path}` goes on with it.",
-            NelcWarning,
-            stacklevel=2,
+            f"`nelc resume {folder.path}` goes on with it."
         )
     # Held in memory, so that `save` does not depend on what becomes of the folder.
     files = read_checkpoint_files(folder.checkpoints)

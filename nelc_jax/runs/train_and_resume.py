@@ -1,16 +1,16 @@
 """Starting and resuming runs."""
 
 import shlex
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from nelc_jax.advice import advising
 from nelc_jax.analysis.members.learning import UNITS_UNUSED, units_are_unused_on
 from nelc_jax.analysis.members.measure import has_diverged
 from nelc_jax.analysis.results import about_members
 from nelc_jax.data import Dataset, load_data, load_new_rows, row_format_of, with_test_rows
-from nelc_jax.errors import Interrupted, NelcError, NelcWarning
+from nelc_jax.errors import Interrupted, NelcError, caution
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.progress import progress_bar
 from nelc_jax.runs.checkpoints import Checkpoint, load_checkpoint
@@ -24,6 +24,7 @@ from nelc_jax.training.limits import check_run, planned_run
 from nelc_jax.training.settings import Settings, with_epochs
 
 
+@advising("function")
 def train(
     data: Any = "mnist-012",
     settings: Settings | None = None,
@@ -79,7 +80,7 @@ def resume_locked(
             return open_run(folder.path)
         kept = folder.keep_params()
         message = f"No checkpoint is left, so training starts again. The old model is in {kept}."
-        warnings.warn(message, NelcWarning, stacklevel=3)
+        caution(message)
     if epochs is not None:
         settings = with_epochs(settings, epochs)
     total = settings.epochs * settings.steps_per_epoch
@@ -136,7 +137,7 @@ def _warn_of_failures(run: Run, data: Dataset) -> None:
     if diverged:
         listed = ", ".join(map(str, diverged))
         message = f"Training diverged for members {listed}. Lower the learning rate."
-        warnings.warn(message, NelcWarning, stacklevel=4)
+        caution(message)
     sound = (index for index in range(len(run)) if index not in diverged)
     if unused := [index for index in sound if units_are_unused_on(run.member(index), data.bits)]:
-        warnings.warn(about_members(unused, UNITS_UNUSED), NelcWarning, stacklevel=4)
+        caution(about_members(unused, UNITS_UNUSED))

@@ -40,7 +40,7 @@ GOOD = MemberReport(
         ({"log_likelihood_gap": 3.0}, "but the estimates are too rough"),
         ({"test_log_likelihood": -5.0}, "the test rows are easier ones"),
         ({"log_likelihood": -19.99, "test_log_likelihood": -19.99}, "gains too little"),
-        ({"test_log_likelihood": None}, "--holdout"),
+        ({"test_log_likelihood": None}, "train(holdout=0.1)"),
         ({"trapped": True, "decorrelation_time": None}, "does not mix"),
         ({"trapped": True, "decorrelation_time": 188.0}, "too slowly for short runs"),
         ({"trapped": True, "log_likelihood_last_gain": 0.1}, "cannot be judged"),

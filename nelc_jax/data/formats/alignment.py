@@ -44,8 +44,8 @@ def read_alignment(source: Iterable[Sequence], reading: Reading) -> Dataset:
         row, site = divmod(int((letters == _NO_CATEGORY).argmax()), letters.shape[1])
         raise reading.error(
             f"the alphabet {''.join(alphabet.symbols)} lacks {listing(list(map(repr, strangers)))}."
-            " Read such a letter as missing with --missing (missing=), or choose another "
-            "--alphabet (alphabet=).",
+            " Read such a letter as missing with --missing (missing=), or choose other "
+            "letters with --alphabet (alphabet=).",
             f"sequence {_called(sequences, row)}, site {site + 1}",
         )
     reading.missing += alphabet.unknown

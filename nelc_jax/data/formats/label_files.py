@@ -112,7 +112,8 @@ def _from_table(
     if is_in_order and (has_ids or (are_keys and names)) and tuple(keys) != names:
         reading.warn(
             f"The {noun} were taken in their order, and not by the first column. To be joined, the "
-            "rows need names (--index-column) that are all listed, and the file's name :COLUMN."
+            "rows need names that are all listed, from --index-column (index_column=True), and "
+            "the file's name :COLUMN."
         )
     if choice is None:
         return None

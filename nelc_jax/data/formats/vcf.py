@@ -27,7 +27,7 @@ def read_vcf(blocks: Iterable[Line], reading: Reading) -> Dataset:
     cyvcf2 = library("cyvcf2", "vcf", "VCF", reading)
     if reading.threshold is not None or reading.alphabet:
         raise reading.error(
-            "a VCF file lists its alleles, so leave out --threshold and --alphabet."
+            "a VCF file lists its alleles, so it takes no threshold and no alphabet."
         )
     lines = (line for line in filled_lines(blocks) if not line.text.lstrip('"').startswith("##"))
     people = _people(next(lines, Line(1, "")), reading)

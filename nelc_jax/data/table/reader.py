@@ -101,7 +101,7 @@ def ready_made(dataset: Dataset, reading: Reading) -> Dataset:
     if reading.threshold is not None or reading.index_column:
         reading.warn("These data are bits already: the threshold and index column do not apply.")
     if reading.like is None and (reading.missing or reading.alphabet):
-        reading.warn("These data were read already: --missing and --alphabet do not apply.")
+        reading.warn("These data were read already: missing marks and an alphabet do not apply.")
     return rearranged(dataset, reading)
 
 

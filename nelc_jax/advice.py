@@ -1,0 +1,82 @@
+"""Advice in the words of whoever called: the command, a function or the estimator.
+
+Messages name an option in both spellings, as `--drop a (drop='a')`. That suits the command and
+`load_data`. Other callers have other arguments, so their messages are reworded.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Literal
+
+from nelc_jax.flags import as_flags
+
+Caller = Literal["command", "function", "estimator"]
+_caller: ContextVar[Caller | None] = ContextVar("caller", default=None)
+
+_QUOTED = r"""'[^']*'|"[^"]*\""""
+_OPTION = re.compile(
+    rf"--[a-z-]+ (?:(?:{_QUOTED}|[^\s'\"])+ )?\((?P<name>\w+)=(?P<value>(?:{_QUOTED}|[^)'\"])*)\)"
+)
+_SENTENCE_END = re.compile(r"(?<=[.?])\s+(?=[A-Z-])")
+_OF_THE_ESTIMATOR = "threshold", "categorical"
+_NOT_DATA, _ROWS = "Leave out of X any column that is not data.", "X needs a row for each sample."
+_INSTEAD_OF = {
+    "missing": "Set missing entries to NaN.",
+    "alphabet": "To allow a category that X lacks, list it in a pandas categorical type.",
+    "drop": _NOT_DATA,
+    "labels": _NOT_DATA,
+    "index_column": _NOT_DATA,
+    "transpose": _ROWS,
+    "column_axis": _ROWS,
+    "survey": "Whole weights count rows, and weights that sum to 1 are a survey's.",
+    "effort": "nelc.score and nelc.features take this model's run_, and more effort.",
+}
+
+
+@contextmanager
+def advising(caller: Caller) -> Iterator[None]:
+    """Also a decorator. The outermost call is the user's, so it decides."""
+    token = _caller.set(_caller.get() or caller)
+    try:
+        yield
+    finally:
+        _caller.reset(token)
+
+
+def option(name: str, value: Any = None, of: str = "Settings") -> str:
+    """An option of a later call, such as the next training.
+
+    >>> option("preset", "best"), option("test", of="train")
+    ("Settings(preset='best')", 'train(test=...)')
+    """
+    if _caller.get() == "command":
+        return " ".join(as_flags({name: True if value is None else value}))
+    return f"{of}({name}={'...' if value is None else repr(value)})"
+
+
+def reworded(message: str) -> str:
+    if _caller.get() == "function":
+        return _OPTION.sub(_for_a_function, message)
+    return _for_the_estimator(message) if _caller.get() == "estimator" else message
+
+
+def _keyword(found: re.Match[str]) -> str:
+    return f"{found['name']}={found['value'] or '...'}"
+
+
+def _for_a_function(found: re.Match[str]) -> str:
+    keyword = _keyword(found)
+    return keyword if found["name"] == "effort" else f"nelc.load_data(..., {keyword})"
+
+
+def _for_the_estimator(message: str) -> str:
+    sentences: list[str] = []
+    for at, sentence in enumerate(_SENTENCE_END.split(message)):
+        names = [found["name"] for found in _OPTION.finditer(sentence)]
+        foreign = [name for name in names if name not in _OF_THE_ESTIMATOR]
+        if not (foreign and at):  # The first sentence names the cause.
+            sentences.append(_OPTION.sub(_keyword, sentence))
+        sentences += [_INSTEAD_OF[name] for name in foreign if name in _INSTEAD_OF]
+    return " ".join(dict.fromkeys(sentences))
