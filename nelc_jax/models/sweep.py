@@ -54,12 +54,14 @@ def sweep_layer(
     """
     thresholds = logistic_noise(key, *bits.T.shape).astype(bits.dtype)
     units = _Units(bits.T, prior.T, jnp.abs(weights).max(1) <= LARGEST_WEIGHT, thresholds)
-    problem = units, weights, 1 - 2 * child, child_logits, power
-    new_bits, probabilities = _sweep_in_odds(*problem)
+    problem = units, weights, 1 - 2 * child
+    new_bits, probabilities = _sweep_in_odds(*problem, child_logits, power)
 
     def redo(outcome: tuple) -> tuple:
         overflowed, *quick = outcome
-        pairs = zip(_sweep_in_logs(*problem), quick, strict=True)
+        # Unless this depends on the loop's state, XLA hoists it out, and always runs it.
+        logits = jnp.where(overflowed[:, None], child_logits, 0)
+        pairs = zip(_sweep_in_logs(*problem, logits, power), quick, strict=True)
         return jnp.zeros_like(overflowed), *(jnp.where(overflowed[None], *pair) for pair in pairs)
 
     # At most one round. Under vmap a `cond` would always pay for it.
