@@ -30,6 +30,7 @@ COMMANDS = {
     "scoring": "experiments.bench_scoring",
     "rbm-samples": _COMPARE + "RBM_AG_800Epochs.hapt.zip",
     "gan-samples": _COMPARE + "GAN_AG_20000epochs.hapt.zip",
+    "bootstrap": "experiments.bench_bootstrap",
     "verdicts": "experiments.bench_verdicts --data {data}",
     "likelihood": "experiments.bench_likelihood --data {data}",
     "mixing": "experiments.bench_likelihood --data {data} --only genomes --models 16",

@@ -10,6 +10,7 @@ from experiments import (
     ablate_best,
     baselines,
     bench_alignment,
+    bench_bootstrap,
     bench_calls,
     bench_dynamics,
     bench_estimators,
@@ -79,6 +80,19 @@ def test_the_study_of_dynamics(capsys):
 def test_the_scoring_study(capsys):
     bench_scoring.main(["--quick"])
     assert "| weights of 1 | 18 | 1 | -" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_rubins_intervals_cover_the_truth_only_with_the_bootstrap():
+    def covered(bootstrap, trials):
+        means, _, widths, _ = np.array([bench_bootstrap.trial(at, bootstrap) for at in trials]).T
+        return int((abs(means - bench_bootstrap.TRUTH) < widths).sum()), widths.mean()
+
+    count, width = covered(True, range(1000, 1060))
+    assert stats.binomtest(count, 60, 0.95).pvalue > 1e-3
+    # 100 observed entries leave an error of 0.05, and the other columns tell little more.
+    assert width == pytest.approx(2.1 * 0.05, rel=0.2)
+    assert stats.binomtest(covered(False, range(1000, 1020))[0], 20, 0.95).pvalue < 0.01
 
 
 @pytest.mark.slow

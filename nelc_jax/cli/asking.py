@@ -63,6 +63,8 @@ def features(
 
 
 def _announce(content: str, answer: Answer, out: Path) -> None:
-    say(f"Wrote {content}, by member {answer.member}, to {out}")
+    first, *others = answer.members
+    whom = f"{len(answer.members)} members" if others else f"member {first}"
+    say(f"Wrote {content}, by {whom}, to {out}")
     if answer.error:
         say(f"The estimator's standard error of a probability is about {answer.error:.1g}.")

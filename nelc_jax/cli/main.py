@@ -263,7 +263,8 @@ def impute(
     probabilities
         Write each entry's probability of being 1, or of each category, instead.
     draws
-        Write this many joint draws of the missing entries instead, for multiple imputation.
+        Write this many joint draws of the missing entries instead. For multiple imputation, train
+        with --bootstrap: the members then draw in turn.
     member
         Which member. Default: as for sample.
     seed

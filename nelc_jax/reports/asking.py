@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nelc_jax.advice import advising
+from nelc_jax.advice import advising, option
 from nelc_jax.analysis.device.kernel import blocks_of
+from nelc_jax.analysis.members.measure import has_diverged
 from nelc_jax.analysis.posterior.posterior import Posterior, posterior_of
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, RowFormat, match_rows
@@ -30,6 +31,7 @@ from nelc_jax.runs.run import Model, Run, as_run, expected_rows
 from nelc_jax.training.settings import checked_number
 
 _MOST_DRAWN_ENTRIES, _PART_FLOATS, _ROUGH_ERROR = 2**31, 2**25, 0.05
+_ENOUGH_MEMBERS = 20  # Sharing so many among more draws loses under 5% of their variance.
 
 
 class Asking(NamedTuple):
@@ -42,7 +44,7 @@ class Asking(NamedTuple):
 
 
 class Answer(NamedTuple):
-    member: int
+    members: tuple[int, ...]
     values: np.ndarray
     error: float | None  # the root mean square of the probabilities' standard errors
 
@@ -70,7 +72,8 @@ def impute(
             is (rows, columns), for the second; otherwise (rows, columns, categories), in the order
             of the training data's `categories` and padded with 0.
         draws: return this many independent joint draws instead, along a first axis or as a list
-            of data frames.
+            of data frames. On a bootstrapped run they come from the members in turn; otherwise
+            their spread is too small for multiple imputation.
         member: by default the first that is neither trapped nor diverged.
         seed: fixes the random draws.
         effort: beyond 16 hidden units, run this many times as long.
@@ -104,7 +107,7 @@ def features(
 def features_of(run: Run, given: Dataset, asking: Asking) -> Answer:
     data = match_rows(given, expected_rows(run))
     member, posterior = _posterior_for(run, data, asking)
-    return _judged(Answer(member, *posterior.features(data.bits, asking.effort)), asking)
+    return _judged(Answer((member,), *posterior.features(data.bits, asking.effort)), asking)
 
 
 @progress_bar("Imputing")
@@ -120,7 +123,6 @@ def imputed(
         )
     like = expected_rows(run)
     data, order = matched_rows(given, like)
-    member, posterior = _posterior_for(run, data, asking)
     if given._how_read.cut is not None and not probabilities:
         caution("The observed values come back as the bits that they were cut into.")
     back = np.arange(data.columns) if order is None else np.argsort(order)
@@ -131,8 +133,9 @@ def imputed(
         convention=_convention(given, like),
     )
     if draws is not None:
-        drawn = posterior.completions(data.bits, draws, asking.effort)
-        return rows, Answer(member, drawn[..., back], None)
+        members, drawn = _completions(run, data, draws, asking)
+        return rows, Answer(members, drawn[..., back], None)
+    member, posterior = _posterior_for(run, data, asking)
     # In parts, since a probability for every category takes far more room than the rows do.
     step = max(_PART_FLOATS // (data.columns * max(posterior.coding.sizes)), 1)
     parts = blocks_of(data.bits, step)
@@ -142,7 +145,35 @@ def imputed(
     )
     holes = np.maximum([np.count_nonzero(part == MISSING) for part in parts], 1)
     error = float(np.average(np.square(errors), weights=holes)) ** 0.5
-    return rows, _judged(Answer(member, np.concatenate(values)[:, back], error), asking)
+    return rows, _judged(Answer((member,), np.concatenate(values)[:, back], error), asking)
+
+
+def _completions(
+    run: Run, data: Dataset, draws: int, asking: Asking
+) -> tuple[tuple[int, ...], np.ndarray]:
+    """From one member, or from those of a bootstrapped run in turn."""
+    is_bootstrapped = bool(run.settings and run.settings.bootstrap)
+    # Not by merit: a member whose weights were nearly even fits best, and would hide the spread.
+    sound = [index for index in range(len(run)) if not has_diverged(run.member(index))][:draws]
+    asked = sound if is_bootstrapped and sound and asking.member is None else [asking.member]
+    members, drawn = [], np.empty((draws, *data.bits.shape), np.uint8)
+    for turn, choice in enumerate(asked):
+        member, posterior = _posterior_for(run, data, asking._replace(member=choice))
+        own = drawn[turn :: len(asked)]
+        own[:] = posterior.completions(data.bits, len(own), asking.effort)
+        members.append(member)
+    if data.missing and not is_bootstrapped:
+        caution(
+            "These draws leave out the error of the parameters, so their spread is too small for "
+            f"multiple imputation. Train with {option('bootstrap', True)} to include it."
+        )
+    elif data.missing and len(members) < min(draws, _ENOUGH_MEMBERS):
+        caution(
+            f"The {draws} draws are from only {len(members)} of the bootstrap's weightings, so "
+            "their spread is too small for multiple imputation. Give each draw its own member: "
+            f"choose none, and train with {option('models', draws)}."
+        )
+    return tuple(members), drawn
 
 
 def _entry_by_entry(

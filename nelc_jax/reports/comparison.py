@@ -89,7 +89,7 @@ class Comparison:
                 f"The errors are of the {quality.units:,} most variable bits or categories."
             )
         whose = "samples" if self._member is None else f"member {self._member}"
-        return Table(["sample quality", whose, "real halves"], rows, notes, has_summary=False)
+        return Table(["sample quality", whose, "real halves"], rows, notes)
 
     def __repr__(self) -> str:
         return self._table()._replace(sentences=self.summary).text()

@@ -37,6 +37,10 @@ class Members:
     def _follows_paper(self) -> bool:
         return False
 
+    @property
+    def _is_bootstrapped(self) -> bool:
+        return False
+
     def values(self, name: str) -> np.ndarray:
         """One numeric field of every member, with NaN where it is undefined."""
         if name not in {item.name for item in fields(self.members[0])}:
@@ -127,7 +131,9 @@ class Members:
         return pandas.DataFrame(rows, columns=scalars).set_index("member")
 
     def _table(self) -> Table:
-        return member_table(self.members, self.medians, self.best_member, self._follows_paper)
+        return member_table(
+            self.members, self.medians, self.best_member, self._follows_paper, self._is_bootstrapped
+        )
 
     def __repr__(self) -> str:
         return self._table().text()

@@ -124,6 +124,10 @@ class Report(Members):
         return bool(data and trained and (data is trained or data.digest == trained.digest))
 
     @property
+    def _is_bootstrapped(self) -> bool:
+        return bool(self.run.settings and self.run.settings.bootstrap)
+
+    @property
     def _follows_paper(self) -> bool:
         """Bare parameters are taken to, if they are no wider than its models."""
         settings = self.run.settings

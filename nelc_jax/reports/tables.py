@@ -2,6 +2,7 @@
 
 import io
 import math
+import statistics
 from collections.abc import Mapping, Sequence
 from html import escape
 from itertools import compress
@@ -38,7 +39,7 @@ class Table(NamedTuple):
     headings: list[str]
     rows: list[list[str]]
     footnotes: list[str]
-    has_summary: bool = True  # in its last row
+    summary_rows: int = 0  # in its last row
     sentences: Sequence[str] = ()
 
     def text(self) -> str:
@@ -69,7 +70,7 @@ class Table(NamedTuple):
         for heading in self.headings:
             table.add_column(heading, justify="right", no_wrap=True)
         for index, row in enumerate(self.rows):
-            ends = self.has_summary and index == len(self.rows) - 2
+            ends = self.summary_rows > 0 and index == len(self.rows) - self.summary_rows - 1
             table.add_row(*map(Text, row), end_section=ends)
         buffer = io.StringIO()
         Console(file=buffer, width=10_000, force_jupyter=False, color_system=None).print(table)
@@ -143,6 +144,7 @@ def member_table(
     medians: Mapping[str, float | None],
     best: int | None,
     follows_paper: bool,
+    is_bootstrapped: bool,
 ) -> Table:
     def unresolved(name: str) -> bool:
         return any(member.notes.get(name, "").startswith("too long") for member in members)
@@ -167,10 +169,21 @@ def member_table(
     if "decorrelation_time" in names and medians["decorrelation_time"] in (None, math.inf):
         summary[names.index("decorrelation_time")] = "too long"
     rows.append(["median", *summary, ""])
+    notes = _footnotes(members, best)
+    if is_bootstrapped:
+        rows.append(["spread", *(_spread(members, name) for name in names), ""])
+        notes.append("Spread: the members' standard deviation, from their rows and starts.")
     headings = ["member", *(_HEADINGS[name] for name in names), "main cycle"]
-    if all(row[-1] == "-" for row in rows[:-1]):
+    if all(row[-1] == "-" for row in rows[: len(members)]):
         headings, rows = headings[:-1], [row[:-1] for row in rows]
-    return Table(headings, rows, _footnotes(members, best))
+    return Table(headings, rows, notes, summary_rows=len(rows) - len(members))
+
+
+def _spread(members: Sequence[MemberScore], name: str) -> str:
+    values = [getattr(member, name) for member in members if not member.diverged]
+    if len(values) < 2 or not all(value is not None and math.isfinite(value) for value in values):
+        return "-"
+    return f"{float(f'{statistics.stdev(values):.2g}'):g}"
 
 
 def _footnotes(members: Sequence[MemberScore], best: int | None) -> list[str]:

@@ -18,6 +18,7 @@ from nelc_jax.training.step import TrainState, train_step
 # Named so that a user's choice of JAX's default generator does not change a run.
 _KEY_KIND = "threefry2x32"
 _FULLY_TEMPERED_ROWS = 20_000
+_NO_STEP = 2**31  # No step has this number, so its key is free.
 
 
 class Member(NamedTuple):
@@ -96,6 +97,7 @@ def advance_member(
     capacity = max(settings.batch_size, settings.final_batch_size)
     scheduled, tied = settings.schedule_epochs * settings.steps_per_epoch, settings.model == "rbm"
     key, recipe = jax.random.wrap_key_data(member.key, impl=_KEY_KIND), recipe_of(settings)
+    weighting = jax.random.fold_in(key, _NO_STEP) if settings.bootstrap else None
 
     def epoch_of(index: Array) -> Array:
         return index // settings.steps_per_epoch - first // settings.steps_per_epoch
@@ -103,7 +105,7 @@ def advance_member(
     def step(index: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
         state, totals = carry
         batch_key, rule_key = jax.random.split(jax.random.fold_in(key, index))
-        batch = data.draw(batch_key, capacity, batch_sizes[epoch_of(index)])
+        batch = data.draw(batch_key, capacity, batch_sizes[epoch_of(index)], weighting)
         progress = jnp.minimum(index.astype(jnp.float32) / scheduled, 1)
         now = _moment(settings, chain_length, data.effective_rows, index, progress)
         rule, occupancy = recipe.step(settings, now), recipe.occupancy(state.chains)

@@ -13,6 +13,7 @@ LATER_SETTINGS: dict[str, Any] = {
     "echo": 0.0,
     "sparsity": 0.0,
     "memory": 12.0,
+    "bootstrap": False,
 }
 
 _PAPER: dict[str, Any] = LATER_SETTINGS | {

@@ -11,6 +11,10 @@ from nelc_jax.data import Dataset, column_means
 from nelc_jax.models.visible import visible_layer
 from nelc_jax.training.rules.common import AnyBatch, Batch, IncompleteBatch
 
+# Choosing among n candidates distorts a weight by about one part in n.
+_CANDIDATES_A_ROW, _SPARE_CANDIDATES = 4, 64
+_MOST_ATOMS = 2**24  # float32 tells no more apart.
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -23,12 +27,41 @@ class TrainingRows:
     bounds: UInt32[Array, " rows"] | None
     effective_rows: float = field(metadata={"static": True})
     categories: tuple[int, ...] | None = field(metadata={"static": True})
+    are_counted: bool = field(metadata={"static": True})
 
-    def draw(self, key: Array, capacity: int, size: Array) -> AnyBatch:
-        """`size` random rows, padded to `capacity`."""
-        rows = drawn_rows(key, capacity, len(self.codes), self.bounds)
+    def draw(
+        self, key: Array, capacity: int, size: Array, weighting: Array | None = None
+    ) -> AnyBatch:
+        """`size` random rows, padded to `capacity`. The key `weighting` fixes a bootstrap."""
+        if weighting is None:
+            rows = drawn_rows(key, capacity, len(self.codes), self.bounds)
+        else:
+            rows = self._bootstrapped(key, capacity, weighting)
         weights = batch_weights(capacity, size)
         return batch_of(self.codes[rows], weights, self.categories, self.seen is not None)
+
+    def _bootstrapped(self, key: Array, count: int, weighting: Array) -> Int[Array, " count"]:
+        """Rows under Dirichlet weights that are never stored, as docs/model.md explains."""
+        candidates_key, choice_key = jax.random.split(key)
+        candidates = _CANDIDATES_A_ROW * count + _SPARE_CANDIDATES
+        if self.are_counted:
+            scale = min(self.effective_rows, _MOST_ATOMS)
+            atoms = scale * jax.random.exponential(candidates_key, (candidates,), jnp.float32)
+            words = _hashed(weighting, atoms.astype(jnp.uint32))
+            rows = _row_at(self.bounds, words[:, 1])
+        else:
+            rows = drawn_rows(candidates_key, candidates, len(self.codes), self.bounds)
+            words = _hashed(weighting, rows)
+        uniforms = ((words[:, 0] >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+        cumulative = jnp.cumsum(-jnp.log(uniforms))
+        # Evenly spaced levels seldom take a candidate twice, so a batch is as varied as ever.
+        offset = jax.random.uniform(choice_key, (), jnp.float32)
+        levels = (jnp.arange(count, dtype=jnp.float32) + offset) / count
+        return rows[jnp.searchsorted(cumulative[:-1], levels * cumulative[-1])]
+
+
+def _hashed(key: Array, numbers: Int[Array, " n"]) -> UInt32[Array, "n 2"]:
+    return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, numbers))
 
 
 def drawn_rows(
@@ -37,7 +70,10 @@ def drawn_rows(
     """With replacement. A row is drawn in proportion to its weight, as its repeats would be."""
     if bounds is None:
         return jax.random.randint(key, (count,), 0, rows, jnp.int32)
-    words = jax.random.bits(key, (count,), jnp.uint32)
+    return _row_at(bounds, jax.random.bits(key, (count,), jnp.uint32))
+
+
+def _row_at(bounds: Array | np.ndarray | None, words: UInt32[Array, " n"]) -> Int[Array, " n"]:
     return jnp.searchsorted(jnp.asarray(bounds), jnp.maximum(words, 1))
 
 
@@ -75,4 +111,5 @@ def training_rows(data: Dataset) -> TrainingRows:
         coding.spread(seen).astype(np.float32) if data.missing else None,
         row_bounds(data),
     ]
-    return TrainingRows(*arrays, data.effective_rows, model_categories(data))  # type: ignore[call-arg]
+    are_counted = data.weights is not None and not data._is_survey
+    return TrainingRows(*arrays, data.effective_rows, model_categories(data), are_counted)  # type: ignore[call-arg]

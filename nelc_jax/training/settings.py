@@ -123,6 +123,8 @@ class Settings(RemembersNames):
         For guided: nats that inference pays for each unit on, if rows turn on over twenty.
     memory
         For guided: the chains are made to travel once they remember for more steps than this.
+    bootstrap
+        Each member weighs the rows at random, so that their spread includes the data's error.
 
     Examples
     --------
@@ -162,6 +164,7 @@ class Settings(RemembersNames):
     echo: float = _FROM_PRESET
     sparsity: float = _FROM_PRESET
     memory: float = _FROM_PRESET
+    bootstrap: bool = _FROM_PRESET
 
     def __post_init__(self, _named: tuple[str, ...] | None) -> None:
         given = {
