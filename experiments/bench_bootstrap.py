@@ -7,8 +7,8 @@ Each trial draws 1,000 rows of four columns from two classes. The first column i
 """
 
 import argparse
-import time
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -19,6 +19,11 @@ from experiments.common import markdown
 ROWS, MEMBERS = 1000, 20
 MEANS = np.array([[0.3, 0.1, 0.1, 0.1], [0.7, 0.9, 0.9, 0.9]])
 TRUTH = MEANS[:, 0].mean()
+VARIANTS: dict[str, dict[str, Any]] = {
+    "random starts alone": {},
+    "--bootstrap": {"bootstrap": True},
+    "--bootstrap --penalty 0": {"bootstrap": True, "penalty": 0},
+}
 
 
 def rubin(tables: np.ndarray) -> tuple[float, float, float]:
@@ -29,8 +34,7 @@ def rubin(tables: np.ndarray) -> tuple[float, float, float]:
     return means.mean(), error, error * stats.t.ppf(0.975, freedom)
 
 
-def trial(seed: int, bootstrap: bool) -> tuple[float, float, float, float]:
-    """Rubin's three numbers, and the seconds of training."""
+def trial(seed: int, **changes: Any) -> tuple[float, float, float]:
     rng = np.random.default_rng(seed)
     rows = (rng.random((ROWS, 4)) < MEANS[rng.integers(2, size=ROWS)]).astype(float)
     rows[rng.random(ROWS) > np.where(rows[:, 1], 0.06, 0.14), 0] = np.nan
@@ -38,30 +42,28 @@ def trial(seed: int, bootstrap: bool) -> tuple[float, float, float, float]:
         preset="best", models=MEMBERS, hidden=2, epochs=30, monitor_every=0, seed=seed
     )
     with warnings.catch_warnings(action="ignore", category=nelc.NelcWarning):
-        start = time.perf_counter()
-        run = nelc.train(rows, settings.replace(bootstrap=bootstrap))
-        seconds = time.perf_counter() - start
+        run = nelc.train(rows, settings.replace(**changes))
         tables = [nelc.impute(run, rows, draws=1, member=member) for member in range(MEMBERS)]
-    return *rubin(np.concatenate(tables)), seconds
+    return rubin(np.concatenate(tables))
 
 
 def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=200)
     trials, lines = parser.parse_args(words).trials, []
-    for bootstrap in (False, True):
-        means, errors, widths, seconds = np.array([trial(at, bootstrap) for at in range(trials)]).T
+    for name, changes in VARIANTS.items():
+        means, errors, widths = np.array([trial(seed, **changes) for seed in range(trials)]).T
         covered = np.mean(abs(means - TRUTH) < widths)
         lines.append(
             [
-                "--bootstrap" if bootstrap else "random starts alone",
+                name,
                 f"{covered:.1%} ± {(covered * (1 - covered) / trials) ** 0.5:.1%}",
                 f"{np.mean(errors**2) ** 0.5:.3f}",
                 f"{np.mean((means - TRUTH) ** 2) ** 0.5:.3f}",
-                f"{np.median(seconds):.2f}",
+                f"{means.mean() - TRUTH:.3f}",
             ]
         )
-    print(markdown(["members", "covered", "pooled error", "true error", "seconds to train"], lines))
+    print(markdown(["members", "covered", "pooled error", "true error", "of it, bias"], lines))
 
 
 if __name__ == "__main__":

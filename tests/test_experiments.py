@@ -84,8 +84,9 @@ def test_the_scoring_study(capsys):
 
 @pytest.mark.slow
 def test_rubins_intervals_cover_the_truth_only_with_the_bootstrap():
-    def covered(bootstrap, trials):
-        means, _, widths, _ = np.array([bench_bootstrap.trial(at, bootstrap) for at in trials]).T
+    def covered(bootstrap, seeds):
+        trials = [bench_bootstrap.trial(at, bootstrap=bootstrap, penalty=0) for at in seeds]
+        means, _, widths = np.array(trials).T
         return int((abs(means - bench_bootstrap.TRUTH) < widths).sum()), widths.mean()
 
     count, width = covered(True, range(1000, 1060))
