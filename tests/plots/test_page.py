@@ -8,6 +8,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
+from markupsafe import escape
 from matplotlib.quiver import Quiver
 from PIL import Image
 
@@ -49,7 +50,7 @@ def test_the_page_is_small_self_contained_and_keeps_text_as_text(small_report, t
     assert len(page) < 5e6 and not {"script", "b"} & {tag for tag, _ in tags}
     addresses = [of[name] for _, of in tags for name in ("src", "href") if name in of]
     assert len(addresses) == 4 and all(address.startswith("data:") for address in addresses)
-    parts = report.summary[0], "&lt;b&gt; -&gt; &lt;b&gt;</td>", "<img", "{{ 7 * 7 }}"
+    parts = escape(report.summary[0]), "&lt;b&gt; -&gt; &lt;b&gt;</td>", "<img", "{{ 7 * 7 }}"
     places = [page.index(part) for part in parts]
     assert places == sorted(places)
 

@@ -103,7 +103,7 @@ def test_samples_keep_the_datas_convention():
 
 
 def test_the_wrong_width_is_refused(small_run):
-    with pytest.raises(nelc.NelcError, match=r"25 columns, but the model has 24.*--labels"):
+    with pytest.raises(nelc.NelcError, match=r"25 columns, but the model has 24.*labels="):
         nelc.score(small_run, np.ones((2, 25)))
     with pytest.raises(nelc.NelcError, match="3 columns"):
         nelc.train(small_run.data, test=np.ones((2, 3)))
