@@ -30,8 +30,11 @@ _HEADINGS = {
     "privacy_loss": "privacy loss",
     "copied_share": "share of exact copies",
     "nearly_copied_share": "share of near copies",
+    "kind_error": "share in the wrong kind",
     "mean_error": "error of the means",
     "covariance_error": "error of the covariances",
+    "covariance_correlation": "r of the covariances",
+    "covariance_slope": "slope of the covariances",
     "spectrum_error": "error of the spectrum",
 }
 

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.advice import option
-from nelc_jax.analysis.classes.assignment import MAX_CLASSES
+from nelc_jax.analysis.classes.assignment import MAX_CLASSES, data_classes
 from nelc_jax.analysis.dynamics.timescale import Timescale
 from nelc_jax.analysis.members.learning import UNITS_UNUSED
 from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, measure_quality
 from nelc_jax.analysis.quality.copies import Twins
+from nelc_jax.analysis.quality.proportions import most_misdrawn
 from nelc_jax.analysis.quality.subsample import room_for
 from nelc_jax.analysis.results import MemberReport, MemberScore, in_order_of_merit
 from nelc_jax.analysis.samples.drawing import sample_independent
@@ -95,10 +96,19 @@ class Report(Members):
                 sentences.append(wording.generalisation(member, baselines, leak))
         sentences.append(wording.mixing(member, not self._follows_paper))
         if quality:
-            sentences.append(verdicts.likeness(quality))
+            sentences += [verdicts.likeness(quality), *self._proportions(member.member)]
             if self._is_own:
                 sentences.append(verdicts.originality(quality, f" Raise {option('penalty')}."))
         return [*sentences, wording.equilibrium(member)]
+
+    def _proportions(self, member: int) -> list[str]:
+        classes = data_classes(self.data)
+        if self.data is None or classes is None or len(classes.names) < 2:
+            return []
+        steady = SteadyState(self.run.member(member), self.seed, member)
+        samples = self._draws(member, steady)[0]
+        share = most_misdrawn(classes, self.data, samples, steady.rng("quality"))
+        return [verdicts.proportions(share)]
 
     @cached_property
     def _baselines(self) -> wording.Baselines | None:

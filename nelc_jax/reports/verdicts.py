@@ -2,8 +2,10 @@
 
 from nelc_jax.analysis.quality.comparison import Quality
 from nelc_jax.analysis.quality.frequencies import Mismatch
+from nelc_jax.analysis.quality.proportions import ClassShare
 from nelc_jax.analysis.quality.shares import SIGNIFICANCE
 from nelc_jax.coding import MISSING
+from nelc_jax.data.reading import quoted
 from nelc_jax.reports.tables import percent, with_error
 
 _NOTABLE_LOSS = 0.02  # A smaller privacy loss is not worth an alarm, however sure it is.
@@ -18,6 +20,11 @@ def likeness(quality: Quality) -> str:
     real, made = (quality.measures[f"adversarial_accuracy_{of}"] for of in ("real", "samples"))
     errors = {of: quality.measures[f"{of}_error"] for of in ("mean", "covariance", "spectrum")}
     signs = [_in_words(value)] if value else []
+    if (kinds := quality.measures.get("kind_error")) and kinds.excess > SIGNIFICANCE:
+        signs.append(
+            f"{percent(kinds.value)} are of the wrong kind, where chance gives "
+            f"{percent(kinds.baseline)}"
+        )
     signs += [
         f"the error of the {name}{'s' * (name != 'spectrum')} is "
         + (f"{error.value / error.baseline:.1f} times theirs" if error.baseline else "above 0")
@@ -41,6 +48,16 @@ def likeness(quality: Quality) -> str:
         f"{quality.rows:,} samples could not be told from real rows: {accuracy}."
         f"{unseen * (limit > 0)} Patterns of three or more columns are seen only by the accuracy."
     )
+
+
+def proportions(share: ClassShare) -> str:
+    found = (
+        f"{percent(share.of_samples)} of the samples and {percent(share.of_real)} of the real rows "
+        f"lie nearest to its mean, a difference whose error is {percent(share.stderr)}"
+    )
+    side = "over" if share.of_samples > share.of_real else "under"
+    most = f"most {side}-drawn class is {quoted(share.name)}: {found}"
+    return f"The {most}." if share.is_off else f"No class is off by more than chance. The {most}."
 
 
 def _in_words(mismatch: Mismatch) -> str:

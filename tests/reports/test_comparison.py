@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
+from scipy.stats import linregress
 
 import nelc_jax as nelc
 from nelc_jax.analysis.quality import neighbours
@@ -23,6 +24,7 @@ MEASURES = (
     "covariance_error",
     "spectrum_error",
 )
+PROPORTIONS = "kind_error", "covariance_correlation", "covariance_slope"
 
 
 @pytest.fixture(autouse=True)
@@ -57,6 +59,9 @@ def test_each_measure_is_its_definition(kinds, monkeypatch):
     differences = x.mean(0) - y.mean(0), pairs, ours - theirs
     for name, difference in zip(MEASURES[2:], differences, strict=True):
         assert getattr(result, name) == pytest.approx(np.mean(difference**2) ** 0.5, rel=1e-4)
+    line = linregress(*(np.cov(of.T)[column[:, None] < column] for of in (x, y)))
+    assert result.covariance_correlation == pytest.approx(line.rvalue, abs=1e-5)
+    assert result.covariance_slope == pytest.approx(line.slope, abs=1e-5)
     np.testing.assert_allclose(result.spectrum_samples, theirs, rtol=1e-4)
     assert "can be told" in result.summary[0]
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["privacy_loss"] is None
@@ -74,7 +79,7 @@ def test_a_perfect_model_scores_the_baseline_within_its_errors(holes):
         )
         for seed in range(16)
     ]
-    for name in (*MEASURES, "privacy_loss"):
+    for name in (*MEASURES, *PROPORTIONS, "privacy_loss"):
         values, errors, usual = (
             np.array([getattr(of, name + end) for of in results])
             for end in ("", "_stderr", "_baseline")
@@ -84,6 +89,19 @@ def test_a_perfect_model_scores_the_baseline_within_its_errors(holes):
         assert 0.5 < errors.mean() / values.std(ddof=1) < 3, name
     assert all("no sign of copying" in of.summary[1] for of in results)
     assert all("could not be told" in of.summary[0] for of in results)
+
+
+def test_the_kind_error_is_the_share_in_the_wrong_cluster():
+    rng = np.random.default_rng(0)
+    centres = rng.integers(2, size=(3, 200))
+
+    def rows(*counts):
+        return centres.repeat(counts, 0) ^ (rng.random((3000, 200)) < 0.2)
+
+    result = nelc.compare(rows(1500, 1200, 300), rows(1050, 1350, 600))
+    assert result.kind_error == pytest.approx(0.15, abs=3 * result.kind_error_stderr)
+    assert result.kind_error_stderr < 0.02 and result.kind_error_baseline < 0.06
+    assert "of the wrong kind" in result.summary[0]
 
 
 def test_copies_and_near_copies_are_exposed():

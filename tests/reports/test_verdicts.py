@@ -10,7 +10,7 @@ from scipy import stats
 import nelc_jax as nelc
 from nelc_jax.analysis.quality.shares import Matches, surprise
 from nelc_jax.process_settings import one_blas_thread
-from tests.reference import with_holes
+from tests.reference import cycling_model, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 ALIKE, ORIGINAL = "could not be told", "no sign of copying"
@@ -120,3 +120,14 @@ def test_training_rows_among_the_test_rows(leaked):
     assert not leaked or "overfits little" not in sentences
     if leaked != 6:  # So few are found by their isolation, which takes the summary's search.
         assert any("equal a training row" in of for of in report.warnings) == bool(leaked)
+
+
+@pytest.mark.parametrize("counts", [(1000, 1000, 1000), (1300, 1300, 400)])
+def test_the_most_misdrawn_class_is_named(counts):
+    model = cycling_model()  # It draws each of its three patterns equally often.
+    labels = np.repeat([0, 1, 2], counts)
+    patterns = model.w.T + model.a > 0
+    data = nelc.load_data(patterns[labels], labels=np.array(["a", "b", "<c>"])[labels])
+    (sentence,) = (of for of in nelc.analyze(model, data).summary if "-drawn class" in of)
+    assert sentence.startswith("No class is off") == (counts[2] == 1000)
+    assert counts[2] == 1000 or re.search(r"over-drawn class is '<c>': 3\d.* and 13.3%", sentence)

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from nelc_jax.analysis.device.kernel import block_size, kernel
-from nelc_jax.analysis.principal_axes import leading_axes
 from nelc_jax.analysis.samples.simulation import mean_visible
 from nelc_jax.data import distinct_rows
+from nelc_jax.data.principal_axes import leading_axes
 from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import decoder_means

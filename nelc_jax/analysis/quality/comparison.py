@@ -7,21 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.principal_axes import leading_eigenvectors
 from nelc_jax.analysis.quality.copies import Copies, find_copies
 from nelc_jax.analysis.quality.frequencies import Frequencies, compare_frequencies
 from nelc_jax.analysis.quality.measure import Measure
 from nelc_jax.analysis.quality.moments import Units, moment_variants, most_variable
 from nelc_jax.analysis.quality.neighbours import adversarial_accuracy
+from nelc_jax.analysis.quality.proportions import kind_error, kinds_for
 from nelc_jax.analysis.quality.subsample import drawn_rows, room_for, with_holes_of
 from nelc_jax.coding import has_missing
 from nelc_jax.data import Dataset, column_means
+from nelc_jax.data.principal_axes import leading_eigenvectors
 from nelc_jax.data.statistics import ColumnMeans
 
 FEWEST_ROWS, MOST_UNITS, SINGULAR_VALUES, DRAWN_AXES = 4, 1024, 20, 4
+_FEWEST_PAIRS, _FLAT = 3, 1e-14  # The latter is the variance that rounding leaves.
 _NEIGHBOURS_WIDEN = 1.2  # an error, since two rows are often each other's nearest
 _ACCURACIES = "adversarial_accuracy_real", "adversarial_accuracy_samples"
 _ERRORS = "mean_error", "covariance_error", "spectrum_error"
+_AGREEMENTS = "covariance_correlation", "covariance_slope"
 
 
 class Plane(NamedTuple):
@@ -76,8 +79,12 @@ def measure_quality(
 
     found, spectra, plane = _differences(rows[:count], made, means, units)
     usual, of_halves, _ = _differences(*halves, means, units)
-    for name in _ERRORS:  # They fall as the root of the number of rows.
+    for variants, sets in ((found, (rows[:count], made)), (usual, halves)):
+        variants["kind_error"] = kind_error(*sets, units, kinds_for(half), rng.spawn(1)[0])
+    for name in (*_ERRORS, "kind_error"):  # They fall as the root of the number of rows.
         usual[name] = usual[name] * math.sqrt(half / count)
+    for name in _AGREEMENTS:  # Each is signal over signal and noise (Spearman and Brown).
+        usual[name] = usual[name] * count / (half + (count - half) * np.maximum(usual[name], 0))
     test_rows = None
     if test is not None and room_for(test) > 1:
         test_rows = min(room_for(test), half)
@@ -148,6 +155,7 @@ def _differences(
                 _rms(our_means - their_means),
                 _rms((ours - theirs)[pairs]),
                 _rms(values[0] - values[1]),
+                *_agreement(ours[pairs], theirs[pairs]),
             ]
         )
         if is_whole:
@@ -155,8 +163,19 @@ def _differences(
             plane = Plane(
                 units, np.nan_to_num(our_means), axes[0][:, :DRAWN_AXES], shares[:DRAWN_AXES]
             )
-    names = *_ACCURACIES, *_ERRORS
+    names = *_ACCURACIES, *_ERRORS, *_AGREEMENTS
     return dict(zip(names, [*accuracies, *np.transpose(errors)], strict=True)), spectra, plane
+
+
+def _agreement(real: np.ndarray, others: np.ndarray) -> tuple[float, float]:
+    """Pearson's r, and the slope of the others against the real values."""
+    known = ~np.isnan(real + others)
+    if known.sum() < _FEWEST_PAIRS:
+        return math.nan, math.nan
+    (ours, shared), (_, theirs) = np.cov(real[known], others[known])
+    if ours < _FLAT:
+        return math.nan, math.nan
+    return shared / math.sqrt(ours * theirs) if theirs > _FLAT else 0, shared / ours
 
 
 def _rms(differences: np.ndarray) -> float:
