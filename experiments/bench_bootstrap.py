@@ -39,7 +39,13 @@ def trial(seed: int, **changes: Any) -> tuple[float, float, float]:
     rows = (rng.random((ROWS, 4)) < MEANS[rng.integers(2, size=ROWS)]).astype(float)
     rows[rng.random(ROWS) > np.where(rows[:, 1], 0.06, 0.14), 0] = np.nan
     settings = nelc.Settings(
-        preset="best", models=MEMBERS, hidden=2, epochs=30, monitor_every=0, seed=seed
+        preset="best",
+        models=MEMBERS,
+        hidden=2,
+        epochs=30,
+        monitor_every=0,
+        seed=seed,
+        balance=False,
     )
     with warnings.catch_warnings(action="ignore", category=nelc.NelcWarning):
         run = nelc.train(rows, settings.replace(**changes))

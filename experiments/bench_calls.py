@@ -58,7 +58,7 @@ class Counts:
 
     def _jit(self, jit: Callable[..., Any], function: Any, **options: Any) -> Any:
         compiled = jit(function, **options)
-        is_training = getattr(function, "__name__", "") == "advance_shard"
+        is_training = getattr(function, "__name__", "") == "advance_member_of_all"
 
         def call(*arguments: Any, **keywords: Any) -> Any:
             given = jax.tree.leaves((arguments, keywords))

@@ -28,6 +28,7 @@ from nelc_jax.reports.members import Members
 from nelc_jax.reports.plain import plain
 from nelc_jax.reports.tables import bulleted, percent
 from nelc_jax.runs.run import Run, expected_rows
+from nelc_jax.training.balance.outcome import WHY_LEFT
 
 DRAWS, _COMPARED_ROWS, _PAPER_HIDDEN = 4096, 2000, 24
 
@@ -95,6 +96,12 @@ class Report(Members):
                 leak = quality.leak if quality else None
                 sentences.append(wording.generalisation(member, baselines, leak))
         sentences.append(wording.mixing(member, not self._follows_paper))
+        outcomes = self.run._outcomes[member.member : member.member + 1]
+        sentences += [
+            f"It was left unbalanced, since {WHY_LEFT[outcome]}."
+            for outcome in outcomes
+            if outcome in WHY_LEFT
+        ]
         if quality:
             sentences += [verdicts.likeness(quality), *self._proportions(member.member)]
             if self._is_own:

@@ -17,6 +17,7 @@ from nelc_jax.advice import option
 from nelc_jax.data import Dataset, match_rows, open_dataset, row_format_of, save_dataset
 from nelc_jax.errors import NelcError, caution
 from nelc_jax.runs.files import replacing, write_json
+from nelc_jax.training.balance.outcome import Outcome
 from nelc_jax.training.settings import Settings, named_settings, stored_settings
 
 FORMAT_VERSION = 3
@@ -151,6 +152,18 @@ class RunFolder:
 
     def write_settings(self, settings: Settings) -> None:
         write_json(self.config, self._read_config() | _settings_entries(settings))
+
+    def read_outcomes(self) -> tuple[Outcome, ...]:
+        """Of each member's balancing; none before it."""
+        try:
+            return tuple(Outcome[name.upper()] for name in self._read_config().get("balance", ()))
+        except (AttributeError, KeyError, TypeError):
+            raise NelcError(f"The entry 'balance' in {self.config} is damaged.") from None
+
+    def write_outcomes(self, outcomes: tuple[Outcome, ...]) -> None:
+        if outcomes != self.read_outcomes():
+            names = [outcome.name.lower() for outcome in outcomes]
+            write_json(self.config, self._read_config() | {"balance": names})
 
     def read_data(self) -> tuple[Dataset, Dataset | None]:
         """The training rows and the test rows, checked against their digests."""

@@ -8,9 +8,11 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from nelc_jax.analysis.members.measure import map_members, member_params
+from nelc_jax.analysis.members.measure import has_diverged, map_members, member_params
 from nelc_jax.analysis.members.monitoring import glance
+from nelc_jax.analysis.posterior.posterior import Posterior
 from nelc_jax.analysis.row_choice import random_part
+from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
 from nelc_jax.data.storage import dataset_arrays, dataset_from_arrays
 from nelc_jax.models.params import Params
@@ -18,7 +20,8 @@ from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.runs.checkpoints import Checkpoint
 from nelc_jax.runs.history import FIELDS
 from nelc_jax.runs.interrupts import StopRequest
-from nelc_jax.training.ensemble import Ensemble, snapshot_params
+from nelc_jax.training.balance.stage import balance
+from nelc_jax.training.ensemble import Ensemble, Snapshot, snapshot_params
 from nelc_jax.training.settings import Settings
 
 # With calls of about a second, checkpoints are less than ten seconds apart.
@@ -39,6 +42,8 @@ class _Worker:
             (len(self.indices), settings.epochs, len(FIELDS)), np.nan, np.float32
         )
         self._monitored = random_part(data, _MONITORED_ROWS)
+        self._balancing = balance(settings, data, self.ensemble, self._completed)
+        self._balanced: Snapshot | None = None if settings.balance else {}
         if start is not None:
             mine = {name: array[self.indices] for name, array in start.arrays.items()}
             self.ensemble.restore(mine, start.step)
@@ -49,6 +54,28 @@ class _Worker:
             rehearsal = ThreadPoolExecutor(1)
             rehearsal.submit(glance, member_params(self._params(), 0), self._monitored, 0)
             rehearsal.shutdown(wait=False)
+
+    @property
+    def steps_left(self) -> int:
+        return self.settings.epochs * self.settings.steps_per_epoch - self.ensemble.step
+
+    @property
+    def is_busy(self) -> bool:
+        return self.steps_left > 0 or self._balanced is None
+
+    def balance(self) -> None:
+        """Take a round, if one is left."""
+        try:
+            if self.is_busy:
+                next(self._balancing)
+        except StopIteration as end:
+            self._balanced = end.value
+
+    def _completed(self, member: int, params: Params, rows: np.ndarray) -> np.ndarray:
+        if has_diverged(params):
+            return rows
+        steady = SteadyState(params, self.settings.seed, int(self.indices[member]))
+        return Posterior(steady).completions(rows, 1, effort=1)[0]
 
     def advance(self, steps: int) -> None:
         """Take up to so many steps, and not past an epoch that is monitored."""
@@ -79,9 +106,11 @@ class _Worker:
     def _params(self) -> Params:
         return snapshot_params(self.ensemble.snapshot(), self._monitored)
 
-    def checkpoint(self, cluster: Cluster) -> Checkpoint:
-        """Whole on the leader only."""
-        arrays = cluster.gather(self.ensemble.snapshot() | {"history": self.history})
+    def checkpoint(self, cluster: Cluster, all_done: bool) -> Checkpoint:
+        """Whole on the leader only. Balancing is kept only once it is over, and else begun anew."""
+        balanced = self._balanced if all_done else None
+        arrays = self.ensemble.snapshot() | {"history": self.history} | (balanced or {})
+        arrays = cluster.gather(arrays)
         kept = {name: array[: self.settings.models] for name, array in arrays.items()}
         return Checkpoint(self.ensemble.step, kept)
 
@@ -97,22 +126,26 @@ def _work(
     total = worker.settings.epochs * worker.settings.steps_per_epoch
     steps, saved_at = 1, time.monotonic()
     while True:
-        began, first = time.monotonic(), worker.ensemble.step
-        worker.advance(steps)
-        pace = (time.monotonic() - began) / (worker.ensemble.step - first)
-        worker.monitor()
-        advanced(worker.ensemble.step - first)
+        began, first, pace = time.monotonic(), worker.ensemble.step, _CALL_SECONDS
+        if is_training := worker.steps_left > 0:
+            worker.advance(steps)
+            pace = (time.monotonic() - began) / (worker.ensemble.step - first)
+            worker.monitor()
+            advanced(worker.ensemble.step - first)
+        else:
+            worker.balance()
 
-        news = {"news": np.array([[stop.signal_number, pace]])}
-        signal_number, pace = cluster.gather(news)["news"].max(0)
-        due = save is not None and time.monotonic() - saved_at > CHECKPOINT_SECONDS
+        news = {"news": np.array([[stop.signal_number, pace, worker.is_busy]])}
+        signal_number, pace, is_busy = cluster.gather(news)["news"].max(0)
+        is_overdue = time.monotonic() - saved_at > CHECKPOINT_SECONDS or not worker.steps_left
+        due = save is not None and is_training and is_overdue
         steps = int(np.clip(_CALL_SECONDS / max(pace, 1e-9), 1, total))
-        orders = {"orders": np.array([signal_number, due, steps], np.int64)}
-        signal_number, due, steps = cluster.broadcast(orders)["orders"].tolist()
-        done = signal_number or worker.ensemble.step >= total
+        orders = {"orders": np.array([signal_number, due, steps, is_busy], np.int64)}
+        signal_number, due, steps, is_busy = cluster.broadcast(orders)["orders"].tolist()
+        done = signal_number or not is_busy
         if done or due:
             saved_at = time.monotonic()
-            checkpoint = worker.checkpoint(cluster)
+            checkpoint = worker.checkpoint(cluster, not is_busy)
             if save is not None:
                 save(checkpoint)
         if done:

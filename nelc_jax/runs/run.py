@@ -1,6 +1,6 @@
 """A trained ensemble with what is known of its training."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +26,9 @@ from nelc_jax.runs.params_file import (
     read_row_format,
     write_params,
 )
+from nelc_jax.training.balance.outcome import OUTCOME, Outcome
 from nelc_jax.training.ensemble import snapshot_params
+from nelc_jax.training.rules.recipe import named_fields
 from nelc_jax.training.settings import Settings, checked_number
 
 
@@ -49,6 +51,7 @@ class Run:
     _checkpoint: Checkpoint | None = None
     _checkpoint_files: tuple[CheckpointFiles, ...] = ()
     _row_format: RowFormat | None = None
+    _outcomes: tuple[Outcome, ...] = ()  # of each member's balancing
 
     def __len__(self) -> int:
         return len(self.params.w)
@@ -75,24 +78,27 @@ class Run:
                 f"The parameters have the shape {params.w.shape}, but the run's settings and data "
                 f"are for {shape}. Give a path that ends in .npz."
             )
-        checkpoint = self._checkpoint_with(params)
+        checkpoint = self._checkpoint_with(params, self.data)
         folder = RunFolder(path)
         with folder.created(self.settings, self.data, self.test, overwrite):
-            write_exports(folder, self.data, params, history)
+            write_exports(folder, self.data, params, history, self._outcomes)
             if checkpoint is not None:
                 save_checkpoint(folder.checkpoints, checkpoint)
 
-    def _checkpoint_with(self, params: Params) -> Checkpoint | None:
+    def _checkpoint_with(self, params: Params, data: Dataset) -> Checkpoint | None:
         """The checkpoint of these parameters. If they were edited, training goes on from them."""
         held = [self._checkpoint] if self._checkpoint else map(unpacked, self._checkpoint_files)
-        arrays = {f"params.{name}": np.asarray(item) for name, item in params._asdict().items()}
         edited = None
         for checkpoint in filter(None, held):
-            pairs = [(checkpoint.arrays[name], array) for name, array in arrays.items()]
+            pairs = list(zip(snapshot_params(checkpoint.arrays, data), params, strict=True))
             if all(np.array_equal(old, new, equal_nan=True) for old, new in pairs):
                 return checkpoint
             if edited is None and all(old.shape == new.shape for old, new in pairs):
-                edited = checkpoint._replace(arrays=checkpoint.arrays | arrays)
+                arrays = named_fields("params", params) | named_fields("balanced", params)
+                own = {
+                    name: np.asarray(arrays.get(name, of)) for name, of in checkpoint.arrays.items()
+                }
+                edited = checkpoint._replace(arrays=own)
         return edited
 
     def __repr__(self) -> str:
@@ -101,8 +107,18 @@ class Run:
         return f"Run({members} members, D={coding_of(self.params).columns}, L={hidden}{origin})"
 
 
+def awaits_balancing(settings: Settings, checkpoint: Checkpoint) -> bool:
+    return settings.balance and OUTCOME not in checkpoint.arrays
+
+
 def _finished_epochs(settings: Settings, checkpoint: Checkpoint) -> np.ndarray:
-    return checkpoint.arrays["history"][:, : checkpoint.step // settings.steps_per_epoch]
+    """Balancing belongs to the last, so a run that was killed during it shows as unfinished."""
+    most = settings.epochs - awaits_balancing(settings, checkpoint)
+    return checkpoint.arrays["history"][:, : min(checkpoint.step // settings.steps_per_epoch, most)]
+
+
+def _outcomes(checkpoint: Checkpoint) -> tuple[Outcome, ...]:
+    return tuple(map(Outcome, checkpoint.arrays.get(OUTCOME, ())))
 
 
 def _by_name(history: np.ndarray) -> dict[str, np.ndarray]:
@@ -117,14 +133,20 @@ def run_from_checkpoint(
     path: Path | None,
 ) -> Run:
     history = _by_name(_finished_epochs(settings, checkpoint))
-    return Run(
-        snapshot_params(checkpoint.arrays, data), settings, data, test, history, path, checkpoint
-    )
+    params, outcomes = snapshot_params(checkpoint.arrays, data), _outcomes(checkpoint)
+    return Run(params, settings, data, test, history, path, checkpoint, _outcomes=outcomes)
 
 
-def write_exports(folder: RunFolder, data: Dataset, params: Params, history: np.ndarray) -> None:
+def write_exports(
+    folder: RunFolder,
+    data: Dataset,
+    params: Params,
+    history: np.ndarray,
+    outcomes: tuple[Outcome, ...],
+) -> None:
     """The plain files that mirror a checkpoint."""
     write_params(folder.params, params, row_format_of(data))
+    folder.write_outcomes(outcomes)
     write_history(folder.history, history)
 
 
@@ -132,7 +154,8 @@ def export_checkpoint(
     folder: RunFolder, settings: Settings, data: Dataset, checkpoint: Checkpoint
 ) -> None:
     params = snapshot_params(checkpoint.arrays, data)
-    write_exports(folder, data, params, _finished_epochs(settings, checkpoint))
+    history = _finished_epochs(settings, checkpoint)
+    write_exports(folder, data, params, history, _outcomes(checkpoint))
 
 
 def write_progress(
@@ -176,7 +199,8 @@ def open_run(path: str | Path) -> Run:
         )
     # Held in memory, so that `save` does not depend on what becomes of the folder.
     files = read_checkpoint_files(folder.checkpoints)
-    return Run(params, settings, *folder.read_data(), _by_name(history), folder.path, None, files)
+    run = Run(params, settings, *folder.read_data(), _by_name(history), folder.path)
+    return replace(run, _checkpoint_files=files, _outcomes=folder.read_outcomes())
 
 
 Model = Run | Params | str | Path

@@ -19,7 +19,15 @@ from nelc_jax.runs.history import read_history
 from nelc_jax.runs.interrupts import StopRequest, deferred_signals
 from nelc_jax.runs.loop import lead
 from nelc_jax.runs.params_file import read_params
-from nelc_jax.runs.run import Run, export_checkpoint, open_run, run_from_checkpoint, write_progress
+from nelc_jax.runs.run import (
+    Run,
+    awaits_balancing,
+    export_checkpoint,
+    open_run,
+    run_from_checkpoint,
+    write_progress,
+)
+from nelc_jax.training.balance.outcome import WHY_LEFT, Outcome
 from nelc_jax.training.limits import check_run, planned_run
 from nelc_jax.training.settings import Settings, with_epochs
 
@@ -88,11 +96,11 @@ def resume_locked(
         reached = done / settings.steps_per_epoch
         raise NelcError(f"epochs is the new total, and this run has already had {reached:g}.")
     check_run(settings, data, cluster.size)
-    if total > done:
+    if total > done or (start and awaits_balancing(settings, start)):
         folder.remove_results()
     if epochs is not None:
         folder.write_settings(settings)
-    if start and total == done:
+    if start and total == done and not awaits_balancing(settings, start):
         # A kill may have come between the last checkpoint and these files.
         export_checkpoint(folder, settings, data, start)
         return run_from_checkpoint(settings, data, test, start, folder.path)
@@ -138,6 +146,10 @@ def _warn_of_failures(run: Run, data: Dataset) -> None:
         listed = ", ".join(map(str, diverged))
         message = f"Training diverged for members {listed}. Lower the learning rate."
         caution(message)
+    for outcome, why in WHY_LEFT.items():
+        left = [index for index, own in enumerate(run._outcomes) if own == outcome]
+        if left and outcome != Outcome.WITHIN_NOISE:
+            caution(about_members(left, f"left unbalanced, since {why}"))
     sound = (index for index in range(len(run)) if index not in diverged)
     if unused := [index for index in sound if units_are_unused_on(run.member(index), data.bits)]:
         caution(about_members(unused, UNITS_UNUSED))

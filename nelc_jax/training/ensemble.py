@@ -29,33 +29,44 @@ from nelc_jax.training.settings import Settings
 _SHARDED, _REPLICATED = PartitionSpec("members"), PartitionSpec()
 _EPOCHS_A_CALL = 64
 # Runs that differ only in these settings share their compiled code.
-_NOT_COMPILED: dict[str, Any] = {"seed": 0, "models": 1, "epochs": 1, "monitor_every": 0}
+_NOT_COMPILED: dict[str, Any] = {
+    "seed": 0,
+    "models": 1,
+    "epochs": 1,
+    "monitor_every": 0,
+    "balance": False,
+}
 
 # Every array of an ensemble under a stable name, on the host, with members along the first axis.
 Snapshot = dict[str, np.ndarray]
+
+
+def over_members(
+    function: Callable[..., Any], mesh: Mesh, one_at_a_time: bool
+) -> Callable[..., Any]:
+    """`function(*shared, member)` as one jitted function of `(members, *shared)`."""
+
+    def of_shard(members: Any, shared: tuple) -> Any:
+        own = partial(function, *shared)
+        return jax.lax.map(own, members, batch_size=1) if one_at_a_time else jax.vmap(own)(members)
+
+    sharded = jax.shard_map(
+        of_shard, mesh=mesh, in_specs=(_SHARDED, _REPLICATED), out_specs=_SHARDED, check_vma=False
+    )
+
+    def of_members(members: Any, *shared: Any) -> Any:
+        return sharded(members, shared)
+
+    of_members.__name__ = f"{getattr(function, 'func', function).__name__}_of_all"
+    return jax.jit(of_members, compiler_options=wide_vectors() if one_at_a_time else None)
 
 
 @lru_cache(maxsize=16)
 def compiled_advance(
     settings: Settings, chain_length: int, mesh: Mesh, one_at_a_time: bool
 ) -> Callable[..., tuple[Member, Array]]:
-    """`advance_member` for a whole ensemble, as one jitted function."""
-
-    def advance_shard(
-        members: Member, data: TrainingRows, sizes: Array, first: Array, stop: Array
-    ) -> tuple[Member, Array]:
-        advance = partial(advance_member, settings, chain_length, data, sizes, first, stop)
-        if one_at_a_time:
-            return jax.lax.map(advance, members, batch_size=1)
-        return jax.vmap(advance)(members)
-
-    specs = (_SHARDED, *[_REPLICATED] * 4)
-    return jax.jit(
-        jax.shard_map(
-            advance_shard, mesh=mesh, in_specs=specs, out_specs=_SHARDED, check_vma=False
-        ),
-        compiler_options=wide_vectors() if one_at_a_time else None,
-    )
+    """`advance_member` for a whole ensemble."""
+    return over_members(partial(advance_member, settings, chain_length), mesh, one_at_a_time)
 
 
 # It runs once, so optimising it would cost more than it saves.
@@ -65,8 +76,10 @@ def _init_members(settings: Settings, data: TrainingRows, seed: Array, indices: 
 
 
 def snapshot_params(snapshot: Snapshot, data: Dataset) -> Params:
-    """The parameters within a snapshot of a run on these data."""
-    fields: list[Any] = [snapshot[f"params.{name}"] for name in Params._fields]
+    """The parameters within a snapshot of a run on these data; the balanced ones if it has any."""
+    fields: list[Any] = [
+        snapshot.get(f"balanced.{name}", snapshot[f"params.{name}"]) for name in Params._fields
+    ]
     return with_categories(Params(*fields), model_categories(data))
 
 
@@ -77,23 +90,27 @@ class Ensemble:
         self._settings = Settings(**asdict(settings) | _NOT_COMPILED)
         self._count = len(indices)
         devices = jax.local_devices()[: self._count]
-        self._mesh = Mesh(np.array(devices), ("members",))
+        self.mesh = Mesh(np.array(devices), ("members",))
         # On a CPU, one member's arrays stay in cache; an accelerator wants all members at once.
-        self._one_at_a_time = not on_accelerator()
+        self.one_at_a_time = not on_accelerator()
         rows = training_rows(data)
-        self._data = jax.tree.map(lambda array: replicated(array, self._mesh), rows)
+        self._data = jax.tree.map(lambda array: replicated(array, self.mesh), rows)
         summary = replace(rows, codes=rows.codes[:0], bounds=None)
-        self._place(
+        self._members = self.placed(
             _init_members(self._settings, summary, np.uint32(settings.seed), np.int32(indices))
         )
         self.step = 0
 
-    def _place(self, members: Member) -> None:
+    def placed(self, members: Any) -> Any:
+        """Arrays with members along their first axis, spread over the devices."""
         # A sharded axis must divide evenly; copies of the last member fill it and are never read.
-        padded = np.arange(-(-self._count // self._mesh.size) * self._mesh.size)
+        padded = np.arange(-(-self._count // self.mesh.size) * self.mesh.size)
         padded = np.minimum(padded, self._count - 1)
         on_host = jax.tree.map(lambda leaf: np.asarray(leaf)[padded], members)
-        self._members = jax.device_put(on_host, NamedSharding(self._mesh, _SHARDED))
+        return jax.device_put(on_host, NamedSharding(self.mesh, _SHARDED))
+
+    def fetched(self, members: Any) -> Any:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: self._count], members)
 
     def advance(self, stop: int) -> np.ndarray:
         """Go towards step `stop` in one call, which ends early if the chain's length changes.
@@ -106,20 +123,19 @@ class Ensemble:
         *_, last = takewhile(lambda epoch: chain_length_at(settings, epoch) == length, epochs)
         stop = min(stop, (last + 1) * per_epoch)
         sizes = np.array([batch_size_at(settings, epoch) for epoch in epochs], np.int32)
-        advance = compiled_advance(settings, length, self._mesh, self._one_at_a_time)
+        advance = compiled_advance(settings, length, self.mesh, self.one_at_a_time)
         bounds = np.int32(self.step), np.int32(stop)
         self._members, totals = advance(self._members, self._data, sizes, *bounds)
         self.step = stop
         return np.asarray(totals)[: self._count, : stop // per_epoch - epochs[0]] / per_epoch
 
     def snapshot(self) -> Snapshot:
-        arrays = named_arrays(self._settings, self._members)
-        return {name: np.asarray(array)[: self._count] for name, array in arrays.items()}
+        return named_arrays(self._settings, self.fetched(self._members))
 
     def restore(self, snapshot: Snapshot, step: int) -> None:
         # With a number in the place of each array, the names tell where each belongs.
         leaves, structure = jax.tree.flatten(self._members)
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
         names = {number: name for name, number in named_arrays(self._settings, numbered).items()}
-        self._place(jax.tree.map(lambda number: snapshot[names[number]], numbered))
+        self._members = self.placed(jax.tree.map(lambda number: snapshot[names[number]], numbered))
         self.step = step

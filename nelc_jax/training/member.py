@@ -18,7 +18,8 @@ from nelc_jax.training.step import TrainState, train_step
 # Named so that a user's choice of JAX's default generator does not change a run.
 _KEY_KIND = "threefry2x32"
 _FULLY_TEMPERED_ROWS = 20_000
-_NO_STEP = 2**31  # No step has this number, so its key is free.
+# No step has such numbers, so their keys are free.
+_WEIGHTING_STEP, FIRST_BALANCING_STEP = 2**31, 2**31 + 1
 
 
 class Member(NamedTuple):
@@ -27,6 +28,15 @@ class Member(NamedTuple):
     state: TrainState
     key: UInt32[Array, " 2"]
     epoch_total: Float[Array, ""]
+
+
+def as_key(words: UInt32[Array, " 2"]) -> Array:
+    return jax.random.wrap_key_data(words, impl=_KEY_KIND)
+
+
+def weighting_key(key: Array) -> Array:
+    """From a member's key, the one that fixes its bootstrap."""
+    return jax.random.fold_in(key, _WEIGHTING_STEP)
 
 
 def named_arrays(settings: Settings, member: Member) -> dict[str, Any]:
@@ -96,8 +106,8 @@ def advance_member(
     """
     capacity = max(settings.batch_size, settings.final_batch_size)
     scheduled, tied = settings.schedule_epochs * settings.steps_per_epoch, settings.model == "rbm"
-    key, recipe = jax.random.wrap_key_data(member.key, impl=_KEY_KIND), recipe_of(settings)
-    weighting = jax.random.fold_in(key, _NO_STEP) if settings.bootstrap else None
+    key, recipe = as_key(member.key), recipe_of(settings)
+    weighting = weighting_key(key) if settings.bootstrap else None
 
     def epoch_of(index: Array) -> Array:
         return index // settings.steps_per_epoch - first // settings.steps_per_epoch

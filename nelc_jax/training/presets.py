@@ -14,6 +14,7 @@ LATER_SETTINGS: dict[str, Any] = {
     "sparsity": 0.0,
     "memory": 12.0,
     "bootstrap": False,
+    "balance": False,
 }
 
 _PAPER: dict[str, Any] = LATER_SETTINGS | {
@@ -69,6 +70,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "init_scale": 0.3,
         "bias_from_data": True,
         "monitor_every": 50,
+        "balance": True,
     },
 }
 

@@ -33,15 +33,13 @@ class TrainingRows:
         self, key: Array, capacity: int, size: Array, weighting: Array | None = None
     ) -> AnyBatch:
         """`size` random rows, padded to `capacity`. The key `weighting` fixes a bootstrap."""
-        if weighting is None:
-            rows = drawn_rows(key, capacity, len(self.codes), self.bounds)
-        else:
-            rows = self._bootstrapped(key, capacity, weighting)
-        weights = batch_weights(capacity, size)
+        rows, weights = self.numbers(key, capacity, weighting), batch_weights(capacity, size)
         return batch_of(self.codes[rows], weights, self.categories, self.seen is not None)
 
-    def _bootstrapped(self, key: Array, count: int, weighting: Array) -> Int[Array, " count"]:
-        """Rows under Dirichlet weights that are never stored, as docs/model.md explains."""
+    def numbers(self, key: Array, count: int, weighting: Array | None) -> Int[Array, " count"]:
+        """Of random rows. A bootstrap's weights are never stored, as docs/model.md explains."""
+        if weighting is None:
+            return drawn_rows(key, count, len(self.codes), self.bounds)
         candidates_key, choice_key = jax.random.split(key)
         candidates = _CANDIDATES_A_ROW * count + _SPARE_CANDIDATES
         if self.are_counted:

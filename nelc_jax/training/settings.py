@@ -125,6 +125,8 @@ class Settings(RemembersNames):
         For guided: the chains are made to travel once they remember for more steps than this.
     bootstrap
         Each member weighs the rows at random, so that their spread includes the data's error.
+    balance
+        Finally move the encoder, so that each kind of row is drawn as often as in the data.
 
     Examples
     --------
@@ -165,6 +167,7 @@ class Settings(RemembersNames):
     sparsity: float = _FROM_PRESET
     memory: float = _FROM_PRESET
     bootstrap: bool = _FROM_PRESET
+    balance: bool = _FROM_PRESET
 
     def __post_init__(self, _named: tuple[str, ...] | None) -> None:
         given = {
@@ -176,6 +179,8 @@ class Settings(RemembersNames):
         defaults = recipe_of(self).defaults(given, PRESETS[self.preset])
         for name, value in fill_from_preset(self.preset, defaults | given).items():
             object.__setattr__(self, name, value)
+        # An RBM's encoder is its decoder, and cannot be moved alone.
+        object.__setattr__(self, "balance", self.balance and self.model != "rbm")
         object.__setattr__(self, "_names", tuple(given))
         self._check_combination()
 

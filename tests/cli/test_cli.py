@@ -150,10 +150,10 @@ def test_a_second_run_compiles_nothing_and_a_cut_entry_is_replaced(
         *train, tmp_path / "two", "--seed", 1, XDG_CACHE_HOME=str(tmp_path), JAX_LOG_COMPILES="1"
     )
     assert entries and set(cache.glob("*-cache")) == entries
-    assert "cache hit for 'jit_advance_shard'" in second.stderr
+    assert "cache hit for 'jit_advance_member_of_all'" in second.stderr
     assert cache.stat().st_mode & 0o077 == 0
 
-    (entry,) = cache.glob("jit_advance_shard*-cache")
+    (entry,) = cache.glob("jit_advance_member_of_all*-cache")
     entry.write_bytes(entry.read_bytes()[:1000])
     as_a_user(*train, tmp_path / "three", XDG_CACHE_HOME=str(tmp_path))
     assert entry.stat().st_size > 1000

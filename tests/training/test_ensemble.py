@@ -58,7 +58,7 @@ def test_each_epoch_of_a_long_call_has_its_own_batch_size():
 
 def test_vmapping_all_members_as_on_an_accelerator_gives_the_same_steps():
     ensembles = [Ensemble(replace(QUICK, models=4), DATA, np.arange(4)) for _ in range(2)]
-    ensembles[1]._one_at_a_time = False
+    ensembles[1].one_at_a_time = False
     for ensemble in ensembles:
         ensemble.advance(3)
     for name, array in ensembles[0].snapshot().items():

@@ -1,0 +1,101 @@
+"""One member's round of balancing, as a pure function: a walk, and a damped Newton step."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, UInt32
+
+from nelc_jax.models.params import Params
+from nelc_jax.training.balance.kinds import Kinds
+from nelc_jax.training.balance.response import (
+    Move,
+    Response,
+    innovations,
+    lagged_covariance,
+    moved,
+    response,
+    walk,
+)
+from nelc_jax.training.member import as_key
+
+CHAINS, STEPS, LAG = 256, 64, 4
+_DISCOUNT, _RIDGE = 0.6, 1e-3
+_MOST_COST = 0.05  # of one step, in nats
+
+
+class Problem(NamedTuple):
+    params: Params
+    key: UInt32[Array, " 2"]
+    target: Float[Array, " F"]
+    damping: Float[Array, ""]
+
+
+class Search(NamedTuple):
+    move: Move
+    chains: Float[Array, "chains V"]
+    response: Response
+
+
+class Round(NamedTuple):
+    """The same for all members, so that under vmap a round skips the work that it does not need."""
+
+    number: ArrayLike
+    restarts: ArrayLike  # with fresh chains
+    gain: Any  # the share of the Newton step that is taken
+    renewal: Any  # the share of the response that is measured anew
+
+
+class Sight(NamedTuple):
+    """What a round saw before its step."""
+
+    gaps: Float[Array, "chains F"]  # each chain's mean features less their target
+    covariance: Float[Array, "F F"]
+    lagged: Float[Array, "F F"]
+
+
+def no_move(kinds: Kinds, params: Params) -> Search:
+    (units, hidden), inputs = params.w.shape, kinds.axes.shape[1] + 1
+    zeros = partial(jnp.zeros, dtype=jnp.float32)
+    known = Response(*(zeros((hidden, inputs, last)) for last in (len(kinds.whitening), inputs)))
+    return Search(zeros((hidden, inputs)), zeros((CHAINS, units)), known)
+
+
+def _solved(matrix: Array, ridge: float | Array, right: Array) -> Array:
+    """By Cholesky's factor, which compiles sooner than a general solve."""
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    factor = jnp.linalg.cholesky(matrix + ridge * identity)
+    solve = partial(jax.lax.linalg.triangular_solve, factor, left_side=True, lower=True)
+    return solve(solve(right), transpose_a=True)
+
+
+def _newton_step(known: Response, move: Move, gap: Array, damping: Array, gain: float) -> Move:
+    """Towards the move with the least sum of squared gap and damping times cost."""
+    cheapest = _solved(known.fisher, _RIDGE, known.slopes)
+    reach = jnp.einsum("lif,lig->fg", known.slopes, cheapest)
+    wanted = jnp.einsum("lif,li->f", known.slopes, move) - gap
+    step = (cheapest @ _solved(reach, damping, wanted[:, None]))[..., 0] - move
+    cost = (jnp.einsum("li,lij,lj", step, known.fisher, step) + _RIDGE * (step**2).sum()) / 2
+    return move + jnp.minimum(gain, jnp.sqrt(_MOST_COST / cost)) * step
+
+
+@jax.default_matmul_precision("highest")
+def balance_round(kinds: Kinds, now: Round, member: tuple[Problem, Search]) -> tuple[Search, Sight]:
+    problem, (move, chains, known) = member
+    key, params = jax.random.fold_in(as_key(problem.key), now.number), problem.params
+    chains = jnp.where(now.restarts, params.center[None], chains)
+    chains, path = walk(key, moved(params, kinds, move), kinds, chains, STEPS)
+    news = innovations(path)
+
+    def renewed() -> Response:
+        latest = response(path, news, _DISCOUNT)
+        return jax.tree.map(lambda old, new: old + now.renewal * (new - old), known, latest)
+
+    known = jax.lax.cond(now.renewal > 0, renewed, lambda: known)
+    gaps = path.features.mean(0) - problem.target[None]
+    # The innovations tell where chains that still lag behind the last step are heading.
+    gap = gaps.mean(0) + news.mean((0, 1))
+    move = jnp.where(now.gain > 0, _newton_step(known, move, gap, problem.damping, now.gain), move)
+    sight = Sight(gaps, lagged_covariance(path, 0), lagged_covariance(path, LAG))
+    return Search(move, chains, known), sight

@@ -1,0 +1,24 @@
+"""What balancing did with a member."""
+
+from enum import IntEnum
+
+OUTCOME = "balanced.outcome"  # its name in a checkpoint
+
+
+class Outcome(IntEnum):
+    """Checkpoints hold these numbers, and config.json their names."""
+
+    BALANCED = 0
+    WITHIN_NOISE = 1
+    TOO_SLOW = 2
+    NO_BETTER = 3
+    SLOWED = 4
+    DIVERGED = 5
+
+
+WHY_LEFT = {
+    Outcome.WITHIN_NOISE: "the shares of the kinds of row are as near as so many rows can tell",
+    Outcome.TOO_SLOW: "the chain is too slow for its shares of the kinds of row to be measured",
+    Outcome.NO_BETTER: "no move was found that brings the shares of the kinds of row nearer",
+    Outcome.SLOWED: "better shares of the kinds of row would have slowed the chain",
+}

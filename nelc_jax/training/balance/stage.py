@@ -1,0 +1,153 @@
+"""The rounds of balancing for an ensemble. docs/model.md describes the method."""
+
+from collections.abc import Callable, Generator, Iterator
+from functools import lru_cache, partial
+from itertools import count
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from nelc_jax.data import Dataset
+from nelc_jax.models.params import Params
+from nelc_jax.process_settings import one_blas_thread
+from nelc_jax.training.balance.kinds import Kinds, Target, find_kinds, target_of
+from nelc_jax.training.balance.newton import Problem, Round, balance_round, no_move
+from nelc_jax.training.balance.outcome import OUTCOME, Outcome
+from nelc_jax.training.balance.response import moved
+from nelc_jax.training.balance.verdict import Standing, judged, reason_not_to_try, standing
+from nelc_jax.training.ensemble import Ensemble, Snapshot, over_members, snapshot_params
+from nelc_jax.training.member import FIRST_BALANCING_STEP, as_key, weighting_key
+from nelc_jax.training.rows import TrainingRows, training_rows
+from nelc_jax.training.settings import Settings
+
+_BATCHES, _BATCH = 128, 1024  # of the rows from which a member's target is taken
+_TRAINED_ROWS_A_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 20_000, 12, 24
+_LOOKS, _GAIN, _RENEWAL = 2, 0.7, 0.3
+_LEAST_DAMPING, _DAMPING_ROWS = 0.03, 100
+
+# Draws the missing entries of rows, given a member's place in the ensemble and its parameters.
+Completion = Callable[[int, Params, np.ndarray], np.ndarray]
+
+
+def schedule(settings: Settings) -> Iterator[tuple[float, float]]:
+    """Each round's gain and renewal. Half find the move, and half average its noise away."""
+    trained = settings.epochs * settings.steps_per_epoch * settings.batch_size
+    half = int(np.clip(trained // _TRAINED_ROWS_A_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS)) // 2
+    for done in range(half):
+        yield _GAIN, max(1 / (done + 1), _RENEWAL if 2 * done < half else 0)
+    for done in range(half):
+        yield 1 / (done + 2), 0
+
+
+@lru_cache(maxsize=16)
+def _compiled_round(mesh: Mesh, one_at_a_time: bool) -> Callable[..., Any]:
+    return over_members(balance_round, mesh, one_at_a_time)
+
+
+@partial(jax.jit, static_argnums=0)
+def _drawn_rows(bootstrap: bool, rows: TrainingRows, key: Array) -> Array:
+    weighting = weighting_key(as_key(key)) if bootstrap else None
+    keys = jax.random.split(jax.random.fold_in(as_key(key), FIRST_BALANCING_STEP), _BATCHES)
+    return jax.lax.map(lambda key: rows.numbers(key, _BATCH, weighting), keys).ravel()
+
+
+class _Rounds:
+    """Its methods pause after each round, so that the caller can heed a signal."""
+
+    def __init__(self, ensemble: Ensemble, kinds: Kinds, problems: Problem) -> None:
+        self._ensemble, self._kinds, self._problems = ensemble, kinds, ensemble.placed(problems)
+        self._numbers = count(FIRST_BALANCING_STEP + 1)
+        self._round = _compiled_round(ensemble.mesh, ensemble.one_at_a_time)
+        self._search = ensemble.placed(jax.vmap(partial(no_move, kinds))(problems.params))
+
+    @property
+    def moves(self) -> np.ndarray:
+        return self._ensemble.fetched(self._search.move)
+
+    def _take(self, restarts: bool = False, gain: float = 0, renewal: float = 0) -> Any:
+        now = Round(np.uint32(next(self._numbers)), restarts, np.float32(gain), np.float32(renewal))
+        self._search, sight = self._round((self._problems, self._search), self._kinds, now)
+        return self._ensemble.fetched(sight)
+
+    def look(self, moves: np.ndarray) -> Generator[None, None, list[Standing]]:
+        """On fresh chains, after a round in which they forget their start."""
+        self._search = self._search._replace(move=self._ensemble.placed(moves))
+        sights = []
+        for done in range(1 + _LOOKS):
+            sights.append(self._take(restarts=not done))
+            yield
+        with one_blas_thread():
+            return [standing([_one(of, at) for of in sights[1:]]) for at in range(len(moves))]
+
+    def search(self, settings: Settings) -> Generator[None, None, np.ndarray]:
+        for gain, renewal in schedule(settings):
+            self._take(gain=gain, renewal=renewal)
+            yield
+        return self.moves
+
+
+def _one(tree: Any, member: int) -> Any:
+    return jax.tree.map(lambda array: array[member], tree)
+
+
+def _is_finite(tree: Any) -> bool:
+    """Chains show no sign of it, since they draw bits even from NaN."""
+    return all(np.isfinite(array).all() for array in jax.tree.leaves(tree))
+
+
+def _targets(
+    settings: Settings, data: Dataset, kinds: Kinds, trained: Snapshot, complete: Completion
+) -> Generator[None, None, list[Target]]:
+    rows, params, targets = training_rows(data), snapshot_params(trained, data), []
+    for member, key in enumerate(trained["key"]):
+        drawn = np.asarray(_drawn_rows(settings.bootstrap, rows, key))
+        with one_blas_thread():
+            own = partial(complete, member, _one(params, member))
+            targets.append(target_of(kinds, data, drawn, own))
+        yield
+    return targets
+
+
+def balance(
+    settings: Settings, data: Dataset, ensemble: Ensemble, complete: Completion
+) -> Generator[None, None, Snapshot]:
+    """Each member's new encoder and `Outcome`. The ensemble stays as it is, and can train on."""
+    trained = ensemble.snapshot()
+    params = snapshot_params(trained, data)
+    outcomes = np.full(len(params.w), Outcome.WITHIN_NOISE, np.int32)
+    w_bar, a_bar = np.array(params.w_bar), np.array(params.a_bar)
+    result = {"balanced.w_bar": w_bar, "balanced.a_bar": a_bar, OUTCOME: outcomes}
+    with one_blas_thread():
+        kinds = find_kinds(data)
+    if kinds is None:
+        return result
+
+    targets = yield from _targets(settings, data, kinds, trained, complete)
+    means, noises = map(np.array, zip(*targets, strict=True))
+    damping = np.maximum(_DAMPING_ROWS * noises / means.shape[1], _LEAST_DAMPING)
+    fields: list[Any] = [params, trained["key"], means, damping.astype(np.float32)]
+    rounds = _Rounds(ensemble, kinds, Problem(*fields))
+    before = yield from rounds.look(rounds.moves)
+    pending = []
+    for member, noise in enumerate(noises):
+        if not _is_finite(_one(params, member)):
+            outcomes[member] = Outcome.DIVERGED
+        elif (reason := reason_not_to_try(before[member], noise, means.shape[1])) is None:
+            pending.append(member)
+        else:
+            outcomes[member] = reason
+    moves = (yield from rounds.search(settings)) if pending else rounds.moves
+    for tried in (moves, moves / 2):
+        after = (yield from rounds.look(tried)) if pending else []
+        for member in pending:
+            outcomes[member] = judged(before[member], after[member])
+            if not _is_finite(tried[member]):
+                outcomes[member] = Outcome.NO_BETTER
+            if outcomes[member] == Outcome.BALANCED:
+                new = moved(_one(params, member), kinds, tried[member])
+                w_bar[member], a_bar[member] = new.w_bar, new.a_bar
+        pending = [member for member in pending if outcomes[member] != Outcome.BALANCED]
+    return result

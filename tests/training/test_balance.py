@@ -1,0 +1,226 @@
+"""Balancing: its response against an exact derivative, and what it does to planted models."""
+
+import json
+import signal
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import nelc_jax as nelc
+from nelc_jax.errors import Interrupted
+from nelc_jax.runs import loop
+from nelc_jax.training.balance import stage
+from nelc_jax.training.balance.kinds import features, find_kinds
+from nelc_jax.training.balance.outcome import OUTCOME, Outcome
+from nelc_jax.training.balance.response import innovations, moved, response, walk
+from nelc_jax.training.balance.verdict import Standing, judged, reason_not_to_try
+from nelc_jax.training.ensemble import Ensemble, snapshot_params
+from tests.reference import (
+    Enumerated,
+    categorical_params,
+    cycling_model,
+    random_params,
+    within_errors,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(are missing|weights were):nelc_jax.NelcWarning")
+SHORT = nelc.Settings(balance=True, models=2, hidden=3, epochs=4, monitor_every=0)
+MODELS = {"bits": random_params(0), "categories": categorical_params(1, (3, 2, 4, 3))}
+
+
+def dataset(params, codes, **options):
+    data = nelc.load_data(codes, categorical=params.categories is not None, **options)
+    assert data._coding.units == len(params.a)
+    return data
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_response_is_the_derivative_of_the_enumerated_steady_state(name):
+    params = MODELS[name]
+    exact = Enumerated(params)
+    kinds = find_kinds(dataset(params, exact.draw(400)))
+    values = features(kinds, np.float32(exact.x - params.center) @ kinds.axes)
+    shape = 3, kinds.axes.shape[1] + 1
+
+    def mean_features(move):
+        return Enumerated(moved(params, kinds, np.float32(move))).visible_law @ values
+
+    steps = 0.02 * np.eye(np.prod(shape)).reshape(-1, *shape)
+    slopes = [(mean_features(step) - mean_features(-step)) / 0.04 for step in steps]
+
+    def measured(key):
+        path = walk(key, params, kinds, np.float32(exact.x[:1].repeat(2048, 0)), 60)[1]
+        path = jax.tree.map(lambda along: along[20:], path)
+        return [response(path, innovations(path), discount).slopes for discount in (1, 0.6)]
+
+    whole, discounted = jax.lax.map(measured, jax.random.split(jax.random.key(0), 32))
+    truth = np.reshape(slopes, whole.shape[1:])
+    assert within_errors(whole, truth) and not within_errors(whole, 1.2 * truth)
+    # Newton's steps need no more than the right direction and roughly the right size.
+    assert np.linalg.norm(discounted.mean(0) - truth) < 0.1 * np.linalg.norm(truth)
+
+
+def balanced(params, data, settings=SHORT, side_by_side=False):
+    """The outcomes and members after balancing, from copies of these parameters."""
+    ensemble = Ensemble(settings, data, np.arange(settings.models))
+    ensemble.one_at_a_time = not side_by_side
+    center = ensemble.snapshot()["params.center"][0]
+    own = params._replace(
+        center=center, a_bar=params.a_bar + params.w_bar @ (center - params.center)
+    )
+    given = {
+        f"params.{name}": np.float32([of] * settings.models) for name, of in own._asdict().items()
+    }
+    ensemble.restore(ensemble.snapshot() | given, 0)
+    rounds = stage.balance(settings, data, ensemble, lambda _, of, rows: completed(of, rows))
+    with pytest.raises(StopIteration) as end:
+        while True:
+            next(rounds)
+    both = snapshot_params(ensemble.snapshot() | end.value.value, data)
+    members = [jax.tree.map(lambda of, at=at: of[at], both) for at in range(settings.models)]
+    return end.value.value[OUTCOME].tolist(), members
+
+
+def completed(params, codes):
+    rows = nelc.Dataset(codes)
+    with pytest.warns(nelc.NelcWarning, match="too small"):
+        return nelc.impute(params, rows, draws=1)[0]
+
+
+def distance(params, truth):
+    return np.abs(Enumerated(params).visible_law - Enumerated(truth).visible_law).sum() / 2
+
+
+def biased(params):
+    return params._replace(a_bar=params.a_bar + np.float32([1, -1, 0.7]))
+
+
+@pytest.mark.parametrize("how", ["bits", "categories", "counts", "side by side"])
+def test_a_biased_encoder_is_moved_back_to_the_true_law(how):
+    truth = MODELS.get(how, MODELS["bits"])
+    exact = Enumerated(truth)
+    data = dataset(truth, exact.draw(20_000))
+    if how == "counts":
+        data = dataset(truth, exact.codes, weights=20_000 * exact.visible_law, survey=False)
+    outcomes, members = balanced(biased(truth), data, side_by_side=how == "side by side")
+    assert outcomes == [Outcome.BALANCED] * 2
+    assert all(distance(of, truth) < distance(biased(truth), truth) / 4 for of in members)
+
+
+def test_holes_that_depend_on_the_row_do_not_bias_a_true_model():
+    truth = MODELS["bits"]
+    rows = Enumerated(truth).draw(20_000).astype(float)
+    rows[rows[:, 0] == 1, 1:6] = np.nan
+    data = nelc.load_data(rows)
+    assert balanced(truth, data)[0] == [Outcome.WITHIN_NOISE] * 2
+    members = balanced(biased(truth), data)[1]
+    # The biased model fills the holes, so like one step of EM this goes only part of the way.
+    assert all(distance(of, truth) < distance(biased(truth), truth) for of in members)
+
+
+def test_the_noise_of_a_few_hundred_rows_is_not_chased():
+    truth = MODELS["bits"]
+    sets = (dataset(truth, Enumerated(truth).draw(300, seed)) for seed in range(10))
+    outcomes = [balanced(truth, data, SHORT.replace(models=1))[0][0] for data in sets]
+    # The rule errs about once in twenty, and three of ten would then be a chance of 1%.
+    assert outcomes.count(Outcome.WITHIN_NOISE) > 7
+
+
+def test_each_member_of_a_bootstrap_is_balanced_to_its_own_weights():
+    truth = MODELS["bits"]
+    data = dataset(truth, Enumerated(truth).draw(1000))
+
+    def spread(bootstrap):
+        members = balanced(biased(truth), data, SHORT.replace(models=8, bootstrap=bootstrap))[1]
+        laws = [Enumerated(of).visible_law for of in members]
+        return np.var(laws, 0).sum()
+
+    assert spread(True) > 4 * spread(False)
+
+
+def test_slow_and_diverged_members_are_left_as_they_were():
+    locked = cycling_model(decoder=12, encoder=8)
+    data = dataset(locked, np.random.default_rng(0).integers(2, size=(2000, len(locked.a))))
+    settings = SHORT.replace(hidden=len(locked.a_bar), models=1)
+    outcomes, (member,) = balanced(locked, data, settings)
+    assert outcomes == [Outcome.TOO_SLOW]
+    np.testing.assert_array_equal(member.w_bar, np.float32(locked.w_bar))
+    assert balanced(locked._replace(w=locked.w * np.nan), data, settings)[0] == [Outcome.DIVERGED]
+
+
+def test_a_move_must_be_surely_better_and_hardly_slower():
+    before = Standing(0.2, 0.01, 10)
+    assert reason_not_to_try(before, 0.01, 20) is None
+    assert judged(before, Standing(0.01, 0.01, 13)) == Outcome.BALANCED
+    assert judged(before, Standing(0.195, 0.01, 10)) == Outcome.NO_BETTER
+    assert judged(before, Standing(0.01, 0.01, 21)) == Outcome.SLOWED
+
+
+@pytest.fixture(scope="module")
+def rows():
+    return Enumerated(MODELS["bits"]).draw(20_000)
+
+
+@pytest.fixture(scope="module")
+def whole(rows):
+    return nelc.train(rows, SHORT)
+
+
+def test_only_the_encoder_moves_and_each_member_by_itself(rows, whole):
+    plain = nelc.train(rows, SHORT.replace(balance=False))
+    np.testing.assert_array_equal(whole.params.w, plain.params.w)
+    assert (whole.params.a_bar != plain.params.a_bar).all()
+    alone = nelc.train(rows, SHORT.replace(models=1))
+    np.testing.assert_array_equal(alone.params.w_bar[0], whole.params.w_bar[0])
+
+
+def test_a_run_that_is_stopped_while_balancing_resumes_to_the_same_bits(
+    rows, whole, tmp_path, monkeypatch
+):
+    def interrupted(*arguments):
+        rounds = stage.balance(*arguments)
+        for _ in range(8):
+            yield next(rounds)
+        signal.raise_signal(signal.SIGTERM)
+        yield from rounds
+
+    with monkeypatch.context() as patch, pytest.raises(Interrupted):
+        patch.setattr(loop, "balance", interrupted)
+        nelc.train(rows, SHORT, out=tmp_path)
+    with pytest.warns(nelc.NelcWarning, match="unfinished"):
+        nelc.open_run(tmp_path)
+    for _ in range(2):
+        np.testing.assert_equal(nelc.resume(tmp_path).params, whole.params)
+    np.testing.assert_equal(nelc.open_run(tmp_path).params, whole.params)
+    assert json.loads((tmp_path / "config.json").read_text())["balance"] == ["balanced"] * 2
+
+
+def test_a_saved_run_is_extended_from_before_its_balancing(rows, whole, tmp_path):
+    whole.save(tmp_path / "run")
+    longer = nelc.train(rows, SHORT.replace(epochs=6, schedule_epochs=4))
+    np.testing.assert_equal(nelc.resume(tmp_path / "run", epochs=6).params, longer.params)
+    edited = whole.params._replace(a_bar=whole.params.a_bar + 1)
+    replace(whole, params=edited).save(tmp_path / "edited")
+    np.testing.assert_equal(nelc.resume(tmp_path / "edited").params, edited)
+
+
+def test_a_member_that_was_left_is_named(rows, monkeypatch):
+    monkeypatch.setattr(stage, "judged", lambda *_: Outcome.SLOWED)
+    with pytest.warns(nelc.NelcWarning, match="Members 0, 1: left unbalanced.*slowed"):
+        run = nelc.train(rows, SHORT)
+    np.testing.assert_equal(run.params, nelc.train(rows, SHORT.replace(balance=False)).params)
+    assert "It was left unbalanced" in " ".join(nelc.analyze(run).summary)
+
+
+def test_it_is_on_in_best_alone_and_never_for_an_rbm():
+    presets = "paper", "paper-large", "best"
+    assert [nelc.Settings(preset=of).balance for of in presets] == [False, False, True]
+    assert not nelc.Settings(preset="best", model="rbm", balance=True).balance
+
+
+def test_rows_that_are_all_alike_have_no_kinds():
+    assert find_kinds(nelc.Dataset(np.ones((50, 4), np.uint8))) is None
+    assert find_kinds(nelc.Dataset(np.uint8([[0, 1]]))) is None
+    assert find_kinds(nelc.Dataset(np.uint8([[0], [1]]))) is not None
