@@ -14,7 +14,7 @@ from nelc_jax.runs import loop
 from nelc_jax.training.balance import stage
 from nelc_jax.training.balance.kinds import features, find_kinds
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
-from nelc_jax.training.balance.response import innovations, moved, response, walk
+from nelc_jax.training.balance.response import innovations, moved, response, strides_of, walk
 from nelc_jax.training.balance.verdict import Standing, judged, reason_not_to_try
 from nelc_jax.training.ensemble import Ensemble, snapshot_params
 from tests.reference import (
@@ -41,11 +41,14 @@ def test_the_response_is_the_derivative_of_the_enumerated_steady_state(name):
     params = MODELS[name]
     exact = Enumerated(params)
     kinds = find_kinds(dataset(params, exact.draw(400)))
-    values = features(kinds, np.float32(exact.x - params.center) @ kinds.axes)
+    points = np.float32(exact.x - params.center) @ kinds.axes
+    strides = (points[:, None] - points)[..., : strides_of(kinds)] ** 2
     shape = 3, kinds.axes.shape[1] + 1
 
     def mean_features(move):
-        return Enumerated(moved(params, kinds, np.float32(move))).visible_law @ values
+        new = Enumerated(moved(params, kinds, np.float32(move)))
+        pairs = new.visible_law[:, None] * (np.exp(new.log_encode) @ np.exp(new.log_decode))
+        return np.r_[new.visible_law @ features(kinds, points), np.tensordot(pairs, strides)]
 
     steps = 0.02 * np.eye(np.prod(shape)).reshape(-1, *shape)
     slopes = [(mean_features(step) - mean_features(-step)) / 0.04 for step in steps]
@@ -154,7 +157,7 @@ def test_a_move_must_be_surely_better_and_hardly_slower():
     before = Standing(0.2, 0.01, 10)
     assert reason_not_to_try(before, 0.01, 20) is None
     assert judged(before, Standing(0.01, 0.01, 13)) == Outcome.BALANCED
-    assert judged(before, Standing(0.195, 0.01, 10)) == Outcome.NO_BETTER
+    assert judged(before, Standing(0.13, 0.01, 10)) == Outcome.NO_BETTER
     assert judged(before, Standing(0.01, 0.01, 21)) == Outcome.SLOWED
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from nelc_jax.models.params import Params
@@ -16,6 +17,7 @@ from nelc_jax.training.balance.response import (
     lagged_covariance,
     moved,
     response,
+    strides_of,
     walk,
 )
 from nelc_jax.training.member import as_key
@@ -29,7 +31,7 @@ class Problem(NamedTuple):
     params: Params
     key: UInt32[Array, " 2"]
     target: Float[Array, " F"]
-    damping: Float[Array, ""]
+    damping: Float[Array, " F"]
 
 
 class Search(NamedTuple):
@@ -58,16 +60,31 @@ class Sight(NamedTuple):
 def no_move(kinds: Kinds, params: Params) -> Search:
     (units, hidden), inputs = params.w.shape, kinds.axes.shape[1] + 1
     zeros = partial(jnp.zeros, dtype=jnp.float32)
-    known = Response(*(zeros((hidden, inputs, last)) for last in (len(kinds.whitening), inputs)))
+    known = Response(
+        *(
+            zeros((hidden, inputs, last))
+            for last in (len(kinds.whitening) + strides_of(kinds), inputs)
+        )
+    )
     return Search(zeros((hidden, inputs)), zeros((CHAINS, units)), known)
 
 
 def _solved(matrix: Array, ridge: float | Array, right: Array) -> Array:
     """By Cholesky's factor, which compiles sooner than a general solve."""
     identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-    factor = jnp.linalg.cholesky(matrix + ridge * identity)
+    factor = jnp.linalg.cholesky(matrix + jnp.broadcast_to(ridge, matrix.shape) * identity)
     solve = partial(jax.lax.linalg.triangular_solve, factor, left_side=True, lower=True)
     return solve(solve(right), transpose_a=True)
+
+
+def holding_strides(problem: Problem, strides: int, sight: Sight) -> Problem:
+    """For all members. Left free, a move would mend the shares by making the chain linger."""
+    is_stride = np.arange(problem.target.shape[1]) >= problem.target.shape[1] - strides
+    variances = np.maximum(np.diagonal(sight.covariance, axis1=1, axis2=2), _RIDGE)
+    return problem._replace(
+        target=problem.target + is_stride * np.mean(sight.gaps, 1),
+        damping=problem.damping * np.where(is_stride, variances, np.float32(1)),
+    )
 
 
 def _newton_step(known: Response, move: Move, gap: Array, damping: Array, gain: float) -> Move:

@@ -17,7 +17,7 @@ from nelc_jax.training.balance.kinds import Kinds, features
 
 _RIDGE = 1e-3
 _LEAK = 1e-3  # of each step's forecast, so that a trapped chain's sum of them stays finite
-_FISHER_STRIDE = 4
+_FISHER_THINNING, _MOST_STRIDES = 4, 6
 
 Move = Float[Array, "L inputs"]
 
@@ -27,8 +27,15 @@ def moved(params: Params, kinds: Kinds, move: Move) -> Params:
     return params._replace(w_bar=params.w_bar + slopes, a_bar=params.a_bar + move[:, -1])
 
 
+def strides_of(kinds: Kinds) -> int:
+    return min(kinds.axes.shape[1], _MOST_STRIDES)
+
+
 class Walk(NamedTuple):
-    """z[t] was drawn, with the given means, from the row that has points[t] and features[t]."""
+    """z[t] was drawn, with the given means, from the row that has points[t] and features[t].
+
+    The last features are *strides*: the squared length of the step to that row, along an axis.
+    """
 
     points: Float[Array, "T chains coordinates"]
     features: Float[Array, "T chains F"]
@@ -46,8 +53,10 @@ def walk(
         z, points = draw_bits(seeds[0], means), matmul(x - params.center[None], kinds.axes)
         return visible_of(params).draw(seeds[1], decoder_means(params, z)), (points, z, means)
 
-    x, (points, z, means) = jax.lax.scan(step, x, draw_seeds(key, (steps, 2, len(x))))
-    return x, Walk(points, features(kinds, _flat(points)).reshape(steps, len(x), -1), z, means)
+    x, (points, z, means) = jax.lax.scan(step, x, draw_seeds(key, (1 + steps, 2, len(x))))
+    strides = jnp.diff(points[..., : strides_of(kinds)], axis=0) ** 2
+    of_rows = features(kinds, _flat(points[1:])).reshape(steps, len(x), -1)
+    return x, Walk(points[1:], jnp.concatenate([of_rows, strides], axis=2), z[1:], means[1:])
 
 
 def _flat(along: Float[Array, "T chains n"]) -> Float[Array, "rows n"]:
@@ -94,7 +103,7 @@ def response(path: Walk, news: Float[Array, "T-1 chains F"], discount: float) ->
     )
     surprise = (z - means).T / len(z)
     slopes = jax.lax.map(lambda one: matmul(surprise, one[:, None] * future), inputs.T)
-    some, variances = inputs[::_FISHER_STRIDE], (means * (1 - means))[::_FISHER_STRIDE]
+    some, variances = inputs[::_FISHER_THINNING], (means * (1 - means))[::_FISHER_THINNING]
     products = (some[:, :, None] * some[:, None]).reshape(len(some), -1)
     fisher = matmul(variances.T, products).reshape(-1, *2 * some.shape[1:]) / len(some)
     return Response(slopes.swapaxes(0, 1), fisher)

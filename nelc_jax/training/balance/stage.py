@@ -14,9 +14,9 @@ from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.training.balance.kinds import Kinds, Target, find_kinds, target_of
-from nelc_jax.training.balance.newton import Problem, Round, balance_round, no_move
+from nelc_jax.training.balance.newton import Problem, Round, balance_round, holding_strides, no_move
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
-from nelc_jax.training.balance.response import moved
+from nelc_jax.training.balance.response import moved, strides_of
 from nelc_jax.training.balance.verdict import Standing, judged, reason_not_to_try, standing
 from nelc_jax.training.ensemble import Ensemble, Snapshot, over_members, snapshot_params
 from nelc_jax.training.member import FIRST_BALANCING_STEP, as_key, weighting_key
@@ -79,10 +79,16 @@ class _Rounds:
         for done in range(1 + _LOOKS):
             sights.append(self._take(restarts=not done))
             yield
+        self._sight = jax.tree.map(lambda *parts: np.mean(parts, 0), *sights[1:])
+        features = len(self._kinds.whitening)
         with one_blas_thread():
-            return [standing([_one(of, at) for of in sights[1:]]) for at in range(len(moves))]
+            return [standing(_one(self._sight, at), features) for at in range(len(moves))]
 
     def search(self, settings: Settings) -> Generator[None, None, np.ndarray]:
+        """After a look at the members as they were."""
+        free = self._ensemble.fetched(self._problems)
+        held = holding_strides(free, strides_of(self._kinds), self._sight)
+        self._problems = self._ensemble.placed(held)
         for gain, renewal in schedule(settings):
             self._take(gain=gain, renewal=renewal)
             yield
@@ -128,7 +134,8 @@ def balance(
     targets = yield from _targets(settings, data, kinds, trained, complete)
     means, noises = map(np.array, zip(*targets, strict=True))
     damping = np.maximum(_DAMPING_ROWS * noises / means.shape[1], _LEAST_DAMPING)
-    fields: list[Any] = [params, trained["key"], means, damping.astype(np.float32)]
+    padded = np.pad(means, ((0, 0), (0, strides_of(kinds))))
+    fields: list[Any] = [params, trained["key"], padded, np.full_like(padded, damping[:, None])]
     rounds = _Rounds(ensemble, kinds, Problem(*fields))
     before = yield from rounds.look(rounds.moves)
     pending = []

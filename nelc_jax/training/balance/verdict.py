@@ -1,7 +1,6 @@
 """Whether a member needs balancing, and whether a move has done it good."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +19,10 @@ class Standing(NamedTuple):
     time: float  # the slowest decay among the features, in steps
 
 
-def standing(sights: Sequence[Sight]) -> Standing:
-    """Of one member, from consecutive rounds."""
-    gaps, covariance, lagged = (
-        np.array(of, np.float64).mean(0) for of in zip(*sights, strict=True)
-    )
+def standing(sight: Sight, features: int) -> Standing:
+    """Of one member, by its first so many features."""
+    gaps, covariance, lagged = (np.asarray(of, np.float64)[:, :features] for of in sight)
+    covariance, lagged = covariance[:features], lagged[:features]
     mean, noise = gaps.mean(0), np.cov(gaps.T) / len(gaps)
     variance = 4 * mean @ noise @ mean + 2 * (noise**2).sum()
     forecast = np.linalg.solve(covariance + _RIDGE * np.eye(len(mean)), lagged)
@@ -41,7 +39,9 @@ def reason_not_to_try(before: Standing, noise: float, features: int) -> Outcome 
 
 
 def judged(before: Standing, after: Standing) -> Outcome:
-    if not after.distance < before.distance - math.hypot(before.stderr, after.stderr):
+    # A model that cannot reach the target, as one of few units, only loses likelihood by trying.
+    needed = max(before.distance / 2, math.hypot(before.stderr, after.stderr))
+    if not before.distance - after.distance > needed:
         return Outcome.NO_BETTER
     allowed = min(1.5 * before.time + 2, max(_BRISK_STEPS, 1.1 * before.time))
     return Outcome.BALANCED if after.time <= allowed else Outcome.SLOWED
