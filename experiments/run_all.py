@@ -31,6 +31,7 @@ COMMANDS = {
     "rbm-samples": _COMPARE + "RBM_AG_800Epochs.hapt.zip",
     "gan-samples": _COMPARE + "GAN_AG_20000epochs.hapt.zip",
     "bootstrap": "experiments.bench_bootstrap",
+    "balance": "experiments.bench_balance --data {data}",
     "verdicts": "experiments.bench_verdicts --data {data}",
     "likelihood": "experiments.bench_likelihood --data {data}",
     "mixing": "experiments.bench_likelihood --data {data} --only genomes --models 16",

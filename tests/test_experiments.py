@@ -10,6 +10,7 @@ from experiments import (
     ablate_best,
     baselines,
     bench_alignment,
+    bench_balance,
     bench_bootstrap,
     bench_calls,
     bench_dynamics,
@@ -49,6 +50,7 @@ def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypat
 @pytest.mark.parametrize(
     ("script", "expected"),
     [
+        (bench_balance, "| clusters | 0."),
         (studies, "| 60:30:10 | 3 |"),
         (bench_likelihood, "| -205.09 |"),
         (ablate_best, "| nothing | -"),
@@ -56,7 +58,7 @@ def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypat
         (bench_alignment, "| autoregressive softmax regression, ridge "),
         (bench_imputation, "| KNNImputer ("),
     ],
-    ids=["studies", "likelihood", "ablations", "rbm", "alignment", "imputation"],
+    ids=["balance", "studies", "likelihood", "ablations", "rbm", "alignment", "imputation"],
 )
 @pytest.mark.slow
 def test_quick_modes(script, expected, tmp_path, capsys):
