@@ -7,6 +7,7 @@ import jax
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.errors import NelcError
 from nelc_jax.parallel.resources import allowed_memory
+from nelc_jax.training.balance.newton import walk_bytes
 from nelc_jax.training.presets import DataSize
 from nelc_jax.training.rules.recipe import FLOAT_BYTES
 from nelc_jax.training.settings import Settings, for_data, recipe_of
@@ -49,6 +50,7 @@ def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
     # In bytes. A member is its parameters, their mean squares and what its rule keeps.
     member = FLOAT_BYTES * units * (4 * settings.hidden + 4) + kept
     workspace = 4 * FLOAT_BYTES * ((batch + states) * units + batch * states)
+    workspace = max(workspace, settings.balance * walk_bytes(settings.hidden, units))
     # The leader holds every member and its history, in four copies while it writes a checkpoint.
     on_host = data.bits.nbytes + 4 * settings.models * (member + 4 * FLOAT_BYTES * settings.epochs)
 

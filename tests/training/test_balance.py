@@ -135,12 +135,16 @@ def test_each_member_of_a_bootstrap_is_balanced_to_its_own_weights():
     truth = MODELS["bits"]
     data = dataset(truth, Enumerated(truth).draw(1000))
 
-    def spread(bootstrap):
-        members = balanced(biased(truth), data, SHORT.replace(models=8, bootstrap=bootstrap))[1]
-        laws = [Enumerated(of).visible_law for of in members]
-        return np.var(laws, 0).sum()
+    points = (Enumerated(truth).x - data.bits.mean(0)) @ find_kinds(data).axes
 
-    assert spread(True) > 4 * spread(False)
+    def spread(bootstrap):
+        """Of the mean of the first principal component, over the error that the rows leave it."""
+        members = balanced(biased(truth), data, SHORT.replace(models=16, bootstrap=bootstrap))[1]
+        means = [Enumerated(of).visible_law @ points[:, 1] for of in members]
+        return np.std(means, ddof=1) * 1000**0.5
+
+    # Three standard errors of a spread among 16.
+    assert spread(False) < 0.45 < spread(True) < 1.55
 
 
 def test_slow_and_diverged_members_are_left_as_they_were():
@@ -156,19 +160,25 @@ def test_slow_and_diverged_members_are_left_as_they_were():
 def test_a_move_must_be_surely_better_and_hardly_slower():
     before = Standing(0.2, 0.01, 10)
     assert reason_not_to_try(before, 0.01, 20) is None
-    assert judged(before, Standing(0.01, 0.01, 13)) == Outcome.BALANCED
-    assert judged(before, Standing(0.13, 0.01, 10)) == Outcome.NO_BETTER
-    assert judged(before, Standing(0.01, 0.01, 21)) == Outcome.SLOWED
+    assert judged(before, Standing(0.01, 0.01, 13), 0.01) == Outcome.BALANCED
+    assert judged(before, Standing(0.13, 0.01, 10), 0.01) == Outcome.NO_BETTER
+    assert judged(before, Standing(0.13, 0.01, 10), 0.1) == Outcome.BALANCED
+    assert judged(before, Standing(0.01, 0.01, 21), 0.01) == Outcome.SLOWED
 
 
 @pytest.fixture(scope="module")
 def rows():
-    return Enumerated(MODELS["bits"]).draw(20_000)
+    """Two clusters, 4 to 1."""
+    rng = np.random.default_rng(0)
+    return rng.random((20_000, 8)) < rng.choice([0.25, 0.75], (20_000, 1), p=[0.8, 0.2])
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def whole(rows):
-    return nelc.train(rows, SHORT)
+    """So short a training leaves errors that no encoder mends, so here any move is kept."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(stage, "judged", lambda *_: Outcome.BALANCED)
+        yield nelc.train(rows, SHORT)
 
 
 def test_only_the_encoder_moves_and_each_member_by_itself(rows, whole):
@@ -227,3 +237,24 @@ def test_rows_that_are_all_alike_have_no_kinds():
     assert find_kinds(nelc.Dataset(np.ones((50, 4), np.uint8))) is None
     assert find_kinds(nelc.Dataset(np.uint8([[0, 1]]))) is None
     assert find_kinds(nelc.Dataset(np.uint8([[0], [1]]))) is not None
+
+
+def test_a_slow_chain_gets_its_shares_without_lingering():
+    """Two clusters, between which the chain crosses about once in twenty steps."""
+    sign = np.float32(2 * (np.arange(12) % 2) - 1)
+    fields = 2.4 * sign[:, None], -1.2 * sign, 1.1 * sign[None], [0], np.full(12, 0.5)
+    params = nelc.Params(*map(np.float32, fields))
+    rng = np.random.default_rng(0)
+    means = 1 / (1 + np.exp(-1.2 * sign * rng.choice([1, -1], (20_000, 1), p=[0.7, 0.3])))
+    data = nelc.load_data(rng.random(means.shape) < means)
+    outcomes, members = balanced(params, data, SHORT.replace(hidden=1))
+    assert outcomes == [Outcome.BALANCED] * 2
+
+    def crossings(model):
+        exact = Enumerated(model)
+        return exact.law[0] * np.exp(exact.log_matrix[0, 1])
+
+    for member in members:
+        # 100,000 steps of this chain tell the share to 0.006, and the rows to 0.003.
+        assert Enumerated(member).law[1] == pytest.approx(0.7, abs=0.025)
+        assert crossings(member) > 0.9 * crossings(params)

@@ -23,7 +23,8 @@ from nelc_jax.training.balance.response import (
 from nelc_jax.training.member import as_key
 
 CHAINS, STEPS, LAG = 256, 64, 4
-_DISCOUNT, _RIDGE = 0.6, 1e-3
+_DISCOUNT, _RIDGE, _QUICK_STEPS = 0.6, 1e-3, 4
+_MOST_FEATURES = 80
 _MOST_COST = 0.05  # of one step, in nats
 
 
@@ -57,6 +58,11 @@ class Sight(NamedTuple):
     lagged: Float[Array, "F F"]
 
 
+def walk_bytes(hidden: int, units: int) -> int:
+    """Roughly what a member's round needs: a few copies of its walk, and of its chains."""
+    return 4 * 4 * CHAINS * (STEPS * (hidden + _MOST_FEATURES) + units)
+
+
 def no_move(kinds: Kinds, params: Params) -> Search:
     (units, hidden), inputs = params.w.shape, kinds.axes.shape[1] + 1
     zeros = partial(jnp.zeros, dtype=jnp.float32)
@@ -77,13 +83,15 @@ def _solved(matrix: Array, ridge: float | Array, right: Array) -> Array:
     return solve(solve(right), transpose_a=True)
 
 
-def holding_strides(problem: Problem, strides: int, sight: Sight) -> Problem:
+def holding_strides(problem: Problem, strides: int, sight: Sight, times: np.ndarray) -> Problem:
     """For all members. Left free, a move would mend the shares by making the chain linger."""
     is_stride = np.arange(problem.target.shape[1]) >= problem.target.shape[1] - strides
     variances = np.maximum(np.diagonal(sight.covariance, axis1=1, axis2=2), _RIDGE)
+    # A quick chain's strides only tell the variances, which may have to change.
+    slack = np.float32(np.maximum(_QUICK_STEPS / times[:, None], 1) ** 4)
     return problem._replace(
         target=problem.target + is_stride * np.mean(sight.gaps, 1),
-        damping=problem.damping * np.where(is_stride, variances, np.float32(1)),
+        damping=problem.damping * np.where(is_stride, slack * variances, np.float32(1)),
     )
 
 

@@ -84,10 +84,13 @@ class _Rounds:
         with one_blas_thread():
             return [standing(_one(self._sight, at), features) for at in range(len(moves))]
 
-    def search(self, settings: Settings) -> Generator[None, None, np.ndarray]:
+    def search(
+        self, settings: Settings, before: list[Standing]
+    ) -> Generator[None, None, np.ndarray]:
         """After a look at the members as they were."""
         free = self._ensemble.fetched(self._problems)
-        held = holding_strides(free, strides_of(self._kinds), self._sight)
+        times = np.array([of.time for of in before])
+        held = holding_strides(free, strides_of(self._kinds), self._sight, times)
         self._problems = self._ensemble.placed(held)
         for gain, renewal in schedule(settings):
             self._take(gain=gain, renewal=renewal)
@@ -146,11 +149,11 @@ def balance(
             pending.append(member)
         else:
             outcomes[member] = reason
-    moves = (yield from rounds.search(settings)) if pending else rounds.moves
+    moves = (yield from rounds.search(settings, before)) if pending else rounds.moves
     for tried in (moves, moves / 2):
         after = (yield from rounds.look(tried)) if pending else []
         for member in pending:
-            outcomes[member] = judged(before[member], after[member])
+            outcomes[member] = judged(before[member], after[member], noises[member])
             if not _is_finite(tried[member]):
                 outcomes[member] = Outcome.NO_BETTER
             if outcomes[member] == Outcome.BALANCED:

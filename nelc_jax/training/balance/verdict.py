@@ -38,9 +38,9 @@ def reason_not_to_try(before: Standing, noise: float, features: int) -> Outcome 
     return Outcome.WITHIN_NOISE if before.distance < noise + _SURE * error else None
 
 
-def judged(before: Standing, after: Standing) -> Outcome:
+def judged(before: Standing, after: Standing, noise: float) -> Outcome:
     # A model that cannot reach the target, as one of few units, only loses likelihood by trying.
-    needed = max(before.distance / 2, math.hypot(before.stderr, after.stderr))
+    needed = max((before.distance - noise) / 2, math.hypot(before.stderr, after.stderr))
     if not before.distance - after.distance > needed:
         return Outcome.NO_BETTER
     allowed = min(1.5 * before.time + 2, max(_BRISK_STEPS, 1.1 * before.time))
