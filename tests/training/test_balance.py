@@ -133,15 +133,17 @@ def test_the_noise_of_a_few_hundred_rows_is_not_chased():
 
 def test_each_member_of_a_bootstrap_is_balanced_to_its_own_weights():
     truth = MODELS["bits"]
-    data = dataset(truth, Enumerated(truth).draw(1000))
+    data = dataset(truth, Enumerated(truth).draw(2500))
 
     points = (Enumerated(truth).x - data.bits.mean(0)) @ find_kinds(data).axes
 
     def spread(bootstrap):
         """Of the mean of the first principal component, over the error that the rows leave it."""
-        members = balanced(biased(truth), data, SHORT.replace(models=16, bootstrap=bootstrap))[1]
+        settings = SHORT.replace(models=16, bootstrap=bootstrap)
+        outcomes, members = balanced(biased(truth), data, settings)
+        assert set(outcomes) == {Outcome.BALANCED}
         means = [Enumerated(of).visible_law @ points[:, 1] for of in members]
-        return np.std(means, ddof=1) * 1000**0.5
+        return np.std(means, ddof=1) * 2500**0.5
 
     # Three standard errors of a spread among 16.
     assert spread(False) < 0.45 < spread(True) < 1.55
