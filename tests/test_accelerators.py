@@ -20,9 +20,11 @@ from nelc_jax.analysis.likelihood.rbm_annealing import Base
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.models.recognition import blind_recognition
 from nelc_jax.training import member as one_member
-from nelc_jax.training.ensemble import compiled_advance
+from nelc_jax.training.balance.kinds import find_kinds
+from nelc_jax.training.balance.newton import Problem, Round, balance_round, no_move
+from nelc_jax.training.ensemble import compiled_advance, over_members
 from nelc_jax.training.rows import training_rows
-from tests.reference import Enumerated, categorical_params, random_params, three_patterns
+from tests.reference import Enumerated, categorical_params, random_params, stack, three_patterns
 
 DATA = three_patterns()
 CATEGORICAL = nelc.load_data(np.arange(40).reshape(10, 4) % [2, 3, 5, 7], categorical=True)
@@ -69,6 +71,16 @@ def test_training_lowers_for_accelerators_in_full_precision(given, kind):
     mesh = Mesh(np.array(jax.devices()[:1]), ("members",))
     advance = compiled_advance(settings, settings.chain_length, mesh, False)
     assert_lowers(advance, members, rows, np.int32([10, 11]), *np.int32([0, 30]))
+
+
+def test_balancing_lowers_for_accelerators_in_full_precision():
+    kinds, params = find_kinds(DATA), stack([random_params(0, DATA.columns)] * 2)
+    search = jax.vmap(partial(no_move, kinds))(params)
+    target = search.response.slopes[:, 0, 0]
+    members = Problem(params, np.zeros((2, 2), np.uint32), target, target), search
+    mesh = Mesh(np.array(jax.devices()[:1]), ("members",))
+    now = Round(np.uint32(0), True, np.float32(1), np.float32(1))
+    assert_lowers(over_members(balance_round, mesh, False), members, kinds, now)
 
 
 def all_kernels():
