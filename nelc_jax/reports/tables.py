@@ -39,7 +39,7 @@ class Table(NamedTuple):
     headings: list[str]
     rows: list[list[str]]
     footnotes: list[str]
-    summary_rows: int = 0  # in its last row
+    summary_rows: int = 0  # at its end
     sentences: Sequence[str] = ()
 
     def text(self) -> str:

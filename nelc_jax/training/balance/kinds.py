@@ -83,9 +83,8 @@ def find_kinds(data: Dataset) -> Kinds | None:
     # Sizes are whole numbers, so a bound between two is safe from rounding.
     shift, steps = means @ axes[:, 0], min(cells // 2, _MOST_SIZES)
     levels = np.r_[np.arange(1, steps), steps - 0.5, steps - 0.25] / steps
-    bounds = (np.unique(np.quantile(places[:, 0] + shift, levels).round()) + 0.5 - shift) / scales[
-        0
-    ]
+    sizes = np.unique(np.quantile(places[:, 0] + shift, levels).round())
+    bounds = (sizes + 0.5 - shift) / scales[0]
     unmixed = np.eye(len(centres) + len(bounds) + len(scales))
     kinds = Kinds(axes / scales, slopes, -(centres**2).sum(1) / 2, bounds, unmixed)
     variances, directions = np.linalg.eigh(np.cov(features(kinds, places / scales).T))
@@ -99,14 +98,18 @@ class Target(NamedTuple):
 
 
 def target_of(
-    kinds: Kinds, data: Dataset, drawn: np.ndarray, complete: Callable[[np.ndarray], np.ndarray]
+    kinds: Kinds,
+    data: Dataset,
+    center: np.ndarray,
+    drawn: np.ndarray,
+    complete: Callable[[np.ndarray], np.ndarray],
 ) -> Target:
     """From row numbers that were drawn by weight. `complete` draws the rows' missing entries."""
-    coding, means, _ = column_means(data)
+    coding = data._coding
 
     def of(codes: np.ndarray) -> np.ndarray:
         parts = np.array_split(codes, -(-len(codes) * coding.units * 8 // _UNITS_AT_ONCE))
-        points = [_centred(coding, means, part) @ kinds.axes for part in parts]
+        points = [_centred(coding, center, part) @ kinds.axes for part in parts]
         return features(kinds, np.concatenate(points)).astype(np.float64)
 
     distinct, counts = np.unique(drawn, return_counts=True)

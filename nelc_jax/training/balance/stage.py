@@ -115,7 +115,7 @@ def _targets(
         drawn = np.asarray(_drawn_rows(settings.bootstrap, rows, key))
         with one_blas_thread():
             own = partial(complete, member, _one(params, member))
-            targets.append(target_of(kinds, data, drawn, own))
+            targets.append(target_of(kinds, data, np.asarray(rows.center), drawn, own))
         yield
     return targets
 
