@@ -14,6 +14,8 @@ import numpy as np
 from jax.scipy.special import logit
 from jaxtyping import Array, Float, Int, UInt32
 
+# Named so that a user's choice of JAX's default generator does not change a run.
+KEY_KIND = "threefry2x32"
 _STATE_MULTIPLIER = 747796405
 _OUTPUT_MULTIPLIER = 277803737
 
@@ -82,3 +84,7 @@ def draw_indices(key: Array, logits: Float[Array, "N K"]) -> Int[Array, " N"]:
     levels = uniforms(draw_seeds(key, (2,)), 0, rows).astype(logits.dtype)
     block = pick(blocks.sum(2), levels[0])
     return block * width + pick(blocks[jnp.arange(rows), block], levels[1])
+
+
+def as_key(words: UInt32[Array, " 2"]) -> Array:
+    return jax.random.wrap_key_data(words, impl=KEY_KIND)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int, UInt32
 
+from nelc_jax.models.noise import KEY_KIND, as_key
 from nelc_jax.models.params import init_params, tie_weights, with_categories
 from nelc_jax.models.visible import visible_of
 from nelc_jax.training.optimizer import make_optimizer, observations, rate_at, smoothed_means
@@ -15,8 +16,6 @@ from nelc_jax.training.rules.recipe import Moment, named_fields
 from nelc_jax.training.settings import Settings, recipe_of
 from nelc_jax.training.step import TrainState, train_step
 
-# Named so that a user's choice of JAX's default generator does not change a run.
-_KEY_KIND = "threefry2x32"
 _FULLY_TEMPERED_ROWS = 20_000
 # No step has such numbers, so their keys are free.
 _WEIGHTING_STEP, FIRST_BALANCING_STEP = 2**31, 2**31 + 1
@@ -28,10 +27,6 @@ class Member(NamedTuple):
     state: TrainState
     key: UInt32[Array, " 2"]
     epoch_total: Float[Array, ""]
-
-
-def as_key(words: UInt32[Array, " 2"]) -> Array:
-    return jax.random.wrap_key_data(words, impl=_KEY_KIND)
 
 
 def weighting_key(key: Array) -> Array:
@@ -73,7 +68,7 @@ def _moment(
 
 def init_member(settings: Settings, data: TrainingRows, seed: Array, index: Array) -> Member:
     """A member before training. Its randomness depends on the seed and its index alone."""
-    key = jax.random.fold_in(jax.random.key(seed, impl=_KEY_KIND), index)
+    key = jax.random.fold_in(jax.random.key(seed, impl=KEY_KIND), index)
     params_key, chains_key, steps_key = jax.random.split(key, 3)
     params = init_params(params_key, data.center, settings.hidden, settings.init_scale)
     params, rows = with_categories(params, data.categories), data.effective_rows

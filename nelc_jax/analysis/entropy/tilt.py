@@ -18,14 +18,13 @@ from jaxtyping import Array, Float
 
 from nelc_jax.analysis.device.calls import update_first
 from nelc_jax.analysis.device.kernel import kernel
-from nelc_jax.analysis.device.keys import as_key
 from nelc_jax.analysis.jackknife import GROUPS
 from nelc_jax.models.conditionals import (
     decoder_logits,
     encoder_bias,
     matmul,
 )
-from nelc_jax.models.noise import draw_seeds, rotated, uniforms
+from nelc_jax.models.noise import as_key, draw_seeds, rotated, uniforms
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import visible_of
 

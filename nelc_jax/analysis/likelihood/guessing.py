@@ -9,9 +9,9 @@ from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
 from nelc_jax.analysis.device.kernel import kernel
-from nelc_jax.analysis.device.keys import as_key
 from nelc_jax.analysis.likelihood.annealing import fresh_logits
 from nelc_jax.models.conditionals import sample_bits
+from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.models.recognition import (
     Recognition,

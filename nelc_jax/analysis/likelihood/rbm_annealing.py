@@ -11,7 +11,6 @@ from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
 from nelc_jax.analysis.device.kernel import kernel
-from nelc_jax.analysis.device.keys import as_key
 from nelc_jax.analysis.likelihood.annealing import share_of_path
 from nelc_jax.models.conditionals import (
     decoder_logits,
@@ -19,6 +18,7 @@ from nelc_jax.models.conditionals import (
     log_normaliser,
     sample_bits,
 )
+from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import visible_of
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8
 
 from nelc_jax.analysis.device.kernel import kernel
-from nelc_jax.analysis.device.keys import as_key
 from nelc_jax.analysis.likelihood.annealing import Annealed, Lineage, anneal_block, fresh_lineages
 from nelc_jax.analysis.likelihood.guessing import Guesser, guess_states
+from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import sample_visible, visible_of
 

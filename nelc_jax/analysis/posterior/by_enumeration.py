@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.device.kernel import block_size, kernel
-from nelc_jax.analysis.device.keys import as_key
 from nelc_jax.analysis.likelihood.by_enumeration import enumerated_laws
 from nelc_jax.analysis.likelihood.mixture import IMPOSSIBLE
 from nelc_jax.analysis.posterior.estimate import Layer, Means
@@ -16,7 +15,7 @@ from nelc_jax.analysis.states import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import MISSING, has_missing
 from nelc_jax.models.conditionals import matmul
-from nelc_jax.models.noise import draw_indices
+from nelc_jax.models.noise import as_key, draw_indices
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import decoder_log_probs, decoder_means, visible_of
 

@@ -5,11 +5,12 @@ import numpy as np
 from jaxtyping import Array
 
 from nelc_jax.analysis.device.kernel import block_size, kernel
-from nelc_jax.analysis.device.keys import as_key, draw_keys
+from nelc_jax.analysis.device.keys import draw_keys
 from nelc_jax.analysis.dynamics.timescale import Timescale
 from nelc_jax.analysis.samples.simulation import simulate
 from nelc_jax.analysis.steady_state import CHAINS, SteadyState
 from nelc_jax.models.chain import run_chain
+from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import sample_visible, visible_of
 

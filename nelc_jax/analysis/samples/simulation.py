@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from nelc_jax.analysis.device.kernel import block_size, kernel
-from nelc_jax.analysis.device.keys import as_key
 from nelc_jax.models.chain import run_chains
 from nelc_jax.models.conditionals import matmul
+from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import decoder_means, sample_visible
 

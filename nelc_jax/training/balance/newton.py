@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
+from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.training.balance.kinds import Kinds
 from nelc_jax.training.balance.response import (
@@ -20,7 +21,6 @@ from nelc_jax.training.balance.response import (
     strides_of,
     walk,
 )
-from nelc_jax.training.member import as_key
 
 CHAINS, STEPS, LAG = 256, 64, 4
 _DISCOUNT, _RIDGE, _QUICK_STEPS = 0.6, 1e-3, 4

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from nelc_jax.data import Dataset
+from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.training.balance.kinds import Kinds, Target, find_kinds, target_of
@@ -19,7 +20,7 @@ from nelc_jax.training.balance.outcome import OUTCOME, Outcome
 from nelc_jax.training.balance.response import moved, strides_of
 from nelc_jax.training.balance.verdict import Standing, judged, reason_not_to_try, standing
 from nelc_jax.training.ensemble import Ensemble, Snapshot, over_members, snapshot_params
-from nelc_jax.training.member import FIRST_BALANCING_STEP, as_key, weighting_key
+from nelc_jax.training.member import FIRST_BALANCING_STEP, weighting_key
 from nelc_jax.training.rows import TrainingRows, training_rows
 from nelc_jax.training.settings import Settings
 
