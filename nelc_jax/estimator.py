@@ -15,10 +15,10 @@ except ImportError as error:
 
 from nelc_jax.advice import advising
 from nelc_jax.data import Dataset, distinct_rows, load_data, load_new_rows
+from nelc_jax.data.conform.new_rows import column_order
 from nelc_jax.data.how_read import Cut, HowRead
-from nelc_jax.data.new_rows import column_order
-from nelc_jax.data.table.arrays import without_masked_cells
-from nelc_jax.data.table.spelling import is_missing, parse_value
+from nelc_jax.data.sources.memory import without_masked_cells
+from nelc_jax.data.spelling import is_missing, parse_value
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.asking import features
 from nelc_jax.reports.measure import sample, score
@@ -158,7 +158,13 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         settings = Settings(**given, models=1, monitor_every=0)
         categorical = self.categorical or _has_words(X)
         rows = self._validated(X, categorical, reset=True)
-        data = load_data(rows, threshold=self.threshold, categorical=categorical, transpose=False)
+        data = load_data(
+            rows,
+            threshold=self.threshold,
+            categorical=categorical,
+            transpose=False,
+            index_column=False,
+        )
         data = replace(_weighted(data, sample_weight), column_names=_column_names(X))
         run = train(_tallied(data), settings)
         self.run_ = replace(run, data=data)

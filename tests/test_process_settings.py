@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController, threadpool_info
 
 from nelc_jax import process_settings
 from nelc_jax.analysis.device.teams import in_teams
-from nelc_jax.data.formats.vcf import _silenced
+from nelc_jax.data.sources.vcf import _silenced
 from nelc_jax.process_settings import ignoring_warnings, one_blas_thread
 from nelc_jax.runs.orbax_setup import lone_checkpointer
 

@@ -20,10 +20,7 @@ def compare(
     reading: ReadOptions,
 ) -> None:
     data = reading.load(real)
-    made, held = (
-        source and reading.load_test(source, data, comparison.with_categories_in)
-        for source in (samples, test)
-    )
+    made, held = (source and reading.load_beside(source, data) for source in (samples, test))
     result = comparison.compare(data, made, test=held, seed=seed, max_rows=max_rows)
     print_result(result, as_json)
     if figures is not None:

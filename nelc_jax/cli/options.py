@@ -1,8 +1,6 @@
 """The flags that say how to read a data file."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
-from itertools import product
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
@@ -78,57 +76,24 @@ class ReadOptions:
     def load(
         self, source: str, like: "RowFormat | None" = None, verbatim: bool = False
     ) -> "Dataset":
-        from nelc_jax.data.choices import Choices
-        from nelc_jax.data.load import read_like
+        from nelc_jax.data.load import read
+        from nelc_jax.data.options import Options
 
-        return read_like(like, source, Choices(**asdict(self)), verbatim)
+        return read(source, Options(**asdict(self), like=like, verbatim=verbatim))
 
     def as_flags(self) -> list[str]:
         return as_flags(asdict(self) | {"categorical": self.categorical or None})
 
     def files_beside(self, source: str) -> list[str]:
         """All that reading `source` may open."""
-        from nelc_jax.data.choices import file_and_column
+        from nelc_jax.data.options import file_and_column
 
         files = map(file_and_column, (self.labels, self.weights))
         return [source, *(file[0] for file in files if file)]
 
-    def load_test(
-        self,
-        source: str,
-        training: "Dataset",
-        widened: "Callable[[Dataset, RowFormat], RowFormat] | None" = None,
-    ) -> "Dataset":
-        """Held-out rows, read like the training rows. They need not have labels or weights."""
-        from nelc_jax.data import BUILT_IN_NAMES, match_rows, row_format_of
-        from nelc_jax.data.choices import file_and_column
-        from nelc_jax.errors import NelcError
+    def load_beside(self, source: str, training: "Dataset") -> "Dataset":
+        """Test rows or samples, read like the training rows."""
+        from nelc_jax.data.conform.new_rows import read_beside
+        from nelc_jax.data.options import Options
 
-        like = row_format_of(training)
-        # The threshold, the orientation and the kind of weights come with `like`, and a file of
-        # labels or weights is the training rows'.
-        options = (
-            ReadOptions()
-            if source in BUILT_IN_NAMES
-            else replace(self, threshold=None, survey=None)
-        )
-        if options.transpose or options.column_axis is not None:
-            options = replace(options, transpose=None, column_axis=None)
-        labels, weights = (
-            None if file_and_column(of) else of for of in (options.labels, options.weights)
-        )
-        # The test file may lack what the flags choose from the training file, or set aside in it.
-        attempts = [
-            replace(options, array=array, labels=label, weights=weight, drop=drop)
-            for array, label, weight, drop in product(
-                (options.array, None), (labels, None), (weights, None), (options.drop, ())
-            )
-        ]
-        errors = {}
-        for attempt in dict.fromkeys((*attempts, replace(attempts[-1], index_column=None))):
-            try:
-                rows = attempt.load(source, like)
-                return match_rows(rows, widened(rows, like) if widened else like)
-            except NelcError as error:
-                errors[attempt] = error
-        raise errors[replace(options, labels=None, weights=None)]
+        return read_beside(source, training, Options(**asdict(self)))

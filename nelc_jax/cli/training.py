@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import explain, say
-from nelc_jax.data import with_test_rows
+from nelc_jax.data import match_rows, row_format_of, with_test_rows
 from nelc_jax.data.dataset import samples_of_variables
 from nelc_jax.flags import as_flags
 from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
@@ -42,7 +42,11 @@ def train(
 
     def start(held: ExitStack, cluster: Cluster) -> "Run":
         data = reading.load(source)
-        test = None if test_source is None else reading.load_test(test_source, data)
+        test = (
+            None
+            if test_source is None
+            else match_rows(reading.load_beside(test_source, data), row_format_of(data))
+        )
         data, test = with_test_rows(data, test, holdout)
         planned = planned_run(settings, data, test, cluster.size)
         held_out = f" ({test.rows:,} more held out)" if test and holdout else ""

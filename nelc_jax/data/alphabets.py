@@ -4,10 +4,11 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from nelc_jax.coding import MOST_CATEGORIES
-from nelc_jax.data.table.spelling import symbol_of
+from nelc_jax.data.spelling import symbol_of
 from nelc_jax.errors import NelcError
 
 GAP = "-"
+FASTA_SUFFIXES = ".fasta", ".fa", ".fas", ".afa"
 _AMBIGUOUS_BASES = "RYSWKMBDHV"
 
 

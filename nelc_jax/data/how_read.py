@@ -72,6 +72,7 @@ class HowRead(NamedTuple):
     column_axis: int | None = None
     alleles: tuple[str, ...] = ()  # Of each site of a VCF file, after its name: "rs1 G,A".
     survey: bool | None = None  # Whether the weights are a survey's, and do not count rows.
+    positions: tuple[str, ...] = ()  # Of the sites in `alleles`: "7:1042".
 
     def to_json(self) -> dict[str, Any]:
         return self._asdict() | {"cut": self.cut and self.cut._asdict()}

@@ -1,28 +1,30 @@
-"""The one entry point for data, shared by the command and the API."""
+"""The one way from a source to a Dataset, for the command and the API alike."""
 
 import operator
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from nelc_jax.coding import MISSING
-from nelc_jax.data.choices import NO_CHOICES, Choices, file_and_column, names_column, start_reading
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.formats.data_files import read_either_way_round
-from nelc_jax.data.formats.label_files import ATTACH, read_label_file
-from nelc_jax.data.how_read import RowFormat
+from nelc_jax.data.encode.assembly import encoded
+from nelc_jax.data.encode.beside import attached, row_vector, with_kind_of_weights
+from nelc_jax.data.grid import Grid
+from nelc_jax.data.label_files import with_given
+from nelc_jax.data.layout.rows import laid_out
 from nelc_jax.data.mnist import BUILT_IN_NAMES, load_mnist
-from nelc_jax.data.reading import Reading, listing, quoted
-from nelc_jax.data.table.arrays import as_table
-from nelc_jax.data.table.joining import by_name, question_order
-from nelc_jax.data.table.labels import row_vector
-from nelc_jax.data.table.reader import read_table, ready_made
-from nelc_jax.data.weight_kinds import with_kind_of_weights
+from nelc_jax.data.notes import Notes, fault, listing, note, quoted, taking_notes, warn
+from nelc_jax.data.options import NOUNS, Options
+from nelc_jax.data.remedy import refuse_unfit_columns
+from nelc_jax.data.roles.columns import planned
+from nelc_jax.data.roles.orientation import oriented
+from nelc_jax.data.sources.formats import contents_of, refuse_array_choice
+from nelc_jax.data.sources.memory import grid_in_memory
 from nelc_jax.data.weights import reweighted
-from nelc_jax.errors import caution
+from nelc_jax.errors import NelcError, caution
 
 
 def load_data(
@@ -84,74 +86,111 @@ def load_data(
     >>> load_data([[1, -1, -1], [-1, 1, 1]], labels=["left", "right"])
     Dataset('memory', 2 x 3, spin, 2 classes)
     """
-    choices = Choices(
+    options = Options(
         labels, array, threshold, header, index_column, image_shape, encoding,
         missing, categorical, alphabet, weights, reweight, drop, transpose, column_axis, survey,
     )  # fmt: skip
-    return read_like(None, source, choices)
+    return read(source, options)
 
 
-def read_like(
-    like: RowFormat | None,
-    source: Any,
-    choices: Choices = NO_CHOICES,
-    verbatim: bool = False,
-) -> Dataset:
-    """`load_data`, deciding as it did for the training rows. `match_rows` checks the result."""
-    is_path = isinstance(source, str | os.PathLike)
+def read(source: Any, options: Options) -> Dataset:
+    """`load_data`, or with `options.like` the first half of `load_new_rows`."""
+    is_path, is_dataset = isinstance(source, str | os.PathLike), isinstance(source, Dataset)
+    name = os.fsdecode(source) if is_path else source.source if is_dataset else "memory"
     is_built_in = isinstance(source, str) and source in BUILT_IN_NAMES
-    name = os.fsdecode(source) if is_path else "memory"
-    reading = start_reading(source.source if isinstance(source, Dataset) else name, choices, like)
-    reading.verbatim = verbatim
-    if is_path and not is_built_in:
-        dataset, reading = read_either_way_round(reading)
-    else:
-        reading.refuse_array_choice()
-        if is_built_in or isinstance(source, Dataset):
-            dataset = ready_made(load_mnist(source) if is_built_in else source, reading)
+    like = options.like
+    if is_dataset and not options.keywords() and not (like and source.columns > like.columns):
+        return source
+    with taking_notes(name) as notes:
+        if is_path and not is_built_in:
+            dataset = _either_way_round(name, options)
         else:
-            dataset = read_table(as_table(source, reading), reading)
-    if not isinstance(source, Dataset):
-        _announce_missing(dataset, reading)
-        how_read = dataset._how_read._replace(
-            missing=tuple(dict.fromkeys((*dataset._how_read.missing, *reading.missing))),
-            dropped_samples=reading.dropped_samples,
-            transpose=bool(reading.transpose) or None,
-            column_axis=None if reading.column_axis is None else int(reading.column_axis),
-        )
-        dataset = replace(dataset, _how_read=how_read)
+            refuse_array_choice(options.array)
+            grid = grid_in_memory(load_mnist(source) if is_built_in else source, options)
+            dataset = _from_grid(grid, options)
+        if not is_dataset:
+            _announce_missing(dataset)
+        dataset = _completed(dataset, options)
+    for warning in filter(notes.get, notes):
+        caution(f"{name}: " * (name != "memory") + warning)
+    return replace(dataset, source=name, notices=(*dataset.notices, *notes))
 
-    for noun, choice in (("labels", choices.labels), ("weights", choices.weights)):
-        if file := file_and_column(choice):
-            dataset = _attach_file(dataset, noun, *file, reading)
-        elif isinstance(choice, Mapping):
-            values = {str(name): value for name, value in choice.items()}
-            dataset = ATTACH[noun](
-                dataset, by_name(dataset.row_names, values, noun, reading), reading
+
+def _from_file(path: str, options: Options) -> Dataset:
+    with contents_of(path, options) as contents:
+        return _from_grid(contents.grid(options), options)
+
+
+def _from_grid(grid: Grid, options: Options) -> Dataset:
+    """The pipeline after a source has made the grid: its layout, its roles and its encoding."""
+    grid = oriented(laid_out(grid, options), options)
+    plan, grid = planned(grid, options)
+
+    def tried(sample: Grid, remedy: Options) -> None:
+        sample = oriented(sample, remedy) if remedy.turns > options.turns else sample
+        encoded(*planned(sample, remedy), remedy)
+
+    refuse_unfit_columns(plan, grid, options, tried)
+    dataset = encoded(plan, grid, options)
+    for noun, values in grid.beside.items():
+        dataset = attached(dataset, noun, row_vector(values(), noun))
+    return dataset
+
+
+def _either_way_round(path: str, options: Options) -> Dataset:
+    """New rows may lie as the training file's did, or as in the files that we write."""
+    like = options.like
+    if like is None or options.is_told_its_axes:
+        return _from_file(path, options)
+    turned = replace(
+        options, transpose=like.how_read.transpose, column_axis=like.how_read.column_axis
+    )
+    if not turned.is_told_its_axes:
+        return _from_file(path, options)
+
+    def attempt(options: Options) -> tuple[Any, Notes, bool]:
+        with taking_notes(path) as notes:
+            try:
+                return (data := _from_file(path, options)), notes, data.columns == like.columns
+            except NelcError as error:
+                return error, notes, False
+
+    found, notes, fits = attempt(options)
+    could_lie_turned = getattr(found, "rows", 0) == like.columns
+    has_the_names = fits and {*(found.column_names or [None])} == {*(like.column_names or ())}
+    if not fits or (could_lie_turned and not has_the_names):
+        other, its_notes, fits_too = attempt(turned)
+        if fits and fits_too and not (other.column_names and like.column_names):
+            warn(
+                "It fits the model both ways round, and was turned as the training file was. "
+                "--no-transpose (transpose=False) reads it as it lies."
             )
-        elif choice is not None and not names_column(choice):
-            question_order(dataset.row_names, choice, noun, reading)
-            dataset = ATTACH[noun](dataset, row_vector(choice, reading, noun), reading)
-    if choices.reweight is not None:
-        dataset = reweighted(dataset, choices.reweight)
-        reading.note(
-            f"A row weighs one over the number of rows that are at least {choices.reweight:g} "
+        if fits_too or (could_lie_turned and not fits and isinstance(other, NelcError)):
+            found, notes = other, its_notes
+    if isinstance(found, NelcError):
+        raise found
+    for notice in notes.items():
+        note(*notice)
+    return found
+
+
+def _completed(dataset: Dataset, options: Options) -> Dataset:
+    """With what the caller gives apart from the source."""
+    for noun in NOUNS:
+        if (choice := getattr(options, noun)) is not None and noun not in options.columns:
+            dataset = with_given(dataset, noun, choice, options.encoding)
+    if options.reweight is not None:
+        dataset = reweighted(dataset, options.reweight)
+        note(
+            f"A row weighs one over the number of rows that are at least {options.reweight:g} "
             "identical to it."
         )
-    dataset = with_kind_of_weights(dataset, choices.survey, reading)
-    if choices.image_shape is not None:
-        dataset = replace(
-            dataset, image_shape=_checked_shape(choices.image_shape, dataset, reading)
-        )
-    for warning in reading.warnings:
-        prefix = "" if reading.source == "memory" else f"{reading.source}: "
-        caution(prefix + warning)
-    if dataset is source:
-        return dataset
-    return replace(dataset, source=reading.source, notices=(*dataset.notices, *reading.notices))
+    if options.image_shape is not None:
+        dataset = replace(dataset, image_shape=_checked_shape(options.image_shape, dataset))
+    return with_kind_of_weights(dataset, options)
 
 
-def _announce_missing(dataset: Dataset, reading: Reading) -> None:
+def _announce_missing(dataset: Dataset) -> None:
     if not (count := dataset.missing):
         return
     size = dataset.bits.size
@@ -159,43 +198,21 @@ def _announce_missing(dataset: Dataset, reading: Reading) -> None:
         f"{count:,} of the {size:,} entries {'is' if count == 1 else 'are'} missing "
         f"({100 * count / size:.3g}%)."
     )
-    empty_rows, empty_columns = (
-        np.flatnonzero(dataset.bits.min(axis) == MISSING) for axis in (1, 0)
-    )
-    names = dataset.column_names
-    for noun, found in (
-        ("row", [str(row + 1) for row in empty_rows]),
-        (
-            "column",
-            [quoted(names[column]) if names else str(column + 1) for column in empty_columns],
-        ),
-    ):
-        if found:
-            message += (
-                f" Nothing is observed in {noun}{'s' * (len(found) > 1)} {listing(found, 5)}."
-            )
-    reading.warn(message)
+    for axis, noun, names in ((1, "row", None), (0, "column", dataset.column_names)):
+        empty = np.flatnonzero(dataset.bits.min(axis) == MISSING)
+        if found := [quoted(names[at]) if names else at + 1 for at in empty]:
+            nouns = noun + "s" * (len(found) > 1)
+            message += f" Nothing is observed in {nouns} {listing(found, 5)}."
+    warn(message)
 
 
-def _attach_file(
-    dataset: Dataset, noun: str, path: str, column: str | None, reading: Reading
-) -> Dataset:
-    own = Reading(path, encoding=reading.encoding)
-    dataset = ATTACH[noun](dataset, read_label_file(dataset, column, own, noun), own)
-    reading.note(f"{noun.capitalize()} are from the file {path}.")
-    for notice in own.notices:
-        record = reading.warn if notice in own.warnings else reading.note
-        record(f"In {path}: {notice}")
-    return dataset
-
-
-def _checked_shape(image_shape: Any, dataset: Dataset, reading: Reading) -> tuple[int, int]:
+def _checked_shape(image_shape: Any, dataset: Dataset) -> tuple[int, int]:
     try:
         height, width = map(operator.index, image_shape)
     except (TypeError, ValueError):
         height = width = 0
     if height < 1 or height * width != dataset.columns:
-        raise reading.error(
+        raise fault(
             f"--image-shape (image_shape=) is {image_shape!r}, but must be a height and a width "
             f"whose product is the number of columns, {dataset.columns:,}."
         )

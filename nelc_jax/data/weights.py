@@ -1,46 +1,20 @@
-"""Weights of rows: given ones, and those that discount similar rows."""
+"""Weights that discount similar rows."""
 
 import math
 import numbers
 import os
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset, distinct_rows
-from nelc_jax.data.reading import Reading, quoted
-from nelc_jax.data.table.spelling import GROUPED_THOUSANDS, parse_value
 from nelc_jax.errors import NelcError
 
 # Pairs are compared in tiles that stay in a core's cache, and counted in bytes.
 _TILE_ROWS, _TILE_PARTNERS, _BYTE_COLUMNS = 128, 4096, 255
 _MOST_THREADS = 8
-_LARGEST_TOTAL = 1e15
-
-
-def attach_weights(dataset: Dataset, cells: Sequence[Any], reading: Reading) -> Dataset:
-    """`dataset` with one weight for each row."""
-    if len(cells) != dataset.rows:
-        raise reading.error(f"there are {len(cells):,} weights for {dataset.rows:,} rows.")
-    weights = np.array([parse_value(str(cell)) for cell in cells], np.float64)
-    if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
-        row = int(bad.argmax())
-        problem = f"the weight {quoted(str(cells[row]))} is not a number of at least 0."
-        raise reading.error(problem, f"row {row + 1}")
-    for row, cell in enumerate(cells):
-        if isinstance(cell, str) and GROUPED_THOUSANDS.fullmatch(cell.strip()):
-            problem = f"the comma in the weight {quoted(cell)} could mark thousands or decimals."
-            raise reading.error(f"{problem} Write it without a comma.", f"row {row + 1}")
-    if not weights.any():
-        raise reading.error("every weight is zero.")
-    if weights.max() > _LARGEST_TOTAL / len(weights):
-        raise reading.error(f"a weight of {weights.max():g} is too large. Scale them all down.")
-    how_read = dataset._how_read._replace(reweight=None, survey=None)
-    return replace(dataset, weights=weights, _how_read=how_read)
 
 
 def reweighted(dataset: Dataset, identity: float) -> Dataset:

@@ -1,9 +1,6 @@
 """Asking a member about rows: what is missing from them, and which hidden units were on."""
 
-import math
 from collections.abc import Iterable
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +10,11 @@ from nelc_jax.analysis.device.kernel import blocks_of
 from nelc_jax.analysis.members.measure import has_diverged
 from nelc_jax.analysis.posterior.posterior import Posterior, posterior_of
 from nelc_jax.coding import MISSING
-from nelc_jax.data import Dataset, RowFormat, match_rows
-from nelc_jax.data.frames import filled_frame
-from nelc_jax.data.load import read_like
-from nelc_jax.data.new_rows import matched_rows
-from nelc_jax.data.symbols import as_written
+from nelc_jax.data import Dataset, match_rows
+from nelc_jax.data.conform.new_rows import conformed
+from nelc_jax.data.conform.results import in_form_of
+from nelc_jax.data.load import read
+from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError, caution
 from nelc_jax.progress import progress_bar
 from nelc_jax.reports.choosing import (
@@ -79,18 +76,10 @@ def impute(
         effort: beyond 16 hidden units, run this many times as long.
     """
     run = as_run(model)
-    given = read_like(expected_rows(run), data, verbatim=True)
+    given = read(data, Options(like=expected_rows(run), verbatim=True))
     asking = Asking(range(len(run)), member, seed, effort)
     rows, (_, values, _) = imputed(run, given, probabilities, draws, asking)
-    if not probabilities:
-        values = as_written(values, rows.categories, rows.convention)
-    if getattr(data, "ndim", 2) > 2 and math.prod(data.shape[1:]) == rows.columns:
-        axis = 1 if draws is None else 2
-        return values.reshape(*values.shape[:axis], *data.shape[1:], *values.shape[axis + 1 :])
-    if probabilities or not hasattr(data, "iloc") or data.ndim != 2:
-        return values
-    fill = partial(filled_frame, data, rows)
-    return fill(values) if draws is None else list(map(fill, values))
+    return in_form_of(data, rows, values, probabilities)
 
 
 @advising("function")
@@ -99,7 +88,7 @@ def features(
 ) -> np.ndarray:
     """E[z | x]: for each row, the probability that each hidden unit was on. See `impute`."""
     run = as_run(model)
-    given = read_like(expected_rows(run), data, verbatim=True)
+    given = read(data, Options(like=expected_rows(run), verbatim=True))
     return features_of(run, given, Asking(range(len(run)), member, seed, effort)).values
 
 
@@ -121,20 +110,13 @@ def imputed(
         draws = checked_number(
             "draws", draws, int, 1, max(_MOST_DRAWN_ENTRIES // given.bits.size, 1)
         )
-    like = expected_rows(run)
-    data, order = matched_rows(given, like)
+    new = conformed(given, expected_rows(run))
+    data, rows = new.rows, new.given
     if given._how_read.cut is not None and not probabilities:
         caution("The observed values come back as the bits that they were cut into.")
-    back = np.arange(data.columns) if order is None else np.argsort(order)
-    rows = replace(
-        given,
-        bits=data.bits[:, back],
-        categories=data.categories and tuple(data.categories[column] for column in back),
-        convention=_convention(given, like),
-    )
     if draws is not None:
         members, drawn = _completions(run, data, draws, asking)
-        return rows, Answer(members, drawn[..., back], None)
+        return rows, Answer(members, new.restored(drawn), None)
     member, posterior = _posterior_for(run, data, asking)
     # In parts, since a probability for every category takes far more room than the rows do.
     step = max(_PART_FLOATS // (data.columns * max(posterior.coding.sizes)), 1)
@@ -145,7 +127,8 @@ def imputed(
     )
     holes = np.maximum([np.count_nonzero(part == MISSING) for part in parts], 1)
     error = float(np.average(np.square(errors), weights=holes)) ** 0.5
-    return rows, _judged(Answer((member,), np.concatenate(values)[:, back], error), asking)
+    found = new.restored(np.concatenate(values), probabilities)
+    return rows, _judged(Answer((member,), found, error), asking)
 
 
 def _completions(
@@ -185,14 +168,6 @@ def _entry_by_entry(
     table = posterior.coding.by_category(means)
     table /= table.sum(2, keepdims=True)
     return table if probabilities else table.argmax(2).astype(np.uint8), error
-
-
-def _convention(given: Dataset, like: RowFormat) -> Any:
-    """Observed entries that are all 1 do not show how the other value is written."""
-    if given.categories or given.bits.min() == MISSING:
-        return like.convention
-    undecided = given.convention == "binary" and given.bits.min() == 1
-    return "spin" if undecided and like.convention == "spin" else given.convention
 
 
 def _posterior_for(run: Run, data: Dataset, asking: Asking) -> tuple[int, Posterior]:

@@ -10,11 +10,11 @@ from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, Quality, measure_q
 from nelc_jax.analysis.quality.frequencies import column_title
 from nelc_jax.analysis.quality.measure import Measure
 from nelc_jax.analysis.quality.subsample import room_for
-from nelc_jax.data import Dataset, RowFormat, load_data, match_rows, row_format_of
-from nelc_jax.data.load import read_like
-from nelc_jax.data.new_rows import column_order
-from nelc_jax.data.reading import listing, quoted
-from nelc_jax.data.table.spelling import meaning_of
+from nelc_jax.data import load_data, match_rows, row_format_of
+from nelc_jax.data.conform.new_rows import with_categories_in
+from nelc_jax.data.load import read
+from nelc_jax.data.notes import listing, quoted
+from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError, caution
 from nelc_jax.reports.choosing import checked_seed
 from nelc_jax.reports.plain import plain
@@ -118,7 +118,7 @@ def compare(
     max_rows = checked_number("max_rows", max_rows, int, 2, _LARGEST_SUBSAMPLE)
     data = load_data(real)
     like = row_format_of(data)
-    given = [read_like(like, source) for source in (samples, test) if source is not None]
+    given = [read(source, Options(like=like)) for source in (samples, test) if source is not None]
     for other in given:
         like = with_categories_in(other, like)
     made, *held = (match_rows(other, like) for other in given)
@@ -136,18 +136,3 @@ def compare(
         caution(f"Some values are in no real row, and so match none: {listing(novelties)}.")
     data = replace(data, categories=like.categories)
     return Comparison(measure_quality(data, made, next(iter(held), None), max_rows, rng))
-
-
-def with_categories_in(other: Dataset, like: RowFormat) -> RowFormat:
-    """Unlike new rows for a model, samples may have a category that the real rows lack."""
-    if not (like.categories and other.categories) or other.columns != like.columns:
-        return like
-    order = column_order(other.column_names, like, other.source) or range(like.columns)
-    categories = []
-    for own, column in zip(like.categories, order, strict=True):
-        known, used = set(map(meaning_of, own)), set(np.unique(other.bits[:, column]).tolist())
-        symbols = (symbol for at, symbol in enumerate(other.categories[column]) if at in used)
-        categories.append(
-            (*own, *(symbol for symbol in symbols if meaning_of(symbol) not in known))
-        )
-    return like._replace(categories=tuple(categories))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.data import Dataset
-from nelc_jax.data.table.spelling import is_missing, parse_value, with_formula_guard
+from nelc_jax.data.spelling import is_missing, parse_value, with_formula_guard
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.results import Report
 from nelc_jax.runs.files import replacing, write_json

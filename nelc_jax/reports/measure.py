@@ -17,8 +17,8 @@ from nelc_jax.analysis.members.measure import (
 from nelc_jax.analysis.samples.drawing import sample_chain, sample_independent
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Convention, load_new_rows
+from nelc_jax.data.conform.results import as_written
 from nelc_jax.data.how_read import is_in_words
-from nelc_jax.data.symbols import as_written
 from nelc_jax.errors import caution
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar

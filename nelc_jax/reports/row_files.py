@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from nelc_jax.data import Dataset
-from nelc_jax.data.formats.detection import FASTA_SUFFIXES
+from nelc_jax.data.alphabets import FASTA_SUFFIXES
+from nelc_jax.data.conform.results import as_written
 from nelc_jax.data.how_read import Categories
-from nelc_jax.data.symbols import as_written
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.exports import Column, name_column, write_array
 from nelc_jax.runs.files import replacing

@@ -112,3 +112,8 @@ def test_a_sequence_on_each_line(read):
     assert symbols(read("MKLEMKLEMKLE\nM-LWM-LWM-LW\n")) == [3 * row for row in MATCHES]
     assert read("MKLEMKLEMKLE\n" * 9, categorical=True).columns == 1
     assert read("RESPONDENT\n0\n1\n").column_names == ("RESPONDENT",)
+
+
+def test_insertions_that_the_line_rf_marks_need_no_gap(read):
+    with pytest.warns(NelcWarning, match="Dropped the insertions"):
+        assert read("# STOCKHOLM 1.0\nq MKVeeLW\n#=GC RF xxx..xx\n//\n").columns == 5

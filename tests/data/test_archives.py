@@ -3,14 +3,19 @@
 import datetime
 import gzip
 import io
+import re
 import struct
 import sys
 import tarfile
+import zipfile
+from itertools import chain
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
 
-from nelc_jax.data import reading
+from nelc_jax.data import limits
+from nelc_jax.data.sources import alignment, lines, text
 from nelc_jax.errors import NelcError, NelcWarning
 from tests.data.writers import WRITERS, saved, workbook, zipped
 
@@ -44,8 +49,8 @@ def test_a_zip_is_judged_by_its_directory(read, offset, value, message):
 
 
 def test_limits_on_unpacking(read, bits, monkeypatch):
-    monkeypatch.setattr(reading, "_SURELY_SMALL", 2**20)
-    monkeypatch.setattr(reading, "_GREATEST_SHRINKING", 100)
+    monkeypatch.setattr(limits, "SURELY_SMALL", 2**20)
+    monkeypatch.setattr(limits, "GREATEST_SHRINKING", 100)
     for start in (b"1,1\n", b"\x89HDF\r\n", b">a\n"):
         with pytest.raises(NelcError, match="over the limit of 100 times"):
             read(
@@ -53,7 +58,7 @@ def test_limits_on_unpacking(read, bits, monkeypatch):
                     start + b"1,1\n" * 2**22 if b">" not in start else start + b"A" * 2**24
                 )
             )
-    monkeypatch.setattr(reading, "MAX_UNPACKED", 100)
+    monkeypatch.setattr(limits, "MAX_UNPACKED", 100)
     for content in (zipped(a="1,1\n" * 26), WRITERS["excel"](bits), WRITERS["parquet"](bits)):
         with pytest.raises(NelcError, match="over the limit of 100"):
             read(content)
@@ -65,7 +70,7 @@ def test_limits_on_unpacking(read, bits, monkeypatch):
 
 
 def test_endless_comments_are_refused(read, monkeypatch):
-    monkeypatch.setattr("nelc_jax.data.text.reader._MOST_COMMENTS", 50)
+    monkeypatch.setattr("nelc_jax.data.sources.text._MOST_COMMENTS", 50)
     assert read("#\n" * 40 + "1,1\n").rows == 1
     with pytest.raises(NelcError, match="50 comments"):
         read("#\n" * 60)
@@ -94,7 +99,7 @@ def test_parquet_keeps_the_index_and_the_categories(read):
     frame = pd.DataFrame({"a": pd.Categorical([*"xy"], [*"zyx"]), "b": [0, 1]}, ["p", "q"])
     data = read(frame.to_parquet())
     assert (data.categories[0], data.row_names) == (tuple("zyx"), ("p", "q"))
-    with pytest.raises(NelcError, match="'a' holds lists"):
+    with pytest.raises(NelcError, match=r"'a'\): it holds lists.*--drop a"):
         read(pd.DataFrame({"a": [[0, 1]]}).to_parquet())
 
 
@@ -122,6 +127,8 @@ def tar():
         (b"l\x1b\x01\xff", r"PLINK \.bed.*--bfile \S*table --export vcf"),
         (gzip.compress(b"BCF\2\2"), "bcftools view"),
         (b"CLUSTAL W (1.8)\n\na MKL\n", "Clustal.*esl-reformat"),
+        (b"PROBCONS multiple sequence alignment\n\na MKLEMKLEMK\n", "Clustal"),
+        (b" 2 10\nSpecies_01MKLEMKLEMK\n", "PHYLIP"),
         (b" 2 10\na MKLEMKLEMK\n", "PHYLIP"),
         (saved(pd.DataFrame({"a": [1]}).to_stata), "Stata.*read_stata"),
         (b"%%MatrixMarket matrix\n2 2 1\n1 1 1\n", "mmread"),
@@ -129,7 +136,7 @@ def tar():
         (zipped(**{"content.xml": "", "META-INF/manifest.xml": ""}), "OpenDocument"),
         (zipped(**{"t/data.pkl": "", "t/version": ""}), "PyTorch pickle"),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_a_format_that_is_not_read_is_named_with_its_export(read, content, message):
     with pytest.raises(NelcError, match=message):
@@ -139,3 +146,37 @@ def test_a_format_that_is_not_read_is_named_with_its_export(read, content, messa
 @pytest.mark.parametrize("name", ["FEA1", "CLUSTAL W", "PAR1", "BZh9"])
 def test_a_header_is_not_taken_for_a_signature(read, name):
     assert read(f"{name},b\n0,1\n").column_names == (name, "b")
+
+
+def test_a_sheets_cells_are_no_comments_unless_they_stand_alone(read):
+    rows = [["% low", "id"], ["# a note"], [1, "x"], [0, "y"]]
+    assert read(workbook(a=rows), drop="id").column_names == ("% low",)
+    rows = [["id", "a"], ["x", 1], ["#2", 0]]
+    assert read(workbook(a=rows), index_column=True).row_names == ("x", "#2")
+
+
+def test_a_strict_workbook_is_read(read, bits):
+    usual = zipfile.ZipFile(io.BytesIO(WRITERS["excel"](bits)))
+    namespace = rb"schemas\.openxmlformats\.org/(spreadsheetml|officeDocument)/2006/"
+    strict = rb"purl.oclc.org/ooxml/\1/"
+    parts = {name: re.sub(namespace, strict, usual.read(name)) for name in usual.namelist()}
+    assert read(zipped(**parts)).bits.tolist() == bits.tolist()
+
+
+def test_octaves_text_is_a_table_only_if_it_holds_one_plain_matrix(read):
+    matrix = "# name: a\n# type: matrix\n# rows: 2\n# columns: 3\n 1 1 1\n 0 0 1\n\n\n"
+    assert read("# Created by Octave\n" + matrix).bits.tolist() == [[1, 1, 1], [0, 0, 1]]
+    for content in (2 * matrix, "# name: x\n# type: bool matrix\n# ndims: 2\n 2 1\n 1\n 0\n"):
+        with pytest.raises(NelcError, match=r"Octave.*save -v7"):
+            read("# Created by Octave\n" + content)
+
+
+@pytest.mark.parametrize(("start", "line"), [(b"1,0\n" * 200, b"\n"), (b"", b">a\nAC\n")])
+def test_a_bomb_of_lines_is_refused_before_they_are_worked_on(read, monkeypatch, start, line):
+    worked_on = Mock(wraps=lambda lines: iter(()))
+    monkeypatch.setattr(alignment, "filled_lines", lambda blocks: chain(*map(worked_on, blocks)))
+    monkeypatch.setattr(text._Dialect, "parts", worked_on)
+    monkeypatch.setattr(lines, "_SURELY_FEW_LINES", 2**22 - 2**18)
+    with pytest.raises(NelcError, match=r"over the limit of [19]00 times"):
+        read(gzip.compress(start + line * 2**22))
+    assert worked_on.call_count <= 2

@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 from nelc_jax.data import load_data, load_new_rows, open_dataset, row_format_of, save_dataset
-from nelc_jax.data.symbols import as_written
-from nelc_jax.data.text import lines
+from nelc_jax.data.conform.results import as_written
+from nelc_jax.data.sources import lines
 from nelc_jax.errors import NelcError, NelcWarning
 from nelc_jax.reports.exports import write_array
-from tests.data.writers import symbols
+from tests.data.writers import symbols, text
 from tests.reference import survey
 
 _ = 255
@@ -75,8 +75,8 @@ def test_new_rows_take_the_models_numbers_and_a_stranger_is_named():
 )
 def test_layouts_of_text(read, above, row, names):
     rows = [[["New York", "Rome", "Oslo"][at % 3], str(at % 4)] for at in range(12)]
-    text = above + "".join(row.format(*cells, at) + "\n" for at, cells in enumerate(rows))
-    data = read(text, categorical=True)
+    content = above + "".join(row.format(*cells, at) + "\n" for at, cells in enumerate(rows))
+    data = read(content, categorical=True)
     assert (symbols(data), data.column_names) == (rows, names)
 
 
@@ -104,7 +104,7 @@ def test_a_doubtful_first_line_is_questioned(read):
 
 def test_awkward_symbols_survive_files_and_stay_text(tmp_path, monkeypatch):
     warnings.simplefilter("ignore", NelcWarning)
-    monkeypatch.setattr(lines, "BLOCK_SIZE", 64)
+    monkeypatch.setattr(lines, "_BLOCK_LENGTH", 64)
     data = load_data(pd.DataFrame(survey()), labels="kind", categorical=True, reweight=0.8)
     save_dataset(data, tmp_path / "data.npz")
     assert open_dataset(tmp_path / "data.npz").describe() == data.describe()
@@ -155,3 +155,66 @@ def test_symbols_match_through_pandas_types(read, tmp_path):
     frame = pd.DataFrame({"a": [2**60 + 1, 2**60 + 2], "b": np.float32([0.1, 2])})
     expected = (str(2**60 + 1), str(2**60 + 2)), ("0.1", "2")
     assert load_data(frame, categorical=True).categories == expected
+
+
+SURVEY = "travel,rating,pet\n" + "bus,1,cat\ncar,2,dog\nwalk,3,cat\n" * 4
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (SURVEY + "Total,24,\nMean,2.1,\n", "Left out line 1[45] .* as a row of totals"),
+        ("You,You,Home\n" + SURVEY, "Lines 1 and 2 both look like headers"),
+        (SURVEY.replace("pet\n", "pet\n,(1 to 3),\n"), "Skipped as a title: line 2"),
+        (SURVEY.replace("dog\n", "dog\ntravel,rating,pet\n", 1), "repeat the header were left out"),
+    ],
+)
+def test_rows_that_are_no_people_are_left_out_aloud(read, content, message):
+    with pytest.warns(NelcWarning, match=message):
+        data = read(content, categorical=True)
+    assert data.describe() | {"notices": 0} == read(SURVEY, categorical=True).describe() | {
+        "notices": 0
+    }
+
+
+def test_a_last_row_that_only_looks_like_totals_stays(read):
+    assert (
+        read("loss,n\n" + "none at all,1\ntotal,2\n" * 5 + "total,3\n", categorical=True).rows == 11
+    )
+    with pytest.warns(NelcWarning, match="Line 14 was read as a row, but is like no other"):
+        assert read(SURVEY + "Insgesamt,24,Tiere\n", categorical=True).rows == 13
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("travel,rating,pet\n", "no rows below it"),
+        (SURVEY + "bus,#DIV/0!,cat\n", r"line 14, column 2 \('rating'\): '#DIV/0!' is no category"),
+        (SURVEY + "bus,-Inf,cat\n", "'-Inf' is no category.*--missing"),
+    ],
+)
+def test_what_is_no_category(read, content, message):
+    with pytest.raises(NelcError, match=message):
+        read(content, categorical=True)
+
+
+def test_free_text_is_named():
+    remarks = [f"I waited {row} minutes" if row % 5 == 0 else None for row in range(30)]
+    with pytest.warns(NelcWarning) as said:
+        load_data(pd.DataFrame({"q": [*"abc"] * 10, "remark": remarks}), categorical=True)
+    assert "column 2 ('remark') occur once" in str(said[0].message)
+
+
+@pytest.mark.parametrize(("other", "kept"), [("EU", True), ("yes", False), ("3", False)])
+def test_a_listed_na_is_a_category_among_names(other, kept):
+    with pytest.warns(NelcWarning) as said:
+        data = load_data(pd.DataFrame({"a": [other, "NA"]}, dtype="category"), categorical=True)
+    assert "'NA' is listed" in str(said[0].message)
+    assert symbols(data) == [[other], ["NA" if kept else None]]
+
+
+def test_many_symbols_in_many_columns(read, monkeypatch):
+    monkeypatch.setattr(lines, "_BLOCK_LENGTH", 4096)
+    codes = np.random.default_rng(0).integers(0, 9, (120, 700))
+    rows = [[f"site {at} has allele {code}" for at, code in enumerate(row)] for row in codes]
+    assert symbols(read(text(rows), categorical=True, transpose=False)) == rows

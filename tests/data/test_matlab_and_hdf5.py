@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from nelc_jax.data import load_data
-from nelc_jax.data.table import arrays
+from nelc_jax.data import grid, load_data
 from nelc_jax.errors import NelcError
 from tests.data.writers import matlab_v73, save_matlab, saved
 
@@ -119,7 +118,7 @@ def test_each_chunk_is_read_once(tmp_path, bits, monkeypatch, chunks):
     monkeypatch.setattr(
         h5py.Dataset, "__getitem__", lambda node, at: spans.append(at) or get(node, at)
     )
-    monkeypatch.setattr(arrays, "BLOCK_SIZE", 18)
+    monkeypatch.setattr(grid, "BLOCK_SIZE", 18)
     np.testing.assert_array_equal(load_data(tmp_path / "x.h5").bits, bits)
     assert [span.start for span in spans] == list(range(0, 24, chunks[0] if chunks else 3))
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nelc_jax.data import column_means, load_data, load_new_rows, row_format_of
-from nelc_jax.data.load import read_like
-from nelc_jax.data.text import lines
+from nelc_jax.data import column_means, load, load_data, load_new_rows, row_format_of
+from nelc_jax.data.options import Options
+from nelc_jax.data.sources import lines
 from nelc_jax.errors import NelcError, NelcWarning
 
 _ = 255
@@ -88,12 +88,12 @@ def test_new_rows_keep_the_marks_and_may_have_whole_columns_or_rows_empty(tmp_pa
     assert load_new_rows([[9, 1, 0, 9]], like).bits.tolist() == [[_, 1, 0, _]]
     path = tmp_path / "halves.csv"
     path.write_text(",,,\n,1,,\n,0,,\n,,,\n")
-    assert read_like(like, path, verbatim=True).bits[:, 1].tolist() == [_, 1, 0, _]
+    assert load.read(path, Options(like=like, verbatim=True)).bits[:, 1].tolist() == [_, 1, 0, _]
 
 
 def test_random_tables_round_trip_through_pandas(read, monkeypatch):
     warnings.simplefilter("ignore", NelcWarning)
-    monkeypatch.setattr(lines, "BLOCK_SIZE", 64)
+    monkeypatch.setattr(lines, "_BLOCK_LENGTH", 64)
     rng = np.random.default_rng(0)
     for _case in range(200):
         shape = rng.integers(3, 40), rng.integers(2, 8)
@@ -113,7 +113,7 @@ def test_rows_that_are_all_empty_can_be_asked_about(read, tmp_path):
         like = row_format_of(read("a,b\n1,0\n0,1\n", **options))
         (tmp_path / "empty.csv").write_text("a,b\n,\n,\n")
         with pytest.warns(NelcWarning, match="4 of the 4"):
-            assert read_like(like, tmp_path / "empty.csv", verbatim=True).rows == 2
+            assert load.read(tmp_path / "empty.csv", Options(like=like, verbatim=True)).rows == 2
 
 
 def test_a_padded_title_with_a_number_is_no_row(read):

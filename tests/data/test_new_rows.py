@@ -2,13 +2,16 @@
 
 import json
 import warnings
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from nelc_jax.data import load_data, load_new_rows, open_dataset, row_format_of, save_dataset
-from nelc_jax.data.load import read_like
+from nelc_jax.data import load, load_data, load_new_rows, open_dataset, row_format_of, save_dataset
+from nelc_jax.data.conform.new_rows import conformed, read_beside
+from nelc_jax.data.conform.results import in_form_of
+from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError, NelcWarning
 from nelc_jax.reports.exports import write_array
 
@@ -176,5 +179,34 @@ def test_a_written_table_is_read_back_with_its_names(seed, tmp_path):
     bits = rng.integers(0, 2, (rng.choice([1, 2, 30]), len(names)))
     write_array(tmp_path / "x.csv", (bits, 2 * bits - 1, bits > 0)[seed % 3], names)
     trained = like(pd.DataFrame(bits, columns=names))
-    for data in (load_data(tmp_path / "x.csv"), read_like(trained, tmp_path / "x.csv")):
+    for data in (
+        load_data(tmp_path / "x.csv"),
+        load.read(tmp_path / "x.csv", Options(like=trained)),
+    ):
         assert data.column_names == names and data.bits.tolist() == bits.tolist()
+
+
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("absent", [[], ["name"], ["kind"], ["name", "kind"]])
+def test_a_test_file_is_read_once_whatever_it_lacks(tmp_path, monkeypatch, header, absent):
+    table = FRAME.assign(kind=[*"xy"] * 20)
+    table.insert(0, "name", [f"p{row}" for row in range(40)])
+    table.to_csv(tmp_path / "old.csv", index=False, header=header)
+    table.drop(columns=absent).to_csv(tmp_path / "new.csv", index=False, header=header)
+    options, opened = Options(labels=-1, drop=0), Mock(wraps=load.contents_of)
+    training = load.read(tmp_path / "old.csv", options)
+    monkeypatch.setattr(load, "contents_of", opened)
+    new = read_beside(str(tmp_path / "new.csv"), training, options)
+    assert (new.bits.tolist(), opened.call_count) == (BITS.tolist(), 1)
+    assert (new.labels is None) == ("kind" in absent)
+
+
+def test_a_frame_gets_its_holes_filled_in_the_training_rows_order_and_spelling():
+    levels, codes = ["low", "mid", "high"], ["007", "010", "020"]
+    table = pd.DataFrame({"q": pd.Categorical(levels, levels, True), "code": pd.Categorical(codes)})
+    frame = pd.DataFrame({"q": pd.Categorical([None, "high"], ordered=True), "code": np.nan})
+    with pytest.warns(NelcWarning, match="missing"):
+        new = conformed(load.read(frame, Options(like=like(table))), like(table))
+    filled = in_form_of(frame, new.given, np.array([[0, 0], [2, 1]]), False)
+    assert list(filled.q.cat.categories) == ["low", "high"]
+    assert filled.to_numpy().tolist() == [["low", "007"], ["high", "010"]]

@@ -85,7 +85,7 @@ def test_the_message_has_keywords_for_python(bits):
         load_data(senate(bits))
     assert "drop=['full name', 'age', 'state']" in str(caught.value)
     many = pd.DataFrame({"a": range(70), "b": [*"xy"] * 35, "c": range(70)}).astype(str)
-    with pytest.raises(NelcError, match=r"2 columns have over 64.*--drop a --drop c"):
+    with pytest.raises(NelcError, match=r"2 columns hold over 64.*--drop a --drop c"):
         load_data(many + "!", categorical=True)
 
 

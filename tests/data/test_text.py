@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from nelc_jax.data import load_data
-from nelc_jax.data.text import bit_rows, lines
+from nelc_jax.data.sources import lines, text
 from nelc_jax.errors import NelcError, NelcWarning
 
 ROWS = [[1, 0, 1], [0, 0, 1], [1, 1, 0]]
@@ -142,7 +142,7 @@ def test_index_column_can_be_forced_either_way(read):
         ("1 0\n1 1\n1 1.0e", "line 3, column 2: '1.0e' is not a number"),
         ("1,0\n#DIV/0!,1\n0,1\n", "line 2, column 1: '#DIV/0!' is not a number"),
         ("1,0\n0,1\nThe end\n", "line 3, column 1: 'The end' is not a row"),
-        ("1,O,1\n0,0,1\n1,1,0\n", "line 1, column 2: 'O'.*header or a row"),
+        ("1,O,1\n0,0,1\n1,1,0\n", "line 1, column 2: 'O'.*If it is the header, give --header"),
         ("a,b,c,d\n1,0,1\n1,0,1\n", "line 1, column 4: it has 4 names"),
         ("a,b\n1,0,1\n1,0,1\n", "line 1, column 3: it has 2 names"),
         ("1,0,1\n0,2,1\n1,1,0\n", "line 2, column 2: 2 is not 0/1"),
@@ -162,7 +162,7 @@ def test_faults_are_named_with_their_place(read, content, message):
 
 def test_random_tables_round_trip_over_many_blocks(read, monkeypatch):
     warnings.simplefilter("ignore", NelcWarning)
-    monkeypatch.setattr(lines, "BLOCK_SIZE", 64)
+    monkeypatch.setattr(lines, "_BLOCK_LENGTH", 64)
     rng = np.random.default_rng(1)
     spellings = [("0", "1"), ("-1", "1"), ("-1.0", "1.0"), ("FALSE", "TRUE"), (" 0.", " 1.")]
     for _ in range(300):
@@ -202,7 +202,7 @@ def test_the_fast_path_agrees_with_the_slow_one_on_damaged_text(read, monkeypatc
             return str(error)
 
     warnings.simplefilter("ignore", NelcWarning)
-    monkeypatch.setattr(lines, "BLOCK_SIZE", 16)
+    monkeypatch.setattr(lines, "_BLOCK_LENGTH", 16)
     rng = np.random.default_rng(2)
     for _ in range(120):
         content = list(f"{row}\n" * 12)
@@ -210,7 +210,7 @@ def test_the_fast_path_agrees_with_the_slow_one_on_damaged_text(read, monkeypatc
         content[place : place + rng.integers(2)] = rng.choice([*'01-., \t\n"#x', ""])
         fast = outcome("".join(content))
         with monkeypatch.context() as patch:
-            patch.setattr(bit_rows, "parse_regular", lambda *_: None)
+            patch.setattr(text, "tokenized", lambda *_: None)
             assert outcome("".join(content)) == fast, "".join(content)
 
 

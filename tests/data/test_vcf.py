@@ -6,10 +6,14 @@ import warnings
 
 import pytest
 
-from nelc_jax.data import load_new_rows, row_format_of
-from nelc_jax.data.formats import vcf as vcf_module
+from nelc_jax.data import load, load_data, load_new_rows, row_format_of
+from nelc_jax.data.conform.new_rows import conformed
+from nelc_jax.data.options import Options
+from nelc_jax.data.sources import vcf as vcf_module
 from nelc_jax.errors import NelcError, NelcWarning
 from tests.data.writers import VCF_HEADER, symbols, vcf
+
+_ = 255
 
 
 def test_a_phased_haplotype_is_a_row(read, monkeypatch, capfd):
@@ -43,28 +47,94 @@ def test_unphased_genotypes_are_categories_of_a_person(read):
         assert symbols(read(vcf("a A C 1|0 0/1"))) == [["0/1"], ["0/1"]]
 
 
-def test_gaps_in_the_phase_are_questioned(read):
-    content = vcf("a A C 0|1:5", "b A C 1|0:9").replace(b"\tGT\t", b"\tGT:PS\t")
+@pytest.mark.parametrize("key", [b"PS", b"PSL"])
+def test_gaps_in_the_phase_are_questioned(read, key):
+    content = vcf("a A C 0|1:5", "b A C 1|0:9").replace(b"\tGT\t", b"\tGT:%b\t" % key)
     with pytest.warns(NelcWarning, match="phase sets"):
         assert read(content).bits.tolist() == [[0, 1], [1, 0]]
 
 
-def test_new_calls_are_read_as_the_models_were(read, tmp_path):
+def test_a_phase_mark_in_front_is_read_and_a_partial_phase_is_none(read):
+    assert read(vcf("a A C |0|1 |1|0")).bits.ravel().tolist() == [0, 1, 1, 0]
+    with pytest.warns(NelcWarning, match="no phase"):
+        assert symbols(read(vcf("a A C 0|0/1 1|1|0"))) == [["0/0/1"], ["0/1/1"]]
+
+
+PANEL = "a@1 A C,G 0|1", "b@2 G T 0|1", "c@3 A G 0|1", "c@3 A T 1|0"
+
+
+@pytest.fixture
+def new(read, tmp_path):
+    """Conform these sites to a panel's, from the file and from its Dataset alike."""
     warnings.simplefilter("ignore", NelcWarning)
-    haplotypes = row_format_of(read(vcf("a A C,G 0|1", "b G T 0|1")))
-    genotypes = row_format_of(read(vcf("a A C,G 0/1", "b G T 0/1")))
 
-    def new(like, *sites):
-        (tmp_path / "new.vcf").write_bytes(vcf(*sites))
-        return load_new_rows(tmp_path / "new.vcf", like).bits.tolist()
+    def new(*sites, panel=PANEL, is_old=False, **options):
+        like, path = row_format_of(read(vcf(*panel))), tmp_path / "new.vcf"
+        if is_old:
+            like = like._replace(how_read=like.how_read._replace(positions=()))
+        path.write_bytes(vcf(*sites))
+        found = conformed(load.read(path, Options(like=like, **options)), like)
+        if "/" not in "".join(sites) + panel[0]:
+            again = load_new_rows(load_data(path, **options), like)
+            assert again.bits.tolist() == found.rows.bits.tolist()
+        return found
 
-    assert new(haplotypes, "b G . ./.", "a A C 1/1") == [[1, 255]] * 2
-    assert new(genotypes, "a A C 1|0", "b G T 1|1") == [[1, 2]]
-    assert new(haplotypes, "b G T 1|0", "c A T 0|0") == [[255, 1], [255, 0]]
-    with pytest.raises(NelcError, match="have no phase, such as that of p0 at a"):
-        new(haplotypes, "a A C 0/1", "b G T 0|0")
-    with pytest.raises(NelcError, match="'b' has the alleles 'T,G', but had 'G,T'"):
-        new(haplotypes, "a A C 0|1", "b T G 0|0")
+    return new
+
+
+@pytest.mark.parametrize(
+    ("sites", "first"),
+    [
+        (["b@2 G T 1|0", "x@9 A T 1|1"], [_, 1, _, _]),
+        ([".@2 G T 1|0", "b@1 A C 1|1"], [1, 1, _, _]),
+        (["c@3 A T 1|0"], [_, _, _, 1]),
+        (["c@3 A . 0|0"], [_, _, 0, 0]),
+        (["c@3 A C 1|1", "c@3 AT A 1|1", "c@3 A G 0|1"], [_, _, 0, _]),
+        (["b@2 T G 1|0"], [_, 0, _, _]),
+        (["b@7 G T 1|1", "a@1 A C,G 2|0"], [2, _, _, _]),
+    ],
+)
+def test_a_site_is_known_by_its_position_and_alleles(new, sites, first):
+    assert new(*sites).rows.bits[0].tolist() == first
+
+
+def test_older_runs_know_a_site_by_its_name_or_the_position_in_it(new):
+    assert new("b@7 G T 1|0", ".@3 A T 1|1", is_old=True).rows.bits[0].tolist() == [_, 1, _, 1]
+
+
+@pytest.mark.parametrize("calls", [("0|1", "1|1"), ("0/0", "0/1")])
+def test_results_come_back_under_the_files_own_names_order_and_alleles(new, calls):
+    panel = (f"a@1 A C 0{calls[0][1]}1", f"b@2 G T 0{calls[0][1]}1")
+    found = new(f"y@2 T G {calls[0]}", f"x@1 A C {calls[1]}", panel=panel)
+    assert found.given.column_names == ("y", "x")
+    assert found.rows.bits.tolist() == ([[1, 1], [1, 0]] if "|" in calls[0] else [[1, 2]])
+    assert found.restored(found.rows.bits).tolist() == found.given.bits.tolist()
+    coding = found.rows._coding
+    certain = coding.one_hot(found.rows.bits) * 1.0
+    back = found.restored(certain if coding.all_bits else coding.by_category(certain), True)
+    assert (back if coding.all_bits else back.argmax(2)).tolist() == found.given.bits.tolist()
+
+
+def test_new_calls_are_read_as_the_models_were(new):
+    genotypes = "a@1 A C,G 0/1", "b@2 G T 0/1"
+    assert new("a@1 A C 1|0", "b@2 G T 1|1", panel=genotypes).rows.bits.tolist() == [[1, 2]]
+    assert new("b@2 G T,A 2|1", missing=2).rows.bits[:, 1].tolist() == [_, 1]
+
+
+@pytest.mark.parametrize(
+    ("site", "message"),
+    [
+        ("a@1 A C 0/1", "have no phase, such as that of p0 at a"),
+        ("b@2 C A 0|0", "'b' has the alleles 'C,A', but had 'G,T'"),
+        ("a@1 A G 0|1", "'a' has the alleles 'A,G', but had 'A,C,G'"),
+        ("c@3 T A 0|1", "'c' has the alleles 'T,A'"),
+        ("b@2 G T,A 0|2", "no category '2'.*--missing"),
+        ("b@9 G T 0|1", "none of the model's sites"),
+    ],
+)
+def test_sites_that_cannot_be_matched(new, site, message):
+    with pytest.raises(NelcError, match=message):
+        new(site)
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from nelc_jax.data import load_data, load_new_rows, row_format_of
-from nelc_jax.data.symbols import as_written
-from nelc_jax.data.text import lines
+from nelc_jax.data.conform.results import as_written
+from nelc_jax.data.sources import lines
 from nelc_jax.errors import NelcError, NelcWarning
 from tests.data.writers import text
 
@@ -19,7 +19,7 @@ from tests.data.writers import text
 def test_words_are_bits_and_come_back(read, bits, monkeypatch, pair):
     if pair == "cat/dog":
         warnings.filterwarnings("ignore", ".*is read as 0", NelcWarning)
-    monkeypatch.setattr(lines, "BLOCK_SIZE", 64)
+    monkeypatch.setattr(lines, "_BLOCK_LENGTH", 64)
     words = np.array(pair.split("/"))[bits]
     frame = pd.DataFrame(words, columns=[*"uvwxyn"])
     for data in (read(text(words, " ")), read(frame.to_csv()), load_data(frame), load_data(words)):
@@ -88,7 +88,7 @@ def test_a_third_word_is_never_advised_away(read):
     content = "who,a,b,c\n" + "".join(
         f"p{at},y,n,-\nq{at},n,Present,-\nr{at},y,y,n\n" for at in range(4)
     )
-    with pytest.raises(NelcError, match=r"--drop who$"):
+    with pytest.raises(NelcError, match=r"--categorical --drop who$"):
         read(content)
     with pytest.raises(NelcError, match=r"'-' is not one of .* --missing"):
         read(content, drop="who")

@@ -72,12 +72,13 @@ def text(rows, separator=","):
 
 
 def vcf(*sites, people=None):
-    """Each site is "ID REF ALT call call ..."."""
+    """Each site is "ID REF ALT call call ...". Its position follows the ID after @, or counts."""
     sites = [site.split() for site in sites]
     people = people or [f"p{person}" for person in range(len(sites[0]) - 3)]
-    lines = [
-        ["7", at, *site[:3], ".", "PASS", ".", "GT", *site[3:]] for at, site in enumerate(sites, 1)
-    ]
+    lines = []
+    for at, (name, ref, alt, *calls) in enumerate(sites, 1):
+        name, _, position = name.partition("@")
+        lines.append(["7", position or at, name, ref, alt, ".", "PASS", ".", "GT", *calls])
     return VCF_HEADER.encode() + text([people, *lines], "\t")
 
 

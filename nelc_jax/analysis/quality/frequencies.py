@@ -13,7 +13,7 @@ from nelc_jax.analysis.quality.subsample import room_for
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.how_read import bit_symbols
-from nelc_jax.data.reading import quoted
+from nelc_jax.data.notes import quoted
 from nelc_jax.data.statistics import ColumnMeans
 
 _FALSE_ALARMS = 0.01  # over all tests together, by Chernoff's bound, which errs high

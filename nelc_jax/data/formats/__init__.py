@@ -1,1 +1,0 @@
-"""Which format is a file in, and which table does it hold?"""

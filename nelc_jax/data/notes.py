@@ -1,0 +1,62 @@
+"""What reading has to say: its decisions, its doubts and its errors, under the source's name."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from nelc_jax.errors import NelcError
+
+AS_CATEGORIES = "If the values are categories, give --categorical (categorical=True)."
+AS_MISSING = "If it marks a missing entry, give it to --missing (missing=)."
+Notes = dict[str, bool]  # Each decision, and whether it is also a warning.
+_current: ContextVar[tuple[str, Notes]] = ContextVar("notes")
+
+
+@contextmanager
+def taking_notes(source: str) -> Iterator[Notes]:
+    """Collect all that is said within. Nothing is shown, so a trial leaves no trace."""
+    token = _current.set((source, {}))
+    try:
+        yield _current.get()[1]
+    finally:
+        _current.reset(token)
+
+
+def note(decision: str, is_warning: bool = False) -> None:
+    notes = _current.get()[1]
+    notes[decision] = is_warning or notes.get(decision, False)
+
+
+def warn(decision: str) -> None:
+    """Record a decision that loses information or could be wrong."""
+    note(decision, True)
+
+
+def source_name() -> str:
+    return _current.get()[0]
+
+
+def fault(problem: str, place: str = "") -> NelcError:
+    """A doubt about the same line may be the cause, so it is repeated."""
+    source, notes = _current.get()
+    line = place.partition(",")[0].capitalize()
+    doubts = [said for said in notes if notes[said] and said.startswith(f"{line} ")]
+    where = ", ".join(filter(None, ("The data" if source == "memory" else source, place)))
+    return NelcError(" ".join([f"{where}: {problem}", *doubts]))
+
+
+def ragged(found: int, expected: int, unit: str, row: str) -> NelcError:
+    cause = "is cut short or lacks a value" if found < expected else "is too long"
+    problem = f"the row {cause}: other rows have {expected:,} {unit}, and it has {found:,}."
+    return fault(problem, f"{row}, column {min(found, expected) + 1}")
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Items joined for a message, with a long list cut short."""
+    more = len(items := list(items)) - most
+    return ", ".join(map(str, items[:most])) + f", and {more:,} more" * (more > 0)
+
+
+def quoted(text: str) -> str:
+    """A piece of the user's file, short enough for a message."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")

@@ -1,0 +1,199 @@
+"""What the caller asks of the reader. It is checked once, and never changes."""
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from functools import cached_property
+from itertools import takewhile
+from typing import Any
+
+from nelc_jax.data.alphabets import Alphabet, chosen_alphabet, shared_letters
+from nelc_jax.data.how_read import Cut, RowFormat, bit_symbols, is_in_words
+from nelc_jax.data.notes import fault
+from nelc_jax.data.spelling import Spelling, symbol_of
+from nelc_jax.errors import NelcError
+
+ColumnChoice = str | int | slice
+NOUNS = "labels", "weights"
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The keywords of `load_data`, and then what the rows are for."""
+
+    labels: Any = None
+    array: str | None = None
+    threshold: float | None = None
+    header: bool | None = None
+    index_column: bool | None = None
+    image_shape: Sequence[int] | None = None
+    encoding: str | None = None
+    missing: Any = ()
+    categorical: bool = False
+    alphabet: Any = None
+    weights: Any = None
+    reweight: float | None = None
+    drop: Any = ()
+    transpose: bool | None = None
+    column_axis: int | None = None
+    survey: bool | None = None
+
+    like: RowFormat | None = None  # Of the training rows, if these are new ones.
+    verbatim: bool = False  # They will be handed back: an empty row is kept, and no weight scaled.
+    borrowed: bool = False  # The choices were made for another file, and apply where they can.
+    lists_labels: bool = False  # A file of labels or weights, which is held whole.
+
+    def keywords(self) -> dict[str, Any]:
+        """Those that the caller gave, with ... for labels or weights that are data."""
+        given = {}
+        for field in takewhile(lambda field: field.name != "like", fields(self)):
+            name, value = field.name, getattr(self, field.name)
+            if name in NOUNS and value is not None and name not in self.columns:
+                value = os.fsdecode(value) if isinstance(value, str | os.PathLike) else ...
+            if value is not field.default:
+                given[name] = list(value) if name in ("drop", "missing") else value
+        return given
+
+    def __post_init__(self) -> None:
+        if self.weights is not None and self.reweight is not None:
+            raise NelcError("Give either --weights (weights=) or --reweight (reweight=), not both.")
+        if self.categorical not in (False, True):
+            raise NelcError(
+                f"categorical is True or False, not {self.categorical!r}. It applies to all "
+                "columns, and those with two values are bits."
+            )
+        for name in ("survey", "transpose"):
+            if getattr(self, name) not in (None, False, True):
+                raise NelcError(f"{name} is True or False, not {getattr(self, name)!r}.")
+        for noun in NOUNS:
+            if isinstance(choice := getattr(self, noun), bool):
+                raise NelcError(f"{noun} must be a column, a file or an array, not {choice}.")
+        if self.wants_categories and self.threshold is not None:
+            raise NelcError(
+                "--threshold (threshold=) makes bits, and does not apply to categories."
+            )
+        if not (self.column_axis is None or _is_whole(self.column_axis)):
+            raise NelcError(f"column_axis is the number of an axis, not {self.column_axis!r}.")
+        if self.transpose and self.column_axis is not None:
+            raise NelcError("Give either --transpose (transpose=) or --column-axis (column_axis=).")
+        object.__setattr__(self, "threshold", _checked_threshold(self.threshold))
+        object.__setattr__(self, "missing", tuple(_as_list(self.missing)))
+        object.__setattr__(self, "drop", tuple(map(_drop_choice, _as_list(self.drop))))
+
+    @cached_property
+    def columns(self) -> dict[str, str | int]:
+        """The choices of labels and weights that name a column or an array, and not a file."""
+        return {
+            noun: choice if isinstance(choice, str) else int(choice)
+            for noun in NOUNS
+            if isinstance(choice := getattr(self, noun), str | numbers.Integral)
+            and not file_and_column(choice)
+        }
+
+    @cached_property
+    def symbols(self) -> Alphabet:
+        return Alphabet(()) if self.alphabet is None else chosen_alphabet(self.alphabet)
+
+    @cached_property
+    def known_symbols(self) -> set[str]:
+        trained = self.like.categories if self.like else None
+        return set().union(*set(trained or ()), self.symbols.symbols)
+
+    @cached_property
+    def letters(self) -> tuple[str, ...] | None:
+        """The alphabet, if one of single letters is given or inherited."""
+        trained = self.like.categories if self.like else None
+        return shared_letters([self.symbols.symbols] if self.symbols.symbols else trained)
+
+    @cached_property
+    def spelling(self) -> Spelling:
+        like = self.like or RowFormat(0)
+        words = bit_symbols(like.convention) if is_in_words(like.convention) else ()
+        marks = *like.how_read.missing, *map(symbol_of, self.missing), *self.symbols.unknown
+        return Spelling(marks, {word.lower(): bit for bit, word in enumerate(words)})
+
+    @property
+    def wants_categories(self) -> bool:
+        return bool(
+            self.symbols.symbols or self.categorical or (self.like and self.like.categories)
+        )
+
+    @property
+    def training_cut(self) -> Cut | None:
+        """The cut that these rows inherit, unless they have a threshold of their own."""
+        return self.like.how_read.cut if self.like and self.threshold is None else None
+
+    @property
+    def takes_any_number(self) -> bool:
+        inherited = self.training_cut
+        return self.threshold is not None or (inherited is not None and not inherited.is_grey)
+
+    @property
+    def turns(self) -> bool:
+        """Whether a table of two axes is to be transposed."""
+        return bool(self.transpose) or self.column_axis in (0, -2)
+
+    @property
+    def is_told_its_axes(self) -> bool:
+        return self.transpose is not None or self.column_axis is not None
+
+    def oriented(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape with its samples along the first axis."""
+        axis, others = self.column_axis, list(shape)
+        if axis is None or not shape:
+            return (*shape[-1:], *shape[:-1]) if self.transpose else shape
+        if not -len(shape) <= axis < len(shape):
+            raise fault(
+                f"--column-axis (column_axis=) is {axis}, but the axes are numbered from 0 to "
+                f"{len(shape) - 1}."
+            )
+        columns = others.pop(axis)
+        return math.prod(others), columns
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def _as_list(choice: Any) -> list[Any]:
+    if isinstance(choice, str | bytes) or not isinstance(choice, Iterable):
+        return [] if choice is None else [choice]
+    return list(choice)
+
+
+def _drop_choice(choice: Any) -> ColumnChoice:
+    if _is_whole(choice) or isinstance(choice, str):
+        return int(choice) if _is_whole(choice) else str(choice)
+    if isinstance(choice, slice):
+        with suppress(TypeError, ValueError):
+            choice.indices(1)
+            return choice
+    raise NelcError(f"drop takes columns' names, numbers and ranges, not {choice!r}.")
+
+
+def _checked_threshold(threshold: Any) -> float | None:
+    with suppress(TypeError):
+        if threshold is None or math.isfinite(threshold):
+            return None if threshold is None else float(threshold)
+    raise NelcError(f"--threshold (threshold=) must be a finite number, not {threshold!r}.")
+
+
+def file_and_column(choice: Any) -> tuple[str, str | None] | None:
+    """From the name of a file of labels or weights, which may end in :COLUMN."""
+    if _is_file(choice):
+        return os.fsdecode(choice), None
+    colons = re.finditer(":", choice) if isinstance(choice, str) else ()
+    parts = ((choice[: colon.start()], choice[colon.end() :]) for colon in colons)
+    return next((part for part in parts if _is_file(part[0])), None)
+
+
+def _is_file(choice: Any) -> bool:
+    if not isinstance(choice, str):
+        return isinstance(choice, os.PathLike)
+    # Unlike Path's methods, these do not raise for a column name that could be no path.
+    path = os.path.expanduser(choice)  # noqa: PTH111
+    return os.path.exists(path) and not os.path.isdir(path)  # noqa: PTH110, PTH112

@@ -1,0 +1,137 @@
+"""HDF5 files, through h5py."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nelc_jax.data.grid import Grid
+from nelc_jax.data.limits import check_unpacked
+from nelc_jax.data.notes import fault
+from nelc_jax.data.options import Options
+from nelc_jax.data.sources.memory import shape_with_fields, sparse_grid, stored_grid
+from nelc_jax.data.sources.opening import Entry, File, Format, library, unreadable
+
+_SIGNATURE = b"\x89HDF\r\n"
+_PLACES = [0, *(2**power for power in range(9, 31))]  # A block of the user's own may come first.
+_VIEW_BYTES = 2**26  # Read at once from a virtual dataset, whose sources may have any chunks.
+
+
+def is_hdf5(file: File) -> bool:
+    stream = file.stream
+    if not file.is_on_disk or file.members:
+        return not file.members and any(file.start.startswith(_SIGNATURE, at) for at in _PLACES)
+    try:
+        return any(stream.seek(at) == at and stream.read(6) == _SIGNATURE for at in _PLACES)
+    finally:
+        stream.seek(0)
+
+
+def open_hdf5(file: File) -> Any:
+    h5py, stream = library("h5py", "hdf5", "HDF5 and MATLAB v7.3"), file.seekable()
+    # Only a file that is opened by its name can find the files that it refers to.
+    if isinstance(stream.name, str):
+        with suppress(OSError):  # It may be locked.
+            return file.held.enter_context(h5py.File(stream.name, "r"))
+    return file.held.enter_context(h5py.File(stream, "r"))
+
+
+def _finds_other_files(node: Any) -> bool:
+    return bool(node.file.driver != "fileobj")
+
+
+def _entries(file: File, options: Options) -> dict[str, Entry]:
+    asked = [str(name).removeprefix("/") for name in (file.array, *options.columns.values())]
+    return dict(_entries_in(open_hdf5(file), "", set(), asked))
+
+
+def _entries_in(
+    group: Any, prefix: str, seen: set[Any], asked: list[str]
+) -> Iterator[tuple[str, Entry]]:
+    """With links followed. A second name for an array does not make a second array."""
+    import h5py
+
+    seen.add(group)
+    links = {key: group.get(key, getlink=True) for key in group}
+    for key in sorted(links, key=lambda key: not isinstance(links[key], h5py.HardLink)):
+        is_lost = isinstance(links[key], h5py.ExternalLink) and not _finds_other_files(group)
+        name, node = f"{prefix}{key}", None if is_lost else group.get(key)
+        is_asked = any(choice.startswith(f"{name}/") for choice in asked)
+        if node is None:
+            parts = (getattr(links[key], of, None) for of in ("path", "filename"))
+            target = " in ".join(filter(None, parts)) or "something"
+            yield name, unreadable(f"{name} links to {target}, which was not found.")
+        elif isinstance(node, h5py.Dataset) and node.shape is not None:
+            shape = shape_with_fields(node.shape, node.dtype)
+            yield name, Entry(shape, partial(_table, node), node not in seen)
+            seen.add(node)
+        elif node.attrs.get("encoding-type") in ("csr_matrix", "csc_matrix"):
+            shape = tuple(node.attrs["shape"].tolist())
+            yield name, Entry(shape, partial(_anndata_sparse, node, shape))
+        elif isinstance(node, h5py.Group) and (node not in seen or is_asked):
+            yield from _entries_in(node, f"{name}/", seen, asked)
+
+
+def _table(node: Any) -> Grid:
+    _refuse_lost_sources(node)
+    return stored_grid(node.shape, node.dtype, in_whole_chunks(node, 0))
+
+
+def in_whole_chunks(node: Any, axis: int) -> Callable[[slice], np.ndarray]:
+    """Spans along the first or the last axis, asked for in order, with each chunk unpacked once."""
+    count, chunk = node.shape[axis], node.chunks[axis] if node.chunks else 1
+    if node.is_virtual:
+        chunk = max(1, _VIEW_BYTES * count // max(node.nbytes, 1))
+    check_unpacked(min(chunk, count) * node.dtype.itemsize * math.prod(node.shape) // max(count, 1))
+    start, held = 0, np.empty((0,))
+
+    def rows(span: slice) -> np.ndarray:
+        nonlocal start, held
+        if span.stop > (end := start + len(held)):
+            wanted = slice(end, min(span.stop + -span.stop % chunk, count))
+            more = node[wanted] if axis == 0 else node[..., wanted].T
+            left = held[span.start - start :]
+            start, held = span.start, np.concatenate([left, more]) if len(left) else more
+        return held[span.start - start : span.stop - start]
+
+    return rows
+
+
+def _refuse_lost_sources(node: Any) -> None:
+    """HDF5 gives the fill value for the parts of a virtual dataset that it cannot find."""
+    import h5py
+
+    for source in node.virtual_sources() if node.is_virtual else ():
+        place, name = source.file_name, source.dset_name
+        if place == "." and name in node.file:
+            _refuse_lost_sources(node.file[name])
+            continue
+        home = Path(node.file.filename).parent
+        paths = home / place, Path(place), home / Path(place).name
+        path = next(filter(Path.is_file, paths), None) if _finds_other_files(node) else None
+        if path is not None and h5py.is_hdf5(path):
+            with h5py.File(path, "r") as file:
+                if name in file:
+                    _refuse_lost_sources(file[name])
+                    continue
+        raise fault(
+            f"{node.name} is a view of {name} in {place}, which was not found. Keep the two files "
+            "together, and unpacked."
+        )
+
+
+def _anndata_sparse(group: Any, shape: tuple[int, ...]) -> Grid:
+    import scipy.sparse
+
+    parts = [group[name] for name in ("data", "indices", "indptr")]
+    check_unpacked(sum(part.nbytes for part in parts))
+    by_rows = group.attrs["encoding-type"] == "csr_matrix"
+    kind = scipy.sparse.csr_array if by_rows else scipy.sparse.csc_array
+    return sparse_grid(kind(tuple(part[()] for part in parts), shape))
+
+
+FORMATS = [Format("HDF5", lambda of: is_hdf5(of) and not of.start.startswith(b"MATLAB"), _entries)]

@@ -1,1 +1,0 @@
-"""How do the cells of any table become bits and labels?"""

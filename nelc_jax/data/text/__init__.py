@@ -1,1 +1,0 @@
-"""How do the lines of a text file become cells?"""
