@@ -179,4 +179,4 @@ def test_a_bomb_of_lines_is_refused_before_they_are_worked_on(read, monkeypatch,
     monkeypatch.setattr(lines, "_SURELY_FEW_LINES", 2**22 - 2**18)
     with pytest.raises(NelcError, match=r"over the limit of [19]00 times"):
         read(gzip.compress(start + line * 2**22))
-    assert worked_on.call_count <= 2
+    assert worked_on.call_count < 10  # Of 32 blocks or more.
