@@ -11,6 +11,9 @@ from jaxtyping import Array, Float
 from nelc_jax.coding import MISSING
 from nelc_jax.errors import NelcError
 
+# Sums of larger parameters overflow float32 or keep no digits of a log-probability.
+_LARGEST_PARAMETER = 1e6
+
 
 class Params(NamedTuple):
     """Decoder and encoder of a model with D visible and L hidden bits.
@@ -50,6 +53,11 @@ def _params_class(categories: tuple[int, ...]) -> type[Params]:
 
 def with_categories(params: Params, categories: tuple[int, ...] | None) -> Params:
     return (Params if categories is None else _params_class(categories))(*params)
+
+
+def has_diverged(params: Params) -> bool:
+    """Its chains show no sign of it, since they draw bits even from NaN."""
+    return not all((np.abs(field) <= _LARGEST_PARAMETER).all() for field in params)
 
 
 def check_one_member(params: Params) -> None:

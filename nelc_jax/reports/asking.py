@@ -7,7 +7,6 @@ import numpy as np
 
 from nelc_jax.advice import advising, option
 from nelc_jax.analysis.device.kernel import blocks_of
-from nelc_jax.analysis.members.measure import has_diverged
 from nelc_jax.analysis.posterior.posterior import Posterior, posterior_of
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, match_rows
@@ -16,6 +15,7 @@ from nelc_jax.data.conform.results import in_form_of
 from nelc_jax.data.load import read
 from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError, caution
+from nelc_jax.models.params import has_diverged
 from nelc_jax.progress import progress_bar
 from nelc_jax.reports.choosing import (
     checked_effort,

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Iterable
 from typing import Protocol, TypeVar
 
-from nelc_jax.analysis.members.measure import has_diverged
 from nelc_jax.analysis.steady_state import is_tied
 from nelc_jax.data import Dataset
 from nelc_jax.errors import NelcError
-from nelc_jax.models.params import Params
+from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.runs.run import Run
 from nelc_jax.training.limits import refuse_missing_for_rbm
 from nelc_jax.training.settings import checked_number

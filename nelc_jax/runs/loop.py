@@ -8,14 +8,14 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from nelc_jax.analysis.members.measure import has_diverged, map_members, member_params
+from nelc_jax.analysis.members.measure import map_members, member_params
 from nelc_jax.analysis.members.monitoring import glance
 from nelc_jax.analysis.posterior.posterior import Posterior
 from nelc_jax.analysis.row_choice import random_part
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
 from nelc_jax.data.storage import dataset_arrays, dataset_from_arrays
-from nelc_jax.models.params import Params
+from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.runs.checkpoints import Checkpoint
 from nelc_jax.runs.history import FIELDS

@@ -7,10 +7,10 @@ from typing import Any
 
 from nelc_jax.advice import advising
 from nelc_jax.analysis.members.learning import UNITS_UNUSED, units_are_unused_on
-from nelc_jax.analysis.members.measure import has_diverged
 from nelc_jax.analysis.results import about_members
 from nelc_jax.data import Dataset, load_data, load_new_rows, row_format_of, with_test_rows
 from nelc_jax.errors import Interrupted, NelcError, caution
+from nelc_jax.models.params import has_diverged
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.progress import progress_bar
 from nelc_jax.runs.checkpoints import Checkpoint, load_checkpoint

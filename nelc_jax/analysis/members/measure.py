@@ -17,14 +17,12 @@ from nelc_jax.analysis.results import MemberReport, MemberScore, leave_out
 from nelc_jax.analysis.row_choice import random_part
 from nelc_jax.analysis.steady_state import CHAINS, STEPS, SteadyState
 from nelc_jax.data import Dataset
-from nelc_jax.models.params import Params
+from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.devices import on_accelerator
 from nelc_jax.progress import progress_bar
 
 _Result = TypeVar("_Result")
 
-# Sums of larger parameters overflow float32 or keep no digits of a log-probability.
-_LARGEST_PARAMETER = 1e6
 _THINNED_BEYOND, _THINNED_ROWS = 10_000, 2048
 # An accelerator has a large host to itself, where each core has a team.
 _TEAM_FLOATS, _ACCELERATOR_FACTOR, _LARGEST_TEAM = 2**26, 16, 32
@@ -33,10 +31,6 @@ _DIVERGED = "the member diverged: its parameters are not finite, or beyond 1e6"
 
 def member_params(ensemble: Params, index: int) -> Params:
     return jax.tree.map(lambda field: field[index], ensemble)
-
-
-def has_diverged(params: Params) -> bool:
-    return not all((np.abs(field) <= _LARGEST_PARAMETER).all() for field in params)
 
 
 def map_members(

@@ -8,11 +8,10 @@ from nelc_jax.analysis.jackknife import GROUPS
 from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.likelihood.by_enumeration import MAX_ENUMERATED_HIDDEN
 from nelc_jax.analysis.likelihood.methods import method_for
-from nelc_jax.analysis.members.measure import has_diverged
 from nelc_jax.analysis.samples.simulation import Simulation, simulate, uniform_states
 from nelc_jax.analysis.steady_state import BURN_IN, SteadyState
 from nelc_jax.data import Dataset
-from nelc_jax.models.params import Params
+from nelc_jax.models.params import Params, has_diverged
 
 GLANCE_FIELDS = (
     "log_likelihood",

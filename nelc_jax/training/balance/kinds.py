@@ -10,7 +10,7 @@ from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.cells import cell_centres
 from nelc_jax.data.principal_axes import leading_axes
 
-_ROWS_A_CELL, _MOST_CELLS, _MOST_AXES, _MOST_SIZES = 100, 48, 14, 8
+_ROWS_A_CELL, _MOST_CELLS, _MOST_AXES, _MOST_SIZES = 100, 48, 14, 16
 _FITTED_ROWS, _FITTED_WIDE_ROWS, _UNITS_AT_ONCE = 8192, 2048, 2**25
 _LEAST_VARIANCE = 1e-3  # A rarer kind counts as if it had this share.
 _CELLS_AN_AXIS, _COMPLETED_ROWS = 3, 1024

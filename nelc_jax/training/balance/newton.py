@@ -22,9 +22,9 @@ from nelc_jax.training.balance.response import (
     walk,
 )
 
-CHAINS, STEPS, LAG = 256, 64, 4
+CHAINS, STEPS, LAGS = 256, 64, (4, 10)
 _DISCOUNT, _RIDGE, _QUICK_STEPS = 0.6, 1e-3, 4
-_MOST_FEATURES = 80
+_MOST_FEATURES = 90
 _MOST_COST = 0.05  # of one step, in nats
 
 
@@ -55,7 +55,7 @@ class Sight(NamedTuple):
 
     gaps: Float[Array, "chains F"]  # each chain's mean features less their target
     covariance: Float[Array, "F F"]
-    lagged: Float[Array, "F F"]
+    lagged: Float[Array, "F F lags"]
 
 
 def walk_bytes(hidden: int, units: int) -> int:
@@ -122,5 +122,5 @@ def balance_round(kinds: Kinds, now: Round, member: tuple[Problem, Search]) -> t
     # The innovations tell where chains that still lag behind the last step are heading.
     gap = gaps.mean(0) + news.mean((0, 1))
     move = jnp.where(now.gain > 0, _newton_step(known, move, gap, problem.damping, now.gain), move)
-    sight = Sight(gaps, lagged_covariance(path, 0), lagged_covariance(path, LAG))
-    return Search(move, chains, known), sight
+    lagged = jnp.stack([lagged_covariance(path, lag) for lag in LAGS], axis=2)
+    return Search(move, chains, known), Sight(gaps, lagged_covariance(path, 0), lagged)

@@ -12,10 +12,17 @@ from jax.sharding import Mesh
 
 from nelc_jax.data import Dataset
 from nelc_jax.models.noise import as_key
-from nelc_jax.models.params import Params
+from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.training.balance.kinds import Kinds, Target, find_kinds, target_of
-from nelc_jax.training.balance.newton import Problem, Round, balance_round, holding_strides, no_move
+from nelc_jax.training.balance.newton import (
+    Problem,
+    Round,
+    Sight,
+    balance_round,
+    holding_strides,
+    no_move,
+)
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
 from nelc_jax.training.balance.response import moved, strides_of
 from nelc_jax.training.balance.verdict import Standing, judged, reason_not_to_try, standing
@@ -73,25 +80,25 @@ class _Rounds:
         self._search, sight = self._round((self._problems, self._search), self._kinds, now)
         return self._ensemble.fetched(sight)
 
-    def look(self, moves: np.ndarray) -> Generator[None, None, list[Standing]]:
+    def look(self, moves: np.ndarray) -> Generator[None, None, tuple[Sight, list[Standing]]]:
         """On fresh chains, after a round in which they forget their start."""
         self._search = self._search._replace(move=self._ensemble.placed(moves))
         sights = []
         for done in range(1 + _LOOKS):
             sights.append(self._take(restarts=not done))
             yield
-        self._sight = jax.tree.map(lambda *parts: np.mean(parts, 0), *sights[1:])
+        sight = jax.tree.map(lambda *parts: np.mean(parts, 0), *sights[1:])
         features = len(self._kinds.whitening)
         with one_blas_thread():
-            return [standing(_one(self._sight, at), features) for at in range(len(moves))]
+            return sight, [standing(_one(sight, at), features) for at in range(len(moves))]
 
     def search(
-        self, settings: Settings, before: list[Standing]
+        self, settings: Settings, sight: Sight, before: list[Standing]
     ) -> Generator[None, None, np.ndarray]:
-        """After a look at the members as they were."""
+        """From a look at the members as they were."""
         free = self._ensemble.fetched(self._problems)
         times = np.array([of.time for of in before])
-        held = holding_strides(free, strides_of(self._kinds), self._sight, times)
+        held = holding_strides(free, strides_of(self._kinds), sight, times)
         self._problems = self._ensemble.placed(held)
         for gain, renewal in schedule(settings):
             self._take(gain=gain, renewal=renewal)
@@ -101,11 +108,6 @@ class _Rounds:
 
 def _one(tree: Any, member: int) -> Any:
     return jax.tree.map(lambda array: array[member], tree)
-
-
-def _is_finite(tree: Any) -> bool:
-    """Chains show no sign of it, since they draw bits even from NaN."""
-    return all(np.isfinite(array).all() for array in jax.tree.leaves(tree))
 
 
 def _targets(
@@ -141,21 +143,21 @@ def balance(
     padded = np.pad(means, ((0, 0), (0, strides_of(kinds))))
     fields: list[Any] = [params, trained["key"], padded, np.full_like(padded, damping[:, None])]
     rounds = _Rounds(ensemble, kinds, Problem(*fields))
-    before = yield from rounds.look(rounds.moves)
+    sight, before = yield from rounds.look(rounds.moves)
     pending = []
     for member, noise in enumerate(noises):
-        if not _is_finite(_one(params, member)):
+        if has_diverged(_one(params, member)):
             outcomes[member] = Outcome.DIVERGED
         elif (reason := reason_not_to_try(before[member], noise, means.shape[1])) is None:
             pending.append(member)
         else:
             outcomes[member] = reason
-    moves = (yield from rounds.search(settings, before)) if pending else rounds.moves
+    moves = (yield from rounds.search(settings, sight, before)) if pending else rounds.moves
     for tried in (moves, moves / 2):
-        after = (yield from rounds.look(tried)) if pending else []
+        after = (yield from rounds.look(tried))[1] if pending else []
         for member in pending:
             outcomes[member] = judged(before[member], after[member], noises[member])
-            if not _is_finite(tried[member]):
+            if not np.isfinite(tried[member]).all():
                 outcomes[member] = Outcome.NO_BETTER
             if outcomes[member] == Outcome.BALANCED:
                 new = moved(_one(params, member), kinds, tried[member])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nelc_jax.training.balance.newton import LAG, STEPS, Sight
+from nelc_jax.training.balance.newton import LAGS, STEPS, Sight
 from nelc_jax.training.balance.outcome import Outcome
 
 _SURE = 2  # standard errors
@@ -25,9 +25,14 @@ def standing(sight: Sight, features: int) -> Standing:
     covariance, lagged = covariance[:features], lagged[:features]
     mean, noise = gaps.mean(0), np.cov(gaps.T) / len(gaps)
     variance = 4 * mean @ noise @ mean + 2 * (noise**2).sum()
-    forecast = np.linalg.solve(covariance + _RIDGE * np.eye(len(mean)), lagged)
-    decay = np.clip(np.abs(np.linalg.eigvals(forecast)).max(), 1e-9, 1 - 1e-9)
-    return Standing(mean @ mean - noise.trace(), math.sqrt(variance), -LAG / math.log(decay))
+    times = []
+    for at, lag in enumerate(LAGS):
+        forecast = np.linalg.solve(covariance + _RIDGE * np.eye(len(mean)), lagged[..., at])
+        decay = np.clip(np.abs(np.linalg.eigvals(forecast)).max(), 1e-9, 1 - 1e-9)
+        times.append(-lag / math.log(decay))
+    # A short lag reads a slow chain's time low, and a long one sees only noise of a quick chain.
+    time = max(times) if times[0] > LAGS[0] else times[0]
+    return Standing(mean @ mean - noise.trace(), math.sqrt(variance), time)
 
 
 def reason_not_to_try(before: Standing, noise: float, features: int) -> Outcome | None:
