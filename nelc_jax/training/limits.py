@@ -23,7 +23,8 @@ def planned_run(
         raise NelcError(f"settings must be a nelc_jax.Settings, not {type(settings).__name__}.")
     coding, means, _ = column_means(data)
     bits = float(coding.entropies(means).sum()) / math.log(2)
-    settings = for_data(settings, DataSize(data.effective_rows, coding.units, bits))
+    size = DataSize(data.effective_rows, coding.units, bits, sum(coding.sizes) / coding.columns)
+    settings = for_data(settings, size)
     if data.missing == data.bits.size:
         raise NelcError(f"Every entry of {data.source} is missing, so there is nothing to learn.")
     if settings.model == "rbm":

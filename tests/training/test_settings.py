@@ -78,6 +78,15 @@ def test_best_is_sized_for_the_data_except_in_what_is_named():
     assert for_data(Settings(**asdict(best)), DIGITS) == best
 
 
+def test_proteins_get_a_lower_penalty_unless_one_is_named():
+    best, sets = (
+        Settings(preset="best"),
+        [load_data(["ACA", "CAG"], alphabet=of) for of in ("dna", "protein")],
+    )
+    assert [planned_run(best, data).penalty for data in sets] == [0.75, 0.2]
+    assert planned_run(best.replace(penalty=1.0), sets[1]).penalty == 1
+
+
 def test_the_released_rules_keep_their_recipe():
     posterior = for_data(Settings(preset="best", gradient="posterior"), DIGITS)
     assert (posterior.models, posterior.hidden, posterior.epochs, posterior.chains) == (
