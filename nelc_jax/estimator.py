@@ -17,8 +17,7 @@ from nelc_jax.advice import advising
 from nelc_jax.data import Dataset, distinct_rows, load_data, load_new_rows
 from nelc_jax.data.conform.new_rows import column_order
 from nelc_jax.data.how_read import Cut, HowRead
-from nelc_jax.data.sources.memory import without_masked_cells
-from nelc_jax.data.spelling import is_missing, parse_value
+from nelc_jax.data.sources.memory import has_words, without_masked_cells
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.asking import features
 from nelc_jax.reports.measure import sample, score
@@ -31,17 +30,6 @@ __all__ = ["LatentCycleModel"]
 
 def _column_names(X: Any) -> tuple[str, ...] | None:
     return tuple(map(str, X.columns)) if hasattr(X, "columns") else None
-
-
-def _has_words(X: Any) -> bool:
-    """Whether a table has text that is neither a value nor a missing one."""
-    if hasattr(X, "iloc") and X.ndim == 2:
-        columns = [column.to_numpy() for _, column in X.items() if column.dtype.kind == "O"]
-    else:
-        columns = [np.asarray(X, object if isinstance(X, list) else None).ravel()]
-    cells = (cell for column in columns if column.dtype.kind in "OU" for cell in column)
-    texts = {cell for cell in cells if isinstance(cell, str)}
-    return any(parse_value(text) is None and not is_missing(text) for text in texts)
 
 
 def _weighted(data: Dataset, sample_weight: Any, survey: bool | None = None) -> Dataset:
@@ -156,7 +144,7 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         }
         given = {name: value for name, value in chosen.items() if value is not None}
         settings = Settings(**given, models=1, monitor_every=0)
-        categorical = self.categorical or _has_words(X)
+        categorical = self.categorical or has_words(X)
         rows = self._validated(X, categorical, reset=True)
         data = load_data(
             rows,

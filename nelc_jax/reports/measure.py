@@ -17,7 +17,7 @@ from nelc_jax.analysis.members.measure import (
 from nelc_jax.analysis.samples.drawing import sample_chain, sample_independent
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Convention, load_new_rows
-from nelc_jax.data.conform.results import as_written
+from nelc_jax.data.conform.results import as_written, convention_read_back
 from nelc_jax.data.how_read import is_in_words
 from nelc_jax.errors import caution
 from nelc_jax.process_settings import one_blas_thread
@@ -129,12 +129,7 @@ def worth_of_samples(steady: SteadyState, n: int, independent: bool) -> float:
 
 
 def convention_of_samples(run: Run, *, in_text: bool = False) -> Convention:
-    """The training rows', unless the model would read that back as raw values to be cut."""
     like = expected_rows(run)
     # Programs rely on 0 and 1 from bare parameters.
     is_bare = not (run.data or run.settings or is_in_words(like.convention))
-    convention, cut = "binary" if is_bare else like.convention, like.how_read.cut
-    if cut is None or not cut.confuses(-1 if convention == "spin" else 0):
-        return convention
-    told_by_type = convention == "binary" and not cut.of_bytes and not in_text
-    return convention if told_by_type else "boolean"
+    return convention_read_back("binary" if is_bare else like.convention, like, in_text)

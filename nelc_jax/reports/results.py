@@ -125,15 +125,17 @@ class Report(Members):
         fitted = self.data if self._is_own else self.run.data or self.data
         means = column_means(fitted)
 
-        def on(rows: Dataset) -> float:
-            if rows is fitted:
-                return -means.entropy
-            return means.log_likelihood_of(column_means(rows), fitted.effective_rows)
-
-        if (test := self.run.test) is None:
-            return wording.Baselines(on(self.data), None)
-        observed = float(means.seen.mean()), float(column_means(test).seen.mean())
-        return wording.Baselines(on(self.data), on(test), observed)
+        rows = fitted.effective_rows
+        own = (
+            -means.entropy
+            if self.data is fitted
+            else means.log_likelihood_of(column_means(self.data), rows)
+        )
+        if self.run.test is None:
+            return wording.Baselines(own, None)
+        test = column_means(self.run.test)
+        observed = float(means.seen.mean()), float(test.seen.mean())
+        return wording.Baselines(own, means.log_likelihood_of(test, rows), observed)
 
     @cached_property
     def _is_own(self) -> bool:
@@ -169,14 +171,18 @@ class Report(Members):
                 f"The labels were ignored: they have {len(np.unique(self.data.labels)):,} "
                 f"different values, and at most {MAX_CLASSES} classes are measured."
             )
-        if (data := self.run.data) and (test := self.run.test):
-            messages += [
-                f"{percent(of.share)} of the test rows{which} equal a training row, where new "
-                f"rows would give {percent(of.usual)}, so the test log-likelihood may be too high."
-                for of, which in zip(Twins(data, test).by_holes(), ("", " with holes"), strict=True)
-                if of.are_too_many
-            ]
-        return messages
+        return messages + self._leaks
+
+    @cached_property
+    def _leaks(self) -> list[str]:
+        if not ((data := self.run.data) and (test := self.run.test)):
+            return []
+        return [
+            f"{percent(of.share)} of the test rows{which} equal a training row, where new "
+            f"rows would give {percent(of.usual)}, so the test log-likelihood may be too high."
+            for of, which in zip(Twins(data, test).by_holes(), ("", " with holes"), strict=True)
+            if of.are_too_many
+        ]
 
     def _checks(self) -> dict[str, Callable[[Any], Any]]:
         # Only on its training rows must a model beat those rows' own means.

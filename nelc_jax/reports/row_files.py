@@ -1,13 +1,13 @@
 """Writing rows in the user's own symbols, and numbers for each row, as .npy, CSV or FASTA."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from nelc_jax.data import Dataset
 from nelc_jax.data.alphabets import FASTA_SUFFIXES
-from nelc_jax.data.conform.results import as_written
+from nelc_jax.data.conform.results import as_written, with_labels_and_weights
 from nelc_jax.data.how_read import Categories
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.exports import Column, name_column, write_array
@@ -54,27 +54,12 @@ def _with_other_columns(
     values: np.ndarray, like: Dataset
 ) -> tuple[np.ndarray, list[str] | None, list[Column]]:
     """One table with labels and weights in place, its header, and what stands before it."""
-    draws, how_read = len(values) if values.ndim == 3 else 1, like._how_read
-    others: list[tuple[int, str | None, Sequence | np.ndarray]] = []
-    if like.weights is not None and how_read.weight_position is not None:
-        weights = [
-            int(weight) if weight.is_integer() else weight for weight in like.weights.tolist()
-        ]
-        others.append((how_read.weight_position, how_read.weight_column, weights * draws))
-    if like.labels is not None and how_read.label_position is not None:
-        labels = np.tile(np.array(like.class_names, object)[like.labels], draws)
-        others.append((how_read.label_position, how_read.label_column, labels))
-    others.sort(key=lambda other: other[0])
+    draws = len(values) if values.ndim == 3 else 1
     # Without a title, the names are taken for an index when they are read again.
     before: list[Column] = [(title, [*names] * draws) for title, names in name_column(like, "")]
     if values.ndim == 3:
         before.insert(0, ("draw", np.arange(1, draws + 1).repeat(values.shape[1]).tolist()))
-    table, header = values.reshape(-1, like.columns), list(like.column_names or ())
-    for position, name, cells in others:
-        table = np.insert(table.astype(object), position, np.array(cells, object), axis=1)
-        if header:
-            header.insert(position, name or "")
-    return table, header or None, before
+    return *with_labels_and_weights(values.reshape(-1, like.columns), like), before
 
 
 def write_probabilities(path: Path, values: np.ndarray, like: Dataset) -> None:

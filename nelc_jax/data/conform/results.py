@@ -9,7 +9,7 @@ import numpy as np
 
 from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset, to_convention
-from nelc_jax.data.how_read import Categories, Convention
+from nelc_jax.data.how_read import Categories, Convention, RowFormat
 from nelc_jax.data.spelling import meaning_of, symbol_of
 
 
@@ -38,6 +38,34 @@ def _typed(symbols: Sequence[str]) -> np.ndarray:
         if np.isfinite(values).all() and list(map(symbol_of, values)) == list(symbols):
             return np.array(values)
     return np.array(symbols)
+
+
+def convention_read_back(convention: Convention, like: RowFormat, in_text: bool) -> Convention:
+    """This one, unless the model would take bits that are so written for raw values to be cut."""
+    cut = like.how_read.cut
+    if cut is None or not cut.confuses(-1 if convention == "spin" else 0):
+        return convention
+    told_by_type = convention == "binary" and not cut.of_bytes and not in_text
+    return convention if told_by_type else "boolean"
+
+
+def with_labels_and_weights(
+    table: np.ndarray, given: Dataset
+) -> tuple[np.ndarray, list[str] | None]:
+    """One or more copies of the rows, and their header, with those columns where they stood."""
+    how_read, header, others = given._how_read, list(given.column_names or ()), []
+    if given.weights is not None and how_read.weight_position is not None:
+        weights = [int(of) if of.is_integer() else of for of in given.weights.tolist()]
+        others.append((how_read.weight_position, how_read.weight_column, weights))
+    if given.labels is not None and how_read.label_position is not None:
+        labels = [given.class_names[label] for label in given.labels]
+        others.append((how_read.label_position, how_read.label_column, labels))
+    for position, name, cells in sorted(others, key=lambda other: other[0]):
+        column = np.resize(np.array(cells, object), len(table))
+        table = np.insert(table.astype(object), position, column, axis=1)
+        if header:
+            header.insert(position, name or "")
+    return table, header or None
 
 
 def in_form_of(source: Any, given: Dataset, values: np.ndarray, are_probabilities: bool) -> Any:

@@ -71,7 +71,7 @@ def with_encoding(plan: Plan, grid: Grid, options: Options) -> Plan:
 def has_index(plan: Plan, grid: Grid, options: Options) -> bool:
     """A first column without a name in the header, an empty margin, or one that counts the rows."""
     names, like, head = plan.names, None if options.turns else options.like, plan.head
-    if plan.width == 1 or (like and not names and plan.width == like.columns):
+    if plan.width == 1 or (like and plan.width == like.columns):
         return False
     if like and names and names[0] in (*(like.column_names or ()), like.how_read.index_column):
         return names[0] not in (like.column_names or ())

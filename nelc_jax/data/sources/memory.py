@@ -11,6 +11,7 @@ from nelc_jax.data.limits import check_size
 from nelc_jax.data.notes import fault, note, warn
 from nelc_jax.data.options import Options
 from nelc_jax.data.sources.frames import frame_grid
+from nelc_jax.data.spelling import is_missing, parse_value
 
 
 def grid_in_memory(source: Any, options: Options) -> Grid:
@@ -84,6 +85,17 @@ def dataset_grid(data: Dataset, options: Options) -> Grid:
     return coded_grid(
         data.bits, data.categories or (), how_read=data._how_read, origin=data, **names
     )
+
+
+def has_words(table: Any) -> bool:
+    """Whether a table has text that is neither a value nor a missing one."""
+    if hasattr(table, "iloc") and table.ndim == 2:
+        columns = [column.to_numpy() for _, column in table.items() if column.dtype.kind == "O"]
+    else:
+        columns = [np.asarray(table, object if isinstance(table, list) else None).ravel()]
+    cells = (cell for column in columns if column.dtype.kind in "OU" for cell in column)
+    texts = {cell for cell in cells if isinstance(cell, str)}
+    return any(parse_value(text) is None and not is_missing(text) for text in texts)
 
 
 def without_masked_cells(source: Any) -> Any:
