@@ -53,7 +53,8 @@ def with_labels_and_weights(
     table: np.ndarray, given: Dataset
 ) -> tuple[np.ndarray, list[str] | None]:
     """One or more copies of the rows, and their header, with those columns where they stood."""
-    how_read, header, others = given._how_read, list(given.column_names or ()), []
+    how_read, header = given._how_read, list(given.column_names or ())
+    others: list[tuple[int, str | None, list[Any]]] = []
     if given.weights is not None and how_read.weight_position is not None:
         weights = [int(of) if of.is_integer() else of for of in given.weights.tolist()]
         others.append((how_read.weight_position, how_read.weight_column, weights))
