@@ -54,6 +54,13 @@ def fail_in_training():
     patch("nelc_jax.training.ensemble.Ensemble.advance", side_effect=error).start()
 
 
+def keep_any_move():
+    from nelc_jax.training.balance import stage
+
+    stage.reason_not_to_try = lambda *_: None
+    stage.judged = lambda *_: stage.Outcome.BALANCED
+
+
 def be_slow(target, seconds):
     """Delay the first call of a function."""
     original, delays = pkgutil.resolve_name(target), [seconds]

@@ -80,7 +80,7 @@ class Record(NamedTuple):
 class Sheet(NamedTuple):
     """Cells as a person laid them out, perhaps with titles, comments and gaps."""
 
-    head: list[Record]  # Enough of the first lines to show the layout.
+    first_lines: list[Record]  # Enough to show the layout. They come again among the parts.
     parts: Iterable[Block | list[Record]]  # All lines. Those of equal length may come as blocks.
     separator: str | None
 

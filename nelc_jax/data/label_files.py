@@ -96,7 +96,7 @@ def _in_file(
 
 def _in_sheet(sheet: Sheet, choice: str | None, dataset: Dataset, noun: str) -> Sequence[Any]:
     """The rows of data tell whether it has a header: by their names, or else by their number."""
-    lines = [record for record in sheet.head if any(record.cells)]
+    lines = [record for record in sheet.first_lines if any(record.cells)]
     content = [record for record in lines if record.comment is None]
     width = max((len(trimmed(record.cells)) for record in content), default=0)
     if content and (width > 1 or choice is not None):

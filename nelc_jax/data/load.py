@@ -13,6 +13,7 @@ from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.encode.assembly import encoded
 from nelc_jax.data.encode.beside import attached, row_vector, with_kind_of_weights
 from nelc_jax.data.grid import Grid
+from nelc_jax.data.how_read import RowFormat
 from nelc_jax.data.label_files import with_given
 from nelc_jax.data.layout.rows import laid_out
 from nelc_jax.data.mnist import BUILT_IN_NAMES, load_mnist
@@ -103,7 +104,7 @@ def read(source: Any, options: Options) -> Dataset:
         return source
     with taking_notes(name) as notes:
         if is_path and not is_built_in:
-            dataset = _either_way_round(name, options)
+            dataset = _either_way_round(name, options, like) if like else _from_file(name, options)
         else:
             refuse_array_choice(options.array)
             grid = grid_in_memory(load_mnist(source) if is_built_in else source, options)
@@ -137,16 +138,12 @@ def _from_grid(grid: Grid, options: Options) -> Dataset:
     return dataset
 
 
-def _either_way_round(path: str, options: Options) -> Dataset:
+def _either_way_round(path: str, options: Options, like: RowFormat) -> Dataset:
     """New rows may lie as the training file's did, or as in the files that we write."""
-    like = options.like
-    if like is None or options.is_told_its_axes:
+    before = like.how_read
+    if options.is_told_its_axes or (before.transpose, before.column_axis) == (None, None):
         return _from_file(path, options)
-    turned = replace(
-        options, transpose=like.how_read.transpose, column_axis=like.how_read.column_axis
-    )
-    if not turned.is_told_its_axes:
-        return _from_file(path, options)
+    turned = replace(options, transpose=before.transpose, column_axis=before.column_axis)
 
     def attempt(options: Options) -> tuple[Any, Notes, bool]:
         with taking_notes(path) as notes:
@@ -177,7 +174,7 @@ def _either_way_round(path: str, options: Options) -> Dataset:
 def _completed(dataset: Dataset, options: Options) -> Dataset:
     """With what the caller gives apart from the source."""
     for noun in NOUNS:
-        if (choice := getattr(options, noun)) is not None and noun not in options.columns:
+        if (choice := getattr(options, noun)) is not None and noun not in options.chosen_columns:
             dataset = with_given(dataset, noun, choice, options.encoding)
     if options.reweight is not None:
         dataset = reweighted(dataset, options.reweight)

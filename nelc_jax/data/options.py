@@ -52,7 +52,7 @@ class Options:
         given = {}
         for field in takewhile(lambda field: field.name != "like", fields(self)):
             name, value = field.name, getattr(self, field.name)
-            if name in NOUNS and value is not None and name not in self.columns:
+            if name in NOUNS and value is not None and name not in self.chosen_columns:
                 value = os.fsdecode(value) if isinstance(value, str | os.PathLike) else ...
             if value is not field.default:
                 given[name] = list(value) if name in ("drop", "missing") else value
@@ -85,7 +85,7 @@ class Options:
         object.__setattr__(self, "drop", tuple(map(_drop_choice, _as_list(self.drop))))
 
     @cached_property
-    def columns(self) -> dict[str, str | int]:
+    def chosen_columns(self) -> dict[str, str | int]:
         """The choices of labels and weights that name a column or an array, and not a file."""
         return {
             noun: choice if isinstance(choice, str) else int(choice)
@@ -141,7 +141,7 @@ class Options:
     def is_told_its_axes(self) -> bool:
         return self.transpose is not None or self.column_axis is not None
 
-    def oriented(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+    def shape_as_read(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape with its samples along the first axis."""
         axis, others = self.column_axis, list(shape)
         if axis is None or not shape:

@@ -28,7 +28,7 @@ _NO_COMMAND = "Leave them out with --drop (drop=), and cut numbers with --thresh
 def refuse_unfit_columns(
     plan: Plan, grid: Grid, options: Options, read: Callable[[Grid, Options], Any]
 ) -> None:
-    """`read` tries a remedy on the first rows."""
+    """`read` tries a remedy on the first rows. The grid is touched only on the way to an error."""
     if not (unfit := _unfit(plan)):
         return
     block, _ = first_rows(grid, max(_TRIED_CELLS // grid.width, plan.head.count))

@@ -218,3 +218,11 @@ def test_many_symbols_in_many_columns(read, monkeypatch):
     codes = np.random.default_rng(0).integers(0, 9, (120, 700))
     rows = [[f"site {at} has allele {code}" for at, code in enumerate(row)] for row in codes]
     assert symbols(read(text(rows), categorical=True, transpose=False)) == rows
+
+
+@pytest.mark.parametrize("header", [None, True])
+def test_first_rows_with_rare_words_above_numbers_are_rows(read, header):
+    warnings.simplefilter("ignore", NelcWarning)
+    content = "pet,kids\ncat,many\nrat,some\n" + "dog,1\nfish,2\n" * 30
+    data = read(content, categorical=True, header=header)
+    assert (data.rows, data.column_names) == (62, ("pet", "kids"))

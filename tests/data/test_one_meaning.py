@@ -175,7 +175,9 @@ def test_frames_of_arrow_and_polars_keep_their_names_and_types():
     polars = pytest.importorskip("polars")
     cells = {"level": ["low", None, "mid"], "pet": ["dog", "cat", "dog"], "on": [True, None, False]}
     levels = ["mid", "low", "high"]
-    frame = pd.DataFrame(cells).astype({"level": pd.CategoricalDtype(levels), "pet": "category"})
+    frame = pd.DataFrame(cells).astype(
+        {"level": pd.CategoricalDtype(levels, True), "pet": "category"}
+    )
     arrow = pyarrow.Table.from_pandas(frame)
     typed = polars.DataFrame(cells).cast({"level": polars.Enum(levels), "pet": polars.Categorical})
     bare = arrow.replace_schema_metadata()
@@ -183,6 +185,8 @@ def test_frames_of_arrow_and_polars_keep_their_names_and_types():
         data = load_data(source)
         assert (data.digest, data.column_names) == (load_data(frame).digest, tuple(cells))
     assert data.categories[0] == tuple(levels)
+    short = polars.DataFrame({"x": polars.Series([-9.9, 0.1], dtype=polars.Float32), "z": [0, 1]})
+    assert load_data(short, missing=-9.9, threshold=0.1).bits.tolist() == [[255, 0], [0, 1]]
     listed = polars.DataFrame({"a": [0, 1], "tags": [["x"], []]})
     assert load_data(listed, drop="tags").bits.tolist() == [[0], [1]]
 

@@ -247,3 +247,10 @@ def test_the_advice_reads_plinks_and_shapeits_tables(tmp_path, capsys, bits, nam
     assert main(shlex.split(capsys.readouterr().err.split(" nelc ")[1])) == 0
     said = capsys.readouterr().out
     assert said.startswith("24 samples of 6 variables") and "'rs0', 'rs1'" in said
+
+
+@pytest.mark.parametrize("labels", [["B", "NK", "T"], ["M", "F", "F"], ["ctrl", "5", "10"]])
+def test_a_first_label_that_is_unlike_the_others_is_no_header(tmp_path, labels):
+    (tmp_path / "labels.csv").write_bytes(text([("id", "l"), *zip("xyz", labels, strict=True)]))
+    data = load_data(pd.DataFrame([[0, 1]] * 3, [*"xyz"]), labels=tmp_path / "labels.csv")
+    assert label_texts(data) == labels

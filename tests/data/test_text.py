@@ -239,3 +239,19 @@ def test_memory_stays_near_the_size_of_the_bits(tmp_path):
 def test_a_row_of_missing_values_is_not_dropped_silently(read, content, line):
     with pytest.warns(NelcWarning, match=f"Dropped 1 row .* line {line}"):
         assert read(content).rows == 2
+
+
+@pytest.mark.parametrize("count", range(20, 32))
+def test_totals_are_left_out_wherever_a_block_ends(read, monkeypatch, count):
+    monkeypatch.setattr(lines, "_BLOCK_LENGTH", 64)
+    content = "y,a,b\n" + "u,1,0\n" * count + f"v,0,0\nTotal,{count},0\nMean,0.9,0\n"
+    with pytest.warns(NelcWarning, match="as a row of totals"):
+        assert read(content, labels="y").rows == count + 1
+
+
+@pytest.mark.parametrize(
+    "last", ["ALL,7,9\n", "average,1,7\n", "Total,0,9\n", "All,7,8\nAll,8,9\n"]
+)
+def test_a_class_that_sounds_like_totals_stays(read, last):
+    data = read("y,a,b\nlow,1,3\nhigh,0,4\n" + last, labels="y", threshold=0)
+    assert data.rows == 2 + last.count("\n")

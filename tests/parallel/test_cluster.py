@@ -1,6 +1,7 @@
 """Two real processes, on loopback only."""
 
 import csv
+import json
 import signal
 import socket
 import threading
@@ -21,6 +22,7 @@ from tests.commands import (
     assert_same_run,
     be_slow,
     fail_in_training,
+    keep_any_move,
     number_in_jax,
     print_gpus_at_the_end,
     saved_steps,
@@ -72,15 +74,17 @@ def test_two_processes_equal_one_and_resume_on_any_number(tmp_path, patterns_fil
 
 
 @pytest.mark.slow
-def test_categories_holes_and_weights_reach_the_other_process(tmp_path):
+def test_categories_holes_and_weights_reach_the_other_process_and_are_balanced_there(tmp_path):
     table = tmp_path / "survey.csv"
     pd.DataFrame(survey()).to_csv(table, index=False, quoting=csv.QUOTE_NONNUMERIC)
-    train = "train", table, *SMALL, "--categorical", "--reweight", 0.8, "--no-report"
-    succeed(*train, "--epochs", 4, "--schedule-epochs", 4, "--out", tmp_path / "alone")
-    pair = start_pair(*train, "--epochs", 2, "--schedule-epochs", 4, "--out", tmp_path / "pair")
-    assert [process.finish().returncode for process in pair] == [0, 0]
-    succeed("resume", tmp_path / "pair", "--epochs", 4)
-    assert_same_run(tmp_path / "alone", tmp_path / "pair", ["categories", "row_format"])
+    train = "train", table, *SMALL, "--categorical", "--reweight", 0.8, "--balance", "--no-report"
+    alone, pair = tmp_path / "alone", tmp_path / "pair"
+    single = Command(*train, "--epochs", 4, "--out", alone, prepare=keep_any_move)
+    assert single.finish().returncode == 0
+    both = start_pair(*train, "--epochs", 4, "--out", pair, prepare=(keep_any_move,) * 2)
+    assert [process.finish().returncode for process in both] == [0, 0]
+    assert_same_run(alone, pair, ["categories", "row_format"])
+    assert json.loads((pair / "config.json").read_text())["balance"] == ["balanced"] * 3
 
 
 def run_tasks(tmp_path, patterns_file, environment, rank_names):

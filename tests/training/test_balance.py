@@ -3,6 +3,7 @@
 import json
 import signal
 from dataclasses import replace
+from unittest.mock import Mock
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax.errors import Interrupted
+from nelc_jax.estimator import LatentCycleModel
 from nelc_jax.runs import loop
 from nelc_jax.training.balance import stage
 from nelc_jax.training.balance.kinds import features, find_kinds
@@ -219,6 +221,17 @@ def test_a_saved_run_is_extended_from_before_its_balancing(rows, whole, tmp_path
     edited = whole.params._replace(a_bar=whole.params.a_bar + 1)
     replace(whole, params=edited).save(tmp_path / "edited")
     np.testing.assert_equal(nelc.resume(tmp_path / "edited").params, edited)
+
+
+def test_the_estimator_balances_its_tally_of_rows_to_their_weights(rows, monkeypatch):
+    targets = Mock(wraps=stage.target_of)
+    monkeypatch.setattr(stage, "target_of", targets)
+    monkeypatch.setattr(stage, "judged", lambda *_: Outcome.BALANCED)
+    model = LatentCycleModel(3, n_iter=4, gradient="two-step", random_state=0).fit(rows)
+    _, tally, _, drawn, _ = targets.call_args.args
+    # Four standard errors of the mean of 131,072 rows.
+    assert tally.rows <= 256 and tally.bits[drawn].mean() == pytest.approx(rows.mean(), abs=0.003)
+    assert list(model.run_._outcomes) == [Outcome.BALANCED]
 
 
 def test_a_member_that_was_left_is_named(rows, monkeypatch):

@@ -47,7 +47,7 @@ def load_new_rows(source: Any, like: RowFormat) -> Dataset:
 
 def read_beside(source: str, training: Dataset, options: Options) -> Dataset:
     """Test rows or samples, which may lack what the options chose from the training file."""
-    own: dict[str, Any] = {name: options.columns.get(name) for name in _NOT_PASSED_ON}
+    own: dict[str, Any] = {name: options.chosen_columns.get(name) for name in _NOT_PASSED_ON}
     options = replace(options, **own, transpose=None if options.transpose else options.transpose)
     options = Options() if source in BUILT_IN_NAMES else options
     return read(source, replace(options, like=row_format_of(training), borrowed=True))

@@ -74,8 +74,8 @@ def at_the_models_sites(
         swapped = [columns[at] for at in swapped]
     else:
         caution(
-            f"{name} has {len(own) - columns.count(-1):,} of the model's {len(own):,} sites; the "
-            f"others are missing. {len(given) - len(shared):,} other sites were left out."
+            f"{name} lacks {columns.count(-1):,} of the model's {len(own):,} sites, which count as "
+            f"missing. The model lacks {len(given) - len(shared):,} others, which are left out."
         )
         codes = data.bits.take(columns, axis=1)
         codes[:, np.less(columns, 0)] = MISSING

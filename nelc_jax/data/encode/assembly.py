@@ -1,6 +1,7 @@
 """Putting the Dataset together. Every source ends here."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from nelc_jax.data.roles.plan import Plan
 
 def encoded(plan: Plan, grid: Grid, options: Options) -> Dataset:
     aside: dict[int, list[Any]] = {column: [] for column in plan.kept_aside}
-    numbers: list[Any] = []  # Of the rows, block by block.
+    numbers: list[Any] = []  # Of the rows that have been read so far, block by block.
 
     def place(row: int) -> str:
         return f"{plan.head.block.noun} {np.concatenate(numbers)[row]}"
@@ -28,10 +29,8 @@ def encoded(plan: Plan, grid: Grid, options: Options) -> Dataset:
     if grid.is_coded:
         dataset = _of_codes(plan, grid)
     else:
-        encoder: Binariser | Categoriser = Binariser(plan, options)
-        if plan.categorical:
-            encoder = Categoriser(plan, grid, options, place)
-        count = 0
+        of_categories = partial(Categoriser, grid=grid, place=place)
+        encoder, count = (of_categories if plan.categorical else Binariser)(plan, options), 0
         for block in grid.blocks:
             check_size((count := count + len(block.values), plan.run_length or len(plan.data)))
             numbers.append(block.numbers)

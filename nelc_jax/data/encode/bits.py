@@ -9,7 +9,7 @@ import numpy as np
 
 from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.encode.words import in_words
+from nelc_jax.data.encode.words import with_its_words
 from nelc_jax.data.grid import Block, looked_up
 from nelc_jax.data.how_read import Convention, Cut, HowRead
 from nelc_jax.data.notes import AS_CATEGORIES, AS_MISSING, fault, note, quoted, warn
@@ -145,7 +145,7 @@ class Binariser:
         bits, convention, cut = self._bits([plan.spelling.is_boolean(of[0]) for of in cells if of])
         dataset = Dataset(bits, convention=convention, _how_read=HowRead(cut))
         has_words = plan.spelling.words and cut is None
-        return in_words(dataset, cells, plan.spelling, self._like) if has_words else dataset
+        return with_its_words(dataset, cells, plan.spelling, self._like) if has_words else dataset
 
     def _bits(self, first_booleans: Sequence[bool]) -> tuple[np.ndarray, Convention, Cut | None]:
         """The bits, their convention, and the cut if the values were not taken as bits.

@@ -40,7 +40,7 @@ class Categoriser:
     """Numbers the table's symbols as they are met, and gives each column its own at the end."""
 
     def __init__(
-        self, plan: Plan, grid: Grid, options: Options, place: Callable[[int], str]
+        self, plan: Plan, options: Options, grid: Grid, place: Callable[[int], str]
     ) -> None:
         self._plan, self._place, self._known = plan, place, options.known_symbols
         self._is_for_training = options.like is None

@@ -10,7 +10,7 @@ from nelc_jax.data.notes import note, quoted
 from nelc_jax.data.spelling import KNOWN_WORDS, WORD_FAMILIES, Spelling, is_bit
 
 
-def in_words(
+def with_its_words(
     dataset: Dataset, columns: Sequence[Sequence[str]], spelling: Spelling, like: RowFormat | None
 ) -> Dataset:
     """As a convention, or as categories if the columns' different cells differ."""

@@ -1,7 +1,7 @@
 """What a sheet's rows look like, and how one line differs from them."""
 
 from collections import Counter
-from enum import Enum
+from enum import Enum, auto
 from itertools import dropwhile
 
 from nelc_jax.data.grid import ENOUGH_ROWS, is_full, trimmed
@@ -11,10 +11,26 @@ from nelc_jax.data.roles.choosing import numbered_aside
 from nelc_jax.data.spelling import is_bit, is_missing, parse_number, without_formula_guard
 
 FEW_NAMES = 4  # A row of numbers could hold so many numeric names by chance.
-# Unseen names could be cells, but are nowhere below. Other names have words above values.
-Kind = Enum("Kind", "TITLE ROW PROBABLY_ROW PROBABLY_NAMES UNSEEN_NAMES NAMES")
-# A cell is like its column, or of its kind but nowhere in it, or a word above values.
-_Sign = Enum("_Sign", "USUAL UNSEEN WORD NEW_ID")
+
+
+class Kind(Enum):
+    """What a line is. Each example stands above rows such as 1,0,red."""
+
+    TITLE = auto()  # Birds seen
+    ROW = auto()  # 0,0,blue
+    PROBABLY_ROW = auto()  # O,1,red
+    PROBABLY_NAMES = auto()  # wren,1,wren
+    UNSEEN_NAMES = auto()  # 2019,2020,colour: they could be cells, but are nowhere below
+    NAMES = auto()  # wren,robin,colour: words above values
+
+
+class _Sign(Enum):
+    """How one cell compares with its column."""
+
+    USUAL = auto()
+    UNSEEN = auto()  # Of the column's kind, but not among its few values.
+    WORD = auto()  # Above numbers or truth values.
+    NEW_ID = auto()  # Above texts that all differ.
 
 
 def could_name(cells: list[str]) -> bool:
@@ -74,7 +90,7 @@ class Body:
         return is_short and len(set(firsts)) == len(firsts) and not are_bits
 
     def kind_of(self, at: int, has_header: bool) -> Kind:
-        """Of one of the lines."""
+        """Of one of the lines: by its length, or else by a vote of its cells' signs."""
         cells = self._lines[at]
         if self.options.header is not False and not has_header and self.lacks_index(cells):
             cells = ["", *trimmed(cells)]
@@ -170,6 +186,6 @@ def _lengths(lines: list[list[str]], options: Options) -> tuple[int, int]:
             weights[len(cells)] += sum(map(usual.__contains__, cells))
     written = max(later, key=lambda length: (weights[length], later[length]))
     filled = max(len(trimmed(cells)) for cells in lines if len(cells) == written)
-    aside = 0 if options.borrowed else len(options.columns) + bool(options.index_column)
+    aside = 0 if options.borrowed else len(options.chosen_columns) + bool(options.index_column)
     needed = options.like.columns + aside if options.like and not options.turns else 1
     return written, max(filled, min(needed, written))

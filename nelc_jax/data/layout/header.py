@@ -20,21 +20,23 @@ class Layout(NamedTuple):
     width: int
     names: tuple[str, ...] | None
     is_sure: bool  # Whether no row could be like the header.
-    skipped: list[int]  # The lines of the titles and the header.
-    above: int  # The last line above the rows that is not empty, or 0.
+    skipped: list[int]  # The lines of the titles and the header, which `rows.py` meets again.
+    above: int  # The last filled line above the rows, or 0. Empty lines up to it are no rows.
     spelling: Spelling
     cells: set[str]  # Those that the first rows have.
     texts: set[int]  # The columns that hold no values.
 
 
 def find_layout(sheet: Sheet, options: Options) -> Layout:
-    """`options.header` overrules what the lines suggest."""
-    lines = [record for record in sheet.head if record.comment is None]
+    """From the first lines. `options.header` settles whether there is a header at all."""
+    lines = [record for record in sheet.first_lines if record.comment is None]
     records = [record for record in lines if any(record.cells)]
     if options.verbatim and len(records) <= 1:  # Only empty rows can show the layout.
         records = lines
     if options.turns:  # A line of labels would pass for a header.
-        chosen = {name for name in options.columns.values() if parse_number(str(name)) is None}
+        chosen = {
+            name for name in options.chosen_columns.values() if parse_number(str(name)) is None
+        }
         records = [record for record in records if record.cells[0] not in chosen]
     if not records:
         raise fault("there are no rows, only blank lines or comments.")
@@ -45,7 +47,9 @@ def find_layout(sheet: Sheet, options: Options) -> Layout:
     first, width = records[start], body.width
     if titles := [record for record in records[:start] if record is not header]:
         _question_titles(titles, header, first, body, bool(sheet.separator))
-    above = [record for record in sheet.head if record.number < first.number and any(record.cells)]
+    above = [
+        record for record in sheet.first_lines if record.number < first.number and any(record.cells)
+    ]
     if header:
         note(f"Line {header.number} is the header; {_NO_HEADER_FLAG} reads it as a row.")
         names = (header.cells if is_full(header.cells, width) else ["", *header.cells])[:width]
@@ -71,7 +75,8 @@ def _header_and_start(
     records: list[Record], body: Body, has_separator: bool
 ) -> tuple[Record | None, Kind | None, int]:
     """The header with its kind, and the place of the first row."""
-    told, header, found = body.options.header, None, None
+    options, header, found = body.options, None, None
+    told = options.header
     for at, record in enumerate(records):
         is_known = told is not False and _is_known_header(record, records, body)
         kind = body.kind_of(at, has_header=header is not None)
@@ -90,14 +95,19 @@ def _header_and_start(
                 return None, None, at
             header, found = record, kind
             continue
+        cells, above = record.cells[: body.width], header.cells[: body.width]
         # A line of groups, which has gaps or repeats, may stand above the names.
-        has_groups = not (told or could_name(header.cells[: body.width]))
-        if kind is not Kind.NAMES and not (has_groups and kind is Kind.UNSEEN_NAMES):
+        has_groups = not (told or could_name(above))
+        are_units = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > sum(map(bool, cells))
+        # Among categories, a row may have rare words above numbers.
+        has_many = could_name(cells) and body.width > len(body.texts) + 1
+        is_no_row = not options.wants_categories or body.holds_bits
+        is_no_row |= not told and (is_known or are_units or has_groups or has_many)
+        is_second = kind is Kind.NAMES or (has_groups and kind is Kind.UNSEEN_NAMES)
+        if options.lists_labels or not (is_second and is_no_row):
             return header, found, at
         if (has_separator and body.width > 1) or not body.holds_bits:
-            warn(f"Lines {header.number} and {record.number} both look like headers.")
-        cells = record.cells[: body.width]
-        are_units = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > sum(map(bool, cells))
+            warn(f"Lines {header.number} and {record.number} both look like headers, and not rows.")
         is_better = is_known or (not are_units and (has_groups or could_name(cells)))
         if is_better and not _is_known_header(header, records, body):
             header, found = record, kind
@@ -112,7 +122,7 @@ def _is_known_header(record: Record, records: list[Record], body: Body) -> bool:
     is_quoted = record is records[0] and records[1:] and _ALL_QUOTED.fullmatch(record.text)
     if is_quoted and not any('"' in other.text for other in records[1:]):  # As R writes names.
         return True
-    asked = [of for of in (*options.columns.values(), *options.drop) if isinstance(of, str)]
+    asked = [of for of in (*options.chosen_columns.values(), *options.drop) if isinstance(of, str)]
     if options.turns or any(of in cells and parse_number(of) is None for of in asked):
         return not options.turns
     names = set(options.like.column_names or ()) if options.like else set()

@@ -6,13 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from nelc_jax.data.grid import Block, Grid, Record, is_full, looked_up, numbered, trimmed
+from nelc_jax.data.grid import (
+    FIRST_ROWS,
+    Block,
+    Grid,
+    Record,
+    is_full,
+    looked_up,
+    numbered,
+    trimmed,
+)
 from nelc_jax.data.layout.header import NO_ROWS, Layout, find_layout
 from nelc_jax.data.notes import fault, note, quoted, ragged, warn
 from nelc_jax.data.options import Options
-from nelc_jax.data.spelling import is_missing, parse_number, symbol_of
+from nelc_jax.data.spelling import is_missing, parse_number
 
-_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|all|mean|average):?", re.IGNORECASE)
+_TOTAL = re.compile(r"(All|(?i:(grand )?totals?|sum|summe|gesamt|(?P<mean>mean|average))):?")
+_MOST_TOTALS = 3
 
 
 def laid_out(grid: Grid, options: Options) -> Grid:
@@ -22,13 +32,16 @@ def laid_out(grid: Grid, options: Options) -> Grid:
         grid = replace(grid, shape=shape, blocks=rows, column_names=layout.names, sheet=None)
     elif not grid.shape or 0 in grid.shape:
         raise fault(f"there are no rows of values: the shape is {grid.shape}.")
-    return grid if grid.is_coded else replace(grid, blocks=_without_totals(grid))
+    # In a table that is turned, such a line may be chosen as the weights.
+    keeps_all = grid.is_coded or options.lists_labels or (options.turns and options.chosen_columns)
+    return grid if keeps_all else replace(grid, blocks=_without_totals(grid))
 
 
 def _rows(
     parts: Iterable[Block | list[Record]], layout: Layout, empty_lines: list[np.ndarray]
 ) -> Iterator[Block]:
     """Lines of empty cells go to `empty_lines`, since only the end tells whether they are rows."""
+    has_rows = False
     for part in parts:
         if isinstance(part, Block) and part.numbers[0] <= layout.above:
             part = part.rows(~np.isin(part.numbers, layout.skipped))
@@ -45,7 +58,10 @@ def _rows(
                 outcome = "left out" if layout.is_sure else "read as rows"
                 warn(f"Lines that repeat the header were {outcome}.")
         if len(block.values):
+            has_rows = True
             yield block
+    if not has_rows:
+        raise fault(NO_ROWS)
 
 
 def _are(block: Block, cells: Sequence[str]) -> np.ndarray:
@@ -113,25 +129,40 @@ def _question_comment(record: Record, layout: Layout) -> None:
 
 
 def _without_totals(grid: Grid) -> Iterator[Block]:
-    """The last rows, if they have a word for it and numbers that the first rows lack."""
-    blocks, names = iter(grid.blocks), grid.row_names or ()
-    if not (first := next(blocks, None)):
-        raise fault(NO_ROWS)
-    last = first
-    for block in blocks:
-        yield last
-        last = block
-    while len(last.values) and (names or last.words or last.values.dtype.kind in "OUST"):
-        row, number = last.rows(slice(-1, None)), last.numbers[-1]
-        cells = [*names[number - 1 : number], *row.texts()[0]]
-        word, *others = [cell for cell in cells if not is_missing(cell)] or [""]
-        if not _TOTAL.fullmatch(word) or None in map(parse_number, others):
+    """Two blocks are held back, since only the end shows which rows are the last."""
+    held: list[Block] = []
+    for block in grid.blocks:
+        held.append(block)
+        if len(held) > 2:
+            yield held.pop(0)
+    for _ in range(_MOST_TOTALS):
+        row, rest = held[-1].rows(slice(-1, None)), [*held[:-1], held[-1].rows(slice(-1))]
+        if not _sums_up(row, rest := [block for block in rest if len(block.values)], grid):
             break
-        before = first.rows(np.asarray(first.numbers) < number).texts()
-        seen = set(map(symbol_of, set().union(*before)))
-        if not before or word in seen or seen.issuperset(map(symbol_of, others)):
-            break
-        warn(f"Left out {row.place(0)} ({quoted(' '.join([word, *others]))}) as a row of totals.")
-        last = last.rows(slice(-1))
-    if len(last.values):
-        yield last
+        warn(f"Left out {row.place(0)} ({quoted(' '.join(row.texts()[0]))}) as a row of totals.")
+        held = rest
+    yield from held
+
+
+def _sums_up(row: Block, above: list[Block], grid: Grid) -> bool:
+    """Whether it has a word for that which is new, and numbers that could be sums or means."""
+    name = (grid.row_names or ())[row.numbers[0] - 1 : row.numbers[0]]
+    if not (above and (name or row.words or row.values.dtype.kind in "OUST")):
+        return False
+    cells = {at: cell for at, cell in enumerate(row.texts()[0]) if not is_missing(cell)}
+    word = name[0] if name else cells.pop(min(cells, default=0), "")
+    if not (found := _TOTAL.fullmatch(word)):
+        return False
+    rows = [cells for block in above for cells in block.rows(slice(-FIRST_ROWS, None)).texts()]
+    if any(word in cells for cells in rows):
+        return False
+    # A row of means may stand above that of the sums, or below it.
+    rows = [cells for cells in rows if not any(map(_TOTAL.fullmatch, cells))]
+    table = np.array([[parse_number(row[at]) for at in cells] for row in rows], float, ndmin=2)
+    numbers = np.array(list(map(parse_number, cells.values())), float)
+    if not table.size or np.isnan(numbers).any():
+        return False
+    highest = np.fmax.reduce(table)
+    if found["mean"]:
+        return not (numbers > highest).any() and any((numbers % 1 > 0) & ~(table % 1 > 0).any(0))
+    return not (numbers < highest).any() and any(numbers > highest)

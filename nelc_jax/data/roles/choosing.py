@@ -15,7 +15,7 @@ _SLICE = re.compile(f"({_NUMBER})?:({_NUMBER})?")
 def numbered_aside(width: int, options: Options) -> set[int]:
     """The columns that are known not to be data before the header is."""
     finder, aside = ColumnFinder(width, None), {0} if options.index_column else set()
-    for choice in (*options.columns.values(), *options.drop):
+    for choice in (*options.chosen_columns.values(), *options.drop):
         with suppress(NelcError):
             aside |= finder.several([choice])
     return aside

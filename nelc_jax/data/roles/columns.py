@@ -76,7 +76,8 @@ def has_index(plan: Plan, grid: Grid, options: Options) -> bool:
     if like and names and names[0] in (*(like.column_names or ()), like.how_read.index_column):
         return names[0] not in (like.column_names or ())
     cells = head.cells(0)
-    if names[0] in INDEX_NAMES if names else grid.was_a_sheet and not any(head.block.cells(0)):
+    is_margin = grid.was_a_sheet and not names and not any(head.block.cells(0))
+    if is_margin or (names and names[0] in INDEX_NAMES):
         return True
     numbers = list(map(parse_value, cells))
     counts = any(numbers == list(range(start, start + head.count)) for start in (0, 1))
@@ -87,7 +88,9 @@ def has_index(plan: Plan, grid: Grid, options: Options) -> bool:
 
 def _with_roles(plan: Plan, grid: Grid, options: Options) -> Plan:
     like, names = options.like, plan.names or ()
-    chosen = {noun: choice for noun, choice in options.columns.items() if noun not in grid.beside}
+    chosen = {
+        noun: choice for noun, choice in options.chosen_columns.items() if noun not in grid.beside
+    }
     for noun, choice in chosen.items() if grid.is_coded else ():
         raise fault(
             f"--{noun} ({noun}=) is {choice!r}, which is not a file, and these data have no "
@@ -103,16 +106,18 @@ def _with_roles(plan: Plan, grid: Grid, options: Options) -> Plan:
     labels, weights = (finder.one(noun, chosen[noun]) if noun in chosen else None for noun in NOUNS)
     if labels is not None and labels == weights:
         raise fault("the labels and the weights cannot be the same column.")
-    # If it was turned, the caller's index named the variables.
-    told = False if grid.is_coded else None if options.turns else options.index_column
-    is_indexed = not options.turns and has_index(plan, grid, options) if told is None else told
+    if grid.is_coded or options.turns:  # In the latter, the caller's index named the variables.
+        is_indexed, may_guess = False, not grid.is_coded
+    else:
+        may_guess = options.index_column is None
+        is_indexed = has_index(plan, grid, options) if may_guess else bool(options.index_column)
     index = 0 if is_indexed and 0 not in (labels, weights) else None
     dropped = finder.several(choice for choice in options.drop if choice not in grid.dropped_by)
     dropped -= {labels, weights}
     plan = replace(plan, labels=labels, weights=weights, index=index, dropped=frozenset(dropped))
     if like and like.how_read.dropped:
         plan = _without_training_drops(plan, like)
-    return _with_row_names(plan, grid, options) if told is None and index is None else plan
+    return _with_row_names(plan, grid, options) if may_guess and index is None else plan
 
 
 def _applicable(plan: Plan, grid: Grid, options: Options, columns: int) -> Options:

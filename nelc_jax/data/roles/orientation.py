@@ -32,7 +32,7 @@ _NUMBERS_ALONE = re.compile(r"[-\d:, ]*")
 
 def oriented(grid: Grid, options: Options) -> Grid:
     """With its samples along the first axis."""
-    axes, axis, shape = len(grid.shape), options.column_axis, options.oriented(grid.shape)
+    axes, axis, shape = len(grid.shape), options.column_axis, options.shape_as_read(grid.shape)
     if not grid.was_a_sheet:
         check_size(shape)
     if not (options.turns if axes == 2 else axis is not None or (options.transpose and axes > 1)):

@@ -16,8 +16,9 @@ from nelc_jax.data.limits import check_size
 from nelc_jax.data.notes import fault, listing, note
 from nelc_jax.data.options import Options
 from nelc_jax.data.sources.opening import Entry, File, Format, open_file, parsing
+from nelc_jax.data.sources.text import TEXT
 
-# Each of these modules has `FORMATS`. The first format that recognises a file reads it.
+# Each of these modules has `FORMATS`. The first that recognises a file reads it, or else `TEXT`.
 _MODULES = [
     "npy",
     "idx",
@@ -29,7 +30,6 @@ _MODULES = [
     "matlab",
     "vcf",
     "alignment",
-    "text",
 ]
 FORMATS = [kind for of in _MODULES for kind in import_module(f"{__package__}.{of}").FORMATS]
 _BINARY_SUFFIXES = ".npy", ".npz", ".h5", ".hdf5"
@@ -95,7 +95,7 @@ class Contents(NamedTuple):
         """The data, beside any arrays that the caller chose as labels or weights."""
         rest, beside = self._replace(entries=dict(self.entries)), {}
         has_arrays = len(self.entries) > 1 and self.kind.noun == "array"
-        for noun, choice in options.columns.items() if has_arrays else ():
+        for noun, choice in options.chosen_columns.items() if has_arrays else ():
             if (name := self.name_of(choice)) in rest.entries:
                 beside[noun] = partial(self.loaded, rest.entries.pop(name))
                 note(f"{noun.capitalize()} are from the array {name}.")
@@ -106,7 +106,7 @@ class Contents(NamedTuple):
                 )
         array = self.file.array
         entry = rest.chosen(None if options.borrowed and not rest.named(array or "") else array)
-        check_size(options.oriented(entry.shape or ()))
+        check_size(options.shape_as_read(entry.shape or ()))
         return replace(self.opened(entry), beside=beside)
 
 
@@ -124,11 +124,11 @@ def contents_of(path: str, options: Options) -> Iterator[Contents]:
     with open_file(path, options.array, _format_of) as file:
         if not file.start:
             raise fault("the file is empty.")
-        kind = _format_of(file) or FORMATS[-1]
+        kind = _format_of(file) or TEXT
         if kind.noun == "table" and file.suffix in _BINARY_SUFFIXES:
             raise fault(f"it does not begin as a {file.suffix} file does: damaged or misnamed.")
         if kind.name == "FASTA" and options.lists_labels:  # Such as ">50K".
-            kind = FORMATS[-1]
+            kind = TEXT
         note(f"Format: {kind.name}.")
         with parsing(kind.name):
             entries = kind.entries(file, options)

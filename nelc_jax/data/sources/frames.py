@@ -94,23 +94,29 @@ def _narwhals_grid(source: Any) -> Grid | None:
     if not isinstance(frame, nw.DataFrame):
         return None
     types, declared = frame.schema.dtypes(), {}
-    for at, kind in enumerate(types):
+    for at in (at for at, kind in enumerate(types) if kind in (nw.Enum, nw.Categorical)):
+        column, kind = frame[:, at], types[at]
         if isinstance(kind, nw.Enum):
-            declared[at] = tuple(map(symbol_of, kind.categories))
-        elif kind == nw.Categorical and frame.implementation.is_pyarrow():
-            declared[at] = tuple(map(symbol_of, frame[:, at].cat.get_categories().to_list()))
-        elif kind == nw.Categorical:  # polars shares one unordered list among all columns.
-            used = frame[:, at].drop_nulls().unique().to_list()
-            declared[at] = tuple(in_natural_order(set(map(symbol_of, used))))
-    is_uniform = len(set(types)) == 1 and (types[0].is_integer() or types[0].is_float())
+            levels = list(kind.categories)
+        else:  # polars shares one list of them among all columns.
+            is_own = frame.implementation.is_pyarrow()
+            levels = (
+                column.cat.get_categories() if is_own else column.drop_nulls().unique()
+            ).to_list()
+        symbols = list(dict.fromkeys(map(symbol_of, levels)))
+        declared[at] = tuple(
+            symbols if nw.is_ordered_categorical(column) else in_natural_order(symbols)
+        )
+    in_numpy = all(of.is_float() or (of.is_integer() and "128" not in str(of)) for of in set(types))
 
     def rows(span: slice) -> np.ndarray:
-        if is_uniform:
+        if in_numpy and len(set(types)) == 1:
             return frame[span].to_numpy()
         cells = np.empty((span.stop - span.start, len(types)), object)
         for at, column in enumerate(frame[span].iter_columns()):
-            is_short = column.dtype == nw.Float32
-            cells[:, at] = np.fromiter(column.to_numpy() if is_short else column.to_list(), object)
+            is_short = column.dtype == nw.Float32  # As text, it keeps its few digits.
+            values = column.to_numpy().astype(str).tolist() if is_short else column.to_list()
+            cells[:, at] = np.fromiter(values, object)
         return cells
 
     nested = frozenset(at for at, kind in enumerate(types) if kind.is_nested())

@@ -45,7 +45,7 @@ def _finds_other_files(node: Any) -> bool:
 
 
 def _entries(file: File, options: Options) -> dict[str, Entry]:
-    asked = [str(name).removeprefix("/") for name in (file.array, *options.columns.values())]
+    asked = [str(name).removeprefix("/") for name in (file.array, *options.chosen_columns.values())]
     return dict(_entries_in(open_hdf5(file), "", set(), asked))
 
 

@@ -46,7 +46,9 @@ def _recognises(file: File) -> bool:
 
 
 def _entries(file: File, options: Options) -> dict[str, Entry]:
-    choices = [str(name).removeprefix("/") for name in (file.array, *options.columns.values())]
+    choices = [
+        str(name).removeprefix("/") for name in (file.array, *options.chosen_columns.values())
+    ]
     asked = None if file.array is None or options.borrowed else choices
     found = (part for of in _variables_of(file.seekable()) for part in _entries_of(of, asked))
     return {name: entry for name, entry in found if not name.startswith("__")}

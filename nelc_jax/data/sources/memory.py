@@ -18,7 +18,7 @@ def grid_in_memory(source: Any, options: Options) -> Grid:
     if isinstance(source, Dataset):
         return dataset_grid(source, options)
     if hasattr(source, "tocsr"):
-        check_size(options.oriented(source.shape))
+        check_size(options.shape_as_read(source.shape))
         return array_grid(source)
     if frame := frame_grid(source):
         return frame

@@ -42,7 +42,7 @@ def _read(file: File, options: Options) -> Grid:
     first = next(blocks, Line(1, ""))
     if are_bare_sequences(first, options):
         return bare_sequences(chain([first], blocks), options)
-    head, taken = _head(chain([first], blocks), options)
+    head, taken = _first_lines(chain([first], blocks), options)
     texts = [line.text for line in head if _has_content(line.text)] or [of.text for of in head]
     dialect = _dialect(texts[:FIRST_ROWS] or [""], options)
     parts = (part for block in chain(taken, blocks) for part in dialect.parts(block))
@@ -63,7 +63,7 @@ def _has_content(text: str) -> bool:
     return not (is_comment(text) or _EMPTY_ROW.fullmatch(text))
 
 
-def _head(blocks: Iterable[Line], options: Options) -> tuple[list[Line], list[Line]]:
+def _first_lines(blocks: Iterable[Line], options: Options) -> tuple[list[Line], list[Line]]:
     """Enough lines to show the layout, or fewer if they are long; and the blocks they are from."""
     head, taken = [], []
     count = size = read = 0
@@ -110,7 +110,10 @@ class _Dialect(NamedTuple):
         return Record(number, [""] * (1 if is_blank else max(len(self.cells(text)), 2)), text)
 
     def parts(self, block: Line) -> Iterator[Block | list[Record]]:
-        """Tries all lines as arrays, then those with content, and then goes cell by cell."""
+        """Tries all lines as arrays, then those with content, and then goes cell by cell.
+
+        The rows keep their order, but comments and empty lines may come after them.
+        """
         if self.blanks_are_rows and '"' in block.text:  # pandas writes a lone missing entry so.
             block = block._replace(text=re.sub('(?m)^""$', "?", block.text))
         if regular := self._regular(block.text, range(block.number, 2**62)):
@@ -161,7 +164,7 @@ def _dialect(texts: list[str], options: Options) -> _Dialect:
     if widths[-1] > 1:
         note(f"Cells are separated by {_SEPARATORS[separator]}.")
     # Where nothing else tells, "#2" after a row is a cell if the caller expects some text.
-    if (options.columns or options.drop or options.wants_categories) and bare != texts:
+    if (options.chosen_columns or options.drop or options.wants_categories) and bare != texts:
         alike = Counter(len(loose.cells(text)) for text in texts)
         loose = loose if max(alike.values()) > max(Counter(widths).values()) else strict
     return loose._replace(blanks_are_rows=widths[-1] == 1)
@@ -228,4 +231,4 @@ def _evenness(texts: list[str], separator: str | None) -> tuple[float, int]:
     return later.count(usual) / len(later), widths.count(usual)
 
 
-FORMATS = [text_format("text", lambda file: False, _read)]  # It is what no other format is.
+TEXT = text_format("text", lambda file: True, _read)
