@@ -164,12 +164,13 @@ def in_natural_order(names: Collection[str]) -> list[str]:
 
 
 def look_alikes(words: Iterable[str]) -> Iterator[tuple[str, str]]:
-    """Pairs that differ only in case, in the form of their letters or by a full stop."""
-    spellings: dict[str, str] = {}
+    """Pairs that differ only in case, in the form of letters or numbers, or by a full stop."""
+    spellings: dict[str | float, str] = {}
     # Single letters often mean something by their case.
-    for word in sorted(word for word in words if len(word) > 1):
-        twin = spellings.setdefault(normalize("NFKC", word).casefold().rstrip("."), word)
-        if twin != word:
+    for word in sorted(word for word in words if len(word) > 1 or word.isdigit()):
+        number = None if "," in word else parse_number(word)
+        key = normalize("NFKC", word).casefold().rstrip(".") if number is None else number
+        if (twin := spellings.setdefault(key, word)) != word:
             yield twin, word
 
 

@@ -139,6 +139,7 @@ def test_separators_within_cells(read, above, cells, row):
         ("q1,q2\na,b\nb,a\nq1,q2\na,a\nb,b\n", "Line 1 .* was read as a row"),
         ("q1,q2\nkg,cm\n" + "a,b\nb,a\n" * 5, "Line 2 was read as a row"),
         ("1,2,3,4,5\n" * 9, "Line 1 .* was read as the header"),
+        ("a\n" + "5\n5E+00\n" * 5, r"'5' and '5E\+00' were read as two"),
         ("a\n" + "red\nRed\n" * 5, "'Red' and 'red' were read as two"),
         ("a\n" + "0\n1\n" * 5 + "O\n", "'O' was read as a category"),
     ],

@@ -156,7 +156,7 @@ class Categoriser:
         if not met <= self._known:
             if len(texts) == 1 and sum(parse_number(symbol) is not None for symbol in met) > 1:
                 warn(f"Among numbers, {quoted(texts[0])} was read as a category.")
-            for one, other in look_alikes(texts):
+            for one, other in look_alikes(met - doubtful):
                 warn(f"{one!a} and {other!a} were read as two categories.")
         # A bit that happens to be constant keeps its other value.
         pairs = (of for of in BIT_SYMBOLS.values() if met <= set(of) <= self._numbers.keys())
