@@ -33,6 +33,7 @@ from nelc_jax.training.settings import Settings
 
 _BATCHES, _BATCH = 128, 1024  # of the rows from which a member's target is taken
 _TRAINED_ROWS_A_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 20_000, 12, 24
+_FEW_WEIGHTS = 2**15  # With fewer, training gets cheaper and a round hardly does.
 _LOOKS, _GAIN, _RENEWAL = 2, 0.7, 0.3
 _LEAST_DAMPING, _DAMPING_ROWS = 0.03, 100
 
@@ -40,9 +41,10 @@ _LEAST_DAMPING, _DAMPING_ROWS = 0.03, 100
 Completion = Callable[[int, Params, np.ndarray], np.ndarray]
 
 
-def schedule(settings: Settings) -> Iterator[tuple[float, float]]:
+def schedule(settings: Settings, weights: int) -> Iterator[tuple[float, float]]:
     """Each round's gain and renewal. Half find the move, and half average its noise away."""
-    trained = settings.epochs * settings.steps_per_epoch * settings.batch_size
+    trained: float = settings.epochs * settings.steps_per_epoch * settings.batch_size
+    trained *= min(weights / _FEW_WEIGHTS, 1)
     half = int(np.clip(trained // _TRAINED_ROWS_A_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS)) // 2
     for done in range(half):
         yield _GAIN, max(1 / (done + 1), _RENEWAL if 2 * done < half else 0)
@@ -100,7 +102,7 @@ class _Rounds:
         times = np.array([of.time for of in before])
         held = holding_strides(free, strides_of(self._kinds), sight, times)
         self._problems = self._ensemble.placed(held)
-        for gain, renewal in schedule(settings):
+        for gain, renewal in schedule(settings, free.params.w[0].size):
             self._take(gain=gain, renewal=renewal)
             yield
         return self.moves
