@@ -43,7 +43,3 @@ def shared_letters(categories: Sequence[tuple[str, ...]] | None) -> tuple[str, .
     if not categories or len(set(categories)) > 1:
         return None
     return categories[0] if all(len(symbol) == 1 for symbol in categories[0]) else None
-
-
-def is_protein(categories: Sequence[tuple[str, ...]] | None) -> bool:
-    return set().union(*set(categories or ())) | {GAP} == set(ALPHABETS["protein"].symbols)

@@ -5,7 +5,6 @@ import math
 import jax
 
 from nelc_jax.data import Dataset, column_means
-from nelc_jax.data.alphabets import is_protein
 from nelc_jax.errors import NelcError
 from nelc_jax.parallel.resources import allowed_memory
 from nelc_jax.training.balance.newton import walk_bytes
@@ -24,8 +23,7 @@ def planned_run(
         raise NelcError(f"settings must be a nelc_jax.Settings, not {type(settings).__name__}.")
     coding, means, _ = column_means(data)
     bits = float(coding.entropies(means).sum()) / math.log(2)
-    size = DataSize(data.effective_rows, coding.units, bits, is_protein(data.categories))
-    settings = for_data(settings, size)
+    settings = for_data(settings, DataSize(data.effective_rows, coding.units, bits))
     if data.missing == data.bits.size:
         raise NelcError(f"Every entry of {data.source} is missing, so there is nothing to learn.")
     if settings.model == "rbm":

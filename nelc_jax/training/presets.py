@@ -79,7 +79,6 @@ class DataSize(NamedTuple):
     rows: float  # allowing for their weights
     columns: int  # the visible units, of which a categorical column has several
     bits: float  # the summed entropy of the columns, which is far below their number if sparse
-    is_protein: bool = False
 
 
 def default_gradient(given: dict[str, Any]) -> str:

@@ -1,7 +1,6 @@
 import copy
 import pickle
 from dataclasses import asdict, replace
-from string import ascii_uppercase
 from typing import get_args
 
 import numpy as np
@@ -77,13 +76,6 @@ def test_best_is_sized_for_the_data_except_in_what_is_named():
     named = for_data(replace(best, hidden=128, epochs=7, echo=0.1), DIGITS)
     assert (named.hidden, named.epochs, named.schedule_epochs, named.echo) == (128, 7, 7, 0.1)
     assert for_data(Settings(**asdict(best)), DIGITS) == best
-
-
-def test_proteins_alone_get_a_lower_penalty_unless_one_is_named():
-    best, alphabets = Settings(preset="best"), ("dna", list(ascii_uppercase), "protein")
-    sets = [load_data(["ACA", "CAG"], alphabet=alphabet) for alphabet in alphabets]
-    assert [planned_run(best, data).penalty for data in sets] == [0.75, 0.75, 0.2]
-    assert planned_run(best.replace(penalty=1.0), sets[2]).penalty == 1
 
 
 def test_the_released_rules_keep_their_recipe():

@@ -64,8 +64,6 @@ _BEST: Values = {
 # Where a row holds little information, hundredths of a nat count, and need a finer run. Many rows
 # repay a longer run, and can bear what would overfit or starve a few.
 _FEW_COLUMNS, _FEW_BITS, _MANY_ROWS = 32, 64, 20_000
-# A protein family's many weak couplings are real. Other tables of 20 categories overfit with this.
-_PROTEIN_PENALTY = 0.2
 _BY_SIZE = "epochs", "learning_rate", "sweeps", "echo", "sparsity", "memory"
 _FOR_SMALL_ROWS: Values = {"epochs": 600, "learning_rate": 0.02, "sweeps": 3, "echo": 0.03}
 _FOR_MANY_ROWS: Values = {
@@ -291,7 +289,7 @@ def _defaults(given: Values, preset: Values) -> Values:
 def _sized(given: Values, size: DataSize) -> Values:
     if given["preset"] != "best":
         return {}
-    rows, columns, bits, is_protein = size
+    rows, columns, bits = size
     useful = min(2 * columns, 3 * bits, 2.5 * math.sqrt(rows))
     affordable = min(max(_MOST_WEIGHTS / columns, 64), _WIDEST)
     hidden = given.get("hidden", 32 * max(math.ceil(min(useful, affordable) / 32), 1))
@@ -304,7 +302,6 @@ def _sized(given: Values, size: DataSize) -> Values:
     elif rows >= _MANY_ROWS:
         recipe |= _FOR_MANY_ROWS
     values |= {name: recipe[name] for name in _BY_SIZE}
-    values["penalty"] = _PROTEIN_PENALTY if is_protein else _BEST["penalty"]
     values["schedule_epochs"] = (values | given)["epochs"]
     return values
 
