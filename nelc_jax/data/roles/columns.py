@@ -26,7 +26,7 @@ def planned(grid: Grid, options: Options) -> tuple[Plan, Grid]:
     head, grid = head_of(grid, options.spelling)
     plan = Plan(grid.width, grid.column_names, head, options.spelling)
     if options.borrowed and options.like:
-        options = _applicable(plan, grid, options, options.like.columns)
+        options = _applicable(plan, grid, options, options.like)
     plan = _with_roles(plan, grid, options)
     if plan.index is not None:
         note(
@@ -120,7 +120,7 @@ def _with_roles(plan: Plan, grid: Grid, options: Options) -> Plan:
     return _with_row_names(plan, grid, options) if may_guess and index is None else plan
 
 
-def _applicable(plan: Plan, grid: Grid, options: Options, columns: int) -> Options:
+def _applicable(plan: Plan, grid: Grid, options: Options, like: RowFormat) -> Options:
     """Of the training file's choices, those that leave the model's width and least strange text."""
     nothing: dict[str, Any] = {"index_column": None, "labels": None, "weights": None, "drop": ()}
     head, fitting = plan.head, {}
@@ -129,12 +129,12 @@ def _applicable(plan: Plan, grid: Grid, options: Options, columns: int) -> Optio
         with suppress(NelcError), taking_notes(""):
             tried = _with_roles(plan, grid, some)
             tried = with_encoding(tried, grid, some) if len(tried.data) == 1 else tried
-            if (tried.run_length or len(tried.data)) == columns:
+            if (tried.run_length or len(tried.data)) == like.columns:
                 texts = set[str]().union(*map(head.values, filter(head.is_text, tried.data)))
-                fitting[some] = len(texts - options.known_symbols)
-    return min(
-        fitting, key=fitting.__getitem__, default=replace(options, labels=None, weights=None)
-    )
+                names = set(tried.data_names or ()) - set(like.column_names or ())
+                fitting[some] = len(names) + len(texts - options.known_symbols)
+    unlabelled = replace(options, labels=None, weights=None)
+    return min(fitting, key=fitting.__getitem__, default=unlabelled)
 
 
 def _without_training_drops(plan: Plan, like: RowFormat) -> Plan:
