@@ -44,6 +44,7 @@ GROUPED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # Such as #N/A, #DIV/0! or #NAME?, in any language: a bad cell, though it begins like a comment.
 SPREADSHEET_ERROR = re.compile(r"#(N/[ABD]|NV|¡?[A-Z/0]+[!?]|#{3,}(?=[,;\t]))(?!\w)")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_EXACT_DIGITS = 15  # Longer numbers may differ, and be one float.
 _TO_PYTHON = str.maketrans(",d", ".e")
 
 
@@ -168,7 +169,7 @@ def look_alikes(words: Iterable[str]) -> Iterator[tuple[str, str]]:
     spellings: dict[str | float, str] = {}
     # Single letters often mean something by their case.
     for word in sorted(word for word in words if len(word) > 1 or word.isdigit()):
-        number = None if "," in word else parse_number(word)
+        number = None if "," in word or len(word) > _EXACT_DIGITS else parse_number(word)
         key = normalize("NFKC", word).casefold().rstrip(".") if number is None else number
         if (twin := spellings.setdefault(key, word)) != word:
             yield twin, word
