@@ -17,9 +17,10 @@ def frame_grid(source: Any) -> Grid | None:
     """None for what is no frame."""
     if hasattr(source, "iloc"):
         return _pandas_grid(source)
-    if getattr(getattr(source, "schema", None), "pandas_metadata", None):
+    # Asked of the type, since a lazy frame would work its schema out.
+    is_frame = hasattr(type(source), "schema") or hasattr(type(source), "columns")
+    if hasattr(source, "replace_schema_metadata") and source.schema.pandas_metadata:
         return arrow_grid(source)
-    is_frame = hasattr(source, "schema") or hasattr(type(source), "columns")
     return _narwhals_grid(source) if is_frame else None
 
 
