@@ -14,6 +14,7 @@ from nelc_jax.data.sources.opening import File
 from nelc_jax.data.spelling import SPREADSHEET_ERROR
 
 MAX_LINE_LENGTH, _BLOCK_LENGTH, _SURELY_FEW_LINES = 2**25, 2**17, 2**22
+_READ_AHEAD = 2**17  # Packed bytes that a decompressor may have taken and not yet unpacked.
 COMMENT_MARKS = ("#", "%", "//", "!")
 
 _ENCODING_FLAG = "--encoding NAME (encoding=NAME)"
@@ -54,15 +55,15 @@ def read_blocks(
     Lines that have names of their own never shrink as much as a sparse table's can.
     """
     usual, greatest = limits.GREATEST_USUAL_SHRINKING, limits.GREATEST_SHRINKING
-    of_lines, held, size, packed = usual if has_names else greatest, [], 0, 0
+    of_lines, held, size = usual if has_names else greatest, [], 0
     for block in _decoded(file, encoding or _marked_encoding(file.start), litter):
         held.append(block)
-        size, before = size + len(block.text), packed
+        size += len(block.text)
         packed = file.packed_bytes() if file.packed_bytes else size
         limits.check_shrinking(size, packed, greatest)
         if block.number > _SURELY_FEW_LINES:
             limits.check_shrinking(size, packed, of_lines, is_large=True)
-        if size > limits.SURELY_SMALL or (packed > before and size <= of_lines * packed):
+        if size > limits.SURELY_SMALL or size <= of_lines * (packed - _READ_AHEAD):
             yield from held
             held = []
     yield from held
