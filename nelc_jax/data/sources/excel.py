@@ -2,7 +2,6 @@
 
 import io
 import re
-import sys
 import zipfile
 from collections.abc import Iterator
 from datetime import datetime, time
@@ -11,7 +10,7 @@ from itertools import islice
 from typing import IO, Any
 
 from nelc_jax.data.grid import FIRST_ROWS, Grid, Record, Sheet, trimmed
-from nelc_jax.data.limits import BLOCK_SIZE
+from nelc_jax.data.limits import BLOCK_SIZE, check_unpacked
 from nelc_jax.data.notes import fault
 from nelc_jax.data.options import Options
 from nelc_jax.data.sources.lines import is_comment
@@ -72,24 +71,31 @@ def _rows(sheet: Any) -> Iterator[list[str]]:
 
 def _written(cell: Any) -> str:
     is_day = isinstance(cell, datetime) and cell.time() == time()
-    return "" if cell is None else sys.intern(str(cell.date() if is_day else cell).strip())
+    return "" if cell is None else str(cell.date() if is_day else cell).strip()
 
 
 def _grid(sheet: Any, options: Options) -> Grid:
-    rows = list(_rows(sheet))
+    rows, size = [], 0
+    for cells in _rows(sheet):
+        # Any number of cells may point to one long text.
+        check_unpacked(size := size + sum(map(len, cells)))
+        rows.append("\0".join(cells))  # Far smaller than a list, and no cell holds that byte.
     while rows and not rows[-1]:
         rows.pop()
-    firsts = (next(at for at, cell in enumerate(row) if cell) for row in rows if row)
-    margin, width = min(firsts, default=0), max(map(len, rows), default=1)
+    margin = min((len(row) - len(row.lstrip("\0")) for row in rows if row), default=0)
+    width = max((row.count("\0") + 1 for row in rows), default=1)
 
     def records(span: range) -> Iterator[Record]:
         for at in span:
-            cells = (rows[at] + [""] * (width - len(rows[at])))[margin:]
+            cells = (rows[at].split("\0") + [""] * width)[margin:width]
             # Beside other cells, "#" begins a name.
             is_note = len(cells) > 1 and is_comment(cells[0]) and not any(cells[1:])
             yield Record(at + 1, cells, "", cells[:1] if is_note else None)
 
-    places, step = range(len(rows)), max(1, BLOCK_SIZE // width)
+    places, step = (
+        range(len(rows)),
+        max(1, BLOCK_SIZE // 8 // width),
+    )  # A cell in a list takes 8 bytes.
     parts = (list(records(places[start : start + step])) for start in places[::step])
     filled = (record for record in records(places) if any(record.cells) or options.verbatim)
     head = list(islice(filled, None if options.lists_labels else FIRST_ROWS))
