@@ -50,6 +50,10 @@ class ReadOptions:
         The axis that holds the variables, from 0. All the others count samples.
     survey
         Whether the weights are a survey's, and not counts of rows. Default: detect it.
+    ordered
+        The rows are a recording, in time order. The model then learns each row from the one before.
+    sequences
+        The column, array or file that tells which sequence of a recording each row belongs to.
     """
 
     labels: str | None = None
@@ -72,6 +76,8 @@ class ReadOptions:
     transpose: bool | None = None
     column_axis: int | None = None
     survey: bool | None = None
+    ordered: Annotated[bool | None, Parameter(negative="")] = None
+    sequences: str | None = None
 
     def load(
         self, source: str, like: "RowFormat | None" = None, verbatim: bool = False
@@ -88,7 +94,7 @@ class ReadOptions:
         """All that reading `source` may open."""
         from nelc_jax.data.options import file_and_column
 
-        files = map(file_and_column, (self.labels, self.weights))
+        files = map(file_and_column, (self.labels, self.weights, self.sequences))
         return [source, *(file[0] for file in files if file)]
 
     def load_beside(self, source: str, training: "Dataset") -> "Dataset":

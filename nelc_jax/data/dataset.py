@@ -21,6 +21,7 @@ from nelc_jax.errors import NelcError
 
 _AS_BITS = HowRead()
 _NAMES_SHOWN = 3
+BY_ROW = "labels", "weights", "sequences", "_times"  # The arrays beside `bits`.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +42,7 @@ class Dataset:
         categories: the symbols of each column, or None for binary data.
         weights: how many rows each row counts for, or its weight in a survey, or None.
         row_names: the name of each row, if the source has any.
+        sequences: for each row the int32 number of its sequence; None if rows have no time order.
     """
 
     bits: np.ndarray
@@ -55,6 +57,10 @@ class Dataset:
     weights: np.ndarray | None = None
     row_names: tuple[str, ...] | None = None
     _how_read: HowRead = _AS_BITS
+    sequences: np.ndarray | None = None
+    # Within a sequence these rise by 1 from row to row, and by more where a row is lost.
+    _times: np.ndarray | None = None
+    _sequence_names: tuple[str, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of the first release has its decisions in `notices` alone."""
@@ -108,13 +114,17 @@ class Dataset:
 
     @property
     def digest(self) -> str:
-        """SHA-256 of the shape, entries, symbols and weights, whatever file they came from."""
+        """SHA-256 of the shape, entries, symbols, weights and order, whatever the file was."""
         digest = hashlib.sha256(f"{self.rows}x{self.columns}:".encode())
         digest.update(packed(self.bits).data)
         if self.categories is not None:
             digest.update(json.dumps(self.categories).encode())
         if self.weights is not None:
             digest.update(self.weights.astype("<f8").data)
+        if self.sequences is not None:
+            from nelc_jax.data.steps import stretches_of
+
+            digest.update(np.array(stretches_of(self), "<i8").data)
         return digest.hexdigest()
 
     def describe(self) -> dict[str, Any]:
@@ -142,10 +152,13 @@ class Dataset:
             "categories": list(map(list, self.categories)) if self.categories else None,
             "classes": classes,
             "notices": list(self.notices),
-        }
+        } | ({} if self.sequences is None else {"sequences": len(np.unique(self.sequences))})
 
     def take(self, row_indices: ArrayLike | slice) -> "Dataset":
-        """The rows picked by indices, a mask or a slice. Classes keep their numbers."""
+        """The rows picked by indices, a mask or a slice.
+
+        Classes and sequences keep their numbers, and no step crosses a row that is left out.
+        """
         picked = row_indices if isinstance(row_indices, slice) else np.ravel(row_indices)
         try:
             bits = self.bits[picked]
@@ -153,17 +166,18 @@ class Dataset:
             raise NelcError(f"Cannot take these rows of {self.source}: {error}.") from None
         if not len(bits):
             raise NelcError(f"No rows of {self.source} were selected.")
-        labels, weights = (None if of is None else of[picked] for of in (self.labels, self.weights))
-        if weights is not None and not weights.any():
+        parts = {name: of[picked] for name in BY_ROW if (of := getattr(self, name)) is not None}
+        if self.weights is not None and not parts["weights"].any():
             raise NelcError(f"The selected rows of {self.source} all have a weight of zero.")
         names = self.row_names and tuple(np.array(self.row_names, object)[picked])
-        return replace(self, bits=bits, labels=labels, weights=weights, row_names=names)
+        return replace(self, bits=bits, row_names=names, **parts)
 
     def __repr__(self) -> str:
         classes = "" if self.labels is None else f", {len(self.class_names)} classes"
         kind: str = "categorical" if self.categories else self.convention
         kind += f", {self.missing} missing" * bool(self.missing)
         kind += ", weighted" * (self.weights is not None)
+        kind += ", ordered" * (self.sequences is not None)
         return f"Dataset({self.source!r}, {self.rows} x {self.columns}, {kind}{classes})"
 
 
@@ -192,6 +206,7 @@ def distinct_rows(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def row_format_of(data: Dataset) -> RowFormat:
     """What a model that was trained on these rows expects of new ones."""
+    lengths = np.bincount([0] if data.sequences is None else data.sequences)
     return RowFormat(
         data.columns,
         data.column_names,
@@ -200,6 +215,8 @@ def row_format_of(data: Dataset) -> RowFormat:
         True,
         data.categories,
         data.convention,
+        data.sequences is not None,
+        int(lengths.max()) if np.count_nonzero(lengths) > 1 else None,
     )
 
 

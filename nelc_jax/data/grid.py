@@ -101,9 +101,10 @@ class Grid:
     empty_lines: list[np.ndarray] = field(default_factory=list)  # Fills as the blocks are read.
     dropped_by: tuple[Any, ...] = ()  # The choices that named samples, before it was turned.
     suffix: str = ""  # Of the file within any packing.
-    beside: Mapping[str, Callable[[], np.ndarray]] = field(
-        default_factory=dict
-    )  # Labels and weights.
+    # Labels, weights and sequences.
+    beside: Mapping[str, Callable[[], np.ndarray]] = field(default_factory=dict)
+    lengths: Sequence[int] = ()  # Of the sequences, if it is a stack or a list of them.
+    places: Sequence[int] | None = None  # Of the samples among the columns, before it was turned.
     how_read: HowRead = field(default_factory=HowRead)
     origin: Dataset | None = None  # If it was read before.
 

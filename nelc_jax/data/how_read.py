@@ -63,7 +63,7 @@ class HowRead(NamedTuple):
     weight_column: str | None = None
     missing: tuple[str, ...] = ()  # Marks of a missing entry, beside the usual ones.
     reweight: float | None = None  # The identity that the weights come from.
-    # Where the labels and the weights stood, not counting the index and what was dropped.
+    # Where such a column stood, not counting the index and what was dropped.
     label_position: int | None = None
     weight_position: int | None = None
     dropped: tuple[str | int, ...] = ()  # By name, or without a header by position.
@@ -73,6 +73,9 @@ class HowRead(NamedTuple):
     alleles: tuple[str, ...] = ()  # Of each site of a VCF file, after its name: "rs1 G,A".
     survey: bool | None = None  # Whether the weights are a survey's, and do not count rows.
     positions: tuple[str, ...] = ()  # Of the sites in `alleles`: "7:1042".
+    sequence_column: str | None = None
+    sequence_position: int | None = None
+    lag: int = 1  # The rows in a step of a recording.
 
     def to_json(self) -> dict[str, Any]:
         return self._asdict() | {"cut": self.cut and self.cut._asdict()}
@@ -110,6 +113,8 @@ class RowFormat(NamedTuple):
     is_known: bool = True  # False for bare parameters, which tell the number of columns alone.
     categories: Categories | None = None
     convention: Convention = "binary"
+    ordered: bool = False
+    longest_sequence: int | None = None  # In rows, if there were several sequences.
 
     @property
     def coding(self) -> Coding:
@@ -128,4 +133,6 @@ class RowFormat(NamedTuple):
             categories_from_json(content.get("categories")),
             content.get("convention", "binary"),
         )
-        return cls(content["columns"], names, shape, how_read, content["is_known"], *symbols)
+        order = content.get("ordered", False), content.get("longest_sequence")
+        known = content["is_known"]
+        return cls(content["columns"], names, shape, how_read, known, *symbols, *order)

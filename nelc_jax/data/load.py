@@ -2,8 +2,9 @@
 
 import operator
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,18 +13,20 @@ from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.encode.assembly import encoded
 from nelc_jax.data.encode.beside import attached, row_vector, with_kind_of_weights
+from nelc_jax.data.encode.order import announce_order
 from nelc_jax.data.grid import Grid
 from nelc_jax.data.how_read import RowFormat
 from nelc_jax.data.label_files import with_given
 from nelc_jax.data.layout.rows import laid_out
 from nelc_jax.data.mnist import BUILT_IN_NAMES, load_mnist
-from nelc_jax.data.notes import Notes, fault, listing, note, quoted, taking_notes, warn
+from nelc_jax.data.notes import Notes, fault, listing, note, quoted, source_name, taking_notes, warn
 from nelc_jax.data.options import NOUNS, Options
 from nelc_jax.data.remedy import refuse_unfit_columns
 from nelc_jax.data.roles.columns import planned
 from nelc_jax.data.roles.orientation import oriented
 from nelc_jax.data.sources.formats import contents_of, refuse_array_choice
 from nelc_jax.data.sources.memory import grid_in_memory
+from nelc_jax.data.sources.table_list import end_to_end, is_list_of_tables
 from nelc_jax.data.weights import reweighted
 from nelc_jax.errors import NelcError, caution
 
@@ -47,6 +50,8 @@ def load_data(
     transpose: bool | None = None,
     column_axis: int | None = None,
     survey: bool | None = None,
+    ordered: bool | None = None,
+    sequences: Any = None,
 ) -> Dataset:
     """Read data as rows of bits or categories, one row for each sample.
 
@@ -77,6 +82,9 @@ def load_data(
         column_axis: instead, the axis that holds the variables; all the others count samples.
         survey: whether the weights are a survey's, whose scale means nothing, and not counts.
             None works it out, and warns if that matters.
+        ordered: the rows are a recording, in time order. A list of tables, or an array of
+            (sequences, time, variables), is then several sequences. False drops a Dataset's order.
+        sequences: which sequence each row belongs to, given in any of the ways that labels are.
 
     Raises:
         NelcError: for data that cannot be read with certainty, naming the place and the remedy.
@@ -90,6 +98,7 @@ def load_data(
     options = Options(
         labels, array, threshold, header, index_column, image_shape, encoding,
         missing, categorical, alphabet, weights, reweight, drop, transpose, column_axis, survey,
+        ordered, sequences,
     )  # fmt: skip
     return read(source, options)
 
@@ -103,12 +112,15 @@ def read(source: Any, options: Options) -> Dataset:
     if is_dataset and not options.keywords() and not (like and source.columns > like.columns):
         return source
     with taking_notes(name) as notes:
-        if is_path and not is_built_in:
-            dataset = _either_way_round(name, options, like) if like else _from_file(name, options)
+        is_file = is_path and not is_built_in
+        if is_file:
+            attempt = partial(_from_file, name)
         else:
-            refuse_array_choice(options.array)
-            grid = grid_in_memory(load_mnist(source) if is_built_in else source, options)
-            dataset = _from_grid(grid, options)
+            attempt = partial(_from_memory, load_mnist(source) if is_built_in else source)
+        if like and (is_file or (like.ordered and not is_dataset)):
+            dataset = _either_way_round(attempt, options, like)
+        else:
+            dataset = attempt(options)
         if not is_dataset:
             _announce_missing(dataset)
         dataset = _completed(dataset, options)
@@ -120,6 +132,15 @@ def read(source: Any, options: Options) -> Dataset:
 def _from_file(path: str, options: Options) -> Dataset:
     with contents_of(path, options) as contents:
         return _from_grid(contents.grid(options), options)
+
+
+def _from_memory(source: Any, options: Options) -> Dataset:
+    refuse_array_choice(options.array)
+    if options.is_ordered and is_list_of_tables(source):
+        each = replace(options, ordered=False, sequences=None)
+        grids = [oriented(grid_in_memory(table, options), each) for table in source]
+        return _from_grid(end_to_end(grids), options)
+    return _from_grid(grid_in_memory(source, options), options)
 
 
 def _from_grid(grid: Grid, options: Options) -> Dataset:
@@ -138,17 +159,19 @@ def _from_grid(grid: Grid, options: Options) -> Dataset:
     return dataset
 
 
-def _either_way_round(path: str, options: Options, like: RowFormat) -> Dataset:
+def _either_way_round(
+    read: Callable[[Options], Dataset], options: Options, like: RowFormat
+) -> Dataset:
     """New rows may lie as the training file's did, or as in the files that we write."""
     before = like.how_read
     if options.is_told_its_axes or (before.transpose, before.column_axis) == (None, None):
-        return _from_file(path, options)
+        return read(options)
     turned = replace(options, transpose=before.transpose, column_axis=before.column_axis)
 
     def attempt(options: Options) -> tuple[Any, Notes, bool]:
-        with taking_notes(path) as notes:
+        with taking_notes(source_name()) as notes:
             try:
-                return (data := _from_file(path, options)), notes, data.columns == like.columns
+                return (data := read(options)), notes, data.columns == like.columns
             except NelcError as error:
                 return error, notes, False
 
@@ -176,6 +199,10 @@ def _completed(dataset: Dataset, options: Options) -> Dataset:
     for noun in NOUNS:
         if (choice := getattr(options, noun)) is not None and noun not in options.chosen_columns:
             dataset = with_given(dataset, noun, choice, options.encoding)
+    if options.ordered is False:
+        dataset = replace(dataset, sequences=None, _times=None, _sequence_names=())
+    elif options.is_ordered:
+        announce_order(dataset)
     if options.reweight is not None:
         dataset = reweighted(dataset, options.reweight)
         note(

@@ -18,7 +18,7 @@ from nelc_jax.data.spelling import Spelling, symbol_of
 from nelc_jax.errors import NelcError
 
 ColumnChoice = str | int | slice
-NOUNS = "labels", "weights"
+NOUNS = "labels", "weights", "sequences"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,8 @@ class Options:
     transpose: bool | None = None
     column_axis: int | None = None
     survey: bool | None = None
+    ordered: bool | None = None
+    sequences: Any = None
 
     like: RowFormat | None = None  # Of the training rows, if these are new ones.
     verbatim: bool = False  # They will be handed back: an empty row is kept, and no weight scaled.
@@ -48,7 +50,7 @@ class Options:
     lists_labels: bool = False  # A file of labels or weights, which is held whole.
 
     def keywords(self) -> dict[str, Any]:
-        """Those that the caller gave, with ... for labels or weights that are data."""
+        """Those that the caller gave, with ... for labels and the like that are data."""
         given = {}
         for field in takewhile(lambda field: field.name != "like", fields(self)):
             name, value = field.name, getattr(self, field.name)
@@ -66,12 +68,19 @@ class Options:
                 f"categorical is True or False, not {self.categorical!r}. It applies to all "
                 "columns, and those with two values are bits."
             )
-        for name in ("survey", "transpose"):
+        for name in ("survey", "transpose", "ordered"):
             if getattr(self, name) not in (None, False, True):
                 raise NelcError(f"{name} is True or False, not {getattr(self, name)!r}.")
         for noun in NOUNS:
             if isinstance(choice := getattr(self, noun), bool):
                 raise NelcError(f"{noun} must be a column, a file or an array, not {choice}.")
+        if self.ordered is False and self.sequences is not None:
+            raise NelcError("--sequences (sequences=) needs rows in time order, not ordered=False.")
+        if self.is_ordered and self.reweight is not None:
+            raise NelcError(
+                "--reweight (reweight=) discounts rows that are alike, as a recording's neighbours "
+                "are bound to be. Leave it out, or give --weights (weights=)."
+            )
         if self.wants_categories and self.threshold is not None:
             raise NelcError(
                 "--threshold (threshold=) makes bits, and does not apply to categories."
@@ -86,7 +95,7 @@ class Options:
 
     @cached_property
     def chosen_columns(self) -> dict[str, str | int]:
-        """The choices of labels and weights that name a column or an array, and not a file."""
+        """The choices among `NOUNS` that name a column or an array, and not a file."""
         return {
             noun: choice if isinstance(choice, str) else int(choice)
             for noun in NOUNS
@@ -115,6 +124,11 @@ class Options:
         words = bit_symbols(like.convention) if is_in_words(like.convention) else ()
         marks = *like.how_read.missing, *map(symbol_of, self.missing), *self.symbols.unknown
         return Spelling(marks, {word.lower(): bit for bit, word in enumerate(words)})
+
+    @property
+    def is_ordered(self) -> bool:
+        is_implied = self.sequences is not None or bool(self.like and self.like.ordered)
+        return is_implied if self.ordered is None else bool(self.ordered)
 
     @property
     def wants_categories(self) -> bool:

@@ -10,13 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from nelc_jax.data.dataset import Dataset, packed
+from nelc_jax.data.dataset import BY_ROW, Dataset, packed
 from nelc_jax.data.how_read import HowRead, categories_from_json
 from nelc_jax.errors import NelcError
 
 FORMAT_VERSION = 3
 DESCRIPTION_KEY = "nelc_dataset"
-_TUPLE_FIELDS = ("class_names", "column_names", "image_shape", "notices", "row_names")
+_TUPLE_FIELDS = (
+    "class_names",
+    "column_names",
+    "image_shape",
+    "notices",
+    "row_names",
+    "_sequence_names",
+)
 
 
 def dataset_arrays(dataset: Dataset) -> dict[str, Any]:
@@ -32,9 +39,7 @@ def dataset_arrays(dataset: Dataset) -> dict[str, Any]:
     arrays = {
         DESCRIPTION_KEY: np.frombuffer(json.dumps(description).encode(), np.uint8),
         "packed_bits" if dataset.bits.max() <= 1 else "codes": packed(dataset.bits),
-        "labels": dataset.labels,
-        "weights": dataset.weights,
-    }
+    } | {name: getattr(dataset, name) for name in BY_ROW}
     return {name: array for name, array in arrays.items() if array is not None}
 
 
@@ -58,13 +63,11 @@ def dataset_from_arrays(arrays: Mapping[str, np.ndarray], name: str) -> Dataset:
     }
     return Dataset(
         bits=codes,
-        labels=arrays.get("labels"),
-        weights=arrays.get("weights"),
         convention=description["convention"],
         source=description["source"],
         categories=categories_from_json(description.get("categories")),
         _how_read=how_read,
-        **tuples,
+        **tuples | {name: arrays.get(name) for name in BY_ROW},
     )
 
 

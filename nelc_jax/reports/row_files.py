@@ -7,7 +7,7 @@ import numpy as np
 
 from nelc_jax.data import Dataset
 from nelc_jax.data.alphabets import FASTA_SUFFIXES
-from nelc_jax.data.conform.results import as_written, with_labels_and_weights
+from nelc_jax.data.conform.results import as_written, with_other_columns
 from nelc_jax.data.how_read import Categories
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.exports import Column, name_column, write_array
@@ -30,7 +30,7 @@ def write_rows(path: Path, codes: np.ndarray, like: Dataset, nameless: str) -> N
     if suffix == ".npy":
         write_array(path, values.astype(str) if values.dtype == object else values)
     elif suffix == ".csv":
-        write_array(path, *_with_other_columns(values, like))
+        write_array(path, *_as_one_table(values, like))
     else:
         count = codes.shape[-2]
         names = like.row_names or [f"{nameless}_{row + 1}" for row in range(count)]
@@ -50,7 +50,7 @@ def _write_fasta(path: Path, names: Iterable[str], values: np.ndarray) -> None:
             file.write(f">{name}\n{''.join(map(str, row.tolist()))}\n")
 
 
-def _with_other_columns(
+def _as_one_table(
     values: np.ndarray, like: Dataset
 ) -> tuple[np.ndarray, list[str] | None, list[Column]]:
     """One table with labels and weights in place, its header, and what stands before it."""
@@ -59,7 +59,7 @@ def _with_other_columns(
     before: list[Column] = [(title, [*names] * draws) for title, names in name_column(like, "")]
     if values.ndim == 3:
         before.insert(0, ("draw", np.arange(1, draws + 1).repeat(values.shape[1]).tolist()))
-    return *with_labels_and_weights(values.reshape(-1, like.columns), like), before
+    return *with_other_columns(values.reshape(-1, like.columns), like), before
 
 
 def write_probabilities(path: Path, values: np.ndarray, like: Dataset) -> None:

@@ -17,6 +17,7 @@ from nelc_jax.data.mnist import BUILT_IN_NAMES
 from nelc_jax.data.notes import listing, quoted
 from nelc_jax.data.options import NOUNS, Options
 from nelc_jax.data.spelling import KNOWN_WORDS, meaning_of, parse_value, without_formula_guard
+from nelc_jax.data.steps import at_lag
 from nelc_jax.errors import NelcError, caution
 
 # These come with the training rows' format, or as files are theirs alone.
@@ -94,11 +95,24 @@ def conformed(data: Dataset, like: RowFormat) -> Conformed:
             f"{name} holds images of shape {data.image_shape}, but the model's are of shape "
             f"{like.image_shape}."
         )
-    rows = _in_categories_of(like, data, name)
+    rows = _in_order_of(like, _in_categories_of(like, data, name), name)
     back = np.arange(rows.columns) if order is None else np.argsort(order)
     categories = rows.categories and tuple(rows.categories[column] for column in back)
     given = replace(given, categories=categories, convention=_convention(given, like))
     return Conformed(rows, given, back, swapped)
+
+
+def _in_order_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
+    """A recording's model takes new rows as a recording, with steps as long as its own."""
+    if not like.ordered:
+        return data
+    data, longest = at_lag(data, like.how_read.lag), like.longest_sequence
+    if longest and data.rows > 2 * longest and not np.ptp(np.asarray(data.sequences)):
+        caution(
+            f"{name} was read as one sequence of {data.rows:,} rows, and the longest in training "
+            f"had {longest:,}. If it holds several, give --sequences (sequences=)."
+        )
+    return data
 
 
 def _convention(given: Dataset, like: RowFormat) -> Convention:

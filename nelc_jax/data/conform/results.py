@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset, to_convention
 from nelc_jax.data.how_read import Categories, Convention, RowFormat
+from nelc_jax.data.sources.table_list import is_list_of_tables
 from nelc_jax.data.spelling import meaning_of, symbol_of
 
 
@@ -49,10 +51,8 @@ def convention_read_back(convention: Convention, like: RowFormat, in_text: bool)
     return convention if told_by_type else "boolean"
 
 
-def with_labels_and_weights(
-    table: np.ndarray, given: Dataset
-) -> tuple[np.ndarray, list[str] | None]:
-    """One or more copies of the rows, and their header, with those columns where they stood."""
+def with_other_columns(table: np.ndarray, given: Dataset) -> tuple[np.ndarray, list[str] | None]:
+    """One or more copies of the rows, and their header, with labels and the like in place."""
     how_read, header = given._how_read, list(given.column_names or ())
     others: list[tuple[int, str | None, list[Any]]] = []
     if given.weights is not None and how_read.weight_position is not None:
@@ -61,7 +61,11 @@ def with_labels_and_weights(
     if given.labels is not None and how_read.label_position is not None:
         labels = [given.class_names[label] for label in given.labels]
         others.append((how_read.label_position, how_read.label_column, labels))
-    for position, name, cells in sorted(others, key=lambda other: other[0]):
+    if given.sequences is not None and how_read.sequence_position is not None:
+        names = [given._sequence_names[number] for number in given.sequences]
+        others.append((how_read.sequence_position, how_read.sequence_column, names))
+    # The labels may name the sequences too.
+    for position, name, cells in sorted({other[0]: other for other in others}.values()):
         column = np.resize(np.array(cells, object), len(table))
         table = np.insert(table.astype(object), position, column, axis=1)
         if header:
@@ -72,6 +76,9 @@ def with_labels_and_weights(
 def in_form_of(source: Any, given: Dataset, values: np.ndarray, are_probabilities: bool) -> Any:
     """From category numbers ([draws,] rows, columns), or probabilities (rows, columns, ...)."""
     has_draws = values.ndim == 3 and not are_probabilities
+    is_stack = getattr(source, "ndim", 2) > 2 and not given.image_shape
+    if given.sequences is not None and (is_stack or is_list_of_tables(source)):
+        return _by_sequence(source, given, values, are_probabilities)
     if not are_probabilities:
         values = as_written(values, given.categories, given.convention)
     if getattr(source, "ndim", 2) > 2 and math.prod(source.shape[1:]) == given.columns:
@@ -83,14 +90,35 @@ def in_form_of(source: Any, given: Dataset, values: np.ndarray, are_probabilitie
     return frames if has_draws else frames[0]
 
 
+def _by_sequence(source: Any, given: Dataset, values: np.ndarray, are_probabilities: bool) -> Any:
+    """A result for each table of a list, or an array with the axes of a stack."""
+    first = int(values.ndim == 3 and not are_probabilities)  # The rows' axis, after any draws.
+    if is_list_of_tables(source):
+        ends = np.cumsum([len(getattr(table, "bits", table)) for table in source])
+        if ends[-1] != given.rows:  # The tables were turned.
+            ends = np.cumsum([np.shape(table)[1] for table in source])
+        parts = np.split(values, ends[:-1], first), np.split(given.bits, ends[:-1])
+        alone = replace(given, sequences=None)
+        return [
+            in_form_of(table, replace(alone, bits=bits), part, are_probabilities)
+            for table, part, bits in zip(source, *parts, strict=True)
+        ]
+    if not are_probabilities:
+        values = as_written(values, given.categories, given.convention)
+    axis = -1 if given._how_read.column_axis is None else given._how_read.column_axis
+    sides = np.delete(source.shape, axis)
+    stack = values.reshape(*values.shape[:first], *sides, *values.shape[first + 1 :])
+    return np.moveaxis(stack, first + len(sides), first + axis % source.ndim)
+
+
 def _filled(frame: Any, data: Dataset, values: np.ndarray) -> Any:
     """A copy of the frame that `data` was read from, with `values` where entries were missing.
 
     Its index, its other columns, its observed cells and where possible its types are kept.
     """
     how_read, filled = data._how_read, frame.iloc[: data.rows].copy()
-    others = how_read.label_column, how_read.index_column, how_read.weight_column, *how_read.dropped
-    aside = {*others} - {*(data.column_names or ())}
+    others = how_read.label_column, how_read.weight_column, how_read.sequence_column
+    aside = {*others, how_read.index_column, *how_read.dropped} - {*(data.column_names or ())}
     positions = [at for at, name in enumerate(frame.columns) if str(name) not in aside]
     for column, position in enumerate(positions):
         absent, series = data.bits[:, column] == MISSING, filled.iloc[:, position]

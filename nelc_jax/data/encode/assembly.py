@@ -11,6 +11,7 @@ from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.encode.beside import attached
 from nelc_jax.data.encode.bits import Binariser
 from nelc_jax.data.encode.categories import Categoriser
+from nelc_jax.data.encode.order import in_order
 from nelc_jax.data.grid import Block, Grid, as_row_names
 from nelc_jax.data.limits import check_size
 from nelc_jax.data.notes import listing, note, warn
@@ -39,8 +40,10 @@ def encoded(plan: Plan, grid: Grid, options: Options) -> Dataset:
             encoder.add(plan.data_in(block))
         dataset = encoder.finish()
     codes, names = dataset.bits, grid.row_names and grid.row_names[: dataset.rows]
+    lines = np.concatenate(numbers or [np.arange(len(codes))])
     if grid.empty_lines and not plan.run_length:
-        places = _empty_rows(codes, np.concatenate(numbers), grid.empty_lines, plan, options)
+        kept = _empty_rows(codes, lines, grid.empty_lines, plan, options)
+        lines = np.insert(lines, places := np.searchsorted(lines, kept), kept)
         codes = np.insert(codes, places, MISSING, axis=0) if len(places) else codes
         aside = {at: np.insert(np.array(aside[at], object), places, "").tolist() for at in aside}
     if plan.index is not None:
@@ -51,6 +54,12 @@ def encoded(plan: Plan, grid: Grid, options: Options) -> Dataset:
     how_read = plan.recorded(grid.how_read._replace(cut=dataset._how_read.cut), options)
     dataset = replace(dataset, bits=codes, column_names=plan.data_names, row_names=names)
     dataset = replace(dataset, image_shape=shape, _how_read=how_read)
+    if options.is_ordered and dataset.sequences is None:
+        # Some programs write a blank line after every row.
+        is_text = grid.was_a_sheet and not grid.empty_lines and len(lines) > 1
+        spacing = int(np.diff(lines).min()) if is_text else 1
+        lines = lines if grid.places is None else np.array(grid.places)
+        dataset = in_order(dataset, lines, grid.lengths or [len(lines)], spacing)
     is_hapt = plan.index == 1 and 0 in plan.dropped
     if not (grid.is_coded or is_hapt):
         question_orientation(grid.shape if grid.shape[2:] else codes.shape, grid.suffix, options)
@@ -74,20 +83,20 @@ def _of_codes(plan: Plan, grid: Grid) -> Dataset:
 def _empty_rows(
     codes: np.ndarray, numbers: np.ndarray, empty: list[np.ndarray], plan: Plan, options: Options
 ) -> np.ndarray:
-    """Their places. Bare separators are a row where other entries are missing too, else litter."""
+    """Their lines. Bare separators are a row where other entries are missing too, else litter."""
     lines, has_holes = np.sort(np.concatenate(empty)), has_missing(codes)
     places = np.searchsorted(numbers, lines)
     # Spreadsheets leave empty rows around a table, but among its rows they are lost samples.
     first = 0 if plan.names or has_holes else 1
     is_inner = ((first <= places) & (places < len(codes))) | options.verbatim
-    needs_cells = plan.labels is not None or plan.weights is not None
+    needs_cells = any(getattr(plan, noun) is not None for noun in NOUNS)
     is_kept = is_inner & ((options.verbatim or has_holes) and not needs_cells)
     if len(lost := lines[(is_inner | has_holes) & ~is_kept]):
         warn(
             f"Dropped {len(lost):,} row{'s' * (len(lost) > 1)} in which every value is "
             f"missing: line {listing(lost, most=5)}."
         )
-    return places[is_kept]
+    return lines[is_kept]
 
 
 def _image_shape(shape: tuple[int, ...]) -> tuple[int, int] | None:

@@ -1,4 +1,4 @@
-"""The values beside the data: labels as class numbers, and weights of either kind."""
+"""The values beside the data: labels and sequences as numbers, and weights of either kind."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.data.dataset import Dataset, distinct_rows, kish_rows
+from nelc_jax.data.encode.order import regrouped
 from nelc_jax.data.notes import fault, note, quoted, warn
 from nelc_jax.data.options import Options
 from nelc_jax.data.spelling import (
@@ -39,7 +40,7 @@ def row_vector(labels: Any, noun: str) -> Sequence[Any]:
     return list(array.ravel()) if array.dtype.kind in "fM" else array.ravel().tolist()
 
 
-def _with_labels(dataset: Dataset, labels: Sequence[Any], place: Place) -> Dataset:
+def _numbered(labels: Sequence[Any], noun: str, place: Place) -> tuple[np.ndarray, tuple[str, ...]]:
     texts = [_as_text(label) for label in labels]
     name_of = {text: without_decimals(text) if text.strip() else "" for text in set(texts)}
     numbers = {name: parse_number(name) for name in name_of.values()}
@@ -48,13 +49,13 @@ def _with_labels(dataset: Dataset, labels: Sequence[Any], place: Place) -> Datas
     gaps = words if words != numbers.keys() and all(map(is_missing, words)) else words & {""}
     if gaps:
         row = next(row for row, text in enumerate(texts) if name_of[text] in gaps)
-        raise fault("the label is missing. Fill it in or remove the row.", place(row))
+        raise fault(f"the {noun} is missing. Fill it in or remove the row.", place(row))
     for one, other in islice(look_alikes(words), 3):
-        warn(f"The labels {one!a} and {other!a} were read as two classes.")
+        warn(f"The {noun}s {one!a} and {other!a} were read as two{' classes' * (noun == 'label')}.")
     names = in_natural_order(numbers)
     code_of = {name: code for code, name in enumerate(names)}
     codes = np.fromiter((code_of[name_of[text]] for text in texts), np.int32, len(texts))
-    return replace(dataset, labels=codes, class_names=tuple(names))
+    return codes, tuple(names)
 
 
 def _as_text(label: Any) -> str:
@@ -87,10 +88,15 @@ def _with_weights(dataset: Dataset, cells: Sequence[Any], place: Place) -> Datas
 def attached(
     dataset: Dataset, noun: str, values: Sequence[Any], place: Place = lambda row: f"row {row + 1}"
 ) -> Dataset:
-    """With its labels or its weights, as `noun` says."""
+    """With its labels, weights or sequences, as `noun` says."""
     if len(values) != dataset.rows:
         raise fault(f"there are {len(values):,} {noun} for {dataset.rows:,} rows.")
-    return (_with_labels if noun == "labels" else _with_weights)(dataset, values, place)
+    if noun == "weights":
+        return _with_weights(dataset, values, place)
+    numbers, names = _numbered(values, noun.removesuffix("s"), place)
+    if noun == "sequences":
+        return regrouped(dataset, numbers, names)
+    return replace(dataset, labels=numbers, class_names=names)
 
 
 def with_kind_of_weights(dataset: Dataset, options: Options) -> Dataset:

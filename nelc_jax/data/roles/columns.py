@@ -102,19 +102,21 @@ def _with_roles(plan: Plan, grid: Grid, options: Options) -> Plan:
             chosen.setdefault("labels", before.label_column)
         if before.weight_column in extra:
             chosen.setdefault("weights", before.weight_column)
+        if before.sequence_column in extra and options.is_ordered:
+            chosen.setdefault("sequences", before.sequence_column)
     finder = ColumnFinder(plan.width, plan.names)
-    labels, weights = (finder.one(noun, chosen[noun]) if noun in chosen else None for noun in NOUNS)
-    if labels is not None and labels == weights:
-        raise fault("the labels and the weights cannot be the same column.")
+    aside: dict[str, Any] = {noun: finder.one(noun, chosen[noun]) for noun in chosen}
+    for other in ("labels", "sequences"):
+        if "weights" in aside and aside.get(other) == aside["weights"]:
+            raise fault(f"the {other} and the weights cannot be the same column.")
     if grid.is_coded or options.turns:  # In the latter, the caller's index named the variables.
         is_indexed, may_guess = False, not grid.is_coded
     else:
         may_guess = options.index_column is None
         is_indexed = has_index(plan, grid, options) if may_guess else bool(options.index_column)
-    index = 0 if is_indexed and 0 not in (labels, weights) else None
+    index = 0 if is_indexed and 0 not in aside.values() else None
     dropped = finder.several(choice for choice in options.drop if choice not in grid.dropped_by)
-    dropped -= {labels, weights}
-    plan = replace(plan, labels=labels, weights=weights, index=index, dropped=frozenset(dropped))
+    plan = replace(plan, **aside, index=index, dropped=frozenset(dropped - {*aside.values()}))
     if like and like.how_read.dropped:
         plan = _without_training_drops(plan, like)
     return _with_row_names(plan, grid, options) if may_guess and index is None else plan
@@ -122,7 +124,7 @@ def _with_roles(plan: Plan, grid: Grid, options: Options) -> Plan:
 
 def _applicable(plan: Plan, grid: Grid, options: Options, like: RowFormat) -> Options:
     """Of the training file's choices, those that leave the model's width and least strange text."""
-    nothing: dict[str, Any] = {"index_column": None, "labels": None, "weights": None, "drop": ()}
+    nothing: dict[str, Any] = {"index_column": None, **dict.fromkeys(NOUNS), "drop": ()}
     head, fitting = plan.head, {}
     for values in product(*((getattr(options, name), none) for name, none in nothing.items())):
         some = replace(options, **dict(zip(nothing, values, strict=True)))
@@ -133,7 +135,7 @@ def _applicable(plan: Plan, grid: Grid, options: Options, like: RowFormat) -> Op
                 texts = set[str]().union(*map(head.values, filter(head.is_text, tried.data)))
                 names = set(tried.data_names or ()) - set(like.column_names or ())
                 fitting[some] = len(names) + len(texts - options.known_symbols)
-    unlabelled = replace(options, labels=None, weights=None)
+    unlabelled = replace(options, labels=None, weights=None, sequences=None)
     return min(fitting, key=fitting.__getitem__, default=unlabelled)
 
 

@@ -32,6 +32,10 @@ _NUMBERS_ALONE = re.compile(r"[-\d:, ]*")
 
 def oriented(grid: Grid, options: Options) -> Grid:
     """With its samples along the first axis."""
+    if grid.lengths:  # Each table of a list has been turned.
+        return grid
+    if options.is_ordered and len(grid.shape) == 3 and not options.is_told_its_axes:
+        options = _as_a_stack(grid.shape, options)
     axes, axis, shape = len(grid.shape), options.column_axis, options.shape_as_read(grid.shape)
     if not grid.was_a_sheet:
         check_size(shape)
@@ -51,9 +55,24 @@ def oriented(grid: Grid, options: Options) -> Grid:
             view = np.moveaxis(whole, axis, -1)[None]
             sides = view.shape[:-1]
             turned = grid_of(shape, lambda rows: view[np.unravel_index(np.r_[rows], sides)])
+            turned = replace(turned, lengths=[sides[-1]] * math.prod(sides[:-1]))
     note(f"Turned the values into {_size(turned.shape)}.")
     blocks = (block._replace(noun="sample") for block in turned.blocks)
     return replace(turned, blocks=blocks, suffix=grid.suffix, beside=grid.beside)
+
+
+def _as_a_stack(shape: tuple[int, ...], options: Options) -> Options:
+    """Three axes of a recording are sequences, time and variables, unless they are a film's."""
+    frame = options.image_shape or (options.like and options.like.image_shape)
+    if frame and np.array_equal(frame, shape[1:]):
+        return options
+    note(
+        f"The shape {shape} was read as {shape[0]:,} sequences of {shape[1]:,} times and "
+        f"{shape[2]:,} variables. --column-axis (column_axis=) names the variables' axis, and "
+        f"--image-shape {shape[1]} {shape[2]} (image_shape={shape[1:]}) makes it one film.",
+        is_warning=shape[2] >= shape[1] and not options.like,
+    )
+    return replace(options, column_axis=2)
 
 
 def _turned_codes(grid: Grid) -> Grid:
@@ -104,6 +123,7 @@ def _turned_table(grid: Grid, options: Options) -> Grid:
         column_names=variables and variables[: len(values)],
         row_names=plan.data_names and as_row_names(plan.data_names),
         dropped_by=dropped_by,
+        places=None if plan.run_length else plan.data,
         how_read=HowRead(dropped_samples=dropped),
     )
 

@@ -27,6 +27,7 @@ class Plan:
     spelling: Spelling
     labels: int | None = None
     weights: int | None = None
+    sequences: int | None = None
     index: int | None = None
     dropped: frozenset[int] = frozenset()
     categorical: bool = False
@@ -34,7 +35,8 @@ class Plan:
 
     @cached_property
     def kept_aside(self) -> list[int]:
-        return [column for column in (self.labels, self.weights, self.index) if column is not None]
+        aside = self.labels, self.weights, self.sequences, self.index
+        return [column for column in aside if column is not None]
 
     @cached_property
     def data(self) -> list[int]:
@@ -55,20 +57,21 @@ class Plan:
 
     def recorded(self, before: HowRead, options: Options) -> HowRead:
         """With what new rows will need added."""
-        label, index, weight = (
+        label, index, weight, sequence = (
             self.names[column] if self.names and column is not None else None
-            for column in (self.labels, self.index, self.weights)
+            for column in (self.labels, self.index, self.weights, self.sequences)
         )
         unwritten = self.dropped | {self.index} - {None}
-        label_at, weight_at = (
+        label_at, weight_at, sequence_at = (
             None if at is None else at - len(unwritten.intersection(range(at)))
-            for at in (self.labels, self.weights)
+            for at in (self.labels, self.weights, self.sequences)
         )
         dropped = tuple(self.names[at] if self.names else at for at in sorted(self.dropped))
         marks = tuple(dict.fromkeys((*before.missing, *self.spelling.marks)))
         axis = None if options.column_axis is None else int(options.column_axis)
         now = HowRead(None, label, index, weight, marks, None, label_at, weight_at, dropped)
         now = now._replace(transpose=bool(options.transpose) or None, column_axis=axis)
+        now = now._replace(sequence_column=sequence, sequence_position=sequence_at, lag=before.lag)
         found = {key: value for key, value in now._asdict().items() if value not in (None, ())}
         return before._replace(**found)
 
