@@ -12,6 +12,7 @@ from nelc_jax.training.own_loop import draw_batch, init_params
 from nelc_jax.training.rules.cd import cd_rule
 from nelc_jax.training.rules.common import Batch, Estimate
 from nelc_jax.training.rules.exact import exact_rule
+from nelc_jax.training.rules.ordered import ordered_rule
 from nelc_jax.training.rules.pcd import pcd_rule
 from nelc_jax.training.rules.posterior import posterior_rule
 from nelc_jax.training.rules.rbm_exact import rbm_exact_rule
@@ -32,6 +33,7 @@ __all__ = [
     "exact_rule",
     "init_params",
     "init_state",
+    "ordered_rule",
     "pcd_rule",
     "posterior_rule",
     "rbm_exact_rule",

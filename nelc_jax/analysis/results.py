@@ -25,6 +25,10 @@ class MemberScore:
     log_likelihood_gap: float | None = None
     log_likelihood_last_gain: float | None = None
     log_likelihood_converged: bool | None = None
+    arrow_of_time: float | None = None
+    arrow_of_time_stderr: float | None = None
+    entropy_production_bound: float | None = None
+    entropy_production_bound_stderr: float | None = None
     notes: dict[str, str] = field(default_factory=dict)
 
 
@@ -62,6 +66,9 @@ class LabelledCycle:
     classes: tuple[str, ...] | None
     flux: float
     affinity: float
+    # Where it was counted in a recording, or in the chains of its model.
+    flux_stderr: float | None = None
+    affinity_stderr: float | None = None
 
 
 @dataclass(kw_only=True)
@@ -106,6 +113,7 @@ class MemberReport(MemberScore):
     phase_frequencies_stderr: np.ndarray | None = None
     phase_matrix: np.ndarray | None = None
     phase_currents: np.ndarray | None = None
+    phase_currents_stderr: np.ndarray | None = None
     phase_map: np.ndarray | None = None
     phase_means: np.ndarray | None = field(default=None, repr=False)
     stationary: np.ndarray | None = None

@@ -81,7 +81,8 @@ def train(
     test
         Held-out data, whose log-likelihood is reported too.
     holdout
-        Instead, set this share of the rows aside, with identical rows on one side.
+        Instead, set this share of the rows aside, with identical rows on one side. Of a
+        recording: whole sequences, or long blocks.
     overwrite
         Replace a run that is already in the folder.
     report
@@ -212,7 +213,9 @@ def sample(
     n: Annotated[int, Parameter(name=["-n", "--samples"])] = 100,
     member: int | None = None,
     independent: Switch = False,
+    after: str | None = None,
     seed: int = 0,
+    reading: Reading = None,
 ) -> None:
     """Write consecutive steps of a member's stationary chain.
 
@@ -228,12 +231,14 @@ def sample(
         Which member. Default: of those not trapped, the best in summary.json or else the first.
     independent
         Separate draws from the stationary law instead of one chain.
+    after
+        A recording, from whose last row the chain goes on.
     seed
         Fixes the random draws.
     """
     from nelc_jax.cli import measuring
 
-    measuring.sample(model, out, n, member, independent, seed)
+    measuring.sample(model, out, n, member, independent, seed, after, reading or ReadOptions())
 
 
 @app.command(sort_key=6)

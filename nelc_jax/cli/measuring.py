@@ -129,17 +129,31 @@ def score(
 
 
 def sample(
-    model: Path, out: Path, n: int, member: int | None, independent: bool, seed: int
+    model: Path,
+    out: Path,
+    n: int,
+    member: int | None,
+    independent: bool,
+    seed: int,
+    after: str | None,
+    reading: ReadOptions,
 ) -> None:
     from nelc_jax.plots.sample_pictures import check_picture_count, write_sample_picture
     from nelc_jax.plots.style import image_shape_of, shades
 
-    check_output(out, (*ROW_SUFFIXES, ".png", ".gif"), model)
+    check_output(
+        out, (*ROW_SUFFIXES, ".png", ".gif"), model, *(reading.files_beside(after) if after else ())
+    )
+    if after is None and reading != ReadOptions():
+        raise NelcError("The flags for reading data need --after.")
     check_picture_count(out, n)
     run = open_model(model)
     like, preferred = expected_rows(run), members_by_merit(run)
     check_row_file(out, like.categories)
-    member, steady, rows = measure.sample_preferring(preferred, run, n, member, seed, independent)
+    past = None if after is None else reading.load(after, like, verbatim=True)
+    member, steady, rows = measure.sample_preferring(
+        preferred, run, n, member, seed, independent, past
+    )
     if out.suffix.lower() in (".png", ".gif"):
         write_sample_picture(out, shades(rows, like.categories), image_shape_of(run))
     else:
@@ -150,6 +164,8 @@ def sample(
         form = Dataset(rows, column_names=names, convention=convention, categories=like.categories)
         write_rows(out, rows, form, "sample")
     say(f"Wrote {n:,} samples of member {member} to {out}")
+    if past is not None:
+        return
     worth = measure.worth_of_samples(steady, n, independent)
     advice = " --independent gives more." * (not independent and worth < n / 2)
     rounded = min(round(float(f"{worth:.2g}")), n) if worth < n else n

@@ -47,10 +47,10 @@ def train(
             if test_source is None
             else match_rows(reading.load_beside(test_source, data), row_format_of(data))
         )
-        data, test = with_test_rows(data, test, holdout)
+        data, test = with_test_rows(data, test, holdout, settings.lag)
         planned = planned_run(settings, data, test, cluster.size)
         held_out = f" ({test.rows:,} more held out)" if test and holdout else ""
-        folder = RunFolder(out or _new_folder(source, settings))
+        folder = RunFolder(out or _new_folder(source, planned))
         with deferred_signals() as stop:
             split = as_flags({"test": test_source, "holdout": holdout})
             arguments = [source, *reading.as_flags(), *split]

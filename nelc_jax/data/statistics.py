@@ -1,5 +1,6 @@
 """Means of the visible units over the observed entries, allowing for the rows' weights."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from nelc_jax.coding import MISSING, Coding, has_missing
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.limits import BLOCK_SIZE
+from nelc_jax.data.steps import Steps
 
 
 class ColumnMeans(NamedTuple):
@@ -52,3 +54,22 @@ def column_means(data: Dataset) -> ColumnMeans:
 
 def _column_sums(flags: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     return flags.sum(0, dtype=np.int32) if weights is None else weights @ flags
+
+
+def entries_of(steps: Steps) -> Iterator[tuple[slice, np.ndarray]]:
+    """A part of the steps at a time, with each entry's flat index into `transition_counts`."""
+    data, count = steps.data, max(BLOCK_SIZE // steps.data.columns, 1)
+    size = max(data._coding.sizes) + 1
+    for part in (slice(start, start + count) for start in range(0, len(steps), count)):
+        before, after = (np.minimum(of, size - 1).astype(np.int16) for of in steps.take(part).rows)
+        yield part, before * size + after + np.arange(data.columns) * size**2
+
+
+def transition_counts(steps: Steps) -> np.ndarray:
+    """The steps' worth by column, earlier category and later one. The last stands for missing."""
+    data, weights, size = steps.data, steps.weights, max(steps.data._coding.sizes) + 1
+    counts = np.zeros(data.columns * size**2)
+    for part, entries in entries_of(steps):
+        each = None if data.weights is None else weights[part].repeat(data.columns)
+        counts += np.bincount(entries.ravel(), each, len(counts))
+    return counts.reshape(-1, size, size) * (steps.effective / weights.sum())

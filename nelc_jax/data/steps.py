@@ -1,11 +1,10 @@
 """The steps of a recording: which row follows which, and which steps are nearly independent."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nelc_jax.data.dataset import Dataset
+from nelc_jax.data.dataset import Dataset, kish_rows
 from nelc_jax.errors import NelcError
 
 BLOCKS = 32
@@ -13,21 +12,30 @@ BLOCKS = 32
 _FEWEST_SEQUENCES = 8
 
 
-class Steps(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Steps:
     """Pairs of row numbers, sequence by sequence and in time order."""
 
     data: Dataset
     earlier: np.ndarray
     later: np.ndarray
 
-    @property
-    def count(self) -> int:
+    def __len__(self) -> int:
         return len(self.later)
+
+    @property
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.data.bits[self.earlier], self.data.bits[self.later]
 
     @property
     def weights(self) -> np.ndarray:
         """The later row's, whose probability a step gives."""
-        return np.ones(self.count) if self.data.weights is None else self.data.weights[self.later]
+        return np.ones(len(self)) if self.data.weights is None else self.data.weights[self.later]
+
+    @property
+    def effective(self) -> float:
+        """How many unweighted steps they are worth."""
+        return kish_rows(self.weights) if self.data._is_survey else float(self.weights.sum())
 
     @property
     def even_weights(self) -> np.ndarray:
@@ -37,16 +45,22 @@ class Steps(NamedTuple):
     @property
     def pieces(self) -> np.ndarray:
         """For each step the first of its sequence, or of its piece of a long one."""
-        sequences, place = np.asarray(self.data.sequences)[self.later], np.arange(self.count)
+        sequences, place = np.asarray(self.data.sequences)[self.later], np.arange(len(self))
         first, stop = (np.searchsorted(sequences, sequences, side) for side in ("left", "right"))
-        cuts = place * BLOCKS // max(self.count, 1)
-        is_long = (stop - first) * _FEWEST_SEQUENCES > self.count
+        cuts = place * BLOCKS // max(len(self), 1)
+        is_long = (stop - first) * _FEWEST_SEQUENCES > len(self)
         return np.where(is_long, np.maximum(first, np.searchsorted(cuts, cuts)), first)
 
     @property
     def blocks(self) -> np.ndarray:
         """Each step's block, from 0: up to `BLOCKS` runs of whole pieces."""
-        return np.unique(self.pieces * BLOCKS // max(self.count, 1), return_inverse=True)[1]
+        return np.unique(self.pieces * BLOCKS // max(len(self), 1), return_inverse=True)[1]
+
+    def by_row(self, values: np.ndarray | float) -> np.ndarray:
+        """Each step's value at its later row, and NaN at a row with none before it."""
+        spread = np.full(self.data.rows, np.nan)
+        spread[self.later] = values
+        return spread
 
     def reversed(self) -> "Steps":
         return Steps(self.data, self.later, self.earlier)
@@ -74,18 +88,19 @@ def steps_of(data: Dataset, lag: int | None = None) -> Steps:
     return Steps(data, order[:-lag][is_step], order[lag:][is_step])
 
 
-def checked_steps(data: Dataset, name: str) -> Steps:
-    """Those that have weight, of which there must be some."""
+def checked_steps(data: Dataset, name: str | None = None) -> Steps:
+    """Of which some must have weight."""
     steps, lag = steps_of(data), data._how_read.lag
     if not steps.weights.any():
         longest = np.bincount(stretches_of(data)[1]).max()
         cause = (
             "all its steps have a weight of zero"
-            if steps.count
+            if len(steps)
             else f"a step needs {lag + 1:,} unbroken rows of one sequence, and it has {longest:,}"
         )
+        name = name or ("The recording" if data.source == "memory" else data.source)
         raise NelcError(f"{name} has no step from a row to a later one: {cause}.")
-    return steps.take(steps.weights > 0)
+    return steps
 
 
 def at_lag(data: Dataset, lag: int) -> Dataset:
@@ -95,3 +110,26 @@ def at_lag(data: Dataset, lag: int) -> Dataset:
     if lag != data._how_read.lag:
         data = replace(data, _how_read=data._how_read._replace(lag=lag))
     return data
+
+
+def end_to_end(first: Dataset, second: Dataset) -> Dataset:
+    """One recording of the rows and weights of two, with no step from one to the other."""
+    parts, weights = (first, second), None
+    (order, stretch), (later_order, later) = map(stretches_of, parts)
+    rows = np.concatenate([order, first.rows + later_order])
+    if first.weights is not None or second.weights is not None:
+        each = [np.ones(part.rows) if part.weights is None else part.weights for part in parts]
+        weights = np.concatenate(each)[rows]
+    numbers = np.asarray(first.sequences)
+    sequences = np.concatenate([numbers, numbers.max() + 1 + np.asarray(second.sequences)])[rows]
+    times = np.arange(len(rows)) + np.concatenate([stretch, later])
+    bits = np.vstack([first.bits, second.bits])[rows]
+    return replace(
+        first,
+        bits=bits,
+        weights=weights,
+        sequences=sequences,
+        _times=times,
+        labels=None,
+        row_names=None,
+    )

@@ -56,18 +56,19 @@ def dataset_from_arrays(arrays: Mapping[str, np.ndarray], name: str) -> Dataset:
         how_read = HowRead.from_json(description["how_read"])
     if (codes := arrays.get("codes")) is None:
         codes = np.unpackbits(arrays["packed_bits"], axis=1, count=description["columns"])
-    tuples: dict[str, Any] = {
+    fields: dict[str, Any] = {
         field: tuple(description[field])
         for field in _TUPLE_FIELDS
         if description.get(field) is not None
     }
+    fields |= {name: arrays.get(name) for name in BY_ROW}
     return Dataset(
         bits=codes,
         convention=description["convention"],
         source=description["source"],
         categories=categories_from_json(description.get("categories")),
         _how_read=how_read,
-        **tuples | {name: arrays.get(name) for name in BY_ROW},
+        **fields,
     )
 
 

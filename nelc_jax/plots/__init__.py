@@ -10,13 +10,16 @@ from nelc_jax.plots.flow_plane import flow
 from nelc_jax.plots.member_sheet import member
 from nelc_jax.plots.moment_check import moments
 from nelc_jax.plots.paths import trajectory
+from nelc_jax.plots.recording import arrow, leads
 from nelc_jax.plots.sample_quality import samples
 from nelc_jax.plots.strongest_units import units
 
 __all__ = [
+    "arrow",
     "cycles",
     "ensemble",
     "flow",
+    "leads",
     "member",
     "moments",
     "samples",

@@ -15,10 +15,12 @@ from nelc_jax.plots.member_sheet import member as member_sheet
 from nelc_jax.plots.moment_check import moments
 from nelc_jax.plots.page import write_page
 from nelc_jax.plots.paths import trajectory
+from nelc_jax.plots.recording import arrow, leads
 from nelc_jax.plots.sample_quality import samples
 from nelc_jax.plots.strongest_units import units
 from nelc_jax.plots.style import image_shape_of
 from nelc_jax.progress import progress_bar
+from nelc_jax.reports.recording import RecordingReport
 from nelc_jax.reports.results import Report
 from nelc_jax.runs.files import replacing
 
@@ -45,6 +47,11 @@ def _figures(report: Report) -> Iterator[tuple[str, Figure]]:
     sound = [member for member in report.members if not member.diverged]
     if not sound:
         return
+    if isinstance(report, RecordingReport):
+        yield "phases", flow(report)
+        if report._recording.question.why_no_arrow is None:
+            yield "arrow", arrow(report)
+        yield "leads", leads(report)
     if has_panels(report):
         yield "ensemble", ensemble(report)
     are_images, shown = image_shape_of(report.run, report.data) is not None, None
@@ -55,7 +62,7 @@ def _figures(report: Report) -> Iterator[tuple[str, Figure]]:
             yield "member_low_sigma", member_sheet(report, low)
         else:
             yield "member", member_sheet(report)
-    if report._follows_paper or are_images:
+    if report._follows_paper or (are_images and not isinstance(report, RecordingReport)):
         measured = report.members[in_order_of_merit(sound)[0] if shown is None else shown]
         graphs = measured.currents, measured.class_currents, measured.phase_currents
         if any(currents is not None for currents in graphs):

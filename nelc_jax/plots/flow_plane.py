@@ -12,6 +12,7 @@ from nelc_jax.analysis.samples.drawing import sample_chain
 from nelc_jax.errors import NelcError
 from nelc_jax.plots.group_matrix import draw_group_matrix
 from nelc_jax.plots.groups import Groups, groups_of
+from nelc_jax.plots.recording import phases
 from nelc_jax.plots.sample_quality import axis_label, draw_points, quality_of
 from nelc_jax.plots.style import (
     BLUE,
@@ -22,6 +23,7 @@ from nelc_jax.plots.style import (
     literals,
     new_figure,
 )
+from nelc_jax.reports.recording import RecordingReport
 from nelc_jax.reports.results import Report
 
 _PATH_STEPS, _FIELD_STEPS, _FIELD_BINS, _MOST_DRAWN_ENTRIES = 30, 16_384, 11, 2**25
@@ -33,8 +35,11 @@ _DATA_COLOUR = "#999999"
 def flow(report: Report, member: int | None = None) -> Figure:
     """A stretch of the chain, its mean current at each place, and that between classes or phases.
 
-    All lie on the plane of `samples`. The default member is the best.
+    All lie on the plane of `samples`. The default member is the best. For a recording it is the
+    currents between its phases, as counted in it and in the member's chain.
     """
+    if isinstance(report, RecordingReport):
+        return phases(report, member)
     quality = quality_of(report)
     plane = quality.plane
     if plane.axes.shape[1] < 2:

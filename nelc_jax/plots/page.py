@@ -16,6 +16,20 @@ from nelc_jax.runs.run import expected_rows
 
 _MOST_PICTURE_BYTES, _MOST_MEMBERS, _LONGEST_TEXT = 3_000_000, 100, 2000
 _LEGENDS = {
+    "phases": (
+        "The recording's phases and currents",
+        "Phases are groups of like rows, found without regard to their order. Arrows show the net "
+        "currents of over three standard errors; in equilibrium there would be none.",
+    ),
+    "arrow": (
+        "The arrow of time",
+        "By how many nats each held-out step is likelier as it was recorded than reversed.",
+    ),
+    "leads": (
+        "Who leads, and for how long it matters",
+        "The model remembers one step, so correlations that last longer in the recording show "
+        "stimuli or hidden variables.",
+    ),
     "samples": (
         "Samples beside real rows",
         "Both lie on the real rows' principal axes, with their histograms at the sides. A good "
@@ -56,10 +70,10 @@ def write_page(report: Report, path: Path, pictures: Mapping[str, bytes]) -> Non
         for name in _LEGENDS
         if name in pictures
     ]
-    data, quality, members = report.data, report.sample_quality, report._table()
-    if (hidden := len(members.rows) - 1 - _MOST_MEMBERS) > 0:
+    data, ((title, members), *tables) = report.data, report._tables()
+    if (hidden := len(report.members) - _MOST_MEMBERS) > 0:
         members = members._replace(
-            rows=[*members.rows[:_MOST_MEMBERS], members.rows[-1]],
+            rows=[*members.rows[:_MOST_MEMBERS], *members.rows[len(report.members) :]],
             footnotes=[*members.footnotes, f"summary.json has the other {hidden:,} members."],
         )
     page = environment.get_template("report.html").render(
@@ -70,7 +84,7 @@ def write_page(report: Report, path: Path, pictures: Mapping[str, bytes]) -> Non
         hidden=report.run.params.w.shape[2],
         sentences=report.summary,
         warnings=report.warnings,
-        tables=[("Members", members), *([("Sample quality", quality._table())] if quality else [])],
+        tables=[(title, members), *tables],
         figures=figures,
         notices=data.notices[:_MOST_MEMBERS] if data else (),
         command=command_that_repeats(report.run),

@@ -131,7 +131,11 @@ def caption(report: Report, member: MemberReport) -> str:
     parts = [f"Member {member.member}" + " (trapped)" * bool(member.trapped)]
     for label, name, unit in (
         ("log-likelihood", "log_likelihood", " nats"),
-        (r"$\sigma$", "entropy_production", " nats / step"),
+        (
+            "its own " * (member.phase_currents_stderr is not None) + r"$\sigma$",
+            "entropy_production",
+            " nats / step",
+        ),
         ("KL", kl_field(report), " nats"),
     ):
         if (value := getattr(member, name)) is not None and np.isfinite(value):

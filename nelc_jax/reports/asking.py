@@ -8,6 +8,8 @@ import numpy as np
 from nelc_jax.advice import advising, option
 from nelc_jax.analysis.device.kernel import blocks_of
 from nelc_jax.analysis.posterior.posterior import Posterior, posterior_of
+from nelc_jax.analysis.recording.posterior import StepPosterior, with_rows_before
+from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, match_rows
 from nelc_jax.data.conform.new_rows import conformed
@@ -60,7 +62,7 @@ def impute(
     """The rows with each missing entry set to its most probable value, given the observed ones.
 
     Rows and columns keep their order and their symbols. A pandas data frame gives a data frame,
-    and a stack of images a stack.
+    and a stack of images a stack. In a recording the row before is given too.
 
     Args:
         model: a `Run`, a path to a run folder or params.npz, or `Params`.
@@ -96,7 +98,7 @@ def features(
 def features_of(run: Run, given: Dataset, asking: Asking) -> Answer:
     data = match_rows(given, expected_rows(run))
     member, posterior = _posterior_for(run, data, asking)
-    return _judged(Answer((member,), *posterior.features(data.bits, asking.effort)), asking)
+    return _judged(Answer((member,), *posterior.features(_questions(data), asking.effort)), asking)
 
 
 @progress_bar("Imputing")
@@ -120,15 +122,26 @@ def imputed(
     member, posterior = _posterior_for(run, data, asking)
     # In parts, since a probability for every category takes far more room than the rows do.
     step = max(_PART_FLOATS // (data.columns * max(posterior.coding.sizes)), 1)
-    parts = blocks_of(data.bits, step)
+    parts = blocks_of(_questions(data), step)
     values, errors = zip(
         *(_entry_by_entry(posterior, part, probabilities, asking.effort) for part in parts),
         strict=True,
     )
-    holes = np.maximum([np.count_nonzero(part == MISSING) for part in parts], 1)
+    holes = np.maximum([np.count_nonzero(part[:, -data.columns :] == MISSING) for part in parts], 1)
     error = float(np.average(np.square(errors), weights=holes)) ** 0.5
     found = new.restored(np.concatenate(values), probabilities)
     return rows, _judged(Answer((member,), found, error), asking)
+
+
+def last_row(run: Run, given: Dataset, asking: Asking) -> tuple[int, np.ndarray]:
+    """The member, and the last of the rows with a draw of its missing entries."""
+    data = match_rows(given, expected_rows(run)._replace(longest_sequence=None))
+    member, posterior = _posterior_for(run, data, asking)
+    return member, posterior.completions(_questions(data)[-1:], 1, asking.effort)[0, 0]
+
+
+def _questions(data: Dataset) -> np.ndarray:
+    return data.bits if data.sequences is None else with_rows_before(data)
 
 
 def _completions(
@@ -143,7 +156,7 @@ def _completions(
     for turn, choice in enumerate(asked):
         member, posterior = _posterior_for(run, data, asking._replace(member=choice))
         own = drawn[turn :: len(asked)]
-        own[:] = posterior.completions(data.bits, len(own), asking.effort)
+        own[:] = posterior.completions(_questions(data), len(own), asking.effort)
         members.append(member)
     if data.missing and not is_bootstrapped:
         caution(
@@ -174,12 +187,13 @@ def _posterior_for(run: Run, data: Dataset, asking: Asking) -> tuple[int, Poster
     checked_effort(asking.effort)
     seed = checked_seed(asking.seed)
     refuse_missing_for_rbms(run, data)
-    member, posterior = choose_member(
-        run,
-        asking.preferred,
-        asking.member,
-        lambda index: posterior_of(sound_member(run, index), seed, index),
-    )
+
+    def view(index: int) -> Posterior:
+        if data.sequences is None:
+            return posterior_of(sound_member(run, index), seed, index)
+        return StepPosterior(SteadyState(sound_member(run, index), seed, index))
+
+    member, posterior = choose_member(run, asking.preferred, asking.member, view)
     if posterior.rests_on_trapped_chains:
         caution(
             f"Member {member}'s chain has parts that it practically never leaves, so these "

@@ -15,6 +15,8 @@ from nelc_jax.reports.tables import Table, member_table
 _SUMMARISED = (
     "log_likelihood",
     "test_log_likelihood",
+    "arrow_of_time",
+    "entropy_production_bound",
     "entropy_production",
     "chain_entropy_production",
     "decorrelation_time",

@@ -26,7 +26,7 @@ from nelc_jax.reports import verdicts, wording
 from nelc_jax.reports.comparison import Comparison
 from nelc_jax.reports.members import Members
 from nelc_jax.reports.plain import plain
-from nelc_jax.reports.tables import bulleted, percent
+from nelc_jax.reports.tables import Table, bulleted, percent
 from nelc_jax.runs.run import Run, expected_rows
 from nelc_jax.training.balance.outcome import WHY_LEFT
 
@@ -106,7 +106,7 @@ class Report(Members):
             sentences += [verdicts.likeness(quality), *self._proportions(member.member)]
             if self._is_own:
                 sentences.append(verdicts.originality(quality, f" Raise {option('penalty')}."))
-        return [*sentences, wording.equilibrium(member)]
+        return [*sentences, wording.equilibrium(member, expected_rows(self.run).ordered)]
 
     def _proportions(self, member: int) -> list[str]:
         classes = data_classes(self.data)
@@ -154,13 +154,18 @@ class Report(Members):
             settings.preset != "best" if settings else self.run.params.w.shape[2] <= _PAPER_HIDDEN
         )
 
+    def _tables(self) -> list[tuple[str, Table]]:
+        """Each under its title; the members' is the first."""
+        quality = [("Sample quality", self.sample_quality._table())] if self.sample_quality else []
+        return [("Members", self._table()), *quality]
+
     def __repr__(self) -> str:
-        tables = [self._table(), *([self.sample_quality._table()] if self.sample_quality else [])]
-        return "\n".join(["\n\n".join(table.text() for table in tables), *bulleted(self.summary)])
+        tables = "\n\n".join(table.text() for _, table in self._tables())
+        return "\n".join([tables, *bulleted(self.summary)])
 
     def _repr_html_(self) -> str:
-        quality = self.sample_quality._table().html() if self.sample_quality else ""
-        return self._table()._replace(sentences=self.summary).html() + quality
+        first, *others = (table for _, table in self._tables())
+        return "".join(table.html() for table in (first._replace(sentences=self.summary), *others))
 
     @property
     def warnings(self) -> list[str]:
@@ -206,11 +211,13 @@ class Report(Members):
         """What `--json` prints, and summary.json holds."""
         visible, hidden = expected_rows(self.run).columns, self.run.params.w.shape[2]
         model = {"visible": visible, "hidden": hidden, "class_names": list(self.class_names)}
+        return model | plain(self._findings()) | super().to_dict()
+
+    def _findings(self) -> dict[str, Any]:
         scored, test, _ = self._baselines or (None, None, None)
-        findings = {
+        return {
             "summary": self.summary,
             "independent_log_likelihood": scored,
             "independent_test_log_likelihood": test,
             "sample_quality": self.sample_quality and self.sample_quality.to_dict(),
         }
-        return model | plain(findings) | super().to_dict()

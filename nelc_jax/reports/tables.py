@@ -19,6 +19,8 @@ from nelc_jax.analysis.results import MemberScore
 _HEADINGS = {
     "log_likelihood": "log-lik.",
     "test_log_likelihood": "test log-lik.",
+    "arrow_of_time": "arrow",
+    "entropy_production_bound": "bound",
     "entropy_production": "sigma",
     "chain_entropy_production": "chain sigma",
     "decorrelation_time": "tau",
@@ -28,7 +30,16 @@ _HEADINGS = {
     "sampling_gain": "gain",
 }
 WIDTH = 100
-_LEAST_NEEDED = "diagonal", "chain sigma", "KL nearest", "gain", "main cycle", "KL", "tau"
+_LEAST_NEEDED = (
+    "diagonal",
+    "chain sigma",
+    "KL nearest",
+    "gain",
+    "main cycle",
+    "own cycle",
+    "KL",
+    "tau",
+)
 _LONGEST_CYCLE_SHOWN, _LONGEST_NODE = 6, 16
 _RULED = rich.box.Box("    \n    \n----\n    \n----\n----\n    \n    \n", ascii=True)
 
@@ -202,7 +213,8 @@ def _footnotes(members: Sequence[MemberScore], best: int | None) -> list[str]:
             )
         if "log_likelihood" in member.notes:
             notes.append(f"The log-likelihood is {member.notes['log_likelihood']}.")
-    if any(getattr(member, "phase_frequencies", None) is not None for member in members):
+    phased = [of for of in members if getattr(of, "phase_frequencies", None) is not None]
+    if any(getattr(member, "phase_currents_stderr", None) is None for member in phased):
         notes.append(
             "With no labels, the gain and the cycle are of each member's own phases: A, B, ..."
         )

@@ -141,7 +141,7 @@ def mixing(member: MemberReport, is_best_preset: bool = False) -> str:
     )
 
 
-def equilibrium(member: MemberReport) -> str:
+def equilibrium(member: MemberReport, is_ordered: bool = False) -> str:
     sigma = with_error(member.entropy_production, member.entropy_production_stderr)
     if member.entropy_production is None:
         bound = with_error(member.chain_entropy_production)
@@ -151,7 +151,13 @@ def equilibrium(member: MemberReport) -> str:
     cycle = "" if (route := main_cycle(member)) == "-" else f", mainly around {route}"
     if cycle and member.stationary is not None:
         cycle = f", mainly around a cycle of {member.dominant_period} states ({route})"
+    unlike = (
+        f". A recording's own comes from {option('data', of='analyze')}."
+        if is_ordered
+        else ", and says nothing of the order of your rows. For that, read them with --ordered "
+        "(ordered=True)."
+    )
     return (
         f"It is out of equilibrium, producing {sigma} nats of entropy a step{cycle}. That is a "
-        "property of its sampler, and says nothing of the order of your rows."
+        f"property of its sampler{unlike}"
     )

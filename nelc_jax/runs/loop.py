@@ -41,7 +41,7 @@ class _Worker:
         self.history = np.full(
             (len(self.indices), settings.epochs, len(FIELDS)), np.nan, np.float32
         )
-        self._monitored = random_part(data, _MONITORED_ROWS)
+        self._monitored = random_part(data, _MONITORED_ROWS) if data.sequences is None else data
         self._balancing = balance(settings, data, self.ensemble, self._completed)
         self._balanced: Snapshot | None = None if settings.balance else {}
         if start is not None:

@@ -46,17 +46,20 @@ def train(
 
     Args:
         data: a `Dataset`, or anything that `load_data` takes.
-        settings: by default the paper's.
+        settings: by default the paper's, or for a recording those of the preset best.
         out: a folder for the run and its checkpoints. Without it nothing is written.
         test: held-out rows, kept with the run and scored by `analyze`. Training never sees them.
         overwrite: replace a run that is already in `out`.
         holdout: instead of `test`, set this share of the rows aside. The split depends on the
-            data alone, and identical rows stay on one side.
+            data alone, and identical rows stay on one side. Of a recording it takes whole
+            sequences, or long blocks.
     """
     settings = Settings() if settings is None else settings
+    if not isinstance(settings, Settings):
+        raise NelcError(f"settings must be a nelc_jax.Settings, not {type(settings).__name__}.")
     data = load_data(data)
     test = None if test is None else load_new_rows(test, row_format_of(data))
-    data, test = with_test_rows(data, test, holdout)
+    data, test = with_test_rows(data, test, holdout, settings.lag)
     settings = planned_run(settings, data, test)
     with deferred_signals(out is not None) as stop:
         if out is None:

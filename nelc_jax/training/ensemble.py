@@ -95,7 +95,7 @@ class Ensemble:
         self.one_at_a_time = not on_accelerator()
         rows = training_rows(data)
         self._data = jax.tree.map(lambda array: replicated(array, self.mesh), rows)
-        summary = replace(rows, codes=rows.codes[:0], bounds=None)
+        summary = replace(rows, codes=rows.codes[:0], bounds=None, steps=None)
         self._members = self.placed(
             _init_members(self._settings, summary, np.uint32(settings.seed), np.int32(indices))
         )

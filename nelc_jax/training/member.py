@@ -79,6 +79,7 @@ def init_member(settings: Settings, data: TrainingRows, seed: Array, index: Arra
     if settings.model == "rbm":
         params = tie_weights(params)
     recipe = recipe_of(settings)
+    params = recipe.prepare(params, data)
     chains = recipe.start(chains_key, params, settings)
     optimizer = make_optimizer(settings, rows, jnp.float32(0), recipe.occupancy(chains))
     state = TrainState(params, optimizer.init(params), chains)

@@ -7,10 +7,11 @@ from jaxtyping import Array, Float
 
 from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.params import Params
-from nelc_jax.training.settings import Settings
+from nelc_jax.training.settings import Settings, recipe_of
 
 # The decoder's penalty flattens beyond this many standard errors of a weight.
 _KNEE, _ENCODER_RIDGE = 4.0, 1.5
+_HIDDEN_SPREAD = 0.25  # A typical hidden unit's standard deviation, given the row before it.
 # The penalty is phased in over this share of the run, or it would kill units before they learn.
 _PENALTY_RAMP = 0.2
 
@@ -26,7 +27,10 @@ def observations(rows: float, seen: Float[Array, " D"] | None) -> float | Array:
 
 
 def penalty(
-    params: Params, rows: float, seen: Float[Array, " D"] | None = None
+    params: Params,
+    rows: float,
+    seen: Float[Array, " D"] | None = None,
+    sparse_encoder: bool = False,
 ) -> Float[Array, ""]:
     """In nats a row. It removes weights that `rows` rows cannot tell from zero.
 
@@ -34,9 +38,14 @@ def penalty(
     """
     counts = observations(rows, seen)
     means = smoothed_means(params.center, counts)
-    significance = jnp.abs(params.w) * jnp.sqrt(counts * means * (1 - means))[:, None]
-    decoder = _KNEE * jnp.log1p(significance / _KNEE).sum()
-    return (decoder + _ENCODER_RIDGE * (params.w_bar**2).sum()) / rows
+
+    def lasso(weights: Float[Array, "D L"]) -> Array:
+        significance = jnp.abs(weights) * jnp.sqrt(counts * means * (1 - means))[:, None]
+        return _KNEE * jnp.log1p(significance / _KNEE).sum()
+
+    if sparse_encoder:
+        return (lasso(params.w) + lasso(_HIDDEN_SPREAD * params.w_bar.T)) / rows
+    return (lasso(params.w) + _ENCODER_RIDGE * (params.w_bar**2).sum()) / rows
 
 
 def rate_at(settings: Settings, progress: Array) -> Array:
@@ -64,7 +73,8 @@ def make_optimizer(
 
     def add_penalty(slope: Params, params: Params) -> Params:
         strength = settings.penalty * jnp.minimum(progress / _PENALTY_RAMP, 1)
-        return optax.tree.add_scale(slope, strength, jax.grad(penalty)(params, rows, seen))
+        own = jax.grad(penalty)(params, rows, seen, recipe_of(settings).sparse_encoder)
+        return optax.tree.add_scale(slope, strength, own)
 
     # RMSprop works on w and b, where the decoder's logits are w (z - offset) + b.
     def centre(slope: Params, _: Params) -> Params:

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, UInt8
 
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means
+from nelc_jax.data.steps import checked_steps
 from nelc_jax.errors import NelcError
 from nelc_jax.models import params as parameters
 from nelc_jax.models.params import Params, with_categories
@@ -46,12 +47,20 @@ def draw_batch(
     """`size` random rows, drawn with replacement and padded to `capacity`.
 
     Only `capacity` is a shape, so `size` can change without a new compilation. A `Dataset`'s rows
-    are drawn by weight, with categories as visible units. A table holds bits, with 255 or NaN for
-    a missing one. The rules sum over missing entries, which `batch.seen` marks with 0.
+    are drawn by weight, with categories as visible units, and those of a recording come with
+    the row before, as `batch.before`. A table holds bits, with 255 or NaN for a missing one.
+    The rules sum over missing entries, which `batch.seen` marks with 0.
     """
     weights = batch_weights(capacity, capacity if size is None else size)
     if isinstance(data, Dataset):
-        codes = jnp.asarray(data.bits)[drawn_rows(key, capacity, data.rows, row_bounds(data))]
+        if data.sequences is None:
+            rows = drawn_rows(key, capacity, data.rows, row_bounds(data.weights))
+        else:
+            steps = checked_steps(data)
+            bounds = row_bounds(None if data.weights is None else steps.weights)
+            pairs = jnp.asarray(np.array([steps.earlier, steps.later], np.int32))
+            rows = pairs[:, drawn_rows(key, capacity, len(steps), bounds)]
+        codes = jnp.asarray(data.bits)[rows]
         return batch_of(codes, weights, model_categories(data), bool(data.missing))
     x = jnp.asarray(data)[drawn_rows(key, capacity, len(data), None)].astype(jnp.float32)
     seen = (x != MISSING) & ~jnp.isnan(x)

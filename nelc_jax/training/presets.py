@@ -15,6 +15,7 @@ LATER_SETTINGS: dict[str, Any] = {
     "memory": 12.0,
     "bootstrap": False,
     "balance": False,
+    "lag": 1,
 }
 
 _PAPER: dict[str, Any] = LATER_SETTINGS | {
@@ -79,6 +80,7 @@ class DataSize(NamedTuple):
     rows: float  # allowing for their weights
     columns: int  # the visible units, of which a categorical column has several
     bits: float  # the summed entropy of the columns, which is far below their number if sparse
+    persistent: int = 0  # of a recording: the units that tend to keep their value over a step
 
 
 def default_gradient(given: dict[str, Any]) -> str:

@@ -1,6 +1,8 @@
 """The training rows as a device holds them, at a byte an entry, and batches of them."""
 
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt8, UInt32
 
 from nelc_jax.data import Dataset, column_means
+from nelc_jax.data.statistics import transition_counts
+from nelc_jax.data.steps import Steps, checked_steps
 from nelc_jax.models.visible import visible_layer
-from nelc_jax.training.rules.common import AnyBatch, Batch, IncompleteBatch
+from nelc_jax.training.rules.common import AnyBatch, Batch, IncompleteBatch, StepBatch
 
 # Choosing among n candidates distorts a weight by about one part in n.
 _CANDIDATES_A_ROW, _SPARE_CANDIDATES = 4, 64
 _MOST_ATOMS = 2**24  # float32 tells no more apart.
+_PERSISTENT = 0.2  # A variable's correlation with itself a step later.
 
 
 @jax.tree_util.register_dataclass
@@ -25,6 +30,9 @@ class TrainingRows:
     seen: Float[Array, " V"] | None
     # With weights, a random word picks the first row whose bound is at least that word.
     bounds: UInt32[Array, " rows"] | None
+    # A recording draws steps in the place of rows: the earlier row, the later, and their piece.
+    steps: Int[Array, "steps 3"] | None
+    next_means: Float[Array, "2 V"] | None
     effective_rows: float = field(metadata={"static": True})
     categories: tuple[int, ...] | None = field(metadata={"static": True})
     are_counted: bool = field(metadata={"static": True})
@@ -34,12 +42,14 @@ class TrainingRows:
     ) -> AnyBatch:
         """`size` random rows, padded to `capacity`. The key `weighting` fixes a bootstrap."""
         rows, weights = self.numbers(key, capacity, weighting), batch_weights(capacity, size)
-        return batch_of(self.codes[rows], weights, self.categories, self.seen is not None)
+        codes = self.codes[rows if self.steps is None else self.steps[rows, :2].T]
+        return batch_of(codes, weights, self.categories, self.seen is not None)
 
     def numbers(self, key: Array, count: int, weighting: Array | None) -> Int[Array, " count"]:
         """Of random rows. A bootstrap's weights are never stored, as docs/model.md explains."""
+        total = len(self.codes if self.steps is None else self.steps)
         if weighting is None:
-            return drawn_rows(key, count, len(self.codes), self.bounds)
+            return drawn_rows(key, count, total, self.bounds)
         candidates_key, choice_key = jax.random.split(key)
         candidates = _CANDIDATES_A_ROW * count + _SPARE_CANDIDATES
         if self.are_counted:
@@ -48,8 +58,8 @@ class TrainingRows:
             words = _hashed(weighting, atoms.astype(jnp.uint32))
             rows = _row_at(self.bounds, words[:, 1])
         else:
-            rows = drawn_rows(candidates_key, candidates, len(self.codes), self.bounds)
-            words = _hashed(weighting, rows)
+            rows = drawn_rows(candidates_key, candidates, total, self.bounds)
+            words = _hashed(weighting, rows if self.steps is None else self.steps[rows, 2])
         uniforms = ((words[:, 0] >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
         cumulative = jnp.cumsum(-jnp.log(uniforms))
         # Evenly spaced levels seldom take a candidate twice, so a batch is as varied as ever.
@@ -75,10 +85,10 @@ def _row_at(bounds: Array | np.ndarray | None, words: UInt32[Array, " n"]) -> In
     return jnp.searchsorted(jnp.asarray(bounds), jnp.maximum(words, 1))
 
 
-def row_bounds(data: Dataset) -> np.ndarray | None:
-    if data.weights is None:
+def row_bounds(weights: np.ndarray | None) -> np.ndarray | None:
+    if weights is None:
         return None
-    cumulative = np.cumsum(data.weights)
+    cumulative = np.cumsum(weights)
     return (cumulative / cumulative[-1] * (2**32 - 1)).astype(np.uint32)
 
 
@@ -91,7 +101,12 @@ def batch_weights(capacity: int, size: int | Array) -> Float[Array, " capacity"]
 def batch_of(
     codes: Array, weights: Array, categories: tuple[int, ...] | None, has_missing: bool
 ) -> AnyBatch:
-    x, seen = visible_layer(categories).observe(codes, jnp.float32, has_missing)
+    """Codes of three axes are the earlier rows of steps, and then the later ones."""
+    observe = partial(visible_layer(categories).observe, dtype=jnp.float32, has_missing=has_missing)
+    if codes.ndim == 3:
+        x, seen = observe(codes[1])
+        return StepBatch(x, weights, seen, *observe(codes[0]))
+    x, seen = observe(codes)
     return Batch(x, weights) if seen is None else IncompleteBatch(x, weights, seen)
 
 
@@ -100,14 +115,39 @@ def model_categories(data: Dataset) -> tuple[int, ...] | None:
     return None if data._coding.all_bits else data._coding.sizes
 
 
+def next_means(steps: Steps) -> np.ndarray:
+    """The mean of each visible unit after a step at whose start it was off, and on."""
+    coding, counts = steps.data._coding, transition_counts(steps)[:, :-1, :-1]
+    unit = coding.column, coding.category
+    total, started, ended = (
+        counts.sum((1, 2))[coding.column],
+        *(counts.sum(of)[unit] for of in (2, 1)),
+    )
+    stayed, usual = counts[*unit, coding.category], (ended + 0.5) / (total + 1)
+    means = (ended - stayed + usual) / (total - started + 1), (stayed + usual) / (started + 1)
+    return np.clip(means, 1e-6, 1 - 1e-6).astype(np.float32)
+
+
+def is_persistent(next_means: Any) -> Any:
+    return abs(next_means[1] - next_means[0]) > _PERSISTENT
+
+
 def training_rows(data: Dataset) -> TrainingRows:
     """On the host."""
     coding, means, seen = column_means(data)
+    weights = data.weights
+    order: list = [None, None]
+    if data.sequences is not None:
+        steps = checked_steps(data)
+        weights = None if weights is None else steps.weights
+        table = np.stack([steps.earlier, steps.later, steps.pieces], 1)
+        order = [table.astype(np.int32), next_means(steps)]
     arrays: list = [
         data.bits,
         means.astype(np.float32),
         coding.spread(seen).astype(np.float32) if data.missing else None,
-        row_bounds(data),
+        row_bounds(weights),
+        *order,
     ]
-    are_counted = data.weights is not None and not data._is_survey
+    are_counted = weights is not None and not data._is_survey and data.sequences is None
     return TrainingRows(*arrays, data.effective_rows, model_categories(data), are_counted)  # type: ignore[call-arg]

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import InitVar, asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
+from nelc_jax.advice import option
 from nelc_jax.errors import NelcError
 from nelc_jax.training.old_programs import RemembersNames, derives_afresh_on_replace, named_settings
 from nelc_jax.training.presets import (
@@ -25,7 +26,12 @@ class _FromPreset:
         return "from the preset"
 
 
+class _Unnamed(str):
+    """A default that shows as its value, and can be told from the same value given."""
+
+
 _FROM_PRESET: Any = _FromPreset()
+_PAPER_BY_DEFAULT: Any = _Unnamed("paper")
 
 MAX_HIDDEN = 1024
 _MAX_STEPS = 2**31 - 1
@@ -63,10 +69,12 @@ class Settings(RemembersNames):
     ----------
     preset
         The paper's main run, its run with 24 hidden units, or our best recipe for any data.
+        A recording gets best unless one is named.
     model
         The nonequilibrium model, or a restricted Boltzmann machine.
     gradient
         two-step (the paper's), exact, posterior or guided for nelc; cd, pcd or exact for an RBM.
+        A recording gets ordered.
     models
         Number of independent members in the ensemble.
     hidden
@@ -112,7 +120,7 @@ class Settings(RemembersNames):
     schedule_epochs
         Epochs over which batch, chain and rate change; they are constant after. Default: epochs.
     sweeps
-        For posterior and guided: Gibbs sweeps over each row's hidden state in a step.
+        For posterior, guided and ordered: Gibbs sweeps over each row's hidden state in a step.
     hidden_bias
         The hidden biases start here. Far below zero, the model learns a sparse code.
     warmup
@@ -127,6 +135,8 @@ class Settings(RemembersNames):
         Each member weighs the rows at random, so that their spread includes the data's error.
     balance
         Finally move the encoder, so that each kind of row is drawn as often as in the data.
+    lag
+        For a recording: a step goes from a row to the one so many rows later.
 
     Examples
     --------
@@ -135,9 +145,11 @@ class Settings(RemembersNames):
     """
 
     _named: InitVar[tuple[str, ...] | None] = None
-    preset: Literal["paper", "paper-large", "best"] = "paper"
+    preset: Literal["paper", "paper-large", "best"] = _PAPER_BY_DEFAULT
     model: Literal["nelc", "rbm"] = "nelc"
-    gradient: Literal["two-step", "exact", "posterior", "guided", "cd", "pcd"] = _FROM_PRESET
+    gradient: Literal["two-step", "exact", "posterior", "guided", "cd", "pcd", "ordered"] = (
+        _FROM_PRESET
+    )
     models: int = _FROM_PRESET
     hidden: int = _FROM_PRESET
     epochs: int = _FROM_PRESET
@@ -168,6 +180,7 @@ class Settings(RemembersNames):
     memory: float = _FROM_PRESET
     bootstrap: bool = _FROM_PRESET
     balance: bool = _FROM_PRESET
+    lag: int = _FROM_PRESET
 
     def __post_init__(self, _named: tuple[str, ...] | None) -> None:
         given = {
@@ -175,13 +188,14 @@ class Settings(RemembersNames):
             for field in fields(self)
             if not isinstance(getattr(self, field.name), _FromPreset)
         }
+        unnamed = {"preset"} if isinstance(self.preset, _Unnamed) else set()
         object.__setattr__(self, "gradient", given.get("gradient") or default_gradient(given))
         defaults = recipe_of(self).defaults(given, PRESETS[self.preset])
         for name, value in fill_from_preset(self.preset, defaults | given).items():
             object.__setattr__(self, name, value)
         # An RBM's encoder is its decoder, and cannot be moved alone.
         object.__setattr__(self, "balance", self.balance and self.model != "rbm")
-        object.__setattr__(self, "_names", tuple(given))
+        object.__setattr__(self, "_names", tuple(name for name in given if name not in unnamed))
         self._check_combination()
 
     def replace(self, **changes: Any) -> "Settings":
@@ -204,6 +218,10 @@ class Settings(RemembersNames):
                 f"The {self.gradient} gradient needs at least {recipe.fewest_chains} draws for "
                 "each state (chains)."
             )
+        for name, (value, reason) in recipe.unused.items():
+            if getattr(self, name) != value:
+                setting = option(name, getattr(self, name))
+                raise NelcError(f"{setting} does not apply to a recording: {reason}. Leave it out.")
         if max(self.epochs, self.schedule_epochs) * self.steps_per_epoch > _MAX_STEPS:
             raise NelcError(f"epochs times steps_per_epoch must be at most {_MAX_STEPS:,}.")
 
@@ -230,6 +248,29 @@ def stored_settings(values: dict[str, Any], named: Iterable[str]) -> Settings:
     settings = Settings(**LATER_SETTINGS | values)
     object.__setattr__(settings, "_names", tuple(name for name in values if name in set(named)))
     return settings
+
+
+def for_order(settings: Settings, is_ordered: bool) -> Settings:
+    """A recording has a gradient of its own, and by default the preset best."""
+    given = named_values(settings)
+    if not is_ordered:
+        if settings.gradient == "ordered" or settings.lag > 1:
+            setting = option("lag", settings.lag) if settings.lag > 1 else "The ordered gradient"
+            raise NelcError(
+                f"{setting} needs rows in time order. Read them with --ordered (ordered=True)."
+            )
+        return settings
+    if settings.model == "rbm":
+        raise NelcError(
+            "An RBM cannot fit a recording's order: its chain is reversible, so it has no arrow of "
+            "time. Use the model nelc, or read the rows without an order."
+        )
+    if given.get("gradient", "ordered") != "ordered":
+        raise NelcError(
+            f"The {settings.gradient} gradient takes rows as independent. Leave it out: a "
+            "recording has its own, ordered, which is exact up to 8 hidden units."
+        )
+    return settings.replace(preset=given.get("preset", "best"), gradient="ordered")
 
 
 def for_data(settings: Settings, size: DataSize) -> Settings:

@@ -9,7 +9,7 @@ from nelc_jax.analysis.classes.assignment import Classes
 from nelc_jax.analysis.dynamics.coordinates import Chart
 from nelc_jax.analysis.samples.simulation import mean_visible
 
-MOST_PHASES, _AXES = 12, 16
+MOST_PHASES, PHASE_AXES = 12, 16
 # Two groups that differ from the average row in the same way, by a larger cosine, are one phase.
 _MOST_LIKENESS = 0.1
 _RAREST = 0.05  # A rarer group is a stumble between phases.
@@ -20,24 +20,33 @@ def phase_names(count: int) -> tuple[str, ...]:
 
 
 def find_phases(chart: Chart, has_currents: bool) -> Classes | None:
-    """The finest cut of Ward's tree in which no two groups are alike; the most frequent first."""
-    if not chart.axes.shape[1]:
+    groups = (
+        phase_groups(chart.coordinates(chart.states), has_currents) if chart.axes.size else None
+    )
+    if groups is None:
         return None
-    points = chart.coordinates(chart.states)[:, :_AXES].astype(np.float64)
+    means = [mean_visible(chart.params, chart.states[group]).mean(0) for group in groups]
+    return Classes(phase_names(len(groups)), groups.mean(1), np.array(means))
+
+
+def phase_groups(
+    points: np.ndarray, has_currents: bool, rarest: float = _RAREST
+) -> np.ndarray | None:
+    """The finest cut of Ward's tree in which no two groups are alike: masks, the largest first."""
+    if not points.size:
+        return None
+    points = points[:, :PHASE_AXES].astype(np.float64)
     tree = linkage(points, "ward")
     cuts = (fcluster(tree, count, "maxclust") - 1 for count in range(MOST_PHASES, 1, -1))
-    groups = next((cut for cut in cuts if _are_phases(points, cut, has_currents)), None)
+    groups = next((cut for cut in cuts if _are_phases(points, cut, has_currents, rarest)), None)
     if groups is None or not groups.any():
         return None
-    sizes = np.bincount(groups)
-    order = np.argsort(-sizes, kind="stable")
-    means = [mean_visible(chart.params, chart.states[groups == group]).mean(0) for group in order]
-    return Classes(phase_names(len(order)), sizes[order] / len(groups), np.array(means))
+    return groups == np.argsort(-np.bincount(groups), kind="stable")[:, None]
 
 
-def _are_phases(points: np.ndarray, groups: np.ndarray, has_currents: bool) -> bool:
+def _are_phases(points: np.ndarray, groups: np.ndarray, has_currents: bool, rarest: float) -> bool:
     sizes = np.bincount(groups)
-    if len(sizes) > 2 and sizes.min() < _RAREST * len(groups):
+    if len(sizes) > 2 and sizes.min() < rarest * len(groups):
         return False
     if len(sizes) == 3 and has_currents:  # Between two, no current could show.
         return True

@@ -22,6 +22,7 @@ class Likelihood(NamedTuple):
     gap: float = 0.0  # how far off the value may be on top of that; NaN if not measured
     last_gain: float | None = None  # for a lower bound: its rise when the sample last doubled
     is_thinned: bool = False  # `rows` is a random part of the data, which `stderr` allows for
+    block_stderr: float | None = None  # of a recording, whose rows are not independent
 
     @property
     def value(self) -> float:
@@ -36,11 +37,13 @@ class Likelihood(NamedTuple):
     @property
     def row_stderr(self) -> float:
         """The standard error from the rows being a sample of all possible data."""
+        if self.block_stderr is not None:
+            return self.block_stderr
         return (self._row_variance / self.data.effective_rows) ** 0.5
 
     @property
     def is_tight(self) -> bool:
-        return self.gap < min(_CONVERGED_NATS, max(_CONVERGED_SHARE * abs(self.value), _ROUNDING))
+        return self.gap < tight_gap(self.value)
 
     def standing_for(self, whole: Dataset) -> "Likelihood":
         """As an estimate for the data of which these rows are a `random_part`."""
@@ -54,6 +57,10 @@ class Likelihood(NamedTuple):
 
 # A method is set up for one model, and then scores any data.
 Scorer = Callable[[Dataset], Likelihood]
+
+
+def tight_gap(value: float) -> float:
+    return min(_CONVERGED_NATS, max(_CONVERGED_SHARE * abs(value), _ROUNDING))
 
 
 def mean_over(data: Dataset, values: np.ndarray, is_thinned: bool = False) -> np.ndarray:

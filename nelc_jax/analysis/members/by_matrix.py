@@ -22,7 +22,8 @@ _DISSIPATION_DRAWS = 8192
 _RESOLVED_SHARE, _SLOWEST_RATE = 0.3, 1e-12
 
 
-def measure_by_matrix(report: MemberReport, steady: SteadyState, classes: Classes | None) -> None:
+def measure_matrix(report: MemberReport, steady: SteadyState) -> None:
+    """What needs neither classes nor phases."""
     variants = steady.chain_variants
     chain, states = variants[0], numbered_states(steady.hidden)
     report.log_transition_matrix, report.stationary = chain.log_matrix, chain.law
@@ -34,10 +35,14 @@ def measure_by_matrix(report: MemberReport, steady: SteadyState, classes: Classe
     report.entropy_production_method = "matrix"
     set_estimate(report, "mean_diagonal", [np.diag(variant.matrix).mean() for variant in variants])
     _measure_decorrelation(report, variants)
-    laws = np.array([variant.law for variant in variants])
-    _measure_dissipation(report, steady, laws)
+    _measure_dissipation(report, steady, np.array([variant.law for variant in variants]))
     _count(report, steady)
 
+
+def measure_by_matrix(report: MemberReport, steady: SteadyState, classes: Classes | None) -> None:
+    measure_matrix(report, steady)
+    variants, states = steady.chain_variants, numbered_states(steady.hidden)
+    chain, laws = variants[0], np.array([variant.law for variant in variants])
     state_groups = None
     if groups := measure_groups(report, steady, classes, states, laws):
         flow = flow_of_matrix(variants, groups.nearest, len(groups.names))

@@ -27,9 +27,8 @@ _NEED_THE_MATRIX = (
 )
 
 
-def measure_by_trajectories(
-    report: MemberReport, steady: SteadyState, classes: Classes | None
-) -> None:
+def measure_trajectories(report: MemberReport, steady: SteadyState) -> None:
+    """What needs neither classes nor phases."""
     simulation = steady.simulation
     leave_out(report, f"needs a table of all 2^{steady.hidden} states", *_NEED_THE_MATRIX)
     report.unit_occupancy = simulation.z.mean((0, 1))
@@ -38,6 +37,11 @@ def measure_by_trajectories(
     _measure_entropy(report, steady)
     _measure_decorrelation(report, steady)
 
+
+def measure_by_trajectories(
+    report: MemberReport, steady: SteadyState, classes: Classes | None
+) -> None:
+    measure_trajectories(report, steady)
     states, index = steady.visited
     laws = jackknife.mean_variants(steady.visit_frequencies())
     groups = measure_groups(report, steady, classes, states, laws)

@@ -26,7 +26,7 @@ _Result = TypeVar("_Result")
 _THINNED_BEYOND, _THINNED_ROWS = 10_000, 2048
 # An accelerator has a large host to itself, where each core has a team.
 _TEAM_FLOATS, _ACCELERATOR_FACTOR, _LARGEST_TEAM = 2**26, 16, 32
-_DIVERGED = "the member diverged: its parameters are not finite, or beyond 1e6"
+DIVERGED = "the member diverged: its parameters are not finite, or beyond 1e6"
 
 
 def member_params(ensemble: Params, index: int) -> Params:
@@ -57,12 +57,12 @@ def score_member(
     """A member's score, and the log-likelihood of each row."""
     score = MemberScore(member=index, diverged=has_diverged(params))
     if score.diverged:
-        leave_out(score, _DIVERGED, "log_likelihood")
+        leave_out(score, DIVERGED, "log_likelihood")
         return score, np.full(data.rows, np.nan)
     steady = SteadyState(params, seed, index)
     score.trapped = steady.trapped
     likelihood = method_for(steady).scorer(steady, effort)(data)
-    _set_likelihood(score, likelihood)
+    set_likelihood(score, likelihood)
     return score, likelihood.rows
 
 
@@ -78,7 +78,7 @@ def analyze_member(
     """Everything that the model's size and the given data allow."""
     report = MemberReport(member=index, diverged=has_diverged(params))
     if report.diverged:
-        leave_out(report, _DIVERGED, "log_likelihood", "entropy_production", "kl", "kl_nearest")
+        leave_out(report, DIVERGED, "log_likelihood", "entropy_production", "kl", "kl_nearest")
         return report
     steady = SteadyState(params, seed, index)
     report.trapped = steady.trapped
@@ -111,13 +111,16 @@ def _measure_likelihoods(
     if data is not None:
         thinned = method.is_slow_for_many_rows and data.rows > _THINNED_BEYOND
         some = random_part(data, _THINNED_ROWS) if thinned else data
-        _set_likelihood(report, score(some).standing_for(data))
+        set_likelihood(report, score(some).standing_for(data))
     if test_data is not None:
-        test = score(test_data)
-        report.test_log_likelihood, report.test_log_likelihood_stderr = test.value, test.stderr
-        report.test_log_likelihood_row_stderr = test.row_stderr
-        report.test_log_likelihood_gap = _gap(report, test)
-        report.test_log_likelihood_converged = _converged(report, test)
+        set_test_likelihood(report, score(test_data))
+
+
+def set_test_likelihood(report: MemberReport, test: Likelihood) -> None:
+    report.test_log_likelihood, report.test_log_likelihood_stderr = test.value, test.stderr
+    report.test_log_likelihood_row_stderr = test.row_stderr
+    report.test_log_likelihood_gap = _gap(report, test)
+    report.test_log_likelihood_converged = _converged(report, test)
 
 
 def _from_unmixed_chains(score: MemberScore, likelihood: Likelihood) -> bool:
@@ -132,7 +135,7 @@ def _converged(score: MemberScore, likelihood: Likelihood) -> bool:
     return likelihood.is_tight and not _from_unmixed_chains(score, likelihood)
 
 
-def _set_likelihood(score: MemberScore, likelihood: Likelihood) -> None:
+def set_likelihood(score: MemberScore, likelihood: Likelihood) -> None:
     score.log_likelihood = likelihood.value
     score.log_likelihood_stderr = likelihood.stderr
     score.log_likelihood_row_stderr = likelihood.row_stderr

@@ -8,9 +8,11 @@ from nelc_jax.analysis.jackknife import GROUPS
 from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.likelihood.by_enumeration import MAX_ENUMERATED_HIDDEN
 from nelc_jax.analysis.likelihood.methods import method_for
+from nelc_jax.analysis.recording.likelihood import Schedule, StepScorer
 from nelc_jax.analysis.samples.simulation import Simulation, simulate, uniform_states
 from nelc_jax.analysis.steady_state import BURN_IN, SteadyState
 from nelc_jax.data import Dataset
+from nelc_jax.data.steps import steps_of
 from nelc_jax.models.params import Params, has_diverged
 
 GLANCE_FIELDS = (
@@ -20,6 +22,7 @@ GLANCE_FIELDS = (
     "entropy_production_stderr",
 )
 _STEPS, _ENTROPY_STEPS = 2048, 16
+_RECORDED_STEPS = 1024
 _WIDE_CHAINS, _WIDE_STEPS = 128, 64
 
 
@@ -44,6 +47,10 @@ def glance(params: Params, data: Dataset, *seed: int) -> tuple[float, float, flo
     if has_diverged(params):
         return np.nan, np.nan, np.nan, np.nan
     steady = _ShortChains(params, *seed)
+    if data.sequences is not None:  # Its chain's own sigma says little of a recording.
+        scorer = StepScorer(steady.params, steady.rng("likelihood"))
+        likelihood = scorer.likelihood(steps_of(data), Schedule(variance=0), _RECORDED_STEPS)
+        return likelihood.value, likelihood.stderr, np.nan, np.nan
     likelihood = method_for(steady).quick(steady, data)
     z = steady.simulation.z[:GROUPS, -_ENTROPY_STEPS - 1 :]
     sigma = trajectory_entropy_production(steady.params, z, steady.rng("entropy"), extra_batches=0)

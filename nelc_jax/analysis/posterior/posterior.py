@@ -21,7 +21,10 @@ from nelc_jax.models.params import Params
 
 
 class Posterior:
-    """The same question always gets the same answer. An RBM takes only complete rows."""
+    """The same question always gets the same answer. An RBM takes only complete rows.
+
+    A row is the last columns of `codes`, which for a recording begin with the row before.
+    """
 
     def __init__(self, steady: SteadyState) -> None:
         self._steady, self.coding = steady, steady.coding
@@ -65,23 +68,25 @@ class Posterior:
 
     def probabilities(self, codes: np.ndarray, effort: int) -> Means:
         """The mean of each visible unit, which is 0 or 1 where its entry was observed."""
-        values, error = self.coding.one_hot(codes).astype(np.float64), 0.0
-        if (incomplete := codes.max(1) == MISSING).any():
+        rows = codes[:, -self.coding.columns :]
+        values, error = self.coding.one_hot(rows).astype(np.float64), 0.0
+        if (incomplete := rows.max(1) == MISSING).any():
             means, error = self._means(codes[incomplete], "visible", effort)
-            values[self.coding.spread(codes == MISSING)] = means[
-                self.coding.spread(codes[incomplete] == MISSING)
+            values[self.coding.spread(rows == MISSING)] = means[
+                self.coding.spread(rows[incomplete] == MISSING)
             ]
         return Means(values, error)
 
     def completions(self, codes: np.ndarray, draws: int, effort: int) -> np.ndarray:
         """Independent joint draws of the missing entries, with the shape (draws, rows, columns)."""
-        completed, rng = np.tile(codes, (draws, 1)), self._steady.rng("posterior")
+        asked, rng = np.tile(codes, (draws, 1)), self._steady.rng("posterior")
+        completed = asked[:, -self.coding.columns :]
         if (incomplete := completed.max(1) == MISSING).any():
             rows = completed[incomplete]
-            z = self._method.states(rows, rng, effort)
+            z = self._method.states(asked[incomplete], rng, effort)
             drawn = decode_states(self._steady.params, z, rng)
             completed[incomplete] = np.where(rows == MISSING, drawn, rows)
-        return completed.reshape(draws, *codes.shape)
+        return completed.reshape(draws, len(codes), -1)
 
 
 def _digest(*arrays: np.ndarray) -> bytes:

@@ -84,3 +84,11 @@ def sample_chain(
         x = block[-1]
     kept = slice(skipped, skipped + count)
     return np.concatenate(rows)[kept], np.concatenate(states)[kept]
+
+
+def sample_chains(steady: SteadyState) -> np.ndarray:
+    """Consecutive rows of independent stationary chains: (chains, steps, columns)."""
+    starts, rng = sample_independent(steady, CHAINS)[0], steady.rng("counting")
+    jobs = [(steady.params, *job) for job in zip(draw_keys(rng, CHAINS), starts, strict=True)]
+    results = _continue_chain.each(jobs, steps=block_size(steady.params.a.size, 512))
+    return np.array([rows for rows, _ in results])

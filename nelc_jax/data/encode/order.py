@@ -13,7 +13,7 @@ from nelc_jax.data.spelling import parse_number
 def in_order(dataset: Dataset, places: np.ndarray, lengths: Sequence[int], spacing: int) -> Dataset:
     """`places` are where the rows stood in the source, `spacing` apart if none was left out."""
     sequences = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
-    if gaps := np.count_nonzero(is_gap := np.diff(places) > spacing):
+    if gaps := int((is_gap := np.diff(places) > spacing).sum()):
         note(f"No step crosses the {gaps:,} place{'s' * (gaps > 1)} where a line was left out.")
     times = np.arange(dataset.rows) + np.concatenate([[0], np.cumsum(is_gap)])
     return replace(dataset, sequences=sequences, _times=times, _sequence_names=())
@@ -45,7 +45,7 @@ def announce_order(dataset: Dataset) -> None:
     if len(times) and np.isfinite(times).all():
         moves = np.diff(times)[np.diff(dataset.sequences) == 0]
         usual = np.median(moves) if len(moves) else 0
-        if uneven := np.count_nonzero(np.abs(moves - usual) > abs(usual) / 2):
+        if uneven := int((np.abs(moves - usual) > abs(usual) / 2).sum()):
             warn(
                 f"The rows' names are numbers that jump in {uneven:,} place{'s' * (uneven > 1)}. "
                 "They were not read as times: each row follows the one above it. Mark breaks "

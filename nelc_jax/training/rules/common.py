@@ -60,7 +60,17 @@ class UncheckedBatch(Batch):
         return cls(*fields)
 
 
-AnyBatch = Batch | IncompleteBatch
+class StepBatch(NamedTuple):
+    """Rows of a recording, each with the row before it."""
+
+    x: Float[Array, "N V"]
+    weights: Float[Array, " N"]
+    seen: Float[Array, "N D"] | None
+    before: Float[Array, "N V"]
+    seen_before: Float[Array, "N D"] | None
+
+
+AnyBatch = Batch | IncompleteBatch | StepBatch
 
 
 class Estimate(NamedTuple):

@@ -289,7 +289,7 @@ def _defaults(given: Values, preset: Values) -> Values:
 def _sized(given: Values, size: DataSize) -> Values:
     if given["preset"] != "best":
         return {}
-    rows, columns, bits = size
+    rows, columns, bits, _ = size
     useful = min(2 * columns, 3 * bits, 2.5 * math.sqrt(rows))
     affordable = min(max(_MOST_WEIGHTS / columns, 64), _WIDEST)
     hidden = given.get("hidden", 32 * max(math.ceil(min(useful, affordable) / 32), 1))

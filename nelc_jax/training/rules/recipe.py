@@ -1,12 +1,13 @@
 """The record that tells a run all it needs of a gradient rule."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from jaxtyping import Array, PyTree
 
 from nelc_jax.models.params import Params
 from nelc_jax.training.presets import DataSize
+from nelc_jax.training.rows import TrainingRows
 from nelc_jax.training.rules.common import Rule
 from nelc_jax.training.settings import MAX_HIDDEN, Settings
 from nelc_jax.training.step import fresh_chains
@@ -43,6 +44,8 @@ class Recipe(NamedTuple):
     """One gradient rule. What it leaves out is as for a rule that keeps only persistent chains."""
 
     step: Callable[[Settings, Moment], Rule]
+    # The starting parameters, from the usual ones.
+    prepare: Callable[[Params, TrainingRows], Params] = lambda params, data: params
     # The state that the rule keeps between steps.
     start: Callable[[Array, Params, Settings], PyTree] = _persistent_chains
     # Each array of that state under its name in a checkpoint. Released names cannot change.
@@ -55,6 +58,9 @@ class Recipe(NamedTuple):
     sized: Callable[[Values, DataSize], Values] = lambda given, size: {}
     # The mean of z on which the optimiser centres the decoder, if the state has one.
     occupancy: Callable[[PyTree], Array | None] = lambda state: None
+    # Settings that mean nothing to it: the value that each must keep, and the reason.
+    unused: Mapping[str, tuple[Any, str]] = {}
+    sparse_encoder: bool = False  # Whether the penalty on it is the decoder's lasso, or a ridge.
     most_hidden: int = MAX_HIDDEN
     fewest_chains: int = 1
 

@@ -1,0 +1,168 @@
+"""What can be counted in rows that have an order: currents, cycles, leads and correlations.
+
+The same code counts in a recording and in chains of its model, so the two can be compared.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from nelc_jax.analysis.device.kernel import block_size, blocks_of
+from nelc_jax.analysis.markov.cycles import dominant_period, peel_cycles
+from nelc_jax.analysis.quality.moments import Units, most_variable
+from nelc_jax.analysis.recording import blocks
+from nelc_jax.analysis.recording.arrow import with_common_holes
+from nelc_jax.analysis.recording.phases import Phases
+from nelc_jax.analysis.results import LabelledCycle
+from nelc_jax.data import Dataset, column_means
+from nelc_jax.data.steps import Steps, steps_of
+
+# The chance that a reversible recording shows any cycle, or any lead.
+_FALSE_FINDS = 0.001
+_UNITS, _LISTED, _FAINTEST = 256, 20, 1e-3
+_LAGS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
+
+
+class Lead(NamedTuple):
+    """Two places among the compared units."""
+
+    leader: int
+    follower: int
+    asymmetry: float
+    stderr: float
+
+
+@dataclass(eq=False)
+class Counted:
+    """docs/recordings.md defines the fields."""
+
+    steps: int
+    phase_frequencies: np.ndarray
+    phase_frequencies_stderr: np.ndarray
+    phase_matrix: np.ndarray
+    phase_currents: np.ndarray
+    phase_currents_stderr: np.ndarray
+    cycles: list[LabelledCycle]
+    dominant_period: int | None
+    lags: np.ndarray
+    autocorrelations: np.ndarray
+    autocorrelations_stderr: np.ndarray
+    # Of the compared units: [i, j] is that of i with j a step later.
+    correlations: np.ndarray = field(repr=False)
+    asymmetries_stderr: np.ndarray = field(repr=False)
+    leads: list[Lead] = field(repr=False)
+
+
+@dataclass(eq=False)
+class Yardstick:
+    """What is taken from the recording, so that its model's chains are counted in the same way."""
+
+    phases: Phases
+    units: Units
+    means: np.ndarray
+
+    @classmethod
+    def of(cls, data: Dataset, phases: Phases) -> "Yardstick":
+        units = most_variable(means := column_means(data), _UNITS)
+        return cls(phases, units, means.means[units.numbers].astype(np.float32))
+
+    def count(self, data: Dataset) -> Counted:
+        steps = _weighty(steps_of(data))
+        phase_of_row = self.phases.of(self.phases.coordinates(data.bits))
+        fluxes = _flux_variants(steps, phase_of_row, len(self.phases.means))
+        currents = fluxes - fluxes.swapaxes(1, 2)
+        frequencies = (fluxes.sum(1) + fluxes.sum(2)) / 2
+        with np.errstate(invalid="ignore"):
+            matrix = fluxes[0] / fluxes[0].sum(1, keepdims=True)
+        correlations = self._correlation_variants(steps)
+        errors = blocks.stderr(correlations - correlations.swapaxes(1, 2))
+        curve = self._autocorrelations(data)
+        return Counted(
+            len(steps),
+            frequencies[0],
+            blocks.stderr(frequencies),
+            matrix,
+            currents[0],
+            blocks.stderr(currents),
+            *_cycles(fluxes, self.phases.names),
+            curve[0].astype(int),
+            curve[1],
+            curve[2],
+            correlations[0],
+            errors,
+            _leads(correlations[0] - correlations[0].T, errors, len(correlations) - 1),
+        )
+
+    def _standardised(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        on, seen = self.units.of(codes)
+        spread = np.sqrt(np.maximum(self.means * (1 - self.means), 1e-12))
+        return (on - self.means) * seen / spread, seen.astype(np.float32)
+
+    def _correlation_variants(self, steps: Steps) -> np.ndarray:
+        numbers, weights = steps.blocks, steps.even_weights.astype(np.float32)
+        sums, totals = np.zeros((2, numbers.max() + 1, len(self.means), len(self.means)))
+        for block in range(len(sums)):
+            for part in blocks_of(np.flatnonzero(numbers == block), 2**13):
+                (before, seen), (after, _) = map(
+                    self._standardised, with_common_holes(steps.take(part))
+                )
+                sums[block] += (before.T * weights[part]) @ after
+                totals[block] += (
+                    weights[part].sum() if seen.all() else (seen.T * weights[part]) @ seen
+                )
+        return blocks.ratio_variants(sums, totals)
+
+    def _autocorrelations(self, data: Dataset) -> np.ndarray:
+        """The lags in rows, the units' mean correlation with themselves at each, and its error."""
+        found, size = [], block_size(data.columns, 2**14)
+        for lag in (data._how_read.lag * multiple for multiple in _LAGS):
+            if len(steps := _weighty(steps_of(data, lag))):
+                steps = steps.take(slice(None, None, -(-len(steps) // 2**16)))
+                sums, counts = np.zeros((2, len(steps)))
+                for part in blocks_of(np.arange(len(steps)), size):
+                    (one, seen), (two, also) = map(self._standardised, steps.take(part).rows)
+                    sums[part], counts[part] = (one * two).sum(1), (seen * also).sum(1)
+                totals = (
+                    np.bincount(steps.blocks, steps.even_weights * of) for of in (sums, counts)
+                )
+                variants = blocks.ratio_variants(*totals)
+                found.append((lag, variants[0], blocks.stderr(variants)))
+        return np.array(found).T
+
+
+def _weighty(steps: Steps) -> Steps:
+    return steps.take(steps.even_weights > 0)
+
+
+def _flux_variants(steps: Steps, phase_of_row: np.ndarray, count: int) -> np.ndarray:
+    numbers = steps.blocks
+    cells = (numbers * count + phase_of_row[steps.earlier]) * count + phase_of_row[steps.later]
+    sums = np.bincount(cells, steps.even_weights, (numbers.max() + 1) * count**2)
+    sums = sums.reshape(-1, count, count)
+    return blocks.ratio_variants(sums, sums.sum((1, 2), keepdims=True))
+
+
+def _cycles(fluxes: np.ndarray, names: tuple[str, ...]) -> tuple[list[LabelledCycle], int | None]:
+    """Those whose every current stands out, allowing for the number of currents."""
+    currents, pairs = fluxes - fluxes.swapaxes(1, 2), max(len(names) * (len(names) - 1), 1)
+    errors, kept, found = blocks.stderr(currents), [], []
+    needed = blocks.errors_needed(len(fluxes) - 1, _FALSE_FINDS / pairs)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        forces = np.log(fluxes) - np.log(fluxes.swapaxes(1, 2))
+        for cycle in peel_cycles(np.log(fluxes[0]), leave=_FAINTEST):
+            edges = np.array(cycle.states), np.roll(cycle.states, -1)
+            error = float(errors[edges][currents[0][edges].argmin()])
+            if (currents[0][edges] > needed * errors[edges]).all() and cycle.flux > 2 * error:
+                kept.append(cycle)
+                route = tuple(names[state] for state in cycle.states)
+                affinity_error = float(blocks.stderr(forces[:, *edges].sum(1)))
+                found.append(LabelledCycle(None, route, *cycle[1:], error, affinity_error))
+    return found[:_LISTED], dominant_period(kept)
+
+
+def _leads(asymmetries: np.ndarray, errors: np.ndarray, count: int) -> list[Lead]:
+    needed = blocks.errors_needed(count, _FALSE_FINDS / max(asymmetries.size, 1))
+    pairs = np.argwhere(asymmetries > needed * errors + 1e-6)
+    strongest = pairs[np.argsort(-asymmetries[*pairs.T], kind="stable")[:_LISTED]].tolist()
+    return [Lead(i, j, float(asymmetries[i, j]), float(errors[i, j])) for i, j in strongest]

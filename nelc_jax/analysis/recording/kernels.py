@@ -1,0 +1,161 @@
+"""p(x | the row before) and the states behind a step: summed over, or else by annealing.
+
+Annealing goes from a guess q(z), a product that a few sweeps suggest, along q(z) r(z)^beta with
+r = p(z | x') p(x | z) / q(z). Each temperature sums over fresh draws from q beside the run's own
+state, so a good guess needs very few temperatures.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logit
+from jaxtyping import Array, Float, UInt8
+
+from nelc_jax.analysis.device.kernel import kernel
+from nelc_jax.analysis.likelihood.annealing import share_of_path
+from nelc_jax.models.conditionals import (
+    all_states,
+    decoder_logits,
+    encoder_logits,
+    log_normaliser,
+    matmul,
+    sample_bits,
+)
+from nelc_jax.models.noise import as_key, draw_indices
+from nelc_jax.models.params import Params
+from nelc_jax.models.step import as_parents, summed_over_states, swept
+from nelc_jax.models.visible import decoder_means, sample_visible, visible_of
+from nelc_jax.models.visible.kind import Seen
+
+_RIVALS, _FEWEST_GUESSING_SWEEPS = 15, 4
+_PRIOR_SHARE = 0.1  # Of the guess, so that it rules out no state that the prior allows.
+_SUREST = 1e-6
+
+
+class Explanation(NamedTuple):
+    """The posterior means of both layers, and a draw of the state."""
+
+    hidden: Float[Array, "N L"]
+    visible: Float[Array, "N V"]
+    state: Float[Array, "N L"]
+
+
+class _Rows(NamedTuple):
+    prior: Float[Array, "N L"]  # the logits that the row before gives
+    x: Float[Array, "N V"]
+    seen: Seen
+
+
+def _observed(params: Params, before: Array, after: Array, has_missing: bool) -> _Rows:
+    visible, dtype = visible_of(params), params.w.dtype
+    parents = as_parents(params, *visible.observe(before, dtype, has_missing))
+    return _Rows(encoder_logits(params, parents), *visible.observe(after, dtype, has_missing))
+
+
+@kernel("Summing over states")
+def sum_steps(
+    params: Params,
+    key: Array,
+    before: UInt8[Array, "N D"],
+    after: UInt8[Array, "N D"],
+    *,
+    has_missing: bool,
+    explain: bool,
+) -> Float[Array, " N"] | Explanation:
+    """Each step's log-probability, or its explanation."""
+    log_probs, posterior = summed_over_states(
+        params, *_observed(params, before, after, has_missing)
+    )
+    if not explain:
+        return log_probs
+    states = all_states(params)
+    drawn = states[draw_indices(as_key(key), jnp.log(posterior))]
+    means = matmul(posterior, decoder_means(params, states))
+    return Explanation(matmul(posterior, states), means, drawn)
+
+
+def _stayed(key: Array, params: Params, rows: _Rows, z: Array, sweeps: Array) -> Explanation:
+    """Means over sweeps of the posterior, from these states."""
+
+    def sweep(index: Array, sums: Explanation) -> Explanation:
+        z, probabilities = swept(jax.random.fold_in(key, index), params, sums.state, *rows)
+        return Explanation(sums.hidden + probabilities, sums.visible + decoder_means(params, z), z)
+
+    blank = Explanation(jnp.zeros_like(z), jnp.zeros_like(rows.x), z)
+    hidden, visible, z = jax.lax.fori_loop(0, sweeps, sweep, blank)
+    return Explanation(hidden / sweeps.astype(z.dtype), visible / sweeps.astype(z.dtype), z)
+
+
+def _guess(key: Array, params: Params, rows: _Rows, sweeps: Array) -> Float[Array, "N L"]:
+    first_key, sweep_key = jax.random.split(key)
+    means = _stayed(sweep_key, params, rows, sample_bits(first_key, rows.prior), sweeps).hidden
+    means += _PRIOR_SHARE * (jax.nn.sigmoid(rows.prior) - means)
+    return logit(means.clip(_SUREST, 1 - _SUREST))
+
+
+def _annealed(
+    key: Array,
+    params: Params,
+    rows: _Rows,
+    guess: Array,
+    z: Array,
+    temperatures: Array,
+    backwards: Array,
+) -> tuple[Float[Array, "N L"], Float[Array, " N"]]:
+    """The last states, and the log of an unbiased estimate of p(x | x'), or of its inverse."""
+    visible, (prior, x, seen) = visible_of(params), rows
+    offset = log_normaliser(guess) - log_normaliser(prior)
+
+    def log_ratio(z: Array) -> Array:
+        fit = visible.log_probs(decoder_logits(params, z), x, seen)
+        return fit + (z * (prior - guess)).sum(1) + offset
+
+    def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        z, log_weight = carry
+        rival_key, pick_key, sweep_key = jax.random.split(jax.random.fold_in(key, index), 3)
+        before, beta = (share_of_path(index + at, temperatures, backwards, z) for at in (0, 1))
+        rivals = sample_bits(rival_key, jnp.broadcast_to(guess, (_RIVALS, *guess.shape)))
+        states = jnp.concatenate([z[None], rivals])
+        ratios = jax.lax.map(log_ratio, states).T
+        log_weight += jax.nn.logsumexp(beta * ratios, 1) - jax.nn.logsumexp(before * ratios, 1)
+        z = states[draw_indices(pick_key, beta * ratios), jnp.arange(len(z))]
+        between = beta * prior + (1 - beta) * guess
+        return swept(sweep_key, params, z, between, x, seen, beta)[0], log_weight
+
+    return jax.lax.fori_loop(0, temperatures, step, (z, jnp.zeros_like(offset)))
+
+
+@kernel("Annealing steps")
+def anneal_steps(
+    params: Params,
+    key: Array,
+    before: UInt8[Array, "N D"],
+    after: UInt8[Array, "N D"],
+    *,
+    temperatures: Array,
+    legs: Array,
+    own_rows: Array,
+    has_missing: bool,
+    stay: Array | None,
+) -> Float[Array, "N 2"] | Explanation:
+    """ln p(x | x') from below, and with two `legs` from above; or after a `stay`, the explanation.
+
+    With `own_rows` the model draws the later rows, so the way back starts from a true state.
+    """
+    state_key, row_key, guess_key, first_key, legs_key, stay_key = jax.random.split(as_key(key), 6)
+    rows = _observed(params, before, after, has_missing)
+    true_z = sample_bits(state_key, rows.prior)
+    own = visible_of(params).observed(sample_visible(row_key, params, true_z), rows.seen)
+    rows = rows._replace(x=jnp.where(own_rows, own, rows.x))
+    guess = _guess(guess_key, params, rows, _FEWEST_GUESSING_SWEEPS + temperatures // 2)
+
+    def leg(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        z, bounds = jnp.where(own_rows & (index > 0), true_z, carry[0]), carry[1]
+        leg_key = jax.random.fold_in(legs_key, index)
+        z, log_weight = _annealed(leg_key, params, rows, guess, z, temperatures, index > 0)
+        return z, bounds.at[:, index].set(jnp.where(index > 0, -log_weight, log_weight))
+
+    start = sample_bits(first_key, guess), jnp.zeros((len(guess), 2), guess.dtype)
+    z, bounds = jax.lax.fori_loop(0, legs, leg, start)
+    return bounds if stay is None else _stayed(stay_key, params, rows, z, stay)

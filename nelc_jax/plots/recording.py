@@ -1,0 +1,249 @@
+"""A recording beside its model: phases and currents, the arrow of time, and lagged correlations."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch
+
+from nelc_jax.analysis.recording import blocks
+from nelc_jax.analysis.recording.counting import Counted
+from nelc_jax.analysis.recording.phases import Phases
+from nelc_jax.analysis.results import MemberReport
+from nelc_jax.analysis.row_choice import random_rows
+from nelc_jax.errors import NelcError
+from nelc_jax.plots.style import (
+    BLUE,
+    DIVERGING,
+    GREY,
+    INK,
+    VERMILION,
+    chosen_member,
+    draw_tiles,
+    image_shape_of,
+    literals,
+    mean_pictures,
+    new_figure,
+)
+from nelc_jax.reports.recording import RecordingReport
+from nelc_jax.reports.results import Report
+from nelc_jax.reports.tables import with_error
+
+_POINTS, _FAINTEST_ARROW, _CLEAR_ERRORS = 3000, 0.08, 3
+_MOST_NAMED, _MOST_LEADERS, _MOST_TIMES = 30, 60, 100
+
+
+def _chosen(report: Report, member: int | None) -> tuple[RecordingReport, MemberReport, Counted]:
+    if not isinstance(report, RecordingReport):
+        raise NelcError("This figure needs a recording: read the rows with ordered=True.")
+    measured = chosen_member(report, member)[0]
+    chains = report._recording.answers[measured.member].chains
+    assert chains is not None
+    return report, measured, chains
+
+
+def _tidy(figure: Figure) -> Figure:
+    for axes in figure.axes:
+        axes.title.set_fontsize(10)
+        if not axes.images and axes.get_label() != "<colorbar>":
+            axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _against(
+    axes: Axes, recorded: np.ndarray, modelled: np.ndarray, x_error: Any = None, y_error: Any = None
+) -> None:
+    axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    style: dict[str, Any] = {"color": BLUE, "linewidth": 0.8}
+    if len(recorded) > 1000:
+        style |= {"markersize": 2, "alpha": 0.3, "rasterized": True}
+    axes.errorbar(recorded, modelled, y_error, x_error, ".", **style)
+    axes.set(xlabel="in the recording", ylabel="in the model's own chain")
+    axes.set_aspect("equal", "datalim")
+
+
+def phases(report: Report, member: int | None = None) -> Figure:
+    """The recording's phases and net currents on its principal axes, and its model's."""
+    report, measured, chains = _chosen(report, member)
+    found, counted = report._recording.phases, report.recording
+    points = found.coordinates(random_rows(report._whole.bits, _POINTS))
+    figure = new_figure(10.5, 9)
+    panels = figure.subplot_mosaic("ab;cd", height_ratios=(5, 4))
+    widest = max(counted.phase_currents.max(), chains.phase_currents.max())
+    for name, of, whose in (
+        ("a", counted, "Counted in the recording"),
+        ("b", chains, f"Counted in member {measured.member}'s own chain"),
+    ):
+        _draw_phases(panels[name], found, points, of, widest, whose)
+    forwards = counted.phase_currents > 0
+    values = (
+        (of.phase_currents[forwards], of.phase_currents_stderr[forwards])
+        for of in (counted, chains)
+    )
+    _against(panels["c"], *np.nan_to_num([*values]).swapaxes(0, 1).reshape(4, -1))
+    panels["c"].set_title("Net current between each two phases, a step")
+    shape = image_shape_of(report.run, report.data)
+    if shape:
+        pictures = mean_pictures(found.coding, found.means, shape)
+        draw_tiles(panels["d"], pictures, min(len(pictures), 4), found.names)
+    else:
+        image = panels["d"].imshow(found.means, INK, vmin=0, aspect="auto", interpolation="nearest")
+        panels["d"].set_yticks(range(len(found.names)), found.names)
+        panels["d"].locator_params(axis="x", integer=True, min_n_ticks=1)
+        panels["d"].set_xlabel("column, from 0" if found.coding.all_bits else "category, from 0")
+        figure.colorbar(image, ax=panels["d"], shrink=0.8, label="mean")
+    panels["d"].set_title("The mean row of each phase")
+    return _tidy(figure)
+
+
+def _draw_phases(
+    axes: Axes, found: Phases, points: np.ndarray, counted: Counted, widest: float, whose: str
+) -> None:
+    colours = colormaps["tab20"](np.r_[0:20:2, 1:20:2])[: len(found.means)]
+    flat, places = (np.pad(of, ((0, 0), (0, 2)))[:, :2] for of in (points, found.places))
+    axes.scatter(
+        *flat.T, s=6, c=colours[found.of(points)], alpha=0.3, linewidths=0, rasterized=True
+    )  # type: ignore[misc]
+    sizes = 150 + 900 * counted.phase_frequencies
+    axes.scatter(*places.T, s=sizes, c="white", edgecolors=list(colours), linewidths=2, zorder=3)  # type: ignore[misc]
+    for name, place in zip(found.names, places, strict=True):
+        axes.annotate(name, place, ha="center", va="center", fontsize=9, zorder=4)
+    currents = counted.phase_currents
+    is_clear = currents > np.maximum(
+        _CLEAR_ERRORS * counted.phase_currents_stderr, _FAINTEST_ARROW * widest
+    )
+    for source, target in np.argwhere(is_clear):
+        share = currents[source, target] / widest
+        arrow = FancyArrowPatch(
+            places[source],
+            places[target],
+            shrinkA=sizes[source] ** 0.5 / 2,
+            shrinkB=sizes[target] ** 0.5 / 2 + 2,
+            arrowstyle="-|>",
+            connectionstyle="arc3,rad=0.15",
+            mutation_scale=9 + 9 * share,
+            linewidth=0.5 + 3 * share,
+            color="black",
+        )
+        axes.add_patch(arrow)
+    labels = [
+        f"principal axis {at} ({share:.1%} of the variance)"
+        for at, share in enumerate(found.shares, 1)
+    ]
+    axes.set(**dict(zip(("xlabel", "ylabel"), labels, strict=False)))
+    size = (
+        f"widest arrow {currents[is_clear].max():.2g} / step"
+        if is_clear.any()
+        else "no clear net current"
+    )
+    axes.set_title(f"{whose}:\n{size}")
+
+
+def arrow(report: Report, member: int | None = None) -> Figure:
+    """The arrow of time along the held-out steps, as the best member or another one sees it."""
+    report, measured, _ = _chosen(report, member)
+    question, values = report._recording.question, report._recording.answers[measured.member].arrows
+    if values is None:
+        raise NelcError(f"The arrow of time cannot be drawn, since {question.why_no_arrow}.")
+    steps = question.held_out
+    weights, numbers = steps.even_weights, steps.blocks
+    sequences = np.asarray(steps.data.sequences)[steps.later]
+    has_trials = len(np.unique(sequences)) > blocks.FEWEST_BLOCKS
+    figure = new_figure(11, 6.8 if has_trials else 3.8)
+    panels = figure.subplot_mosaic("aab;ccc" if has_trials else "aab")
+    size, bound = (
+        with_error(getattr(measured, name), getattr(measured, f"{name}_stderr"))
+        for name in ("arrow_of_time", "entropy_production_bound")
+    )
+    figure.suptitle(
+        f"The recording's arrow of time, by member {measured.member}: {size} nats / step.   "
+        f"Lower bound on its entropy production: {bound}",
+        fontsize=11,
+    )
+    shown = np.unique(np.linspace(0, len(steps) - 1, _POINTS).astype(int))
+    panels["a"].plot(shown + 1, np.cumsum(values * weights)[shown] / weights.mean(), color=BLUE)
+    panels["a"].axhline(0, color=GREY, linewidth=0.8)
+    panels["a"].set(
+        xlabel="held-out step",
+        ylabel="summed arrow (nats)",
+        title="A steady arrow climbs in a straight line",
+    )
+    limit = np.quantile(np.abs(values), 0.999) + 1e-3
+    edges = np.linspace(-limit, limit, 42)
+    for sign, colour, label in ((1, BLUE, "as recorded"), (-1, VERMILION, "reversed")):
+        shares = np.histogram(sign * values, edges, weights=weights / weights.sum())[0]
+        panels["b"].stairs(shares, edges, color=colour, label=label)
+    panels["b"].set(
+        xlabel="arrow of one step (nats)",
+        ylabel="share of the steps",
+        yscale="log",
+        title="In equilibrium the two agree",
+    )
+    panels["b"].legend(frameon=False, fontsize=8)
+    if has_trials:
+        times = np.arange(len(steps)) - np.searchsorted(sequences, sequences)
+        width = -(-(times.max() + 1) // _MOST_TIMES)
+        sums, totals = np.zeros((2, numbers.max() + 1, times.max() // width + 1))
+        np.add.at(sums, (numbers, times // width), values * weights)
+        np.add.at(totals, (numbers, times // width), weights)
+        variants = blocks.ratio_variants(sums, totals)
+        means, errors, at = (
+            variants[0],
+            blocks.stderr(variants),
+            width * (np.arange(sums.shape[1]) + 0.5),
+        )
+        panels["c"].fill_between(
+            at, means - errors, means + errors, color=BLUE, alpha=0.25, linewidth=0
+        )
+        panels["c"].plot(at, means, ".-", color=BLUE, markersize=3, linewidth=1)
+        panels["c"].axhline(0, color=GREY, linewidth=0.8)
+        panels["c"].set(
+            xlabel="step within its sequence",
+            ylabel="arrow (nats / step)",
+            title="The mean over the sequences, with one standard error",
+        )
+    return _tidy(figure)
+
+
+def leads(report: Report, member: int | None = None) -> Figure:
+    """Which variables lead which, and the model's lagged correlations against the recording's."""
+    report, measured, chains = _chosen(report, member)
+    counted, figure = report.recording, new_figure(11, 7)
+    panels = figure.subplot_mosaic("aab;aac")
+    asymmetry = np.nan_to_num(counted.correlations - counted.correlations.T)
+    kept = np.argsort(-(asymmetry**2).sum(1), kind="stable")[:_MOST_LEADERS]
+    kept = kept[np.argsort(-asymmetry[np.ix_(kept, kept)].sum(1), kind="stable")]
+    limit = np.abs(asymmetry).max() or 1
+    image = panels["a"].imshow(asymmetry[np.ix_(kept, kept)], DIVERGING, vmin=-limit, vmax=limit)
+    names = [report._unit_names[at] for at in kept]
+    labels, size = (
+        list(map(literals(names).__getitem__, names)),
+        8 if len(kept) <= _MOST_NAMED else 5,
+    )
+    panels["a"].set_xticks(range(len(kept)), labels, rotation=90, fontsize=size)
+    panels["a"].set_yticks(range(len(kept)), labels, fontsize=size)
+    some = f", of the {len(kept)} with the strongest leads" * (len(kept) < len(asymmetry))
+    noise = np.median(np.nan_to_num(counted.asymmetries_stderr[np.ix_(kept, kept)]))
+    panels["a"].set_title(f"In the recording, red means that the row leads the column{some}")
+    label = f"correlation a step later, less the reverse (typical error {noise:.1g})"
+    figure.colorbar(image, ax=panels["a"], shrink=0.7, label=label)
+    _against(panels["b"], counted.correlations.ravel(), chains.correlations.ravel())
+    panels["b"].set_title("Correlations of all pairs, a step apart")
+    for of, colour, name in (
+        (counted, BLUE, "recording"),
+        (chains, VERMILION, f"member {measured.member}"),
+    ):
+        errors = np.nan_to_num(of.autocorrelations_stderr)
+        panels["c"].errorbar(
+            of.lags, of.autocorrelations, errors, fmt=".-", color=colour, label=name
+        )
+    panels["c"].axhline(0, color=GREY, linewidth=0.8)
+    panels["c"].set(
+        xlabel="lag (rows)",
+        ylabel="mean autocorrelation",
+        title="The model is fitted to the first lag alone",
+    )
+    panels["c"].legend(frameon=False, fontsize=8)
+    return _tidy(figure)

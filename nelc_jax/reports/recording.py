@@ -1,0 +1,253 @@
+"""What `analyze` and `score` return for a recording."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nelc_jax.analysis.members.measure import map_members
+from nelc_jax.analysis.recording import blocks
+from nelc_jax.analysis.recording.counting import Counted, Yardstick
+from nelc_jax.analysis.recording.drift import drifts
+from nelc_jax.analysis.recording.likelihood import column_baselines, sample_of
+from nelc_jax.analysis.recording.member import (
+    Answer,
+    Question,
+    analyze_on_recording,
+    score_on_recording,
+)
+from nelc_jax.analysis.recording.phases import Phases, find_phases_of
+from nelc_jax.analysis.recording.unseen import unseen_steps
+from nelc_jax.data import Dataset
+from nelc_jax.data.steps import Steps, checked_steps, end_to_end
+from nelc_jax.process_settings import one_blas_thread
+from nelc_jax.reports import recording_words as words
+from nelc_jax.reports.members import Members
+from nelc_jax.reports.plain import plain
+from nelc_jax.reports.results import Report, Scores
+from nelc_jax.reports.tables import Table
+from nelc_jax.runs.run import Run, expected_rows
+
+
+@dataclass(eq=False, repr=False)
+class _Recording:
+    """What a recording adds to the members' fields."""
+
+    question: Question
+    answers: list[Answer]
+    phases: Phases
+    drifts: bool
+    is_bare: bool  # The model's training rows are unknown.
+    fitted: Steps  # The steps that the baselines are fitted to.
+    _known: dict[Steps, np.ndarray] = field(default_factory=dict)
+
+    def baselines(self, steps: Steps | None) -> list[float | None]:
+        if steps is None:
+            return [None, None]
+        return np.average(self._by_step(steps), 1, steps.weights).tolist()
+
+    def _by_step(self, steps: Steps) -> np.ndarray:
+        if steps not in self._known:
+            self._known[steps] = column_baselines(self.fitted, steps)
+        return self._known[steps]
+
+    def fit_of(self, member: int) -> words.Fit:
+        """On the test steps if there are any. The gain's error is that of the paired difference."""
+        steps = self.question.test or self.question.scored
+        own = np.asarray(self.answers[member].log_probs)
+        steps = steps if len(own) == len(steps) else sample_of(steps, len(own))
+        values = np.vstack([own, self._by_step(steps)])
+        gain = blocks.mean_variants(own - values[2], steps.weights, steps.blocks)
+        model, independent, markov = np.average(values, 1, steps.weights)
+        return words.Fit(model, independent, markov, float(blocks.stderr(gain)))
+
+
+class _OfRecording(Members):
+    _recording: _Recording
+
+    @property
+    def arrows(self) -> np.ndarray:
+        """Each step's arrow of time at its later row: (members, test rows or else scored rows)."""
+        steps = self._recording.question.held_out
+        values = (answer.arrows for answer in self._recording.answers)
+        return np.array([steps.by_row(np.nan if own is None else own) for own in values])
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a reader of these numbers must know."""
+        of = self._recording
+        question, asked = of.question, of.question.test or of.question.scored
+        seen = int(np.count_nonzero(asked.even_weights)) - len(question.held_out)
+        is_leaky = seen and (question.test is not None or len(question.held_out))
+        return [
+            *Members.warnings.fget(self),  # type: ignore[attr-defined]
+            *[words.DRIFT] * of.drifts,
+            *[words.BARE] * of.is_bare,
+            *[words.leak(seen, len(asked))] * bool(is_leaky),
+        ]
+
+    def _table(self) -> Table:
+        of = self._recording
+        table = super()._table()
+        scored, test = (of.baselines(steps) for steps in (of.question.scored, of.question.test))
+        return words.with_baselines(table, scored, test)
+
+    def _entries(self) -> dict[str, Any]:
+        of, entries = self._recording, dict[str, Any]()
+        for prefix, steps in (("", of.question.scored), ("test_", of.question.test)):
+            names = (f"{kind}_{prefix}log_likelihood" for kind in ("independent", "markov"))
+            entries |= dict(zip(names, of.baselines(steps), strict=True))
+        lag = of.question.scored.data._how_read.lag
+        return entries | {"lag": lag, "held_out_steps": len(of.question.held_out)}
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class RecordingScores(_OfRecording, Scores):
+    """A row's value is that of the step to it, and NaN if no row is before it."""
+
+    _recording: _Recording
+
+    @property
+    def summary(self) -> list[str]:
+        """With several members, the arrow is the first's: choosing by these steps would bias it."""
+        sound = [member for member in self.members if not member.diverged]
+        return words.arrow(sound[0], self._recording.question) if sound else []
+
+    def _table(self) -> Table:
+        return super()._table()._replace(sentences=self.summary)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return plain({"summary": self.summary} | self._entries()) | super().to_dict()
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class RecordingReport(_OfRecording, Report):
+    """`recording` is what was counted in the rows. The members' cycles are their own chains'."""
+
+    recording: Counted
+    _recording: _Recording
+    _yardstick: Yardstick
+    _whole: Dataset
+
+    sample_quality = None  # Its checks take rows as independent.
+
+    @cached_property
+    def summary(self) -> list[str]:
+        """The findings in plain sentences: first the recording's, and then the model's."""
+        if self.best_member is None:
+            return super().summary
+        member, of = self.members[self.best_member], self._recording
+        chains = of.answers[member.member].chains
+        assert chains is not None
+        return [
+            *words.arrow(member, of.question),
+            words.cycle(self.recording, chains, of.phases.names),
+            *words.lead(self.recording, self._unit_names),
+            words.fit(member, of.fit_of(member.member), of.question),
+            words.own_sigma(member),
+        ]
+
+    @cached_property
+    def _unit_names(self) -> list[str]:
+        like = expected_rows(self.run)
+        like = like._replace(column_names=like.column_names or self._whole.column_names)
+        return words.unit_names(self._yardstick.units, like)
+
+    @property
+    def _follows_paper(self) -> bool:
+        return False
+
+    def _tables(self) -> list[tuple[str, Table]]:
+        chains = self._recording.answers[self.best_member or 0].chains
+        counted = self.recording, chains, self._recording.phases.names
+        tables = [
+            ("Members", self._table()),
+            ("Phases", words.phase_table(*counted, self._commonest_labels())),
+            ("Cycles", words.cycle_table(*counted)),
+            ("Leads", words.lead_table(self.recording, chains, self._unit_names)),
+        ]
+        return [(title, table) for title, table in tables if table.rows]
+
+    def _commonest_labels(self) -> list[str] | None:
+        data, phases = self.data, self._recording.phases
+        if data is None or data.labels is None:
+            return None
+        counts = np.zeros((len(phases.means), len(data.class_names)))
+        np.add.at(counts, (phases.of(phases.coordinates(data.bits)), data.labels), 1)
+        return [
+            f"{data.class_names[row.argmax()]} ({row.max() / max(row.sum(), 1):.0%})"
+            for row in counts
+        ]
+
+    def _checks(self) -> dict[str, Any]:
+        return Members._checks(self) | self._check_of_gap(
+            "test_log_likelihood", "test log-likelihood"
+        )
+
+    def _findings(self) -> dict[str, Any]:
+        names, phases = self._unit_names, self._recording.phases
+        leads = [
+            lead._asdict() | {"leader": names[lead.leader], "follower": names[lead.follower]}
+            for lead in self.recording.leads
+        ]
+        extras = {"phase_names": phases.names, "phase_means": phases.means, "leads": leads}
+        counted = plain(self.recording) | extras | {"drifts": self._recording.drifts}
+        return {
+            "summary": self.summary,
+            "sample_quality": None,
+            "recording": counted,
+        } | self._entries()
+
+
+def _recording_for(
+    run: Run, data: Dataset, test: Dataset | None, seed: int, effort: int
+) -> _Recording:
+    scored, tested = checked_steps(data), None if test is None else checked_steps(test)
+    held_out, fitted = tested or scored, scored
+    if run.data is not None and run.data.sequences is not None:
+        fitted = scored if data is run.data else checked_steps(run.data)
+        held_out = unseen_steps(held_out, run.data, run.test)
+    question = Question(scored, tested, held_out.take(held_out.even_weights > 0), seed, effort)
+    with one_blas_thread():
+        phases = find_phases_of(data if test is None else end_to_end(data, test))
+        return _Recording(question, [], phases, drifts(data, phases), run.data is None, fitted)
+
+
+def score_recording(run: Run, data: Dataset, seed: int, effort: int) -> RecordingScores:
+    recording = _recording_for(run, data, None, seed, effort)
+    question = recording.question
+    results = map_members(
+        lambda index, params: score_on_recording(index, params, question),
+        run.params,
+        "Scoring",
+        data.rows,
+    )
+    members, answers = map(list, zip(*results, strict=True))
+    values = (np.nan if answer.log_probs is None else answer.log_probs for answer in answers)
+    rows = np.array(list(map(question.scored.by_row, values)))
+    recording = replace(recording, answers=answers)
+    return RecordingScores(members, rows, data, seed, effort, _recording=recording)
+
+
+def analyze_recording(run: Run, data: Dataset, seed: int, effort: int) -> RecordingReport:
+    test = run.test if run.data is not None and data.digest == run.data.digest else None
+    recording = _recording_for(run, data, test, seed, effort)
+    whole = data if test is None else end_to_end(data, test)
+    with one_blas_thread():
+        yardstick = Yardstick.of(whole, recording.phases)
+        counted = yardstick.count(whole)
+    results = map_members(
+        lambda index, params: analyze_on_recording(index, params, recording.question, yardstick),
+        run.params,
+        "Measuring",
+        whole.rows,
+    )
+    members, answers = map(list, zip(*results, strict=True))
+    parts: dict[str, Any] = {
+        "_recording": replace(recording, answers=answers),
+        "_yardstick": yardstick,
+        "_whole": whole,
+    }
+    return RecordingReport(members, (), run, data, seed, effort, recording=counted, **parts)
