@@ -32,6 +32,7 @@ COMMANDS = {
     "gan-samples": _COMPARE + "GAN_AG_20000epochs.hapt.zip",
     "bootstrap": "experiments.bench_bootstrap",
     "balance": "experiments.bench_balance --data {data}",
+    "recording": "experiments.bench_recording --data {data}",
     "verdicts": "experiments.bench_verdicts --data {data}",
     "likelihood": "experiments.bench_likelihood --data {data}",
     "mixing": "experiments.bench_likelihood --data {data} --only genomes --models 16",

@@ -74,7 +74,7 @@ def phases(report: Report, member: int | None = None) -> Figure:
     widest = max(counted.phase_currents.max(), chains.phase_currents.max())
     for name, of, whose in (
         ("a", counted, "Counted in the recording"),
-        ("b", chains, f"Counted in member {measured.member}'s own chain"),
+        ("b", chains, f"Counted in member {measured.member}'s own chain, over the recorded rows"),
     ):
         _draw_phases(panels[name], found, points, of, widest, whose)
     forwards = counted.phase_currents > 0
@@ -89,10 +89,14 @@ def phases(report: Report, member: int | None = None) -> Figure:
         pictures = mean_pictures(found.coding, found.means, shape)
         draw_tiles(panels["d"], pictures, min(len(pictures), 4), found.names)
     else:
-        image = panels["d"].imshow(found.means, INK, vmin=0, aspect="auto", interpolation="nearest")
+        box = 0.5, found.coding.units + 0.5, len(found.means) - 0.5, -0.5
+        image = panels["d"].imshow(found.means, INK, vmin=0, aspect="auto", extent=box)
+        image.set_interpolation("nearest")
         panels["d"].set_yticks(range(len(found.names)), found.names)
         panels["d"].locator_params(axis="x", integer=True, min_n_ticks=1)
-        panels["d"].set_xlabel("column, from 0" if found.coding.all_bits else "category, from 0")
+        panels["d"].set_xlabel(
+            "column" if found.coding.all_bits else "category, column after column"
+        )
         figure.colorbar(image, ax=panels["d"], shrink=0.8, label="mean")
     panels["d"].set_title("The mean row of each phase")
     return _tidy(figure)
@@ -122,7 +126,7 @@ def _draw_phases(
             shrinkA=sizes[source] ** 0.5 / 2,
             shrinkB=sizes[target] ** 0.5 / 2 + 2,
             arrowstyle="-|>",
-            connectionstyle="arc3,rad=0.15",
+            connectionstyle="arc3,rad=-0.08",
             mutation_scale=9 + 9 * share,
             linewidth=0.5 + 3 * share,
             color="black",
@@ -224,9 +228,9 @@ def leads(report: Report, member: int | None = None) -> Figure:
     )
     panels["a"].set_xticks(range(len(kept)), labels, rotation=90, fontsize=size)
     panels["a"].set_yticks(range(len(kept)), labels, fontsize=size)
-    some = f", of the {len(kept)} with the strongest leads" * (len(kept) < len(asymmetry))
+    some = f"\n(the {len(kept)} variables with the strongest leads)" * (len(kept) < len(asymmetry))
     noise = np.median(np.nan_to_num(counted.asymmetries_stderr[np.ix_(kept, kept)]))
-    panels["a"].set_title(f"In the recording, red means that the row leads the column{some}")
+    panels["a"].set_title(f"In the recording, red means that the one on the left leads{some}")
     label = f"correlation a step later, less the reverse (typical error {noise:.1g})"
     figure.colorbar(image, ax=panels["a"], shrink=0.7, label=label)
     _against(panels["b"], counted.correlations.ravel(), chains.correlations.ravel())

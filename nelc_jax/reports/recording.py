@@ -8,7 +8,7 @@ import numpy as np
 
 from nelc_jax.analysis.members.measure import map_members
 from nelc_jax.analysis.recording import blocks
-from nelc_jax.analysis.recording.counting import Counted, Yardstick
+from nelc_jax.analysis.recording.counting import Counted, Yardstick, count_in
 from nelc_jax.analysis.recording.drift import drifts
 from nelc_jax.analysis.recording.likelihood import column_baselines, sample_of
 from nelc_jax.analysis.recording.member import (
@@ -237,7 +237,7 @@ def analyze_recording(run: Run, data: Dataset, seed: int, effort: int) -> Record
     whole = data if test is None else end_to_end(data, test)
     with one_blas_thread():
         yardstick = Yardstick.of(whole, recording.phases)
-        counted = yardstick.count(whole)
+        counted = count_in(whole, yardstick)
     results = map_members(
         lambda index, params: analyze_on_recording(index, params, recording.question, yardstick),
         run.params,

@@ -28,7 +28,7 @@ FALSE_ALARMS = 0.01
 # term moves the mean by only one part in this many.
 _CAP_STEPS = 50
 _UNITS, _POOL, _FITTED_ROWS, _RIDGE, _PART = 512, 512, 8192, 0.05, 4096
-_SCALES = np.linspace(0, 1.2, 25)
+_SCALES = np.linspace(0.05, 1.2, 24)
 
 
 def is_significant(value: float, stderr: float, count: int) -> bool:
@@ -56,10 +56,13 @@ def bound_terms(
     def of(f: np.ndarray) -> np.ndarray:
         return f.clip(-cap, cap) - np.expm1(-f.clip(-cap, cap))
 
-    for judged in (steps.blocks % 2 == half for half in (0, 1)):
+    # Not alternate blocks: what a potential gains in one of those, it loses in the next.
+    is_early = 2 * steps.blocks <= steps.blocks.max()
+    for judged in (is_early, ~is_early):
         fitted, shares = features[~judged], weights[~judged] / weights[~judged].sum()
         direction = _telling_direction(fitted, shares)
-        values = [shares @ of(scale * fitted @ direction) for scale in _SCALES]
+        tried = np.array([of(scale * fitted @ direction) for scale in _SCALES])
+        values = tried @ shares - np.sqrt(tried**2 @ shares**2)  # Less one error.
         terms[judged] = of(_SCALES[np.argmax(values)] * features[judged] @ direction)
     return terms
 

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nelc_jax.analysis.device.kernel import block_size, blocks_of
+from nelc_jax.analysis.device.kernel import blocks_of
 from nelc_jax.analysis.markov.cycles import dominant_period, peel_cycles
 from nelc_jax.analysis.quality.moments import Units, most_variable
 from nelc_jax.analysis.recording import blocks
 from nelc_jax.analysis.recording.arrow import with_common_holes
+from nelc_jax.analysis.recording.likelihood import sample_of
 from nelc_jax.analysis.recording.phases import Phases
 from nelc_jax.analysis.results import LabelledCycle
 from nelc_jax.data import Dataset, column_means
@@ -22,6 +23,7 @@ from nelc_jax.data.steps import Steps, steps_of
 _FALSE_FINDS = 0.001
 _UNITS, _LISTED, _FAINTEST = 256, 20, 1e-3
 _LAGS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
+_PART, _CORRELATED_STEPS = 2**12, 2**16
 
 
 class Lead(NamedTuple):
@@ -54,81 +56,82 @@ class Counted:
     leads: list[Lead] = field(repr=False)
 
 
-@dataclass(eq=False)
-class Yardstick:
+class Yardstick(NamedTuple):
     """What is taken from the recording, so that its model's chains are counted in the same way."""
 
     phases: Phases
     units: Units
-    means: np.ndarray
 
     @classmethod
     def of(cls, data: Dataset, phases: Phases) -> "Yardstick":
-        units = most_variable(means := column_means(data), _UNITS)
-        return cls(phases, units, means.means[units.numbers].astype(np.float32))
+        return cls(phases, most_variable(column_means(data), _UNITS))
 
-    def count(self, data: Dataset) -> Counted:
-        steps = _weighty(steps_of(data))
-        phase_of_row = self.phases.of(self.phases.coordinates(data.bits))
-        fluxes = _flux_variants(steps, phase_of_row, len(self.phases.means))
-        currents = fluxes - fluxes.swapaxes(1, 2)
-        frequencies = (fluxes.sum(1) + fluxes.sum(2)) / 2
-        with np.errstate(invalid="ignore"):
-            matrix = fluxes[0] / fluxes[0].sum(1, keepdims=True)
-        correlations = self._correlation_variants(steps)
-        errors = blocks.stderr(correlations - correlations.swapaxes(1, 2))
-        curve = self._autocorrelations(data)
-        return Counted(
-            len(steps),
-            frequencies[0],
-            blocks.stderr(frequencies),
-            matrix,
-            currents[0],
-            blocks.stderr(currents),
-            *_cycles(fluxes, self.phases.names),
-            curve[0].astype(int),
-            curve[1],
-            curve[2],
-            correlations[0],
-            errors,
-            _leads(correlations[0] - correlations[0].T, errors, len(correlations) - 1),
-        )
 
-    def _standardised(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+class _Scale(NamedTuple):
+    units: Units
+    means: np.ndarray
+
+    def standardised(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """0 for a missing entry or a constant unit, and which entries were observed."""
         on, seen = self.units.of(codes)
         spread = np.sqrt(np.maximum(self.means * (1 - self.means), 1e-12))
         return (on - self.means) * seen / spread, seen.astype(np.float32)
 
-    def _correlation_variants(self, steps: Steps) -> np.ndarray:
-        numbers, weights = steps.blocks, steps.even_weights.astype(np.float32)
-        sums, totals = np.zeros((2, numbers.max() + 1, len(self.means), len(self.means)))
-        for block in range(len(sums)):
-            for part in blocks_of(np.flatnonzero(numbers == block), 2**13):
-                (before, seen), (after, _) = map(
-                    self._standardised, with_common_holes(steps.take(part))
-                )
-                sums[block] += (before.T * weights[part]) @ after
-                totals[block] += (
-                    weights[part].sum() if seen.all() else (seen.T * weights[part]) @ seen
-                )
-        return blocks.ratio_variants(sums, totals)
 
-    def _autocorrelations(self, data: Dataset) -> np.ndarray:
-        """The lags in rows, the units' mean correlation with themselves at each, and its error."""
-        found, size = [], block_size(data.columns, 2**14)
-        for lag in (data._how_read.lag * multiple for multiple in _LAGS):
-            if len(steps := _weighty(steps_of(data, lag))):
-                steps = steps.take(slice(None, None, -(-len(steps) // 2**16)))
-                sums, counts = np.zeros((2, len(steps)))
-                for part in blocks_of(np.arange(len(steps)), size):
-                    (one, seen), (two, also) = map(self._standardised, steps.take(part).rows)
-                    sums[part], counts[part] = (one * two).sum(1), (seen * also).sum(1)
-                totals = (
-                    np.bincount(steps.blocks, steps.even_weights * of) for of in (sums, counts)
-                )
-                variants = blocks.ratio_variants(*totals)
-                found.append((lag, variants[0], blocks.stderr(variants)))
-        return np.array(found).T
+def count_in(data: Dataset, yardstick: Yardstick) -> Counted:
+    (phases, units), steps = yardstick, _weighty(steps_of(data))
+    scale = _Scale(units, column_means(data).means[units.numbers].astype(np.float32))
+    fluxes = _flux_variants(steps, phases.of(phases.coordinates(data.bits)), len(phases.means))
+    currents, frequencies = fluxes - fluxes.swapaxes(1, 2), (fluxes.sum(1) + fluxes.sum(2)) / 2
+    with np.errstate(invalid="ignore"):
+        matrix = fluxes[0] / fluxes[0].sum(1, keepdims=True)
+    correlations = _correlation_variants(steps, scale)
+    errors = blocks.stderr(correlations - correlations.swapaxes(1, 2))
+    lags, curve, curve_errors = _autocorrelations(data, scale)
+    return Counted(
+        len(steps),
+        frequencies[0],
+        blocks.stderr(frequencies),
+        matrix,
+        currents[0],
+        blocks.stderr(currents),
+        *_cycles(fluxes, phases.names),
+        lags.astype(int),
+        curve,
+        curve_errors,
+        correlations[0],
+        errors,
+        _leads(correlations[0] - correlations[0].T, errors, len(correlations) - 1),
+    )
+
+
+def _correlation_variants(steps: Steps, scale: _Scale) -> np.ndarray:
+    numbers, weights = steps.blocks, steps.even_weights.astype(np.float32)
+    sums, totals = np.zeros((2, numbers.max() + 1, len(scale.means), len(scale.means)))
+    for block in range(len(sums)):
+        for part in blocks_of(np.flatnonzero(numbers == block), _PART):
+            (before, seen), (after, _) = map(
+                scale.standardised, with_common_holes(steps.take(part))
+            )
+            sums[block] += (before.T * weights[part]) @ after
+            totals[block] += weights[part].sum() if seen.all() else (seen.T * weights[part]) @ seen
+    return blocks.ratio_variants(sums, totals)
+
+
+def _autocorrelations(data: Dataset, scale: _Scale) -> np.ndarray:
+    """The lags in rows, the units' mean correlation with themselves at each, and its error."""
+    found, varies = [], (scale.means > 0) & (scale.means < 1)
+    for lag in (data._how_read.lag * multiple for multiple in _LAGS):
+        if len(steps := _weighty(steps_of(data, lag))):
+            steps = sample_of(steps, _CORRELATED_STEPS)
+            sums, counts = np.zeros((2, len(steps)))
+            for part in blocks_of(np.arange(len(steps)), _PART):
+                (one, seen), (two, also) = map(scale.standardised, steps.take(part).rows)
+                sums[part], counts[part] = (one * two).sum(1), (seen * also) @ varies
+            totals = (np.bincount(steps.blocks, steps.even_weights * of) for of in (sums, counts))
+            variants = blocks.ratio_variants(*totals)
+            found.append((lag, variants[0], blocks.stderr(variants)))
+    return np.array(found).T
 
 
 def _weighty(steps: Steps) -> Steps:

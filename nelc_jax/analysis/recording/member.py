@@ -12,13 +12,13 @@ from nelc_jax.analysis.members.learning import units_are_unused_on
 from nelc_jax.analysis.members.measure import DIVERGED, set_likelihood, set_test_likelihood
 from nelc_jax.analysis.recording import blocks
 from nelc_jax.analysis.recording.arrow import FEWEST_STEPS, bound_terms, with_common_holes
-from nelc_jax.analysis.recording.counting import Counted, Yardstick
+from nelc_jax.analysis.recording.counting import Counted, Yardstick, count_in
 from nelc_jax.analysis.recording.likelihood import Schedule, StepScorer, sample_of
 from nelc_jax.analysis.results import MemberReport, MemberScore, leave_out
 from nelc_jax.analysis.samples.drawing import sample_chains
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
-from nelc_jax.data.steps import Steps, at_lag
+from nelc_jax.data.steps import Steps
 from nelc_jax.models.params import Params, has_diverged
 
 THINNED_STEPS = 8192
@@ -80,7 +80,7 @@ def analyze_on_recording(
     rows = sample_chains(steady)
     sequences = np.arange(len(rows), dtype=np.int32).repeat(rows.shape[1])
     chains = Dataset(np.vstack(rows), categories=data.categories, sequences=sequences)  # type: ignore[call-overload]
-    counted = yardstick.count(at_lag(chains, 1))
+    counted = count_in(chains, yardstick)
     counted.lags = counted.lags * data._how_read.lag
     for name in ("frequencies", "frequencies_stderr", "matrix", "currents", "currents_stderr"):
         setattr(report, f"phase_{name}", getattr(counted, f"phase_{name}"))
