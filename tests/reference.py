@@ -189,3 +189,25 @@ def within_errors(estimates, truth, sigmas=4.5):
     estimates = np.asarray(estimates, np.float64)
     error = estimates.std(0, ddof=1) / np.sqrt(len(estimates))
     return bool((np.abs(estimates.mean(0) - truth) <= sigmas * error + 1e-6).all())
+
+
+def step_matrix(params):
+    """[i, j]: the probability that row j of `Enumerated.codes` follows row i."""
+    model = Enumerated(params)
+    return np.exp(model.log_encode) @ np.exp(model.log_decode)
+
+
+def walk(matrix, steps, rng, chains=()):
+    """State numbers of stationary chains, along the last axis."""
+    law, ends = np.linalg.matrix_power(matrix, 2**12)[0], matrix.cumsum(1)
+    path = [rng.choice(len(law), chains, p=law / law.sum())]
+    for level in rng.random((steps - 1, *chains)):
+        path.append((ends[path[-1], :-1] < level[..., None]).sum(-1))
+    return np.moveaxis(path, 0, -1)
+
+
+def noisy_ring(steps=1500, forward=0.5, backward=0.05, seed=0):
+    """Three blocks of 4 bits with 5% noise, which light in turn. Also each row's block."""
+    rng = np.random.default_rng(seed)
+    states = walk(ring(3, forward, backward), steps, rng)
+    return np.repeat(np.eye(3, dtype=bool), 4, 1)[states] ^ (rng.random((steps, 12)) < 0.05), states

@@ -56,6 +56,7 @@ def assert_lowers(function, *arguments, has_products=True):
         {"preset": "best", "hidden": 3},
         {"preset": "best", "hidden": 12},
         {"preset": "best", "hidden": 12, "gradient": "posterior"},
+        {"gradient": "ordered", "hidden": 12, "bootstrap": True},
         {"model": "rbm"},
         {"model": "rbm", "gradient": "pcd"},
         {"model": "rbm", "gradient": "exact"},
@@ -65,7 +66,8 @@ def assert_lowers(function, *arguments, has_products=True):
 @pytest.mark.parametrize("kind", ["bits", pytest.param("mixed", marks=pytest.mark.slow)])
 def test_training_lowers_for_accelerators_in_full_precision(given, kind):
     settings = nelc.Settings(**given)
-    rows = training_rows(DATA if kind == "bits" else CATEGORICAL if "model" in given else MIXED)
+    data = DATA if kind == "bits" else CATEGORICAL if "model" in given else MIXED
+    rows = training_rows(nelc.load_data(data, ordered=settings.gradient == "ordered"))
     start = jax.vmap(partial(one_member.init_member, settings, rows, 0))
     members = jax.eval_shape(start, np.arange(2, dtype=np.int32))
     mesh = Mesh(np.array(jax.devices()[:1]), ("members",))
@@ -114,6 +116,8 @@ def jobs_and_options(params, codes, has_missing):
         ),
         "fit_recognition": ((key, z), {"steps": count}),
         "travel": ((guesser, z, key, key, np.tile(codes, (32, 1)), count), trip),
+        "sum_steps": ((key, codes, codes), {"explain": True} | holes),
+        "anneal_steps": ((key, codes, codes), trip),
         "broad_base": ((), {"runs": 4}),
         "settle": ((key, x), {}),
         "anneal_rbm": ((key, Base(x, z), x), {"temperatures": count, "backwards": np.True_}),

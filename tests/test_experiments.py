@@ -17,6 +17,7 @@ from experiments import (
     bench_estimators,
     bench_imputation,
     bench_likelihood,
+    bench_recording,
     bench_scoring,
     bench_verdicts,
     chain_measures,
@@ -51,6 +52,7 @@ def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypat
     ("script", "expected"),
     [
         (bench_balance, "| clusters | 0."),
+        (bench_recording, "| symmetric spins | 1 | 0 |"),
         (studies, "| 60:30:10 | 3 |"),
         (bench_likelihood, "| -205.09 |"),
         (ablate_best, "| nothing | -"),
@@ -58,7 +60,7 @@ def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypat
         (bench_alignment, "| autoregressive softmax regression, ridge "),
         (bench_imputation, "| KNNImputer ("),
     ],
-    ids=["balance", "studies", "likelihood", "ablations", "rbm", "alignment", "imputation"],
+    ids=["balance", "recording", "studies", "likelihood", "ablations", "rbm", "alignment", "imputation"],
 )
 @pytest.mark.slow
 def test_quick_modes(script, expected, tmp_path, capsys):

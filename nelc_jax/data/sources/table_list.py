@@ -26,6 +26,8 @@ def end_to_end(grids: Sequence[Grid]) -> Grid:
     """One grid, so that a threshold or a column's categories are found for all alike."""
     first, lengths = grids[0], [grid.shape[0] for grid in grids]
     for number, grid in enumerate(grids, 1):
+        if not grid.shape[0]:
+            raise fault(f"sequence {number} has no rows.")
         if grid.shape[1:] != first.shape[1:]:
             raise fault(
                 f"sequence {number} has the shape {grid.shape}, and the first {first.shape}. Each "
