@@ -26,7 +26,7 @@ from experiments.common import (
     timed_training,
 )
 
-PARTS = "spins", "alarms", "digits", "holes", "retina", "rivals", "time"
+PARTS = "spins", "alarms", "digits", "holes", "retina", "ising", "hmm", "time"
 RETINA, SHUFFLED = "bint_fishmovie32_100.mat", ("example50.mat", "data_C_elegans.mat")
 SPINS = (10, 0.55), (10, 1.2), (30, 0.1), (30, 0.385), (30, 1.0), (100, 0.1), (100, 0.28)
 TRIALS, TRIAL_ROWS, REPEATS = 50, 3000, 297
@@ -270,7 +270,7 @@ def main(words: list[str] | None = None) -> None:
     parser.add_argument("--data", type=Path)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--out", type=Path, default=Path("results/recording"))
-    parser.add_argument("--quick", action="store_true", help="one small case of three parts")
+    parser.add_argument("--quick", action="store_true", help="one small case of two parts")
     arguments = parser.parse_args(words)
     set_up()
     folder, out, parts = (
@@ -313,7 +313,8 @@ def main(words: list[str] | None = None) -> None:
     }
     if folder:
         tables["retina"] = retina, partial(retina_rows, folder)
-        tables["rivals"] = retina, lambda: [ising_row(folder), *hmm_rows(folder)]
+        tables["ising"] = retina, lambda: [ising_row(folder)]
+        tables["hmm"] = retina, partial(hmm_rows, folder)
         tables["time"] = ["rows", "seconds", "peak GB"], partial(time_rows, folder)
     for part in (part for part in parts if part in tables):
         print(

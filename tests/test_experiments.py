@@ -60,7 +60,16 @@ def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypat
         (bench_alignment, "| autoregressive softmax regression, ridge "),
         (bench_imputation, "| KNNImputer ("),
     ],
-    ids=["balance", "recording", "studies", "likelihood", "ablations", "rbm", "alignment", "imputation"],
+    ids=[
+        "balance",
+        "recording",
+        "studies",
+        "likelihood",
+        "ablations",
+        "rbm",
+        "alignment",
+        "imputation",
+    ],
 )
 @pytest.mark.slow
 def test_quick_modes(script, expected, tmp_path, capsys):
