@@ -104,7 +104,7 @@ def alarms(trial: tuple[str, int], folder: Path | None, **given: Any) -> list[bo
 def digit_rows(**given: Any) -> list[list[Any]]:
     """The first of the paper's members that cycles through three digits makes the recording."""
     digits = nelc.load_data("mnist-012")
-    paper = nelc.analyze(nelc.train(digits, nelc.Settings(models=4, monitor_every=0)))
+    paper = nelc.analyze(nelc.train(digits, nelc.Settings(monitor_every=0)))
     source, route = next(
         (of.member, of.cycles[0].classes)
         for of in paper.members
