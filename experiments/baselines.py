@@ -25,8 +25,8 @@ def _batch_sizes(epochs: int) -> np.ndarray:
     )
 
 
-def textbook_jax(bits: np.ndarray, models: int, epochs: int) -> Callable[[], np.ndarray]:
-    """Compile jit(vmap(scan)) with `jax.random.bernoulli` in the chain, on one device."""
+def textbook_program(bits: np.ndarray, models: int, epochs: int) -> tuple[Any, tuple]:
+    """jit(vmap(scan)) with `jax.random.bernoulli` in the chain, and its arguments."""
     visible = bits.shape[1]
     optimizer = optax.rmsprop(RATE, DECAY, EPS)
 
@@ -76,7 +76,13 @@ def textbook_jax(bits: np.ndarray, models: int, epochs: int) -> Callable[[], np.
         return scores[-STEPS_PER_EPOCH:].mean() - jnp.log(float(CHAIN))
 
     arguments = jnp.asarray(bits, jnp.float32), jax.random.split(jax.random.key(0), models)
-    compiled = jax.jit(jax.vmap(train, (None, 0))).lower(*arguments).compile()
+    return jax.jit(jax.vmap(train, (None, 0))), arguments
+
+
+def textbook_jax(bits: np.ndarray, models: int, epochs: int) -> Callable[[], np.ndarray]:
+    """Compiled, and ready to run."""
+    program, arguments = textbook_program(bits, models, epochs)
+    compiled = program.lower(*arguments).compile()
     return lambda: np.asarray(compiled(*arguments))
 
 

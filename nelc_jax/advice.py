@@ -41,6 +41,10 @@ def advising(caller: Caller) -> Iterator[None]:
     token = _caller.set(_caller.get() or caller)
     try:
         yield
+    except RuntimeError as error:
+        if is_out_of_memory(error) and caller == _caller.get() and not hasattr(error, "__notes__"):
+            error.add_note(memory_advice())
+        raise
     finally:
         _caller.reset(token)
 
@@ -54,6 +58,20 @@ def option(name: str, value: Any = None, of: str = "Settings") -> str:
     if _caller.get() == "command":
         return " ".join(as_flags({name: True if value is None else value}))
     return f"{of}({name}={'...' if value is None else repr(value)})"
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Of a device. XLA has no class for it."""
+    return isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
+
+
+def memory_advice() -> str:
+    smaller = ", ".join(map(option, ("models", "hidden", "batch_size")))
+    return (
+        "The device ran out of memory. Close other programs that use it, such as a notebook, or "
+        f"lower one of {smaller}. With JAX_PLATFORMS=cpu in the environment the host's memory is "
+        "used, and a stopped run resumes there."
+    )
 
 
 def reworded(message: str) -> str:

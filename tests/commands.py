@@ -74,7 +74,7 @@ def be_slow(target, seconds):
 
 def print_gpus_at_the_end():
     """The machine's own GPUs are hidden, so only the environment's count."""
-    patch("nelc_jax.parallel.gpus._installed_gpus", return_value=[]).start()
+    patch("nelc_jax.parallel.accelerators._installed_gpus", return_value=[]).start()
     shutdown = jax.distributed.shutdown
 
     def print_and_shut_down():

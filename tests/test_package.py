@@ -11,7 +11,7 @@ import nelc_jax.estimator
 
 ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
-    "models": set(),
+    "models": {"parallel"},
     "data": set(),
     "parallel": set(),
     "training": {"models", "data", "parallel"},

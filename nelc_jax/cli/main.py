@@ -377,6 +377,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit code."""
     # Figures go to files. A backend inherited from Jupyter may not be installed here.
     os.environ.pop("MPLBACKEND", None)
+    # JAX would take three quarters of a GPU's memory, and leave none for a second command.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     # Imports and tracing make many lasting objects, which each collection would visit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -7,6 +7,7 @@ from typing import Any, TextIO
 
 from cyclopts import CycloptsError
 
+from nelc_jax.advice import is_out_of_memory, memory_advice
 from nelc_jax.errors import Interrupted, NelcError
 from nelc_jax.runs.files import json_text
 
@@ -53,6 +54,9 @@ def explain(error: BaseException) -> int:
         return _KILLED_BY_SIGNAL + (
             error.signal_number if isinstance(error, Interrupted) else _SIGINT
         )
+    if is_out_of_memory(error):
+        say(f"Error: {memory_advice()} XLA said: {str(error).splitlines()[0]}")
+        return _USER_ERROR
     if isinstance(error, NelcError | CycloptsError | OSError | MemoryError):
         say(f"Error: {str(error) or 'out of memory.'}")
         return _USER_ERROR

@@ -11,9 +11,10 @@ from nelc_jax.cli.output import explain, say
 from nelc_jax.data import match_rows, row_format_of, with_test_rows
 from nelc_jax.data.dataset import samples_of_variables
 from nelc_jax.flags import as_flags
+from nelc_jax.parallel.accelerators import idle_accelerator
 from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
 from nelc_jax.parallel.compilation_cache import use_compilation_cache
-from nelc_jax.parallel.devices import use_all_cores
+from nelc_jax.parallel.devices import devices_in_words, use_all_cores
 from nelc_jax.parallel.launch import ClusterOptions, join_cluster
 from nelc_jax.runs.files import numbered
 from nelc_jax.runs.folder import RunFolder
@@ -58,8 +59,10 @@ def train(
             say(
                 f"Training {planned.models} x {planned.model} (L = {planned.hidden}, "
                 f"{planned.gradient} gradient) on {data.source}, "
-                f"{samples_of_variables(data.rows, data.columns)}{held_out}, into {folder.path}"
+                f"{samples_of_variables(data.rows, data.columns)}{held_out}, into {folder.path}, "
+                f"on {devices_in_words(planned.models, cluster.size)}"
             )
+            _mention_idle_accelerator()
             from nelc_jax.runs.train_and_resume import carry_on
 
             return carry_on(folder, planned, data, test, None, cluster, stop)
@@ -70,14 +73,21 @@ def train(
 def resume(path: Path, epochs: int | None, report: bool | None, machines: ClusterOptions) -> int:
     def start(held: ExitStack, cluster: Cluster) -> "Run":
         folder = RunFolder(path)
-        folder.read_settings()
+        devices = devices_in_words(folder.read_settings().models, cluster.size)
         with deferred_signals() as stop:
             held.enter_context(folder.locked())
+            say(f"Resuming {folder.path}, on {devices}")
+            _mention_idle_accelerator()
             from nelc_jax.runs.train_and_resume import resume_locked
 
             return resume_locked(folder, epochs, cluster, stop)
 
     return _run(start, report, machines)
+
+
+def _mention_idle_accelerator() -> None:
+    if message := idle_accelerator():
+        say(f"Warning: {message}")
 
 
 def _run(

@@ -12,10 +12,15 @@ from nelc_jax.models.conditionals import (
     encoder_bias,
     matmul,
     state_codes,
+    states_from_codes,
 )
 from nelc_jax.models.noise import draw_seeds, uniforms
 from nelc_jax.models.params import Params, as_units
 from nelc_jax.models.visible import decoder_means, visible_of
+from nelc_jax.parallel.devices import on_accelerator
+
+# Maps multiply a chain's arithmetic by its number of states, which pays only for few of both.
+_MOST_MAPPED_STATES, _UNROLLED_STEPS = 64, 64
 
 
 class Trajectory(NamedTuple):
@@ -42,6 +47,19 @@ def run_chain(
     >>> trajectory.z.shape
     (100, 3)
     """
+    return _run(key, params, x, steps, 1)
+
+
+def run_chains(
+    key: Array, params: Params, x: Float[Array, "K D"], steps: int
+) -> tuple[Float[Array, "K D"], Trajectory]:
+    """`run_chain` for K independent chains; the trajectory gains a leading axis of K."""
+    keys = jax.random.split(key, len(x))
+    return jax.vmap(lambda key, own: _run(key, params, own, steps, len(x)))(keys, x)
+
+
+def _run(key: Array, params: Params, x: Array, steps: int, chains: int) -> tuple[Array, Trajectory]:
+    """One of so many chains."""
     dtype = params.w.dtype
     x = jnp.asarray(as_units(params, x), dtype)
     visible, hidden = params.w.shape
@@ -51,6 +69,8 @@ def run_chain(
     bias = encoder_bias(params)
 
     table = decoder_means(params, all_states(params)) if worth_tabulating(hidden, steps) else None
+    if table is not None and on_accelerator() and chains * len(table) <= _MOST_MAPPED_STATES:
+        return _by_maps(params, table, x, seeds, thresholds)
 
     def double_step(x: Array, noise: tuple[Array, Array]) -> tuple[Array, Trajectory]:
         seed, threshold = noise
@@ -62,9 +82,27 @@ def run_chain(
     return jax.lax.scan(double_step, x, (seeds, thresholds))
 
 
-def run_chains(
-    key: Array, params: Params, x: Float[Array, "K D"], steps: int
-) -> tuple[Float[Array, "K D"], Trajectory]:
-    """`run_chain` for K independent chains; the trajectory gains a leading axis of K."""
-    keys = jax.random.split(key, len(x))
-    return jax.vmap(lambda key, x: run_chain(key, params, x, steps))(keys, x)
+def _by_maps(
+    params: Params, table: Float[Array, "S D"], x: Array, seeds: Array, thresholds: Array
+) -> tuple[Array, Trajectory]:
+    """The same chain with no wide work in its loop, for an accelerator.
+
+    A step's noise fixes where every state would go. That is worked out for all steps at once, and
+    the scan only follows the states' numbers.
+    """
+    visible, bias = visible_of(params), encoder_bias(params)
+    draw = jax.vmap(visible.draw, (None, 0))
+    rows = jax.vmap(draw, (0, None))(seeds[:-1], table)
+    logits = matmul(rows, params.w_bar.T) + bias[None, None]
+    maps = state_codes(thresholds[1:, None] <= logits)
+    first = state_codes(thresholds[0] <= matmul(params.w_bar, x) + bias)
+
+    def follow(code: Array, targets: Array) -> tuple[Array, Array]:
+        return (targets.at[code].get(mode="promise_in_bounds", wrap_negative_indices=False),) * 2
+
+    later = jax.lax.scan(follow, first, maps, unroll=_UNROLLED_STEPS)[1]
+    codes = jnp.concatenate([first[None], later])
+    drawn = visible.draw(seeds, table[codes])
+    before = jnp.concatenate([x[None], drawn[:-1]])
+    z = states_from_codes(codes, bias.size).astype(x.dtype)
+    return drawn[-1], Trajectory(before, z, matmul(before, params.w_bar.T) + bias[None])

@@ -4,20 +4,24 @@ The chain's past is a stack of such layers: ... -> z' -> x' -> z -> x. Once a ro
 chosen, the prior of z is a product, and a sweep costs L D whatever the number of fantasies.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.noise import logistic_noise
+from nelc_jax.models.windows import sweep_in_windows
+from nelc_jax.parallel.devices import on_accelerator
 
 # The logarithm is the dearest operation of the loop, so up to `_FOLDS` columns share one.
 _FOLDS, _LANES = 16, 8
 # Larger factors could take odds out of float32's range and back within a sweep.
 LARGEST_WEIGHT = 20.0
+_SAFE_FOLDS = 4  # A product of so many such factors stays in that range.
 _OVERFLOWED = -1.0  # In the place of a probability.
 
 
@@ -54,6 +58,11 @@ def sweep_layer(
     """
     thresholds = logistic_noise(key, *bits.T.shape).astype(bits.dtype)
     units = _Units(bits.T, prior.T, jnp.abs(weights).max(1) <= LARGEST_WEIGHT, thresholds)
+    if on_accelerator():
+        pulls = units.bias + power * matmul(weights, child.T)
+        rest = units.movable, weights, child_logits, power, _growth
+        new_bits, probabilities = sweep_in_windows(bits.T, pulls, thresholds, *rest)
+        return new_bits.T, probabilities.T
     problem = units, weights, 1 - 2 * child
     new_bits, probabilities = _sweep_in_odds(*problem, child_logits, power)
 
@@ -68,6 +77,25 @@ def sweep_layer(
     outcome = (probabilities == _OVERFLOWED).any(0), new_bits, probabilities
     _, new_bits, probabilities = jax.lax.while_loop(lambda of: of[0].any(), redo, outcome)
     return new_bits.T, probabilities.T
+
+
+def _growth(is_on: Bool[Array, "W N"], weights: Float[Array, "W D"]) -> Callable[[Array], Array]:
+    """softplus(h + w) - softplus(h) is ln(p(0) + p(1) exp(w)), which no row can overflow."""
+
+    up, down = jnp.exp(weights)[:, None], jnp.exp(-weights)[:, None]
+    width = weights.shape[1] // _SAFE_FOLDS
+    folds = [slice(at * width, (at + 1) * width) for at in range(_SAFE_FOLDS)]
+
+    def at(logits: Float[Array, "N D"]) -> Float[Array, "W N"]:
+        def totals(part: slice) -> Array:
+            own = logits[None, :, part]
+            factors = jnp.where(is_on[..., None], down[..., part], up[..., part])
+            return jax.nn.sigmoid(-own) + jax.nn.sigmoid(own) * factors
+
+        parts = reduce(jnp.multiply, map(totals, folds)), totals(slice(_SAFE_FOLDS * width, None))
+        return jnp.log(parts[0]).sum(2) + jnp.log(parts[1]).sum(2)
+
+    return at
 
 
 def _decided(unit: _Units, better_fit: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -1,15 +1,17 @@
-"""Sharing a machine's GPUs between the processes on it."""
+"""The machine's GPUs and TPUs, without starting them: whether any is idle, and whose it is."""
 
 import json
 import os
 import re
 import socket
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from nelc_jax.parallel.cluster import Cluster
+from nelc_jax.parallel.devices import on_accelerator
 
 _VISIBLE = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 
@@ -21,6 +23,30 @@ def _installed_gpus() -> list[str]:
     except (OSError, subprocess.TimeoutExpired):
         return sorted(path.name for path in Path("/dev").glob("nvidia[0-9]*"))
     return re.findall(r"UUID: (GPU-[^)]+)", listing.stdout)
+
+
+def _installed_tpus() -> int:
+    # JAX reads the PCI devices for this, and has no public name for it.
+    with suppress(ImportError, OSError):
+        from jax._src.hardware_utils import num_available_tpu_chips_and_device_id
+
+        return num_available_tpu_chips_and_device_id()[0]
+    return 0
+
+
+def idle_accelerator() -> str | None:
+    """What to tell the user if the work runs on the CPU of a machine that has better."""
+    if on_accelerator():
+        return None
+    if not (kind := "GPU" if _installed_gpus() else "TPU" if _installed_tpus() else None):
+        return None
+    extra = "cuda" if kind == "GPU" else "tpu"
+    remedy = f"Install its extra, as in pip install '.[{extra}]', and check its driver."
+    if platforms := os.environ.get("JAX_PLATFORMS"):
+        remedy = f"JAX_PLATFORMS is {platforms!r}."
+    elif kind == "GPU" and os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        remedy = "CUDA_VISIBLE_DEVICES hides it."
+    return f"This machine has a {kind}, but the work runs on the CPU. {remedy}"
 
 
 def _view() -> tuple[str, int]:
@@ -45,7 +71,5 @@ def own_gpus(cluster: Cluster) -> list[int] | None:
         return None
     place = sharers.index(cluster.index)
     if len(sharers) > count:
-        # JAX would give three quarters of a GPU's memory to the first process on it.
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         return [place % count]
     return np.array_split(np.arange(count), len(sharers))[place].tolist()

@@ -2,6 +2,7 @@
 
 import os
 from functools import cache
+from typing import Any
 
 from nelc_jax.errors import caution
 from nelc_jax.parallel.resources import allowed_cores
@@ -32,11 +33,35 @@ def use_all_cores() -> None:
         )
 
 
-def on_accelerator() -> bool:
-    """Whether work should run side by side. A CPU core takes it in turn, to stay in cache."""
+def own_devices() -> list[Any]:
+    """This process's devices, or those that the caller chose with `jax.default_device`."""
     import jax
 
-    return jax.default_backend() != "cpu"
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
+
+
+def platform() -> str:
+    import jax
+
+    is_chosen = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
+    return own_devices()[0].platform if is_chosen else jax.default_backend()
+
+
+def devices_in_words(members: int, processes: int = 1) -> str:
+    """Those that train so many members, such as "2 of 4 x TPU v5 lite"."""
+    devices = own_devices()
+    used = min(-(-members // processes), len(devices))
+    kind = devices[0].device_kind if devices[0].platform != "cpu" else "CPU device"
+    words = f"{used} of " * (used < len(devices)) + f"{len(devices)} x {kind}"
+    return words + f" in each of {processes} processes" * (processes > 1)
+
+
+def on_accelerator() -> bool:
+    """Whether work should run side by side. A CPU core takes it in turn, to stay in cache."""
+    return platform() != "cpu"
 
 
 @cache

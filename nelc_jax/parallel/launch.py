@@ -6,8 +6,8 @@ from concurrent.futures import Future
 from dataclasses import dataclass, replace
 
 from nelc_jax.errors import NelcError
+from nelc_jax.parallel.accelerators import own_gpus
 from nelc_jax.parallel.cluster import Cluster, PeerLost
-from nelc_jax.parallel.gpus import own_gpus
 from nelc_jax.parallel.launchers import Job, is_tpu_pod, launched_job
 
 _GRACE_SECONDS = 30

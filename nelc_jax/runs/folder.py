@@ -153,6 +153,12 @@ class RunFolder:
     def write_settings(self, settings: Settings) -> None:
         write_json(self.config, self._read_config() | _settings_entries(settings))
 
+    def note_devices(self, devices: str) -> None:
+        """Add those that train now to those that trained before."""
+        config = self._read_config()
+        if devices not in (before := config.get("devices", [])):
+            write_json(self.config, config | {"devices": [*before, devices]})
+
     def read_outcomes(self) -> tuple[Outcome, ...]:
         """Of each member's balancing; none before it."""
         try:

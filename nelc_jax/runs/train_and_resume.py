@@ -5,6 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from nelc_jax.advice import advising
 from nelc_jax.analysis.members.learning import UNITS_UNUSED, units_are_unused_on
 from nelc_jax.analysis.results import about_members
@@ -12,6 +14,7 @@ from nelc_jax.data import Dataset, load_data, load_new_rows, row_format_of, with
 from nelc_jax.errors import Interrupted, NelcError, caution
 from nelc_jax.models.params import has_diverged
 from nelc_jax.parallel.cluster import Cluster
+from nelc_jax.parallel.devices import devices_in_words
 from nelc_jax.progress import progress_bar
 from nelc_jax.runs.checkpoints import Checkpoint, load_checkpoint
 from nelc_jax.runs.folder import RunFolder
@@ -69,6 +72,7 @@ def train(
             return carry_on(folder, settings, data, test, None, Cluster(), stop)
 
 
+@advising("function")
 def resume(path: str | Path, *, epochs: int | None = None) -> Run:
     """Finish the run in a folder, exactly as if it had never stopped.
 
@@ -130,7 +134,13 @@ def carry_on(
     """Train from a checkpoint or from the beginning. The caller holds the folder's lock."""
     total = settings.epochs * settings.steps_per_epoch
     save = None if folder is None else partial(write_progress, folder, settings, data)
-    with progress_bar("Training", total, start.step if start else 0) as advanced:
+    if folder is not None:
+        folder.note_devices(devices_in_words(settings.models, cluster.size))
+    # The members have a mesh of their own, whatever the caller has set.
+    with (
+        jax.set_mesh(None),
+        progress_bar("Training", total, start.step if start else 0) as advanced,
+    ):
         end = lead(settings, data, start, cluster, stop, save, advanced)
     if folder is not None and stop.signal_number:
         raise Interrupted(

@@ -7,13 +7,16 @@ from itertools import takewhile
 from typing import Any
 
 import jax
+
+# The first checkpoint would import it, which in JAX 0.12 makes the step compile again.
+import jax.extend
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params, with_categories
-from nelc_jax.parallel.devices import on_accelerator, wide_vectors
+from nelc_jax.parallel.devices import on_accelerator, own_devices, wide_vectors
 from nelc_jax.parallel.replication import replicated
 from nelc_jax.training.member import (
     Member,
@@ -23,7 +26,7 @@ from nelc_jax.training.member import (
     init_member,
     named_arrays,
 )
-from nelc_jax.training.rows import TrainingRows, model_categories, training_rows
+from nelc_jax.training.rows import model_categories, training_rows
 from nelc_jax.training.settings import Settings
 
 _SHARDED, _REPLICATED = PartitionSpec("members"), PartitionSpec()
@@ -42,7 +45,7 @@ Snapshot = dict[str, np.ndarray]
 
 
 def over_members(
-    function: Callable[..., Any], mesh: Mesh, one_at_a_time: bool
+    function: Callable[..., Any], mesh: Mesh, one_at_a_time: bool, options: dict | None = None
 ) -> Callable[..., Any]:
     """`function(*shared, member)` as one jitted function of `(members, *shared)`."""
 
@@ -58,7 +61,7 @@ def over_members(
         return sharded(members, shared)
 
     of_members.__name__ = f"{getattr(function, 'func', function).__name__}_of_all"
-    return jax.jit(of_members, compiler_options=wide_vectors() if one_at_a_time else None)
+    return jax.jit(of_members, compiler_options=wide_vectors() if one_at_a_time else options)
 
 
 @lru_cache(maxsize=16)
@@ -69,10 +72,11 @@ def compiled_advance(
     return over_members(partial(advance_member, settings, chain_length), mesh, one_at_a_time)
 
 
-# It runs once, so optimising it would cost more than it saves.
-@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
-def _init_members(settings: Settings, data: TrainingRows, seed: Array, indices: Array) -> Member:
-    return jax.vmap(partial(init_member, settings, data, seed))(indices)
+@lru_cache(maxsize=16)
+def _compiled_start(settings: Settings, mesh: Mesh) -> Callable[..., Member]:
+    """Each device makes its own members. It runs once, so optimising it would not pay."""
+    start = partial(init_member, settings)
+    return over_members(start, mesh, False, {"xla_backend_optimization_level": 0})
 
 
 def snapshot_params(snapshot: Snapshot, data: Dataset) -> Params:
@@ -89,17 +93,19 @@ class Ensemble:
     def __init__(self, settings: Settings, data: Dataset, indices: np.ndarray) -> None:
         self._settings = Settings(**asdict(settings) | _NOT_COMPILED)
         self._count = len(indices)
-        devices = jax.local_devices()[: self._count]
+        devices = own_devices()[: self._count]
         self.mesh = Mesh(np.array(devices), ("members",))
         # On a CPU, one member's arrays stay in cache; an accelerator wants all members at once.
         self.one_at_a_time = not on_accelerator()
         rows = training_rows(data)
         self._data = jax.tree.map(lambda array: replicated(array, self.mesh), rows)
         summary = replace(rows, codes=rows.codes[:0], bounds=None, steps=None)
-        self._members = self.placed(
-            _init_members(self._settings, summary, np.uint32(settings.seed), np.int32(indices))
-        )
+        start = _compiled_start(self._settings, self.mesh)
+        self._place(start(self.placed(np.int32(indices)), summary, np.uint32(settings.seed)))
         self.step = 0
+
+    def _place(self, members: Member) -> None:
+        self._members = self.placed(members)
 
     def placed(self, members: Any) -> Any:
         """Arrays with members along their first axis, spread over the devices."""
@@ -137,5 +143,5 @@ class Ensemble:
         leaves, structure = jax.tree.flatten(self._members)
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
         names = {number: name for name, number in named_arrays(self._settings, numbered).items()}
-        self._members = self.placed(jax.tree.map(lambda number: snapshot[names[number]], numbered))
+        self._place(jax.tree.map(lambda number: snapshot[names[number]], numbered))
         self.step = step

@@ -2,11 +2,10 @@
 
 import math
 
-import jax
-
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.steps import checked_steps
 from nelc_jax.errors import NelcError
+from nelc_jax.parallel.devices import own_devices
 from nelc_jax.parallel.resources import allowed_memory
 from nelc_jax.training.balance.newton import walk_bytes
 from nelc_jax.training.presets import DataSize
@@ -47,26 +46,37 @@ def refuse_missing_for_rbm(data: Dataset) -> None:
         )
 
 
-def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
-    """Raise if a rough count of the run's arrays exceeds the host's memory or a device's."""
-    units = data._coding.units
+def _member_bytes(settings: Settings, units: int) -> tuple[int, int]:
+    """Roughly what one member keeps, and what it works with during a step."""
     batch = max(settings.batch_size, settings.final_batch_size)
     kept, states = recipe_of(settings).memory(settings, units)
-    # In bytes. A member is its parameters, their mean squares and what its rule keeps.
+    # Its parameters, their mean squares and what its rule keeps.
     member = FLOAT_BYTES * units * (4 * settings.hidden + 4) + kept
     workspace = 4 * FLOAT_BYTES * ((batch + states) * units + batch * states)
-    workspace = max(workspace, settings.balance * walk_bytes(settings.hidden, units))
+    return member, max(workspace, settings.balance * walk_bytes(settings.hidden, units))
+
+
+def accelerator_bytes(settings: Settings, data: Dataset, members: int) -> int:
+    """It steps all its members at once, and keeps them as they were meanwhile."""
+    member, workspace = _member_bytes(settings, data._coding.units)
+    return data.bits.nbytes + members * (2 * member + workspace)
+
+
+def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
+    """Raise if a rough count of the run's arrays exceeds the host's memory or a device's."""
+    batch = max(settings.batch_size, settings.final_batch_size)
+    states = recipe_of(settings).memory(settings, data._coding.units).states
+    member, workspace = _member_bytes(settings, data._coding.units)
     # The leader holds every member and its history, in four copies while it writes a checkpoint.
     on_host = data.bits.nbytes + 4 * settings.models * (member + 4 * FLOAT_BYTES * settings.epochs)
 
     own_members = -(-settings.models // processes)
-    devices = jax.local_devices()[:own_members]
+    devices = own_devices()[:own_members]
     needs = []
     if devices[0].platform == "cpu":
         on_host += data.bits.nbytes + len(devices) * workspace
     elif limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
-        # An accelerator steps all its members at once, and keeps them as they were meanwhile.
-        on_device = data.bits.nbytes + -(-own_members // len(devices)) * (2 * member + workspace)
+        on_device = accelerator_bytes(settings, data, -(-own_members // len(devices)))
         needs.append((on_device, limit, devices[0].platform.upper()))
     for needed, available, owner in (*needs, (on_host, *allowed_memory())):
         if needed > available:

@@ -9,7 +9,14 @@ from nelc_jax.models.chain import run_chains
 from nelc_jax.models.conditionals import log_normaliser
 from nelc_jax.models.noise import draw_seeds, uniforms
 from nelc_jax.models.posterior import gibbs_sweep
-from tests.reference import Enumerated, log_bernoulli, numbers, random_params, within_errors
+from tests.reference import (
+    Enumerated,
+    categorical_params,
+    log_bernoulli,
+    numbers,
+    random_params,
+    within_errors,
+)
 
 
 @pytest.mark.parametrize("width", [1, 7, 8, 29, 10_000])
@@ -65,3 +72,18 @@ def test_the_papers_initialisation():
     relative_error = 1 / np.sqrt(2 * params.w.size)
     assert float(params.w.std()) == pytest.approx(2 / np.sqrt(789), rel=4 * relative_error)
     assert not any(field.any() for field in (params.a, params.w_bar, params.a_bar))
+
+
+@pytest.mark.parametrize("params", [random_params(0), categorical_params(0, (2, 3, 5))])
+def test_an_accelerators_maps_give_the_plain_chain(monkeypatch, params):
+    def run():
+        start = np.zeros((2, params.a.size), np.float32)
+        return jax.jit(lambda params: run_chains(jax.random.key(0), params, start, 70))(params)
+
+    last, plain = run()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    same_last, mapped = run()
+    np.testing.assert_equal(
+        jax.device_get((same_last, *mapped[:2])), jax.device_get((last, *plain[:2]))
+    )
+    np.testing.assert_allclose(mapped.u, plain.u, atol=1e-5)

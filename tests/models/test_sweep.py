@@ -6,6 +6,7 @@ from scipy.special import softmax
 
 from nelc_jax.models.noise import draw_indices
 from nelc_jax.models.sweep import sweep_layer
+from nelc_jax.models.visible import visible_layer
 from tests.reference import bit_table, log_bernoulli, numbers
 
 STATES, ROWS = np.float32(bit_table(3)), 20_000
@@ -67,3 +68,28 @@ def test_indices_follow_the_softmax_and_never_an_empty_column(count):
     logits[1::3] = -np.inf
     drawn = jax.jit(draw_indices)(jax.random.key(0), np.tile(logits, (ROWS, 1)))
     assert_drawn_from(np.asarray(drawn), softmax(np.float64(logits)))
+
+
+@pytest.mark.parametrize(
+    ("sizes", "hidden", "scale"), [(None, 90, 0.3), (None, 7, 7.5), ((2, 3, 5, 9) * 3, 50, 0.5)]
+)
+def test_an_accelerators_windows_give_the_plain_sweep(monkeypatch, sizes, hidden, scale):
+    """With holes, a power, a last window that is not full, and weights too large to move."""
+    rng, visible = np.random.default_rng(0), visible_layer(sizes)
+    codes = rng.integers(sizes or [2] * 67, size=(200, len(sizes or range(67))), dtype=np.uint8)
+    x, seen = visible.observe(
+        np.where(rng.random(codes.shape) < 0.1, np.uint8(255), codes), "f4", True
+    )
+    weights = np.float32(scale * rng.normal(size=(hidden, x.shape[1])))
+    z, prior = np.float32([rng.random((200, hidden)) < 0.2, rng.normal(-2, 1, (200, hidden))])
+
+    def sweep():
+        given = jax.random.key(0), z, prior, weights, x, z @ weights, 0.7, seen
+        return jax.jit(lambda *given: visible.sweep_causes(*given))(*given)
+
+    bits, chances = sweep()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    same_bits, same_chances = sweep()
+    np.testing.assert_array_equal(same_bits, bits)
+    np.testing.assert_allclose(same_chances, chances, atol=1e-4)
+    assert (bits != z).any()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.parallel import gpus
+from nelc_jax.parallel import accelerators as gpus
 from nelc_jax.parallel.launch import ClusterOptions, _completed
 
 SLURM = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
@@ -90,5 +90,3 @@ def test_every_gpu_is_used_and_none_twice_without_need(monkeypatch, tasks, expec
         become(*task)
         cluster = SimpleNamespace(index=index, gather=lambda _: views, broadcast=lambda _: views)
         assert gpus.own_gpus(cluster) == expected[index]
-        shared = expected[index] is not None and len(expected[index]) == 1 and task[2] == "1,3"
-        assert ("XLA_PYTHON_CLIENT_PREALLOCATE" in os.environ) == shared

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 
-from nelc_jax.parallel.devices import on_accelerator
+from nelc_jax.parallel.devices import on_accelerator, own_devices
 
 _State = TypeVar("_State")
 Job = tuple[Any, ...]
@@ -49,7 +50,7 @@ class Kind(NamedTuple):
     arrays: tuple[jax.ShapeDtypeStruct, ...]
     constants: tuple[tuple[str, Hashable], ...]
     numbers: tuple[tuple[str, np.generic], ...]
-    side_by_side: bool
+    mesh: Mesh | None  # The accelerators that share each call, side by side; None on a CPU.
 
     @classmethod
     def of(cls, function: Callable[..., Any], job: Job, options: dict[str, Any]) -> "Kind":
@@ -62,29 +63,35 @@ class Kind(NamedTuple):
         numbers = {name: of for name, of in options.items() if isinstance(of, np.generic)}
         constants = (option for option in options.items() if option[0] not in numbers)
         shared = tuple(constants), tuple(numbers.items())
-        return cls(function, structure, tuple(arrays), *shared, on_accelerator())
+        mesh = Mesh(np.array(own_devices()), ("jobs",)) if on_accelerator() else None
+        return cls(function, structure, tuple(arrays), *shared, mesh)
 
     @property
     def programs(self) -> tuple[Any, Any]:
         """The jitted functions of one job and of a stack."""
-        return _programs(self.function, self.constants, self.side_by_side)
+        return _programs(self.function, self.constants, self.mesh)
 
     @property
     def capacity(self) -> int:
-        """The most jobs in a call: a power of two."""
+        """The most jobs in a call: a power of two for each device."""
         job = jax.tree.unflatten(self.structure, self.arrays)
         traced = self.programs[0].trace(*job, **dict(self.numbers))
         sizes, allowed = [_bytes(job), _bytes(traced.out_info)], _CPU_BYTES
-        if self.side_by_side:
+        if self.mesh is not None:
             sizes, allowed = [*sizes, _largest_array(traced.jaxpr)], _ACCELERATOR_BYTES
         fitting = min(room // size for room, size in zip(allowed, sizes, strict=True))
-        return min(1 << max(fitting, 1).bit_length() - 1, _MOST_JOBS)
+        return min(1 << max(fitting, 1).bit_length() - 1, _MOST_JOBS) * self._chips
+
+    @property
+    def _chips(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
 
     def arguments(self, jobs: Sequence[Job]) -> tuple[Any, ...]:
         # A CPU skips the spare places, so one program serves any number of jobs.
-        places = 1 << (len(jobs) - 1).bit_length() if self.side_by_side else self.capacity
-        by_argument = zip(*map(jax.tree.leaves, jobs), strict=True)
-        tables = [_table(*pair, places) for pair in zip(by_argument, self.arrays, strict=True)]
+        share = -(-len(jobs) // self._chips)
+        places = self.capacity if self.mesh is None else 1 << (share - 1).bit_length()
+        by_argument = zip(zip(*map(jax.tree.leaves, jobs), strict=True), self.arrays, strict=True)
+        tables = [_table(*pair, places, self._chips) for pair in by_argument]
         stacks, picks = (jax.tree.unflatten(self.structure, of) for of in zip(*tables, strict=True))
         return np.int32(len(jobs)), stacks, picks, dict(self.numbers)
 
@@ -98,7 +105,7 @@ class Kind(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _programs(function: Callable[..., Any], constants: tuple, _side_by_side: bool) -> tuple:
+def _programs(function: Callable[..., Any], constants: tuple, mesh: Mesh | None) -> tuple:
     # Jitted so that finding its shapes and compiling it share one trace.
     single = jax.jit(partial(function, **dict(constants)), inline=True)
 
@@ -114,7 +121,15 @@ def _programs(function: Callable[..., Any], constants: tuple, _side_by_side: boo
         return update_first(lambda _, pick: single(*job(pick), **numbers), count, blank, picks)
 
     run.__name__ = function.__name__
-    return single, jax.jit(run)
+    if mesh is None:
+        return single, jax.jit(run)
+    # One program for all chips, since each would otherwise compile its own.
+    whole, shared_out = PartitionSpec(), PartitionSpec("jobs")
+    specs: dict[str, Any] = {
+        "in_specs": (whole, shared_out, shared_out, whole),
+        "out_specs": shared_out,
+    }
+    return single, jax.jit(jax.shard_map(run, mesh=mesh, check_vma=False, **specs))
 
 
 def _bytes(arrays: Any) -> int:
@@ -131,17 +146,21 @@ def _largest_array(program: Any) -> int:
 
 
 def _table(
-    arrays: Sequence[Any], like: jax.ShapeDtypeStruct, places: int
+    arrays: Sequence[Any], like: jax.ShapeDtypeStruct, places: int, chips: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A stack of the distinct arrays, and where each is. Jobs share parameters or rows."""
-    stack, picks = _aligned_zeros((places, *like.shape), like.dtype), np.zeros(places, np.uint32)
-    stored: dict[tuple, int] = {}
+    """For each chip a stack of its distinct arrays, and where each is. Jobs share many."""
+    stack = _aligned_zeros((chips * places, *like.shape), like.dtype)
+    picks, stored = np.zeros(chips * places, np.uint32), [dict[tuple, int]() for _ in range(chips)]
     # The list keeps every array alive, so no two can have the same address by chance.
     for job, array in enumerate(list(map(np.asarray, arrays))):
-        if (where := (array.ctypes.data, array.strides)) not in stored:
-            stack[len(stored)] = array
-            stored[where] = len(stored)
-        picks[job] = stored[where]
+        own = stored[chip := job // places]
+        if (where := (array.ctypes.data, array.strides)) not in own:
+            stack[chip * places + len(own)] = array
+            own[where] = len(own)
+        picks[job] = own[where]
+    # A chip with no job repeats the first, since zeros may be no valid one.
+    for chip in range(-(-len(arrays) // places), chips):
+        stack[chip * places] = stack[0]
     return stack, picks
 
 

@@ -2,7 +2,8 @@
 
 A measurement is written for one member, and asks the device for results as it goes. In a team, the
 members take turns on the host, each in a thread of its own. When all are waiting for the device,
-the jobs of one kind are sent together.
+the jobs of one kind are sent together. So a member must hold no lock while it waits, and a test
+sees to it that the measurements use none.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +18,7 @@ import jax
 import numpy as np
 
 from nelc_jax.analysis.device.calls import Job, Kind
-from nelc_jax.parallel.devices import on_accelerator
+from nelc_jax.parallel.devices import on_accelerator, own_devices
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar
 
@@ -30,27 +31,30 @@ def results_of(kind: Kind, jobs: Sequence[Job], doing: str) -> list[Any]:
     """Run jobs: with those of the caller's team, or else on all devices. `doing` is for the bar."""
     if team := _OWN_TEAM.get():
         return team.ask(_Request(kind, jobs, doing, Future()))
-    return _spread(kind, jobs, doing, jax.local_devices(), Event())
+    return _spread(kind, jobs, doing, _lanes(), Event())
 
 
-def _spread(
-    kind: Kind, jobs: Sequence[Job], doing: str, devices: Sequence[Any], stopped: Event
-) -> list[Any]:
-    rounds = -(-len(jobs) // (kind.capacity * len(devices)))
-    size = -(-len(jobs) // (rounds * len(devices)))
+def _lanes() -> int:
+    """Calls that run at once: one on each core, in a thread, or one on all accelerators."""
+    return 1 if on_accelerator() else len(own_devices())
+
+
+def _spread(kind: Kind, jobs: Sequence[Job], doing: str, lanes: int, stopped: Event) -> list[Any]:
+    rounds = -(-len(jobs) // (kind.capacity * lanes))
+    size = -(-len(jobs) // (rounds * lanes))
     calls = [jobs[first : first + size] for first in range(0, len(jobs), size)]
     with progress_bar(doing, len(jobs)) as advance:
 
         def call(index: int) -> list[Any]:
             if stopped.is_set():
                 raise CancelledError
-            # CPU threads can share one device, and so one compilation.
-            with jax.default_device(devices[index % len(devices)] if on_accelerator() else None):
+            # The caller's own mesh would clash with the accelerators'.
+            with jax.set_mesh(None):
                 results = kind.call(calls[index])
             advance(len(results))
             return results
 
-        return list(chain(*_in_threads(call, len(calls), len(devices), stopped)))
+        return list(chain(*_in_threads(call, len(calls), lanes, stopped)))
 
 
 def _in_threads(
@@ -63,10 +67,13 @@ def _in_threads(
     # Not a pool, which may leave a task queued while those that wait for it hold its threads.
     indices, results, failures = iter(range(count)), {}, []
 
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+
     def work() -> None:
         try:
-            for index in indices:
-                results[index] = task(index)
+            with jax.default_device(chosen):
+                for index in indices:
+                    results[index] = task(index)
         except BaseException as failure:
             failures.append(failure)
             stopped.set()
@@ -76,7 +83,8 @@ def _in_threads(
         for worker in workers:
             worker.start()
         for worker in workers:
-            worker.join()
+            while worker.is_alive():  # On Windows, Ctrl-C cannot interrupt an endless wait.
+                worker.join(_LOOK_UP_SECONDS)
     except BaseException:
         stopped.set()
         raise
@@ -93,8 +101,8 @@ class _Request(NamedTuple):
 
 
 class _Team:
-    def __init__(self, size: int, devices: Sequence[Any], stopped: Event) -> None:
-        self._playing, self._devices, self._stopped = size, devices, stopped
+    def __init__(self, size: int, lanes: int, stopped: Event) -> None:
+        self._playing, self._lanes, self._stopped = size, lanes, stopped
         self._turn = Condition()
         self._waiting: list[_Request] = []
         self._ranks: dict[Kind, int] = {}
@@ -128,7 +136,7 @@ class _Team:
         self._waiting = [request for request in self._waiting if request.kind != kind]
         jobs = [job for request in served for job in request.jobs]
         try:
-            results = iter(_spread(kind, jobs, served[0].doing, self._devices, self._stopped))
+            results = iter(_spread(kind, jobs, served[0].doing, self._lanes, self._stopped))
             for request in served:
                 request.answer.set_result(list(islice(results, len(request.jobs))))
         except BaseException as error:
@@ -138,16 +146,16 @@ class _Team:
 
 
 def in_teams(task: Callable[[int], _Result], count: int, most: int) -> list[_Result]:
-    """`task` of each index, in teams of at most `most`. Each device has one team at a time."""
-    devices, stopped = jax.local_devices(), Event()
-    lanes = min(len(devices), count)
+    """`task` of each index, in teams of at most `most`. Each lane has one team at a time."""
+    available, stopped = _lanes(), Event()
+    lanes = min(available, count)
     shares = np.array_split(np.arange(count), lanes)
 
     def alone_on_its_core(member: int) -> _Result:
         with one_blas_thread(libraries):
             return task(member)
 
-    def play(members: list[int], own: Sequence[Any]) -> list[_Result]:
+    def play(members: list[int], own: int) -> list[_Result]:
         if stopped.is_set():
             raise CancelledError
         team, size = _Team(len(members), own, stopped), len(members)
@@ -156,7 +164,8 @@ def in_teams(task: Callable[[int], _Result], count: int, most: int) -> list[_Res
 
     def work_through(lane: int) -> list[_Result]:
         teams = np.array_split(shares[lane], -(-len(shares[lane]) // most))
-        return [result for team in teams for result in play(team.tolist(), devices[lane::lanes])]
+        own = len(range(lane, available, lanes))
+        return [result for team in teams for result in play(team.tolist(), own)]
 
     with one_blas_thread() as libraries:
         return list(chain(*_in_threads(work_through, lanes, lanes, stopped)))

@@ -1,11 +1,11 @@
 """A Markov chain in its steady state. `matrix[i, j]` is the probability of a step from i to j."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.markov.elimination import closed_classes, normalise_rows, poisson_solution
 
 _EPSILON, _NOISE_COLUMNS = np.finfo(float).eps, 4

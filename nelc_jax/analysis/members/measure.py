@@ -24,7 +24,7 @@ from nelc_jax.progress import progress_bar
 _Result = TypeVar("_Result")
 
 _THINNED_BEYOND, _THINNED_ROWS = 10_000, 2048
-# An accelerator has a large host to itself, where each core has a team.
+# Accelerators have a large host to their one team, where a CPU has a team for each core.
 _TEAM_FLOATS, _ACCELERATOR_FACTOR, _LARGEST_TEAM = 2**26, 16, 32
 DIVERGED = "the member diverged: its parameters are not finite, or beyond 1e6"
 

@@ -2,13 +2,14 @@
 
 import hashlib
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import jax
 import numpy as np
 from scipy.special import expit
 
 from nelc_jax.analysis.device.kernel import block_size, blocks_of
+from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.likelihood.by_enumeration import MAX_ENUMERATED_HIDDEN
 from nelc_jax.analysis.posterior.by_annealing import ByAnnealing
 from nelc_jax.analysis.posterior.by_enumeration import ByEnumeration

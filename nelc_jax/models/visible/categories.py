@@ -5,7 +5,7 @@ Rows come last so that they fill the vector registers however few the columns ar
 softmax whose first category has no unit and the logit 0.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import NamedTuple
 
@@ -21,6 +21,8 @@ from nelc_jax.models.conditionals import along_rows, bernoulli_log_probs, matmul
 from nelc_jax.models.noise import draw_seeds, logistic_noise, uniforms
 from nelc_jax.models.sweep import LARGEST_WEIGHT
 from nelc_jax.models.visible.kind import Seen, Visible
+from nelc_jax.models.windows import sweep_in_windows
+from nelc_jax.parallel.devices import on_accelerator
 
 Blocks = tuple[Array, ...]
 
@@ -159,11 +161,19 @@ class Categories(Visible):
             outcome = jnp.where(flip, 1 - bit, bit), jax.nn.sigmoid((1 - 2 * bit) * gain)
             return flipped.where(flip, means), outcome
 
+        def growth(is_on: Array, weights: Array) -> Callable[[Array], Array]:
+            units = is_on, self.factors(weights), self.factors(-weights)
+            return lambda logits: jax.vmap(self.running_means(logits, seen).flipped)(*units)[1]
+
         pulls = prior + power * matmul(x, weights.T)
         movable = jnp.abs(weights).max(1) <= LARGEST_WEIGHT
         thresholds = logistic_noise(key, *z.T.shape).astype(z.dtype)
-        units = z.T, pulls.T, self.factors(weights), self.factors(-weights), movable, thresholds
-        bits, probabilities = jax.lax.scan(update, self.running_means(logits, seen), units)[1]
+        if on_accelerator():
+            rest = movable, weights, logits, power, growth
+            bits, probabilities = sweep_in_windows(z.T, pulls.T, thresholds, *rest)
+        else:
+            units = z.T, pulls.T, self.factors(weights), self.factors(-weights), movable, thresholds
+            bits, probabilities = jax.lax.scan(update, self.running_means(logits, seen), units)[1]
         return bits.T, probabilities.T
 
     def sweep(

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from nelc_jax.models.conditionals import matmul, with_bias
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import decoder_log_probs, decoder_means, visible_of
+from nelc_jax.parallel.devices import on_accelerator
 
 
 class Batch(NamedTuple):
@@ -106,7 +107,10 @@ def decoder_gradient(
     """The sum of posterior (z, 1) (x - mean of x given z): rows for w, then one for a."""
     inputs = with_bias(states)
     means = decoder_means(params, states)
-    observed = matmul(matmul(posterior, inputs).T, batch.x)
+    if on_accelerator():  # The CUDA compiler fails on the narrow product of the cheaper order.
+        observed = matmul(inputs.T, matmul(posterior.T, batch.x))
+    else:
+        observed = matmul(matmul(posterior, inputs).T, batch.x)
     if batch.seen is None:
         return observed - matmul((posterior.sum(0)[:, None] * inputs).T, means)
     uses = visible_of(params).spread(matmul(posterior.T, batch.seen))

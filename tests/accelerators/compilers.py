@@ -1,0 +1,134 @@
+"""The real TPU and CUDA compilers, on a machine with neither, and what they say of a program.
+
+`make test-accelerators` installs them, and runs this without a network.
+"""
+
+import os
+import re
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import NamedTuple
+from unittest.mock import patch
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from nelc_jax.training.ensemble import compiled_advance
+from nelc_jax.training.member import init_member
+from nelc_jax.training.rows import training_rows
+
+CHIPS = "tpu", "gpu"
+# Without the first, libtpu would ask a cloud's metadata server about its host.
+OFFLINE = {
+    "TPU_SKIP_MDS_QUERY": "1",
+    "TPU_ACCELERATOR_TYPE": "v5litepod-4",
+    "TPU_WORKER_HOSTNAMES": "localhost",
+    "JAX_PLATFORMS": "cpu",
+    "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1",
+}
+_A100 = {
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 163 * 1024,
+    "shared_memory_per_core": 164 * 1024,
+    "l2_cache_size": 40 * 2**20,
+    "device_memory_size": 42 * 10**9,
+    "memory_bandwidth": 1555 * 10**9,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "cuda_compute_capability": "{ major: 8 }",
+}
+
+
+@cache
+def devices_of(chip):
+    """Four TPU v5e, or four A100."""
+    if unset := [name for name, value in OFFLINE.items() if os.environ.get(name) != value]:
+        raise RuntimeError(f"{', '.join(unset)} must be set first. Use make test-accelerators.")
+    jax.devices()  # This finds the plugins.
+    if chip == "tpu":
+        return topologies.get_topology_desc("v5e:2x2", "tpu").devices
+    about = " ".join(f"{name}: {value}" for name, value in _A100.items())
+    target = f'gpu_device_info {{ {about} }} platform_name: "CUDA" device_description_str: "A100"'
+    return topologies.get_topology_desc(
+        platform="cuda", target_config=target, topology="1x1x4"
+    ).devices
+
+
+@contextmanager
+def as_on(chip):
+    """The package takes that chip's plan. No trace of another plan is reused."""
+    jax.clear_caches()
+    with patch("jax.default_backend", return_value=chip):
+        yield
+    jax.clear_caches()
+
+
+def shapes_on(mesh, axis, tree):
+    sharding = NamedSharding(mesh, PartitionSpec(axis) if axis else PartitionSpec())
+    described = partial(jax.ShapeDtypeStruct, sharding=sharding)
+    return jax.tree.map(lambda array: described(array.shape, array.dtype), tree)
+
+
+def member_mesh(chip, count=1):
+    return Mesh(np.array(devices_of(chip)[:count]), ("members",))
+
+
+def compiled_step(chip, settings, data, chips=1):
+    mesh, rows = member_mesh(chip, chips), training_rows(data)
+    indices = np.arange(-(-settings.models // chips) * chips, dtype=np.int32)
+    with as_on(chip):
+        members = jax.eval_shape(jax.vmap(partial(init_member, settings, rows, 0)), indices)
+        shared = shapes_on(mesh, None, (rows, np.zeros(64, np.int32), np.int32(0), np.int32(30)))
+        advance = compiled_advance(settings, settings.final_chain_length, mesh, False)
+        return advance.lower(shapes_on(mesh, "members", members), *shared).compile()
+
+
+def bytes_needed(compiled):
+    of = compiled.memory_analysis()
+    return of.argument_size_in_bytes + of.output_size_in_bytes + of.temp_size_in_bytes
+
+
+class Loop(NamedTuple):
+    """One turn of a loop, without the loops within it."""
+
+    kernels: int
+    cycles: int  # The TPU compiler's own rough estimate.
+    inner: list["Loop"]
+
+    @property
+    def size(self):
+        return self.kernels + sum(loop.size for loop in self.inner)
+
+
+def outer_loop(compiled):
+    """The program's costliest loop, which is that over training steps."""
+    text = compiled.as_text()
+    bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.\-]+) \(.*?\{\n(.*?)^\}", text, re.S | re.M))
+
+    def lines_of(*names):
+        lines = [line for name in names for line in bodies[name].splitlines()]
+        called = (re.search(r" call\(.*to_apply=%?([\w.\-]+)", line) for line in lines)
+        return lines + [line for found in called if found for line in lines_of(found[1])]
+
+    def loop(names):
+        own = "\n".join(lines_of(*names))
+        loops = re.findall(r".* while\(.*", own)
+        return Loop(
+            len(re.findall(r" (?:fusion|custom-call|copy)\(", own)),
+            sum(map(int, re.findall(r'"estimated_cycles":"(\d+)"', own))),
+            [loop(re.findall(r"(?:body|condition)=%?([\w.\-]+)", line)) for line in loops],
+        )
+
+    entry = loop(re.findall(r"^ENTRY %?([\w.\-]+)", text, re.M))
+    return max(entry.inner, key=lambda loop: loop.size)
