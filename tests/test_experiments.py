@@ -37,6 +37,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypatch):
     reproduce.main(["--quick", "--out", str(tmp_path)])
     out = tmp_path / "quick"
@@ -72,30 +73,35 @@ def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypat
     ],
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_quick_modes(script, expected, tmp_path, capsys):
     script.main(["--quick", "--out", str(tmp_path)])
     assert expected in capsys.readouterr().out
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_planted_study(capsys):
     planted.main(["--quick"])
     assert "| exact, best | " in capsys.readouterr().out
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_study_of_dynamics(capsys):
     bench_dynamics.main(["--quick"])
     assert "| chains | " in capsys.readouterr().out
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_scoring_study(capsys):
     bench_scoring.main(["--quick"])
     assert "| weights of 1 | 18 | 1 | -" in capsys.readouterr().out
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_rubins_intervals_cover_the_truth_only_with_the_bootstrap():
     def covered(bootstrap, seeds):
         trials = [bench_bootstrap.trial(at, bootstrap=bootstrap, penalty=0) for at in seeds]
@@ -110,18 +116,21 @@ def test_rubins_intervals_cover_the_truth_only_with_the_bootstrap():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_study_of_verdicts(capsys):
     bench_verdicts.main(["--quick"])
     assert "| 8% exact copies | 1 | 1 | 0 | 0 | 0 |" in capsys.readouterr().out
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_study_of_estimators(capsys):
     bench_estimators.main(["--quick"])
     assert "| 0.1 | at most 0." in capsys.readouterr().out
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_steps_of_training_are_counted_as_by_hand(capsys):
     bench_calls.main(["--quick", "--only", "accelerator"])
     # Two members side by side take 30 steps, each with a chain that is unrolled into one turn.
@@ -191,6 +200,7 @@ def test_the_autoregression_is_normalised_and_learns_a_copied_site():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 def test_the_picture_of_completed_digits(tmp_path):
     nelc.Run(random_params(0, 784, 2, 0.1, 0.1)).save(tmp_path / "model.npz")
@@ -199,6 +209,7 @@ def test_the_picture_of_completed_digits(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_job_that_is_timed_on_one_core_has_one_blas_thread(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     with one_job_a_core() as pool:

@@ -89,12 +89,12 @@ def steps_of(data: Dataset, lag: int | None = None) -> Steps:
 
 
 def checked_steps(data: Dataset, name: str | None = None) -> Steps:
-    """Of which some must have weight."""
+    """Of which some must have weight at both ends."""
     steps, lag = steps_of(data), data._how_read.lag
-    if not steps.weights.any():
+    if not steps.even_weights.any():
         longest = np.bincount(stretches_of(data)[1]).max()
         cause = (
-            "all its steps have a weight of zero"
+            "every step has a row of weight zero"
             if len(steps)
             else f"a step needs {lag + 1:,} unbroken rows of one sequence, and it has {longest:,}"
         )

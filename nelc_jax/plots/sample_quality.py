@@ -17,7 +17,10 @@ _MOST_BINS, _MOST_POINTS = 40, 2000
 def quality_of(result: Report | Comparison) -> Quality:
     comparison = result.sample_quality if isinstance(result, Report) else result
     if comparison is None:
-        raise NelcError("This figure needs a few rows of data, in no order: pass them to analyze.")
+        raise NelcError(
+            "This figure needs a few rows of data: pass them to analyze. A recording has none, "
+            "since it takes rows as independent."
+        )
     return comparison._quality
 
 

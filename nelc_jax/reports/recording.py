@@ -8,6 +8,7 @@ import numpy as np
 
 from nelc_jax.analysis.members.measure import map_members
 from nelc_jax.analysis.recording import blocks
+from nelc_jax.analysis.recording.arrow import with_common_holes
 from nelc_jax.analysis.recording.counting import Counted, Yardstick, count_in
 from nelc_jax.analysis.recording.drift import drifts
 from nelc_jax.analysis.recording.likelihood import column_baselines, sample_of
@@ -19,6 +20,7 @@ from nelc_jax.analysis.recording.member import (
 )
 from nelc_jax.analysis.recording.phases import Phases, find_phases_of
 from nelc_jax.analysis.recording.unseen import unseen_steps
+from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset
 from nelc_jax.data.steps import Steps, checked_steps, end_to_end
 from nelc_jax.process_settings import one_blas_thread
@@ -39,6 +41,7 @@ class _Recording:
     phases: Phases
     drifts: bool
     is_bare: bool  # The model's training rows are unknown.
+    leaked: int  # How many of the test steps, or else the scored, were trained on.
     fitted: Steps  # The steps that the baselines are fitted to.
     _known: dict[Steps, np.ndarray] = field(default_factory=dict)
 
@@ -67,6 +70,14 @@ class _OfRecording(Members):
     _recording: _Recording
 
     @property
+    def _judge(self) -> int:
+        """Whose arrow is reported: the best member, unless the held-out steps would choose it."""
+        question = self._recording.question
+        if self.best_member is not None and (question.test or not len(question.held_out)):
+            return self.best_member
+        return next((member.member for member in self.members if not member.diverged), 0)
+
+    @property
     def arrows(self) -> np.ndarray:
         """Each step's arrow of time at its later row: (members, test rows or else scored rows)."""
         steps = self._recording.question.held_out
@@ -78,13 +89,12 @@ class _OfRecording(Members):
         """What a reader of these numbers must know."""
         of = self._recording
         question, asked = of.question, of.question.test or of.question.scored
-        seen = int(np.count_nonzero(asked.even_weights)) - len(question.held_out)
-        is_leaky = seen and (question.test is not None or len(question.held_out))
+        is_leaky = of.leaked and (question.test is not None or len(question.held_out))
         return [
             *Members.warnings.fget(self),  # type: ignore[attr-defined]
             *[words.DRIFT] * of.drifts,
             *[words.BARE] * of.is_bare,
-            *[words.leak(seen, len(asked))] * bool(is_leaky),
+            *[words.leak(of.leaked, len(asked))] * bool(is_leaky),
         ]
 
     def _table(self) -> Table:
@@ -110,9 +120,9 @@ class RecordingScores(_OfRecording, Scores):
 
     @property
     def summary(self) -> list[str]:
-        """With several members, the arrow is the first's: choosing by these steps would bias it."""
-        sound = [member for member in self.members if not member.diverged]
-        return words.arrow(sound[0], self._recording.question) if sound else []
+        """The findings in plain sentences."""
+        member = self.members[self._judge]
+        return [] if member.diverged else words.arrow(member, self._recording.question)
 
     def _table(self) -> Table:
         return super()._table()._replace(sentences=self.summary)
@@ -142,7 +152,7 @@ class RecordingReport(_OfRecording, Report):
         chains = of.answers[member.member].chains
         assert chains is not None
         return [
-            *words.arrow(member, of.question),
+            *words.arrow(self.members[self._judge], of.question),
             words.cycle(self.recording, chains, of.phases.names),
             *words.lead(self.recording, self._unit_names),
             words.fit(member, of.fit_of(member.member), of.question),
@@ -209,10 +219,16 @@ def _recording_for(
     if run.data is not None and run.data.sequences is not None:
         fitted = scored if data is run.data else checked_steps(run.data)
         held_out = unseen_steps(held_out, run.data, run.test)
-    question = Question(scored, tested, held_out.take(held_out.even_weights > 0), seed, effort)
+    leaked = len(tested or scored) - len(held_out)
+    is_judged = held_out.even_weights > 0
+    if held_out.data.missing:
+        is_judged &= with_common_holes(held_out)[0].min(1) < MISSING
+    question = Question(scored, tested, held_out.take(is_judged), seed, effort)
     with one_blas_thread():
         phases = find_phases_of(data if test is None else end_to_end(data, test))
-        return _Recording(question, [], phases, drifts(data, phases), run.data is None, fitted)
+        return _Recording(
+            question, [], phases, drifts(data, phases), run.data is None, leaked, fitted
+        )
 
 
 def score_recording(run: Run, data: Dataset, seed: int, effort: int) -> RecordingScores:

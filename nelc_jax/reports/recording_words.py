@@ -23,6 +23,8 @@ BARE = (
     "Bare parameters do not tell which steps they were trained on. The arrow of time and the bound "
     "hold only if these were held out; give the run folder to have that checked."
 )
+_ROUNDING = 1e-3
+_SLOW = 0.6  # The share of a row's surprise that is left, given each column's last value.
 _ROWS_SHOWN, _LONGEST_NAME = 5, 30
 _OF_THE_MODEL = {"sigma": "own sigma", "main cycle": "own cycle"}
 
@@ -46,20 +48,20 @@ def leak(seen: int, steps: int) -> str:
 def arrow(member: MemberScore, question: Question) -> list[str]:
     value, error, steps = member.arrow_of_time, member.arrow_of_time_stderr, question.held_out
     if value is None or error is None:
+        remedy = "Hold more out" if len(steps) else f"Train with {option('holdout', 0.2, 'train')}"
         return [
-            f"The recording's arrow of time was not tested, since {question.why_no_arrow}. Train "
-            f"with {option('holdout', 0.2, of='train')}, or score a recording that the model has "
-            "not seen."
+            f"The recording's arrow of time was not tested, since {question.why_no_arrow}. "
+            f"{remedy}, or score a recording that the model has not seen."
         ]
-    lag, count = steps.data._how_read.lag, steps.blocks.max() + 1
+    lag = steps.data._how_read.lag
     unit = "nats a step" + f" of {lag:,} rows" * (lag > 1)
     found = f"{with_error(value, error)} {unit}, by member {member.member}"
     found += f" on {len(steps):,} held-out steps"
-    if is_significant(-value, error, count):
+    if is_significant(-value, error, steps):
         return [
             f"These steps are likelier backwards, as if they were reversed: the arrow is {found}."
         ]
-    if not is_significant(value, error, count):
+    if not is_significant(value, error, steps):
         return [
             f"No arrow of time shows in the recording: it is {found}. A weaker one, or one that "
             "the model has not learned, would be missed."
@@ -139,15 +141,17 @@ def fit(member: MemberScore, of: Fit, question: Question) -> str:
         "test steps" if question.test else "steps" if len(question.held_out) else "training steps"
     )
     found = (
-        f"{of.model:.2f} nats a step against {of.markov:.2f}, and {of.independent:.2f} for "
+        f"{of.model:z.2f} nats a step against {of.markov:z.2f}, and {of.independent:z.2f} for "
         "independent columns"
     )
-    if not of.model - of.markov > 2 * of.stderr:
+    if not of.model - of.markov > 2 * of.stderr + _ROUNDING:
+        lag = option("lag", 4 * question.scored.data._how_read.lag)
+        is_slow = bool(of.markov > _SLOW * of.independent + _ROUNDING)
         return (
             f"Member {member.member} was not shown to predict the {steps} better than each "
-            f"column's own Markov chain does: {found}. The recording may be too short, or its "
-            f"rows too close in time: try {option('lag', 4 * question.scored.data._how_read.lag)}."
-        )
+            f"column's own Markov chain does: {found}. There may be no more to learn, or too few "
+            "steps to learn it from."
+        ) + f" The rows change slowly, so {lag} may show more." * is_slow
     bound = "at least " * bool(member.log_likelihood_is_lower_bound)
     return (
         f"Member {member.member} predicts the {steps} {bound}"
@@ -160,6 +164,8 @@ def own_sigma(member: MemberReport) -> str:
     sigma = with_error(member.entropy_production, member.entropy_production_stderr)
     if member.entropy_production is None:
         sigma = f"at most {with_error(member.chain_entropy_production)}"
+    elif member.entropy_production < _ROUNDING:
+        sigma = f"under {_ROUNDING}"
     trap = " That chain gets trapped, so it may not resemble the recording." * bool(member.trapped)
     return (
         f"Left to run alone, the model's hidden states produce {sigma} nats of entropy a step. "

@@ -5,7 +5,7 @@ import math
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.steps import checked_steps
 from nelc_jax.errors import NelcError
-from nelc_jax.parallel.devices import own_devices
+from nelc_jax.parallel.devices import own_devices, platform
 from nelc_jax.parallel.resources import allowed_memory
 from nelc_jax.training.balance.newton import walk_bytes
 from nelc_jax.training.presets import DataSize
@@ -13,7 +13,7 @@ from nelc_jax.training.rows import is_persistent, next_means
 from nelc_jax.training.rules.recipe import FLOAT_BYTES
 from nelc_jax.training.settings import Settings, for_data, for_order, recipe_of
 
-_GIB = 2**30
+_GIB, _TPU_LANES = 2**30, 128
 
 
 def planned_run(
@@ -59,7 +59,9 @@ def _member_bytes(settings: Settings, units: int) -> tuple[int, int]:
 def accelerator_bytes(settings: Settings, data: Dataset, members: int) -> int:
     """It steps all its members at once, and keeps them as they were meanwhile."""
     member, workspace = _member_bytes(settings, data._coding.units)
-    return data.bits.nbytes + members * (2 * member + workspace)
+    # A TPU copies the rows into a layout of its own, in which each fills whole registers.
+    copy = data.rows * -(-data.columns // _TPU_LANES) * _TPU_LANES if platform() == "tpu" else 0
+    return data.bits.nbytes + copy + members * (2 * member + workspace)
 
 
 def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:

@@ -39,9 +39,11 @@ def test_the_cases_have_every_rule(chip):
 def test_a_step_compiles_in_about_the_memory_that_is_allowed_for(chip, case):
     settings, data = planned(case)
     step = compiled_step(chip, settings, data)
-    ratio = accelerator_bytes(settings, data, settings.models) / bytes_needed(step)
-    print(f"{chip} {case}: {bytes_needed(step) / 1e6:.0f} MB, estimated {ratio:.2f} times that")
-    assert 1 / 3 < ratio < 8
+    with as_on(chip):
+        needed, estimate = bytes_needed(step), accelerator_bytes(settings, data, settings.models)
+    print(f"{chip} {case}: {needed / 1e6:.0f} MB, and estimated at {estimate / 1e6:.0f}")
+    # Small arrays stay in a chip's fast memory, and the estimate allows for balancing too.
+    assert 2 / 3 * needed < estimate < 4 * needed + 256e6
     if case == "paper":
         loop = outer_loop(step)
         assert not loop.inner
@@ -80,31 +82,19 @@ def measure(case):
     """What the command does with such a run, on as many rows as fill a call."""
     params, data = untrained(case), planned(case)[1].take(slice(3000))
     run = nelc.Run(params, data=None if data.sequences is not None else data)
-    report = nelc.analyze(run, data)
-    nelc.sample(run, member=0)
-    if case in ("paper", "alignment", "recording"):
+    nelc.analyze(run, data)
+    if case == "paper":
+        nelc.sample(run, member=0)
         nelc.features(run, data, member=0)
-    return report
 
 
 def test_every_kernel_compiles(chip):
+    """Each in the first run that needs it, and the two whose loops differ for categories again."""
     compiled = set()
-    for case in ("paper", "mnist", "alignment", "recording", "summed-steps", "cd", "pcd"):
+    for case in ("mnist", "alignment", "paper", "recording", "summed-steps", "cd", "pcd"):
         for name, call in calls_of(partial(measure, case), chip).items():
-            if case in list(CASES)[:4] or name not in compiled:
-                import time
-
-                t = time.process_time()
-                chips = 4 if (case, name) == ("paper", "draw_entries") else 1
-                needed = bytes_needed(compile_call(chip, *call, chips))
-                print(
-                    chip,
-                    case,
-                    name,
-                    len(call[1]),
-                    f"{needed / 1e6:.0f} MB {time.process_time() - t:.0f}s",
-                    flush=True,
-                )
-                assert needed < SMALLEST_CHIP / 2, (case, name)
+            if name not in compiled or (case == "alignment" and name in ("travel", "run_segments")):
+                chips = 4 if name == "draw_entries" else 1
+                assert bytes_needed(compile_call(chip, *call, chips)) < SMALLEST_CHIP / 2, name
                 compiled.add(name)
     assert compiled == set(all_kernels())

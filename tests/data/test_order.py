@@ -159,3 +159,13 @@ def test_new_steps_of_a_slow_recording_are_not_taken_for_old_ones():
         )
     assert len(unseen_steps(steps_of(fresh), training)) == 4999
     assert len(unseen_steps(steps_of(part), training)) == 0
+
+
+@pytest.mark.parametrize("shape", [(40, 20, 12), (300, 2, 6)], ids=["blank trials", "pairs"])
+def test_training_steps_are_recognised_among_repeats(shape):
+    old, new = np.random.default_rng(0).random((2, *shape)) < (0.1 if shape[1] > 2 else 0.5)
+    old[:2] = new[:2] = 0
+    with warnings.catch_warnings(action="ignore"):
+        training, fresh, part = (nelc.load_data(of, ordered=True) for of in (old, new, old[:-1]))
+    assert len(unseen_steps(steps_of(fresh), training)) == len(steps_of(fresh))
+    assert len(unseen_steps(steps_of(part), training)) == 0

@@ -47,7 +47,10 @@ def test_narrow_models(kind, hidden):
 
 @pytest.mark.parametrize(
     ("kind", "hidden"),
-    [("bits", 24), ("mixed", 24), ("bits", 64)],
+    [
+        ("bits", 24),
+        *(pytest.param(*of, marks=pytest.mark.long) for of in [("mixed", 24), ("bits", 64)]),
+    ],
 )
 @SLOW
 def test_wide_models_are_within_two_hundredths_and_say_their_error(kind, hidden):

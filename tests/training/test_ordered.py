@@ -97,6 +97,7 @@ def test_a_recording_gets_best_unless_a_preset_is_named():
         (RING, {"chains": 8}, "runs no chain"),
         (RING, {"balance": True}, "away from the recorded steps"),
         (RING, {"lag": 1500}, "a step needs 1,501 unbroken rows"),
+        (replace(RING, weights=np.arange(1500.0) % 2), {}, "a row of weight zero"),
         (RING.bits, {"lag": 2}, "needs rows in time order"),
         (RING.bits, {"gradient": "ordered"}, "needs rows in time order"),
     ],

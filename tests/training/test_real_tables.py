@@ -119,8 +119,11 @@ def test_a_categorical_rbms_exact_rule_is_autodiff():
     [
         {"hidden": 2},
         {"hidden": 3, "gradient": "two-step", "chain_length": 64},
-        {"hidden": 6, "gradient": "posterior", "epochs": 450},
-        {"hidden": 6, "gradient": "guided", "hidden_bias": -1, "chains": 256},
+        pytest.param({"hidden": 6, "gradient": "posterior", "epochs": 450}, marks=pytest.mark.long),
+        pytest.param(
+            {"hidden": 6, "gradient": "guided", "hidden_bias": -1, "chains": 256},
+            marks=pytest.mark.long,
+        ),
         {"hidden": 4, "model": "rbm", "gradient": "pcd"},
     ],
     ids=str,

@@ -31,9 +31,11 @@ _UNITS, _POOL, _FITTED_ROWS, _RIDGE, _PART = 512, 512, 8192, 0.05, 4096
 _SCALES = np.linspace(0.05, 1.2, 24)
 
 
-def is_significant(value: float, stderr: float, count: int) -> bool:
-    """At half the stated rate, since the `count` blocks are not quite independent."""
-    return bool(value > blocks.errors_needed(count, FALSE_ALARMS / 2) * stderr + 1e-9)
+def is_significant(value: float, stderr: float, steps: Steps) -> bool:
+    """At half the stated rate, since the blocks are not quite independent."""
+    return bool(
+        value > blocks.errors_needed(blocks.count_of(steps), FALSE_ALARMS / 2) * stderr + 1e-9
+    )
 
 
 def with_common_holes(steps: Steps) -> tuple[np.ndarray, np.ndarray]:

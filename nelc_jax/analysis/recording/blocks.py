@@ -1,9 +1,11 @@
 """Means over a recording's steps, with errors from long blocks, since neighbours are alike."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from nelc_jax.analysis import jackknife
+from nelc_jax.data.steps import Steps
 
 FEWEST_BLOCKS = 4
 _MOST_CORRELATION = 0.8
@@ -30,6 +32,15 @@ def stderr(variants: np.ndarray) -> np.ndarray:
         return np.sqrt(jackknife.variance(variants) * (1 + correlation) / (1 - correlation))
 
 
-def errors_needed(blocks: int, rate: float) -> float:
+def effective_count(totals: np.ndarray) -> np.ndarray:
+    """Kish's number of blocks, from their weights along the first axis. A few may have it all."""
+    return totals.sum(0) ** 2 / np.maximum((totals**2).sum(0), 1e-300)
+
+
+def count_of(steps: Steps) -> float:
+    return float(effective_count(np.bincount(steps.blocks, steps.even_weights)))
+
+
+def errors_needed(count: ArrayLike, rate: float) -> np.ndarray:
     """How many standard errors a mean of so many blocks exceeds by chance at this rate."""
-    return float(-stdtrit(max(blocks - 1, 1), rate))
+    return -stdtrit(np.maximum(np.subtract(count, 1), 0.1), rate)

@@ -85,7 +85,7 @@ def count_in(data: Dataset, yardstick: Yardstick) -> Counted:
     currents, frequencies = fluxes - fluxes.swapaxes(1, 2), (fluxes.sum(1) + fluxes.sum(2)) / 2
     with np.errstate(invalid="ignore"):
         matrix = fluxes[0] / fluxes[0].sum(1, keepdims=True)
-    correlations = _correlation_variants(steps, scale)
+    correlations, counts = _correlation_variants(steps, scale)
     errors = blocks.stderr(correlations - correlations.swapaxes(1, 2))
     lags, curve, curve_errors = _autocorrelations(data, scale)
     return Counted(
@@ -95,17 +95,18 @@ def count_in(data: Dataset, yardstick: Yardstick) -> Counted:
         matrix,
         currents[0],
         blocks.stderr(currents),
-        *_cycles(fluxes, phases.names),
+        *_cycles(fluxes, phases.names, blocks.count_of(steps)),
         lags.astype(int),
         curve,
         curve_errors,
         correlations[0],
         errors,
-        _leads(correlations[0] - correlations[0].T, errors, len(correlations) - 1),
+        _leads(correlations[0] - correlations[0].T, errors, counts),
     )
 
 
-def _correlation_variants(steps: Steps, scale: _Scale) -> np.ndarray:
+def _correlation_variants(steps: Steps, scale: _Scale) -> tuple[np.ndarray, np.ndarray]:
+    """With the number of blocks that each pair was observed in."""
     numbers, weights = steps.blocks, steps.even_weights.astype(np.float32)
     sums, totals = np.zeros((2, numbers.max() + 1, len(scale.means), len(scale.means)))
     for block in range(len(sums)):
@@ -115,7 +116,7 @@ def _correlation_variants(steps: Steps, scale: _Scale) -> np.ndarray:
             )
             sums[block] += (before.T * weights[part]) @ after
             totals[block] += weights[part].sum() if seen.all() else (seen.T * weights[part]) @ seen
-    return blocks.ratio_variants(sums, totals)
+    return blocks.ratio_variants(sums, totals), blocks.effective_count(totals)
 
 
 def _autocorrelations(data: Dataset, scale: _Scale) -> np.ndarray:
@@ -146,11 +147,13 @@ def _flux_variants(steps: Steps, phase_of_row: np.ndarray, count: int) -> np.nda
     return blocks.ratio_variants(sums, sums.sum((1, 2), keepdims=True))
 
 
-def _cycles(fluxes: np.ndarray, names: tuple[str, ...]) -> tuple[list[LabelledCycle], int | None]:
+def _cycles(
+    fluxes: np.ndarray, names: tuple[str, ...], count: float
+) -> tuple[list[LabelledCycle], int | None]:
     """Those whose every current stands out, allowing for the number of currents."""
     currents, pairs = fluxes - fluxes.swapaxes(1, 2), max(len(names) * (len(names) - 1), 1)
     errors, kept, found = blocks.stderr(currents), [], []
-    needed = blocks.errors_needed(len(fluxes) - 1, _FALSE_FINDS / pairs)
+    needed = blocks.errors_needed(count, _FALSE_FINDS / pairs)
     with np.errstate(divide="ignore", invalid="ignore"):
         forces = np.log(fluxes) - np.log(fluxes.swapaxes(1, 2))
         for cycle in peel_cycles(np.log(fluxes[0]), leave=_FAINTEST):
@@ -164,8 +167,8 @@ def _cycles(fluxes: np.ndarray, names: tuple[str, ...]) -> tuple[list[LabelledCy
     return found[:_LISTED], dominant_period(kept)
 
 
-def _leads(asymmetries: np.ndarray, errors: np.ndarray, count: int) -> list[Lead]:
-    needed = blocks.errors_needed(count, _FALSE_FINDS / max(asymmetries.size, 1))
-    pairs = np.argwhere(asymmetries > needed * errors + 1e-6)
+def _leads(asymmetries: np.ndarray, errors: np.ndarray, counts: np.ndarray) -> list[Lead]:
+    needed = blocks.errors_needed(counts, _FALSE_FINDS / max(asymmetries.size, 1))
+    pairs = np.argwhere((asymmetries > needed * errors + 1e-6) & (counts > blocks.FEWEST_BLOCKS))
     strongest = pairs[np.argsort(-asymmetries[*pairs.T], kind="stable")[:_LISTED]].tolist()
     return [Lead(i, j, float(asymmetries[i, j]), float(errors[i, j])) for i, j in strongest]

@@ -29,7 +29,7 @@ def drifts(data: Dataset, phases: Phases) -> bool:
     bins[order] = (np.arange(data.rows) - first + 0.5) / (stop - first) * _BINS
     for row in values:
         change = blocks.mean_variants(row[steps.later] - row[steps.earlier], weights, numbers)
-        needed = blocks.errors_needed(len(change) - 1, rate)
+        needed = blocks.errors_needed(blocks.count_of(steps), rate)
         if abs(change[0]) > needed * blocks.stderr(change) + 1e-9 or _has_trend(row, bins, rate):
             return True
     return False

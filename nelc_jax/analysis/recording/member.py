@@ -41,7 +41,7 @@ class Question:
         if not len(steps):
             return "it needs held-out steps"
         if len(steps) < FEWEST_STEPS or steps.blocks.max() + 1 < blocks.FEWEST_BLOCKS:
-            return f"it needs at least {FEWEST_STEPS} held-out steps"
+            return f"it needs at least {FEWEST_STEPS} held-out steps, and has {len(steps)}"
         return None
 
 

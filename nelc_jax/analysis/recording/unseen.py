@@ -5,9 +5,9 @@ import numpy as np
 from nelc_jax.data import Dataset, distinct_rows
 from nelc_jax.data.steps import Steps, stretches_of
 
-# Runs of rows identify their place once so few of the training runs occur twice.
-_CHANCE_MATCHES, _FEWEST_RUNS = 0.01, 16
-_LEAKED = 3 * _CHANCE_MATCHES
+# Runs of rows tell their place once most occur only once, and so few would match by chance.
+_TELLING, _CHANCE_MATCHES, _FEWEST_RUNS = 0.5, 0.01, 16
+_LEAKED, _GROSSLY_LEAKED = 0.03, 0.25
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -25,18 +25,26 @@ def unseen_steps(steps: Steps, training: Dataset, held_out: Dataset | None = Non
     (known_order, known_stretch), (order, stretch) = map(stretches_of, (training, data))
     words = np.random.default_rng(0).integers(0, 2**64, kinds.max() + 1, np.uint64)
     hashes, length = [words[known[known_order]], words[given[order]]], 1
+    has_leaked = False
     longest = min(np.bincount(of).max() for of in (known_stretch, stretch))
     # Each run is two of the last length, which overlap if the stretches are too short for more.
     while more := min(length, longest - length):
         hashes, length = [_joined(of[:-more], of[more:]) for of in hashes], length + more
         runs = hashes[0][known_stretch[length - 1 :] == known_stretch[: 1 - length]]
-        counts = np.unique(runs, return_counts=True)[1]
-        if len(runs) >= _FEWEST_RUNS and counts[counts > 1].sum() <= _CHANCE_MATCHES * len(runs):
-            is_whole = stretch[length - 1 :] == stretch[: 1 - length]
-            return _outside(steps, order, is_whole & np.isin(hashes[1], runs), length)
-    # No run is telling, as in a perfect cycle. The very rows of the run can still be recognised.
-    is_whole = np.array_equal(np.sort(given), np.sort(np.concatenate([known, others])))
-    return steps.take(slice(0)) if is_whole else steps
+        distinct, counts = np.unique(runs, return_counts=True)
+        if len(runs) < _FEWEST_RUNS:
+            break
+        # New runs match those that occurred once about as often as runs occurred twice (Good 1953).
+        chance, single = 2 * np.sum(counts == 2) / len(runs), np.sum(counts == 1) / len(runs)
+        is_whole = stretch[length - 1 :] == stretch[: 1 - length]
+        found = np.isin(hashes[1][is_whole], distinct[counts == 1]).mean()
+        if chance <= _CHANCE_MATCHES and single > _TELLING:
+            matches = is_whole & np.isin(hashes[1], distinct)
+            return _outside(steps, order, matches, length) if found > _LEAKED else steps
+        has_leaked = has_leaked or found > 2 * chance + _GROSSLY_LEAKED
+    # No run tells its place. A gross leak can still be seen, and so can the run's very rows.
+    is_all = np.array_equal(np.sort(given), np.sort(np.concatenate([known, others])))
+    return steps.take(slice(0)) if has_leaked or is_all else steps
 
 
 def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -51,6 +59,4 @@ def _outside(steps: Steps, order: np.ndarray, matches: np.ndarray, length: int) 
     edges[length:] -= matches
     is_known = np.empty(len(order), bool)
     is_known[order] = np.cumsum(edges)[:-1] > 0
-    if matches.sum() <= _LEAKED * len(matches) and not is_known.all():
-        return steps
     return steps.take(~(is_known[steps.earlier] & is_known[steps.later]))
