@@ -76,7 +76,7 @@ def phases(report: Report, member: int | None = None) -> Figure:
         ("a", counted, "Counted in the recording"),
         ("b", chains, f"Counted in member {measured.member}'s own chain, over the recorded rows"),
     ):
-        _draw_phases(panels[name], found, points, of, widest, whose)
+        _draw_phases(panels[name], found, points, _plane(found, counted), of, widest, whose)
     forwards = counted.phase_currents > 0
     values = (
         (of.phase_currents[forwards], of.phase_currents_stderr[forwards])
@@ -102,11 +102,25 @@ def phases(report: Report, member: int | None = None) -> Figure:
     return _tidy(figure)
 
 
+def _plane(found: Phases, counted: Counted) -> list[int]:
+    """The two principal axes on which the recording's cycles enclose most area, or the first."""
+    if not counted.cycles:
+        return [0, 1]
+    areas = np.abs(found.places.T @ counted.phase_currents @ found.places)
+    return sorted(map(int, np.unravel_index(areas.argmax(), areas.shape)))
+
+
 def _draw_phases(
-    axes: Axes, found: Phases, points: np.ndarray, counted: Counted, widest: float, whose: str
+    axes: Axes,
+    found: Phases,
+    points: np.ndarray,
+    plane: list[int],
+    counted: Counted,
+    widest: float,
+    whose: str,
 ) -> None:
     colours = colormaps["tab20"](np.r_[0:20:2, 1:20:2])[: len(found.means)]
-    flat, places = (np.pad(of, ((0, 0), (0, 2)))[:, :2] for of in (points, found.places))
+    flat, places = (np.pad(of, ((0, 0), (0, 2)))[:, plane] for of in (points, found.places))
     axes.scatter(
         *flat.T, s=6, c=colours[found.of(points)], alpha=0.3, linewidths=0, rasterized=True
     )  # type: ignore[misc]
@@ -126,16 +140,14 @@ def _draw_phases(
             shrinkA=sizes[source] ** 0.5 / 2,
             shrinkB=sizes[target] ** 0.5 / 2 + 2,
             arrowstyle="-|>",
-            connectionstyle="arc3,rad=-0.08",
+            connectionstyle="arc3,rad=0.15",
             mutation_scale=9 + 9 * share,
             linewidth=0.5 + 3 * share,
             color="black",
         )
         axes.add_patch(arrow)
-    labels = [
-        f"principal axis {at} ({share:.1%} of the variance)"
-        for at, share in enumerate(found.shares, 1)
-    ]
+    shown = (at for at in plane if at < len(found.shares))
+    labels = [f"principal axis {at + 1} ({found.shares[at]:.1%} of the variance)" for at in shown]
     axes.set(**dict(zip(("xlabel", "ylabel"), labels, strict=False)))
     size = (
         f"widest arrow {currents[is_clear].max():.2g} / step"

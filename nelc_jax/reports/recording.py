@@ -156,7 +156,7 @@ class RecordingReport(_OfRecording, Report):
             words.cycle(self.recording, chains, of.phases.names),
             *words.lead(self.recording, self._unit_names),
             words.fit(member, of.fit_of(member.member), of.question),
-            words.own_sigma(member),
+            words.own_sigma(member, self.recording),
         ]
 
     @cached_property

@@ -23,7 +23,7 @@ BARE = (
     "Bare parameters do not tell which steps they were trained on. The arrow of time and the bound "
     "hold only if these were held out; give the run folder to have that checked."
 )
-_ROUNDING = 1e-3
+_ROUNDING, _ASTRAY = 1e-3, 0.1
 _SLOW = 0.6  # The share of a row's surprise that is left, given each column's last value.
 _ROWS_SHOWN, _LONGEST_NAME = 5, 30
 _OF_THE_MODEL = {"sigma": "own sigma", "main cycle": "own cycle"}
@@ -160,13 +160,18 @@ def fit(member: MemberScore, of: Fit, question: Question) -> str:
     )
 
 
-def own_sigma(member: MemberReport) -> str:
+def own_sigma(member: MemberReport, recording: Counted) -> str:
     sigma = with_error(member.entropy_production, member.entropy_production_stderr)
     if member.entropy_production is None:
         sigma = f"at most {with_error(member.chain_entropy_production)}"
     elif member.entropy_production < _ROUNDING:
         sigma = f"under {_ROUNDING}"
     trap = " That chain gets trapped, so it may not resemble the recording." * bool(member.trapped)
+    astray = np.abs(recording.phase_frequencies - member.phase_frequencies).sum() / 2
+    if astray > _ASTRAY and not trap:
+        trap = (
+            f" That chain strays from the recording: {astray:.0%} of its time is in other phases."
+        )
     return (
         f"Left to run alone, the model's hidden states produce {sigma} nats of entropy a step. "
         "That sigma is the model's own, and neither an estimate of the recording's nor a bound."

@@ -169,3 +169,13 @@ def test_training_steps_are_recognised_among_repeats(shape):
         training, fresh, part = (nelc.load_data(of, ordered=True) for of in (old, new, old[:-1]))
     assert len(unseen_steps(steps_of(fresh), training)) == len(steps_of(fresh))
     assert len(unseen_steps(steps_of(part), training)) == 0
+
+
+def test_held_out_silences_stay_among_the_held_out_steps():
+    rng = np.random.default_rng(0)
+    spikes = (rng.random((50, 200, 60)) < 0.3) & (rng.random((50, 200, 1)) < 0.6)
+    whole = nelc.load_data(spikes, ordered=True)
+    training, test = with_test_rows(whole, None, 0.2)
+    found = unseen_steps(steps_of(whole), training, test)
+    assert set(whole.sequences[found.later]) == set(test.sequences)
+    assert len(found) > 0.99 * len(steps_of(test))

@@ -37,9 +37,10 @@ def unseen_steps(steps: Steps, training: Dataset, held_out: Dataset | None = Non
         # New runs match those that occurred once about as often as runs occurred twice (Good 1953).
         chance, single = 2 * np.sum(counts == 2) / len(runs), np.sum(counts == 1) / len(runs)
         is_whole = stretch[length - 1 :] == stretch[: 1 - length]
-        found = np.isin(hashes[1][is_whole], distinct[counts == 1]).mean()
+        is_telling = is_whole & np.isin(hashes[1], distinct[counts == 1])
+        found = is_telling.sum() / is_whole.sum()
         if chance <= _CHANCE_MATCHES and single > _TELLING:
-            matches = is_whole & np.isin(hashes[1], distinct)
+            matches = _anchored(is_whole & np.isin(hashes[1], distinct), is_telling, is_whole)
             return _outside(steps, order, matches, length) if found > _LEAKED else steps
         has_leaked = has_leaked or found > 2 * chance + _GROSSLY_LEAKED
     # No run tells its place. A gross leak can still be seen, and so can the run's very rows.
@@ -50,6 +51,16 @@ def unseen_steps(steps: Steps, training: Dataset, held_out: Dataset | None = Non
 def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     mixed = first * _MULTIPLIER
     return (mixed ^ (mixed >> np.uint64(29))) * _MULTIPLIER + second
+
+
+def _anchored(matches: np.ndarray, is_telling: np.ndarray, is_whole: np.ndarray) -> np.ndarray:
+    """Spells of matches that have a telling one, or fill a stretch.
+
+    Others, such as silences, are new steps too. Leaving them out would raise the rest's mean.
+    """
+    spells, stretches = np.cumsum(~matches), np.cumsum(~is_whole)
+    is_anchored = np.bincount(spells, is_telling)[spells] > 0
+    return matches & (is_anchored | (np.bincount(stretches, is_whole & ~matches)[stretches] == 0))
 
 
 def _outside(steps: Steps, order: np.ndarray, matches: np.ndarray, length: int) -> Steps:
