@@ -145,7 +145,7 @@ def test_jobs_side_by_side_allow_for_their_working_memory(as_on_an_accelerator):
     job = (np.zeros(2**12, np.float32),)
     assert Kind.of(hungry, job, {}).capacity == 64
     as_on_an_accelerator()
-    assert Kind.of(hungry, job, {}).capacity == 2**29 // (4 * 2**24)
+    assert Kind.of(hungry, job, {}).capacity == jax.local_device_count() * 2**29 // (4 * 2**24)
 
 
 def test_members_side_by_side_get_their_own_true_values(as_on_an_accelerator):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,11 +12,9 @@ from nelc_jax.errors import NelcError
 from nelc_jax.reports.plain import plain
 from nelc_jax.reports.tables import Table, member_table
 
-_SUMMARISED = (
+SUMMARISED = (
     "log_likelihood",
     "test_log_likelihood",
-    "arrow_of_time",
-    "entropy_production_bound",
     "entropy_production",
     "chain_entropy_production",
     "decorrelation_time",
@@ -34,6 +32,7 @@ class Members:
     data: Dataset | None
     seed: int
     effort: int
+    _summarised: ClassVar[tuple[str, ...]] = SUMMARISED
 
     @property
     def _follows_paper(self) -> bool:
@@ -53,7 +52,7 @@ class Members:
     def medians(self) -> dict[str, float | None]:
         """The median of each main quantity over the members that have it."""
         medians: dict[str, float | None] = {}
-        for name in (name for name in _SUMMARISED if hasattr(self.members[0], name)):
+        for name in (name for name in self._summarised if hasattr(self.members[0], name)):
             values = self.values(name)
             if name == "decorrelation_time" and not np.isnan(values).all():
                 # An unresolved time is a long one; dropping it would pull the median down.

@@ -25,7 +25,7 @@ from nelc_jax.data import Dataset
 from nelc_jax.data.steps import Steps, checked_steps, end_to_end
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.reports import recording_words as words
-from nelc_jax.reports.members import Members
+from nelc_jax.reports.members import SUMMARISED, Members
 from nelc_jax.reports.plain import plain
 from nelc_jax.reports.results import Report, Scores
 from nelc_jax.reports.tables import Table
@@ -68,6 +68,7 @@ class _Recording:
 
 class _OfRecording(Members):
     _recording: _Recording
+    _summarised = *SUMMARISED[:2], "arrow_of_time", "entropy_production_bound", *SUMMARISED[2:]
 
     @property
     def _judge(self) -> int:

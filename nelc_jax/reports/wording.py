@@ -154,8 +154,8 @@ def equilibrium(member: MemberReport, is_ordered: bool = False) -> str:
     unlike = (
         f". A recording's own comes from {option('data', of='analyze')}."
         if is_ordered
-        else ", and says nothing of the order of your rows. For that, read them with --ordered "
-        "(ordered=True)."
+        else ", and says nothing of the order of your rows. For that, read them with "
+        f"{option('ordered', True, of='load_data')}."
     )
     return (
         f"It is out of equilibrium, producing {sigma} nats of entropy a step{cycle}. That is a "

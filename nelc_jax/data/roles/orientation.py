@@ -69,7 +69,7 @@ def _as_a_stack(shape: tuple[int, ...], options: Options) -> Options:
     note(
         f"The shape {shape} was read as {shape[0]:,} sequences of {shape[1]:,} times and "
         f"{shape[2]:,} variables. --column-axis (column_axis=) names the variables' axis, and "
-        f"--image-shape {shape[1]} {shape[2]} (image_shape={shape[1:]}) makes it one film.",
+        "--image-shape (image_shape=) with the last two sizes makes it one film.",
         is_warning=shape[2] >= shape[1] and not options.like,
     )
     return replace(options, column_axis=2)
