@@ -66,9 +66,14 @@ class LabelledCycle:
     classes: tuple[str, ...] | None
     flux: float
     affinity: float
-    # Where it was counted in a recording, or in the chains of its model.
-    flux_stderr: float | None = None
-    affinity_stderr: float | None = None
+
+
+@dataclass(frozen=True)
+class CountedCycle(LabelledCycle):
+    """Of phases, in a recording or in the chains of its model."""
+
+    flux_stderr: float
+    affinity_stderr: float
 
 
 @dataclass(kw_only=True)

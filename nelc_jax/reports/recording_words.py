@@ -10,7 +10,7 @@ from nelc_jax.analysis.quality.moments import Units
 from nelc_jax.analysis.recording.arrow import FALSE_ALARMS, is_significant
 from nelc_jax.analysis.recording.counting import Counted
 from nelc_jax.analysis.recording.member import Question
-from nelc_jax.analysis.results import LabelledCycle, MemberReport, MemberScore
+from nelc_jax.analysis.results import CountedCycle, MemberReport, MemberScore
 from nelc_jax.data import RowFormat
 from nelc_jax.reports.tables import Table, printable, with_error
 
@@ -84,11 +84,11 @@ def arrow(member: MemberScore, question: Question) -> list[str]:
     ]
 
 
-def _route(cycle: LabelledCycle) -> str:
+def _route(cycle: CountedCycle) -> str:
     return " -> ".join(cycle.classes or ())
 
 
-def _flux_along(cycle: LabelledCycle, counted: Counted | None, names: Sequence[str]) -> str:
+def _flux_along(cycle: CountedCycle, counted: Counted | None, names: Sequence[str]) -> str:
     """The weakest net current on its route."""
     if counted is None:
         return "-"

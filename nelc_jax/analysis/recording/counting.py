@@ -15,7 +15,7 @@ from nelc_jax.analysis.recording import blocks
 from nelc_jax.analysis.recording.arrow import with_common_holes
 from nelc_jax.analysis.recording.likelihood import sample_of
 from nelc_jax.analysis.recording.phases import Phases
-from nelc_jax.analysis.results import LabelledCycle
+from nelc_jax.analysis.results import CountedCycle
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.steps import Steps, steps_of
 
@@ -45,7 +45,7 @@ class Counted:
     phase_matrix: np.ndarray
     phase_currents: np.ndarray
     phase_currents_stderr: np.ndarray
-    cycles: list[LabelledCycle]
+    cycles: list[CountedCycle]
     dominant_period: int | None
     lags: np.ndarray
     autocorrelations: np.ndarray
@@ -149,7 +149,7 @@ def _flux_variants(steps: Steps, phase_of_row: np.ndarray, count: int) -> np.nda
 
 def _cycles(
     fluxes: np.ndarray, names: tuple[str, ...], count: float
-) -> tuple[list[LabelledCycle], int | None]:
+) -> tuple[list[CountedCycle], int | None]:
     """Those whose every current stands out, allowing for the number of currents."""
     currents, pairs = fluxes - fluxes.swapaxes(1, 2), max(len(names) * (len(names) - 1), 1)
     errors, kept, found = blocks.stderr(currents), [], []
@@ -163,7 +163,7 @@ def _cycles(
                 kept.append(cycle)
                 route = tuple(names[state] for state in cycle.states)
                 affinity_error = float(blocks.stderr(forces[:, *edges].sum(1)))
-                found.append(LabelledCycle(None, route, *cycle[1:], error, affinity_error))
+                found.append(CountedCycle(None, route, *cycle[1:], error, affinity_error))
     return found[:_LISTED], dominant_period(kept)
 
 

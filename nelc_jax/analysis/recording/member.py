@@ -84,7 +84,7 @@ def analyze_on_recording(
     counted.lags = counted.lags * data._how_read.lag
     for name in ("frequencies", "frequencies_stderr", "matrix", "currents", "currents_stderr"):
         setattr(report, f"phase_{name}", getattr(counted, f"phase_{name}"))
-    report.phase_means, report.cycles = yardstick.phases.means, counted.cycles
+    report.phase_means, report.cycles = yardstick.phases.means, list(counted.cycles)
     report.dominant_period = counted.dominant_period
     return report, answer._replace(chains=counted)
 
