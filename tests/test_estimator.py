@@ -20,6 +20,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 @pytest.mark.slow
+@pytest.mark.long
 def test_scikit_learns_own_checks(unoptimised):
     # The checks feed real numbers, which are refused without a threshold.
     model = LatentCycleModel(2, preset="paper", n_iter=1, threshold=0.5, random_state=0)

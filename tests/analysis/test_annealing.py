@@ -76,6 +76,7 @@ def test_the_gap_covers_the_truth_and_decides_convergence_and_effort_closes_it(h
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("hidden", "scale", "within"), [(48, 5, 1.5), (256, 1.5, np.inf)])
 def test_wide_models(hidden, scale, within):
     model, rows, truths = known_model(hidden, scale, 8)
@@ -179,6 +180,7 @@ def test_an_rbm_mode_that_is_left_out_shows_in_the_gap(monkeypatch, hidden_bias)
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_error_includes_that_of_a_slow_chains_finite_run():
     """Two equal modes, each kept for about a hundred steps, and rows from one of them."""
     w = np.full((12, 18), 0.34)

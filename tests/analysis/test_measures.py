@@ -128,6 +128,7 @@ def test_trajectories_agree_with_the_matrix_on_a_trained_model(small_run, small_
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_256_hidden_units_are_measured():
     params = random_params(8, 8, 3, 2, 2)
     exact, wide = Enumerated(params), with_idle_units(params, 256)

@@ -43,6 +43,7 @@ def test_a_trap_in_a_sparse_code_is_found():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_several_narrow_traps_are_found():
     traps = [with_a_trap(pattern) for pattern in np.random.default_rng(0).integers(0, 2, (3, 30))]
     w, a = (np.concatenate([trap[field] for trap in traps]) for field in (0, 1))

@@ -68,6 +68,7 @@ def test_independent_draws_are_not_slow_though_a_column_never_fires(chains):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_clustered_data_end_in_traps_only_without_the_restarts():
     rng = np.random.default_rng(0)
     centres = rng.integers(0, 2, (3, 60))

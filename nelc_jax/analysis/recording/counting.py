@@ -3,6 +3,7 @@
 The same code counts in a recording and in chains of its model, so the two can be compared.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -150,16 +151,19 @@ def _flux_variants(steps: Steps, phase_of_row: np.ndarray, count: int) -> np.nda
 def _cycles(
     fluxes: np.ndarray, names: tuple[str, ...], count: float
 ) -> tuple[list[CountedCycle], int | None]:
-    """Those whose every current stands out, allowing for the number of currents."""
-    currents, pairs = fluxes - fluxes.swapaxes(1, 2), max(len(names) * (len(names) - 1), 1)
-    errors, kept, found = blocks.stderr(currents), [], []
-    needed = blocks.errors_needed(count, _FALSE_FINDS / pairs)
+    """Those whose mean current stands out among all routes, and none of whose is in doubt."""
+    currents, kept, found = fluxes - fluxes.swapaxes(1, 2), [], []
+    errors = blocks.stderr(currents)
     with np.errstate(divide="ignore", invalid="ignore"):
         forces = np.log(fluxes) - np.log(fluxes.swapaxes(1, 2))
         for cycle in peel_cycles(np.log(fluxes[0]), leave=_FAINTEST):
             edges = np.array(cycle.states), np.roll(cycle.states, -1)
             error = float(errors[edges][currents[0][edges].argmin()])
-            if (currents[0][edges] > needed * errors[edges]).all() and cycle.flux > 2 * error:
+            around, length = currents[:, *edges].mean(1), len(cycle.states)
+            routes = math.perm(len(names), length) / length * (len(names) - 2)
+            needed = blocks.errors_needed(count, _FALSE_FINDS / routes)
+            is_sure = cycle.flux > 2 * error and (currents[0][edges] > 2 * errors[edges]).all()
+            if is_sure and around[0] > needed * blocks.stderr(around):
                 kept.append(cycle)
                 route = tuple(names[state] for state in cycle.states)
                 affinity_error = float(blocks.stderr(forces[:, *edges].sum(1)))
