@@ -89,12 +89,18 @@ def measure(case):
 
 
 def test_every_kernel_compiles(chip):
-    """Each in the first run that needs it, and the two whose loops differ for categories again."""
+    """Each at its size in the first run that needs it, and one over four chips."""
     compiled = set()
-    for case in ("mnist", "alignment", "paper", "recording", "summed-steps", "cd", "pcd"):
+    for case in ("mnist", "paper", "recording", "summed-steps", "cd", "pcd"):
         for name, call in calls_of(partial(measure, case), chip).items():
-            if name not in compiled or (case == "alignment" and name in ("travel", "run_segments")):
+            if name not in compiled:
                 chips = 4 if name == "draw_entries" else 1
                 assert bytes_needed(compile_call(chip, *call, chips)) < SMALLEST_CHIP / 2, name
                 compiled.add(name)
     assert compiled == set(all_kernels())
+
+
+@pytest.mark.parametrize("name", ["run_segments", pytest.param("travel", marks=pytest.mark.long)])
+def test_the_loops_over_categories_compile(chip, name):
+    call = calls_of(partial(measure, "alignment"), chip)[name]
+    assert bytes_needed(compile_call(chip, *call)) < SMALLEST_CHIP / 2
