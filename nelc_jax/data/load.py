@@ -26,7 +26,7 @@ from nelc_jax.data.roles.columns import planned
 from nelc_jax.data.roles.orientation import oriented
 from nelc_jax.data.sources.formats import contents_of, refuse_array_choice
 from nelc_jax.data.sources.memory import grid_in_memory
-from nelc_jax.data.sources.table_list import end_to_end, is_list_of_tables
+from nelc_jax.data.sources.table_list import chained, is_list_of_tables
 from nelc_jax.data.weights import reweighted
 from nelc_jax.errors import NelcError, caution
 
@@ -139,7 +139,7 @@ def _from_memory(source: Any, options: Options) -> Dataset:
     if options.is_ordered and is_list_of_tables(source):
         each = replace(options, ordered=False, sequences=None)
         grids = [oriented(grid_in_memory(table, options), each) for table in source]
-        return _from_grid(end_to_end(grids), options)
+        return _from_grid(chained(grids), options)
     return _from_grid(grid_in_memory(source, options), options)
 
 

@@ -22,7 +22,7 @@ def is_list_of_tables(source: Any) -> bool:
     return isinstance(source, list | tuple) and any(map(is_table, source[:1]))
 
 
-def end_to_end(grids: Sequence[Grid]) -> Grid:
+def chained(grids: Sequence[Grid]) -> Grid:
     """One grid, so that a threshold or a column's categories are found for all alike."""
     first, lengths = grids[0], [grid.shape[0] for grid in grids]
     for number, grid in enumerate(grids, 1):
