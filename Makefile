@@ -48,7 +48,7 @@ bench-accelerators: compilers
 	$(COMPILERS) -m tests.accelerators.bench_kernels $(ARGS)
 
 reproduce studies: $(VENV)/.has-core
-	$(BIN)/python -m experiments.$@ $(ARGS)
+	$(BIN)/python -m experiments.paper.$@ $(ARGS)
 
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/jupyter lab notebooks $(ARGS)

@@ -6,31 +6,30 @@ from scipy import signal, stats
 from threadpoolctl import threadpool_info
 
 import nelc_jax as nelc
-from experiments import (
+from experiments import run_all
+from experiments.benchmarks import (
     ablate_best,
+    alignment,
+    balance,
     baselines,
-    bench_alignment,
-    bench_balance,
-    bench_bootstrap,
-    bench_calls,
-    bench_dynamics,
-    bench_estimators,
-    bench_imputation,
-    bench_likelihood,
-    bench_recording,
-    bench_scoring,
-    bench_verdicts,
+    bootstrap,
+    calls,
     chain_measures,
     compare_rbm,
     complete_digits,
+    dynamics,
+    estimators,
+    imputation,
+    likelihood,
     planted,
-    reproduce,
-    run_all,
-    studies,
+    recording,
+    scoring,
+    verdicts,
 )
-from experiments.claims import FAILS, HOLDS, OPEN, correlation_verdict
 from experiments.common import one_job_a_core
 from experiments.intervals import Interval, cycles_regularly, spearman
+from experiments.paper import reproduce, studies
+from experiments.paper.claims import FAILS, HOLDS, OPEN, correlation_verdict
 from tests.reference import random_params, ring, three_patterns
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -52,14 +51,14 @@ def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypat
 @pytest.mark.parametrize(
     ("script", "expected"),
     [
-        (bench_balance, "| clusters | 0."),
-        (bench_recording, "| symmetric spins | 1 | 0 |"),
+        (balance, "| clusters | 0."),
+        (recording, "| symmetric spins | 1 | 0 |"),
         (studies, "| 60:30:10 | 3 |"),
-        (bench_likelihood, "| -205.09 |"),
+        (likelihood, "| -205.09 |"),
         (ablate_best, "| nothing | -"),
         (compare_rbm, "| PCD-10 RBM | 4 |"),
-        (bench_alignment, "| autoregressive softmax regression, ridge "),
-        (bench_imputation, "| KNNImputer ("),
+        (alignment, "| autoregressive softmax regression, ridge "),
+        (imputation, "| KNNImputer ("),
     ],
     ids=[
         "balance",
@@ -87,26 +86,25 @@ def test_the_planted_study(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_study_of_dynamics(capsys):
-    bench_dynamics.main(["--quick"])
+    dynamics.main(["--quick"])
     assert "| chains | " in capsys.readouterr().out
 
 
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_scoring_study(capsys):
-    bench_scoring.main(["--quick"])
+    scoring.main(["--quick"])
     assert "| weights of 1 | 18 | 1 | -" in capsys.readouterr().out
 
 
 @pytest.mark.slow
 @pytest.mark.long
 def test_rubins_intervals_cover_the_truth_only_with_the_bootstrap():
-    def covered(bootstrap, seeds):
-        trials = [bench_bootstrap.trial(at, bootstrap=bootstrap, penalty=0) for at in seeds]
+    def covered(resampled, seeds):
+        trials = [bootstrap.trial(at, bootstrap=resampled, penalty=0) for at in seeds]
         means, _, widths = np.array(trials).T
-        return int((abs(means - bench_bootstrap.TRUTH) < widths).sum()), widths.mean()
+        return int((abs(means - bootstrap.TRUTH) < widths).sum()), widths.mean()
 
     count, width = covered(True, range(1000, 1060))
     assert stats.binomtest(count, 60, 0.95).pvalue > 1e-3
@@ -116,23 +114,22 @@ def test_rubins_intervals_cover_the_truth_only_with_the_bootstrap():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_study_of_verdicts(capsys):
-    bench_verdicts.main(["--quick"])
+    verdicts.main(["--quick"])
     assert "| 8% exact copies | 1 | 1 | 0 | 0 | 0 |" in capsys.readouterr().out
 
 
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_study_of_estimators(capsys):
-    bench_estimators.main(["--quick"])
+    estimators.main(["--quick"])
     assert "| 0.1 | at most 0." in capsys.readouterr().out
 
 
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_steps_of_training_are_counted_as_by_hand(capsys):
-    bench_calls.main(["--quick", "--only", "accelerator"])
+    calls.main(["--quick", "--only", "accelerator"])
     # Two members side by side take 30 steps, each with a chain that is unrolled into one turn.
     assert f" / {30 + 30 * 1:,} |\n| monitoring" in capsys.readouterr().out
 
@@ -157,6 +154,7 @@ def test_mixing_times_of_a_linear_process():
     assert chain_measures.steps_per_independent_sample(paths[100:]) == spacing
 
 
+@pytest.mark.slow
 def test_the_speed_baselines_learn_as_the_library_does():
     bits, models = three_patterns().bits, 12
     run = nelc.train(bits, nelc.Settings(models=models, epochs=6, monitor_every=0))
@@ -167,16 +165,16 @@ def test_the_speed_baselines_learn_as_the_library_does():
 
 
 @pytest.mark.parametrize(
-    ("low", "high", "verdicts"),
+    ("low", "high", "expected"),
     [
         (0.4, 0.8, [FAILS, FAILS, HOLDS]),
         (-0.1, 0.1, [FAILS, HOLDS, FAILS]),
         (-0.5, 0.2, [OPEN, OPEN, OPEN]),
     ],
 )
-def test_verdicts_follow_the_interval(low, high, verdicts):
+def test_verdicts_follow_the_interval(low, high, expected):
     rho = Interval((low + high) / 2, low, high)
-    assert [correlation_verdict(rho, sign) for sign in (-1, 0, 1)] == verdicts
+    assert [correlation_verdict(rho, sign) for sign in (-1, 0, 1)] == expected
 
 
 def test_rank_correlation_and_regular_cycles():
@@ -195,12 +193,11 @@ def test_rank_correlation_and_regular_cycles():
 def test_the_autoregression_is_normalised_and_learns_a_copied_site():
     train = np.random.default_rng(0).integers(21, size=(2000, 1)).repeat(2, 1)
     every = np.indices((21, 21)).reshape(2, -1).T
-    law = np.exp(bench_alignment.autoregression(train, every, 0.1)).reshape(21, 21)
+    law = np.exp(alignment.autoregression(train, every, 0.1)).reshape(21, 21)
     assert law.sum() == pytest.approx(1, abs=1e-4) and law.trace() > 0.95
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 def test_the_picture_of_completed_digits(tmp_path):
     nelc.Run(random_params(0, 784, 2, 0.1, 0.1)).save(tmp_path / "model.npz")
@@ -209,7 +206,6 @@ def test_the_picture_of_completed_digits(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_job_that_is_timed_on_one_core_has_one_blas_thread(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     with one_job_a_core() as pool:

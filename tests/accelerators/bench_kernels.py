@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 import nelc_jax as nelc
-from experiments.baselines import textbook_program
+from experiments.benchmarks.baselines import textbook_program
 from experiments.common import markdown
 from nelc_jax.analysis.likelihood.annealer import Annealer
 from nelc_jax.analysis.steady_state import SteadyState

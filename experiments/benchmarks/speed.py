@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. Use a quiet machine.
 
-python -m experiments.bench_speed [--only training scaling columns memory rbm checkpoints] [--quick]
+python -m experiments.benchmarks.speed [--only PART ...] [--quick]
 """
 
 import argparse
@@ -29,14 +29,14 @@ def _ours(settings: nelc.Settings) -> tuple[float, float]:
 
 
 def _textbook(settings: nelc.Settings) -> tuple[float, float]:
-    from experiments.baselines import textbook_jax
+    from experiments.benchmarks.baselines import textbook_jax
 
     seconds, scores = timed(textbook_jax(nelc.load_data().bits, settings.models, settings.epochs))
     return seconds, float(np.median(scores))
 
 
 def _numpy(settings: nelc.Settings) -> tuple[float, float]:
-    from experiments.baselines import plain_numpy
+    from experiments.benchmarks.baselines import plain_numpy
 
     bits = nelc.load_data().bits
     seconds, score = timed(lambda: plain_numpy(bits, settings.epochs))

@@ -1,6 +1,6 @@
 """What the paper could not afford, with 95% intervals. Run it again to go on after a stop.
 
-python -m experiments.studies [--out results/studies] [--quick]
+python -m experiments.paper.studies [--out results/studies] [--quick]
 """
 
 import argparse
@@ -11,9 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import nelc_jax as nelc
-from experiments.claims import LOW_KL
 from experiments.common import finished_run, markdown, remembered, save_small, set_up
 from experiments.intervals import Summary, column, cycles_regularly, median, share, spearman
+from experiments.paper.claims import LOW_KL
 
 BALANCED, SKEWED, FOUR = (1000, 1000, 1000), (1800, 900, 300), (750, 750, 750, 750)
 _TUNED = {"preset": "best", "hidden": 5, "epochs": 200, "models": 20}

@@ -1,6 +1,6 @@
 """Time and peak memory of reading a table in each format, and then one of ten times the rows.
 
-python -m experiments.bench_formats [--rows 5000] [--only vcf ...]
+python -m experiments.benchmarks.formats [--rows 5000] [--only vcf ...]
 
 Needs Linux, and the hdf5, tables and vcf extras.
 """
@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import scipy.io
 
-from experiments.bench_reading import measured_apart
+from experiments.benchmarks.reading import measured_apart
 
 COLUMNS, GROWTH = 800, 10
 

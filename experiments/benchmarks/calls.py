@@ -1,6 +1,6 @@
 """Calls to the device and sequential steps, as a CPU runs the work and as an accelerator would.
 
-python -m experiments.bench_calls [--quick]
+python -m experiments.benchmarks.calls [--quick]
 
 Both plans run on this machine's one device. A step is one turn of any compiled loop.
 Annealing repeats itself every four temperatures, so only four are run, and their count is scaled.

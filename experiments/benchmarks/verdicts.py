@@ -1,6 +1,6 @@
 """How often the sentences of a comparison raise a false alarm, and how often they miss a fault.
 
-python -m experiments.bench_verdicts [--quick] [--data FOLDER] [--trials N]
+python -m experiments.benchmarks.verdicts [--quick] [--data FOLDER] [--trials N]
 
 Real rows, "samples" and test rows are disjoint random parts of one data set, so the samples are
 perfect until a fault is planted in them.
@@ -19,8 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 import nelc_jax as nelc
+from experiments.benchmarks.datasets import house_votes_folds, load_split, retina_split
 from experiments.common import markdown, one_job_a_core
-from experiments.datasets import house_votes_folds, load_split, retina_split
 
 MISSING = 255
 SIZES = (200, 200), (100, 1000), (1000, 200), (1000, 1000)  # real rows and samples

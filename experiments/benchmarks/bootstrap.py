@@ -1,6 +1,6 @@
 """How often Rubin's 95% intervals cover a known truth, with and without the bootstrap.
 
-python -m experiments.bench_bootstrap [--trials N]
+python -m experiments.benchmarks.bootstrap [--trials N]
 
 Each trial draws 1,000 rows of four columns from two classes. The first column is then hidden in
 90% of the rows, more often where the second is on, so its observed entries are a biased sample.

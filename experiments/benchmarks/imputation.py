@@ -1,6 +1,6 @@
 """Filling in hidden entries: the untuned `best` preset beside tuned neighbours and latent classes.
 
-python -m experiments.bench_imputation [--data FOLDER] [--only NAME ...] [--quick]
+python -m experiments.benchmarks.imputation [--data FOLDER] [--only NAME ...] [--quick]
 
 Needs `pip install stepmix`. Without FOLDER only the bundled MNIST is measured.
 """
@@ -16,8 +16,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import nelc_jax as nelc
+from experiments.benchmarks.datasets import Split, house_votes_folds, load_split
 from experiments.common import cpu_timed, markdown, one_job_a_core, remembered
-from experiments.datasets import Split, house_votes_folds, load_split
 
 TITLES = {
     "mnist": "MNIST",

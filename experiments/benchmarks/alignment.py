@@ -1,6 +1,6 @@
 """A protein family under the untuned `best` preset, beside two baselines, and reweighting's cost.
 
-python -m experiments.bench_alignment --data FOLDER | --quick
+python -m experiments.benchmarks.alignment --data FOLDER | --quick
 """
 
 import argparse
@@ -13,8 +13,8 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 
 import nelc_jax as nelc
+from experiments.benchmarks.datasets import kunitz_split
 from experiments.common import isolated, markdown, peak_gigabytes, remembered, timed, timed_training
-from experiments.datasets import kunitz_split
 
 LETTERS = np.array(list("-ACDEFGHIKLMNPQRSTVWY"))
 RIDGES = 1.0, 3.0, 10.0

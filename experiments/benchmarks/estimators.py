@@ -1,6 +1,6 @@
 """The limits of some estimators, on models whose answers are known.
 
-python -m experiments.bench_estimators [--quick]
+python -m experiments.benchmarks.estimators [--quick]
 """
 
 import argparse
@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import logit
 
 import nelc_jax as nelc
-from experiments.bench_dynamics import padded
+from experiments.benchmarks.dynamics import padded
 from experiments.common import markdown, set_up
 from experiments.enumeration import log_conditionals, log_matrix, stacked
 

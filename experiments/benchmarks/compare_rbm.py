@@ -1,6 +1,6 @@
 """Untuned `best` beside PCD-trained RBMs that are tuned on validation rows.
 
-python -m experiments.compare_rbm [--data FOLDER] [--out results/rbm] [--quick]
+python -m experiments.benchmarks.compare_rbm [--data FOLDER] [--out results/rbm] [--quick]
 
 Without FOLDER only MNIST is measured. DsysDML's `rbms` takes part if it is installed.
 """
@@ -15,15 +15,15 @@ import jax
 import numpy as np
 
 import nelc_jax as nelc
-from experiments.chain_measures import (
+from experiments.benchmarks.chain_measures import (
     accuracies,
     principal_axes,
     some_rows,
     steps_per_independent_sample,
     walk,
 )
+from experiments.benchmarks.datasets import load_split
 from experiments.common import cpu_timed, markdown, one_job_a_core, remembered, set_up
-from experiments.datasets import load_split
 
 _WIDE, _VALIDATION_SHARE, _MOST_VALIDATION_ROWS, _TEST_ROWS = 500, 0.1, 2000, 2000
 _CHAINS, _STEPS, _BURN_IN = 64, 8192, 1000
@@ -62,7 +62,7 @@ class Task(NamedTuple):
 
 def _train(task: Task, given: dict[str, Any]) -> nelc.Run:
     if "rbms_rate" in given:
-        from experiments.rbms_peer import train_with_rbms
+        from experiments.benchmarks.rbms_peer import train_with_rbms
 
         return nelc.Run(train_with_rbms(task.train, given["hidden"], given["rbms_rate"]))
     return nelc.train(task.train, nelc.Settings(preset="best", models=1, monitor_every=0, **given))

@@ -1,6 +1,6 @@
 """The annealed log-likelihood against the truth, on small models side by side and on RBMs.
 
-python -m experiments.bench_scoring [--quick]
+python -m experiments.benchmarks.scoring [--quick]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """The samples, likelihood and mixing of the untuned `best` preset, before and after balancing.
 
-python -m experiments.bench_balance [--data FOLDER] [--only NAME ...] [--models N] [--quick]
+python -m experiments.benchmarks.balance [--data FOLDER] [--only NAME ...] [--models N] [--quick]
 """
 
 import argparse
@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 import nelc_jax as nelc
+from experiments.benchmarks.datasets import kunitz_split, load_split, retina_split
 from experiments.common import cpu_timed, markdown, remembered, set_up
-from experiments.datasets import kunitz_split, load_split, retina_split
 
 NAMES = "clusters", "genomes", "mnist", "kunitz", "retina", "dna", "nltcs"
 CLUSTER_SHARES = 0.6, 0.25, 0.1, 0.03, 0.015, 0.005

@@ -1,6 +1,6 @@
 """Time and peak memory of reading a small and a large text file, and of other kinds of cell.
 
-python -m experiments.bench_reading [--megabytes 50 500] [--style csv|spins|labelled|...]
+python -m experiments.benchmarks.reading [--megabytes 50 500] [--style csv|spins|labelled|...]
 
 Reading is linear if the ratio of the times is that of the sizes. Needs Linux.
 """

@@ -1,6 +1,6 @@
 """Recordings: known entropy production, false alarms, a known cycle, holes, and the retina.
 
-python -m experiments.bench_recording [--data FOLDER] [--only PART ...] [--quick]
+python -m experiments.benchmarks.recording [--data FOLDER] [--only PART ...] [--quick]
 
 The retina's hidden Markov model needs Dynamax: pip install dynamax
 """

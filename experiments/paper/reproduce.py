@@ -1,6 +1,6 @@
 """The paper's figures 2 to 6 and a table of its claims. Run it again to go on after a stop.
 
-python -m experiments.reproduce [--out results/paper] [--quick]
+python -m experiments.paper.reproduce [--out results/paper] [--quick]
 """
 
 import argparse
@@ -10,9 +10,9 @@ import sys
 from pathlib import Path
 
 import nelc_jax as nelc
-from experiments.claims import Claim, ensemble_claims, large_claims, rbm_claims
 from experiments.common import independent_bits, markdown, save_small
 from experiments.intervals import Summary
+from experiments.paper.claims import Claim, ensemble_claims, large_claims, rbm_claims
 
 RUNS = {
     "paper": ["mnist-012"],

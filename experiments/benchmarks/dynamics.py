@@ -1,6 +1,6 @@
 """The decorrelation time without a matrix, and phases without labels, on the paper's models.
 
-python -m experiments.bench_dynamics [--seed 2] [--quick]
+python -m experiments.benchmarks.dynamics [--seed 2] [--quick]
 
 Each model is measured with its matrix and the digits' labels, then without the labels, and then
 padded with idle units so that it has no matrix either.

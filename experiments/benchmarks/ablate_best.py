@@ -1,6 +1,6 @@
 """What each part of the `best` preset is worth, on rows held out of MNIST's training images.
 
-python -m experiments.ablate_best [--out results/ablations] [--quick]
+python -m experiments.benchmarks.ablate_best [--out results/ablations] [--quick]
 """
 
 import argparse
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import nelc_jax as nelc
-from experiments.chain_measures import accuracies
+from experiments.benchmarks.chain_measures import accuracies
 from experiments.common import markdown, one_job_a_core, remembered
 
 CHANGES: dict[str, dict[str, Any]] = {

@@ -1,6 +1,6 @@
 """Recovering planted models with the exact and the two-step gradient, and the exact rule's bias.
 
-python -m experiments.planted [--quick]
+python -m experiments.benchmarks.planted [--quick]
 """
 
 import argparse

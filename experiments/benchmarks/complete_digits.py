@@ -1,6 +1,6 @@
 """Half-hidden test digits, and what a model of MNIST makes of the other half.
 
-python -m experiments.complete_digits MODEL [--out FILE]
+python -m experiments.benchmarks.complete_digits MODEL [--out FILE]
 """
 
 import argparse

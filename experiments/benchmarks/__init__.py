@@ -1,0 +1,1 @@
+"""The measurements of docs/benchmarks.md, one command each, with their data and baselines."""
