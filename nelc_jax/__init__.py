@@ -11,12 +11,13 @@ from nelc_jax.errors import NelcError, NelcWarning
 
 if TYPE_CHECKING:
     from nelc_jax import kernels, markov, plots
+    from nelc_jax.answers.asking import features, impute
+    from nelc_jax.answers.sampling import sample
     from nelc_jax.data import Dataset, load_data
     from nelc_jax.models.params import Params
     from nelc_jax.parallel.devices import use_all_cores
-    from nelc_jax.reports.asking import features, impute
     from nelc_jax.reports.comparison import Comparison, compare
-    from nelc_jax.reports.measure import analyze, sample, score
+    from nelc_jax.reports.measure import analyze, score
     from nelc_jax.reports.results import Report, Scores
     from nelc_jax.runs.run import Run, open_run
     from nelc_jax.runs.train_and_resume import resume, train
@@ -51,9 +52,10 @@ __all__ = [
 _HOMES = {
     "data": ("Dataset", "load_data"),
     "models.params": ("Params",),
-    "reports.asking": ("features", "impute"),
+    "answers.asking": ("features", "impute"),
+    "answers.sampling": ("sample",),
     "reports.comparison": ("Comparison", "compare"),
-    "reports.measure": ("analyze", "sample", "score"),
+    "reports.measure": ("analyze", "score"),
     "reports.results": ("Report", "Scores"),
     "runs.run": ("Run", "open_run"),
     "runs.train_and_resume": ("resume", "train"),

@@ -5,12 +5,10 @@ Messages name an option in both spellings, as `--drop a (drop='a')`. That suits 
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Literal
-
-from nelc_jax.flags import as_flags
 
 Caller = Literal["command", "function", "estimator"]
 _caller: ContextVar[Caller | None] = ContextVar("caller", default=None)
@@ -98,3 +96,29 @@ def _for_the_estimator(message: str) -> str:
             sentences.append(_OPTION.sub(_keyword, sentence))
         sentences += [_INSTEAD_OF[name] for name in foreign if name in _INSTEAD_OF]
     return " ".join(dict.fromkeys(sentences))
+
+
+def as_flags(keywords: Mapping[str, Any]) -> list[str]:
+    """Python keywords as the flags of the command.
+
+    >>> as_flags({"drop": ["a", 2], "index_column": False, "labels": None})
+    ['--drop', 'a', '--drop', '2', '--no-index-column']
+    """
+    return [word for item in keywords.items() for word in _flag_words(*item)]
+
+
+def _flag_words(name: str, value: Any) -> Iterator[str]:
+    flag = name.replace("_", "-")
+    if isinstance(value, bool):
+        yield f"--{flag}" if value else f"--no-{flag}"
+    elif name == "image_shape" and value:
+        yield from (f"--{flag}", *map(str, value))
+    elif name == "alphabet" and not isinstance(value, str | None):
+        yield from (f"--{flag}", ",".join(map(str, value)))
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _flag_words(name, item)
+    elif isinstance(value, str) and value.startswith("-") and not value[1:2].isdigit():
+        yield f"--{flag}={value}"
+    elif value is not None:
+        yield from (f"--{flag}", str(value))

@@ -6,9 +6,9 @@ bit. Any other column has a unit for each category, of which exactly one is on.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.special import entr
 
 MISSING, MOST_CATEGORIES = 255, 64
 
@@ -66,6 +66,10 @@ class Coding:
         """Which units are on. None of a missing entry's is."""
         return self.spread(codes) == self.category
 
+    def centred(self, codes: np.ndarray, centre: Any) -> np.ndarray:
+        """The units less their centre, which is where a missing entry's are taken to be."""
+        return (self.one_hot(codes) - centre) * self.spread(codes != MISSING)
+
     def by_category(self, means: np.ndarray) -> np.ndarray:
         """From the units' means to probabilities (..., columns, most categories), padded with 0."""
         table = np.zeros((*means.shape[:-1], self.columns, max(self.sizes)), means.dtype)
@@ -76,5 +80,7 @@ class Coding:
 
     def entropies(self, means: np.ndarray) -> np.ndarray:
         """Of each column, in nats, from the units' means."""
+        from scipy.special import entr  # Slow to import, and reading a table does not need it.
+
         terms = entr(means) + np.where(self.spread(self.is_bit), entr(np.maximum(1 - means, 0)), 0)
         return np.add.reduceat(terms, self.first_unit, axis=-1)

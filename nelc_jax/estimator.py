@@ -14,13 +14,14 @@ except ImportError as error:
     raise ImportError("The estimator needs scikit-learn: pip install scikit-learn") from error
 
 from nelc_jax.advice import advising
+from nelc_jax.answers.asking import features
+from nelc_jax.answers.sampling import sample
 from nelc_jax.data import Dataset, distinct_rows, load_data, load_new_rows
 from nelc_jax.data.conform.new_rows import column_order
 from nelc_jax.data.how_read import Cut, HowRead
 from nelc_jax.data.sources.memory import has_words, without_masked_cells
 from nelc_jax.errors import NelcError
-from nelc_jax.reports.asking import features
-from nelc_jax.reports.measure import sample, score
+from nelc_jax.reports.measure import score
 from nelc_jax.runs.run import Run, expected_rows
 from nelc_jax.runs.train_and_resume import train
 from nelc_jax.training.settings import Settings

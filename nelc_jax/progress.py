@@ -1,9 +1,9 @@
-"""Progress bars on standard error, for work that lasts. Silent when that is not a terminal."""
+"""Progress on standard error, for work that lasts. Bars need a terminal."""
 
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from threading import RLock, Timer
 
 from rich.console import Console, RenderableType
@@ -77,3 +77,21 @@ def progress_bar(
             bars.leave(description, task)
             if not bars.tasks:
                 _shown.pop().close()
+
+
+def announce(message: str) -> None:
+    """On a terminal or not. A log that nobody reads must not cost the work."""
+    with suppress(OSError, ValueError, AttributeError):
+        sys.stderr.write(message + "\n")
+        sys.stderr.flush()
+
+
+def in_words(seconds: float) -> str:
+    """Roughly.
+
+    >>> in_words(47), in_words(200), in_words(9000)
+    ('50 seconds', '3 minutes', '2.5 hours')
+    """
+    if seconds < 95:
+        return f"{max(round(seconds, -1), 5):.0f} seconds"
+    return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:,.1f} hours"

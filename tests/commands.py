@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from nelc_jax.cli.main import main
+from tests.compiling import optimise
 
 SMALL = ["--models", "3", "--hidden", "3", "--labels", "kind"]
 _PATIENCE = 240
@@ -34,6 +35,7 @@ def _child(arguments, logs, environment, config, loop, prepare):
     for number in (1, 2):
         os.dup2(os.open(logs / str(number), os.O_WRONLY), number)
     os.environ.update(environment)
+    optimise(False)
     for name, value in config.items():
         jax.config.update(name, value)
     for name, value in loop.items():

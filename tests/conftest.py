@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -5,17 +6,32 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import nelc_jax as nelc
-from nelc_jax.parallel.devices import FUSE_LOOPS
+from nelc_jax.analysis.likelihood import annealer
+from tests.compiling import QUICK_FLAGS, optimise
 from tests.reference import three_patterns
 
-# These compile three times as fast. `make test-slow` sets XLA_FLAGS, and so compiles as users do.
-_FAST_COMPILATION = (
-    f"--xla_backend_optimization_level=1 {FUSE_LOOPS},xla_cpu_disable_new_fusion_emitters=true"
-)
-os.environ.setdefault("XLA_FLAGS", _FAST_COMPILATION)
+os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)
 nelc.use_all_cores()
+optimise(False)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+# For workers and commands. Each core has one, so BLAS's spare threads would only spin.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# Tracing makes millions of objects that stay, which the collector would go through again and again.
+gc.set_threshold(100_000, 20, 100)
+
+# These measure models of the same shapes, and a worker shares only what it has traced itself.
+_MEASURING = "analysis", "answers", "plots", "reports", "test_known.py", "data"
+
+
+def pytest_collection_modifyitems(items):
+    """Each worker begins with one stretch of this order."""
+
+    def place(item):
+        names = item.path.parts[-2:]
+        return next((at for at, name in enumerate(_MEASURING) if name in names), len(_MEASURING))
+
+    items.sort(key=place)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -33,19 +49,32 @@ def shared_compilation_cache(tmp_path_factory, worker_id):
     compilation_cache.reset_cache()
 
 
-@pytest.fixture
-def unoptimised():
-    """For tests that compile many tiny programs of shapes that no other test uses."""
-    jax.config.update("jax_disable_most_optimizations", True)
+@pytest.fixture(autouse=True)
+def optimised_if_marked(request):
+    optimise(any(map(request.node.get_closest_marker, ("optimised", "slow"))))
     yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    optimise(False)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr("nelc_jax.plots.files.write_figures", lambda *_: None)
 
 
 @pytest.fixture
 def hasty_annealing(monkeypatch):
     """Two temperatures, for tests that need no accuracy from annealing or want a wide gap."""
     for name in ("_FEWEST", "_MOST"):
-        monkeypatch.setattr(f"nelc_jax.analysis.likelihood.annealer.{name}", 2)
+        monkeypatch.setattr(annealer, name, 2)
+
+
+@pytest.fixture
+def careless_annealing(hasty_annealing, monkeypatch):
+    """It also starts from guesses that are hardly fitted."""
+    fit = annealer.fit_recognition
+    monkeypatch.setattr(
+        annealer, "fit_recognition", lambda *job, steps: fit(*job, steps=steps // 40)
+    )
 
 
 @pytest.fixture(scope="session")

@@ -132,6 +132,17 @@ def with_idle_units(params, hidden):
     )
 
 
+def with_idle_columns(params, visible):
+    """The same model with more columns, which are always off. Models of one size share programs."""
+    extra = visible - params.a.size
+    return params._replace(
+        w=np.pad(params.w, ((0, extra), (0, 0))),
+        a=np.pad(params.a, (0, extra), constant_values=-30),
+        w_bar=np.pad(params.w_bar, ((0, 0), (0, extra))),
+        center=np.pad(params.center, (0, extra)),
+    )
+
+
 def side_by_side(parts):
     """Independent models as one, whose log-likelihood is the sum of theirs."""
     fields = zip(*parts, strict=True)

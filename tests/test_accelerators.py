@@ -15,10 +15,10 @@ import nelc_jax.analysis
 from nelc_jax.analysis.device.calls import Kind
 from nelc_jax.analysis.device.kernel import Kernel
 from nelc_jax.analysis.likelihood.annealer import Annealer
-from nelc_jax.analysis.likelihood.guessing import Guesser
-from nelc_jax.analysis.likelihood.rbm_annealing import Base
+from nelc_jax.analysis.likelihood.rbm_partition import Base
+from nelc_jax.analysis.likelihood.round_trip import Guesser
 from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.models.recognition import blind_recognition
+from nelc_jax.models.posterior import blind_recognition
 from nelc_jax.training import member as one_member
 from nelc_jax.training.balance.kinds import find_kinds
 from nelc_jax.training.balance.newton import Problem, Round, balance_round, no_move
@@ -95,7 +95,7 @@ def jobs_and_options(params, codes, has_missing):
     z, key, count = np.zeros((4, 3), np.float32), np.zeros(2, np.uint32), np.int32(5)
     x, holes = np.zeros((4, params.a.size), np.float32), {"has_missing": has_missing}
     guesser = Guesser(blind_recognition(params.a.size, z[0]), x[0], z[0])
-    trip = {"temperatures": count, "legs": count, "own_rows": np.False_, "stay": count} | holes
+    trip = {"temperatures": count, "legs": count, "own_rows": np.False_, "stay": count}
     segments = {"skipped": count, "kept": 2, "length": 8, "dissipation": True}
     return {
         "find_tilts": ((z, z), {}),
@@ -115,9 +115,9 @@ def jobs_and_options(params, codes, has_missing):
             {"wanted": "visible"} | holes,
         ),
         "fit_recognition": ((key, z), {"steps": count}),
-        "travel": ((guesser, z, key, key, np.tile(codes, (32, 1)), count), trip),
+        "travel": ((guesser, z, key, np.tile(codes, (32, 1)), count), trip),
         "sum_steps": ((key, codes, codes), {"explain": True} | holes),
-        "anneal_steps": ((key, codes, codes), trip),
+        "anneal_steps": ((key, codes, codes), trip | holes),
         "broad_base": ((), {"runs": 4}),
         "settle": ((key, x), {}),
         "anneal_rbm": ((key, Base(x, z), x), {"temperatures": count, "backwards": np.True_}),

@@ -21,17 +21,22 @@ FIXTURES = Path(__file__).parent / "fixtures"
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 @pytest.mark.slow
 @pytest.mark.long
-def test_scikit_learns_own_checks(unoptimised):
+def test_scikit_learns_own_checks():
     # The checks feed real numbers, which are refused without a threshold.
     model = LatentCycleModel(2, preset="paper", n_iter=1, threshold=0.5, random_state=0)
     results = check_estimator(model, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40
 
 
-def test_in_a_pipeline_and_a_grid_search():
+def test_in_a_pipeline():
     model = LatentCycleModel(3, n_iter=30, random_state=0)
     pipeline = make_pipeline(model, LogisticRegression())
     assert pipeline.fit(DATA.bits, DATA.labels).score(DATA.bits, DATA.labels) > 0.9
+
+
+@pytest.mark.slow
+def test_in_a_grid_search():
+    model = LatentCycleModel(3, n_iter=30, random_state=0)
     search = GridSearchCV(model, {"n_components": [1, 3]}, cv=2, refit=False).fit(DATA.bits)
     assert search.best_params_ == {"n_components": 3}
 
@@ -106,6 +111,7 @@ def test_weights_fit_as_repeats_do_and_rows_can_be_left_out_of_a_pickle():
 
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 @pytest.mark.parametrize("spread", [(0.8, 1.2), (0.2, 3), (500, 3000)])
+@pytest.mark.slow
 def test_fractional_weights_on_rows_that_repeat_are_worth_what_they_are_to_train(spread):
     rng = np.random.default_rng(0)
     rows = rng.random((3000, 6)) < rng.choice([0.85, 0.05, 0.05], (3000, 1))

@@ -17,9 +17,10 @@ MAY_IMPORT = {
     "training": {"models", "data", "parallel"},
     "analysis": {"models", "data", "parallel"},
     "runs": {"models", "data", "parallel", "training", "analysis"},
-    "reports": {"models", "data", "training", "analysis", "runs"},
-    "plots": {"data", "analysis", "runs", "reports"},
-    "cli": {"data", "parallel", "training", "analysis", "runs", "reports", "plots"},
+    "answers": {"models", "data", "training", "analysis", "runs"},
+    "reports": {"models", "data", "training", "analysis", "runs", "answers"},
+    "plots": {"data", "analysis", "runs", "answers", "reports"},
+    "cli": {"data", "parallel", "training", "analysis", "runs", "answers", "reports", "plots"},
 }
 
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import cyvcf2
 import pytest
-from threadpoolctl import ThreadpoolController, threadpool_info
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 from nelc_jax import process_settings
 from nelc_jax.analysis.device.teams import in_teams
@@ -29,10 +29,19 @@ CHANGES = {
 }
 
 
+def set_blas_threads(count):
+    """In a thread that ends, since no other can change a limit while the one that set it lives."""
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(threadpool_limits, count, "blas").result()
+
+
 @pytest.fixture
 def users_own_settings():
     cyvcf2.cyvcf2.set_htslib_log_level(4)
+    blas_threads = max(CHANGES["BLAS"][1]())
+    set_blas_threads(2)
     yield
+    set_blas_threads(blas_threads)
     cyvcf2.cyvcf2.set_htslib_log_level(3)
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax import progress
+from nelc_jax import Settings, progress
+from nelc_jax.runs.train_and_resume import _progress
 
 
 class Terminal(io.StringIO):
@@ -71,3 +72,19 @@ def test_slow_questions_show_progress(terminal, monkeypatch, small_run, call, wo
     rows[0, 0] = np.nan
     call(small_run, rows, seed=len(words))
     assert words in screen.getvalue()
+
+
+def test_only_a_long_run_is_announced_and_only_once(capsys):
+    def said(settings, pace):
+        with _progress(settings, 0) as advanced:
+            for steps, own in ((1, 9.0), (1, 3 * pace), (28, pace), (100, 2 * pace)):
+                advanced(steps, own)
+        return capsys.readouterr().err
+
+    assert said(Settings(), 0.002) == said(Settings(monitor_every=0), 0.01) == ""
+    assert said(Settings(epochs=4000, monitor_every=0), 0.01) == (
+        "Training will take about 20 minutes.\n"
+    )
+    assert said(Settings(hidden=24), 0.01) == (
+        "Training will take about 40 seconds, and a report on it about 2 minutes more.\n"
+    )

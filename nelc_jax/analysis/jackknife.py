@@ -16,6 +16,11 @@ def mean_variants(group_means: np.ndarray) -> np.ndarray:
     return np.tensordot(included / included.sum(1, keepdims=True), group_means, 1)
 
 
+def kept_rows(count: int) -> np.ndarray:
+    """Which of so many rows each variant keeps, if they are dealt to the groups in turn."""
+    return np.arange(count) % GROUPS != np.arange(-1, GROUPS)[:, None]
+
+
 def log_mean_variants(log_group_means: np.ndarray) -> np.ndarray:
     """`mean_variants` in logs. A variant stays finite even without the one group that counts."""
     peak = log_group_means.max(0)

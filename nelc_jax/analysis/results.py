@@ -31,6 +31,11 @@ class MemberScore:
     entropy_production_bound_stderr: float | None = None
     notes: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def _is_from_unmixed_chains(self) -> bool:
+        """Then its log-likelihood is neither a bound nor an estimate."""
+        return bool(self.trapped) and self.log_likelihood_last_gain is not None
+
 
 def leave_out(result: MemberScore, reason: str, *names: str) -> None:
     """Record why these fields have no value."""

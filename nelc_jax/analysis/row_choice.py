@@ -1,9 +1,11 @@
-"""Choosing some rows to stand for a table that is too long."""
+"""Choosing rows: to stand for a table that is too long, or to compare two tables fairly."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from nelc_jax.coding import MISSING, has_missing
 from nelc_jax.data import Dataset
 
 
@@ -29,3 +31,29 @@ def random_part(data: Dataset, most: int) -> Dataset:
     if data.weights is None:
         return data.take(random_rows(np.arange(data.rows), most))
     return replace(data.take(weighted_rows(data.weights, most)), weights=None)
+
+
+def room_for(data: Dataset) -> int:
+    """The most rows that can be drawn by weight, none more often than it was observed."""
+    if data.weights is None:
+        return data.rows
+    heaviest_copy = (data.weights / np.maximum(data._copies, 1)).max()
+    return max(math.floor(min(data.weights.sum() / heaviest_copy, data.effective_rows) + 1e-6), 1)
+
+
+def drawn_rows(data: Dataset, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Row numbers in random order. A row comes twice only if its weight asks for that."""
+    order = rng.permutation(data.rows)
+    if data.weights is None:
+        return order[:count]
+    ends = np.cumsum(data.weights[order])
+    marks = (np.arange(count) + rng.random()) * ends[-1] / count
+    return rng.permutation(order[np.minimum(np.searchsorted(ends, marks, "right"), data.rows - 1)])
+
+
+def with_holes_of(rows: np.ndarray, others: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each row also lacks what one of the others lacks, so that holes tell no set from another."""
+    if not has_missing(others):
+        return rows
+    partners = np.resize(rng.permutation(len(others)), len(rows))
+    return np.where(others[partners] == MISSING, np.uint8(MISSING), rows)

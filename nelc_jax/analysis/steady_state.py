@@ -1,6 +1,7 @@
 """One member's steady state, computed on demand and shared between measurements."""
 
-from typing import Literal, get_args
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
@@ -46,6 +47,9 @@ _Purpose = Literal[
     "quality",
 ]
 
+# By name, what scoring and imputing need of a model. It is small, and slow to find.
+Known = dict[str, tuple[np.ndarray, ...]]
+
 
 def is_tied(params: Params) -> bool:
     """Whether it is an RBM."""
@@ -58,7 +62,7 @@ class SteadyState:
     max_exact_rbm_hidden = 24
     max_matrix_hidden = MAX_MATRIX_HIDDEN
 
-    def __init__(self, params: Params, *seed: int) -> None:
+    def __init__(self, params: Params, *seed: int, known: Known | None = None) -> None:
         self.hidden = params.a_bar.size
         self.coding = coding_of(params)
         self.tied = is_tied(params)
@@ -68,10 +72,21 @@ class SteadyState:
         self.params = jax.tree.map(
             lambda field: np.asarray(field, jax.dtypes.canonicalize_dtype(field.dtype)), params
         )
-        self._seed = seed
+        self._seed, self._known = seed, {} if known is None else known
 
     def rng(self, purpose: _Purpose) -> np.random.Generator:
         return np.random.default_rng([get_args(_Purpose).index(purpose), *self._seed])
+
+    def kept(self, name: str, find: Callable[[], Iterable[Any]]) -> tuple[Any, ...]:
+        """Arrays that depend on the model and the seed alone, and may be known already."""
+        if name not in self._known:
+            self._known[name] = tuple(map(np.asarray, find()))
+        return self._known[name]
+
+    @property
+    def log_laws(self) -> np.ndarray:
+        """The jackknife variants of ln pi. Needs `has_matrix`."""
+        return self.kept("laws", lambda: [[chain.log_law for chain in self.chain_variants]])[0]
 
     @cached_property
     def chain_variants(self) -> list[LogChain]:
@@ -90,7 +105,7 @@ class SteadyState:
         """
         if not self.has_known_law:
             return uniform_states(self.hidden, count, rng), BURN_IN
-        log_law = self.exact_law[0] if self.has_exact_law else self.chain_variants[0].log_law
+        log_law = self.exact_law[0] if self.has_exact_law else self.log_laws[0]
         cumulative = np.cumsum(np.exp(log_law), dtype=np.float64)
         numbers = np.searchsorted(cumulative, rng.random(count) * cumulative[-1])
         return numbered_states(self.hidden, numbers), 0
@@ -117,7 +132,7 @@ class SteadyState:
         )
         if self.has_matrix:
             # Evenly spread over the law, so that chance decides nothing.
-            ends = np.cumsum(self.chain_variants[0].law)
+            ends = np.cumsum(np.exp(self.log_laws[0]))
             numbers = np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
             return chart_of(self.params, numbered_states(self.hidden, numbers))
         states = self.simulation.z.reshape(-1, self.hidden)
@@ -142,9 +157,12 @@ class SteadyState:
             [np.bincount(group, minlength=len(states)) / len(group) for group in groups]
         )
 
-    @cached_property
+    @property
     def trapped(self) -> bool:
         """Whether the chain was found to have parts that it practically never leaves."""
+        return bool(self.kept("trapped", lambda: [self._has_traps()])[0])
+
+    def _has_traps(self) -> bool:
         if self.has_matrix:
             return trapped_share(self.chain_variants[0]) > _TRAPPED_SHARE
         if chains_disagree(self.simulation.z):

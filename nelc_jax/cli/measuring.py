@@ -1,36 +1,47 @@
-"""`nelc analyze`, `nelc score` and `nelc sample`."""
+"""`nelc analyze`, `nelc score` and `nelc compare`."""
 
 import hashlib
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
-from nelc_jax.cli.models import members_by_merit, open_model
-from nelc_jax.cli.options import ReadOptions
+from cyclopts import Parameter
+
+import nelc_jax
+from nelc_jax.cli.options import NO_FLAGS, Formats, Model, Reading, Switch
 from nelc_jax.cli.output import print_result, say
-from nelc_jax.data import Dataset
-from nelc_jax.data.how_read import is_in_words
 from nelc_jax.errors import NelcError
-from nelc_jax.reports import measure
-from nelc_jax.reports.exports import check_output, name_column, write_array, write_summary
-from nelc_jax.reports.row_files import ROW_SUFFIXES, check_row_file, write_rows
 from nelc_jax.runs.files import numbered, replacing
-from nelc_jax.runs.folder import RunFolder
-from nelc_jax.runs.run import Run, expected_rows
+
+if TYPE_CHECKING:
+    from nelc_jax.data import Dataset
+    from nelc_jax.runs.folder import RunFolder
+    from nelc_jax.runs.run import Run
+
+Json = Annotated[Switch, Parameter(help="Print JSON instead of the table.")]
+Seed = Annotated[int, Parameter(help="Fixes the estimators' random draws.")]
+Effort = Annotated[
+    int,
+    Parameter(help="Anneal this many times as slowly, for a log-likelihood closer to the truth."),
+]
 
 
 def report_on(
-    run: Run,
-    folder: RunFolder | None,
+    run: "Run",
+    folder: "RunFolder | None",
     figures: Path | None = None,
-    data: Dataset | None = None,
+    data: "Dataset | None" = None,
     seed: int = 0,
     as_json: bool = False,
     effort: int = 1,
     formats: Sequence[str] = ("png",),
 ) -> None:
     """Print the report, keep it in `folder` if given, and draw it."""
-    report = measure.analyze(run, data, seed=seed, effort=effort)
+    from nelc_jax.reports.exports import write_summary
+    from nelc_jax.runs.known import write_known
+
+    report = nelc_jax.analyze(run, data, seed=seed, effort=effort)
     try:
         if folder is not None:
             write_summary(folder, report)
@@ -45,47 +56,57 @@ def report_on(
             say(f"Figures are in {figures}, and the whole report is {page}")
         except NelcError as error:
             say(f"Warning: no figures. {error} Choose another folder with nelc analyze --figures.")
+    if folder is not None:
+        write_known(folder, run)
 
 
 def analyze(
-    model: Path,
-    source: str | None,
-    as_json: bool,
-    figures: Path | None,
-    formats: Sequence[str],
-    seed: int,
-    effort: int,
-    reading: ReadOptions,
+    model: Model,
+    /,
+    *,
+    data: str | None = None,
+    json: Json = False,
+    figures: Path | None = None,
+    figure_format: Formats = ("png",),
+    seed: Seed = 0,
+    effort: Effort = 1,
+    reading: Reading = NO_FLAGS,
 ) -> None:
-    if source is None and reading != ReadOptions():
+    """Measure every member; print the table, and write the figures and report.html.
+
+    Parameters
+    ----------
+    data
+        Data for likelihood and classes. Default: the run's own.
+    figures
+        The folder for the figures. Default: within the run folder, or beside the file.
+    """
+    from nelc_jax.cli.models import open_model
+    from nelc_jax.runs.folder import RunFolder
+    from nelc_jax.runs.run import expected_rows
+
+    if data is None and reading != NO_FLAGS:
         raise NelcError("The flags for reading data need --data.")
     run = open_model(model)
-    data = None if source is None else reading.load(source, expected_rows(run))
-    # The run's own summary and figures always describe its own data.
-    if run.path is None or source is not None:
-        report_on(
-            run,
-            None,
-            figures or _folder_for_figures(model, data),
-            data,
-            seed,
-            as_json,
-            effort,
-            formats,
-        )
-        return
-    folder: RunFolder | None = RunFolder(run.path)
+    rows = None if data is None else reading.load(data, expected_rows(run))
+    folder = None
     with ExitStack() as held:
-        try:
-            held.enter_context(RunFolder(run.path).locked())
-        except NelcError as error:
-            say(f"Warning: {error} The results are not saved there.")
-            folder = None
-        report_on(run, folder, figures, None, seed, as_json, effort, formats)
+        # The run's own summary and figures always describe its own data.
+        if run.path is None or rows is not None:
+            figures = figures or _folder_for_figures(model, rows)
+        else:
+            try:
+                held.enter_context(RunFolder(run.path).locked())
+                folder = RunFolder(run.path)
+            except NelcError as error:
+                say(f"Warning: {error} The results are not saved there.")
+        report_on(run, folder, figures, rows, seed, json, effort, figure_format)
 
 
-def _folder_for_figures(model: Path, data: Dataset | None) -> Path:
+def _folder_for_figures(model: Path, data: "Dataset | None") -> Path:
     """Named after the model's file or the data's, and numbered if other data have that name."""
+    from nelc_jax.runs.folder import RunFolder
+
     model = model.expanduser()
     if model.is_file():
         first = model.with_name(f"{model.stem}-figures")
@@ -107,67 +128,78 @@ def _folder_for_figures(model: Path, data: Dataset | None) -> Path:
 
 
 def score(
-    model: Path,
-    source: str,
-    as_json: bool,
-    out: Path | None,
-    seed: int,
-    effort: int,
-    reading: ReadOptions,
+    model: Model,
+    data: str,
+    /,
+    *,
+    json: Json = False,
+    out: Path | None = None,
+    seed: Seed = 0,
+    effort: Effort = 1,
+    reading: Reading = NO_FLAGS,
 ) -> None:
+    """Print each member's mean log-likelihood of the data.
+
+    Parameters
+    ----------
+    data
+        A file or a built-in name.
+    out
+        A file for each row's value: .npy (members, rows), or .csv with a column for each member.
+    """
+    from nelc_jax.answers.row_files import NUMBER_SUFFIXES, check_output, name_column, write_array
+    from nelc_jax.cli.models import open_model
+    from nelc_jax.runs.run import expected_rows
+
     if out is not None:
-        check_output(out, (".npy", ".csv"), model, *reading.files_beside(source))
+        check_output(out, NUMBER_SUFFIXES, model, *reading.files_beside(data))
     run = open_model(model)
-    scores = measure.score(run, reading.load(source, expected_rows(run)), seed=seed, effort=effort)
+    scores = nelc_jax.score(run, reading.load(data, expected_rows(run)), seed=seed, effort=effort)
     try:
         if out is not None:
             header = [f"member_{member.member}" for member in scores.members]
             table = scores.rows.T if out.suffix.lower() == ".csv" else scores.rows
             write_array(out, table, header, name_column(scores.data))
     finally:
-        print_result(scores, as_json)
+        print_result(scores, json)
 
 
-def sample(
-    model: Path,
-    out: Path,
-    n: int,
-    member: int | None,
-    independent: bool,
-    seed: int,
-    after: str | None,
-    reading: ReadOptions,
+def compare(
+    real: str,
+    samples: str,
+    /,
+    *,
+    test: str | None = None,
+    json: Json = False,
+    figures: Path | None = None,
+    figure_format: Formats = ("png",),
+    seed: int = 0,
+    max_rows: int = 5000,
+    reading: Reading = NO_FLAGS,
 ) -> None:
-    from nelc_jax.plots.sample_pictures import check_picture_count, write_sample_picture
-    from nelc_jax.plots.style import image_shape_of, shades
+    """Judge any model's samples against real rows, beside what two halves of those score.
 
-    check_output(
-        out, (*ROW_SUFFIXES, ".png", ".gif"), model, *(reading.files_beside(after) if after else ())
-    )
-    if after is None and reading != ReadOptions():
-        raise NelcError("The flags for reading data need --after.")
-    check_picture_count(out, n)
-    run = open_model(model)
-    like, preferred = expected_rows(run), members_by_merit(run)
-    check_row_file(out, like.categories)
-    past = None if after is None else reading.load(after, like, verbatim=True)
-    member, steady, rows = measure.sample_preferring(
-        preferred, run, n, member, seed, independent, past
-    )
-    if out.suffix.lower() in (".png", ".gif"):
-        write_sample_picture(out, shades(rows, like.categories), image_shape_of(run))
-    else:
-        convention = measure.convention_of_samples(run, in_text=out.suffix.lower() == ".csv")
-        # Programs rely on plain bits from bare parameters having no header.
-        is_plain = not (like.categories or like.how_read.alleles or is_in_words(convention))
-        names = like.column_names if run.data or not is_plain else None
-        form = Dataset(rows, column_names=names, convention=convention, categories=like.categories)
-        write_rows(out, rows, form, "sample")
-    say(f"Wrote {n:,} samples of member {member} to {out}")
-    if past is not None:
-        return
-    worth = measure.worth_of_samples(steady, n, independent)
-    advice = " --independent gives more." * (not independent and worth < n / 2)
-    rounded = min(round(float(f"{worth:.2g}")), n) if worth < n else n
-    rows_word = "row" if rounded == 1 else "rows"
-    say(f"They are worth {'about ' * (worth < n)}{rounded:,} independent {rows_word}.{advice}")
+    Parameters
+    ----------
+    real
+        A file or a built-in name. For the measures of copying, the model's training rows.
+    samples
+        A file of samples, read as the real rows are.
+    test
+        Real rows that the model never saw, for the privacy loss.
+    figures
+        A folder for the figure of both sets on the real rows' principal axes.
+    seed
+        Fixes which rows are compared.
+    max_rows
+        Of each set, compare at most this many. Time and memory grow with its square.
+    """
+    data = reading.load(real)
+    made, held = (source and reading.load_beside(source, data) for source in (samples, test))
+    result = nelc_jax.compare(data, made, test=held, seed=seed, max_rows=max_rows)
+    print_result(result, json)
+    if figures is not None:
+        from nelc_jax.plots.files import write_figure
+
+        write_figure(nelc_jax.plots.samples(result), figures / "samples", figure_format)
+        say(f"The figure is in {figures}")

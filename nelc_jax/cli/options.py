@@ -1,14 +1,25 @@
-"""The flags that say how to read a data file."""
+"""The flags that several commands share, most of which say how to read a data file."""
 
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
-from nelc_jax.flags import as_flags
+from nelc_jax.advice import as_flags
 
 if TYPE_CHECKING:
     from nelc_jax.data import Dataset, RowFormat
+
+Switch = Annotated[bool, Parameter(negative="")]
+Model = Annotated[Path, Parameter(help="A run folder or a params.npz.")]
+Formats = Annotated[
+    tuple[Literal["png", "pdf", "svg"], ...],
+    Parameter(negative="", show_default=False, help="png, pdf or svg. May be repeated."),
+]
+_Repeated = Annotated[
+    tuple[str, ...], Parameter(negative="", allow_leading_hyphen=True, show_default=False)
+]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,16 +74,12 @@ class ReadOptions:
     index_column: bool | None = None
     image_shape: tuple[int, int] | None = None
     encoding: str | None = None
-    missing: Annotated[
-        tuple[str, ...], Parameter(negative="", allow_leading_hyphen=True, show_default=False)
-    ] = ()
-    categorical: Annotated[bool, Parameter(negative="")] = False
+    missing: _Repeated = ()
+    categorical: Switch = False
     alphabet: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     weights: str | None = None
     reweight: float | None = None
-    drop: Annotated[
-        tuple[str, ...], Parameter(negative="", allow_leading_hyphen=True, show_default=False)
-    ] = ()
+    drop: _Repeated = ()
     transpose: bool | None = None
     column_axis: int | None = None
     survey: bool | None = None
@@ -103,3 +110,7 @@ class ReadOptions:
         from nelc_jax.data.options import Options
 
         return read_beside(source, training, Options(**asdict(self)))
+
+
+Reading = Annotated[ReadOptions, Parameter(name="*", group="Reading data")]
+NO_FLAGS = ReadOptions()

@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from nelc_jax.advice import as_flags
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import explain, say
 from nelc_jax.data import match_rows, row_format_of, with_test_rows
 from nelc_jax.data.dataset import samples_of_variables
-from nelc_jax.flags import as_flags
 from nelc_jax.parallel.accelerators import idle_accelerator
 from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
 from nelc_jax.parallel.compilation_cache import use_compilation_cache
@@ -65,6 +67,7 @@ def train(
             _mention_idle_accelerator()
             from nelc_jax.runs.train_and_resume import carry_on
 
+            _import_meanwhile(report)
             return carry_on(folder, planned, data, test, None, cluster, stop)
 
     return _run(start, report, machines, formats)
@@ -83,6 +86,14 @@ def resume(path: Path, epochs: int | None, report: bool | None, machines: Cluste
             return resume_locked(folder, epochs, cluster, stop)
 
     return _run(start, report, machines)
+
+
+def _import_meanwhile(with_plots: bool) -> None:
+    """Compiling leaves the interpreter idle, and these take seconds to import."""
+    importer = ThreadPoolExecutor(1)
+    for module in ("runs.orbax_setup", "plots.files")[: 1 + with_plots]:
+        importer.submit(import_module, f"nelc_jax.{module}")
+    importer.shutdown(wait=False)
 
 
 def _mention_idle_accelerator() -> None:

@@ -1,13 +1,19 @@
 """Data in, bits or categories out: the bundled MNIST and the readers. Nothing here needs JAX."""
 
 from nelc_jax.data.conform.new_rows import load_new_rows, match_rows
-from nelc_jax.data.dataset import Dataset, distinct_rows, row_format_of, to_convention
+from nelc_jax.data.dataset import (
+    Dataset,
+    distinct_rows,
+    open_dataset,
+    row_format_of,
+    save_dataset,
+    to_convention,
+)
 from nelc_jax.data.holdout import with_test_rows
 from nelc_jax.data.how_read import Convention, RowFormat
 from nelc_jax.data.load import load_data
 from nelc_jax.data.mnist import BUILT_IN_NAMES
 from nelc_jax.data.statistics import column_means
-from nelc_jax.data.storage import open_dataset, save_dataset
 
 __all__ = [
     "BUILT_IN_NAMES",

@@ -1,8 +1,13 @@
-"""Rows of bits or categories, with labels, weights and a record of how they were read."""
+"""Rows of bits or categories, with labels, weights and how they were read; and their file."""
 
 import hashlib
 import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,13 +20,25 @@ from nelc_jax.data.how_read import (
     HowRead,
     RowFormat,
     bit_symbols,
+    categories_from_json,
     is_in_words,
 )
+from nelc_jax.data.notes import counted
 from nelc_jax.errors import NelcError
 
 _AS_BITS = HowRead()
 _NAMES_SHOWN = 3
-BY_ROW = "labels", "weights", "sequences", "_times"  # The arrays beside `bits`.
+_BY_ROW = "labels", "weights", "sequences", "_times"  # The arrays beside `bits`.
+FORMAT_VERSION = 3
+DESCRIPTION_KEY = "nelc_dataset"
+_TUPLE_FIELDS = (
+    "class_names",
+    "column_names",
+    "image_shape",
+    "notices",
+    "row_names",
+    "_sequence_names",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,20 +127,18 @@ class Dataset:
 
     @property
     def _coding(self) -> Coding:
-        return row_format_of(self).coding
+        return RowFormat(self.columns, categories=self.categories).coding
 
     @property
     def digest(self) -> str:
         """SHA-256 of the shape, entries, symbols, weights and order, whatever the file was."""
         digest = hashlib.sha256(f"{self.rows}x{self.columns}:".encode())
-        digest.update(packed(self.bits).data)
+        digest.update(_packed(self.bits).data)
         if self.categories is not None:
             digest.update(json.dumps(self.categories).encode())
         if self.weights is not None:
             digest.update(self.weights.astype("<f8").data)
         if self.sequences is not None:
-            from nelc_jax.data.steps import stretches_of
-
             digest.update(np.array(stretches_of(self), "<i8").data)
         return digest.hexdigest()
 
@@ -166,7 +181,7 @@ class Dataset:
             raise NelcError(f"Cannot take these rows of {self.source}: {error}.") from None
         if not len(bits):
             raise NelcError(f"No rows of {self.source} were selected.")
-        parts = {name: of[picked] for name in BY_ROW if (of := getattr(self, name)) is not None}
+        parts = {name: of[picked] for name in _BY_ROW if (of := getattr(self, name)) is not None}
         if self.weights is not None and not parts["weights"].any():
             raise NelcError(f"The selected rows of {self.source} all have a weight of zero.")
         names = self.row_names and tuple(np.array(self.row_names, object)[picked])
@@ -182,26 +197,42 @@ class Dataset:
 
 
 def samples_of_variables(rows: int, columns: int) -> str:
-    return f"{rows:,} sample{'s' * (rows != 1)} of {columns:,} variable{'s' * (columns != 1)}"
+    return f"{counted(rows, 'sample')} of {counted(columns, 'variable')}"
 
 
 def kish_rows(weights: np.ndarray) -> float:
     """Kish's number: how many equal rows give a mean as precise as these weights do."""
-    return float(weights.sum() ** 2 / (weights @ weights))
+    return float(kish_counts(weights))
 
 
-def packed(codes: np.ndarray) -> np.ndarray:
+def kish_counts(weights: np.ndarray) -> np.ndarray:
+    """`kish_rows` along the first axis, and 0 where nothing has weight."""
+    return weights.sum(0) ** 2 / np.maximum((weights**2).sum(0), 1e-300)
+
+
+def _packed(codes: np.ndarray) -> np.ndarray:
     """Eight entries to a byte if all are bits, and otherwise one."""
     return np.ascontiguousarray(np.packbits(codes, axis=1) if codes.max() <= 1 else codes)
 
 
 def distinct_rows(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of a table of bytes, and the index of each row among them."""
-    keys = packed(bits)
+    keys = _packed(bits)
     _, first, index = np.unique(
         keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
     )
     return bits[first], index
+
+
+def stretches_of(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' numbers sequence by sequence, and for each its unbroken stretch, from 0."""
+    assert data.sequences is not None
+    order = np.argsort(data.sequences, kind="stable")
+    breaks = np.diff(data.sequences[order]) != 0
+    if data._times is not None:
+        # Rows that were taken backwards are a recording too.
+        breaks |= np.abs(np.diff(data._times[order])) != 1
+    return order, np.concatenate([[0], np.cumsum(breaks)])
 
 
 def row_format_of(data: Dataset) -> RowFormat:
@@ -236,3 +267,66 @@ def to_convention(bits: ArrayLike, convention: Convention) -> np.ndarray:
     if is_in_words(convention):
         return np.array(bit_symbols(convention))[is_set.view(np.uint8)]
     raise NelcError(f"Unknown convention {convention!r}: choose binary, spin or boolean.")
+
+
+def dataset_arrays(dataset: Dataset) -> dict[str, Any]:
+    """Every field, without pickle. Complete binary data take one bit for each value."""
+    description = {
+        "format_version": FORMAT_VERSION,
+        "how_read": dataset._how_read.to_json(),
+        **{
+            name: getattr(dataset, name)
+            for name in ("columns", "convention", "source", "categories", *_TUPLE_FIELDS)
+        },
+    }
+    arrays = {
+        DESCRIPTION_KEY: np.frombuffer(json.dumps(description).encode(), np.uint8),
+        "packed_bits" if dataset.bits.max() <= 1 else "codes": _packed(dataset.bits),
+    } | {name: getattr(dataset, name) for name in _BY_ROW}
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def dataset_from_arrays(arrays: Mapping[str, np.ndarray], name: str) -> Dataset:
+    description = json.loads(arrays[DESCRIPTION_KEY].tobytes())
+    if description["format_version"] > FORMAT_VERSION:
+        raise NelcError(
+            f"{name} has data format version {description['format_version']}, and this "
+            f"release reads up to version {FORMAT_VERSION}. Upgrade nelc-jax."
+        )
+    if description["format_version"] == 1:
+        how_read = HowRead.from_notices(description["notices"])
+    else:
+        how_read = HowRead.from_json(description["how_read"])
+    if (codes := arrays.get("codes")) is None:
+        codes = np.unpackbits(arrays["packed_bits"], axis=1, count=description["columns"])
+    fields: dict[str, Any] = {
+        field: tuple(description[field])
+        for field in _TUPLE_FIELDS
+        if description.get(field) is not None
+    }
+    fields |= {name: arrays.get(name) for name in _BY_ROW}
+    return Dataset(
+        bits=codes,
+        convention=description["convention"],
+        source=description["source"],
+        categories=categories_from_json(description.get("categories")),
+        _how_read=how_read,
+        **fields,
+    )
+
+
+def save_dataset(dataset: Dataset, path: str | os.PathLike[str]) -> None:
+    # Given a name, NumPy would append ".npz" to it.
+    with Path(path).open("wb") as file:
+        np.savez(file, **dataset_arrays(dataset))
+
+
+def open_dataset(path: str | os.PathLike[str]) -> Dataset:
+    """Read back what `save_dataset` wrote."""
+    try:
+        with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
+            return dataset_from_arrays(arrays, str(path))
+    except NelcError:
+        raise
+    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise NelcError(f"{path} is missing, damaged or not a saved data set ({error}).") from None

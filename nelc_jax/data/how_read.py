@@ -8,6 +8,7 @@ from nelc_jax.coding import Coding
 
 # Whole numbers that are cut higher are intensities, of which no row holds only 0 and 1.
 _LARGEST_COUNT = 10
+_LATER_FIELDS = "convention", "ordered", "longest_sequence"  # Older files lack them.
 
 Convention = str  # "binary", "spin", "boolean", or the words for 0 and 1, such as "no/yes".
 BIT_SYMBOLS = {"binary": ("0", "1"), "spin": ("-1", "1"), "boolean": ("False", "True")}
@@ -127,12 +128,12 @@ class RowFormat(NamedTuple):
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Self:
-        names, shape = (content[key] and tuple(content[key]) for key in cls._fields[1:3])
-        how_read = HowRead.from_json(content["how_read"])
-        symbols = (
+        return cls(
+            content["columns"],
+            content["column_names"] and tuple(content["column_names"]),
+            content["image_shape"] and tuple(content["image_shape"]),
+            HowRead.from_json(content["how_read"]),
+            content["is_known"],
             categories_from_json(content.get("categories")),
-            content.get("convention", "binary"),
+            **{key: content[key] for key in _LATER_FIELDS if key in content},
         )
-        order = content.get("ordered", False), content.get("longest_sequence")
-        known = content["is_known"]
-        return cls(content["columns"], names, shape, how_read, known, *symbols, *order)

@@ -13,8 +13,7 @@ from nelc_jax.data.grid import Grid, Record, Sheet, as_row_names, trimmed
 from nelc_jax.data.layout.rows import laid_out
 from nelc_jax.data.limits import check_size
 from nelc_jax.data.notes import fault, listing, note, quoted, taking_notes, warn
-from nelc_jax.data.options import Options, file_and_column
-from nelc_jax.data.roles.choosing import ColumnFinder
+from nelc_jax.data.options import ColumnFinder, Options, file_and_column
 from nelc_jax.data.sources.formats import contents_of
 from nelc_jax.data.spelling import parse_number, without_formula_guard
 
@@ -128,11 +127,8 @@ def _in_sheet(sheet: Sheet, choice: str | None, dataset: Dataset, noun: str) -> 
 def _in_table(grid: Grid, choice: str | None, dataset: Dataset, noun: str) -> Sequence[Any] | None:
     """By the rows' names, or else from the chosen column in its order."""
     rows = [list(map(without_formula_guard, row)) for block in grid.blocks for row in block.texts()]
-    names, header, columns = (
-        dataset.row_names or (),
-        grid.column_names,
-        list(zip(*rows, strict=True)),
-    )
+    names, header = dataset.row_names or (), grid.column_names
+    columns = list(zip(*rows, strict=True))
     if grid.row_names and header:
         header, columns = (grid.how_read.index_column or "", *header), [grid.row_names, *columns]
     column = None if choice is None else ColumnFinder(len(columns), header).one(noun, choice)

@@ -12,8 +12,7 @@ import numpy as np
 from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.encode.assembly import encoded
-from nelc_jax.data.encode.beside import attached, row_vector, with_kind_of_weights
-from nelc_jax.data.encode.order import announce_order
+from nelc_jax.data.encode.beside import announce_order, attached, row_vector
 from nelc_jax.data.grid import Grid
 from nelc_jax.data.how_read import RowFormat
 from nelc_jax.data.label_files import with_given
@@ -25,9 +24,8 @@ from nelc_jax.data.remedy import refuse_unfit_columns
 from nelc_jax.data.roles.columns import planned
 from nelc_jax.data.roles.orientation import oriented
 from nelc_jax.data.sources.formats import contents_of, refuse_array_choice
-from nelc_jax.data.sources.memory import grid_in_memory
-from nelc_jax.data.sources.table_list import chained, is_list_of_tables
-from nelc_jax.data.weights import reweighted
+from nelc_jax.data.sources.memory import chained, grid_in_memory, is_list_of_tables
+from nelc_jax.data.weights import reweighted, with_kind_of_weights
 from nelc_jax.errors import NelcError, caution
 
 

@@ -60,3 +60,7 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 def quoted(text: str) -> str:
     """A piece of the user's file, short enough for a message."""
     return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -7,18 +7,16 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from nelc_jax.advice import as_flags
 from nelc_jax.coding import MOST_CATEGORIES
 from nelc_jax.data.encode.categories import is_free_text
 from nelc_jax.data.grid import ENOUGH_ROWS, Grid, first_rows
 from nelc_jax.data.notes import AS_CATEGORIES, fault, listing, quoted, source_name, taking_notes
-from nelc_jax.data.options import Options
-from nelc_jax.data.roles.choosing import ColumnFinder
-from nelc_jax.data.roles.head import Head
+from nelc_jax.data.options import ColumnFinder, Options
 from nelc_jax.data.roles.orientation import SITES_ON_LINES
-from nelc_jax.data.roles.plan import Plan
+from nelc_jax.data.roles.plan import Head, Plan
 from nelc_jax.data.spelling import is_bit, parse_number
 from nelc_jax.errors import NelcError
-from nelc_jax.flags import as_flags
 
 _FEW_ANSWERS, _TRIED_CELLS = 6, 2**20
 _PEDIGREE = "FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"

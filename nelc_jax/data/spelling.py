@@ -1,13 +1,16 @@
-"""How one value is spelled in text."""
+"""How one value is spelled in text, and the alphabets of biological sequences."""
 
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 from unicodedata import normalize
+
+from nelc_jax.coding import MOST_CATEGORIES
+from nelc_jax.errors import NelcError
 
 # Fortran writes T and .TRUE.; spreadsheets write the words of their own language.
 _TRUE = ("true", "t", ".true.", ".t.", "wahr", "vrai", "verdadero", "vero")
@@ -37,7 +40,7 @@ WORD_FAMILIES = tuple(
 KNOWN_WORDS = {word: bit for family in WORD_FAMILIES for word, bit in family.items()}
 _MISSING = {"", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "nat", "null", "none", "?", "."}
 # The others could be categories.
-_SURELY_MISSING = {"", "NA", "NaN", "nan", "-nan", "N/A", "n/a", "#N/A", "<NA>", "NaT", "NULL", "?"}
+SURELY_MISSING = {"", "NA", "NaN", "nan", "-nan", "N/A", "n/a", "#N/A", "<NA>", "NaT", "NULL", "?"}
 _WITH_DECIMALS = re.compile(r"[+-]?\d+[.,](0*|\d*[eEdD][+-]?\d+)")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*|,\d+)?|\.\d+)([ed][+-]?\d+)?")
 GROUPED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -46,6 +49,9 @@ SPREADSHEET_ERROR = re.compile(r"#(N/[ABD]|NV|¡?[A-Z/0]+[!?]|#{3,}(?=[,;\t]))(?
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _EXACT_DIGITS = 15  # Longer numbers may differ, and be one float.
 _TO_PYTHON = str.maketrans(",d", ".e")
+GAP = "-"
+FASTA_SUFFIXES = ".fasta", ".fa", ".fas", ".afa"
+_AMBIGUOUS_BASES = "RYSWKMBDHV"
 
 
 def parse_number(cell: str) -> float | None:
@@ -66,10 +72,6 @@ def is_bit(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
-
-
-def is_surely_missing(symbol: str) -> bool:
-    return symbol in _SURELY_MISSING
 
 
 @dataclass(frozen=True)
@@ -183,3 +185,36 @@ def with_formula_guard(name: str) -> str:
 def without_formula_guard(name: str) -> str:
     """The inverse of `with_formula_guard`."""
     return name.removeprefix("'") if _FORMULA.match(name) else name
+
+
+class Alphabet(NamedTuple):
+    symbols: tuple[str, ...]
+    unknown: tuple[str, ...] = ()  # read as missing
+
+
+ALPHABETS = {
+    "protein": Alphabet(tuple(GAP + "ACDEFGHIKLMNPQRSTVWY"), tuple("XBZJUO")),
+    "dna": Alphabet(tuple(GAP + "ACGT"), tuple("NX" + _AMBIGUOUS_BASES)),
+    "rna": Alphabet(tuple(GAP + "ACGU"), tuple("NX" + _AMBIGUOUS_BASES)),
+}
+
+
+def chosen_alphabet(choice: Any) -> Alphabet:
+    """From a name, symbols with commas between them, or a list of symbols."""
+    if isinstance(choice, str) and choice.lower() in ALPHABETS:
+        return ALPHABETS[choice.lower()]
+    cells = choice.split(",") if isinstance(choice, str) else choice
+    symbols = tuple(map(symbol_of, cells)) if isinstance(cells, Iterable) else ()
+    if not (2 <= len(set(symbols)) == len(symbols) <= MOST_CATEGORIES and all(symbols)):
+        raise NelcError(
+            f"--alphabet (alphabet=) is {', '.join(ALPHABETS)}, or 2 to {MOST_CATEGORIES} "
+            f"different symbols such as 0,1,2; not {choice!r}."
+        )
+    return Alphabet(symbols)
+
+
+def shared_letters(categories: Sequence[tuple[str, ...]] | None) -> tuple[str, ...] | None:
+    """The symbols, if all columns have the same ones and each is a character."""
+    if not categories or len(set(categories)) > 1:
+        return None
+    return categories[0] if all(len(symbol) == 1 for symbol in categories[0]) else None

@@ -1,6 +1,5 @@
 """Means of the visible units over the observed entries, allowing for the rows' weights."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from nelc_jax.coding import MISSING, Coding, has_missing
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.limits import BLOCK_SIZE
-from nelc_jax.data.steps import Steps
 
 
 class ColumnMeans(NamedTuple):
@@ -25,14 +23,10 @@ class ColumnMeans(NamedTuple):
         """Of other rows. These means are from `rows` rows, to which half a row of each is added."""
         coding = self.coding
         counts = coding.spread(rows * self.seen)
-        smoothed = (counts * self.means + 0.5) / (
-            counts + coding.spread(np.array(coding.sizes)) / 2
-        )
-        off = np.where(
-            coding.spread(coding.is_bit),
-            (1 - other.means) * np.log1p(-np.minimum(smoothed, 1 - 1e-16)),
-            0,
-        )
+        sizes = coding.spread(np.array(coding.sizes))
+        smoothed = (counts * self.means + 0.5) / (counts + sizes / 2)
+        log_off = np.log1p(-np.minimum(smoothed, 1 - 1e-16))
+        off = np.where(sizes == 2, (1 - other.means) * log_off, 0)
         return float(coding.spread(other.seen) @ (other.means * np.log(smoothed) + off))
 
 
@@ -54,22 +48,3 @@ def column_means(data: Dataset) -> ColumnMeans:
 
 def _column_sums(flags: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     return flags.sum(0, dtype=np.int32) if weights is None else weights @ flags
-
-
-def entries_of(steps: Steps) -> Iterator[tuple[slice, np.ndarray]]:
-    """A part of the steps at a time, with each entry's flat index into `transition_counts`."""
-    data, count = steps.data, max(BLOCK_SIZE // steps.data.columns, 1)
-    size = max(data._coding.sizes) + 1
-    for part in (slice(start, start + count) for start in range(0, len(steps), count)):
-        before, after = (np.minimum(of, size - 1).astype(np.int16) for of in steps.take(part).rows)
-        yield part, before * size + after + np.arange(data.columns) * size**2
-
-
-def transition_counts(steps: Steps) -> np.ndarray:
-    """The steps' worth by column, earlier category and later one. The last stands for missing."""
-    data, weights, size = steps.data, steps.weights, max(steps.data._coding.sizes) + 1
-    counts = np.zeros(data.columns * size**2)
-    for part, entries in entries_of(steps):
-        each = None if data.weights is None else weights[part].repeat(data.columns)
-        counts += np.bincount(entries.ravel(), each, len(counts))
-    return counts.reshape(-1, size, size) * (steps.effective / weights.sum())

@@ -1,10 +1,14 @@
 """The steps of a recording: which row follows which, and which steps are nearly independent."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from nelc_jax.data.dataset import Dataset, kish_rows
+from nelc_jax.data.dataset import Dataset, kish_rows, stretches_of
+from nelc_jax.data.limits import BLOCK_SIZE
 from nelc_jax.errors import NelcError
 
 BLOCKS = 32
@@ -19,6 +23,10 @@ class Steps:
     data: Dataset
     earlier: np.ndarray
     later: np.ndarray
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached."""
+        return {"data": self.data, "earlier": self.earlier, "later": self.later}
 
     def __len__(self) -> int:
         return len(self.later)
@@ -42,7 +50,7 @@ class Steps:
         """The smaller of the two rows', so that weights cannot make an arrow of time."""
         return np.minimum(self.weights, self.reversed().weights)
 
-    @property
+    @cached_property
     def pieces(self) -> np.ndarray:
         """For each step the first of its sequence, or of its piece of a long one."""
         sequences, place = np.asarray(self.data.sequences)[self.later], np.arange(len(self))
@@ -51,10 +59,31 @@ class Steps:
         is_long = (stop - first) * _FEWEST_SEQUENCES > len(self)
         return np.where(is_long, np.maximum(first, np.searchsorted(cuts, cuts)), first)
 
-    @property
+    @cached_property
     def blocks(self) -> np.ndarray:
         """Each step's block, from 0: up to `BLOCKS` runs of whole pieces."""
         return np.unique(self.pieces * BLOCKS // max(len(self), 1), return_inverse=True)[1]
+
+    @cached_property
+    def transition_counts(self) -> np.ndarray:
+        """Their worth by column, earlier category and later one. The last stands for missing."""
+        data, weights, size = self.data, self.weights, max(self.data._coding.sizes) + 1
+        counts = np.zeros(data.columns * size**2)
+        for part, entries in self.entries():
+            each = None if data.weights is None else weights[part].repeat(data.columns)
+            counts += np.bincount(entries.ravel(), each, len(counts))
+        counts *= self.effective / weights.sum()
+        counts.flags.writeable = False
+        return counts.reshape(-1, size, size)
+
+    def entries(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """A part of the steps at a time, with each entry's flat index into `transition_counts`."""
+        columns, size = self.data.columns, max(self.data._coding.sizes) + 1
+        count = max(BLOCK_SIZE // columns, 1)
+        for part in (slice(start, start + count) for start in range(0, len(self), count)):
+            rows = self.take(part).rows
+            before, after = (np.minimum(of, size - 1).astype(np.int16) for of in rows)
+            yield part, before * size + after + np.arange(columns) * size**2
 
     def by_row(self, values: np.ndarray | float) -> np.ndarray:
         """Each step's value at its later row, and NaN at a row with none before it."""
@@ -67,17 +96,6 @@ class Steps:
 
     def take(self, which: np.ndarray | slice) -> "Steps":
         return Steps(self.data, self.earlier[which], self.later[which])
-
-
-def stretches_of(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """The rows' numbers sequence by sequence, and for each its unbroken stretch, from 0."""
-    assert data.sequences is not None
-    order = np.argsort(data.sequences, kind="stable")
-    breaks = np.diff(data.sequences[order]) != 0
-    if data._times is not None:
-        # Rows that were taken backwards are a recording too.
-        breaks |= np.abs(np.diff(data._times[order])) != 1
-    return order, np.concatenate([[0], np.cumsum(breaks)])
 
 
 def steps_of(data: Dataset, lag: int | None = None) -> Steps:

@@ -14,6 +14,7 @@ from nelc_jax.models.conditionals import (
     state_codes,
     states_from_codes,
 )
+from nelc_jax.models.eager import one_program
 from nelc_jax.models.noise import draw_seeds, uniforms
 from nelc_jax.models.params import Params, as_units
 from nelc_jax.models.visible import decoder_means, visible_of
@@ -36,6 +37,7 @@ def worth_tabulating(hidden: int, uses: int) -> bool:
     return 2**hidden <= uses
 
 
+@one_program("steps")
 def run_chain(
     key: Array, params: Params, x: Float[Array, " D"], steps: int
 ) -> tuple[Float[Array, " D"], Trajectory]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from nelc_jax.models.eager import one_program
 from nelc_jax.models.noise import draw_bits, draw_seeds
 from nelc_jax.models.params import Params, as_units, check_one_member
 
@@ -48,6 +49,7 @@ def encoder_logits(params: Params, x: Float[Array, "*rows D"]) -> Float[Array, "
     return matmul(x, params.w_bar.T) + along_rows(encoder_bias(params), x)
 
 
+@one_program()
 def sample_bits(key: Array, logits: Array) -> Array:
     """Independent bits with means sigmoid(logits): a draw from either conditional."""
     return draw_bits(draw_seeds(key, logits.shape[:-1]), jax.nn.sigmoid(logits))

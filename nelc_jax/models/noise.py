@@ -11,6 +11,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.random import define_prng_impl
 from jax.scipy.special import logit
 from jaxtyping import Array, Float, Int, UInt32
 
@@ -88,3 +89,26 @@ def draw_indices(key: Array, logits: Float[Array, "N K"]) -> Int[Array, " N"]:
 
 def as_key(words: UInt32[Array, " 2"]) -> Array:
     return jax.random.wrap_key_data(words, impl=KEY_KIND)
+
+
+def _words(key: UInt32[Array, " 2"], shape: tuple[int, ...]) -> UInt32[Array, "*shape"]:
+    # Output 0 would not depend on the increment.
+    return pcg_words(key, 1, 1 + math.prod(shape)).reshape(shape)
+
+
+_PCG_KEYS = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: jnp.full(2, seed, jnp.uint32),
+    split=lambda key, shape: _words(key, (*shape, 2)),
+    random_bits=lambda key, _width, shape: _words(key, shape),
+    fold_in=lambda key, data: _words(key ^ _words(jnp.full(2, data, jnp.uint32), (2,)), (2,)),
+    name="pcg32i",
+)
+
+
+def as_light_key(words: UInt32[Array, " 2"]) -> Array:
+    """A key that splits into streams of PCG, for draws of 32 bits.
+
+    Each use of JAX's own keys becomes a loop, and dozens of them are slow to compile.
+    """
+    return jax.random.wrap_key_data(words, impl=_PCG_KEYS)

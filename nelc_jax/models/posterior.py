@@ -5,6 +5,8 @@ pi(z) p(x | z), where the stationary law is estimated from fantasies x'_k with e
 as pi_hat(z) = the mean over k of p(z | x'_k).
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -58,3 +60,32 @@ def gibbs_sweep(
     thresholds = logistic_noise(key, len(w), len(x)).astype(z.dtype)
     factors = visible.factors(w), visible.factors(-w), jnp.exp(u.T), jnp.exp(-u.T)
     return jax.lax.scan(update, start, (z.T, matmul(x, w.T).T, *factors, thresholds))[1].T
+
+
+class Recognition(NamedTuple):
+    """A quick guess at the state, from which sweeps start. It is no part of the model.
+
+    Its bits are independent, with the logits (x - center) weights + bias.
+    """
+
+    weights: Float[Array, "D L"]
+    bias: Float[Array, " L"]
+
+
+def blind_recognition(visible: int, bias: Float[Array, " L"]) -> Recognition:
+    return Recognition(jnp.zeros((visible, bias.size), bias.dtype), bias)
+
+
+def guess_logits(net: Recognition, centred: Float[Array, "N D"]) -> Float[Array, "N L"]:
+    return matmul(centred, net.weights) + net.bias[None]
+
+
+def recognition_slope(
+    centred: Float[Array, "N D"],
+    logits: Float[Array, "N L"],
+    targets: Float[Array, "N L"],
+    row_weights: Float[Array, " N"],
+) -> Recognition:
+    """The gradient of the cross-entropy from the targets to the guesses with these logits."""
+    error = row_weights[:, None] * (jax.nn.sigmoid(logits) - targets)
+    return Recognition(matmul(centred.T, error), error.sum(0))

@@ -81,7 +81,6 @@ def sweep_layer(
 
 def _growth(is_on: Bool[Array, "W N"], weights: Float[Array, "W D"]) -> Callable[[Array], Array]:
     """softplus(h + w) - softplus(h) is ln(p(0) + p(1) exp(w)), which no row can overflow."""
-
     up, down = jnp.exp(weights)[:, None], jnp.exp(-weights)[:, None]
     width = weights.shape[1] // _SAFE_FOLDS
     folds = [slice(at * width, (at + 1) * width) for at in range(_SAFE_FOLDS)]
@@ -145,7 +144,9 @@ def _sweep_in_odds(
         return (odds, jnp.where(flip, after, before)), outcome
 
     # The odds against each of the child's bits, negative where it is on: the loop's only array.
-    odds = _folded(signs * jnp.exp(signs * child_logits)).swapaxes(0, 1)
+    # The barrier keeps the exponential out of the padding's loop, which is not vectorised.
+    odds = _folded(jax.lax.optimization_barrier(signs * jnp.exp(signs * child_logits)))
+    odds = odds.swapaxes(0, 1)
     exponents = _folded(weights)[:, :, None]
     inputs = units, jnp.exp(exponents), jnp.exp(-exponents)
     return jax.lax.scan(update, (odds, surprise(odds)), inputs)[1]

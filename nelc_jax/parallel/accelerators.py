@@ -55,9 +55,8 @@ def _view() -> tuple[str, int]:
     visible = next((os.environ[name] for name in _VISIBLE if name in os.environ), None)
     count = len(installed) if visible is None else len(re.findall(r"[^,]+", visible))
     # SLURM gives each task GPUs of its own, and numbers every task's from 0.
-    bound = "SLURM_GPUS_PER_TASK" in os.environ or "gpu" in os.environ.get(
-        "SLURM_TRES_PER_TASK", ""
-    )
+    resources = os.environ.get("SLURM_TRES_PER_TASK", "")
+    bound = "SLURM_GPUS_PER_TASK" in os.environ or "gpu" in resources
     owner = os.environ.get("SLURM_PROCID") if bound and not installed else None
     return json.dumps([socket.gethostname(), installed, visible, owner]), count
 

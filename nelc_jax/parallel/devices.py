@@ -9,6 +9,7 @@ from nelc_jax.parallel.resources import allowed_cores
 
 # Lets XLA compile a whole chain into one loop instead of dispatching each operation of each step.
 FUSE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
+_MANY_WEIGHTS = 2**13
 
 
 def use_all_cores() -> None:
@@ -64,14 +65,27 @@ def on_accelerator() -> bool:
     return platform() != "cpu"
 
 
+def cpu_compiler_options(weights: int) -> dict[str, Any]:
+    """For a program of a model with so many weights. Compilation is most of a short run."""
+    options: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,
+        # These nearly halve the time to compile. Wide loops may run a tenth slower.
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": 2,
+    }
+    if weights < _MANY_WEIGHTS:  # The older emitters compile sooner, but can be slow at width.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return dict(option for option in options.items() if _is_known(*option))
+
+
 @cache
-def wide_vectors() -> dict[str, int]:
-    """Compiler options to use all of a 512-bit register, if this version of XLA knows them."""
+def _is_known(option: str, value: Any) -> bool:
+    """To this version of XLA."""
     import jax
 
-    options = {"xla_cpu_prefer_vector_width": 512}
     try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
+        jax.jit(lambda: (), compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True

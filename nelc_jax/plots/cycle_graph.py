@@ -17,12 +17,11 @@ from nelc_jax.plots.style import (
     BLUE,
     GREY,
     INK,
-    caption,
     chosen_member,
     image_shape_of,
     literals,
     mean_pictures,
-    new_figure,
+    member_figure,
     tile_size,
 )
 from nelc_jax.reports.results import Report
@@ -71,16 +70,13 @@ def cycles(report: Report, member: int | None = None) -> Figure:
     angles = 2 * np.pi * np.arange(len(nodes)) / len(nodes)
     positions = np.stack([np.sin(angles), np.cos(angles)], axis=1)
 
-    figure = new_figure(11, 6.6)
-    figure.suptitle(caption(report, measured), fontsize=11)
+    figure = member_figure(report, measured, 11, 6.6)
     axes, listing = figure.subplots(1, 2, width_ratios=(3, 2))
     shape, half = image_shape_of(report.run, report.data), min(0.2, 1.6 / len(nodes))
     frames, (across, up) = [], (half * side for side in tile_size(shape))
     for node, (x, y) in zip(nodes, positions, strict=True):
-        pixels, box = (
-            mean_pictures(steady.coding, graph.means[node, None], shape)[0],
-            (x - across, x + across, y - up, y + up),
-        )
+        pixels = mean_pictures(steady.coding, graph.means[node, None], shape)[0]
+        box = x - across, x + across, y - up, y + up
         axes.imshow(pixels, INK, vmin=0, vmax=1, extent=box, zorder=3)
         frame = Rectangle(box[::2], 2 * across, 2 * up, fill=False, edgecolor=GREY, zorder=4)
         frames.append(axes.add_patch(frame))

@@ -6,7 +6,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from nelc_jax.plots.style import GREY, SEQUENTIAL, SIGMA_LABEL, kl_field, new_figure
+from nelc_jax.plots.style import GREY, SEQUENTIAL, SIGMA_LABEL, kl_field, new_figure, open_frame
 from nelc_jax.reports.results import Report
 
 # On a finer scale, the noise of models in equilibrium would look like a signal.
@@ -45,7 +45,7 @@ def ensemble(report: Report) -> Figure:
         axes.legend(frameon=False, loc="upper right")
     for letter, name in zip("abcde", (*monitored, *measured), strict=False):
         panels[name].set_title(f"({letter})", loc="left", fontweight="bold")
-        panels[name].spines[["top", "right"]].set_visible(False)
+        open_frame(panels[name])
     figure.colorbar(scale, ax=panels[rows[0][-1]], label=r"final $\sigma$ (nats / step)")
     return figure
 

@@ -12,11 +12,10 @@ from nelc_jax.plots.cycle_graph import cycles
 from nelc_jax.plots.ensemble_summary import ensemble, has_panels
 from nelc_jax.plots.flow_plane import flow
 from nelc_jax.plots.member_sheet import member as member_sheet
-from nelc_jax.plots.moment_check import moments
 from nelc_jax.plots.page import write_page
 from nelc_jax.plots.paths import trajectory
 from nelc_jax.plots.recording import arrow, leads
-from nelc_jax.plots.sample_quality import samples
+from nelc_jax.plots.sample_quality import moments, samples
 from nelc_jax.plots.strongest_units import units
 from nelc_jax.plots.style import image_shape_of
 from nelc_jax.progress import progress_bar

@@ -4,24 +4,22 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import FancyArrowPatch
 from matplotlib.patheffects import withStroke
 
 from nelc_jax.analysis.results import MemberReport
 from nelc_jax.analysis.samples.drawing import sample_chain
 from nelc_jax.errors import NelcError
-from nelc_jax.plots.group_matrix import draw_group_matrix
-from nelc_jax.plots.groups import Groups, groups_of
+from nelc_jax.plots.groups import Groups, draw_currents, draw_group_matrix, groups_of
 from nelc_jax.plots.recording import phases
-from nelc_jax.plots.sample_quality import axis_label, draw_points, quality_of
+from nelc_jax.plots.sample_quality import draw_points, quality_of
 from nelc_jax.plots.style import (
     BLUE,
     SEQUENTIAL,
     VERMILION,
-    caption,
+    axis_label,
     chosen_member,
     literals,
-    new_figure,
+    member_figure,
 )
 from nelc_jax.reports.recording import RecordingReport
 from nelc_jax.reports.results import Report
@@ -51,13 +49,12 @@ def flow(report: Report, member: int | None = None) -> Figure:
     groups = groups_of(report, measured)
     groups = groups if groups and len(groups.names) > 1 else None
 
-    figure = new_figure(10.5, 9.2 if groups else 5)
-    figure.suptitle(caption(report, measured), fontsize=11)
+    figure = member_figure(report, measured, 10.5, 9.2 if groups else 5)
     panels = figure.subplot_mosaic("ab;cd" if groups else "ab")
     data = plane.of_rows(quality.real)[:, :2]
     for axes in (panels[name] for name in "abc" if name in panels):
         draw_points(axes, data, _DATA_COLOUR, 0.3)
-        axes.set(xlabel=axis_label(plane, 0), ylabel=axis_label(plane, 1))
+        axes.set(xlabel=axis_label(plane.shares, 0), ylabel=axis_label(plane.shares, 1))
         if axes is not panels["a"]:
             axes.sharex(panels["a"])
             axes.sharey(panels["a"])
@@ -86,12 +83,11 @@ def _draw_path(axes: Axes, path: np.ndarray) -> None:
 
 def _draw_field(axes: Axes, path: np.ndarray) -> None:
     """Half the way from the previous row to the next has a mean of zero in equilibrium."""
-    from scipy.stats import binned_statistic_2d  # Slow to import, and no other figure needs it.
-
     here, moves = path[1:-1], (path[2:] - path[:-2]) / 2
 
     def by_place(values: np.ndarray) -> np.ndarray:
-        return binned_statistic_2d(*here.T, values.T, "sum", _FIELD_BINS)[0].reshape(2, -1).T
+        sums = (np.histogramdd(here, _FIELD_BINS, weights=of)[0] for of in values.T)
+        return np.stack([of.ravel() for of in sums], 1)
 
     visits, sums, squares = map(by_place, (np.ones_like(here), moves, moves**2))
     # Each sum over its own error.
@@ -116,20 +112,9 @@ def _draw_groups(axes: Axes, groups: Groups, places: np.ndarray, measured: Membe
     axes.scatter(places[nodes, 0], places[nodes, 1], sizes, "white", edgecolors="black", zorder=3)
     currents = groups.currents[np.ix_(nodes, nodes)]
     flows = bool(measured.cycles) and currents.max() > 1e-9
-    for source, target in np.argwhere(flows & (currents > _FAINTEST_ARROW * currents.max())):
-        share = currents[source, target] / currents.max()
-        arrow = FancyArrowPatch(
-            places[nodes[source]],
-            places[nodes[target]],
-            shrinkA=sizes[source] ** 0.5 / 2,
-            shrinkB=sizes[target] ** 0.5 / 2 + 3,
-            arrowstyle="-|>",
-            connectionstyle="arc3,rad=0.15",
-            mutation_scale=9 + 9 * share,
-            linewidth=4 * share,
-            color=BLUE,
-        )
-        axes.add_patch(arrow)
+    if flows:
+        shares = currents / currents.max()
+        draw_currents(axes, places[nodes], sizes, shares * (shares > _FAINTEST_ARROW), BLUE)
     _name_nodes(axes, groups, places, nodes, sizes)
     noun = "classes" if groups.noun == "class" else "phases"
     whose = " (and the data's)" * (groups.in_data is not None)

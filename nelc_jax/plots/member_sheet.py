@@ -6,19 +6,18 @@ from matplotlib.figure import Figure
 
 from nelc_jax.analysis.results import MemberReport
 from nelc_jax.coding import Coding
-from nelc_jax.plots.group_matrix import draw_group_matrix
+from nelc_jax.plots.groups import draw_group_matrix
 from nelc_jax.plots.paths import draw_strip, has_long_labels
 from nelc_jax.plots.style import (
     BLUE,
     DIVERGING,
     GREY,
-    caption,
+    as_labels,
     chosen_member,
     colour_limit,
     draw_tiles,
     image_shape_of,
-    literals,
-    new_figure,
+    member_figure,
 )
 from nelc_jax.reports.results import Report
 
@@ -43,8 +42,7 @@ def member(report: Report, member: int | None = None) -> Figure:
     height = max(len(weights) * (0.5 + 1.15 * tile_rows), 3.6) if shape else 4.4
     strip_height = (1.7 if has_long_labels(report) else 1.05) if shape else 2.4
 
-    figure = new_figure(12, height + strip_height + 0.4)
-    figure.suptitle(caption(report, measured), fontsize=11)
+    figure = member_figure(report, measured, 12, height + strip_height + 0.4)
     upper, lower = figure.subfigures(2, squeeze=False, height_ratios=(height, strip_height))[:, 0]
     left, right = upper.subfigures(1, 2, width_ratios=(3, 2) if tile_rows == 1 else (3, 1))
     for axes, (title, values) in zip(
@@ -90,10 +88,7 @@ def _draw_weights(
         axes.locator_params(integer=True, min_n_ticks=1)
         names = report.data and report.data.column_names
         if names and len(names) <= _MOST_NAMED_COLUMNS:
-            shown_names = literals(names)
-            axes.set_xticks(
-                range(len(names)), [shown_names[name] for name in names], rotation=90, fontsize=7
-            )
+            axes.set_xticks(range(len(names)), as_labels(names), rotation=90, fontsize=7)
     else:
         shown = weights[:_MOST_TILES].reshape(-1, *shape)
         rates = np.asarray(measured.unit_occupancy)[:_MOST_TILES]

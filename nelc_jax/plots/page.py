@@ -11,8 +11,7 @@ from PIL import Image
 from nelc_jax.reports.results import Report
 from nelc_jax.reports.tables import printable
 from nelc_jax.runs.files import replacing
-from nelc_jax.runs.repeating import command_that_repeats
-from nelc_jax.runs.run import expected_rows
+from nelc_jax.runs.run import command_that_repeats, expected_rows
 
 _MOST_PICTURE_BYTES, _MOST_MEMBERS, _LONGEST_TEXT = 3_000_000, 100, 2000
 _LEGENDS = {

@@ -13,13 +13,12 @@ from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.plots.style import (
     INK,
     SEQUENTIAL,
-    caption,
+    as_labels,
     chosen_member,
     draw_tiles,
     image_shape_of,
-    literals,
     mean_pictures,
-    new_figure,
+    member_figure,
     tile_size,
 )
 from nelc_jax.reports.results import Report
@@ -37,15 +36,13 @@ def _path(report: Report, steady: SteadyState, steps: int) -> tuple[np.ndarray, 
     if data.labels is None:
         return *sample_chain(steady, steps, data.bits[0]), "from the first row of data"
     row = data.labels.argmin()
-    origin = (
-        f'from a "{literals(data.class_names)[data.class_names[data.labels[row]]]}" of the data'
-    )
+    origin = f'from a "{as_labels(data.class_names)[data.labels[row]]}" of the data'
     return *sample_chain(steady, steps, data.bits[row]), origin
 
 
 def has_long_labels(report: Report) -> bool:
     """Then the strip has half as many tiles, twice as large."""
-    return any(len(text) > _SHORT_LABEL for text in literals(report.class_names).values())
+    return any(len(text) > _SHORT_LABEL for text in as_labels(report.class_names))
 
 
 def draw_strip(axes: Axes, report: Report, steady: SteadyState) -> None:
@@ -60,8 +57,8 @@ def draw_strip(axes: Axes, report: Report, steady: SteadyState) -> None:
     titles, key = [], ""
     if classes := data_classes(report.data):
         nearest = classify(steady.params, classes, z)[1]
-        shown = literals(classes.names)
-        titles, key = [shown[classes.names[index]] for index in nearest], ", and nearest class"
+        shown = as_labels(classes.names)
+        titles, key = [shown[index] for index in nearest], ", and nearest class"
     draw_tiles(
         axes, mean_pictures(steady.coding, mean_visible(steady.params, z), shape), len(z), titles
     )
@@ -87,7 +84,7 @@ def _draw_samples(axes: Axes, codes: np.ndarray, report: Report, steady: SteadyS
     axes.locator_params(integer=True, min_n_ticks=1)
     key = axes.figure.colorbar(image, ax=axes, pad=0.01, ticks=MaxNLocator(integer=True))
     if len(set(categories)) == 1 and count <= _MOST_NAMED_CATEGORIES:
-        key.set_ticks(range(count), labels=list(literals(categories[0]).values()), fontsize=6)
+        key.set_ticks(range(count), labels=as_labels(categories[0]), fontsize=6)
     else:
         key.set_label("category number")
 
@@ -100,8 +97,7 @@ def trajectory(report: Report, member: int | None = None) -> Figure:
     measured, steady = chosen_member(report, member)
     shape = image_shape_of(report.run, report.data)
     x, z, origin = _path(report, steady, _SHEET_STEPS if shape else _RASTER_STEPS)
-    figure = new_figure(11, 6.8)
-    figure.suptitle(caption(report, measured), fontsize=11)
+    figure = member_figure(report, measured, 11, 6.8)
     if shape is None:
         top, bottom = figure.subplots(2, height_ratios=(1, 3))
         _draw_raster(top, z, "hidden unit")

@@ -1,31 +1,33 @@
 """A recording beside its model: phases and currents, the arrow of time, and lagged correlations."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import FancyArrowPatch
 
 from nelc_jax.analysis.recording import blocks
 from nelc_jax.analysis.recording.counting import Counted
 from nelc_jax.analysis.recording.phases import Phases
 from nelc_jax.analysis.results import MemberReport
 from nelc_jax.analysis.row_choice import random_rows
+from nelc_jax.data.steps import Steps
 from nelc_jax.errors import NelcError
+from nelc_jax.plots.groups import draw_currents
 from nelc_jax.plots.style import (
     BLUE,
     DIVERGING,
     GREY,
     INK,
     VERMILION,
+    as_labels,
+    axis_label,
     chosen_member,
+    draw_against,
     draw_tiles,
     image_shape_of,
-    literals,
     mean_pictures,
     new_figure,
+    open_frame,
 )
 from nelc_jax.reports.recording import RecordingReport
 from nelc_jax.reports.results import Report
@@ -33,6 +35,7 @@ from nelc_jax.reports.tables import with_error
 
 _POINTS, _FAINTEST_ARROW, _CLEAR_ERRORS = 3000, 0.08, 3
 _MOST_NAMED, _MOST_LEADERS, _MOST_TIMES = 30, 60, 100
+_BOTH_SIDES = {"xlabel": "in the recording", "ylabel": "in the model's own chain"}
 
 
 def _chosen(report: Report, member: int | None) -> tuple[RecordingReport, MemberReport, Counted]:
@@ -48,20 +51,8 @@ def _tidy(figure: Figure) -> Figure:
     for axes in figure.axes:
         axes.title.set_fontsize(10)
         if not axes.images and axes.get_label() != "<colorbar>":
-            axes.spines[["top", "right"]].set_visible(False)
+            open_frame(axes)
     return figure
-
-
-def _against(
-    axes: Axes, recorded: np.ndarray, modelled: np.ndarray, x_error: Any = None, y_error: Any = None
-) -> None:
-    axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-    style: dict[str, Any] = {"color": BLUE, "linewidth": 0.8}
-    if len(recorded) > 1000:
-        style |= {"markersize": 2, "alpha": 0.3, "rasterized": True}
-    axes.errorbar(recorded, modelled, y_error, x_error, ".", **style)
-    axes.set(xlabel="in the recording", ylabel="in the model's own chain")
-    axes.set_aspect("equal", "datalim")
 
 
 def phases(report: Report, member: int | None = None) -> Figure:
@@ -69,21 +60,21 @@ def phases(report: Report, member: int | None = None) -> Figure:
     report, measured, chains = _chosen(report, member)
     found, counted = report._recording.phases, report.recording
     points = found.coordinates(random_rows(report._whole.bits, _POINTS))
-    figure = new_figure(10.5, 9)
+    plane, figure = _plane(found, counted), new_figure(10.5, 9)
     panels = figure.subplot_mosaic("ab;cd", height_ratios=(5, 4))
     widest = max(counted.phase_currents.max(), chains.phase_currents.max())
     for name, of, whose in (
         ("a", counted, "Counted in the recording"),
         ("b", chains, f"Counted in member {measured.member}'s own chain, over the recorded rows"),
     ):
-        _draw_phases(panels[name], found, points, _plane(found, counted), of, widest, whose)
+        _draw_phases(panels[name], found, points, plane, of, widest, whose)
     forwards = counted.phase_currents > 0
     values = (
         (of.phase_currents[forwards], of.phase_currents_stderr[forwards])
         for of in (counted, chains)
     )
-    _against(panels["c"], *np.nan_to_num([*values]).swapaxes(0, 1).reshape(4, -1))
-    panels["c"].set_title("Net current between each two phases, a step")
+    draw_against(panels["c"], *np.nan_to_num([*values]).swapaxes(0, 1).reshape(4, -1))
+    panels["c"].set(title="Net current between each two phases, a step", **_BOTH_SIDES)
     shape = image_shape_of(report.run, report.data)
     if shape:
         pictures = mean_pictures(found.coding, found.means, shape)
@@ -132,28 +123,12 @@ def _draw_phases(
     is_clear = currents > np.maximum(
         _CLEAR_ERRORS * counted.phase_currents_stderr, _FAINTEST_ARROW * widest
     )
-    for source, target in np.argwhere(is_clear):
-        share = currents[source, target] / widest
-        arrow = FancyArrowPatch(
-            places[source],
-            places[target],
-            shrinkA=sizes[source] ** 0.5 / 2,
-            shrinkB=sizes[target] ** 0.5 / 2 + 2,
-            arrowstyle="-|>",
-            connectionstyle="arc3,rad=0.15",
-            mutation_scale=9 + 9 * share,
-            linewidth=0.5 + 3 * share,
-            color="black",
-        )
-        axes.add_patch(arrow)
-    shown = (at for at in plane if at < len(found.shares))
-    labels = [f"principal axis {at + 1} ({found.shares[at]:.1%} of the variance)" for at in shown]
+    size = "no clear net current"
+    if is_clear.any():
+        draw_currents(axes, places, sizes, is_clear * currents / widest, "black")
+        size = f"widest arrow {currents[is_clear].max():.2g} / step"
+    labels = [axis_label(found.shares, at) for at in plane if at < len(found.shares)]
     axes.set(**dict(zip(("xlabel", "ylabel"), labels, strict=False)))
-    size = (
-        f"widest arrow {currents[is_clear].max():.2g} / step"
-        if is_clear.any()
-        else "no clear net current"
-    )
     axes.set_title(f"{whose}:\n{size}")
 
 
@@ -166,7 +141,7 @@ def arrow(report: Report, member: int | None = None) -> Figure:
     if values is None:
         raise NelcError(f"The arrow of time cannot be drawn, since {question.why_no_arrow}.")
     steps = question.held_out
-    weights, numbers = steps.even_weights, steps.blocks
+    weights = steps.even_weights
     sequences = np.asarray(steps.data.sequences)[steps.later]
     has_trials = len(np.unique(sequences)) > blocks.FEWEST_BLOCKS
     figure = new_figure(11, 6.8 if has_trials else 3.8)
@@ -202,27 +177,27 @@ def arrow(report: Report, member: int | None = None) -> Figure:
     panels["b"].legend(frameon=False, fontsize=8)
     if has_trials:
         times = np.arange(len(steps)) - np.searchsorted(sequences, sequences)
-        width = -(-(times.max() + 1) // _MOST_TIMES)
-        sums, totals = np.zeros((2, numbers.max() + 1, times.max() // width + 1))
-        np.add.at(sums, (numbers, times // width), values * weights)
-        np.add.at(totals, (numbers, times // width), weights)
-        variants = blocks.ratio_variants(sums, totals)
-        means, errors, at = (
-            variants[0],
-            blocks.stderr(variants),
-            width * (np.arange(sums.shape[1]) + 0.5),
-        )
-        panels["c"].fill_between(
-            at, means - errors, means + errors, color=BLUE, alpha=0.25, linewidth=0
-        )
-        panels["c"].plot(at, means, ".-", color=BLUE, markersize=3, linewidth=1)
-        panels["c"].axhline(0, color=GREY, linewidth=0.8)
-        panels["c"].set(
-            xlabel="step within its sequence",
-            ylabel="arrow (nats / step)",
-            title="The mean over the sequences, with one standard error",
-        )
+        _draw_by_time(panels["c"], steps, times, values)
     return _tidy(figure)
+
+
+def _draw_by_time(axes: Axes, steps: Steps, times: np.ndarray, arrows: np.ndarray) -> None:
+    """`times` is each step's place within its sequence."""
+    width = -(-(times.max() + 1) // _MOST_TIMES)
+    sums, totals = np.zeros((2, steps.blocks.max() + 1, times.max() // width + 1))
+    np.add.at(sums, (steps.blocks, times // width), arrows * steps.even_weights)
+    np.add.at(totals, (steps.blocks, times // width), steps.even_weights)
+    variants = blocks.ratio_variants(sums, totals)
+    at, means, errors = (
+        width * (np.arange(sums.shape[1]) + 0.5),
+        variants[0],
+        blocks.stderr(variants),
+    )
+    axes.fill_between(at, means - errors, means + errors, color=BLUE, alpha=0.25, linewidth=0)
+    axes.plot(at, means, ".-", color=BLUE, markersize=3, linewidth=1)
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.set(xlabel="step within its sequence", ylabel="arrow (nats / step)")
+    axes.set_title("The mean over the sequences, with one standard error")
 
 
 def leads(report: Report, member: int | None = None) -> Figure:
@@ -235,11 +210,8 @@ def leads(report: Report, member: int | None = None) -> Figure:
     kept = kept[np.argsort(-asymmetry[np.ix_(kept, kept)].sum(1), kind="stable")]
     limit = np.abs(asymmetry).max() or 1
     image = panels["a"].imshow(asymmetry[np.ix_(kept, kept)], DIVERGING, vmin=-limit, vmax=limit)
-    names = [report._unit_names[at] for at in kept]
-    labels, size = (
-        list(map(literals(names).__getitem__, names)),
-        8 if len(kept) <= _MOST_NAMED else 5,
-    )
+    labels = as_labels([report._unit_names[at] for at in kept])
+    size = 8 if len(kept) <= _MOST_NAMED else 5
     panels["a"].set_xticks(range(len(kept)), labels, rotation=90, fontsize=size)
     panels["a"].set_yticks(range(len(kept)), labels, fontsize=size)
     some = f"\n(the {len(kept)} variables with the strongest leads)" * (len(kept) < len(asymmetry))
@@ -247,8 +219,8 @@ def leads(report: Report, member: int | None = None) -> Figure:
     panels["a"].set_title(f"In the recording, red means that the one on the left leads{some}")
     label = f"correlation a step later, less the reverse (typical error {noise:.1g})"
     figure.colorbar(image, ax=panels["a"], shrink=0.7, label=label)
-    _against(panels["b"], counted.correlations.ravel(), chains.correlations.ravel())
-    panels["b"].set_title("Correlations of all pairs, a step apart")
+    draw_against(panels["b"], counted.correlations.ravel(), chains.correlations.ravel())
+    panels["b"].set(title="Correlations of all pairs, a step apart", **_BOTH_SIDES)
     for of, colour, name in (
         (counted, BLUE, "recording"),
         (chains, VERMILION, f"member {measured.member}"),

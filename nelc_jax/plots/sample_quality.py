@@ -1,4 +1,4 @@
-"""Real rows and samples on the real rows' principal axes, and their spectra."""
+"""Samples beside real rows: on the principal axes, in their spectra, and in means and pairs."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,26 +6,37 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
 from nelc_jax.analysis.quality.comparison import Plane, Quality
+from nelc_jax.analysis.quality.moments import covariances, most_variable
+from nelc_jax.analysis.row_choice import random_part
+from nelc_jax.data import column_means
 from nelc_jax.errors import NelcError
-from nelc_jax.plots.style import BLUE, GREY, VERMILION, caption, new_figure
+from nelc_jax.plots.style import (
+    BLUE,
+    GREY,
+    VERMILION,
+    axis_label,
+    caption,
+    chosen_member,
+    draw_against,
+    member_figure,
+    new_figure,
+    open_frame,
+)
 from nelc_jax.reports.comparison import Comparison
 from nelc_jax.reports.results import Report
 
 _MOST_BINS, _MOST_POINTS = 40, 2000
+_MOST_ROWS, _MOST_COLUMNS = 20_000, 150
 
 
 def quality_of(result: Report | Comparison) -> Quality:
     comparison = result.sample_quality if isinstance(result, Report) else result
     if comparison is None:
         raise NelcError(
-            "This figure needs a few rows of data: pass them to analyze. A recording has none, "
-            "since it takes rows as independent."
+            "This figure needs a few rows of data: pass them to analyze. The figure takes rows as "
+            "independent, so it cannot be drawn for a recording."
         )
     return comparison._quality
-
-
-def axis_label(plane: Plane, axis: int) -> str:
-    return f"principal axis {axis + 1} ({plane.shares[axis]:.1%} of the variance)"
 
 
 def draw_points(axes: Axes, points: np.ndarray, colour: str, opacity: float = 0.35) -> None:
@@ -70,7 +81,7 @@ def _draw_plane(part: SubFigure, sets: list[np.ndarray], plane: Plane, pair: lis
             counts = np.histogram(points[:, side], edges)[0]
             axes.stairs(counts, edges, color=colour, orientation=way, linewidth=1.2)  # type: ignore[arg-type]
             axes.set_axis_off()
-    centre.set(xlabel=axis_label(plane, pair[0]), ylabel=axis_label(plane, pair[1]))
+    centre.set(xlabel=axis_label(plane.shares, pair[0]), ylabel=axis_label(plane.shares, pair[1]))
 
 
 def _draw_spectra(axes: Axes, quality: Quality) -> None:
@@ -80,5 +91,34 @@ def _draw_spectra(axes: Axes, quality: Quality) -> None:
         axes.plot(ranks, quality.spectra[name], "o-", color=colour, markersize=3, linewidth=1)
     axes.set(xlabel="rank", ylabel=r"singular value / $\sqrt{N}$", ylim=(0, None))
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    axes.spines[["top", "right"]].set_visible(False)
+    open_frame(axes)
     axes.legend(frameon=False, fontsize=8)
+
+
+def moments(report: Report, member: int | None = None) -> Figure:
+    """Means and connected pair correlations of the bits or categories, model against data."""
+    if report.data is None:
+        raise NelcError("The plot of moments needs data: pass it to analyze.")
+    measured = chosen_member(report, member)[0]
+    samples, thinned = report._draws(measured.member)[0], random_part(report.data, _MOST_ROWS)
+    coding, means, seen = of_data = column_means(report.data)
+    known, units = np.flatnonzero(coding.spread(seen)), most_variable(of_data, _MOST_COLUMNS)
+    noun, count = "columns" if coding.all_bits else "categories", len(units.numbers)
+    some = f" of the {count} most variable {noun}" * (count < len(known))
+    panels = (
+        (r"Means $\langle x_i\rangle$", means[known], coding.one_hot(samples).mean(0)[known]),
+        (
+            rf"Pairs $\langle x_i x_j\rangle - \langle x_i\rangle\langle x_j\rangle${some}",
+            covariances(thinned.bits, units, thinned.weights)[units.pairs],
+            covariances(samples, units)[units.pairs],
+        ),
+    )
+    drawn = [panel for panel in panels if np.isfinite(panel[1]).any()] or panels[:1]
+    figure = member_figure(report, measured, 10, 5.2)
+    for axes, (title, observed, modelled) in zip(
+        figure.subplots(1, len(drawn), squeeze=False)[0], drawn, strict=True
+    ):
+        draw_against(axes, observed, modelled)
+        axes.set(xlabel="data", ylabel=f"model ({len(samples):,} samples)")
+        axes.set_title(title, fontsize=10)
+    return figure

@@ -1,45 +1,62 @@
 """The hidden units that matter most, as images, logos or named columns."""
 
+from functools import cache, partial
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.path import Path
+from matplotlib.textpath import TextPath
+from matplotlib.transforms import Affine2D
 
 from nelc_jax.analysis.samples.unit_effects import Effects, strongest_effects
 from nelc_jax.coding import Coding
 from nelc_jax.data import RowFormat
-from nelc_jax.data.alphabets import shared_letters
 from nelc_jax.data.how_read import bit_symbols
-from nelc_jax.plots.logos import draw_logo
+from nelc_jax.data.spelling import shared_letters
 from nelc_jax.plots.style import (
     BLUE,
     DIVERGING,
+    GREY,
     VERMILION,
+    as_labels,
     caption,
     chosen_member,
     colour_limit,
     image_shape_of,
-    literals,
     mean_pictures,
     new_figure,
+    open_frame,
 )
 from nelc_jax.reports.results import Report
-from nelc_jax.runs.run import expected_rows
+from nelc_jax.reports.tables import unit_names
 
 _IMAGES, _LOGOS, _TABLES = 24, 6, 8
 _IMAGES_ACROSS, _TABLES_ACROSS, _BARS, _LONGEST_NAME = 8, 4, 10, 24
 _FEWEST_LETTERS, _SHORTEST_BAR = 4, 0.02
+_MOST_SITES, _LOWEST_LETTER = 60, 0.01
+_GREEN, _ORANGE, _PINK = "#009E73", "#E69F00", "#CC79A7"
+_BY_CHEMISTRY = {
+    "KRH": BLUE,
+    "DE": VERMILION,
+    "STNQG": _GREEN,
+    "FWY": _PINK,
+    "C": _ORANGE,
+    "AVLIMP": "black",
+}
+_BY_BASE = {"A": _GREEN, "C": BLUE, "G": _ORANGE, "TU": VERMILION}
 
 
 def units(report: Report, member: int | None = None) -> Figure:
     """What turning on each of the most influential units does to a row; by default the best's."""
     measured, steady = chosen_member(report, member)
-    like, shape = expected_rows(report.run), image_shape_of(report.run, report.data)
-    if report.data is not None and not like.column_names:
-        like = like._replace(column_names=report.data.column_names)
+    like, shape = report._row_format, image_shape_of(report.run, report.data)
     letters = shared_letters(like.categories) or ()
     is_alignment = len(letters) >= _FEWEST_LETTERS and "".join(letters).strip("-").isalpha()
     count = _IMAGES if shape else _LOGOS if is_alignment else _TABLES
-    states = report._draws(measured.member, steady)[1]
+    states = report._draws(measured.member)[1]
     effects = strongest_effects(steady.params, states, np.asarray(measured.unit_occupancy), count)
     if shape:
         figure = _as_images(effects, steady.coding, shape)
@@ -81,7 +98,7 @@ def _as_images(effects: Effects, coding: Coding, shape: tuple[int, int]) -> Figu
 def _as_logos(effects: Effects, coding: Coding, letters: tuple[str, ...]) -> Figure:
     figure = new_figure(11, 1.1 + 1.55 * len(effects.units))
     for axes, changes in zip(_panels(figure, effects, 1), effects.changes, strict=True):
-        draw_logo(axes, changes.reshape(coding.columns, len(letters)), letters)
+        _draw_logo(axes, changes.reshape(coding.columns, len(letters)), letters)
     figure.supxlabel("site, from 1", fontsize=10)
     figure.supylabel("change in probability when the unit turns on", fontsize=10)
     return figure
@@ -97,25 +114,50 @@ def _as_tables(effects: Effects, coding: Coding, like: RowFormat) -> Figure:
         shown = shown[np.argsort(-changes[shown])]
         colours = [VERMILION if change > 0 else BLUE for change in changes[shown]]
         axes.barh(range(len(shown)), changes[shown], color=colours)
-        axes.set_yticks(range(len(shown)), _unit_names(shown, coding, like), fontsize=8)
+        names = unit_names(shown, coding, like, partial(as_labels, room=_LONGEST_NAME), as_labels)
+        axes.set_yticks(range(len(shown)), names, fontsize=8)
         axes.axvline(0, color="black", linewidth=0.6)
         axes.set(xlim=(-limit, limit), ylim=(bars - 0.4, -0.6))
         axes.tick_params(axis="x", labelsize=8)
-        axes.spines[["top", "right"]].set_visible(False)
+        open_frame(axes)
     word = bit_symbols(like.convention)[1]
-    of = "" if like.categories else f" of '{literals([word])[word]}'"
+    of = "" if like.categories else f" of '{as_labels([word])[0]}'"
     figure.supxlabel(f"change in the probability{of} when the unit turns on", fontsize=10)
     return figure
 
 
-def _unit_names(visible: np.ndarray, coding: Coding, like: RowFormat) -> list[str]:
-    columns = coding.column[visible].tolist()
-    names = [like.column_names[at] if like.column_names else f"column {at + 1}" for at in columns]
-    labels = list(map(literals(names, _LONGEST_NAME).get, names))
-    if like.categories is None:
-        return list(map(str, labels))
-    symbols = [
-        like.categories[at][code]
-        for at, code in zip(columns, coding.category[visible], strict=True)
-    ]
-    return [f"{label} = {literals(symbols)[of]}" for label, of in zip(labels, symbols, strict=True)]
+@cache
+def _glyph(letter: str) -> Path:
+    """Filling the unit square; but a narrow letter stays narrow, and the gap is a hollow box."""
+    text = "\N{WHITE SQUARE}" if letter == "-" else letter
+    path = TextPath((0, 0), text, size=1, prop=FontProperties(family="DejaVu Sans", weight="bold"))
+    box = path.get_extents()
+    centred = Affine2D().translate(-(box.x0 + box.x1) / 2, -box.y0)
+    return centred.scale(0.92 / max(box.width, 0.5), 1 / box.height).transform_path(path)
+
+
+def _draw_logo(axes: Axes, values: np.ndarray, letters: tuple[str, ...]) -> None:
+    """Signed values (sites, letters). Of a long alignment, only the sites that change most."""
+    sites = np.sort(np.argsort(-np.abs(values).sum(1), kind="stable")[:_MOST_SITES])
+    reach = float(np.abs(values).sum(1).max()) / 2 or 1.0
+    palette = _BY_BASE if set(letters) <= set("-ACGTUN") else _BY_CHEMISTRY
+    paths, colours = [], []
+    for position, row in enumerate(values[sites]):
+        ends = {True: 0.0, False: 0.0}
+        for index in np.argsort(np.abs(row)):
+            value, letter = float(row[index]), letters[index]
+            bottom = ends[value > 0] + min(value, 0)
+            ends[value > 0] += value
+            if abs(value) > _LOWEST_LETTER * reach:
+                placed = Affine2D().scale(1, abs(value)).translate(position, bottom)
+                paths.append(placed.transform_path(_glyph(letter)))
+                colours.append(next((palette[of] for of in palette if letter in of), GREY))
+    axes.add_collection(PathCollection(paths, facecolors=colours, linewidths=0))
+    axes.axhline(0, color=GREY, linewidth=0.5)
+    ticks = np.arange(len(sites))
+    is_whole = len(sites) == len(values)
+    ticks = ticks[(ticks % 5 == 4) | (ticks == 0)] if is_whole else ticks
+    axes.set_xticks(ticks, list(map(str, sites[ticks] + 1)), rotation=0 if is_whole else 90)
+    axes.set(xlim=(-0.6, len(sites) - 0.4), ylim=(-1.03 * reach, 1.03 * reach))
+    axes.tick_params(labelsize=7)
+    open_frame(axes)

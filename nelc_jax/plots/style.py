@@ -4,6 +4,7 @@ import io
 import sys
 from collections.abc import Sequence
 from itertools import takewhile
+from typing import Any
 
 import numpy as np
 from matplotlib import rcParams
@@ -17,7 +18,6 @@ from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import Coding
 from nelc_jax.data import Dataset
 from nelc_jax.data.how_read import Categories
-from nelc_jax.reports.measure import steady_state_of
 from nelc_jax.reports.results import Report
 from nelc_jax.reports.tables import printable, with_error
 from nelc_jax.runs.run import Run, expected_rows
@@ -25,7 +25,7 @@ from nelc_jax.runs.run import Run, expected_rows
 SEQUENTIAL, DIVERGING, INK = "viridis", "RdBu_r", "gray_r"
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"
 SIGMA_LABEL = r"entropy production $\sigma$ (nats / step)"
-_LONGEST_LABEL = 14
+_LONGEST_LABEL, _CROWD = 14, 1000
 _MNIST_SHAPE = (28, 28)
 
 
@@ -59,6 +59,12 @@ def literals(labels: Sequence[str], room: int = _LONGEST_LABEL) -> dict[str, str
             label: f"{_excerpt(text, 0, room)} ({number})" for number, (label, text) in numbered
         }
     return {label: text.replace("$", r"\$") for label, text in short.items()}
+
+
+def as_labels(texts: Sequence[str], room: int = _LONGEST_LABEL) -> list[str]:
+    """`literals`, in the order of the texts, which may repeat."""
+    shown = literals(texts, room)
+    return [shown[text] for text in texts]
 
 
 def _drawable(text: str) -> str:
@@ -118,7 +124,7 @@ def chosen_member(report: Report, index: int | None) -> tuple[MemberReport, Stea
     """The given member; by default the best, or without data the first that is not trapped."""
     if index is None:
         index = next(iter(in_order_of_merit(report.members)), 0)
-    steady = steady_state_of(report.run, index, report.seed)
+    steady = report._steady(index)
     return report.members[index], steady
 
 
@@ -129,13 +135,10 @@ def kl_field(report: Report) -> str:
 
 def caption(report: Report, member: MemberReport) -> str:
     parts = [f"Member {member.member}" + " (trapped)" * bool(member.trapped)]
+    sigma = "its own " * report._is_of_recording + r"$\sigma$"
     for label, name, unit in (
         ("log-likelihood", "log_likelihood", " nats"),
-        (
-            "its own " * (member.phase_currents_stderr is not None) + r"$\sigma$",
-            "entropy_production",
-            " nats / step",
-        ),
+        (sigma, "entropy_production", " nats / step"),
         ("KL", kl_field(report), " nats"),
     ):
         if (value := getattr(member, name)) is not None and np.isfinite(value):
@@ -145,6 +148,30 @@ def caption(report: Report, member: MemberReport) -> str:
             number = with_error(value, getattr(member, f"{name}_stderr"))
             parts.append(f"{label} {sign} {number}{unit}")
     return ",   ".join(parts)
+
+
+def member_figure(report: Report, member: MemberReport, width: float, height: float) -> Figure:
+    figure = new_figure(width, height)
+    figure.suptitle(caption(report, member), fontsize=11)
+    return figure
+
+
+def open_frame(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def axis_label(shares: np.ndarray, axis: int) -> str:
+    return f"principal axis {axis + 1} ({shares[axis]:.1%} of the variance)"
+
+
+def draw_against(axes: Axes, x: Any, y: Any, x_error: Any = None, y_error: Any = None) -> None:
+    """Pairs of values that should be equal, around the diagonal."""
+    axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    is_crowded = len(x) > _CROWD
+    size, opacity = (2, 0.25) if is_crowded else (6, 0.7)
+    style: dict[str, Any] = {"markersize": size, "alpha": opacity, "rasterized": is_crowded}
+    axes.errorbar(x, y, y_error, x_error, ".", color=BLUE, linewidth=0.8, **style)
+    axes.set_aspect("equal", "datalim")
 
 
 def mosaic(tiles: np.ndarray, columns: int, gap: tuple[int, int]) -> np.ndarray:
@@ -170,10 +197,8 @@ def draw_tiles(
     image.set_interpolation("nearest")
     for index, title in enumerate(titles):
         row, column = divmod(index, columns)
-        x, y = (
-            column * (width + gap[1]) + width / 2 - 0.5,
-            row * (height + gap[0]) + gap[0] / 2 - 0.5,
-        )
+        x = column * (width + gap[1]) + width / 2 - 0.5
+        y = row * (height + gap[0]) + gap[0] / 2 - 0.5
         axes.text(x, y, title, ha="center", va="center", fontsize=8)
     axes.set_axis_off()
     return image

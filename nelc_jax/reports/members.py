@@ -1,5 +1,7 @@
-"""What a report and scores share: one result for each member."""
+"""What a report and scores share: one result for each member, and the table of them."""
 
+import math
+import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any, ClassVar
@@ -9,20 +11,25 @@ import numpy as np
 from nelc_jax.analysis.results import MemberScore, about_members, in_order_of_merit
 from nelc_jax.data import Dataset
 from nelc_jax.errors import NelcError
-from nelc_jax.reports.plain import plain
-from nelc_jax.reports.tables import Table, member_table
+from nelc_jax.reports.tables import Table, main_cycle, plain, with_error
 
-SUMMARISED = (
-    "log_likelihood",
-    "test_log_likelihood",
-    "entropy_production",
-    "chain_entropy_production",
-    "decorrelation_time",
-    "mean_diagonal",
-    "kl",
-    "kl_nearest",
-    "sampling_gain",
-)
+# The main quantities, which get a median and a column.
+_HEADINGS = {
+    "log_likelihood": "log-lik.",
+    "test_log_likelihood": "test log-lik.",
+    "arrow_of_time": "arrow",
+    "entropy_production_bound": "bound",
+    "entropy_production": "sigma",
+    "chain_entropy_production": "chain sigma",
+    "decorrelation_time": "tau",
+    "mean_diagonal": "diagonal",
+    "kl": "KL",
+    "kl_nearest": "KL nearest",
+    "sampling_gain": "gain",
+}
+_ANNEALED = {"log_likelihood": "log-likelihood", "test_log_likelihood": "test log-likelihood"}
+# Only a recording has these.
+_OF_RECORDINGS = "arrow_of_time", "entropy_production_bound"
 
 
 class Members:
@@ -32,7 +39,7 @@ class Members:
     data: Dataset | None
     seed: int
     effort: int
-    _summarised: ClassVar[tuple[str, ...]] = SUMMARISED
+    _is_of_recording: ClassVar[bool] = False
 
     @property
     def _follows_paper(self) -> bool:
@@ -52,7 +59,10 @@ class Members:
     def medians(self) -> dict[str, float | None]:
         """The median of each main quantity over the members that have it."""
         medians: dict[str, float | None] = {}
-        for name in (name for name in self._summarised if hasattr(self.members[0], name)):
+        for name in _HEADINGS:
+            is_foreign = name in _OF_RECORDINGS and not self._is_of_recording
+            if is_foreign or not hasattr(self.members[0], name):
+                continue
             values = self.values(name)
             if name == "decorrelation_time" and not np.isnan(values).all():
                 # An unresolved time is a long one; dropping it would pull the median down.
@@ -77,17 +87,19 @@ class Members:
         ]
 
     def _checks(self) -> dict[str, Callable[[Any], Any]]:
-        return {
+        checks = {
             "diverged and left out of the medians; try a lower learning rate": lambda member: (
                 member.diverged
             ),
             "the chain has parts that it practically never leaves, so a simulated chain disagrees "
             "with the stationary law": lambda member: member.trapped,
             "the log-likelihood is neither a bound nor an estimate, since it comes from chains "
-            "that do not mix": lambda member: (
-                member.trapped and member.log_likelihood_last_gain is not None
-            ),
-        } | self._check_of_gap("log_likelihood", "log-likelihood")
+            "that do not mix": lambda member: member._is_from_unmixed_chains,
+        }
+        for name, words in _ANNEALED.items():
+            if hasattr(self.members[0], name):
+                checks |= self._check_of_gap(name, words)
+        return checks
 
     def _check_of_gap(self, name: str, words: str) -> dict[str, Callable[[Any], Any]]:
         def is_loose(member: MemberScore) -> bool:
@@ -132,12 +144,86 @@ class Members:
         return pandas.DataFrame(rows, columns=scalars).set_index("member")
 
     def _table(self) -> Table:
-        return member_table(
-            self.members, self.medians, self.best_member, self._follows_paper, self._is_bootstrapped
-        )
+        members, medians, best = self.members, self.medians, self.best_member
+        names = [
+            name
+            for name in medians
+            if medians[name] is not None or any(_is_too_long(member, name) for member in members)
+        ]
+        if medians.get("mean_diagonal") is not None:
+            names.remove("chain_entropy_production")
+        if not self._follows_paper and "kl" in names:
+            names.remove("kl")
+        rows = []
+        for member in members:
+            mark = " (diverged)" * member.diverged + " (trapped)" * bool(member.trapped)
+            mark += " *" if member.member == best else "  "
+            cells = [
+                "too long"
+                if _is_too_long(member, name)
+                else with_error(getattr(member, name), getattr(member, f"{name}_stderr"))
+                for name in names
+            ]
+            rows.append([f"{member.member}{mark}", *cells, main_cycle(member)])
+        summary = [with_error(medians[name]) for name in names]
+        if "decorrelation_time" in names and medians["decorrelation_time"] in (None, math.inf):
+            summary[names.index("decorrelation_time")] = "too long"
+        rows.append(["median", *summary, ""])
+        notes = self._footnotes()
+        if self._is_bootstrapped:
+            rows.append(["spread", *(_spread(members, name) for name in names), ""])
+            notes.append("Spread: the members' standard deviation, from their rows and starts.")
+        headings = ["member", *(_HEADINGS[name] for name in names), "main cycle"]
+        if all(row[-1] == "-" for row in rows[: len(members)]):
+            headings, rows = headings[:-1], [row[:-1] for row in rows]
+        return Table(headings, rows, notes, summary_rows=len(rows) - len(members))
+
+    def _footnotes(self) -> list[str]:
+        members, best = self.members, self.best_member
+        notes = ["Nats and steps. Brackets hold the estimator's standard error in the last digits."]
+        if best is not None:
+            member = members[best]
+            methods = sorted({item.log_likelihood_method or "" for item in members} - {""})
+            bound = "a lower bound, " if member.log_likelihood_is_lower_bound else ""
+            among = " of the untrapped" * (
+                not member.trapped and any(item.trapped for item in members)
+            )
+            notes.append(f"* Best log-likelihood{among} ({bound}method: {', '.join(methods)}).")
+            if (row_error := member.log_likelihood_row_stderr) is not None and row_error > 0:
+                notes[-1] += f" The choice of rows adds an error of {row_error:.2g}."
+            if member.log_likelihood_is_lower_bound and member.log_likelihood_gap:
+                notes.append(
+                    f"The truth may lie about {member.log_likelihood_gap:.2g} above that bound."
+                )
+            if "log_likelihood" in member.notes:
+                notes.append(f"The log-likelihood is {member.notes['log_likelihood']}.")
+        has_phases = any(getattr(of, "phase_frequencies", None) is not None for of in members)
+        if has_phases and not self._is_of_recording:
+            notes.append(
+                "With no labels, the gain and the cycle are of each member's own phases: A, B, ..."
+            )
+        for name in ("entropy_production", "sampling_gain"):
+            reasons = {member.notes.get(name, "needs") for member in members if not member.diverged}
+            notes += [
+                f"No {_HEADINGS[name]}: {why}."
+                for why in sorted(reasons)
+                if not why.startswith("needs")
+            ]
+        return notes
 
     def __repr__(self) -> str:
         return self._table().text()
 
     def _repr_html_(self) -> str:
         return self._table().html()
+
+
+def _is_too_long(member: MemberScore, name: str) -> bool:
+    return member.notes.get(name, "").startswith("too long")
+
+
+def _spread(members: Sequence[MemberScore], name: str) -> str:
+    values = [getattr(member, name) for member in members if not member.diverged]
+    if len(values) < 2 or not all(value is not None and math.isfinite(value) for value in values):
+        return "-"
+    return f"{float(f'{statistics.stdev(values):.2g}'):g}"

@@ -10,7 +10,6 @@ from nelc_jax.analysis.members.measure import map_members
 from nelc_jax.analysis.recording import blocks
 from nelc_jax.analysis.recording.arrow import with_common_holes
 from nelc_jax.analysis.recording.counting import Counted, Yardstick, count_in
-from nelc_jax.analysis.recording.drift import drifts
 from nelc_jax.analysis.recording.likelihood import column_baselines, sample_of
 from nelc_jax.analysis.recording.member import (
     Answer,
@@ -18,18 +17,17 @@ from nelc_jax.analysis.recording.member import (
     analyze_on_recording,
     score_on_recording,
 )
-from nelc_jax.analysis.recording.phases import Phases, find_phases_of
+from nelc_jax.analysis.recording.phases import Phases, drifts, find_phases_of
 from nelc_jax.analysis.recording.unseen import unseen_steps
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset
 from nelc_jax.data.steps import Steps, checked_steps, end_to_end
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.reports import recording_words as words
-from nelc_jax.reports.members import SUMMARISED, Members
-from nelc_jax.reports.plain import plain
+from nelc_jax.reports.members import Members
 from nelc_jax.reports.results import Report, Scores
-from nelc_jax.reports.tables import Table
-from nelc_jax.runs.run import Run, expected_rows
+from nelc_jax.reports.tables import Table, plain, unit_names
+from nelc_jax.runs.run import Run
 
 
 @dataclass(eq=False, repr=False)
@@ -68,7 +66,7 @@ class _Recording:
 
 class _OfRecording(Members):
     _recording: _Recording
-    _summarised = *SUMMARISED[:2], "arrow_of_time", "entropy_production_bound", *SUMMARISED[2:]
+    _is_of_recording = True
 
     @property
     def _judge(self) -> int:
@@ -162,9 +160,8 @@ class RecordingReport(_OfRecording, Report):
 
     @cached_property
     def _unit_names(self) -> list[str]:
-        like = expected_rows(self.run)
-        like = like._replace(column_names=like.column_names or self._whole.column_names)
-        return words.unit_names(self._yardstick.units, like)
+        coding, numbers = self._yardstick.units
+        return unit_names(numbers, coding, self._row_format)
 
     @property
     def _follows_paper(self) -> bool:
@@ -193,9 +190,7 @@ class RecordingReport(_OfRecording, Report):
         ]
 
     def _checks(self) -> dict[str, Any]:
-        return Members._checks(self) | self._check_of_gap(
-            "test_log_likelihood", "test log-likelihood"
-        )
+        return Members._checks(self)  # The others take rows as independent.
 
     def _findings(self) -> dict[str, Any]:
         names, phases = self._unit_names, self._recording.phases
@@ -213,8 +208,9 @@ class RecordingReport(_OfRecording, Report):
 
 
 def _recording_for(
-    run: Run, data: Dataset, test: Dataset | None, seed: int, effort: int
+    run: Run, data: Dataset, test: Dataset | None, whole: Dataset, seed: int, effort: int
 ) -> _Recording:
+    """`whole` has the rows of both sets."""
     scored, tested = checked_steps(data), None if test is None else checked_steps(test)
     held_out, fitted = tested or scored, scored
     if run.data is not None and run.data.sequences is not None:
@@ -226,14 +222,14 @@ def _recording_for(
         is_judged &= with_common_holes(held_out)[0].min(1) < MISSING
     question = Question(scored, tested, held_out.take(is_judged), seed, effort)
     with one_blas_thread():
-        phases = find_phases_of(data if test is None else end_to_end(data, test))
+        phases = find_phases_of(whole)
         return _Recording(
             question, [], phases, drifts(data, phases), run.data is None, leaked, fitted
         )
 
 
 def score_recording(run: Run, data: Dataset, seed: int, effort: int) -> RecordingScores:
-    recording = _recording_for(run, data, None, seed, effort)
+    recording = _recording_for(run, data, None, data, seed, effort)
     question = recording.question
     results = map_members(
         lambda index, params: score_on_recording(index, params, question),
@@ -250,8 +246,8 @@ def score_recording(run: Run, data: Dataset, seed: int, effort: int) -> Recordin
 
 def analyze_recording(run: Run, data: Dataset, seed: int, effort: int) -> RecordingReport:
     test = run.test if run.data is not None and data.digest == run.data.digest else None
-    recording = _recording_for(run, data, test, seed, effort)
     whole = data if test is None else end_to_end(data, test)
+    recording = _recording_for(run, data, test, whole, seed, effort)
     with one_blas_thread():
         yardstick = Yardstick.of(whole, recording.phases)
         counted = count_in(whole, yardstick)

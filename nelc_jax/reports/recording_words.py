@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nelc_jax.advice import option
-from nelc_jax.analysis.quality.moments import Units
 from nelc_jax.analysis.recording.arrow import FALSE_ALARMS, is_significant
 from nelc_jax.analysis.recording.counting import Counted
 from nelc_jax.analysis.recording.member import Question
 from nelc_jax.analysis.results import CountedCycle, MemberReport, MemberScore
-from nelc_jax.data import RowFormat
-from nelc_jax.reports.tables import Table, printable, with_error
+from nelc_jax.reports.tables import Table, printable, shortened, with_error
 
 DRIFT = (
     "The recording drifts: its rows change from the start of a sequence to its end. A drift, or a "
@@ -113,18 +111,8 @@ def cycle(recording: Counted, chains: Counted, names: Sequence[str]) -> str:
     )
 
 
-def unit_names(units: Units, like: RowFormat) -> list[str]:
-    names = []
-    for at, code in zip(
-        *(of[units.numbers] for of in (units.coding.column, units.coding.category)), strict=True
-    ):
-        name = like.column_names[at] if like.column_names else f"column {at + 1}"
-        names.append(f"{name} = {like.categories[at][code]}" if like.categories else name)
-    return names
-
-
 def _short(name: str) -> str:
-    return printable(name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}...")
+    return printable(shortened(name, _LONGEST_NAME))
 
 
 def lead(recording: Counted, names: Sequence[str]) -> list[str]:

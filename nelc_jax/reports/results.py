@@ -15,18 +15,18 @@ from nelc_jax.analysis.members.learning import UNITS_UNUSED
 from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, measure_quality
 from nelc_jax.analysis.quality.copies import Twins
 from nelc_jax.analysis.quality.proportions import most_misdrawn
-from nelc_jax.analysis.quality.subsample import room_for
 from nelc_jax.analysis.results import MemberReport, MemberScore, in_order_of_merit
+from nelc_jax.analysis.row_choice import room_for
 from nelc_jax.analysis.samples.drawing import sample_independent
 from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.data import Dataset, column_means
+from nelc_jax.answers.choosing import steady_state_of
+from nelc_jax.data import Dataset, RowFormat, column_means
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar
 from nelc_jax.reports import verdicts, wording
 from nelc_jax.reports.comparison import Comparison
 from nelc_jax.reports.members import Members
-from nelc_jax.reports.plain import plain
-from nelc_jax.reports.tables import Table, bulleted, percent
+from nelc_jax.reports.tables import Table, bulleted, percent, plain
 from nelc_jax.runs.run import Run, expected_rows
 from nelc_jax.training.balance.outcome import WHY_LEFT
 
@@ -62,21 +62,22 @@ class Report(Members):
         best, data = self.best_member, self.data
         if best is None or data is None or room_for(data) < FEWEST_ROWS:
             return None
-        steady = SteadyState(self.run.member(best), self.seed, best)
-        samples = Dataset(self._draws(best, steady)[0], categories=data.categories)
+        samples = Dataset(self._draws(best)[0], categories=data.categories)
         test = self.run.test if self._is_own else None
         most = min(_COMPARED_ROWS, room_for(data) // 2)
+        rng = self._steady(best).rng("quality")
         with one_blas_thread():
-            return Comparison(
-                measure_quality(data, samples, test, most, steady.rng("quality")), best
-            )
+            return Comparison(measure_quality(data, samples, test, most, rng), best)
 
-    def _draws(self, member: int, steady: SteadyState) -> tuple[np.ndarray, np.ndarray]:
+    def _steady(self, member: int) -> SteadyState:
+        return steady_state_of(self.run, member, self.seed)
+
+    def _draws(self, member: int) -> tuple[np.ndarray, np.ndarray]:
         """Independent rows and their states. The last member's are kept for the next figure."""
         if getattr(self, "_drawn_member", None) != member:
             steps = self.members[member].decorrelation_time
             time = Timescale(steps or 0, math.nan, is_resolved=steps is not None)
-            self._drawn = sample_independent(steady, DRAWS, time)
+            self._drawn = sample_independent(self._steady(member), DRAWS, time)
             self._drawn_member = member
         return self._drawn
 
@@ -91,8 +92,7 @@ class Report(Members):
         if baselines is not None:
             rows = "the training rows" if self._is_own else "these rows"
             sentences = [wording.fit(member, baselines, rows, not self._follows_paper)]
-            is_judged = not (member.trapped and member.log_likelihood_last_gain is not None)
-            if self._is_own and is_judged and not member.units_unused:
+            if self._is_own and not (member._is_from_unmixed_chains or member.units_unused):
                 leak = quality.leak if quality else None
                 sentences.append(wording.generalisation(member, baselines, leak))
         sentences.append(wording.mixing(member, not self._follows_paper))
@@ -112,10 +112,8 @@ class Report(Members):
         classes = data_classes(self.data)
         if self.data is None or classes is None or len(classes.names) < 2:
             return []
-        steady = SteadyState(self.run.member(member), self.seed, member)
-        samples = self._draws(member, steady)[0]
-        share = most_misdrawn(classes, self.data, samples, steady.rng("quality"))
-        return [verdicts.proportions(share)]
+        samples, rng = self._draws(member)[0], self._steady(member).rng("quality")
+        return [verdicts.proportions(most_misdrawn(classes, self.data, samples, rng))]
 
     @cached_property
     def _baselines(self) -> wording.Baselines | None:
@@ -124,7 +122,6 @@ class Report(Members):
             return None
         fitted = self.data if self._is_own else self.run.data or self.data
         means = column_means(fitted)
-
         rows = fitted.effective_rows
         own = (
             -means.entropy
@@ -141,6 +138,14 @@ class Report(Members):
     def _is_own(self) -> bool:
         data, trained = self.data, self.run.data
         return bool(data and trained and (data is trained or data.digest == trained.digest))
+
+    @property
+    def _row_format(self) -> RowFormat:
+        """The model's. If it has no names for its columns, they are the data's."""
+        like = expected_rows(self.run)
+        if like.column_names or self.data is None:
+            return like
+        return like._replace(column_names=self.data.column_names)
 
     @property
     def _is_bootstrapped(self) -> bool:
@@ -193,10 +198,7 @@ class Report(Members):
         # Only on its training rows must a model beat those rows' own means.
         own = self._is_own
         baseline = self._baselines.scored if own and self._baselines else -math.inf
-        checks = super()._checks() | self._check_of_gap(
-            "test_log_likelihood", "test log-likelihood"
-        )
-        return checks | {
+        return super()._checks() | {
             UNITS_UNUSED: lambda member: member.units_unused,
             f"no better fit was shown than that of independent columns, {baseline:.2f} nats": (
                 lambda member: (

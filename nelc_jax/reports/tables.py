@@ -1,13 +1,14 @@
-"""The table of members, as text and as HTML."""
+"""Numbers, names and tables as text and HTML, and results as strict JSON."""
 
 import io
 import math
-import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass
 from html import escape
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import rich.box
 import rich.table
 from rich.cells import cell_len
@@ -15,20 +16,9 @@ from rich.console import Console
 from rich.text import Text
 
 from nelc_jax.analysis.results import MemberScore
+from nelc_jax.coding import Coding
+from nelc_jax.data import RowFormat
 
-_HEADINGS = {
-    "log_likelihood": "log-lik.",
-    "test_log_likelihood": "test log-lik.",
-    "arrow_of_time": "arrow",
-    "entropy_production_bound": "bound",
-    "entropy_production": "sigma",
-    "chain_entropy_production": "chain sigma",
-    "decorrelation_time": "tau",
-    "mean_diagonal": "diagonal",
-    "kl": "KL",
-    "kl_nearest": "KL nearest",
-    "sampling_gain": "gain",
-}
 WIDTH = 100
 _LEAST_NEEDED = (
     "diagonal",
@@ -138,91 +128,45 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
+def shortened(text: str, room: int) -> str:
+    return text if len(text) <= room else f"{text[: room - 3]}..."
+
+
+def unit_names(
+    numbers: np.ndarray,
+    coding: Coding,
+    like: RowFormat,
+    show_columns: Callable[[list[str]], list[str]] = list,
+    show_symbols: Callable[[list[str]], list[str]] = list,
+) -> list[str]:
+    """Of some visible units: the column's name, and for a category its symbol too."""
+    columns, codes = coding.column[numbers].tolist(), coding.category[numbers]
+    names = show_columns(
+        [like.column_names[at] if like.column_names else f"column {at + 1}" for at in columns]
+    )
+    if not like.categories:
+        return names
+    symbols = [like.categories[at][code] for at, code in zip(columns, codes, strict=True)]
+    return [f"{name} = {of}" for name, of in zip(names, show_symbols(symbols), strict=True)]
+
+
 def main_cycle(member: MemberScore) -> str:
     for cycle in getattr(member, "cycles", None) or ():
         nodes = cycle.classes or [f"z{state}" for state in cycle.states]
         if len(nodes) == getattr(member, "dominant_period", None):
-            names = map(printable, nodes[:_LONGEST_CYCLE_SHOWN])
-            short = (
-                of if len(of) <= _LONGEST_NODE else f"{of[: _LONGEST_NODE - 3]}..." for of in names
-            )
+            short = (shortened(printable(of), _LONGEST_NODE) for of in nodes[:_LONGEST_CYCLE_SHOWN])
             return " -> ".join([*short, "..."][: len(nodes)])
     return "-"
 
 
-def member_table(
-    members: Sequence[MemberScore],
-    medians: Mapping[str, float | None],
-    best: int | None,
-    follows_paper: bool,
-    is_bootstrapped: bool,
-) -> Table:
-    def unresolved(name: str) -> bool:
-        return any(member.notes.get(name, "").startswith("too long") for member in members)
-
-    names = [name for name in medians if medians[name] is not None or unresolved(name)]
-    if medians.get("mean_diagonal") is not None:
-        names.remove("chain_entropy_production")
-    if not follows_paper and "kl" in names:
-        names.remove("kl")
-    rows = []
-    for member in members:
-        mark = " (diverged)" * member.diverged + " (trapped)" * bool(member.trapped)
-        mark += " *" if member.member == best else "  "
-        cells = [
-            "too long"
-            if member.notes.get(name, "").startswith("too long")
-            else with_error(getattr(member, name), getattr(member, f"{name}_stderr"))
-            for name in names
-        ]
-        rows.append([f"{member.member}{mark}", *cells, main_cycle(member)])
-    summary = [with_error(medians[name]) for name in names]
-    if "decorrelation_time" in names and medians["decorrelation_time"] in (None, math.inf):
-        summary[names.index("decorrelation_time")] = "too long"
-    rows.append(["median", *summary, ""])
-    notes = _footnotes(members, best)
-    if is_bootstrapped:
-        rows.append(["spread", *(_spread(members, name) for name in names), ""])
-        notes.append("Spread: the members' standard deviation, from their rows and starts.")
-    headings = ["member", *(_HEADINGS[name] for name in names), "main cycle"]
-    if all(row[-1] == "-" for row in rows[: len(members)]):
-        headings, rows = headings[:-1], [row[:-1] for row in rows]
-    return Table(headings, rows, notes, summary_rows=len(rows) - len(members))
-
-
-def _spread(members: Sequence[MemberScore], name: str) -> str:
-    values = [getattr(member, name) for member in members if not member.diverged]
-    if len(values) < 2 or not all(value is not None and math.isfinite(value) for value in values):
-        return "-"
-    return f"{float(f'{statistics.stdev(values):.2g}'):g}"
-
-
-def _footnotes(members: Sequence[MemberScore], best: int | None) -> list[str]:
-    notes = ["Nats and steps. Brackets hold the estimator's standard error in the last digits."]
-    if best is not None:
-        member = members[best]
-        methods = sorted({item.log_likelihood_method or "" for item in members} - {""})
-        bound = "a lower bound, " if member.log_likelihood_is_lower_bound else ""
-        among = " of the untrapped" * (not member.trapped and any(item.trapped for item in members))
-        notes.append(f"* Best log-likelihood{among} ({bound}method: {', '.join(methods)}).")
-        if (row_error := member.log_likelihood_row_stderr) is not None and row_error > 0:
-            notes[-1] += f" The choice of rows adds an error of {row_error:.2g}."
-        if member.log_likelihood_is_lower_bound and member.log_likelihood_gap:
-            notes.append(
-                f"The truth may lie about {member.log_likelihood_gap:.2g} above that bound."
-            )
-        if "log_likelihood" in member.notes:
-            notes.append(f"The log-likelihood is {member.notes['log_likelihood']}.")
-    phased = [of for of in members if getattr(of, "phase_frequencies", None) is not None]
-    if any(getattr(member, "phase_currents_stderr", None) is None for member in phased):
-        notes.append(
-            "With no labels, the gain and the cycle are of each member's own phases: A, B, ..."
-        )
-    for name in ("entropy_production", "sampling_gain"):
-        reasons = {member.notes.get(name, "needs") for member in members if not member.diverged}
-        notes += [
-            f"No {_HEADINGS[name]}: {why}."
-            for why in sorted(reasons)
-            if not why.startswith("needs")
-        ]
-    return notes
+def plain(value: Any) -> Any:
+    """Strict JSON: lists for arrays, and null for what is not finite."""
+    if is_dataclass(value):
+        return {item.name: plain(getattr(value, item.name)) for item in fields(value) if item.repr}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

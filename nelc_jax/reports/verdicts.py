@@ -2,8 +2,8 @@
 
 from nelc_jax.analysis.quality.comparison import Quality
 from nelc_jax.analysis.quality.frequencies import Mismatch
+from nelc_jax.analysis.quality.measure import SIGNIFICANCE
 from nelc_jax.analysis.quality.proportions import ClassShare
-from nelc_jax.analysis.quality.shares import SIGNIFICANCE
 from nelc_jax.coding import MISSING
 from nelc_jax.data.notes import quoted
 from nelc_jax.reports.tables import percent, with_error

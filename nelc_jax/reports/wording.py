@@ -8,7 +8,7 @@ import numpy as np
 from nelc_jax.advice import option
 from nelc_jax.analysis.classes.measures import is_out_of_equilibrium
 from nelc_jax.analysis.quality.copies import Copies
-from nelc_jax.analysis.quality.shares import SIGNIFICANCE
+from nelc_jax.analysis.quality.measure import SIGNIFICANCE
 from nelc_jax.analysis.results import MemberReport
 from nelc_jax.reports.tables import main_cycle, percent, with_error
 
@@ -41,7 +41,7 @@ def fit(member: MemberReport, baselines: Baselines, rows: str, is_best_preset: b
     best = option("preset", "best")
     more = f"Raise {option('epochs')} or {option('hidden')}."
     advice = more if is_best_preset else f"Try {best}."
-    if member.trapped and member.log_likelihood_last_gain is not None:
+    if member._is_from_unmixed_chains:
         return f"Member {member.member}'s fit cannot be judged, since its chains do not mix."
     if member.units_unused or gain.nats <= SIGNIFICANCE * gain.stderr:
         return (

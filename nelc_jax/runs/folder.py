@@ -36,6 +36,7 @@ class RunFolder:
         self.checkpoints = self.path / "checkpoints"
         self.summary = self.path / "summary.json"
         self.transitions = self.path / "transitions.npz"
+        self.known = self.path / "steady-states"
         self.page = self.path / "report.html"
         self.figures = self.path / "figures"
         self.data = {"data": self.path / "train-data.npz", "test": self.path / "test-data.npz"}
@@ -121,7 +122,7 @@ class RunFolder:
 
     def remove_results(self) -> None:
         """Delete what was measured of parameters that are about to change."""
-        _remove(self.summary, self.transitions, self.page, self.figures)
+        _remove(self.summary, self.transitions, self.known, self.page, self.figures)
 
     def _read_config(self) -> dict[str, Any]:
         if not self.config.is_file():

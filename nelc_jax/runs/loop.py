@@ -5,7 +5,9 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
+from typing import Any
 
+import jax
 import numpy as np
 
 from nelc_jax.analysis.members.measure import map_members, member_params
@@ -14,9 +16,10 @@ from nelc_jax.analysis.posterior.posterior import Posterior
 from nelc_jax.analysis.row_choice import random_part
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
-from nelc_jax.data.storage import dataset_arrays, dataset_from_arrays
+from nelc_jax.data.dataset import dataset_arrays, dataset_from_arrays
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.cluster import Cluster
+from nelc_jax.parallel.resources import allowed_cores
 from nelc_jax.runs.checkpoints import Checkpoint
 from nelc_jax.runs.history import FIELDS
 from nelc_jax.runs.interrupts import StopRequest
@@ -26,8 +29,16 @@ from nelc_jax.training.settings import Settings
 
 # With calls of about a second, checkpoints are less than ten seconds apart.
 CHECKPOINT_SECONDS, _CALL_SECONDS = 8.0, 1.0
-_MONITORED_ROWS, _MANY_MEMBERS = 3000, 8
+_MONITORED_ROWS = 3000
 _DATA = "data."
+
+# Is told the steps of each call, and the seconds that one of them took.
+Advanced = Callable[[int, float], None]
+
+
+def _rehearse(device: Any, ensemble: Params, data: Dataset) -> None:
+    with jax.default_device(device):
+        glance(member_params(ensemble, 0), data, 0)
 
 
 class _Worker:
@@ -49,11 +60,12 @@ class _Worker:
             self.ensemble.restore(mine, start.step)
             epochs = start.step // settings.steps_per_epoch
             self.history[:, :epochs] = mine["history"][:, :epochs]
-        if settings.monitor_every and len(self.indices) >= _MANY_MEMBERS:
+        self._rehearsal = ThreadPoolExecutor(1)
+        if settings.monitor_every and self.steps_left and allowed_cores() > 1:
             # Its result is dropped. It compiles the monitor while the training step compiles.
-            rehearsal = ThreadPoolExecutor(1)
-            rehearsal.submit(glance, member_params(self._params(), 0), self._monitored, 0)
-            rehearsal.shutdown(wait=False)
+            # A new thread would forget the device that the caller chose.
+            device = jax.config.jax_default_device  # type: ignore[attr-defined]
+            self._rehearsal.submit(_rehearse, device, self._params(), self._monitored)
 
     @property
     def steps_left(self) -> int:
@@ -84,6 +96,7 @@ class _Worker:
         last = next(filter(self._is_monitored, range(done + 1, self.settings.epochs)), None)
         stop = min(self.ensemble.step + steps, (last or self.settings.epochs) * per_epoch)
         ended = self.ensemble.advance(stop)
+        self._rehearsal.shutdown()  # Or it would spoil the pace that the next calls show.
         self.history[:, done : done + ended.shape[1], 0] = ended
 
     def _is_monitored(self, epoch: int) -> bool:
@@ -120,7 +133,7 @@ def _work(
     cluster: Cluster,
     stop: StopRequest,
     save: Callable[[Checkpoint], None] | None,
-    advanced: Callable[[int], None],
+    advanced: Advanced,
 ) -> Checkpoint:
     """Train until the end or a signal. All processes stay in step, on the leader's clock."""
     total = worker.settings.epochs * worker.settings.steps_per_epoch
@@ -130,8 +143,8 @@ def _work(
         if is_training := worker.steps_left > 0:
             worker.advance(steps)
             pace = (time.monotonic() - began) / (worker.ensemble.step - first)
+            advanced(worker.ensemble.step - first, pace)
             worker.monitor()
-            advanced(worker.ensemble.step - first)
         else:
             worker.balance()
 
@@ -160,7 +173,7 @@ def lead(
     cluster: Cluster,
     stop: StopRequest,
     save: Callable[[Checkpoint], None] | None,
-    advanced: Callable[[int], None],
+    advanced: Advanced,
 ) -> Checkpoint:
     """Hand the job to the other processes, if any, and train."""
     if cluster.size > 1:
@@ -181,4 +194,4 @@ def follow(cluster: Cluster, stop: StopRequest) -> None:
     data = dataset_from_arrays(rows, "The leader's data")
     start = Checkpoint(job["step"], arrays) if arrays else None
     worker = _Worker(Settings(**job["settings"]), data, start, cluster)
-    _work(worker, cluster, stop, None, lambda _: None)
+    _work(worker, cluster, stop, None, lambda *_: None)

@@ -1,10 +1,13 @@
 """A trained ensemble with what is known of its training."""
 
+import shlex
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
+from nelc_jax.advice import as_flags
 from nelc_jax.analysis.members.measure import member_params
 from nelc_jax.data import Dataset, RowFormat, row_format_of
 from nelc_jax.errors import NelcError, caution
@@ -29,7 +32,7 @@ from nelc_jax.runs.params_file import (
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
 from nelc_jax.training.ensemble import snapshot_params
 from nelc_jax.training.rules.recipe import named_fields
-from nelc_jax.training.settings import Settings, checked_number
+from nelc_jax.training.settings import Settings, checked_number, named_values
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -215,3 +218,15 @@ def as_run(model: Model) -> Run:
     if isinstance(model, str | Path):
         return open_run(model)
     raise NelcError(f"A model is a Run, Params or a path, not {type(model).__name__}.")
+
+
+def command_that_repeats(run: Run) -> str | None:
+    """From the original file if the command read one, and otherwise from the folder's own rows."""
+    if run.settings is None or run.path is None:
+        return None
+    folder, source = RunFolder(run.path), None
+    with suppress(NelcError):
+        source = folder.read_data_arguments()
+    if source is None:
+        source = [str(folder.data["data"]), *as_flags({"test": run.test and folder.data["test"]})]
+    return shlex.join(["nelc", "train", *source, *as_flags(named_values(run.settings))])

@@ -1,6 +1,8 @@
 """Starting and resuming runs."""
 
 import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 import jax
 
 from nelc_jax.advice import advising
+from nelc_jax.analysis.likelihood.by_enumeration import MAX_ENUMERATED_HIDDEN
 from nelc_jax.analysis.members.learning import UNITS_UNUSED, units_are_unused_on
 from nelc_jax.analysis.results import about_members
 from nelc_jax.data import Dataset, load_data, load_new_rows, row_format_of, with_test_rows
@@ -15,12 +18,12 @@ from nelc_jax.errors import Interrupted, NelcError, caution
 from nelc_jax.models.params import has_diverged
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.parallel.devices import devices_in_words
-from nelc_jax.progress import progress_bar
+from nelc_jax.progress import announce, in_words, progress_bar
 from nelc_jax.runs.checkpoints import Checkpoint, load_checkpoint
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.history import read_history
 from nelc_jax.runs.interrupts import StopRequest, deferred_signals
-from nelc_jax.runs.loop import lead
+from nelc_jax.runs.loop import Advanced, lead
 from nelc_jax.runs.params_file import read_params
 from nelc_jax.runs.run import (
     Run,
@@ -33,6 +36,10 @@ from nelc_jax.runs.run import (
 from nelc_jax.training.balance.outcome import WHY_LEFT, Outcome
 from nelc_jax.training.limits import check_run, planned_run
 from nelc_jax.training.settings import Settings, with_epochs
+
+_TIMED_STEPS, _TIMED_SECONDS, _LONG_SECONDS = 16, 0.05, 60
+# Monitoring, balancing and a report cost about as much as so many steps, and compiling and drawing.
+_SUMMING_STEPS, _ANNEALING_STEPS, _REPORT_SECONDS = 3000, 9000, 15
 
 
 @advising("function")
@@ -137,10 +144,7 @@ def carry_on(
     if folder is not None:
         folder.note_devices(devices_in_words(settings.models, cluster.size))
     # The members have a mesh of their own, whatever the caller has set.
-    with (
-        jax.set_mesh(None),
-        progress_bar("Training", total, start.step if start else 0) as advanced,
-    ):
+    with jax.set_mesh(None), _progress(settings, start.step if start else 0) as advanced:
         end = lead(settings, data, start, cluster, stop, save, advanced)
     if folder is not None and stop.signal_number:
         raise Interrupted(
@@ -151,6 +155,36 @@ def carry_on(
     run = run_from_checkpoint(settings, data, test, end, folder.path if folder else None)
     _warn_of_failures(run, data)
     return run
+
+
+@contextmanager
+def _progress(settings: Settings, first: int) -> Iterator[Advanced]:
+    """A bar, and before a long run a forecast from the pace of its first steps."""
+    total, done, has_forecast = settings.epochs * settings.steps_per_epoch, first, False
+
+    def advanced(steps: int, pace: float) -> None:
+        nonlocal done, has_forecast
+        # The first call compiles, and a very short one is mostly overhead.
+        if not has_forecast and done > first and (steps >= _TIMED_STEPS or pace > _TIMED_SECONDS):
+            has_forecast = True
+            if message := _forecast(settings, pace, total - done):
+                announce(message)
+        done += steps
+        advance_bar(steps)
+
+    with progress_bar("Training", total, first) as advance_bar:
+        yield advanced
+
+
+def _forecast(settings: Settings, pace: float, steps: int) -> str | None:
+    """None if all of it takes under a minute."""
+    with_report = settings.monitor_every > 0
+    like = _ANNEALING_STEPS if settings.hidden > MAX_ENUMERATED_HIDDEN else _SUMMING_STEPS
+    training, report = pace * steps, with_report * (like * pace + _REPORT_SECONDS)
+    if training + report < _LONG_SECONDS:
+        return None
+    sequel = f", and a report on it about {in_words(report)} more" * with_report
+    return f"Training will take about {in_words(training)}{sequel}."
 
 
 def _warn_of_failures(run: Run, data: Dataset) -> None:

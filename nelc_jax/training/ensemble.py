@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params, with_categories
-from nelc_jax.parallel.devices import on_accelerator, own_devices, wide_vectors
+from nelc_jax.parallel.devices import cpu_compiler_options, on_accelerator, own_devices
 from nelc_jax.parallel.replication import replicated
 from nelc_jax.training.member import (
     Member,
@@ -45,9 +45,12 @@ Snapshot = dict[str, np.ndarray]
 
 
 def over_members(
-    function: Callable[..., Any], mesh: Mesh, one_at_a_time: bool, options: dict | None = None
+    function: Callable[..., Any], mesh: Mesh, one_at_a_time: bool, weights: int = 0
 ) -> Callable[..., Any]:
-    """`function(*shared, member)` as one jitted function of `(members, *shared)`."""
+    """`function(*shared, member)` as one jitted function of `(members, *shared)`.
+
+    A CPU compiles it with less care if a member has few `weights`.
+    """
 
     def of_shard(members: Any, shared: tuple) -> Any:
         own = partial(function, *shared)
@@ -61,22 +64,24 @@ def over_members(
         return sharded(members, shared)
 
     of_members.__name__ = f"{getattr(function, 'func', function).__name__}_of_all"
-    return jax.jit(of_members, compiler_options=wide_vectors() if one_at_a_time else options)
+    options = None if on_accelerator() else cpu_compiler_options(weights)
+    return jax.jit(of_members, compiler_options=options)
 
 
 @lru_cache(maxsize=16)
 def compiled_advance(
-    settings: Settings, chain_length: int, mesh: Mesh, one_at_a_time: bool
+    settings: Settings, chain_length: int, mesh: Mesh, one_at_a_time: bool, weights: int = 0
 ) -> Callable[..., tuple[Member, Array]]:
     """`advance_member` for a whole ensemble."""
-    return over_members(partial(advance_member, settings, chain_length), mesh, one_at_a_time)
+    return over_members(
+        partial(advance_member, settings, chain_length), mesh, one_at_a_time, weights
+    )
 
 
 @lru_cache(maxsize=16)
 def _compiled_start(settings: Settings, mesh: Mesh) -> Callable[..., Member]:
-    """Each device makes its own members. It runs once, so optimising it would not pay."""
-    start = partial(init_member, settings)
-    return over_members(start, mesh, False, {"xla_backend_optimization_level": 0})
+    """Each device makes its own members."""
+    return over_members(partial(init_member, settings), mesh, False)
 
 
 def snapshot_params(snapshot: Snapshot, data: Dataset) -> Params:
@@ -97,15 +102,14 @@ class Ensemble:
         self.mesh = Mesh(np.array(devices), ("members",))
         # On a CPU, one member's arrays stay in cache; an accelerator wants all members at once.
         self.one_at_a_time = not on_accelerator()
+        self.weights = data._coding.units * settings.hidden
         rows = training_rows(data)
         self._data = jax.tree.map(lambda array: replicated(array, self.mesh), rows)
         summary = replace(rows, codes=rows.codes[:0], bounds=None, steps=None)
         start = _compiled_start(self._settings, self.mesh)
-        self._place(start(self.placed(np.int32(indices)), summary, np.uint32(settings.seed)))
-        self.step = 0
-
-    def _place(self, members: Member) -> None:
+        members = start(self.placed(np.int32(indices)), summary, np.uint32(settings.seed))
         self._members = self.placed(members)
+        self.step = 0
 
     def placed(self, members: Any) -> Any:
         """Arrays with members along their first axis, spread over the devices."""
@@ -129,7 +133,7 @@ class Ensemble:
         *_, last = takewhile(lambda epoch: chain_length_at(settings, epoch) == length, epochs)
         stop = min(stop, (last + 1) * per_epoch)
         sizes = np.array([batch_size_at(settings, epoch) for epoch in epochs], np.int32)
-        advance = compiled_advance(settings, length, self.mesh, self.one_at_a_time)
+        advance = compiled_advance(settings, length, self.mesh, self.one_at_a_time, self.weights)
         bounds = np.int32(self.step), np.int32(stop)
         self._members, totals = advance(self._members, self._data, sizes, *bounds)
         self.step = stop
@@ -143,5 +147,5 @@ class Ensemble:
         leaves, structure = jax.tree.flatten(self._members)
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
         names = {number: name for name, number in named_arrays(self._settings, numbered).items()}
-        self._place(jax.tree.map(lambda number: snapshot[names[number]], numbered))
+        self._members = self.placed(jax.tree.map(lambda number: snapshot[names[number]], numbered))
         self.step = step

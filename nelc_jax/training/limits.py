@@ -1,17 +1,14 @@
 """Refusing a run that cannot work, before anything is allocated or compiled."""
 
-import math
-
-from nelc_jax.data import Dataset, column_means
+from nelc_jax.data import Dataset
 from nelc_jax.data.steps import checked_steps
 from nelc_jax.errors import NelcError
 from nelc_jax.parallel.devices import own_devices, platform
 from nelc_jax.parallel.resources import allowed_memory
 from nelc_jax.training.balance.newton import walk_bytes
-from nelc_jax.training.presets import DataSize
-from nelc_jax.training.rows import is_persistent, next_means
 from nelc_jax.training.rules.recipe import FLOAT_BYTES
 from nelc_jax.training.settings import Settings, for_data, for_order, recipe_of
+from nelc_jax.training.sizing import size_of
 
 _GIB, _TPU_LANES = 2**30, 128
 
@@ -20,14 +17,9 @@ def planned_run(
     settings: Settings, data: Dataset, test: Dataset | None = None, processes: int = 1
 ) -> Settings:
     """The settings of a new run on these data, if it can work."""
-    settings, persistent = for_order(settings, data.sequences is not None), 0
-    if data.sequences is not None:
-        persistent = int(is_persistent(next_means(checked_steps(data))).sum())
-        if test is not None:
-            checked_steps(test, f"The held-out part of {test.source}")
-    coding, means, _ = column_means(data)
-    bits = float(coding.entropies(means).sum()) / math.log(2)
-    settings = for_data(settings, DataSize(data.effective_rows, coding.units, bits, persistent))
+    settings = for_data(for_order(settings, data.sequences is not None), size_of(data))
+    if data.sequences is not None and test is not None:
+        checked_steps(test, f"The held-out part of {test.source}")
     if data.missing == data.bits.size:
         raise NelcError(f"Every entry of {data.source} is missing, so there is nothing to learn.")
     if settings.model == "rbm":

@@ -37,7 +37,7 @@ def penalty(
     Near zero it is a lasso as strong as the sampling noise of a weight's gradient.
     """
     counts = observations(rows, seen)
-    means = smoothed_means(params.center, counts)
+    means = smoothed_means(jax.lax.stop_gradient(params.center), counts)
 
     def lasso(weights: Float[Array, "D L"]) -> Array:
         significance = jnp.abs(weights) * jnp.sqrt(counts * means * (1 - means))[:, None]

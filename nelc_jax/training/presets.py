@@ -1,6 +1,6 @@
 """The value of every setting under each preset."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 # Up to here the exact gradient's 2^L x 2^L solve is cheaper than sampling posteriors.
 _EXACT_BY_DEFAULT_UP_TO = 8
@@ -75,12 +75,33 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 
-
-class DataSize(NamedTuple):
-    rows: float  # allowing for their weights
-    columns: int  # the visible units, of which a categorical column has several
-    bits: float  # the summed entropy of the columns, which is far below their number if sparse
-    persistent: int = 0  # of a recording: the units that tend to keep their value over a step
+# What `best` changes for two of the rules, before the data's size has its say.
+_SPARSE_CODE: dict[str, Any] = {
+    "models": 2,
+    "hidden_offset": 0.0,
+    "penalty": 0.75,
+    "rms_decay": 0.99,
+    "rms_eps": 1e-6,
+    "monitor_every": 25,
+    "hidden_bias": -3.0,
+    "warmup": 0.03,
+}
+GUIDED_BEST = _SPARSE_CODE | {
+    "hidden": 128,
+    "epochs": 250,
+    "learning_rate": 0.035,
+    "encoder_rate_fraction": 0.2,
+    "initial_power": 1.0,
+    "echo": 0.1,
+}
+ORDERED_BEST = _SPARSE_CODE | {
+    "hidden": 64,
+    "epochs": 200,
+    "batch_size": 128,
+    "final_batch_size": 128,
+    "learning_rate": 0.03,
+    "encoder_rate_fraction": 0.5,
+}
 
 
 def default_gradient(given: dict[str, Any]) -> str:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt8, UInt32
 
 from nelc_jax.data import Dataset, column_means
-from nelc_jax.data.statistics import transition_counts
 from nelc_jax.data.steps import Steps, checked_steps
+from nelc_jax.models.eager import one_program
 from nelc_jax.models.visible import visible_layer
 from nelc_jax.training.rules.common import AnyBatch, Batch, IncompleteBatch, StepBatch
 
@@ -72,6 +72,7 @@ def _hashed(key: Array, numbers: Int[Array, " n"]) -> UInt32[Array, "n 2"]:
     return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, numbers))
 
 
+@one_program("count", "rows")
 def drawn_rows(
     key: Array, count: int, rows: int, bounds: Array | np.ndarray | None
 ) -> Int[Array, " count"]:
@@ -92,6 +93,7 @@ def row_bounds(weights: np.ndarray | None) -> np.ndarray | None:
     return (cumulative / cumulative[-1] * (2**32 - 1)).astype(np.uint32)
 
 
+@one_program("capacity")
 def batch_weights(capacity: int, size: int | Array) -> Float[Array, " capacity"]:
     size = jnp.asarray(size, jnp.int32)
     used = (jnp.arange(capacity, dtype=jnp.int32) < size).astype(jnp.float32)
@@ -117,7 +119,7 @@ def model_categories(data: Dataset) -> tuple[int, ...] | None:
 
 def next_means(steps: Steps) -> np.ndarray:
     """The mean of each visible unit after a step at whose start it was off, and on."""
-    coding, counts = steps.data._coding, transition_counts(steps)[:, :-1, :-1]
+    coding, counts = steps.data._coding, steps.transition_counts[:, :-1, :-1]
     unit = coding.column, coding.category
     total, started, ended = (
         counts.sum((1, 2))[coding.column],

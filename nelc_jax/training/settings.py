@@ -12,13 +12,13 @@ from nelc_jax.training.old_programs import RemembersNames, derives_afresh_on_rep
 from nelc_jax.training.presets import (
     LATER_SETTINGS,
     PRESETS,
-    DataSize,
     default_gradient,
     fill_from_preset,
 )
 
 if TYPE_CHECKING:
     from nelc_jax.training.rules.recipe import Recipe
+    from nelc_jax.training.sizing import DataSize
 
 
 class _FromPreset:
@@ -273,10 +273,10 @@ def for_order(settings: Settings, is_ordered: bool) -> Settings:
     return settings.replace(preset=given.get("preset", "best"), gradient="ordered")
 
 
-def for_data(settings: Settings, size: DataSize) -> Settings:
+def for_data(settings: Settings, size: "DataSize") -> Settings:
     """With the values that the preset takes from the data's size, unless they were named."""
     given = named_values(settings)
-    sized = recipe_of(settings).sized(given | {"preset": settings.preset}, size)
+    sized = recipe_of(settings).sized(given, size) if settings.preset == "best" else {}
     return stored_settings(asdict(settings) | sized | given, given)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PyTree
 
+from nelc_jax.models.eager import one_program
 from nelc_jax.models.noise import draw_seeds
 from nelc_jax.models.params import Params, check_one_member, tie_weights
 from nelc_jax.models.visible import visible_of
@@ -28,6 +29,7 @@ def init_state(
     return TrainState(params, optimizer.init(params), fresh_chains(key, params, chains))
 
 
+@one_program("chains")
 def fresh_chains(key: Array, params: Params, chains: int) -> Float[Array, "K D"]:
     check_one_member(params)
     means = jnp.broadcast_to(params.center, (chains, params.center.size))

@@ -10,20 +10,23 @@ from scipy import stats
 from scipy.special import comb, logsumexp
 
 import nelc_jax as nelc
-from nelc_jax.analysis.device.keys import draw_keys
+from nelc_jax.analysis.device.kernel import draw_keys
 from nelc_jax.analysis.likelihood.annealer import Annealer
+from nelc_jax.analysis.likelihood.by_annealing import annealing_scorer
 from nelc_jax.analysis.likelihood.round_trip import made_rows
+from nelc_jax.analysis.members.monitoring import glance
 from nelc_jax.analysis.steady_state import SteadyState
 from tests.reference import (
     Enumerated,
     random_params,
     side_by_side,
     stack,
+    with_idle_columns,
     with_idle_units,
     within_errors,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning"), pytest.mark.optimised]
 
 
 @cache
@@ -38,6 +41,11 @@ def known_model(hidden, scale, visible=6, rows=128):
     exact = list(map(Enumerated, parts))
     pieces = [model.draw(rows, seed) for seed, model in enumerate(exact)]
     return side_by_side(parts), np.hstack(pieces), sum(map(Enumerated.log_probs, exact, pieces))
+
+
+def padded_score(params, rows, visible, hidden):
+    model = with_idle_columns(with_idle_units(params, hidden), visible)
+    return nelc.score(model, np.pad(rows, ((0, 0), (0, visible - rows.shape[1])))).members[0]
 
 
 def assert_brackets(member, truth):
@@ -76,8 +84,10 @@ def test_the_gap_covers_the_truth_and_decides_convergence_and_effort_closes_it(h
 
 
 @pytest.mark.slow
-@pytest.mark.long
-@pytest.mark.parametrize(("hidden", "scale", "within"), [(48, 5, 1.5), (256, 1.5, np.inf)])
+@pytest.mark.parametrize(
+    ("hidden", "scale", "within"),
+    [(48, 5, 1.5), pytest.param(256, 1.5, np.inf, marks=pytest.mark.long)],
+)
 def test_wide_models(hidden, scale, within):
     model, rows, truths = known_model(hidden, scale, 8)
     (member,) = nelc.score(model, rows).members
@@ -85,6 +95,7 @@ def test_wide_models(hidden, scale, within):
     assert truths.mean() - member.log_likelihood < within
 
 
+@pytest.mark.slow
 def test_a_rows_score_is_the_same_in_any_company():
     model, rows, _ = known_model(20, 4)
     (few, among_many) = (nelc.score(model, np.tile(rows, (n, 1))) for n in (1, 10))
@@ -99,28 +110,47 @@ def test_a_rows_score_is_the_same_in_any_company():
     assert fewest < spread / errors[0] < most
 
 
-@pytest.mark.parametrize(("hidden", "method"), [(9, "enumeration"), (20, "annealing")])
-def test_rows_that_need_states_the_chain_never_visits(hidden, method):
+@pytest.mark.parametrize(
+    ("shape", "method"),
+    [((12, 9), "enumeration"), pytest.param((60, 20), "annealing", marks=pytest.mark.slow)],
+)
+def test_rows_that_need_states_the_chain_never_visits(shape, method):
     """One unit is on once in 10^8 steps, and these rows cannot do without it."""
     fields = np.full((10, 1), 8), np.full(10, -4), np.zeros((1, 10)), [-18.4], np.zeros(10)
     rare = nelc.Params(*map(np.float32, fields))
     rows = np.ones((8, 10), np.uint8)
-    (member,) = nelc.score(with_idle_units(rare, hidden), rows).members
+    member = padded_score(rare, rows, *shape)
     assert member.log_likelihood_method == method and member.log_likelihood_gap < 1
     assert_brackets(member, Enumerated(rare).log_probs(rows).mean())
+
+
+def test_the_monitor_is_near_the_truth_of_a_wide_model():
+    model, rows, truths = known_model(20, 1)
+    assert glance(model, nelc.load_data(rows), 0)[0] == pytest.approx(truths.mean(), abs=0.3)
+
+
+def test_the_error_of_few_rows_is_the_spread_of_their_mean(hasty_annealing):
+    """They share one tile with their own repeats, from which the error comes."""
+    model, rows, _ = known_model(20, 4)
+    score, few = annealing_scorer(Annealer(SteadyState(model, 0))), nelc.load_data(rows[:10])
+    results = [score(few) for _ in range(40)]
+    stated = np.mean([result.stderr**2 for result in results])
+    fewest, most = np.array(stats.chi2.interval(0.999, 39)) / 39
+    assert fewest < np.var([result.value for result in results], ddof=1) / stated < most
 
 
 def test_enumeration_is_tight_on_an_enumerable_model():
     params = random_params(6, 10, 9, 0.7)
     exact = Enumerated(params)
     rows = exact.draw(100)
-    (member,) = nelc.score(params, rows).members
+    member = padded_score(params, rows, 12, 9)
     assert member.log_likelihood_converged
     assert (
         abs(member.log_likelihood - exact.log_probs(rows).mean()) < 5 * member.log_likelihood_stderr
     )
 
 
+@pytest.mark.slow
 def test_a_report_on_very_many_rows_allows_for_thinning_them(monkeypatch):
     model, rows, truths = known_model(20, 1)
     measure = "nelc_jax.analysis.members.measure"
@@ -136,6 +166,7 @@ def test_a_report_on_very_many_rows_allows_for_thinning_them(monkeypatch):
     assert report.members[0].log_likelihood_stderr == row_error
 
 
+@pytest.mark.slow
 def test_an_rbms_partition_function_does_not_come_from_its_trapped_chain():
     """Each part has two modes of unequal weight, between which its chain never moves."""
     w = np.full((12, 1), 8)
@@ -180,7 +211,6 @@ def test_an_rbm_mode_that_is_left_out_shows_in_the_gap(monkeypatch, hidden_bias)
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_error_includes_that_of_a_slow_chains_finite_run():
     """Two equal modes, each kept for about a hundred steps, and rows from one of them."""
     w = np.full((12, 18), 0.34)
@@ -194,6 +224,7 @@ def test_the_error_includes_that_of_a_slow_chains_finite_run():
     assert fewest < ratio < most
 
 
+@pytest.mark.slow
 def test_an_rbms_annealed_partition_function_is_the_exact_one(monkeypatch):
     params, rows = random_params(5, 30, 20, 1, tied=True), np.eye(30)
     (exact,) = nelc.score(params, rows).members

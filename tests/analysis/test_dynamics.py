@@ -7,15 +7,8 @@ import nelc_jax as nelc
 from nelc_jax.analysis.dynamics.timescale import Timescale, timescale_of
 from nelc_jax.analysis.samples.drawing import sample_independent, thinning_for
 from nelc_jax.analysis.steady_state import CHAINS, SteadyState
-from nelc_jax.process_settings import one_blas_thread
-from nelc_jax.reports.measure import worth_of_samples
+from nelc_jax.answers.sampling import worth_of_samples
 from tests.reference import Enumerated, cycling_model, random_params, with_idle_units
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with one_blas_thread():
-        yield
 
 
 def exact_time(params):
@@ -55,7 +48,9 @@ def test_no_memory_is_an_upper_limit_and_no_movement_is_unresolved():
     assert not timescale_of(np.repeat(np.sign(noise[:, :1]), 512, 1), rng).is_resolved
 
 
-@pytest.mark.parametrize(("period", "hidden"), [(3, 3), (3, 9), (4, 4)])
+@pytest.mark.parametrize(
+    ("period", "hidden"), [(3, 3), (3, 9), pytest.param(4, 4, marks=pytest.mark.slow)]
+)
 def test_phases_are_the_planted_ones_with_their_cycle(period, hidden):
     small = cycling_model(decoder=4, encoder=1.5, period=period)
     small = small._replace(
@@ -86,8 +81,10 @@ def test_phases_are_the_planted_ones_with_their_cycle(period, hidden):
 
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 def test_a_model_that_ignores_its_units_has_no_phases_and_no_memory():
-    params = with_idle_units(random_params(0, decoder=0), 9)
-    (member,) = nelc.analyze(params).members
+    params = with_idle_units(random_params(0, 12, decoder=0), 9)
+    report = nelc.analyze(params)
+    (member,) = report.members
+    assert member.units_unused and "nothing was learned" in report.warnings[0]
     assert (member.phase_frequencies, member.cycles, member.decorrelation_time) == (None, [], 0)
     assert worth_of_samples(SteadyState(params, 0), 50, False) == 50
 

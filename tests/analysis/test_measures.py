@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import nelc_jax as nelc
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.entropy.entry_estimates import Entries
+from nelc_jax.analysis.entropy.tilt import Entries
 from nelc_jax.analysis.steady_state import SteadyState
 from tests.reference import Enumerated, cycling_model, random_params, stack, with_idle_units
 
@@ -75,8 +75,9 @@ def test_the_matrix_method(params):
     assert_covered(member, "sampling_gain", nelc.markov.sampling_gain(matrix, nearest))
 
 
-@pytest.mark.parametrize("method", ["matrix", "trajectories"])
-def test_standard_errors_cover_the_truth_at_their_rate(method, monkeypatch, hasty_annealing):
+@pytest.mark.parametrize("method", ["matrix", pytest.param("trajectories", marks=pytest.mark.slow)])
+@pytest.mark.optimised
+def test_standard_errors_cover_the_truth_at_their_rate(method, monkeypatch, careless_annealing):
     if method == "trajectories":
         monkeypatch.setattr(SteadyState, "max_matrix_hidden", 0)
     params, repeats = random_params(3, 8, 3, 2, 2), 60
@@ -113,6 +114,7 @@ def test_an_rbm_of_20_units_is_normalised():
     assert np.exp(scores.rows).sum() == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_trajectories_agree_with_the_matrix_on_a_trained_model(small_run, small_report):
     by_matrix = small_report.members[0]
     (wide,) = nelc.analyze(with_idle_units(small_run.member(0), 20), small_run.data).members
@@ -150,7 +152,7 @@ def test_a_planted_cycle_is_found_and_counting_misses_it():
     assert member.entropy_production_counted < member.entropy_production / 2
 
 
-@pytest.mark.parametrize("hidden", [1, 9])
+@pytest.mark.parametrize("hidden", [1, pytest.param(9, marks=pytest.mark.optimised)])
 def test_traps_are_reported_and_an_endless_tau_is_not_printed(hidden):
     fields = np.full((12, 1), 20), np.full(12, -10), np.full((1, 12), 9), [0], np.full(12, 0.5)
     params = with_idle_units(nelc.Params(*map(np.float32, fields)), hidden)

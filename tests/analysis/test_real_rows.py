@@ -22,7 +22,7 @@ SIZES = 3, 2, 5, 4
 SLOW = pytest.mark.slow
 
 
-@pytest.mark.parametrize("hidden", [3, pytest.param(9, marks=[SLOW, pytest.mark.long])])
+@pytest.mark.parametrize("hidden", [3, pytest.param(9, marks=SLOW)])
 def test_a_categorical_models_entropy_production_and_likelihood(hidden):
     params = categorical_params(2, SIZES, 3, 1.5, 2)
     exact = Enumerated(params)
@@ -44,7 +44,7 @@ def test_scores_of_all_completions_sum_to_the_marginals_and_to_one():
 
 
 @SLOW
-@pytest.mark.parametrize("kind", ["bits", pytest.param("mixed", marks=pytest.mark.long)])
+@pytest.mark.parametrize("kind", ["bits", "mixed"])
 def test_annealing_brackets_the_marginal_of_24_units(kind):
     parts = [
         random_params(seed, 4, 2, 2) if kind == "bits" else categorical_params(seed, SIZES, 2, 2)

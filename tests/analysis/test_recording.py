@@ -8,8 +8,7 @@ from scipy.special import expit
 import nelc_jax as nelc
 from nelc_jax.analysis.recording import blocks
 from nelc_jax.analysis.recording.counting import Yardstick, count_in
-from nelc_jax.analysis.recording.drift import drifts
-from nelc_jax.analysis.recording.phases import find_phases_of
+from nelc_jax.analysis.recording.phases import drifts, find_phases_of
 from nelc_jax.data.steps import steps_of
 from tests.reference import (
     Enumerated,
@@ -79,6 +78,7 @@ def test_features_and_imputations_are_given_the_row_before():
     assert (np.abs(drawn - truth) <= 4.5 * np.sqrt(truth * (1 - truth) / 400) + 1 / 400).all()
 
 
+@pytest.mark.optimised
 def test_annealing_bounds_the_truth_within_its_gap_and_finds_the_features():
     parts, rng = (
         [random_params(seed, 5, 3, 2.0, 2.0) for seed in range(5)],
@@ -111,6 +111,7 @@ def test_the_arrow_is_sigma_under_the_right_model_and_the_bound_is_below_it_unde
     assert np.mean([of.entropy_production_bound for of in right]) > 0.6 * sigma
 
 
+@pytest.mark.slow
 def test_reversible_recordings_show_no_arrow_whatever_the_model_the_holes_and_the_weights():
     rng, claims = np.random.default_rng(0), 0
     flux = (FLUX + FLUX.T) / 2
@@ -170,6 +171,7 @@ def test_a_drift_and_a_relaxation_are_noticed_and_a_steady_cycle_is_not():
     assert found == [True, True, False]
 
 
+@pytest.mark.slow
 def test_a_few_heavy_sequences_or_a_rarely_seen_column_count_as_few_blocks():
     rng, claims, leads = np.random.default_rng(0), 0, 0
     weights = np.where(np.arange(960) // 30 % 17 == 3, 100, 1)

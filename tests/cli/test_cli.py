@@ -41,12 +41,14 @@ def test_train_prints_the_table_and_fills_the_folder(trained):
     assert np.load(folder / "transitions.npz")["log_transition_matrix"].shape == (3, 8, 8)
 
 
+@pytest.mark.optimised  # To round as the command that wrote the summary did.
 def test_analyze_prints_the_summary(trained, command, monkeypatch):
     drawn = []
     monkeypatch.setattr(
         "nelc_jax.plots.files.write_figures", lambda _, path, *others: drawn.append(path)
     )
     summary = (trained[0] / "summary.json").read_text()
+    assert len(list(trained[0].glob("steady-states/*.npz"))) == len(json.loads(summary)["members"])
     assert command("analyze", trained[0], "--json")[:2] == (0, summary)
     bare = json.loads(command("analyze", trained[0] / "params.npz", "--json", "--figures", "f")[1])
     assert drawn == [trained[0] / "figures", Path("f")]
@@ -82,9 +84,8 @@ def test_samples_in_every_format(trained, command):
 
 def test_column_names_are_not_written_as_formulas(command, tmp_path):
     (tmp_path / "d.csv").write_text("=1+1,b,c\n0,1,1\n1,0,0\n")
-    assert command("train", "d.csv", "--models", 1, "--hidden", 3, "--epochs", 1, "--no-report")[
-        :2
-    ] == (0, "")
+    flags = "--models", 1, "--hidden", 3, "--epochs", 1, "--monitor-every", 0, "--no-report"
+    assert command("train", "d.csv", *flags)[:2] == (0, "")
     command("sample", "runs/d-paper", "--out", "x.csv")
     assert (tmp_path / "x.csv").read_text().startswith("'=1+1,b,c\n")
     assert not (tmp_path / "runs/d-paper/summary.json").exists()
@@ -159,6 +160,7 @@ def test_a_second_run_compiles_nothing_and_a_cut_entry_is_replaced(
     assert entry.stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_jupyters_backend_and_a_reader_that_has_gone_cost_no_file(trained, patterns_file, tmp_path):
     def unread(*arguments):
         reader, writer = os.pipe()

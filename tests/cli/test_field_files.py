@@ -16,7 +16,8 @@ from nelc_jax.runs.params_file import read_row_format, write_params
 from tests.data.writers import vcf
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
-SMALL = "--hidden", 2, "--models", 1, "--epochs", 2, "--no-report", "--out", "run"
+SIZES = "--hidden", 2, "--models", 1, "--epochs", 2, "--monitor-every", 0
+SMALL = *SIZES, "--no-report", "--out", "run"
 BITS = np.random.default_rng(0).integers(0, 2, (20, 4))
 
 
@@ -93,7 +94,7 @@ def test_the_page_has_a_command_that_repeats_the_run(command, tmp_path, monkeypa
     pd.DataFrame(np.tile(BITS.T, 2)).to_csv("my raster.csv", index=False)
     flags = "--transpose", "--drop", "-1", "--missing", "-9", "--holdout", 0.2, "--seed", 3
     formats = "--figure-format", "pdf", "--figure-format", "svg"
-    code, out, _ = command("train", "my raster.csv", *flags, *SMALL[:6], *formats, "--out", "run")
+    code, out, _ = command("train", "my raster.csv", *flags, *SIZES, *formats, "--out", "run")
     assert code == 0 and "independent variables" in " ".join(out.split())
     starts = {path.name: path.read_bytes()[:4] for path in (tmp_path / "run" / "figures").iterdir()}
     assert starts == {"samples.pdf": b"%PDF", "samples.svg": b"<?xm"}

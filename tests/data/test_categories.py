@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nelc_jax.answers.row_files import write_array
 from nelc_jax.data import load_data, load_new_rows, open_dataset, row_format_of, save_dataset
 from nelc_jax.data.conform.results import as_written
 from nelc_jax.data.sources import lines
 from nelc_jax.errors import NelcError, NelcWarning
-from nelc_jax.reports.exports import write_array
 from tests.data.writers import symbols, text
 from tests.reference import survey
 

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from nelc_jax.data import load_data, open_dataset, save_dataset, storage, to_convention
+from nelc_jax.data import load_data, open_dataset, save_dataset, to_convention
 from nelc_jax.errors import NelcError
 
 
@@ -66,7 +66,7 @@ def test_storage_keeps_every_field(read, tmp_path, labels):
 def test_damaged_and_newer_stored_data_are_refused(bits, tmp_path, monkeypatch):
     path = tmp_path / "data.npz"
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 99)
+        patch.setattr("nelc_jax.data.dataset.FORMAT_VERSION", 99)
         save_dataset(load_data(bits), path)
     with pytest.raises(NelcError, match="version 99"):
         open_dataset(path)

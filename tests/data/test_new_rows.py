@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nelc_jax.answers.row_files import write_array
 from nelc_jax.data import load, load_data, load_new_rows, open_dataset, row_format_of, save_dataset
 from nelc_jax.data.conform.new_rows import conformed, read_beside
 from nelc_jax.data.conform.results import in_form_of
 from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError, NelcWarning
-from nelc_jax.reports.exports import write_array
 
 RNG = np.random.default_rng(0)
 BITS = RNG.integers(0, 2, (40, 6), np.uint8)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from nelc_jax.data import column_means, load_data, load_new_rows, row_format_of, with_test_rows
-from nelc_jax.data.storage import save_dataset
+from nelc_jax.data.dataset import save_dataset
 from nelc_jax.errors import NelcError, NelcWarning
 
 ROWS, WEIGHTS = [[1, 0], [0, 1], [1, 1]], [1, 2.5, 0]

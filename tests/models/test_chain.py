@@ -55,6 +55,7 @@ def test_occupancy_is_the_stationary_law():
 
 
 @pytest.mark.parametrize("power", [0.4, 1.0])
+@pytest.mark.optimised
 def test_gibbs_sweeps_reach_the_posterior(power):
     params, rng = random_params(3), np.random.default_rng(0)
     exact, u = Enumerated(params), rng.normal(size=(5, 3)).astype(np.float32)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import stats
 
 from nelc_jax.models.noise import (
+    as_light_key,
     draw_bits,
     draw_seeds,
     pcg_words,
@@ -51,3 +52,21 @@ def test_turned_copies_of_noise_are_uniform_and_independent():
     assert one.min() > 0 and one.max() <= 1
     counts = np.histogram2d(one, other, 10, [(0, 1)] * 2)[0]
     assert stats.chisquare(counts.ravel()).pvalue > 1e-3
+
+
+def test_light_keys_give_distinct_and_independent_streams():
+    """Along every way in which a kernel derives keys, from roots that differ in one bit."""
+
+    def derived(words):
+        turns = jax.vmap(jax.random.fold_in, (None, 0))(as_light_key(words), jnp.arange(500))
+        keys = jax.vmap(lambda key: jax.random.split(key, 4))(turns).ravel()
+        return jax.vmap(lambda key: draw_seeds(key, (8,)))(keys)
+
+    seeds = jax.jit(jax.vmap(derived))(np.uint32([[0, 0], [1, 0], [0, 2], [2**31, 0]]))
+    assert len(np.unique(np.reshape(seeds, (-1, 2)), axis=0)) == seeds.size // 2
+    values = np.asarray(uniforms(seeds, 0, 2), np.float64).reshape(4, 500, -1)
+    assert stats.kstest(values.ravel(), "uniform").pvalue > 1e-4
+    # Each turn's draws from all the roots, beside those of the next turn.
+    table = np.hstack([*values[:, :-1], *values[:1, 1:]])
+    correlations = np.corrcoef(table.T)[np.triu_indices(table.shape[1], 1)] * np.sqrt(499)
+    assert stats.kstest(correlations, "norm").pvalue > 1e-4

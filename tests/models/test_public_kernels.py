@@ -123,3 +123,13 @@ def test_an_rbm_trains_while_nans_are_hunted(rule):
     assert np.isnan(step()[1])
     with jax.debug_nans():
         assert step()[1] == jax.jit(step)()[1] == -np.inf
+
+
+def test_a_call_outside_jit_is_one_program_compiled_once(caplog):
+    params, rows = random_params(0, 7, 2), np.ones((3, 7), "f4")
+    arguments = jax.random.key(0), params, rows, kernels.Batch(rows, rows[:, 0] / 3)
+    with jax.log_compiles():
+        results = [kernels.two_step_rule(*arguments, steps=5) for _ in range(2)]
+    assert caplog.text.count("Finished XLA compilation") == 1
+    plain = jax.jit(partial(kernels.two_step_rule, steps=5))(*arguments)
+    np.testing.assert_allclose(results[1][1].gradient.w, plain[1].gradient.w, atol=1e-6)

@@ -10,6 +10,7 @@ from nelc_jax.models.visible import visible_layer
 from tests.reference import bit_table, log_bernoulli, numbers
 
 STATES, ROWS = np.float32(bit_table(3)), 20_000
+sweep_each_child = jax.jit(jax.vmap(sweep_layer, (None, None, None, None, 0, None)))
 
 
 def assert_drawn_from(drawn, law):
@@ -31,7 +32,11 @@ def swept(seed, columns, scale, power, from_the_law, sweeps):
     return np.asarray(z), np.asarray(chances), law
 
 
-@pytest.mark.parametrize(("columns", "scale", "power"), [(5, 1, 1.0), (140, 0.2, 1.0), (5, 3, 0.3)])
+@pytest.mark.parametrize(
+    ("columns", "scale", "power"),
+    [(5, 1, 1.0), pytest.param(140, 0.2, 1.0, marks=pytest.mark.slow), (5, 3, 0.3)],
+)
+@pytest.mark.optimised
 def test_sweeps_reach_the_posterior(columns, scale, power):
     z, chances, law = swept(0, columns, scale, power, from_the_law=False, sweeps=30)
     assert_drawn_from(numbers(z), law)
@@ -40,6 +45,7 @@ def test_sweeps_reach_the_posterior(columns, scale, power):
 
 @pytest.mark.parametrize("scale", [6, 300])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.optimised
 def test_sweeps_keep_the_law_beyond_the_range_of_float32(seed, scale):
     z, chances, law = swept(seed, 140, scale, 0.1 / scale, from_the_law=True, sweeps=3)
     assert_drawn_from(numbers(z), law)
@@ -47,14 +53,15 @@ def test_sweeps_keep_the_law_beyond_the_range_of_float32(seed, scale):
 
 
 @pytest.mark.parametrize(("logit", "weight"), [(-6, 0.1), (-5, -1), (-200, 0.1), (-1, 0.1)])
+@pytest.mark.optimised
 def test_a_surprising_row_gets_its_true_probabilities_beside_ordinary_ones(logit, weight):
     """The rare bits that are on share a logarithm, and their product leaves float32's range."""
     child = np.zeros((2, ROWS, 128), np.float32)
     child[0, ::2, ::8] = 1
     logits, weights = np.full_like(child[0], logit), np.full((1, 128), weight, np.float32)
     off, prior = np.zeros((ROWS, 1), np.float32), np.full((ROWS, 1), -16 * weight, np.float32)
-    sweep = jax.vmap(lambda x: sweep_layer(jax.random.key(0), off, prior, weights, x, logits))
-    z, chances = map(np.asarray, jax.jit(sweep)(child))
+    given = jax.random.key(0), off, prior, weights, child, logits
+    z, chances = map(np.asarray, sweep_each_child(*given))
     fits = log_bernoulli(np.float64(logits[0] + [[0], [weight]]), child[0, :2])
     wanted = softmax(fits.T + np.array([0, -16 * weight]), axis=1)[:, 1]
     np.testing.assert_allclose(chances[0, :2, 0], wanted, atol=1e-3)

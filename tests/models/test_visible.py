@@ -87,6 +87,7 @@ def test_draws_follow_the_softmax_and_its_covariance():
 
 @each_kind
 @pytest.mark.parametrize("kind", ["product", "mixture"])
+@pytest.mark.optimised
 def test_sweeps_reach_the_posterior_of_the_observed_entries(params, kind):
     exact, row = Enumerated(params), Enumerated(params).draw(1).astype(float)
     row[0, [1, 3]] = np.nan
@@ -104,6 +105,7 @@ def test_sweeps_reach_the_posterior_of_the_observed_entries(params, kind):
     assert_drawn_from(numbers(z), softmax(0.8 * fit + log_bernoulli(u, exact.z)[0]))
 
 
+@pytest.mark.optimised
 def test_a_sweep_of_categorical_parents_reaches_their_posterior():
     params = MODELS["mixed"]
     exact, layer = Enumerated(params), visible_of(params)

@@ -88,7 +88,8 @@ def test_categories_holes_and_weights_reach_the_other_process_and_are_balanced_t
 
 
 def run_tasks(tmp_path, patterns_file, environment, rank_names):
-    train = "train", patterns_file, *SMALL, "--epochs", 30, "--no-report", "--out", tmp_path / "run"
+    train = "train", patterns_file, *SMALL, "--epochs", 1, "--schedule-epochs", 30
+    train += "--monitor-every", 0, "--no-report", "--out", tmp_path / "run"
     processes = [
         Command(
             *train,
@@ -108,7 +109,11 @@ def run_tasks(tmp_path, patterns_file, environment, rank_names):
     ("gpus", "expected"),
     [
         ({"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, ("0,1", "2,3")),
-        ({"CUDA_VISIBLE_DEVICES": "0", "SLURM_GPUS_PER_TASK": "1"}, ("all", "all")),
+        pytest.param(
+            {"CUDA_VISIBLE_DEVICES": "0", "SLURM_GPUS_PER_TASK": "1"},
+            ("all", "all"),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_slurm_is_detected_and_its_tasks_share_the_gpus(tmp_path, patterns_file, gpus, expected):
@@ -124,7 +129,9 @@ def test_slurm_is_detected_and_its_tasks_share_the_gpus(tmp_path, patterns_file,
     ("sizes", "ranks"),
     [
         (("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE"), ["OMPI_COMM_WORLD_RANK"]),
-        (("PMI_SIZE", "MPI_LOCALNRANKS"), ["PMI_RANK", "MPI_LOCALRANKID"]),
+        pytest.param(
+            ("PMI_SIZE", "MPI_LOCALNRANKS"), ["PMI_RANK", "MPI_LOCALRANKID"], marks=pytest.mark.slow
+        ),
     ],
     ids=["Open MPI 5", "MPICH and Intel MPI"],
 )

@@ -61,13 +61,14 @@ def test_the_users_default_device_and_mesh_are_respected():
 
 @needs_two
 def test_each_device_starts_its_own_members(monkeypatch):
-    shares, place = [], Ensemble._place
+    shares, place = [], Ensemble.placed
 
     def watched(ensemble, members):
-        shares.extend(len(shard.data) for shard in members.state.params.w.addressable_shards)
-        place(ensemble, members)
+        if hasattr(members, "state"):
+            shares.extend(len(shard.data) for shard in members.state.params.w.addressable_shards)
+        return place(ensemble, members)
 
-    monkeypatch.setattr(Ensemble, "_place", watched)
+    monkeypatch.setattr(Ensemble, "placed", watched)
     Ensemble(TINY, DATA, np.arange(3 * jax.local_device_count()))
     assert set(shares) == {3}
 

@@ -13,7 +13,7 @@ from matplotlib.quiver import Quiver
 from PIL import Image
 
 import nelc_jax as nelc
-from nelc_jax.plots import logos
+from nelc_jax.plots import strongest_units
 from nelc_jax.plots.page import write_page
 from nelc_jax.plots.style import new_figure
 from tests.reference import Enumerated, cycling_model, random_params
@@ -80,7 +80,7 @@ def test_a_chain_in_equilibrium_shows_no_current():
 
 def test_a_logo_stacks_each_letter_to_its_height():
     axes = new_figure(4, 2).subplots()
-    logos.draw_logo(axes, np.array([[0.1, 0.3, -0.4], [0, 0, 0]]), tuple("-AW"))
+    strongest_units._draw_logo(axes, np.array([[0.1, 0.3, -0.4], [0, 0, 0]]), tuple("-AW"))
     boxes = [path.get_extents() for path in axes.collections[0].get_paths()]
     np.testing.assert_allclose(
         [box.intervaly for box in boxes], [(0, 0.1), (0.1, 0.4), (-0.4, 0)], atol=1e-9

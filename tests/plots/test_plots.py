@@ -39,8 +39,8 @@ def test_labels_stay_text(small_run, tmp_path):
     assert "<i>" not in report._repr_html_()
 
 
-def images(labels):
-    rows = np.random.default_rng(0).integers(0, 2, (30, 2, 4))
+def images(labels, height=2):
+    rows = np.random.default_rng(0).integers(0, 2, (30, height, 4))
     return nelc.load_data(rows, labels=np.arange(30) % 3 if labels else None)
 
 
@@ -48,22 +48,32 @@ def images(labels):
     ("params", "data", "expected"),
     [
         (random_params(0, tied=True), images(True), "cycles ensemble member moments"),
-        (random_params(0, hidden=9), images(True), "cycles ensemble member moments trajectory"),
-        (with_idle_units(random_params(0), 9), None, "cycles ensemble member trajectory"),
+        pytest.param(
+            random_params(0, 12, 9),
+            images(True, 3),
+            "cycles ensemble member moments trajectory",
+            marks=pytest.mark.optimised,
+        ),
+        pytest.param(
+            with_idle_units(random_params(0, 12), 9),
+            None,
+            "cycles ensemble member trajectory",
+            marks=pytest.mark.slow,
+        ),
         (
             stack([random_params(0), random_params(1)]),
             images(False),
             "cycles ensemble member_high_sigma member_low_sigma moments",
         ),
         (
-            with_idle_units(random_params(0), 32),
-            images(True).bits,
+            with_idle_units(random_params(0, 40), 30),
+            images(True, 10).bits,
             "ensemble flow moments samples units",
         ),
     ],
     ids=["rbm", "large", "large without data", "unlabelled", "beyond the paper"],
 )
-def test_each_kind_of_model_gets_its_figures(tmp_path, hasty_annealing, params, data, expected):
+def test_each_kind_of_model_gets_its_figures(tmp_path, careless_annealing, params, data, expected):
     write_figures(nelc.analyze(params, data), tmp_path)
     assert sorted(path.stem for path in tmp_path.glob("*.png")) == expected.split()
 

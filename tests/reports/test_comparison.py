@@ -11,9 +11,8 @@ from scipy.stats import linregress
 
 import nelc_jax as nelc
 from nelc_jax.analysis.quality import neighbours
-from nelc_jax.analysis.quality.subsample import drawn_rows
+from nelc_jax.analysis.row_choice import drawn_rows
 from nelc_jax.data import column_means
-from nelc_jax.process_settings import one_blas_thread
 from tests.reference import with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
@@ -25,12 +24,6 @@ MEASURES = (
     "spectrum_error",
 )
 PROPORTIONS = "kind_error", "covariance_correlation", "covariance_slope"
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with one_blas_thread():
-        yield
 
 
 def clustered(seed, rows=400, kinds=2):

@@ -6,11 +6,12 @@ import pytest
 import nelc_jax as nelc
 from nelc_jax.analysis.samples.simulation import Simulation
 from nelc_jax.analysis.samples.traps import some_chain_is_stuck
+from nelc_jax.analysis.steady_state import SteadyState
 from tests.reference import random_params, stack, three_patterns, with_idle_units
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning"),
-    pytest.mark.usefixtures("hasty_annealing"),
+    pytest.mark.usefixtures("careless_annealing"),
 ]
 
 
@@ -22,12 +23,16 @@ def with_a_trap(pattern):
 
 
 @pytest.mark.parametrize(
-    "pattern",
-    [np.ones(13), np.ones(15), np.random.default_rng(0).integers(0, 2, 30)],
+    ("pattern", "hidden"),
+    [
+        pytest.param(np.ones(13), 15, marks=pytest.mark.slow),
+        pytest.param(np.ones(15), 15, marks=pytest.mark.slow),
+        (np.random.default_rng(0).integers(0, 2, 30), 30),
+    ],
     ids=["a quarter of the chains", "a few chains", "no chain from a random start"],
 )
-def test_a_value_from_a_trapped_chain_is_not_called_a_bound(pattern):
-    scores = nelc.score(with_a_trap(pattern), np.zeros((4, 40)))
+def test_a_value_from_a_trapped_chain_is_not_called_a_bound(pattern, hidden):
+    scores = nelc.score(with_idle_units(with_a_trap(pattern), hidden), np.zeros((4, 40)))
     (member,) = scores.members
     assert member.trapped and not member.log_likelihood_is_lower_bound
     assert not member.log_likelihood_converged
@@ -39,16 +44,15 @@ def test_a_trap_in_a_sparse_code_is_found():
     """Each unit is on 12% of the time, except that once all are off they stay off."""
     w = np.full((40, 64), 16)
     fields = w, np.full(40, -8), w.T, np.full(64, np.log(0.12 / 0.88) - 640), np.zeros(40)
-    assert nelc.score(nelc.Params(*map(np.float32, fields)), np.ones((4, 40))).members[0].trapped
+    assert SteadyState(nelc.Params(*map(np.float32, fields)), 0, 0).trapped
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_several_narrow_traps_are_found():
     traps = [with_a_trap(pattern) for pattern in np.random.default_rng(0).integers(0, 2, (3, 30))]
     w, a = (np.concatenate([trap[field] for trap in traps]) for field in (0, 1))
     model = nelc.Params(w, a, 0.9 * w.T, 0 * w[0], 0 * a)
-    assert nelc.score(model, np.zeros((4, 120))).members[0].trapped
+    assert SteadyState(model, 0, 0).trapped
 
 
 def test_a_unit_that_is_rarely_on_is_not_unused():
@@ -78,7 +82,7 @@ def test_units_that_come_in_bursts_are_not_traps(occupancy, dwell):
     assert not is_stuck(z)
 
 
-@pytest.mark.parametrize("hidden", [1, 9])
+@pytest.mark.parametrize("hidden", [1, pytest.param(9, marks=pytest.mark.optimised)])
 @pytest.mark.parametrize("tied", [False, True])
 def test_a_trapped_member_is_not_chosen_while_another_is_free(hidden, tied):
     w = np.full((12, 1), 20)
@@ -95,6 +99,7 @@ def test_a_trapped_member_is_not_chosen_while_another_is_free(hidden, tied):
         assert nelc.plots.member(shown).get_suptitle().startswith("Member 1,")
 
 
+@pytest.mark.slow
 def test_a_run_that_has_learned_nothing_says_so(small_report):
     assert small_report.warnings == []
     rng = np.random.default_rng(0)
@@ -129,6 +134,7 @@ def test_one_row_has_no_error_from_the_choice_of_rows(small_run):
     assert "nan" not in repr(scores) and "log_likelihood_row_stderr" in scores.members[0].notes
 
 
+@pytest.mark.slow
 def test_periodic_rows_are_not_aliased():
     """Every second row is of one kind, which the model scores many nats higher."""
     rows = np.repeat(np.eye(2), 12, axis=1)[np.arange(5999) % 2]

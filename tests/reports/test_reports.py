@@ -82,15 +82,15 @@ def test_samples_follow_the_stationary_law(hidden, independent):
 @pytest.mark.parametrize(
     "rows",
     [
-        np.array([[1], [0], [1]]),
-        np.array([[1, 0, 1]]),
+        pytest.param(np.array([[1], [0], [1]]), marks=pytest.mark.slow),
+        pytest.param(np.array([[1, 0, 1]]), marks=pytest.mark.slow),
         np.zeros((50, 3), int),
         np.random.default_rng(0).random((200, 3)) < 0.01,
     ],
     ids=["one column", "one row", "constant", "sparse"],
 )
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
-def test_edge_cases_train_and_score_unseen_bits(rows, unoptimised):
+def test_edge_cases_train_and_score_unseen_bits(rows):
     run = nelc.train(rows, SETTINGS, test=1 - rows)
     (member,) = nelc.analyze(run).members
     assert -np.inf < member.test_log_likelihood < member.log_likelihood <= 1e-6

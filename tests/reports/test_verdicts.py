@@ -8,18 +8,11 @@ import pytest
 from scipy import stats
 
 import nelc_jax as nelc
-from nelc_jax.analysis.quality.shares import Matches, surprise
-from nelc_jax.process_settings import one_blas_thread
+from nelc_jax.analysis.quality.measure import Matches, surprise
 from tests.reference import cycling_model, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 ALIKE, ORIGINAL = "could not be told", "no sign of copying"
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with one_blas_thread():
-        yield
 
 
 def parts(*sizes, kinds=2, seed=0):
@@ -113,7 +106,9 @@ def test_true_is_one():
 def test_training_rows_among_the_test_rows(leaked):
     rows, test = parts(300, 300)
     test[:leaked] = rows[:leaked]
-    report = nelc.analyze(nelc.train(rows, nelc.Settings(hidden=2, models=1, epochs=9), test=test))
+    report = nelc.analyze(
+        nelc.train(rows, nelc.Settings(hidden=2, models=1, epochs=9, monitor_every=0), test=test)
+    )
     sentences = " ".join(report.summary)
     assert ("have leaked into the test rows" in sentences) == bool(leaked)
     assert ("privacy loss is in doubt" in sentences) == bool(leaked)

@@ -48,7 +48,9 @@ def test_what_cannot_be_split_is_named(rows, options, message):
         nelc.train(rows, **options)
 
 
-def test_the_command_keeps_and_scores_the_rows_that_python_holds_out(tmp_path, patterns_file):
+def test_the_command_keeps_and_scores_the_rows_that_python_holds_out(
+    tmp_path, patterns_file, no_figures
+):
     words = "train", patterns_file, *SMALL, "--epochs", 2, "--holdout", 0.1, "--out", tmp_path
     assert main(list(map(str, words))) == 0
     run = nelc.open_run(tmp_path)

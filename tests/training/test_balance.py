@@ -27,7 +27,10 @@ from tests.reference import (
     within_errors,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(are missing|weights were):nelc_jax.NelcWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*(are missing|weights were):nelc_jax.NelcWarning"),
+    pytest.mark.optimised,
+]
 SHORT = nelc.Settings(balance=True, models=2, hidden=3, epochs=4, monitor_every=0)
 MODELS = {"bits": random_params(0), "categories": categorical_params(1, (3, 2, 4, 3))}
 
@@ -38,7 +41,7 @@ def dataset(params, codes, **options):
     return data
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [pytest.param("bits", marks=pytest.mark.slow), "categories"])
 def test_the_response_is_the_derivative_of_the_enumerated_steady_state(name):
     params = MODELS[name]
     exact = Enumerated(params)
@@ -102,7 +105,15 @@ def biased(params):
     return params._replace(a_bar=params.a_bar + np.float32([1, -1, 0.7]))
 
 
-@pytest.mark.parametrize("how", ["bits", "categories", "counts", "side by side"])
+@pytest.mark.parametrize(
+    "how",
+    [
+        "bits",
+        pytest.param("categories", marks=pytest.mark.slow),
+        "counts",
+        pytest.param("side by side", marks=pytest.mark.slow),
+    ],
+)
 def test_a_biased_encoder_is_moved_back_to_the_true_law(how):
     truth = MODELS.get(how, MODELS["bits"])
     exact = Enumerated(truth)
@@ -114,6 +125,7 @@ def test_a_biased_encoder_is_moved_back_to_the_true_law(how):
     assert all(distance(of, truth) < distance(biased(truth), truth) / 4 for of in members)
 
 
+@pytest.mark.slow
 def test_holes_that_depend_on_the_row_do_not_bias_a_true_model():
     truth = MODELS["bits"]
     rows = Enumerated(truth).draw(20_000).astype(float)
@@ -125,6 +137,7 @@ def test_holes_that_depend_on_the_row_do_not_bias_a_true_model():
     assert all(distance(of, truth) < distance(biased(truth), truth) for of in members)
 
 
+@pytest.mark.slow
 def test_the_noise_of_a_few_hundred_rows_is_not_chased():
     truth = MODELS["bits"]
     sets = (dataset(truth, Enumerated(truth).draw(300, seed)) for seed in range(10))
@@ -133,6 +146,7 @@ def test_the_noise_of_a_few_hundred_rows_is_not_chased():
     assert outcomes.count(Outcome.WITHIN_NOISE) > 7
 
 
+@pytest.mark.slow
 def test_each_member_of_a_bootstrap_is_balanced_to_its_own_weights():
     truth = MODELS["bits"]
     data = dataset(truth, Enumerated(truth).draw(2500))
@@ -214,6 +228,7 @@ def test_a_run_that_is_stopped_while_balancing_resumes_to_the_same_bits(
     assert json.loads((tmp_path / "config.json").read_text())["balance"] == ["balanced"] * 2
 
 
+@pytest.mark.slow
 def test_a_saved_run_is_extended_from_before_its_balancing(rows, whole, tmp_path):
     whole.save(tmp_path / "run")
     longer = nelc.train(rows, SHORT.replace(epochs=6, schedule_epochs=4))
@@ -223,6 +238,7 @@ def test_a_saved_run_is_extended_from_before_its_balancing(rows, whole, tmp_path
     np.testing.assert_equal(nelc.resume(tmp_path / "edited").params, edited)
 
 
+@pytest.mark.slow
 def test_the_estimator_balances_its_tally_of_rows_to_their_weights(rows, monkeypatch):
     targets = Mock(wraps=stage.target_of)
     monkeypatch.setattr(stage, "target_of", targets)
@@ -234,6 +250,7 @@ def test_the_estimator_balances_its_tally_of_rows_to_their_weights(rows, monkeyp
     assert list(model.run_._outcomes) == [Outcome.BALANCED]
 
 
+@pytest.mark.slow
 def test_a_member_that_was_left_is_named(rows, monkeypatch):
     monkeypatch.setattr(stage, "judged", lambda *_: Outcome.SLOWED)
     with pytest.warns(nelc.NelcWarning, match="Members 0, 1: left unbalanced.*slowed"):
@@ -254,6 +271,7 @@ def test_rows_that_are_all_alike_have_no_kinds():
     assert find_kinds(nelc.Dataset(np.uint8([[0], [1]]))) is not None
 
 
+@pytest.mark.slow
 def test_a_slow_chain_gets_its_shares_without_lingering():
     """Two clusters, between which the chain crosses about once in twenty steps."""
     sign = np.float32(2 * (np.arange(12) % 2) - 1)

@@ -28,9 +28,14 @@ def shares_of_group(data, members=400):
 
 @pytest.mark.parametrize(
     ("rows", "weights"),
-    [(GROUP, None), ([1, 0], [10, 30]), (np.repeat(GROUP, 8), np.full(320, 1 / 8))],
+    [
+        (GROUP, None),
+        ([1, 0], [10, 30]),
+        pytest.param(np.repeat(GROUP, 8), np.full(320, 1 / 8), marks=pytest.mark.slow),
+    ],
     ids=["rows", "counts", "fractions"],
 )
+@pytest.mark.optimised
 def test_ten_rows_of_forty_weigh_as_beta_10_30(rows, weights):
     options = {} if weights is None else {"weights": weights, "survey": False}
     shares = shares_of_group(nelc.load_data(np.c_[rows, rows].astype(int), **options))
@@ -38,6 +43,7 @@ def test_ten_rows_of_forty_weigh_as_beta_10_30(rows, weights):
     assert shares.std() == pytest.approx(stats.beta(10, 30).std(), rel=4 / 800**0.5)
 
 
+@pytest.mark.optimised
 def test_a_surveys_row_is_one_person_whatever_its_weight():
     weights = np.where(GROUP, 300, 100)
     shares = shares_of_group(nelc.load_data(np.c_[GROUP, GROUP], weights=weights, survey=True))

@@ -86,6 +86,7 @@ def test_the_papers_optimiser_is_plain_rmsprop():
     np.testing.assert_allclose(move.w, -0.1 * slope.w / np.sqrt(0.1 * slope.w**2 + 1e-4), rtol=1e-5)
 
 
+@pytest.mark.optimised
 def test_a_short_run_learns_real_digits():
     run = nelc.train("mnist-012", nelc.Settings(models=2, epochs=15))
     report = nelc.analyze(run)
@@ -105,7 +106,12 @@ def test_a_short_run_learns_real_digits():
     assert (excess < allowed).all() and (excess > -0.3 - allowed).all()
 
 
-@pytest.mark.parametrize("given", [{"hidden": 2}, {"hidden": 10, "epochs": 100}], ids=str)
+@pytest.mark.parametrize(
+    "given",
+    [{"hidden": 2}, pytest.param({"hidden": 10, "epochs": 100}, marks=pytest.mark.slow)],
+    ids=str,
+)
+@pytest.mark.optimised
 def test_best_recovers_a_planted_distribution(given):
     planted = Enumerated(random_params(0, 8, 2, decoder=3))
     rows = planted.draw(20_000)
@@ -119,6 +125,7 @@ def test_best_recovers_a_planted_distribution(given):
     assert np.median(learned) < 0.05 * divergence(independent)
 
 
+@pytest.mark.slow
 def test_the_penalty_keeps_best_from_learning_noise():
     noise = np.random.default_rng(0).integers(0, 2, (2400, 60))
     settings = nelc.Settings(preset="best", hidden=5, models=1, epochs=100, monitor_every=0)

@@ -18,6 +18,7 @@ TEN_STEPS = np.exp(-4 / 10)  # What a memory of ten steps leaves after four.
 SHORT = nelc.Settings(preset="best", hidden=12, models=2, epochs=3, monitor_every=0)
 
 
+@pytest.mark.optimised
 def test_many_fantasies_and_sweeps_give_the_papers_formulas():
     params = random_params(4, 6, 2)
     guides, law = init_guides(params, 500), np.float32(Enumerated(params).law)
@@ -68,7 +69,6 @@ def test_independent_draws_are_not_slow_though_a_column_never_fires(chains):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_clustered_data_end_in_traps_only_without_the_restarts():
     rng = np.random.default_rng(0)
     centres = rng.integers(0, 2, (3, 60))
@@ -90,6 +90,7 @@ def test_clustered_data_end_in_traps_only_without_the_restarts():
     assert min(memories(memory=1e6)) > 0.48
 
 
+@pytest.mark.slow
 def test_a_checkpoint_holds_all_that_guides_inference(tmp_path):
     data = three_patterns()
     whole = nelc.train(data, replace(SHORT, epochs=5, schedule_epochs=3))
@@ -102,11 +103,12 @@ def test_a_checkpoint_holds_all_that_guides_inference(tmp_path):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 @pytest.mark.parametrize("shape", [(1, 1), (3, 2)])
-def test_the_smallest_sizes_train(shape, unoptimised):
+def test_the_smallest_sizes_train(shape):
     settings = replace(SHORT, chains=1, batch_size=1, chain_length=2, echo=0.9, sparsity=1)
     assert np.isfinite(nelc.train(np.eye(*shape), settings).params.w).all()
 
 
+@pytest.mark.slow
 def test_the_curve_of_a_wide_model_rises_to_its_score():
     data = three_patterns(128)
     run = nelc.train(data, replace(SHORT, hidden=20, epochs=20, monitor_every=10))

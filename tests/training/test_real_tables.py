@@ -119,7 +119,7 @@ def test_a_categorical_rbms_exact_rule_is_autodiff():
     [
         {"hidden": 2},
         {"hidden": 3, "gradient": "two-step", "chain_length": 64},
-        pytest.param({"hidden": 6, "gradient": "posterior", "epochs": 450}, marks=pytest.mark.long),
+        {"hidden": 6, "gradient": "posterior", "epochs": 450},
         pytest.param(
             {"hidden": 6, "gradient": "guided", "hidden_bias": -1, "chains": 256},
             marks=pytest.mark.long,

@@ -95,12 +95,14 @@ def test_two_step_is_the_derivative_of_its_surrogate(seed, steps):
     [partial(kernels.two_step_rule, steps=8), partial(kernels.posterior_rule, sweeps=6)],
     ids=["two-step", "posterior"],
 )
+@pytest.mark.optimised
 def test_many_fantasies_give_the_papers_formulas(rule):
     params = random_params(4, 6, 2)
     estimates = repeated(rule, params, stationary_chains(params, 1000), 400)
     assert within_errors(estimates, papers_formulas(params))
 
 
+@pytest.mark.optimised
 def test_the_exact_rule_is_autodiff_through_the_stationary_law():
     params = random_params(4, 6, 2)
     truth = flat(jax.jit(jax.grad(stationary_log_likelihood))(params))

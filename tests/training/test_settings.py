@@ -11,9 +11,9 @@ from nelc_jax import Settings
 from nelc_jax.data import load_data
 from nelc_jax.training.limits import planned_run
 from nelc_jax.training.member import batch_size_at, chain_length_at
-from nelc_jax.training.presets import DataSize
 from nelc_jax.training.rules.table import RULES
 from nelc_jax.training.settings import for_data
+from nelc_jax.training.sizing import DataSize, factors_in
 
 
 def test_the_paper_preset_is_the_papers():
@@ -76,6 +76,49 @@ def test_best_is_sized_for_the_data_except_in_what_is_named():
     named = for_data(replace(best, hidden=128, epochs=7, echo=0.1), DIGITS)
     assert (named.hidden, named.epochs, named.schedule_epochs, named.echo) == (128, 7, 7, 0.1)
     assert for_data(Settings(**asdict(best)), DIGITS) == best
+
+
+def clustered(clusters, rows, **options):
+    rng = np.random.default_rng(clusters)
+    chances = rng.uniform(0.1, 0.9, (clusters, 2, 40))[rng.integers(clusters, size=rows)]
+    table = (rng.random(chances.shape) < chances)[:, : 1 + bool(options)].sum(1)
+    return load_data(np.where(rng.random(table.shape) < 0.05, np.nan, table), **options)
+
+
+@pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+@pytest.mark.parametrize("options", [{}, {"categorical": True}], ids=["bits", "categories"])
+@pytest.mark.parametrize("clusters", [1, 3, 6])
+def test_the_means_of_so_many_clusters_span_one_factor_fewer(clusters, options):
+    data = clustered(clusters, 3000, **options)
+    # Noise reaches the edge now and then.
+    assert factors_in(data) in (clusters - 1, clusters)
+    doubled = load_data(data, weights=np.full(data.rows, 2))
+    assert factors_in(doubled) == factors_in(data.take(np.arange(6000) // 2))
+
+
+@pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+def test_a_table_that_teaches_little_gets_a_small_model_and_a_short_run():
+    plain, rich = (planned_run(Settings(preset="best"), clustered(n, 1000)) for n in (3, 30))
+    assert plain.hidden == 12 < rich.hidden and plain.epochs < rich.epochs
+
+
+def test_parities_count_although_no_pair_of_columns_shows_them():
+    one, other = np.random.default_rng(0).integers(2, size=(2, 1000, 5))
+    data = load_data(np.hstack([one, other, one ^ other]))
+    assert factors_in(data) in (25, 26)
+    assert planned_run(Settings(preset="best"), data).epochs == 600
+
+
+def test_the_recipe_has_no_cliff():
+    """A hundredth more rows or columns changes no setting by more than its own rounding."""
+    rng, best = np.random.default_rng(0), Settings(preset="best", hidden=64)
+    steps = {"epochs": 15, "learning_rate": 0.0011, "sweeps": 1, "echo": 0.021, "memory": 0.2}
+    edges = [(19_900, 69, 22), (19_900, 500, 200), (5000, 32, 30), (10**5, 100, 63.8)]
+    for rows, columns, bits in [*edges, *np.exp(rng.uniform([4, 2, 1], [12, 8, 6], (200, 3)))]:
+        one, other = (for_data(best, DataSize(k * rows, k * columns, k * bits)) for k in (1, 1.01))
+        for name, step in steps.items():
+            assert abs(getattr(one, name) - getattr(other, name)) <= step, (name, rows, columns)
+    assert for_data(Settings(preset="best"), DataSize(17_000, 69, 55)).sweeps == 3
 
 
 def test_the_released_rules_keep_their_recipe():

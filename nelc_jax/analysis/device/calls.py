@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from nelc_jax.parallel.devices import on_accelerator, own_devices
+from nelc_jax.parallel.devices import cpu_compiler_options, on_accelerator, own_devices
+from nelc_jax.parallel.replication import aligned_zeros
 
 _State = TypeVar("_State")
 Job = tuple[Any, ...]
@@ -24,7 +25,6 @@ _MOST_JOBS = 64
 _CPU_BYTES: tuple[int, ...] = 2**24, 2**21
 # And of its largest array in between, of which each job side by side has its own.
 _ACCELERATOR_BYTES = 2**30, 2**28, 2**29
-_ALIGNMENT = 64
 
 
 def update_first(
@@ -69,7 +69,9 @@ class Kind(NamedTuple):
     @property
     def programs(self) -> tuple[Any, Any]:
         """The jitted functions of one job and of a stack."""
-        return _programs(self.function, self.constants, self.mesh)
+        weights = self.arrays[0].size  # A job begins with a member's parameters.
+        options = cpu_compiler_options(weights) if self.mesh is None else {}
+        return _programs(self.function, self.constants, self.mesh, tuple(options.items()))
 
     @property
     def capacity(self) -> int:
@@ -105,7 +107,9 @@ class Kind(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _programs(function: Callable[..., Any], constants: tuple, mesh: Mesh | None) -> tuple:
+def _programs(
+    function: Callable[..., Any], constants: tuple, mesh: Mesh | None, options: tuple
+) -> tuple:
     # Jitted so that finding its shapes and compiling it share one trace.
     single = jax.jit(partial(function, **dict(constants)), inline=True)
 
@@ -122,7 +126,7 @@ def _programs(function: Callable[..., Any], constants: tuple, mesh: Mesh | None)
 
     run.__name__ = function.__name__
     if mesh is None:
-        return single, jax.jit(run)
+        return single, jax.jit(run, compiler_options=dict(options))
     # One program for all chips, since each would otherwise compile its own.
     whole, shared_out = PartitionSpec(), PartitionSpec("jobs")
     specs: dict[str, Any] = {
@@ -149,7 +153,8 @@ def _table(
     arrays: Sequence[Any], like: jax.ShapeDtypeStruct, places: int, chips: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each chip a stack of its distinct arrays, and where each is. Jobs share many."""
-    stack = _aligned_zeros((chips * places, *like.shape), like.dtype)
+    # Read where it lies, the stack's spare places cost neither time nor memory.
+    stack = aligned_zeros((chips * places, *like.shape), like.dtype)
     picks, stored = np.zeros(chips * places, np.uint32), [dict[tuple, int]() for _ in range(chips)]
     # The list keeps every array alive, so no two can have the same address by chance.
     for job, array in enumerate(list(map(np.asarray, arrays))):
@@ -162,11 +167,3 @@ def _table(
     for chip in range(-(-len(arrays) // places), chips):
         stack[chip * places] = stack[0]
     return stack, picks
-
-
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """XLA reads an aligned array where it lies, so spare places cost neither time nor memory."""
-    size = math.prod(shape) * dtype.itemsize
-    room = np.zeros(size + _ALIGNMENT, np.uint8)
-    start = -room.ctypes.data % _ALIGNMENT
-    return room[start : start + size].view(dtype).reshape(shape)

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from nelc_jax.analysis.device.calls import Job, Kind
-from nelc_jax.analysis.device.keys import draw_keys
 from nelc_jax.analysis.device.teams import results_of
 
 # Floats in the largest intermediate array of one job.
@@ -69,3 +68,8 @@ def filled(rows: np.ndarray, size: int) -> np.ndarray:
 def kernel(doing: str) -> Callable[[Callable[..., Any]], Kernel]:
     """`doing` is what the progress bar says while the kernel is slow."""
     return partial(Kernel, doing)
+
+
+def draw_keys(rng: np.random.Generator, count: int) -> np.ndarray:
+    """The raw words of `count` JAX keys, which can be sliced on the host."""
+    return rng.integers(0, 2**32, (count, 2), np.uint32)

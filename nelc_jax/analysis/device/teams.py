@@ -11,7 +11,7 @@ from concurrent.futures import CancelledError, Future
 from contextvars import ContextVar
 from functools import partial
 from itertools import chain, islice
-from threading import Condition, Event, Thread
+from threading import Condition, Event, Lock, Thread
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -24,6 +24,7 @@ from nelc_jax.progress import progress_bar
 
 _Result = TypeVar("_Result")
 _LOOK_UP_SECONDS = 1.0
+_TRACING = Lock()
 _OWN_TEAM: ContextVar["_Team | None"] = ContextVar("team", default=None)
 
 
@@ -40,7 +41,8 @@ def _lanes() -> int:
 
 
 def _spread(kind: Kind, jobs: Sequence[Job], doing: str, lanes: int, stopped: Event) -> list[Any]:
-    rounds = -(-len(jobs) // (kind.capacity * lanes))
+    with _TRACING:  # Two lanes would trace the same kernel at once, each at half speed.
+        rounds = -(-len(jobs) // (kind.capacity * lanes))
     size = -(-len(jobs) // (rounds * lanes))
     calls = [jobs[first : first + size] for first in range(0, len(jobs), size)]
     with progress_bar(doing, len(jobs)) as advance:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.entropy.entry_estimates import Entries
+from nelc_jax.analysis.entropy.tilt import Entries
 from nelc_jax.data import distinct_rows
 from nelc_jax.models.params import Params
 

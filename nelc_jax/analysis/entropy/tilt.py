@@ -1,4 +1,4 @@
-"""One entry of the latent transition matrix, however small, by tilted importance sampling.
+"""Chosen entries of the latent transition matrix, however small, by tilted importance sampling.
 
 M(z, z') is the mean of prod sigmoid((2 z' - 1) u(x)) over x ~ p(x | z), with u the encoder's
 logits. Drawing x with logits h + t w_bar instead of h keeps the columns independent and gives
@@ -13,17 +13,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import entr, logit
 from jaxtyping import Array, Float
 
 from nelc_jax.analysis.device.calls import update_first
-from nelc_jax.analysis.device.kernel import kernel
-from nelc_jax.analysis.jackknife import GROUPS
-from nelc_jax.models.conditionals import (
-    decoder_logits,
-    encoder_bias,
-    matmul,
-)
+from nelc_jax.analysis.device.kernel import block_size, kernel
+from nelc_jax.analysis.jackknife import GROUPS, log_mean_variants
+from nelc_jax.models.conditionals import decoder_logits, encoder_bias, matmul
 from nelc_jax.models.noise import as_key, draw_seeds, rotated, uniforms
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import visible_of
@@ -34,6 +31,7 @@ _CONJUGATE_STEPS = 4
 # A Newton step that promises to lower the bound by less than half this is not taken.
 _SETTLED = 0.01
 _MARGIN = 1e-6
+_MAX_BLOCK = 32
 
 
 class Tilt(NamedTuple):
@@ -136,6 +134,54 @@ def draw_entries(
 
     blank = jnp.zeros((len(t), draws, t.shape[1]), t.dtype)
     u = update_first(encode, len(t), blank, turns, means) + encoder_bias(params)[None, None]
-    terms = jax.nn.log_sigmoid((2 * targets - 1)[:, None] * u) - t[:, None] * u
-    grouped = terms.sum(-1).reshape(len(t), GROUPS, DRAWS_PER_GROUP)
+    # With the draws last, the logarithms fill whole vector registers however few the units are.
+    u = jax.lax.optimization_barrier(u.swapaxes(1, 2))
+    terms = jax.nn.log_sigmoid((2 * targets - 1)[..., None] * u) - t[..., None] * u
+    grouped = terms.sum(1).reshape(len(t), GROUPS, DRAWS_PER_GROUP)
     return log_mgf[:, None] + jax.nn.logsumexp(grouped, -1) - jnp.log(float(DRAWS_PER_GROUP))
+
+
+class Entries:
+    """ln M(source, target) for each pair of rows, starting with one batch of draws each."""
+
+    def __init__(
+        self, params: Params, sources: np.ndarray, targets: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self._params, self._sources, self._targets, self._rng = params, sources, targets, rng
+        block = block_size(params.a.size, _MAX_BLOCK)
+        self._tilts = find_tilts.in_blocks(block, (params,), sources, targets)
+        self._log_sums = self._draw(np.arange(len(sources)))
+        self._batches = np.ones(len(sources))
+
+    def _draw(self, entries: np.ndarray) -> np.ndarray:
+        arrays = self._sources, self._targets, self._tilts.t, self._tilts.log_mgf
+        block = block_size(GROUPS * DRAWS_PER_GROUP * self._params.a.size, _MAX_BLOCK)
+        chosen = (array[entries] for array in arrays)
+        draws = draw_entries.in_blocks(block, (self._params,), *chosen, rng=self._rng)
+        return draws.astype(np.float64)
+
+    def log_groups(self) -> np.ndarray:
+        """Each group's own estimate, with shape (groups, entries)."""
+        return self._log_sums.T - np.log(self._batches)
+
+    def variants(self) -> np.ndarray:
+        """The jackknife variants, with shape (1 + groups, entries)."""
+        return log_mean_variants(self.log_groups())
+
+    def refine(self, influence: np.ndarray, batches: int) -> None:
+        """Share further batches of draws so as to minimise the error of a result.
+
+        `influence` is the size of the result's derivative with respect to each entry's log.
+        """
+        # A weight's relative variance is at most bound / mean - 1. Unlike the observed variance,
+        # that is not fooled by draws that have missed the large weights.
+        slack = np.clip(self._tilts.log_bound - self.variants()[0], 1e-3, 10)
+        worth = influence * np.sqrt(np.expm1(slack))
+        if not worth.any():
+            return
+        # The ideal total is proportional to the worth, and some entries have theirs already.
+        ideal = worth / worth.sum() * (batches + self._batches[self._batches > 1].sum())
+        wanted = np.cumsum(np.maximum(ideal - self._batches + 1, 0) * (worth > 0))
+        chosen = np.searchsorted(wanted, (np.arange(batches) + 0.5) / batches * wanted[-1])
+        np.logaddexp.at(self._log_sums, chosen, self._draw(chosen))
+        np.add.at(self._batches, chosen, 1)

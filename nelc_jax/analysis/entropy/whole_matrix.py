@@ -4,9 +4,9 @@ import numpy as np
 import scipy.linalg
 
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.entropy.entry_estimates import Entries
-from nelc_jax.analysis.markov.chain import LogChain
-from nelc_jax.analysis.markov.elimination import (
+from nelc_jax.analysis.entropy.tilt import Entries
+from nelc_jax.analysis.markov.chain import (
+    LogChain,
     irreducible_log_stationary,
     normalise_rows,
     poisson_solution,

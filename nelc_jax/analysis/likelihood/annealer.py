@@ -1,25 +1,25 @@
 """Annealing rows under one model: how slowly, and how far from the truth that leaves them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
-from typing import Any, NamedTuple
+from itertools import starmap
+from operator import itemgetter
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from nelc_jax.analysis.device.kernel import block_size, blocks_of, filled
-from nelc_jax.analysis.device.keys import draw_keys
-from nelc_jax.analysis.lazy import cached_property
-from nelc_jax.analysis.likelihood.annealing import TILE, rival_count
+from nelc_jax.analysis.device.kernel import block_size, blocks_of, draw_keys, filled
+from nelc_jax.analysis.likelihood.annealing import RIVALS, TILE
 from nelc_jax.analysis.likelihood.estimate import upper_estimate
-from nelc_jax.analysis.likelihood.guessing import fit_recognition
-from nelc_jax.analysis.likelihood.round_trip import Trip, travel
+from nelc_jax.analysis.likelihood.round_trip import Guesser, Trip, fit_recognition, travel
 from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.coding import MISSING, has_missing
-from nelc_jax.models.visible import coding_of
+from nelc_jax.coding import MISSING
+from nelc_jax.models.posterior import Recognition
 
 _POOL, _MOST_ROWS, CHECKED_ROWS = 2**15, 1024, 128
 _GUESS_STEPS = 400
+_BLOCKS_AT_ONCE = 32  # Each run returns a float for every unit.
 # A row may cost this much, counted in weights swept. Each rival costs as much as 16.
 _WORK, _RIVAL_WORK = 2.8e7, 16
 _FEWEST, _MOST, _SHORTEST = 96, 2048, 64
@@ -42,84 +42,83 @@ class Annealer:
     def __init__(
         self, steady: SteadyState, effort: int = 1, guess_steps: int = _GUESS_STEPS
     ) -> None:
-        self._params, self._effort, self._rng = steady.params, effort, steady.rng("likelihood")
-        self._logits = steady.simulation.u
-        self._pool = self._pool_of(self._logits)
+        self._steady, self._params, self._effort = steady, steady.params, effort
+        # What is kept has streams of its own, so that finding it or not moves no other draw.
+        pool_rng, guess_rng, self._pilot_rng, self._rng = steady.rng("likelihood").spawn(4)
         self.block = max(block_size(sum(steady.params.w.shape), _MOST_ROWS), CHECKED_ROWS)
-        steps = np.int32(guess_steps)
-        self._guesser = fit_recognition(self._params, self._key(), self._pool, steps=steps)
+        (pool,) = steady.kept("pool", lambda: [_pool_of(steady.simulation.u, pool_rng)])
+        self._pool = pool.astype(self._params.w.dtype)
 
-    def _pool_of(self, chains: np.ndarray) -> np.ndarray:
-        logits = chains.reshape(-1, chains.shape[2])
-        return logits[np.resize(self._rng.permutation(len(logits)), _POOL)]
+        def fit() -> list[np.ndarray]:
+            key, steps = draw_keys(guess_rng, 1)[0], np.int32(guess_steps)
+            return jax.tree.leaves(fit_recognition(self._params, key, self._pool, steps=steps))
+
+        weights, bias, *rest = steady.kept("guesser", fit)
+        self._guesser = Guesser(Recognition(weights, bias), *rest)
 
     def drawing_from(self, rng: np.random.Generator) -> "Annealer":
         annealer = copy(self)
         annealer._rng = rng
         return annealer
 
-    def _key(self) -> np.ndarray:
-        return draw_keys(self._rng, 1)[0]
-
-    def _travel(
+    def _trips(
         self,
         rows: np.ndarray,
         temperatures: int,
         legs: int = 1,
-        row_key: np.ndarray | None = None,
-        stay: int | None = None,
+        own_key: np.ndarray | None = None,
+        stay: int = 0,
         pools: Sequence[np.ndarray] = (),
-    ) -> Any:
-        """The `Trip` of all the rows, on the host; once for each of several pools, if given."""
-        blocks = blocks_of(rows, self.block)
-        work = [(pool, block) for pool in pools or [self._pool] for block in blocks]
-        making = np.zeros(2, np.uint32) if row_key is None else row_key
+    ) -> Iterator[Trip]:
+        """Of each block of the rows, on the host; once for each of several pools, if given."""
+        work = [
+            (pool, own) for pool in pools or [self._pool] for own in blocks_of(rows, self.block)
+        ]
 
         def job(pool: np.ndarray, own: np.ndarray) -> tuple:
+            key = draw_keys(self._rng, 1)[0] if own_key is None else own_key
             codes, tiles = filled(own, self.block), np.int32(-(-len(own) // TILE))
-            return self._params, self._guesser, pool, making, self._key(), codes, tiles
+            return self._params, self._guesser, pool, key, codes, tiles
 
-        trips: list[Trip] = travel.each(
-            [job(pool, own) for pool, own in work],
-            temperatures=np.int32(temperatures),
-            legs=np.int32(legs),
-            own_rows=np.bool_(row_key is not None),
-            stay=None if stay is None else np.int32(stay),
-            has_missing=has_missing(rows),
-        )
-
-        def joined(*parts: np.ndarray) -> np.ndarray:
-            used = zip(parts, work, strict=True)
-            return np.concatenate([part[: len(own)] for part, (_, own) in used])
-
-        return jax.tree.map(joined, *trips)
+        for first in range(0, len(work), _BLOCKS_AT_ONCE):
+            some = work[first : first + _BLOCKS_AT_ONCE]
+            trips = travel.each(
+                list(starmap(job, some)),
+                temperatures=np.int32(temperatures),
+                legs=np.int32(legs),
+                own_rows=np.bool_(own_key is not None),
+                stay=np.int32(stay),
+            )
+            for trip, (_, own) in zip(trips, some, strict=True):
+                yield jax.tree.map(itemgetter(slice(len(own))), trip)
 
     def forwards(self, bits: np.ndarray, temperatures: int) -> np.ndarray:
         """For each row the log of an unbiased estimate of p(x)."""
-        return _scores(self._travel(bits, temperatures), bits)[0]
+        return _bounds(self._trips(bits, temperatures), bits)[0]
 
     def forwards_by_group(self, bits: np.ndarray, temperatures: int, groups: int) -> np.ndarray:
         """`forwards` with the stationary law as each group of the chains alone knows it."""
-        pools = list(map(self._pool_of, np.split(self._logits, groups)))
-        return _scores(self._travel(bits, temperatures, pools=pools), bits)
+        pools = [np.tile(part, (groups, 1)) for part in np.split(self._pool, groups)]
+        trips = self._trips(bits, temperatures, pools=pools)
+        return _bounds(trips, np.tile(bits, (groups, 1)))[0].reshape(groups, -1)
 
-    def to_posterior(self, rows: np.ndarray, temperatures: int, stay: int) -> Trip:
+    def to_posterior(self, rows: np.ndarray, temperatures: int, stay: int) -> Iterator[Trip]:
         """The rows `stay` for some steps once they have arrived."""
-        return self._travel(rows, temperatures, stay=stay)
+        return self._trips(rows, temperatures, stay=stay)
 
     def both_ways(self, rows: np.ndarray, temperatures: int) -> tuple[np.ndarray, np.ndarray]:
         """ln p(x) from below, and from above by a run back from where the first ended."""
-        return _bounds(self._travel(rows, temperatures, legs=2))
+        return _bounds(self._trips(rows, temperatures, legs=2), rows)
 
     def own_rows_both_ways(
         self, key: np.ndarray, temperatures: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """True bounds for rows that the model draws (Grosse, Ghahramani and Adams 2015)."""
-        blank = np.zeros((CHECKED_ROWS, coding_of(self._params).columns), np.uint8)
-        return _bounds(self._travel(blank, temperatures, legs=2, row_key=key))
+        blank = np.zeros((CHECKED_ROWS, self._steady.coding.columns), np.uint8)
+        return _bounds(self._trips(blank, temperatures, legs=2, own_key=key), blank)
 
     def _pilot(self, temperatures: int) -> tuple[Schedule, bool]:
-        lower, upper = self.own_rows_both_ways(self._key(), temperatures)
+        lower, upper = self.own_rows_both_ways(draw_keys(self._pilot_rng, 1)[0], temperatures)
         size = abs(lower.mean())
         share = _SMALL_SHARE if size < _SMALL_NATS else _CLOSE_SHARE
         is_close = (upper - lower).mean() < min(_CLOSE_NATS, share * size)
@@ -128,11 +127,15 @@ class Annealer:
     @property
     def most_temperatures(self) -> int:
         """What a row may cost."""
-        work = self._params.w.size + _RIVAL_WORK * rival_count(self._params.a_bar.size)
+        work = self._params.w.size + _RIVAL_WORK * RIVALS
         return int(np.clip(_WORK / work, _FEWEST, _MOST))
 
-    @cached_property
+    @property
     def schedule(self) -> Schedule:
+        temperatures, gap = self._steady.kept(f"schedule-{self._effort}", self._find_schedule)
+        return Schedule(int(temperatures), float(gap))
+
+    def _find_schedule(self) -> Schedule:
         most = self.most_temperatures
         shorter = (count for count in (most // 8, most // 3) if count >= _SHORTEST)
         for temperatures in (*shorter, most):
@@ -142,11 +145,18 @@ class Annealer:
         return schedule if self._effort == 1 else self._pilot(self._effort * temperatures)[0]
 
 
-def _bounds(trip: Any) -> tuple[np.ndarray, np.ndarray]:
-    there, back = trip.log_weights.T.astype(np.float64)
-    return there, -back
+def _pool_of(chains: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The logits of some random steps, chain after chain.
+
+    Half precision keeps the stored pool small, and two fresh steps follow before a state is scored.
+    """
+    steps = np.resize(rng.permutation(chains.shape[1]), _POOL // len(chains))
+    largest = np.finfo(np.float16).max
+    return chains[:, steps].reshape(_POOL, -1).clip(-largest, largest).astype(np.float16)
 
 
-def _scores(trip: Any, bits: np.ndarray) -> np.ndarray:
-    """With shape (pools, rows)."""
-    return np.where(bits.min(1) == MISSING, 0, _bounds(trip)[0].reshape(-1, len(bits)))
+def _bounds(trips: Iterable[Trip], bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A row of which nothing was observed is certain."""
+    there, back = np.concatenate([trip.log_weights for trip in trips]).T.astype(np.float64)
+    is_blank = bits.min(1) == MISSING
+    return np.where(is_blank, 0, there), np.where(is_blank, 0, -back)

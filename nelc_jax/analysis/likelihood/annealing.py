@@ -7,7 +7,6 @@ With x' the fantasy that z followed, and q the recognition net's guess, the path
 At beta = 0 it is normalised and can be drawn. At beta = 1 its sum is p(x).
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -27,12 +26,12 @@ from nelc_jax.models.conditionals import (
 from nelc_jax.models.noise import draw_indices
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import sample_visible, visible_of
-from nelc_jax.models.visible.kind import Seen
 
 _Tree = TypeVar("_Tree")
 
 # Rows that move together, few enough to stay in a core's cache.
 TILE = 64
+RIVALS = 256  # Fresh fantasies at each temperature. 1,024 leave the same gap on real data.
 _JUMPS, _SWEEP_THE_PAST_EVERY, _SCHEDULE_POWER = 128, 4, 1.5
 _JUMP_SCALES = 1.0, 0.3, 0.1
 
@@ -45,11 +44,6 @@ class Lineage(NamedTuple):
     parent: Float[Array, "N D"]
     logits: Float[Array, "N L"]
     state: Float[Array, "N L"]
-
-
-def rival_count(hidden: int) -> int:
-    """Fresh fantasies at each temperature. A wide model's sweeps dwarf the cost of many."""
-    return 1024 if hidden > 64 else 256
 
 
 def share_of_path(index: Array, temperatures: Array, backwards: Array, like: Array) -> Array:
@@ -72,17 +66,21 @@ def fresh_lineages(key: Array, params: Params, pool: Array, count: int) -> Linea
     return Lineage(earlier_logits, earlier, parent, logits, sample_bits(state_key, logits))
 
 
-def _fresh_jumps(key: Array, params: Params, pool: Array) -> Lineage:
-    """Lineages whose last step is taken with softened logits, to offer rare states too."""
-    lineage_key, scale_key, state_key = jax.random.split(key, 3)
-    jumps = fresh_lineages(lineage_key, params, pool, _JUMPS)
+def split_lineages(lineages: Lineage, at: int) -> tuple[Lineage, Lineage]:
+    """Drawing two sets as one saves compiling the draw twice."""
+    return Lineage(*(of[:at] for of in lineages)), Lineage(*(of[at:] for of in lineages))
+
+
+def _softened(key: Array, jumps: Lineage) -> Lineage:
+    """With the last step taken under softened logits, to offer rare states too."""
+    scale_key, state_key = jax.random.split(key)
     chosen = jax.random.randint(scale_key, (_JUMPS, 1), 0, len(_JUMP_SCALES), jnp.int32)
     scales = jnp.array(_JUMP_SCALES, jumps.logits.dtype)[chosen]
     return jumps._replace(state=sample_bits(state_key, scales * jumps.logits))
 
 
 def _link_and_chance(lineage: Lineage) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
-    """ln p(z | x'), and but for a constant the log-probability that `_fresh_jumps` offers z."""
+    """ln p(z | x'), and but for a constant the log-probability that `_softened` offers z."""
     each = [bernoulli_log_probs(scale * lineage.logits, lineage.state) for scale in _JUMP_SCALES]
     return each[0], jax.nn.logsumexp(jnp.stack(each), 0)
 
@@ -99,16 +97,6 @@ class _Laws(NamedTuple):
 
     def log_probs(self, bits: Float[Array, "N n"]) -> Float[Array, "N K"]:
         return matmul(bits, self.logits) - self.normalisers
-
-
-def _fit_under(params: Params, z: Array, has_missing: bool) -> Callable[[Array, Seen], Array]:
-    """ln p(x | z) for any rows and each of these states, which are decoded once."""
-    visible, logits = visible_of(params), decoder_logits(params, z)
-    if has_missing:
-        normalisers = visible.column_normalisers(logits).T
-        return lambda x, seen: matmul(x, logits.T) - matmul(seen, normalisers)  # type: ignore[arg-type]
-    laws = _Laws(logits.T, visible.log_normaliser(logits)[None])
-    return lambda x, _: laws.log_probs(x)
 
 
 def _beside(own: Float[Array, " N"], rivals: Float[Array, "N K"]) -> Float[Array, "N 1+K"]:
@@ -150,7 +138,7 @@ class Annealed(NamedTuple):
     lineage: Lineage
     log_weight: Float[Array, " N"]
     # Over the steps that stay at beta = 1, sums of the hidden and the visible units' means.
-    sums: tuple[Float[Array, "N L"], Float[Array, "N V"]] | None
+    sums: tuple[Float[Array, "N L"], Float[Array, "N V"]]
 
 
 def anneal_block(
@@ -163,13 +151,13 @@ def anneal_block(
     temperatures: Array,
     backwards: Array,
     tiles: Array,
-    stay: Array | None,
-    has_missing: bool,
+    stay: Array,
 ) -> Annealed:
     """Anneal the first `tiles` tiles of rows, from beta = 0 to 1 or back.
 
     The weights are unbiased for p(x), or backwards for 1 / p(x), if the start is an exact draw.
     A forward run may `stay` at the posterior for some more steps, to average over it.
+    Allowing for missing entries costs next to nothing, so one program serves all rows.
     """
     visible = visible_of(params)
 
@@ -180,16 +168,17 @@ def anneal_block(
     def step(index: Array, runs: Annealed) -> Annealed:
         keys = jax.random.split(jax.random.fold_in(key, index), 3)
         before, beta = beta_at(index), beta_at(index + 1)
-        rivals = fresh_lineages(keys[0], params, pool, rival_count(guess.shape[1]))
-        jumps = _fresh_jumps(keys[1], params, pool)
-        rival_laws = _Laws.of(rivals.logits)
-        jump_fits = _fit_under(params, jumps.state, has_missing)
+        fresh = fresh_lineages(keys[0], params, pool, _JUMPS + RIVALS)
+        jumps, rivals = split_lineages(fresh, _JUMPS)
+        jumps, rival_laws = _softened(keys[1], jumps), _Laws.of(rivals.logits)
+        jump_logits = decoder_logits(params, jumps.state)
+        jump_normalisers = visible.column_normalisers(jump_logits)
         jump_links, jump_chances = _link_and_chance(jumps)
 
         def move(run: Annealed, tile: Array, codes: Array, guess: Array) -> Annealed:
             tile_key = jax.random.fold_in(keys[2], tile)
             parent_key, jump_key, past_key, sweep_key = jax.random.split(tile_key, 4)
-            x, seen = visible.observe(codes, guess.dtype, has_missing)
+            x, seen = visible.observe(codes, guess.dtype, has_missing=True)
             own, z = run.lineage, run.lineage.state
             fit = visible.log_probs(decoder_logits(params, z), x, seen)
             guessed = bernoulli_log_probs(guess, z)
@@ -201,7 +190,8 @@ def anneal_block(
 
             # Whole new states cross the barriers that stop a saturated model's sweeps.
             link, chance = _link_and_chance(own)
-            fits = _beside(fit + link, jump_fits(x, seen) + jump_links[None])
+            jump_fits = matmul(x, jump_logits.T) - matmul(seen, jump_normalisers.T)  # type: ignore[arg-type]
+            fits = _beside(fit + link, jump_fits + jump_links[None])
             guesses = _beside(guessed, _Laws.of(guess).log_probs(jumps.state).T)
             chances = _beside(chance, jnp.broadcast_to(jump_chances, (TILE, _JUMPS)))
             own = _contest(jump_key, beta * fits + (1 - beta) * guesses - chances, own, jumps)
@@ -215,7 +205,7 @@ def anneal_block(
             z, probabilities = visible.sweep_causes(
                 sweep_key, own.state, prior, params.w.T, x, decoded, beta, seen
             )
-            sums = run.sums and jax.tree.map(
+            sums = jax.tree.map(
                 lambda total, means: total + jnp.where(index < temperatures, 0, means),
                 run.sums,
                 (probabilities, visible.means(decoded)),
@@ -227,5 +217,5 @@ def anneal_block(
     runs, *tiled_rows = jax.tree.map(
         lambda rows: rows.reshape(-1, TILE, *rows.shape[1:]), (start, codes, guess)
     )
-    runs = jax.lax.fori_loop(0, temperatures + (0 if stay is None else stay), step, runs)
+    runs = jax.lax.fori_loop(0, temperatures + stay, step, runs)
     return jax.tree.map(lambda tiled: jax.lax.collapse(tiled, 0, 2), runs)

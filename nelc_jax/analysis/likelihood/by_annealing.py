@@ -1,5 +1,6 @@
 """A lower bound for any number of hidden units, with the gap above it."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -38,27 +39,36 @@ def _run_variance(data: Dataset, pairs: np.ndarray) -> float:
 def _chain_variance(annealer: Annealer, data: Dataset, temperatures: int) -> float:
     """What the chains' finite length adds. All rows share it, so more rows do not lessen it."""
     rows = data.bits[checked_rows(data, TILE)]
-    runs = annealer.forwards_by_group(rows, temperatures, _CHAIN_GROUPS)
+    # Few rows have a large error of their own, beside which a rough value of this one will do.
+    short = math.ceil(temperatures * min(data.rows / CHECKED_ROWS, 1) / 4)
+    runs = annealer.forwards_by_group(rows, max(short, min(temperatures, 8)), _CHAIN_GROUPS)
     # The spread of the groups' means, less the part that the runs' own noise explains.
     means = runs.mean(1)
     noise = (runs - means[:, None]).var(0, ddof=1).sum() / (TILE - 1) / TILE
     return max(float(means.var(ddof=1) - noise), 0.0) / _CHAIN_GROUPS
 
 
+def _runs(annealer: Annealer, data: Dataset, temperatures: int) -> tuple[np.ndarray, ...]:
+    """Each row's score; pairs of runs on some rows; and by how much runs back end higher."""
+    if data.rows <= TILE // 2 and data.weights is None:
+        # They fit into one tile several times over, so a single trip gives it all.
+        lower, upper = annealer.both_ways(data.bits[np.arange(TILE) % data.rows], temperatures)
+        pairs = np.array([lower[: -data.rows], lower[data.rows :]])
+        return lower[: data.rows], pairs, upper - lower
+    rows, checked = annealer.forwards(data.bits, temperatures), checked_rows(data)
+    lower, upper = annealer.both_ways(data.bits[checked], temperatures)
+    is_few = len(np.unique(checked)) < CHECKED_ROWS // 2
+    again = annealer.forwards(data.bits[checked], temperatures) if is_few else rows[checked]
+    return rows, np.array([again, lower]), upper - lower
+
+
 def annealing_scorer(annealer: Annealer) -> Scorer:
     def score(data: Dataset) -> Likelihood:
-        bits, (temperatures, gap) = data.bits, annealer.schedule
-        rows, checked = annealer.forwards(bits, temperatures), checked_rows(data)
-        lower, upper = annealer.both_ways(bits[checked], temperatures)
+        temperatures, gap = annealer.schedule
+        rows, pairs, excess = _runs(annealer, data, temperatures)
         # Rows unlike the model's own can be harder, which their way back shows.
-        gap = max(gap, upper_estimate(upper - lower))
-        is_few = len(np.unique(checked)) < CHECKED_ROWS // 2
-        pairs = np.array(
-            [annealer.forwards(bits[checked], temperatures) if is_few else rows[checked], lower]
-        )
-        variance = _run_variance(data, pairs) + _chain_variance(
-            annealer, data, -(-temperatures // 4)
-        )
+        gap = max(gap, upper_estimate(excess))
+        variance = _run_variance(data, pairs) + _chain_variance(annealer, data, temperatures)
         return Likelihood(data, rows, variance**0.5, "annealing", gap, gain_from_doubling(pairs))
 
     return score

@@ -27,29 +27,35 @@ def enumeration_scorer(steady: SteadyState, effort: int) -> Scorer:
     def score(data: Dataset) -> Likelihood:
         # Fantasies can all miss what a strange row needs, and then no doubling shows a gain.
         likelihood, checked = enumerate_rows(steady, data), checked_rows(data)
-        upper = annealer.both_ways(data.bits[checked], annealer.schedule.temperatures)[1]
-        likelihood = likelihood._replace(gap=upper_estimate(upper - likelihood.rows[checked]))
+        most = effort * annealer.most_temperatures
+        for temperatures in (-(-most // 4), most):
+            upper = annealer.both_ways(data.bits[checked], temperatures)[1]
+            likelihood = likelihood._replace(gap=upper_estimate(upper - likelihood.rows[checked]))
+            if likelihood.is_tight:
+                return likelihood
         # Enumeration has no use for more effort, so annealing takes over where it falls short.
-        return (
-            likelihood if likelihood.is_tight or effort == 1 else annealing_scorer(annealer)(data)
-        )
+        return likelihood if effort == 1 else annealing_scorer(annealer)(data)
 
     return score
 
 
 def enumerate_rows(steady: SteadyState, data: Dataset) -> Likelihood:
     """The bound without its gap."""
-    with np.errstate(divide="ignore"):
-        log_laws = np.log(enumerated_laws(steady))
-    groups = mixture_log_probs(steady.params, log_laws, data.bits)
+    groups = mixture_log_probs(steady.params, enumerated_log_laws(steady), data.bits)
     variants = jackknife.log_mean_variants(groups)
     error = jackknife.stderr(mean_over(data, variants))
     gain = gain_from_doubling(groups, data.weights)
     return Likelihood(data, variants[0], error, "enumeration", np.nan, gain)
 
 
-def enumerated_laws(steady: SteadyState) -> np.ndarray:
-    """For each group, pi(z) as the mean of p(z | x') over its fantasies x', for all 2^L states."""
+def enumerated_log_laws(steady: SteadyState) -> np.ndarray:
+    """For each group, ln of pi(z) as the mean of p(z | x') over its fantasies, for all states."""
+    with np.errstate(divide="ignore"):
+        (logs,) = steady.kept("enumerated-laws", lambda: [np.float32(np.log(_laws(steady)))])
+    return logs.astype(np.float64)
+
+
+def _laws(steady: SteadyState) -> np.ndarray:
     half = steady.hidden // 2
     groups = steady.simulation.u.reshape(jackknife.GROUPS, -1, steady.hidden).astype(np.float64)
     at_once = block_size(groups.shape[1] * 2 ** (steady.hidden - half), jackknife.GROUPS)

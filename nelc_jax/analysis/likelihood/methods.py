@@ -4,8 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.likelihood.annealer import Annealer
 from nelc_jax.analysis.likelihood.by_annealing import annealing_scorer, rough_annealing
@@ -28,8 +26,7 @@ def _exact(steady: SteadyState, data: Dataset) -> Likelihood:
 
 
 def _by_matrix(steady: SteadyState, data: Dataset) -> Likelihood:
-    log_laws = np.array([chain.log_law for chain in steady.chain_variants])
-    variants = mixture_log_probs(steady.params, log_laws, data.bits)
+    variants = mixture_log_probs(steady.params, steady.log_laws, data.bits)
     return Likelihood(data, variants[0], jackknife.stderr(mean_over(data, variants)), "matrix")
 
 

@@ -229,6 +229,5 @@ def read_classes(classes: Any, matrix: GivenMatrix) -> np.ndarray:
     labels = np.array(given)
     if labels.dtype.kind in "iu" and labels.min() >= 0:
         return labels
-    return np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)[
-        1
-    ]
+    sortable = labels.astype(str) if labels.dtype == object else labels
+    return np.unique(sortable, return_inverse=True)[1]

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.special import logsumexp
 
-from nelc_jax.analysis.markov.elimination import irreducible_log_stationary, normalise_rows
+from nelc_jax.analysis.markov.chain import irreducible_log_stationary, normalise_rows
 
 # A rate is resolved if noise of many times the solver's own moves it by less than this share.
 _NOISE, _NOISY_TRIALS, _RESOLVED = 30 * np.finfo(float).eps, 2, 1e-3

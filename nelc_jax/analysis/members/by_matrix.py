@@ -6,8 +6,12 @@ import numpy as np
 
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.classes.assignment import Classes
-from nelc_jax.analysis.classes.flows import flow_of_matrix
-from nelc_jax.analysis.classes.measures import measure_cycles, measure_groups, record_flow
+from nelc_jax.analysis.classes.measures import (
+    flow_of_matrix,
+    measure_cycles,
+    measure_groups,
+    record_flow,
+)
 from nelc_jax.analysis.markov.chain import LogChain
 from nelc_jax.analysis.markov.counting import counted_entropy_production
 from nelc_jax.analysis.markov.spectrum import irreducible_decay

@@ -4,8 +4,12 @@ import numpy as np
 
 from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.classes.assignment import Classes
-from nelc_jax.analysis.classes.flows import flow_of_paths
-from nelc_jax.analysis.classes.measures import measure_cycles, measure_groups, record_flow
+from nelc_jax.analysis.classes.measures import (
+    flow_of_paths,
+    measure_cycles,
+    measure_groups,
+    record_flow,
+)
 from nelc_jax.analysis.entropy.along_trajectories import trajectory_entropy_production
 from nelc_jax.analysis.results import MemberReport, leave_out, set_estimate
 from nelc_jax.analysis.steady_state import SteadyState

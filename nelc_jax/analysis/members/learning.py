@@ -3,10 +3,10 @@
 import numpy as np
 
 from nelc_jax.analysis.row_choice import random_rows
+from nelc_jax.analysis.samples.drawing import states_after
 from nelc_jax.analysis.samples.simulation import mean_visible
 from nelc_jax.analysis.states import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.coding import MISSING
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import coding_of
 
@@ -41,13 +41,11 @@ def units_are_unused(steady: SteadyState) -> bool | None:
 
 def units_are_unused_on(params: Params, bits: np.ndarray) -> bool:
     """`units_are_unused` in the states that follow rows of data, which needs no chain."""
-    rng, coding = np.random.default_rng(0), coding_of(params)
+    rng = np.random.default_rng(0)
 
     def following(count: int) -> np.ndarray:
         # Few rows are repeated, since one row can be followed by many states.
         rows = np.resize(random_rows(bits, count), (count, bits.shape[1]))
-        centred = (coding.one_hot(rows) - params.center) * coding.spread(rows != MISSING)
-        logits = centred @ params.w_bar.T + params.a_bar
-        return rng.logistic(size=logits.shape) < logits
+        return states_after(params, rows, rng)
 
     return all(_information(params, following(count)) < _LEAST_NATS for count in _STATE_COUNTS)

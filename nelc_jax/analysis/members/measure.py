@@ -1,6 +1,7 @@
 """Measuring every member of an ensemble, in parallel."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -15,7 +16,7 @@ from nelc_jax.analysis.members.by_trajectories import measure_by_trajectories
 from nelc_jax.analysis.members.learning import units_are_unused
 from nelc_jax.analysis.results import MemberReport, MemberScore, leave_out
 from nelc_jax.analysis.row_choice import random_part
-from nelc_jax.analysis.steady_state import CHAINS, STEPS, SteadyState
+from nelc_jax.analysis.steady_state import CHAINS, STEPS, Known, SteadyState
 from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.devices import on_accelerator
@@ -52,14 +53,14 @@ def map_members(
 
 
 def score_member(
-    index: int, params: Params, data: Dataset, seed: int, effort: int
+    index: int, params: Params, data: Dataset, seed: int, effort: int, known: Known
 ) -> tuple[MemberScore, np.ndarray]:
     """A member's score, and the log-likelihood of each row."""
     score = MemberScore(member=index, diverged=has_diverged(params))
     if score.diverged:
         leave_out(score, DIVERGED, "log_likelihood")
         return score, np.full(data.rows, np.nan)
-    steady = SteadyState(params, seed, index)
+    steady = SteadyState(params, seed, index, known=known)
     score.trapped = steady.trapped
     likelihood = method_for(steady).scorer(steady, effort)(data)
     set_likelihood(score, likelihood)
@@ -74,25 +75,31 @@ def analyze_member(
     classes: Classes | None,
     seed: int,
     effort: int,
+    known: Known,
 ) -> MemberReport:
     """Everything that the model's size and the given data allow."""
     report = MemberReport(member=index, diverged=has_diverged(params))
     if report.diverged:
         leave_out(report, DIVERGED, "log_likelihood", "entropy_production", "kl", "kl_nearest")
         return report
-    steady = SteadyState(params, seed, index)
+    steady = SteadyState(params, seed, index, known=known)
     report.trapped = steady.trapped
     report.units_unused = units_are_unused(steady)
     if report.units_unused is None:
         leave_out(report, "needs chains that mix", "units_unused")
     if data is None:
         leave_out(report, "needs data", "log_likelihood")
-    if data is not None or test_data is not None:
-        _measure_likelihoods(report, steady, data, test_data, effort)
     if classes is None:
         reason = f"needs data with labels, of at most {MAX_CLASSES} classes"
         leave_out(report, reason, "kl", "kl_nearest")
-    (measure_by_matrix if steady.has_matrix else measure_by_trajectories)(report, steady, classes)
+    measure_chain = measure_by_matrix if steady.has_matrix else measure_by_trajectories
+    halves = [partial(measure_chain, report, steady, classes)]
+    if data is not None or test_data is not None:
+        halves.insert(0, partial(_measure_likelihoods, report, steady, data, test_data, effort))
+    # Annealing is slow to compile, and meanwhile the next member's core can take the other half.
+    is_turned = index % 2 and not (steady.has_matrix or on_accelerator())
+    for measure in reversed(halves) if is_turned else halves:
+        measure()
     if report.sampling_gain is not None and np.isnan(report.sampling_gain):
         report.sampling_gain = report.sampling_gain_stderr = None
         leave_out(report, "the model produces a single class", "sampling_gain")
@@ -109,7 +116,9 @@ def _measure_likelihoods(
     method = method_for(steady)
     score = method.scorer(steady, effort)
     if data is not None:
-        thinned = method.is_slow_for_many_rows and data.rows > _THINNED_BEYOND
+        # Beside test rows, the training rows serve only to show overfitting.
+        most = _THINNED_BEYOND if test_data is None else _THINNED_ROWS
+        thinned = method.is_slow_for_many_rows and data.rows > most
         some = random_part(data, _THINNED_ROWS) if thinned else data
         set_likelihood(report, score(some).standing_for(data))
     if test_data is not None:

@@ -11,11 +11,9 @@ from scipy.special import expit
 from nelc_jax.analysis.device.kernel import block_size, blocks_of
 from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.likelihood.by_enumeration import MAX_ENUMERATED_HIDDEN
-from nelc_jax.analysis.posterior.by_annealing import ByAnnealing
-from nelc_jax.analysis.posterior.by_enumeration import ByEnumeration
-from nelc_jax.analysis.posterior.estimate import Layer, Means, Method
+from nelc_jax.analysis.posterior.methods import ByAnnealing, ByEnumeration, Layer, Means, Method
 from nelc_jax.analysis.samples.drawing import decode_states
-from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.analysis.steady_state import Known, SteadyState
 from nelc_jax.coding import MISSING
 from nelc_jax.data import distinct_rows
 from nelc_jax.models.params import Params
@@ -48,7 +46,7 @@ class Posterior:
     def _means(self, codes: np.ndarray, layer: Layer, effort: int) -> Means:
         # So equal rows get equal answers, and the rows' order does not matter.
         kinds, kind_of_row = distinct_rows(codes)
-        question, last = (_digest(kinds), layer, effort), self._last
+        question, last = (digest_of(kinds), layer, effort), self._last
         if last is None or last[0] != question:
             rng = self._steady.rng("posterior")
             self._last = last = question, self._method.means(kinds, layer, rng, effort)
@@ -90,7 +88,7 @@ class Posterior:
         return completed.reshape(draws, len(codes), -1)
 
 
-def _digest(*arrays: np.ndarray) -> bytes:
+def digest_of(*arrays: np.ndarray) -> bytes:
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(repr(array.shape).encode() + array.tobytes())
@@ -103,14 +101,15 @@ class _Model:
 
     identity: tuple
     params: Params = field(compare=False)
+    known: Known | None = field(compare=False)
 
 
-def posterior_of(params: Params, *seed: int) -> Posterior:
+def posterior_of(params: Params, *seed: int, known: Known | None = None) -> Posterior:
     """The chains of the last few models are kept, so that they are simulated once."""
     own = jax.tree.map(np.array, params)
-    return _remembered(_Model((_digest(*own), own.categories), own), seed)
+    return _remembered(_Model((digest_of(*own), own.categories), own, known), seed)
 
 
 @lru_cache(maxsize=2)
 def _remembered(model: _Model, seed: tuple[int, ...]) -> Posterior:
-    return Posterior(SteadyState(model.params, *seed))
+    return Posterior(SteadyState(model.params, *seed, known=model.known))

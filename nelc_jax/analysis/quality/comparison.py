@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nelc_jax.analysis import jackknife
+from nelc_jax.analysis.jackknife import stderr
 from nelc_jax.analysis.quality.copies import Copies, find_copies
 from nelc_jax.analysis.quality.frequencies import Frequencies, compare_frequencies
 from nelc_jax.analysis.quality.measure import Measure
 from nelc_jax.analysis.quality.moments import Units, moment_variants, most_variable
 from nelc_jax.analysis.quality.neighbours import adversarial_accuracy
 from nelc_jax.analysis.quality.proportions import kind_error, kinds_for
-from nelc_jax.analysis.quality.subsample import drawn_rows, room_for, with_holes_of
+from nelc_jax.analysis.row_choice import drawn_rows, room_for, with_holes_of
 from nelc_jax.coding import has_missing
 from nelc_jax.data import Dataset, column_means
-from nelc_jax.data.principal_axes import leading_eigenvectors
+from nelc_jax.data.points import leading_eigenvectors
 from nelc_jax.data.statistics import ColumnMeans
 
 FEWEST_ROWS, MOST_UNITS, SINGULAR_VALUES, DRAWN_AXES = 4, 1024, 20, 4
@@ -93,17 +93,11 @@ def measure_quality(
         trained = halves[0][:test_rows]
         found["privacy_loss"] = _privacy_loss(held, trained, made[:test_rows], means)
         usual["privacy_loss"] = _privacy_loss(held, trained, halves[1][:test_rows], means)
-    measures = {
-        name: Measure(*_with_error(variants), *_with_error(usual[name]))
-        for name, variants in found.items()
-    }
+    measures = {name: _measure(variants, usual[name]) for name, variants in found.items()}
     accuracies = [found[name] for name in _ACCURACIES]
     if half < count:
         accuracies = list(adversarial_accuracy(halves[0], made[:half], means))
-    one, other = (
-        Measure(*_with_error(variants), *_with_error(usual[name]))
-        for name, variants in zip(_ACCURACIES, accuracies, strict=True)
-    )
+    one, other = map(_measure, accuracies, (usual[name] for name in _ACCURACIES))
     matched = one, other, _mean_accuracy(one, other, half)
     curves = {"real": spectra[0], "samples": spectra[1], "baseline": of_halves[1]}
     shown = rows[:count]
@@ -129,8 +123,9 @@ def _mean_accuracy(one: Measure, other: Measure, rows: int) -> Measure:
     return Measure(value, error, baseline, error)
 
 
-def _with_error(variants: np.ndarray) -> tuple[float, float]:
-    return float(variants[0]), jackknife.stderr(variants)
+def _measure(found: np.ndarray, usual: np.ndarray) -> Measure:
+    """From the jackknife variants of the samples' value, and of real rows'."""
+    return Measure(float(found[0]), stderr(found), float(usual[0]), stderr(usual))
 
 
 def _differences(

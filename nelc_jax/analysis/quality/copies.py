@@ -6,10 +6,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import gammainc
 
-from nelc_jax.analysis.quality.measure import Measure
+from nelc_jax.analysis.quality.measure import Matches, Measure
 from nelc_jax.analysis.quality.neighbours import two_nearest
-from nelc_jax.analysis.quality.shares import Matches
-from nelc_jax.analysis.quality.subsample import drawn_rows, room_for, with_holes_of
+from nelc_jax.analysis.row_choice import drawn_rows, room_for, with_holes_of
 from nelc_jax.coding import MISSING, has_missing
 from nelc_jax.data import Dataset, distinct_rows
 from nelc_jax.data.statistics import ColumnMeans

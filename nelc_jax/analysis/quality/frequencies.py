@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nelc_jax.analysis.quality.shares import surprise
-from nelc_jax.analysis.quality.subsample import room_for
+from nelc_jax.analysis.quality.measure import surprise
+from nelc_jax.analysis.row_choice import room_for
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.how_read import bit_symbols

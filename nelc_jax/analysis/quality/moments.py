@@ -28,6 +28,19 @@ class Units(NamedTuple):
         return np.triu(columns[:, None] != columns)
 
 
+class Scale(NamedTuple):
+    """Some units with their means, by which rows become standard scores."""
+
+    units: Units
+    means: np.ndarray
+
+    def standardised(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """0 for a missing entry or a constant unit, and which entries were observed."""
+        on, seen = self.units.of(codes)
+        spread = np.sqrt(np.maximum(self.means * (1 - self.means), 1e-12))
+        return (on - self.means) * seen / spread, seen.astype(np.float32)
+
+
 def most_variable(means: ColumnMeans, most: int) -> Units:
     known = np.flatnonzero(means.coding.spread(means.seen))
     order = np.argsort(np.abs(means.means[known] - 0.5), kind="stable")

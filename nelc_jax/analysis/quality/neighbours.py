@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nelc_jax.analysis.jackknife import GROUPS
+from nelc_jax.analysis.jackknife import GROUPS, kept_rows
 from nelc_jax.coding import MISSING, Coding, has_missing
 from nelc_jax.data.statistics import ColumnMeans
 
@@ -92,6 +92,6 @@ def adversarial_accuracy(
     for rows, other in zip((real, others), to_other, strict=True):
         within = distances(rows, rows, means.coding, means)
         np.fill_diagonal(within, np.inf)
-        counts = np.arange(len(rows)) % GROUPS != np.arange(-1, GROUPS)[:, None]
+        counts = kept_rows(len(rows))
         shares.append(((_nearest(within) < other - _TIE) & counts).sum(1) / counts.sum(1))
     return shares[0], shares[1]

@@ -8,14 +8,13 @@ from scipy.cluster.vq import vq
 from scipy.special import ndtri
 
 from nelc_jax.analysis.classes.assignment import Classes
-from nelc_jax.analysis.jackknife import GROUPS
+from nelc_jax.analysis.jackknife import GROUPS, kept_rows
+from nelc_jax.analysis.quality.measure import surprise
 from nelc_jax.analysis.quality.moments import Units
-from nelc_jax.analysis.quality.shares import surprise
-from nelc_jax.analysis.quality.subsample import drawn_rows, room_for, with_holes_of
+from nelc_jax.analysis.row_choice import drawn_rows, room_for, with_holes_of
 from nelc_jax.coding import MISSING, Coding
 from nelc_jax.data import Dataset
-from nelc_jax.data.cells import cell_centres
-from nelc_jax.data.principal_axes import leading_axes
+from nelc_jax.data.points import cell_centres, leading_axes
 
 _KINDS, _AXES, _ROWS_A_KIND, _FITTED_ROWS = 12, 10, 25, 500
 _FALSE_ALARMS, _CLASSIFIED_ROWS, _UNITS_AT_ONCE = 0.01, 100_000, 2**23
@@ -41,7 +40,7 @@ def kind_error(
         return np.zeros(GROUPS + 1)
     cells = np.eye(kinds)[vq(points, cell_centres(points, kinds, rng))[0]]
     differences = np.subtract(*np.split(cells, 2))
-    kept = np.arange(len(real)) % GROUPS != np.arange(-1, GROUPS)[:, None]
+    kept = kept_rows(len(real))
     return np.abs(kept @ differences).sum(1) / kept.sum(1) / 2
 
 

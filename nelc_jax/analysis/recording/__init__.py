@@ -1,1 +1,1 @@
-"""Measurements of a recording, and of a member that is fitted to its steps."""
+"""How likely are a recording's steps, and how irreversible?"""

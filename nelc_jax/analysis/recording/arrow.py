@@ -13,8 +13,9 @@ from scipy.optimize import minimize
 from scipy.special import expit, logsumexp
 
 from nelc_jax.analysis.device.kernel import blocks_of
-from nelc_jax.analysis.quality.moments import most_variable
+from nelc_jax.analysis.quality.moments import Scale, most_variable
 from nelc_jax.analysis.recording import blocks
+from nelc_jax.analysis.samples.drawing import states_after
 from nelc_jax.analysis.samples.simulation import mean_visible
 from nelc_jax.coding import MISSING
 from nelc_jax.data import column_means
@@ -94,28 +95,21 @@ def _potential_drops(params: Params, steps: Steps, rng: np.random.Generator) -> 
     means = all_means[units.numbers].clip(1 / _FITTED_ROWS, 1 - 1 / _FITTED_ROWS).astype("f4")
     is_bit = coding.spread(coding.is_bit)[units.numbers]
 
-    def standardised(on: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        return (on - means) * seen / np.sqrt(means * (1 - means))
-
-    scores = standardised(*units.of(some.bits))
+    scale = Scale(units, means)
+    scores = scale.standardised(some.bits)[0]
     precision = np.linalg.inv(
         scores.T @ scores / len(scores) + _RIDGE * np.eye(len(means), dtype="f4")
     )
     parents = some.bits[rng.integers(some.rows, size=_POOL)]
-    centred = (coding.one_hot(parents) - params.center) * coding.spread(parents != MISSING)
-    logits = centred @ params.w_bar.T + params.a_bar
-    decoded = mean_visible(params, (rng.logistic(size=logits.shape) < logits).view(np.uint8))
+    decoded = mean_visible(params, states_after(params, parents, rng))
     laws = np.vstack([means, decoded[:, units.numbers]]).clip(1e-6, 1 - 1e-6).T
     log_on, log_off = np.log(laws), np.log1p(-laws) * is_bit[:, None]
 
     def potentials(codes: np.ndarray) -> np.ndarray:
         """Independent columns, the model's mixture, a Gaussian, and the count of ones twice."""
         on, seen = (of.astype(np.float32) for of in units.of(codes))
-        fits, scores, ones = (
-            on @ log_on + (seen - on) @ log_off,
-            standardised(on, seen),
-            on @ is_bit,
-        )
+        fits, ones = on @ log_on + (seen - on) @ log_off, on @ is_bit
+        scores = scale.standardised(codes)[0]
         gaussian = (scores @ precision * scores).sum(1) - (scores**2).sum(1) / (1 + _RIDGE)
         return np.column_stack([fits[:, 0], logsumexp(fits[:, 1:], 1), gaussian, ones, ones**2])
 

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from nelc_jax.analysis import jackknife
+from nelc_jax.data.dataset import kish_rows
 from nelc_jax.data.steps import Steps
 
 FEWEST_BLOCKS = 4
@@ -32,13 +33,9 @@ def stderr(variants: np.ndarray) -> np.ndarray:
         return np.sqrt(jackknife.variance(variants) * (1 + correlation) / (1 - correlation))
 
 
-def effective_count(totals: np.ndarray) -> np.ndarray:
-    """Kish's number of blocks, from their weights along the first axis. A few may have it all."""
-    return totals.sum(0) ** 2 / np.maximum((totals**2).sum(0), 1e-300)
-
-
 def count_of(steps: Steps) -> float:
-    return float(effective_count(np.bincount(steps.blocks, steps.even_weights)))
+    """The effective number of blocks, since a few may have all the weight."""
+    return kish_rows(np.bincount(steps.blocks, steps.even_weights))
 
 
 def errors_needed(count: ArrayLike, rate: float) -> np.ndarray:

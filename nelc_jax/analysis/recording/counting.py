@@ -11,13 +11,14 @@ import numpy as np
 
 from nelc_jax.analysis.device.kernel import blocks_of
 from nelc_jax.analysis.markov.cycles import dominant_period, peel_cycles
-from nelc_jax.analysis.quality.moments import Units, most_variable
+from nelc_jax.analysis.quality.moments import Scale, Units, most_variable
 from nelc_jax.analysis.recording import blocks
 from nelc_jax.analysis.recording.arrow import with_common_holes
 from nelc_jax.analysis.recording.likelihood import sample_of
 from nelc_jax.analysis.recording.phases import Phases
 from nelc_jax.analysis.results import CountedCycle
 from nelc_jax.data import Dataset, column_means
+from nelc_jax.data.dataset import kish_counts
 from nelc_jax.data.steps import Steps, steps_of
 
 # The chance that a reversible recording shows any cycle, or any lead.
@@ -68,20 +69,9 @@ class Yardstick(NamedTuple):
         return cls(phases, most_variable(column_means(data), _UNITS))
 
 
-class _Scale(NamedTuple):
-    units: Units
-    means: np.ndarray
-
-    def standardised(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """0 for a missing entry or a constant unit, and which entries were observed."""
-        on, seen = self.units.of(codes)
-        spread = np.sqrt(np.maximum(self.means * (1 - self.means), 1e-12))
-        return (on - self.means) * seen / spread, seen.astype(np.float32)
-
-
 def count_in(data: Dataset, yardstick: Yardstick) -> Counted:
     (phases, units), steps = yardstick, _weighty(steps_of(data))
-    scale = _Scale(units, column_means(data).means[units.numbers].astype(np.float32))
+    scale = Scale(units, column_means(data).means[units.numbers].astype(np.float32))
     fluxes = _flux_variants(steps, phases.of(phases.coordinates(data.bits)), len(phases.means))
     currents, frequencies = fluxes - fluxes.swapaxes(1, 2), (fluxes.sum(1) + fluxes.sum(2)) / 2
     with np.errstate(invalid="ignore"):
@@ -106,7 +96,7 @@ def count_in(data: Dataset, yardstick: Yardstick) -> Counted:
     )
 
 
-def _correlation_variants(steps: Steps, scale: _Scale) -> tuple[np.ndarray, np.ndarray]:
+def _correlation_variants(steps: Steps, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
     """With the number of blocks that each pair was observed in."""
     numbers, weights = steps.blocks, steps.even_weights.astype(np.float32)
     sums, totals = np.zeros((2, numbers.max() + 1, len(scale.means), len(scale.means)))
@@ -117,10 +107,10 @@ def _correlation_variants(steps: Steps, scale: _Scale) -> tuple[np.ndarray, np.n
             )
             sums[block] += (before.T * weights[part]) @ after
             totals[block] += weights[part].sum() if seen.all() else (seen.T * weights[part]) @ seen
-    return blocks.ratio_variants(sums, totals), blocks.effective_count(totals)
+    return blocks.ratio_variants(sums, totals), kish_counts(totals)
 
 
-def _autocorrelations(data: Dataset, scale: _Scale) -> np.ndarray:
+def _autocorrelations(data: Dataset, scale: Scale) -> np.ndarray:
     """The lags in rows, the units' mean correlation with themselves at each, and its error."""
     found, varies = [], (scale.means > 0) & (scale.means < 1)
     for lag in (data._how_read.lag * multiple for multiple in _LAGS):

@@ -18,7 +18,6 @@ from nelc_jax.analysis.recording.kernels import Explanation, anneal_steps, sum_s
 from nelc_jax.analysis.row_choice import random_rows
 from nelc_jax.coding import MISSING, has_missing
 from nelc_jax.data.dataset import kish_rows
-from nelc_jax.data.statistics import entries_of, transition_counts
 from nelc_jax.data.steps import Steps
 from nelc_jax.models.params import Params
 
@@ -115,7 +114,7 @@ def sample_of(steps: Steps, most: int) -> Steps:
 
 def column_baselines(fitted: Steps, scored: Steps) -> np.ndarray:
     """Each step's log-probability under independent columns, and under their own Markov chains."""
-    counts, sizes = transition_counts(fitted)[..., :-1], np.array(fitted.data._coding.sizes)
+    counts, sizes = fitted.transition_counts[..., :-1].copy(), np.array(fitted.data._coding.sizes)
     exists = np.arange(counts.shape[2]) < sizes[:, None]
     shares = (counts.sum(1) + 0.5) * exists
     shares = np.broadcast_to((shares / shares.sum(1, keepdims=True))[:, None], counts.shape)
@@ -124,4 +123,4 @@ def column_baselines(fitted: Steps, scored: Steps) -> np.ndarray:
     chains = (counts + shares) / (counts.sum(2, keepdims=True) + 1)
     tables = np.pad([shares, chains], ((0, 0),) * 3 + ((0, 1),), constant_values=1)
     logs = np.log(np.maximum(tables, 1e-300)).reshape(2, -1)
-    return np.hstack([logs[:, entries].sum(2) for _, entries in entries_of(scored)])
+    return np.hstack([logs[:, entries].sum(2) for _, entries in scored.entries()])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nelc_jax.analysis.lazy import cached_property
-from nelc_jax.analysis.posterior.estimate import Layer, Means, Method
+from nelc_jax.analysis.posterior.methods import Layer, Means, Method
 from nelc_jax.analysis.posterior.posterior import Posterior
 from nelc_jax.analysis.recording.likelihood import StepScorer
 from nelc_jax.coding import MISSING

@@ -3,7 +3,8 @@
 import numpy as np
 
 from nelc_jax.data import Dataset, distinct_rows
-from nelc_jax.data.steps import Steps, stretches_of
+from nelc_jax.data.dataset import stretches_of
+from nelc_jax.data.steps import Steps
 
 # Runs of rows tell their place once most occur only once, and so few would match by chance.
 _TELLING, _CHANCE_MATCHES, _FEWEST_RUNS = 0.5, 0.01, 16

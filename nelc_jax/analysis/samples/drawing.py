@@ -1,22 +1,25 @@
-"""Drawing visible configurations from a member's steady state."""
+"""Drawing rows from a member's steady state, and how many independent rows they are worth."""
+
+import math
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nelc_jax.analysis.device.kernel import block_size, kernel
-from nelc_jax.analysis.device.keys import draw_keys
+from nelc_jax.analysis.device.kernel import block_size, draw_keys, kernel
 from nelc_jax.analysis.dynamics.timescale import Timescale
 from nelc_jax.analysis.samples.simulation import simulate
 from nelc_jax.analysis.steady_state import CHAINS, SteadyState
 from nelc_jax.models.chain import run_chain
 from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
-from nelc_jax.models.visible import sample_visible, visible_of
+from nelc_jax.models.visible import coding_of, sample_visible, visible_of
 
 # Primes, so that a cycle is not always caught at the same phase.
 _THINNINGS = (2, 3, 5, 7, 11, 17, 23, 31, 43, 61, 89, 127, 181, 257, 367, 509, 719, 1021)
 _TIMES_APART, _THINNING_IF_UNRESOLVED = 4, 257
+_AXES = 6
+_SHORTEST_SPAN = 0.1  # Chains that forget less than this may be stuck for good.
 
 
 @kernel("Drawing rows")
@@ -28,6 +31,12 @@ def _draw_rows(params: Params, key: Array, z: Array) -> Array:
 def decode_states(params: Params, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A row of category numbers drawn from each state."""
     return _draw_rows.in_blocks(block_size(params.a.size, 256), (params,), z, rng=rng)
+
+
+def states_after(params: Params, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A state drawn from each row of category numbers, which may have missing entries."""
+    logits = coding_of(params).centred(codes, params.center) @ params.w_bar.T + params.a_bar
+    return (rng.logistic(size=logits.shape) < logits).view(np.uint8)
 
 
 def thinning_for(time: Timescale) -> int:
@@ -92,3 +101,41 @@ def sample_chains(steady: SteadyState) -> np.ndarray:
     jobs = [(steady.params, *job) for job in zip(draw_keys(rng, CHAINS), starts, strict=True)]
     results = _continue_chain.each(jobs, steps=block_size(steady.params.a.size, 512))
     return np.array([rows for rows, _ in results])
+
+
+def worth_of_a_chain(steady: SteadyState, count: int) -> float:
+    """The independent rows whose mean is as precise, along the worst of the leading axes."""
+    chart, paths = steady.chart, steady.paths[..., :_AXES].astype(np.float64)
+    if not paths.shape[2]:
+        return count
+    rows = decode_states(steady.params, chart.states, steady.rng("decoding"))
+    drawn = (steady.coding.one_hot(rows) - chart.centre) @ chart.axes[:, :_AXES]
+    noise = (drawn - chart.coordinates(chart.states)[:, :_AXES]).var(0)
+    length = min(count, paths.shape[1])
+    stretches = paths[:, : paths.shape[1] // length * length].reshape(-1, length, paths.shape[2])
+    of_means = stretches.mean(1).var(0) + noise / length
+    worth = ((paths.var((0, 1)) + noise) / np.maximum(of_means, 1e-30)).min()
+    if count > length and worth > _worth_of_span(_SHORTEST_SPAN):
+        from scipy.optimize import brentq  # Slow to import, and seldom needed.
+
+        # Beyond the chains' length, as for an exponential memory that would give the same worth.
+        span = brentq(lambda span: _worth_of_span(span) - worth, _SHORTEST_SPAN, 2 * worth + 2)
+        worth = _worth_of_span(span * count / length)
+    return float(np.clip(worth, 1, count))
+
+
+def _worth_of_span(span: float) -> float:
+    """Of a stretch over which a correlation falls by this many factors of e."""
+    return span**2 / (2 * (span + math.expm1(-span)))
+
+
+def worth_of_separate_draws(steady: SteadyState, count: int) -> float:
+    """Successive draws from one of the parallel chains keep a correlation of exp(-steps / tau)."""
+    if steady.has_known_law or count <= CHAINS:
+        return count
+    time = steady.timescale
+    if not time.is_resolved:
+        return CHAINS
+    rounds = math.ceil(count / CHAINS)
+    lags, kept = np.arange(1, rounds), math.exp(-thinning_for(time) / max(time.steps, 1e-9))
+    return float(count / (1 + 2 * (1 - lags / rounds) @ kept**lags))

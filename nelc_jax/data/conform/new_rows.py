@@ -149,19 +149,12 @@ def column_order(names: Sequence[str] | None, like: RowFormat, source: str) -> l
             )
         position = {key: column for column, key in enumerate(given)}
         return [position[key] for key in wanted]
-    if (
-        not wanted
-        or _are_numbered(given)
-        or (_are_numbered(wanted) and not set(wanted) & set(given))
-    ):
+    is_numbered = _are_numbered(given)
+    if not wanted or is_numbered or (_are_numbered(wanted) and set(wanted).isdisjoint(given)):
         shuffled = set(given) == set(map(str, range(len(given))))
-        unchecked = bool(wanted) or ((shuffled or not like.is_known) and not _are_numbered(given))
+        unchecked = bool(wanted) or ((shuffled or not like.is_known) and not is_numbered)
         if unchecked and len(given) == like.columns:
-            lacking = (
-                "its columns are only numbered"
-                if _are_numbered(given)
-                else "the model has no names"
-            )
+            lacking = "its columns are only numbered" if is_numbered else "the model has no names"
             caution(f"{source}: the columns are matched by position, since {lacking}.")
         return None
     problems = [
@@ -187,12 +180,8 @@ def _question_cut(data: Dataset, like: RowFormat, name: str) -> None:
         return
     if own is None:
         off = -1 if data.convention == "spin" else 0
-        if (
-            data.convention != "boolean"
-            and not data.categories
-            and trained.confuses(off)
-            and data.ones
-        ):
+        are_numbers = data.convention != "boolean" and not data.categories
+        if are_numbers and trained.confuses(off) and data.ones:
             caution(
                 f"{name} was read as bits, but the training rows were cut. "
                 f"If these are raw values, read them with threshold={trained.threshold:g}."

@@ -8,13 +8,12 @@ import numpy as np
 
 from nelc_jax.coding import MISSING, has_missing
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.encode.beside import attached
+from nelc_jax.data.encode.beside import attached, in_order
 from nelc_jax.data.encode.bits import Binariser
 from nelc_jax.data.encode.categories import Categoriser
-from nelc_jax.data.encode.order import in_order
 from nelc_jax.data.grid import Block, Grid, as_row_names
 from nelc_jax.data.limits import check_size
-from nelc_jax.data.notes import listing, note, warn
+from nelc_jax.data.notes import counted, listing, note, warn
 from nelc_jax.data.options import NOUNS, Options
 from nelc_jax.data.roles.orientation import question_orientation
 from nelc_jax.data.roles.plan import Plan
@@ -93,7 +92,7 @@ def _empty_rows(
     is_kept = is_inner & ((options.verbatim or has_holes) and not needs_cells)
     if len(lost := lines[(is_inner | has_holes) & ~is_kept]):
         warn(
-            f"Dropped {len(lost):,} row{'s' * (len(lost) > 1)} in which every value is "
+            f"Dropped {counted(len(lost), 'row')} in which every value is "
             f"missing: line {listing(lost, most=5)}."
         )
     return lines[is_kept]

@@ -1,4 +1,4 @@
-"""The values beside the data: labels and sequences as numbers, and weights of either kind."""
+"""The values beside the data: labels and sequences as numbers, and the rows' order in time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,27 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from nelc_jax.data.dataset import Dataset, distinct_rows, kish_rows
-from nelc_jax.data.encode.order import regrouped
-from nelc_jax.data.notes import fault, note, quoted, warn
-from nelc_jax.data.options import Options
+from nelc_jax.data.dataset import Dataset
+from nelc_jax.data.notes import counted, fault, note, quoted, warn
 from nelc_jax.data.spelling import (
-    GROUPED_THOUSANDS,
     in_natural_order,
     is_missing,
     look_alikes,
     parse_number,
-    parse_value,
     without_decimals,
 )
-from nelc_jax.data.statistics import column_means
+from nelc_jax.data.weights import with_weights
 
 Place = Callable[[int], str]  # What messages call a row.
-_LARGEST_TOTAL = 1e15
-# Among counts, the lightest tenth of the rows stand for about one row or a few.
-_LIGHT_SHARE, _PLAUSIBLE_COUNTS = 0.1, (0.75, 10)
-_TELLING_REPEATS = 1.5  # As many pairs as four people would give with two fair bits.
-_NOTABLE_RATIO, _NOTABLE_ROWS = 1.25, 10
 
 
 def row_vector(labels: Any, noun: str) -> Sequence[Any]:
@@ -67,24 +58,6 @@ def _as_text(label: Any) -> str:
     return "" if is_missing(text) else text
 
 
-def _with_weights(dataset: Dataset, cells: Sequence[Any], place: Place) -> Dataset:
-    weights = np.array([parse_value(str(cell)) for cell in cells], np.float64)
-    if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
-        row = int(bad.argmax())
-        problem = f"the weight {quoted(str(cells[row]))} is not a number of at least 0."
-        raise fault(problem, place(row))
-    for row, cell in enumerate(cells):
-        if isinstance(cell, str) and GROUPED_THOUSANDS.fullmatch(cell.strip()):
-            problem = f"the comma in the weight {quoted(cell)} could mark thousands or decimals."
-            raise fault(f"{problem} Write it without a comma.", place(row))
-    if not weights.any():
-        raise fault("every weight is zero.")
-    if weights.max() > _LARGEST_TOTAL / len(weights):
-        raise fault(f"a weight of {weights.max():g} is too large. Scale them all down.")
-    how_read = dataset._how_read._replace(reweight=None, survey=None)
-    return replace(dataset, weights=weights, _how_read=how_read)
-
-
 def attached(
     dataset: Dataset, noun: str, values: Sequence[Any], place: Place = lambda row: f"row {row + 1}"
 ) -> Dataset:
@@ -92,57 +65,51 @@ def attached(
     if len(values) != dataset.rows:
         raise fault(f"there are {len(values):,} {noun} for {dataset.rows:,} rows.")
     if noun == "weights":
-        return _with_weights(dataset, values, place)
+        return with_weights(dataset, values, place)
     numbers, names = _numbered(values, noun.removesuffix("s"), place)
     if noun == "sequences":
-        return regrouped(dataset, numbers, names)
+        return _regrouped(dataset, numbers, names)
     return replace(dataset, labels=numbers, class_names=names)
 
 
-def with_kind_of_weights(dataset: Dataset, options: Options) -> Dataset:
-    """Counts or a survey's. Unless the caller tells, new rows are as the training rows were."""
-    weights, told = dataset.weights, options.survey
-    if weights is None or options.verbatim or dataset._how_read.reweight:
-        if told is not None and not options.verbatim:
-            raise fault("--survey (survey=) says how to take --weights (weights=).")
-        return dataset
-    if told is None and dataset._how_read.survey is not None:
-        return dataset
-    total, kish = float(weights.sum()), kish_rows(weights)
-    if told is None and weights.max() < 1 and total < 2:
-        warn(
-            f"Weights count rows, and these sum to {total:.3g}. They were taken as shares, "
-            "and scaled to the number of equal rows that would be as precise."
-        )
-        scaled = weights / weights.max()
-        dataset, told = replace(dataset, weights=scaled * (kish_rows(scaled) / scaled.sum())), True
-    if told is None and options.like:
-        told = options.like.how_read.survey
-    survey = _guess(dataset, weights, total, kish) if told is None else bool(told)
-    return replace(dataset, _how_read=dataset._how_read._replace(survey=survey))
+def in_order(dataset: Dataset, places: np.ndarray, lengths: Sequence[int], spacing: int) -> Dataset:
+    """`places` are where the rows stood in the source, `spacing` apart if none was left out."""
+    sequences = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+    if gaps := int((is_gap := np.diff(places) > spacing).sum()):
+        note(f"No step crosses the {counted(gaps, 'place')} where a line was left out.")
+    times = np.arange(dataset.rows) + np.concatenate([[0], np.cumsum(is_gap)])
+    return replace(dataset, sequences=sequences, _times=times, _sequence_names=())
 
 
-def _guess(dataset: Dataset, weights: np.ndarray, total: float, kish: float) -> bool:
-    is_tally = kish < total and _is_tally(dataset)
-    light = np.quantile(weights[weights > 0], _LIGHT_SHARE)
-    could_count = not (weights % 1).any() or _PLAUSIBLE_COUNTS[0] <= light <= _PLAUSIBLE_COUNTS[1]
-    survey = kish < total and not (is_tally or could_count)
-    as_counts, as_survey = (f"worth {rows:,.0f} rows" for rows in (total, kish))
-    decision = (
-        f"The weights were taken as a survey's, {as_survey}. If they count rows, {as_counts}, "
-        "give --no-survey (survey=False)."
-        if survey
-        else f"The weights were taken to count rows, {as_counts}. If they are a survey's, "
-        f"{as_survey}, give --survey (survey=True)."
-    )
-    matters = max(total / kish, kish / total) > _NOTABLE_RATIO and abs(total - kish) > _NOTABLE_ROWS
-    note(decision, is_warning=matters and not is_tally)
-    return bool(survey)
+def _regrouped(dataset: Dataset, numbers: np.ndarray, names: tuple[str, ...]) -> Dataset:
+    """With each row in the sequence of this number. The rows are in order already."""
+    assert dataset.sequences is not None and dataset._times is not None
+    is_break = (np.abs(np.diff(dataset._times)) != 1) | (np.diff(dataset.sequences) != 0)
+    order = np.argsort(numbers, kind="stable")
+    is_same, is_apart = np.diff(numbers[order]) == 0, np.diff(order) > 1
+    if 2 * np.count_nonzero(returns := is_same & is_apart) > np.count_nonzero(is_same):
+        note("The sequences are interleaved, and each was followed through the table.")
+    elif returns.any():
+        is_break |= np.diff(numbers) != 0
+        name = quoted(names[numbers[order[returns.argmax()]]])
+        warn(f"The sequence {name} comes back after another. No step joins such parts.")
+    # A lost row may have been any sequence's, so it breaks all that pass over it.
+    times = np.argsort(order) + np.concatenate([[0], np.cumsum(is_break)])
+    return replace(dataset, sequences=numbers, _times=times, _sequence_names=names)
 
 
-def _is_tally(dataset: Dataset) -> bool:
-    """Whether each pattern is listed once, where separate people would have repeated some."""
-    coding, means, _ = column_means(replace(dataset, weights=None))
-    chance_of_equal_rows = (coding.by_category(means) ** 2).sum(1).prod()
-    repeats = chance_of_equal_rows * dataset.rows * (dataset.rows - 1) / 2
-    return repeats >= _TELLING_REPEATS and len(distinct_rows(dataset.bits)[0]) == dataset.rows
+def announce_order(dataset: Dataset) -> None:
+    assert dataset.sequences is not None
+    lengths = np.unique(dataset.sequences, return_counts=True)[1]
+    sizes = " to ".join(f"{length:,}" for length in sorted({lengths.min(), lengths.max()}))
+    note(f"In time order: {counted(len(lengths), 'sequence')} of {sizes} rows.")
+    times = np.array(list(map(parse_number, dataset.row_names or ())), float)
+    if len(times) and np.isfinite(times).all():
+        moves = np.diff(times)[np.diff(dataset.sequences) == 0]
+        usual = np.median(moves) if len(moves) else 0
+        if uneven := int((np.abs(moves - usual) > abs(usual) / 2).sum()):
+            warn(
+                f"The rows' names are numbers that jump in {counted(uneven, 'place')}. "
+                "They were not read as times: each row follows the one above it. Mark breaks "
+                "with --sequences (sequences=)."
+            )

@@ -1,7 +1,9 @@
 """Cells to bits, in one pass over blocks of rows."""
 
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,12 +11,12 @@ import numpy as np
 
 from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.encode.words import with_its_words
 from nelc_jax.data.grid import Block, looked_up
-from nelc_jax.data.how_read import Convention, Cut, HowRead
+from nelc_jax.data.how_read import Convention, Cut, HowRead, RowFormat, bit_symbols
 from nelc_jax.data.notes import AS_CATEGORIES, AS_MISSING, fault, note, quoted, warn
 from nelc_jax.data.options import Options
 from nelc_jax.data.roles.plan import Plan
+from nelc_jax.data.spelling import KNOWN_WORDS, WORD_FAMILIES, Spelling, is_bit
 from nelc_jax.errors import NelcError
 
 _THRESHOLD_FLAG = "--threshold T (threshold=T)"
@@ -145,7 +147,7 @@ class Binariser:
         bits, convention, cut = self._bits([plan.spelling.is_boolean(of[0]) for of in cells if of])
         dataset = Dataset(bits, convention=convention, _how_read=HowRead(cut))
         has_words = plan.spelling.words and cut is None
-        return with_its_words(dataset, cells, plan.spelling, self._like) if has_words else dataset
+        return _with_its_words(dataset, cells, plan.spelling, self._like) if has_words else dataset
 
     def _bits(self, first_booleans: Sequence[bool]) -> tuple[np.ndarray, Convention, Cut | None]:
         """The bits, their convention, and the cut if the values were not taken as bits.
@@ -293,3 +295,42 @@ class Binariser:
             f"With {_THRESHOLD_FLAG}, values above T are 1 and the others 0. {AS_CATEGORIES}",
             place,
         )
+
+
+def _with_its_words(
+    dataset: Dataset, columns: Sequence[Sequence[str]], spelling: Spelling, like: RowFormat | None
+) -> Dataset:
+    """Bits remember words such as y and n: as a convention, or as categories if columns differ."""
+    words = spelling.words
+    # The first word for each bit.
+    spelled = [{int(words[c.lower()]): c for c in of[::-1] if c.lower() in words} for of in columns]
+    partners = {found[bit]: found for found in spelled[::-1] if len(found) == 2 for bit in found}
+    anywhere = {bit: word for found in spelled[::-1] for bit, word in found.items()}
+    if not anywhere:
+        return dataset
+
+    def partner(word: str, bit: int) -> str:
+        """The other word of a column that has shown only one."""
+        if like and word in bit_symbols(like.convention):
+            return bit_symbols(like.convention)[1 - bit]
+        family = next((family for family in WORD_FAMILIES if word.lower() in family), words)
+        if (met := anywhere.get(1 - bit, "")).lower() in family:
+            return met
+        others = (other for other in family if family[other] != bit)
+        other = min(others, key=lambda other: (len(other) == 1) != (len(word) == 1))
+        return other.upper() if word.isupper() else other.title() if word.istitle() else other
+
+    def pair_of(found: dict[int, str], cells: Sequence[str]) -> tuple[str, str]:
+        if cells and not found:
+            return bit_symbols("boolean" if spelling.is_boolean(cells[0]) else "binary")
+        bit, word = next(iter((found or anywhere).items()))
+        whole = {bit: word, 1 - bit: partner(word, bit)} | partners.get(word, {}) | found
+        return whole[0], whole[1]
+
+    pairs = tuple(map(pair_of, spelled, columns))
+    for off, on in dict.fromkeys(pairs):
+        is_clear = on.lower() in KNOWN_WORDS or is_bit(on) or like
+        note(f"{quoted(off)} is read as 0, and {quoted(on)} as 1.", is_warning=not is_clear)
+    if len({(off.lower(), on.lower()) for off, on in pairs}) == 1:
+        return replace(dataset, convention="/".join(Counter(pairs).most_common(1)[0][0]))
+    return replace(dataset, convention="binary", categories=None if like else pairs)

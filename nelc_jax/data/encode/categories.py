@@ -15,9 +15,9 @@ from nelc_jax.data.roles.plan import Plan
 from nelc_jax.data.spelling import (
     KNOWN_WORDS,
     SPREADSHEET_ERROR,
+    SURELY_MISSING,
     in_natural_order,
     is_missing,
-    is_surely_missing,
     look_alikes,
     parse_number,
     parse_value,
@@ -53,7 +53,7 @@ class Categoriser:
     def _symbol_of(self, cell: str) -> str:
         """NA is left to its column, which may list it."""
         symbol = symbol_of(cell)
-        is_hole = is_surely_missing(symbol) and symbol not in self._known and symbol != "NA"
+        is_hole = symbol in SURELY_MISSING and symbol not in self._known and symbol != "NA"
         return "" if is_hole or self._plan.spelling.is_marked(symbol) else symbol
 
     def _listed(self, symbols: tuple[str, ...]) -> tuple[str, ...]:

@@ -6,8 +6,7 @@ from itertools import dropwhile
 
 from nelc_jax.data.grid import ENOUGH_ROWS, is_full, trimmed
 from nelc_jax.data.limits import check_size
-from nelc_jax.data.options import Options
-from nelc_jax.data.roles.choosing import numbered_aside
+from nelc_jax.data.options import Options, numbered_aside
 from nelc_jax.data.spelling import is_bit, is_missing, parse_number, without_formula_guard
 
 FEW_NAMES = 4  # A row of numbers could hold so many numeric names by chance.
@@ -60,9 +59,8 @@ class Body:
         values = set(filter(self.spelling.is_entry, self.cells - absent))
         numbers = set(filter(spelling.is_entry, values))
         # Among other words, yes and no are categories like them.
-        if 2 * sum(column.keys() <= values for column in self._columns) < self.width - len(
-            self.aside
-        ):
+        of_values = sum(column.keys() <= values for column in self._columns)
+        if 2 * of_values < self.width - len(self.aside):
             values = numbers
         self.texts = {
             at
@@ -120,10 +118,9 @@ class Body:
             are_names = words + unseen >= usual and (is_long or could_name(cells))
             return Kind.PROBABLY_NAMES if are_names else Kind.PROBABLY_ROW
         if not could_name(cells):
-            is_strange = unseen and not (usual or fitting)
-            return (
-                (Kind.PROBABLY_NAMES if is_long else Kind.PROBABLY_ROW) if is_strange else Kind.ROW
-            )
+            if usual or fitting or not unseen:
+                return Kind.ROW
+            return Kind.PROBABLY_NAMES if is_long else Kind.PROBABLY_ROW
         is_sure = is_long or (self.holds_bits and unseen > 2) or (not cells[0] and unseen > 1)
         if unseen > usual and not is_repeated:
             return Kind.UNSEEN_NAMES if is_sure and not usual else Kind.PROBABLY_NAMES

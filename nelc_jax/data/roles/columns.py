@@ -11,10 +11,8 @@ from nelc_jax.data.grid import ENOUGH_ROWS, INDEX_NAMES, Grid
 from nelc_jax.data.how_read import RowFormat
 from nelc_jax.data.limits import check_size
 from nelc_jax.data.notes import fault, note, taking_notes, warn
-from nelc_jax.data.options import NOUNS, Options
-from nelc_jax.data.roles.choosing import ColumnFinder
-from nelc_jax.data.roles.head import head_of
-from nelc_jax.data.roles.plan import Plan
+from nelc_jax.data.options import NOUNS, ColumnFinder, Options
+from nelc_jax.data.roles.plan import Plan, head_of
 from nelc_jax.data.spelling import is_bit, parse_value
 from nelc_jax.errors import NelcError
 

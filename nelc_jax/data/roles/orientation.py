@@ -14,11 +14,9 @@ from nelc_jax.data.grid import ENOUGH_ROWS, Block, Grid, as_row_names, coded_gri
 from nelc_jax.data.how_read import HowRead
 from nelc_jax.data.limits import check_size
 from nelc_jax.data.notes import fault, note, warn
-from nelc_jax.data.options import Options
-from nelc_jax.data.roles.choosing import ColumnFinder
+from nelc_jax.data.options import ColumnFinder, Options
 from nelc_jax.data.roles.columns import has_index, with_encoding
-from nelc_jax.data.roles.head import Head, head_of
-from nelc_jax.data.roles.plan import Plan
+from nelc_jax.data.roles.plan import Head, Plan, head_of
 from nelc_jax.data.sources.memory import array_grid
 from nelc_jax.data.spelling import in_natural_order
 from nelc_jax.errors import NelcError
@@ -181,9 +179,8 @@ def _descriptions(columns: list[int], head: Head, options: Options) -> set[int]:
             if is_strange and (is_id or (options.wants_categories and head.is_text(column))):
                 found.add(column)
     for count, column in reversed(list(enumerate(leading))):
-        if column in found and len(before := {*columns[:count]} - found) <= len(
-            {*columns[count:]} - found
-        ):
+        before, after = {*columns[:count]} - found, {*columns[count:]} - found
+        if column in found and len(before) <= len(after):
             return found | before
     return found
 

@@ -1,20 +1,65 @@
-"""What was decided about a table's columns."""
+"""A table's first rows, and what was decided from them about its columns."""
 
 import shlex
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from nelc_jax.data.grid import Block
+from nelc_jax.data.grid import ENOUGH_ROWS, FIRST_ROWS, Block, Grid, first_rows
 from nelc_jax.data.how_read import HowRead
 from nelc_jax.data.notes import fault, listing, quoted, ragged
-from nelc_jax.data.options import Options
-from nelc_jax.data.roles.choosing import ColumnFinder
-from nelc_jax.data.roles.head import Head
-from nelc_jax.data.spelling import Spelling
+from nelc_jax.data.options import ColumnFinder, Options
+from nelc_jax.data.spelling import Spelling, symbol_of
 
+_CELLS = 2**17
 _ASCII = [chr(byte) for byte in range(128)]
+
+
+class Head:
+    def __init__(self, block: Block, spelling: Spelling) -> None:
+        self.block, self.count, self.spelling = block, len(block.values), spelling
+        self._texts = np.zeros(block.values.shape[1], int)
+        if block.words is not None or block.values.dtype.kind in "OUST":
+            index, words = block.in_words()
+            self.block = block._replace(values=index, words=words)
+            is_text = [bool(word) and not spelling.is_entry(word) for word in words]
+            self._texts = np.array(is_text)[index].sum(0)
+        self.has_text = bool(self._texts.any())
+
+    @cached_property
+    def _absent(self) -> set[str]:
+        return set(filter(self.spelling.is_missing, self.block.words or ()))
+
+    def cells(self, column: int) -> list[str]:
+        """The column's observed cells."""
+        if self.block.words is None:
+            cells = map(symbol_of, self.block.values[:, column])
+            return [cell for cell in cells if not self.spelling.is_missing(cell)]
+        return [cell for cell in self.block.cells(column) if cell not in self._absent]
+
+    def values(self, column: int) -> list[str]:
+        """The different ones among them."""
+        return list(dict.fromkeys(self.cells(column)))
+
+    def is_text(self, column: int) -> bool:
+        """False for numbers with a slip among them."""
+        texts = self._texts[column]
+        # In a column of M and F, half of the cells pass for false.
+        return bool(texts > 2 or (texts > 0 and 2 * texts > len(self.cells(column))))
+
+    def all_differ(self, column: int) -> bool:
+        return len(self.values(column)) == self.count
+
+    def names_rows(self, column: int) -> bool:
+        return self.is_text(column) and self.all_differ(column)
+
+
+def head_of(grid: Grid, spelling: Spelling) -> tuple[Head, Grid]:
+    """With fewer rows if they are long. The grid has all its rows still to come."""
+    block, grid = first_rows(grid, min(max(_CELLS // grid.width, ENOUGH_ROWS), FIRST_ROWS))
+    return Head(block, spelling), grid
 
 
 @dataclass(frozen=True)
@@ -57,23 +102,20 @@ class Plan:
 
     def recorded(self, before: HowRead, options: Options) -> HowRead:
         """With what new rows will need added."""
-        label, index, weight, sequence = (
-            self.names[column] if self.names and column is not None else None
-            for column in (self.labels, self.index, self.weights, self.sequences)
-        )
-        unwritten = self.dropped | {self.index} - {None}
-        label_at, weight_at, sequence_at = (
-            None if at is None else at - len(unwritten.intersection(range(at)))
-            for at in (self.labels, self.weights, self.sequences)
-        )
-        dropped = tuple(self.names[at] if self.names else at for at in sorted(self.dropped))
-        marks = tuple(dict.fromkeys((*before.missing, *self.spelling.marks)))
-        axis = None if options.column_axis is None else int(options.column_axis)
-        now = HowRead(None, label, index, weight, marks, None, label_at, weight_at, dropped)
-        now = now._replace(transpose=bool(options.transpose) or None, column_axis=axis)
-        now = now._replace(sequence_column=sequence, sequence_position=sequence_at, lag=before.lag)
-        found = {key: value for key, value in now._asdict().items() if value not in (None, ())}
-        return before._replace(**found)
+        names, unwritten = self.names, self.dropped | {self.index}
+        found: dict[str, Any] = {
+            "missing": tuple(dict.fromkeys((*before.missing, *self.spelling.marks))),
+            "dropped": tuple(names[at] if names else at for at in sorted(self.dropped)) or None,
+            "index_column": names[self.index] if names and self.index is not None else None,
+            "transpose": bool(options.transpose) or None,
+            "column_axis": None if options.column_axis is None else int(options.column_axis),
+        }
+        aside = {"label": self.labels, "weight": self.weights, "sequence": self.sequences}
+        for noun, at in aside.items():
+            if at is not None:
+                found[f"{noun}_column"] = names[at] if names else None
+                found[f"{noun}_position"] = at - len(unwritten.intersection(range(at)))
+        return before._replace(**{key: of for key, of in found.items() if of is not None})
 
     def describe(self, *columns: int) -> str:
         """Columns as messages name them: counted from 1, as editors and spreadsheets do."""

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from nelc_jax.coding import MISSING
-from nelc_jax.data.alphabets import ALPHABETS, FASTA_SUFFIXES, GAP, Alphabet
 from nelc_jax.data.grid import Grid, coded_grid
 from nelc_jax.data.how_read import HowRead
 from nelc_jax.data.limits import BLOCK_SIZE, check_size, check_unpacked
@@ -16,6 +15,7 @@ from nelc_jax.data.notes import fault, listing, note, quoted
 from nelc_jax.data.options import Options
 from nelc_jax.data.sources.lines import Line, filled_lines, read_blocks
 from nelc_jax.data.sources.opening import File, text_format
+from nelc_jax.data.spelling import ALPHABETS, FASTA_SUFFIXES, GAP, Alphabet
 
 _WITH_INSERTIONS = ".a2m", ".a3m"
 # A name after any comments, and then a line of letters: a table's header may begin with ">".

@@ -92,10 +92,8 @@ def _grid(sheet: Any, options: Options) -> Grid:
             is_note = len(cells) > 1 and is_comment(cells[0]) and not any(cells[1:])
             yield Record(at + 1, cells, "", cells[:1] if is_note else None)
 
-    places, step = (
-        range(len(rows)),
-        max(1, BLOCK_SIZE // 8 // width),
-    )  # A cell in a list takes 8 bytes.
+    places = range(len(rows))
+    step = max(1, BLOCK_SIZE // 8 // width)  # A cell in a list takes 8 bytes.
     parts = (list(records(places[start : start + step])) for start in places[::step])
     filled = (record for record in records(places) if any(record.cells) or options.verbatim)
     head = list(islice(filled, None if options.lists_labels else FIRST_ROWS))

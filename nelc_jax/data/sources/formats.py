@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
@@ -15,23 +14,13 @@ from nelc_jax.data.grid import Block, Grid
 from nelc_jax.data.limits import check_size
 from nelc_jax.data.notes import fault, listing, note
 from nelc_jax.data.options import Options
+from nelc_jax.data.sources import alignment, excel, frames, hdf5, matlab, npy, unread, vcf
 from nelc_jax.data.sources.opening import Entry, File, Format, open_file, parsing
 from nelc_jax.data.sources.text import TEXT
 
-# Each of these modules has `FORMATS`. The first that recognises a file reads it, or else `TEXT`.
-_MODULES = [
-    "npy",
-    "idx",
-    "parquet",
-    "hdf5",
-    "matlab_hdf5",
-    "excel",
-    "unread",
-    "matlab",
-    "vcf",
-    "alignment",
-]
-FORMATS = [kind for of in _MODULES for kind in import_module(f"{__package__}.{of}").FORMATS]
+# The first format that recognises a file reads it, or else `TEXT`.
+_IN_ORDER = npy, frames, hdf5, excel, unread, matlab, vcf, alignment
+FORMATS = [kind for module in _IN_ORDER for kind in module.FORMATS]
 _BINARY_SUFFIXES = ".npy", ".npz", ".h5", ".hdf5"
 
 

@@ -1,4 +1,4 @@
-"""Data frames: pandas' own, and through narwhals those of Arrow, polars and the like."""
+"""Data frames: pandas' own, those of Arrow, polars and the like, and Parquet files."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,10 +7,14 @@ import numpy as np
 
 from nelc_jax.data.grid import Grid, as_row_names, grid_of
 from nelc_jax.data.how_read import HowRead
+from nelc_jax.data.limits import check_unpacked
 from nelc_jax.data.notes import fault
+from nelc_jax.data.options import Options
+from nelc_jax.data.sources.opening import Entry, File, Format, library
 from nelc_jax.data.spelling import in_natural_order, symbol_of
 
 _EXACT_IN_A_FLOAT = 2**53
+_BYTES_IN_A_FRAME = 8  # For each value, at most.
 
 
 def frame_grid(source: Any) -> Grid | None:
@@ -20,11 +24,11 @@ def frame_grid(source: Any) -> Grid | None:
     # Asked of the type, since a lazy frame would work its schema out.
     is_frame = hasattr(type(source), "schema") or hasattr(type(source), "columns")
     if hasattr(source, "replace_schema_metadata") and source.schema.pandas_metadata:
-        return arrow_grid(source)
+        return _arrow_grid(source)
     return _narwhals_grid(source) if is_frame else None
 
 
-def arrow_grid(table: Any) -> Grid:
+def _arrow_grid(table: Any) -> Grid:
     """As the pandas frame that it mostly was, with its index and its categorical columns."""
     import pyarrow
 
@@ -123,3 +127,24 @@ def _narwhals_grid(source: Any) -> Grid | None:
     nested = frozenset(at for at, kind in enumerate(types) if kind.is_nested())
     names = tuple(frame.columns)
     return grid_of(frame.shape, rows, column_names=names, categories=declared, nested=nested)
+
+
+def _parquet_entries(file: File, options: Options) -> dict[str, Entry]:
+    for name in ("pandas", "pyarrow"):
+        library(name, "tables", "Parquet")
+    import pyarrow.parquet
+
+    stored = pyarrow.parquet.ParquetFile(file.seekable())
+    about = stored.metadata
+
+    def open_grid() -> Grid:
+        size = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
+        check_unpacked(max(size, _BYTES_IN_A_FRAME * about.num_rows * about.num_columns))
+        table = stored.read(use_threads=False, use_pandas_metadata=True)
+        table.validate(full=True)  # Arrow would follow bad indices out of bounds.
+        return _arrow_grid(table)
+
+    return {"": Entry((about.num_rows, about.num_columns), open_grid)}
+
+
+FORMATS = [Format("Parquet", lambda file: file.start.startswith(b"PAR1\x15"), _parquet_entries)]

@@ -1,4 +1,4 @@
-"""HDF5 files, through h5py."""
+"""HDF5 files, through h5py. MATLAB v7.3 is HDF5 with every array's axes reversed."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,15 +13,16 @@ from nelc_jax.data.grid import Grid
 from nelc_jax.data.limits import check_unpacked
 from nelc_jax.data.notes import fault
 from nelc_jax.data.options import Options
-from nelc_jax.data.sources.memory import shape_with_fields, sparse_grid, stored_grid
-from nelc_jax.data.sources.opening import Entry, File, Format, library, unreadable
+from nelc_jax.data.sources.matlab import MOST_ELEMENTS, matlab_object
+from nelc_jax.data.sources.memory import array_grid, shape_with_fields, sparse_grid, stored_grid
+from nelc_jax.data.sources.opening import Entry, File, Format, asked_arrays, library, unreadable
 
 _SIGNATURE = b"\x89HDF\r\n"
 _PLACES = [0, *(2**power for power in range(9, 31))]  # A block of the user's own may come first.
 _VIEW_BYTES = 2**26  # Read at once from a virtual dataset, whose sources may have any chunks.
 
 
-def is_hdf5(file: File) -> bool:
+def _is_hdf5(file: File) -> bool:
     stream = file.stream
     if not file.is_on_disk or file.members:
         return not file.members and any(file.start.startswith(_SIGNATURE, at) for at in _PLACES)
@@ -31,7 +32,7 @@ def is_hdf5(file: File) -> bool:
         stream.seek(0)
 
 
-def open_hdf5(file: File) -> Any:
+def _open_hdf5(file: File) -> Any:
     h5py, stream = library("h5py", "hdf5", "HDF5 and MATLAB v7.3"), file.seekable()
     # Only a file that is opened by its name can find the files that it refers to.
     if isinstance(stream.name, str):
@@ -45,8 +46,7 @@ def _finds_other_files(node: Any) -> bool:
 
 
 def _entries(file: File, options: Options) -> dict[str, Entry]:
-    asked = [str(name).removeprefix("/") for name in (file.array, *options.chosen_columns.values())]
-    return dict(_entries_in(open_hdf5(file), "", set(), asked))
+    return dict(_entries_in(_open_hdf5(file), "", set(), asked_arrays(file, options)))
 
 
 def _entries_in(
@@ -78,10 +78,10 @@ def _entries_in(
 
 def _table(node: Any) -> Grid:
     _refuse_lost_sources(node)
-    return stored_grid(node.shape, node.dtype, in_whole_chunks(node, 0))
+    return stored_grid(node.shape, node.dtype, _in_whole_chunks(node, 0))
 
 
-def in_whole_chunks(node: Any, axis: int) -> Callable[[slice], np.ndarray]:
+def _in_whole_chunks(node: Any, axis: int) -> Callable[[slice], np.ndarray]:
     """Spans along the first or the last axis, asked for in order, with each chunk unpacked once."""
     count, chunk = node.shape[axis], node.chunks[axis] if node.chunks else 1
     if node.is_virtual:
@@ -134,4 +134,94 @@ def _anndata_sparse(group: Any, shape: tuple[int, ...]) -> Grid:
     return sparse_grid(kind(tuple(part[()] for part in parts), shape))
 
 
-FORMATS = [Format("HDF5", lambda of: is_hdf5(of) and not of.start.startswith(b"MATLAB"), _entries)]
+def _is_matlab(file: File) -> bool:
+    return file.start.startswith(b"MATLAB 7.3") or (file.start[:6] == b"MATLAB" and _is_hdf5(file))
+
+
+def _matlab_entries(file: File, options: Options) -> dict[str, Entry]:
+    root = _open_hdf5(file)
+    return dict(part for name in root if name[0] != "#" for part in _matlab_parts(name, root[name]))
+
+
+def _class_of(node: Any) -> str:
+    name = node.attrs.get("MATLAB_class", "")
+    return name.decode() if isinstance(name, bytes) else name
+
+
+def _matlab_parts(name: str, node: Any) -> Iterator[tuple[str, Entry]]:
+    """The matrices within a variable, under the names that MATLAB gives them."""
+    import h5py
+
+    if "MATLAB_object_decode" in node.attrs:
+        yield name, matlab_object(name)
+    elif node.attrs.get("MATLAB_empty"):  # What is stored is its shape.
+        yield name, Entry((0, 0), partial(array_grid, np.empty((0, 0))))
+    elif "MATLAB_sparse" in node.attrs:
+        shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
+        yield name, Entry(shape, partial(_matlab_sparse, node, shape))
+    elif isinstance(node, h5py.Group):
+        for field in node:
+            yield from _matlab_parts(f"{name}.{field}", node[field])
+    elif not h5py.check_ref_dtype(node.dtype):
+        is_data = _class_of(node) != "char"
+        yield name, Entry(node.shape[::-1], partial(_matlab_dense, node), is_data)
+    else:
+        yield from _matlab_elements(name, node)
+
+
+def _matlab_elements(name: str, node: Any) -> Iterator[tuple[str, Entry]]:
+    """Of a cell array, or of one field in an array of structs."""
+    check_unpacked(node.nbytes)
+    cells = [node.file[reference] for reference in node[()].flat[:MOST_ELEMENTS]]
+    if all(map(_is_one_value, cells)):
+        yield name, Entry(node.shape[::-1], partial(_matlab_cells, node), 1 not in node.shape)
+        return
+    owner, _, field = name.rpartition(".")
+    for at, cell in enumerate(cells, 1):
+        is_field = owner and _class_of(node) != "cell"
+        yield from _matlab_parts(f"{owner}({at}).{field}" if is_field else f"{name}{{{at}}}", cell)
+
+
+def _is_one_value(cell: Any) -> bool:
+    if cell.attrs.get("MATLAB_empty") or _class_of(cell) == "char":
+        return True
+    return getattr(cell, "size", None) == 1 and not cell.dtype.hasobject
+
+
+def _text(codes: np.ndarray) -> str:
+    return "".join(map(chr, codes.ravel())).rstrip(" \0")
+
+
+def _matlab_cells(node: Any) -> Grid:
+    def value(reference: Any) -> Any:
+        cell = node.file[reference]
+        if not _is_one_value(cell):
+            raise fault(f"{node.name} is a cell array of arrays. Save it as one matrix.")
+        if cell.attrs.get("MATLAB_empty"):
+            return None
+        return _text(cell[()]) if _class_of(cell) == "char" else cell[()].item()
+
+    return array_grid(np.vectorize(value, otypes=[object])(node[()].T))
+
+
+def _matlab_dense(node: Any) -> Grid:
+    if _class_of(node) == "char":
+        check_unpacked(node.nbytes)
+        return array_grid(np.array([_text(row) for row in node[()].T]))
+    dtype, rows = bool if _class_of(node) == "logical" else node.dtype, _in_whole_chunks(node, -1)
+    return stored_grid(node.shape[::-1], np.dtype(dtype), lambda span: rows(span).astype(dtype))
+
+
+def _matlab_sparse(group: Any, shape: tuple[int, int]) -> Grid:
+    import scipy.sparse
+
+    check_unpacked(sum(part.nbytes for part in group.values()))
+    # A matrix of zeros has no "data" and no "ir".
+    values, rows = (np.asarray(group.get(part, ())) for part in ("data", "ir"))
+    return sparse_grid(scipy.sparse.csc_array((values, rows, group["jc"][()]), shape))
+
+
+FORMATS = [
+    Format("HDF5", lambda of: _is_hdf5(of) and not of.start.startswith(b"MATLAB"), _entries),
+    Format("MATLAB v7.3", _is_matlab, _matlab_entries),
+]

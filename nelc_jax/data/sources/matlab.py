@@ -17,7 +17,14 @@ import numpy as np
 from nelc_jax.data.grid import Grid
 from nelc_jax.data.options import Options
 from nelc_jax.data.sources.memory import array_grid, sparse_grid
-from nelc_jax.data.sources.opening import Entry, File, Format, read_exactly, unreadable
+from nelc_jax.data.sources.opening import (
+    Entry,
+    File,
+    Format,
+    asked_arrays,
+    read_exactly,
+    unreadable,
+)
 from nelc_jax.process_settings import ignoring_warnings
 
 MOST_ELEMENTS = 1000  # Of a cell array or a struct array, to be listed one by one.
@@ -46,10 +53,7 @@ def _recognises(file: File) -> bool:
 
 
 def _entries(file: File, options: Options) -> dict[str, Entry]:
-    choices = [
-        str(name).removeprefix("/") for name in (file.array, *options.chosen_columns.values())
-    ]
-    asked = None if file.array is None or options.borrowed else choices
+    asked = None if file.array is None or options.borrowed else asked_arrays(file, options)
     found = (part for of in _variables_of(file.seekable()) for part in _entries_of(of, asked))
     return {name: entry for name, entry in found if not name.startswith("__")}
 

@@ -1,11 +1,13 @@
-"""NumPy's .npy and .npz files: dense, sparse, or a saved Dataset."""
+"""NumPy's .npy and .npz files: dense, sparse, or a saved Dataset; and MNIST's IDX files."""
 
 import math
 import zipfile
+from functools import partial
 from typing import IO
 
 import numpy as np
 
+from nelc_jax.data.dataset import DESCRIPTION_KEY, dataset_from_arrays
 from nelc_jax.data.grid import Grid, joined
 from nelc_jax.data.limits import check_size, check_unpacked
 from nelc_jax.data.notes import fault, source_name, warn
@@ -18,13 +20,14 @@ from nelc_jax.data.sources.memory import (
     stored_grid,
 )
 from nelc_jax.data.sources.opening import Entry, File, Format, read_exactly
-from nelc_jax.data.storage import DESCRIPTION_KEY, dataset_from_arrays
 
+_IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
+_IDX_SIGNATURES = tuple(bytes([0, 0, code]) for code in _IDX_TYPES)
 _SPARSE_MEMBERS = {"format", "shape", "data"}
 _MAX_ITEM_BYTES, _MAX_HEADER_BYTES = 4096, 2**22
 
 
-def streamed(stream: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> Grid:
+def _streamed(stream: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> Grid:
     def next_rows(rows: slice) -> np.ndarray:
         size = (rows.stop - rows.start) * math.prod(shape[1:]) * dtype.itemsize
         values = np.frombuffer(read_exactly(stream, size), dtype)
@@ -55,9 +58,9 @@ def _entry(stream: IO[bytes]) -> Entry:
         if not dtype.names and not 0 < dtype.itemsize <= _MAX_ITEM_BYTES:
             raise fault(f"values of type {dtype} cannot be read.")
         if not fortran_order or len(shape) < 2 or 0 in shape:
-            return streamed(stream, shape, dtype)
+            return _streamed(stream, shape, dtype)
         # Stored with its last axis first, it is the transpose of an array that can be streamed.
-        stored = joined(streamed(stream, shape[::-1], dtype).blocks).values
+        stored = joined(_streamed(stream, shape[::-1], dtype).blocks).values
         return array_grid(stored.reshape(shape[::-1]).T)
 
     is_data = dtype.kind not in "US" or len(shape) > 1
@@ -91,9 +94,16 @@ def _npz_entries(file: File, options: Options) -> dict[str, Entry]:
     return {"": Entry(tuple(arrays["shape"].tolist()), open_sparse)}
 
 
+def _idx_entries(file: File, options: Options) -> dict[str, Entry]:
+    _, _, code, axes = read_exactly(file.stream, 4)
+    shape = tuple(np.frombuffer(read_exactly(file.stream, 4 * axes), ">u4").tolist())
+    return {"": Entry(shape, partial(_streamed, file.stream, shape, np.dtype(_IDX_TYPES[code])))}
+
+
 FORMATS = [
     Format(
         ".npy", lambda of: of.start.startswith(b"\x93NUMPY"), lambda of, _: {"": _entry(of.stream)}
     ),
     Format(".npz", _arrays_in, _npz_entries),
+    Format("IDX", lambda of: of.start.startswith(_IDX_SIGNATURES), _idx_entries),
 ]

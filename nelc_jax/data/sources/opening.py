@@ -151,6 +151,11 @@ def read_exactly(stream: IO[bytes], size: int) -> bytearray:
     return data
 
 
+def asked_arrays(file: File, options: Options) -> list[str]:
+    """The names that the caller gave for the data and what is beside them."""
+    return [str(name).removeprefix("/") for name in (file.array, *options.chosen_columns.values())]
+
+
 def check_members(*members: zipfile.ZipInfo) -> None:
     """By the sizes that they declare, beyond which zipfile gives nothing."""
     size, packed = sum(of.file_size for of in members), sum(of.compress_size for of in members)

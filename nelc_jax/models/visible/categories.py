@@ -6,12 +6,13 @@ softmax whose first category has no unit and the logit 0.
 """
 
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.scipy.special import logit
 from jax.typing import DTypeLike
 from jaxtyping import Array
@@ -48,6 +49,41 @@ class _RunningCategories(NamedTuple):
     def where(self, chosen: Array, other: "_RunningCategories") -> "_RunningCategories":
         pairs = zip(self.means, other.means, strict=True)
         return self._replace(means=tuple(jnp.where(chosen[None, None], *pair) for pair in pairs))
+
+
+def _flipped_row_by_row(
+    means: Blocks, flip: Array, is_on: Array, up: Blocks, down: Blocks
+) -> Blocks:
+    """Few rows flip, and a pass over all of them would be most of a sweep's time on a CPU."""
+    numbers = jnp.arange(len(flip), dtype=jnp.int32)
+
+    def following(row: Array | int) -> Array:
+        return jnp.where(flip & (numbers > row), numbers, len(flip)).min()
+
+    def take_one(now: tuple[Array, Blocks]) -> tuple[Array, Blocks]:
+        row, means = now
+        own = tuple(jax.lax.dynamic_slice_in_dim(block, row, 1, 2) for block in means)
+        own = _RunningCategories(own, None).flipped(is_on[row][None], up, down)[0].means
+        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=row, axis=2)
+        return following(row), tuple(map(put, means, jax.lax.optimization_barrier(own)))
+
+    return jax.lax.while_loop(lambda now: now[0] < len(flip), take_one, (following(-1), means))[1]
+
+
+@sequential_vmap  # Under plain vmap, each turn of the inner loop would copy all the rows.
+def _sweep_in_means(start: _RunningCategories, units: tuple, power: Array) -> tuple[Array, Array]:
+    """The new bits and their probabilities, one unit after another."""
+
+    def update(running: _RunningCategories, unit: tuple) -> tuple[_RunningCategories, tuple]:
+        bit, pull, up, down, movable, threshold = unit
+        gain = (1 - 2 * bit) * pull - power * running.flipped(bit > 0, up, down)[1]
+        gain = jnp.where(movable & jnp.isfinite(gain), gain, -jnp.inf)
+        flip = threshold < gain
+        means = _flipped_row_by_row(running.means, flip, bit > 0, up, down)
+        outcome = jnp.where(flip, 1 - bit, bit), jax.nn.sigmoid((1 - 2 * bit) * gain)
+        return running._replace(means=means), outcome
+
+    return jax.lax.scan(update, start, units)[1]
 
 
 class Categories(Visible):
@@ -152,15 +188,6 @@ class Categories(Visible):
         power: float | Array = 1.0,
         seen: Seen = None,
     ) -> tuple[Array, Array]:
-        def update(means: _RunningCategories, unit: tuple) -> tuple[_RunningCategories, tuple]:
-            bit, pull, up, down, movable, threshold = unit
-            flipped, growth = means.flipped(bit > 0, up, down)
-            gain = (1 - 2 * bit) * pull - power * growth
-            gain = jnp.where(movable & jnp.isfinite(gain), gain, -jnp.inf)
-            flip = threshold < gain
-            outcome = jnp.where(flip, 1 - bit, bit), jax.nn.sigmoid((1 - 2 * bit) * gain)
-            return flipped.where(flip, means), outcome
-
         def growth(is_on: Array, weights: Array) -> Callable[[Array], Array]:
             units = is_on, self.factors(weights), self.factors(-weights)
             return lambda logits: jax.vmap(self.running_means(logits, seen).flipped)(*units)[1]
@@ -173,7 +200,7 @@ class Categories(Visible):
             bits, probabilities = sweep_in_windows(z.T, pulls.T, thresholds, *rest)
         else:
             units = z.T, pulls.T, self.factors(weights), self.factors(-weights), movable, thresholds
-            bits, probabilities = jax.lax.scan(update, self.running_means(logits, seen), units)[1]
+            bits, probabilities = _sweep_in_means(self.running_means(logits, seen), units, power)
         return bits.T, probabilities.T
 
     def sweep(

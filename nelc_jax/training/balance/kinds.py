@@ -7,8 +7,7 @@ import numpy as np
 
 from nelc_jax.coding import MISSING, Coding
 from nelc_jax.data import Dataset, column_means
-from nelc_jax.data.cells import cell_centres
-from nelc_jax.data.principal_axes import leading_axes
+from nelc_jax.data.points import cell_centres, leading_axes
 
 _ROWS_A_CELL, _MOST_CELLS, _MOST_AXES, _MOST_SIZES = 100, 48, 14, 16
 _FITTED_ROWS, _FITTED_WIDE_ROWS, _UNITS_AT_ONCE = 8192, 2048, 2**25

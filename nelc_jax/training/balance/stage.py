@@ -53,8 +53,8 @@ def schedule(settings: Settings, weights: int) -> Iterator[tuple[float, float]]:
 
 
 @lru_cache(maxsize=16)
-def _compiled_round(mesh: Mesh, one_at_a_time: bool) -> Callable[..., Any]:
-    return over_members(balance_round, mesh, one_at_a_time)
+def _compiled_round(mesh: Mesh, one_at_a_time: bool, weights: int) -> Callable[..., Any]:
+    return over_members(balance_round, mesh, one_at_a_time, weights)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -70,7 +70,7 @@ class _Rounds:
     def __init__(self, ensemble: Ensemble, kinds: Kinds, problems: Problem) -> None:
         self._ensemble, self._kinds, self._problems = ensemble, kinds, ensemble.placed(problems)
         self._numbers = count(FIRST_BALANCING_STEP + 1)
-        self._round = _compiled_round(ensemble.mesh, ensemble.one_at_a_time)
+        self._round = _compiled_round(ensemble.mesh, ensemble.one_at_a_time, ensemble.weights)
         self._search = ensemble.placed(jax.vmap(partial(no_move, kinds))(problems.params))
 
     @property

@@ -14,6 +14,7 @@ from nelc_jax.models.conditionals import (
     log_normaliser,
     matmul,
 )
+from nelc_jax.models.eager import one_program
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import visible_of
 from nelc_jax.training.rules.common import AnyBatch, Estimate, decoder_gradient, explain_batch
@@ -34,6 +35,7 @@ def _sampled_matrix(key: Array, params: Params, draws: int) -> Float[Array, "S S
     return (arrivals + score[..., None] * advantage).mean(0)
 
 
+@one_program("draws", "mixing")
 def exact_rule(
     key: Array,
     params: Params,

@@ -20,7 +20,7 @@ from nelc_jax.models.conditionals import (
 )
 from nelc_jax.models.noise import draw_indices
 from nelc_jax.models.params import Params
-from nelc_jax.models.recognition import (
+from nelc_jax.models.posterior import (
     Recognition,
     blind_recognition,
     guess_logits,
@@ -28,10 +28,11 @@ from nelc_jax.models.recognition import (
 )
 from nelc_jax.models.visible import visible_of
 from nelc_jax.training.fantasy_pool import KEPT_STEPS, FantasyPool, advance_pool, empty_pool
-from nelc_jax.training.presets import LATER_SETTINGS, DataSize
+from nelc_jax.training.presets import GUIDED_BEST
 from nelc_jax.training.rules.common import AnyBatch, Estimate, Rule, assemble_gradient
 from nelc_jax.training.rules.recipe import FLOAT_BYTES, Memory, Moment, Recipe, Values, named_fields
 from nelc_jax.training.settings import Settings
+from nelc_jax.training.sizing import sized_for_rows
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _RECOGNITION_RATE = 0.002
@@ -43,37 +44,6 @@ _ECHO_MEMORY_SHARE = 0.75
 _HARMLESS_ECHO, _ECHO_FOR_SATURATION = 0.03, 2.0
 # The price on units that are on grows from nothing to its whole between these numbers of them.
 _CROWDED = 20.0, 30.0
-
-# What `best` changes for this rule, before `_sized` has its say.
-_BEST: Values = {
-    "models": 2,
-    "hidden": 128,
-    "epochs": 250,
-    "learning_rate": 0.035,
-    "encoder_rate_fraction": 0.2,
-    "hidden_offset": 0.0,
-    "penalty": 0.75,
-    "initial_power": 1.0,
-    "rms_decay": 0.99,
-    "rms_eps": 1e-6,
-    "monitor_every": 25,
-    "hidden_bias": -3.0,
-    "warmup": 0.03,
-    "echo": 0.1,
-}
-# Where a row holds little information, hundredths of a nat count, and need a finer run. Many rows
-# repay a longer run, and can bear what would overfit or starve a few.
-_FEW_COLUMNS, _FEW_BITS, _MANY_ROWS = 32, 64, 20_000
-_BY_SIZE = "epochs", "learning_rate", "sweeps", "echo", "sparsity", "memory"
-_FOR_SMALL_ROWS: Values = {"epochs": 600, "learning_rate": 0.02, "sweeps": 3, "echo": 0.03}
-_FOR_MANY_ROWS: Values = {
-    "epochs": 300,
-    "sweeps": 2,
-    "echo": 0.5,
-    "sparsity": 1.0,
-    "memory": 16.0,
-}
-_WIDEST, _MOST_WEIGHTS = 256, 2**20
 
 
 class Guides(NamedTuple):
@@ -283,27 +253,7 @@ def _memory(settings: Settings, units: int) -> Memory:
 
 
 def _defaults(given: Values, preset: Values) -> Values:
-    return {"chain_length": 1, "chains": 64} | (_BEST if given["preset"] == "best" else {})
-
-
-def _sized(given: Values, size: DataSize) -> Values:
-    if given["preset"] != "best":
-        return {}
-    rows, columns, bits, _ = size
-    useful = min(2 * columns, 3 * bits, 2.5 * math.sqrt(rows))
-    affordable = min(max(_MOST_WEIGHTS / columns, 64), _WIDEST)
-    hidden = given.get("hidden", 32 * max(math.ceil(min(useful, affordable) / 32), 1))
-    # A unit that sees many columns soon finds a use, even from a start where it is rarely on.
-    rarity = min(1.6 * math.log(columns / 16), math.log(2 * hidden))
-    values = {"hidden": hidden, "hidden_bias": -round(max(rarity, 1.0), 1)}
-    recipe = LATER_SETTINGS | _BEST
-    if columns <= _FEW_COLUMNS or (rows >= _MANY_ROWS and bits <= _FEW_BITS):
-        recipe |= _FOR_SMALL_ROWS
-    elif rows >= _MANY_ROWS:
-        recipe |= _FOR_MANY_ROWS
-    values |= {name: recipe[name] for name in _BY_SIZE}
-    values["schedule_epochs"] = (values | given)["epochs"]
-    return values
+    return {"chain_length": 1, "chains": 64} | (GUIDED_BEST if given["preset"] == "best" else {})
 
 
 RECIPE = Recipe(
@@ -312,6 +262,6 @@ RECIPE = Recipe(
     names=_names,
     memory=_memory,
     defaults=_defaults,
-    sized=_sized,
+    sized=sized_for_rows,
     occupancy=lambda guides: guides.occupancy,
 )

@@ -1,6 +1,5 @@
 """The gradient of a recording's own steps, where a row's parent is the row before it."""
 
-import math
 from typing import Any
 
 import jax
@@ -18,10 +17,11 @@ from nelc_jax.models.conditionals import (
     sample_bits,
     with_bias,
 )
+from nelc_jax.models.eager import one_program
 from nelc_jax.models.params import Params
 from nelc_jax.models.step import as_parents, summed_over_states, swept
 from nelc_jax.models.visible import visible_of
-from nelc_jax.training.presets import DataSize
+from nelc_jax.training.presets import ORDERED_BEST
 from nelc_jax.training.rows import TrainingRows, is_persistent
 from nelc_jax.training.rules.common import (
     AnyBatch,
@@ -33,27 +33,11 @@ from nelc_jax.training.rules.common import (
 )
 from nelc_jax.training.rules.recipe import FLOAT_BYTES, Memory, Moment, Recipe, Values
 from nelc_jax.training.settings import Settings
+from nelc_jax.training.sizing import sized_for_steps
 
 _SUMMED_UP_TO = 8
 _OCCUPANCY_DECAY = 0.99
 _COPYING_WEIGHT = 8.0  # A surer copy would be too saturated to learn.
-_WIDEST, _MOST_WEIGHTS, _WIDEST_WITH_COPIES, _SPARE_UNITS = 128, 2**18, 512, 8
-_BEST: Values = {
-    "models": 2,
-    "hidden": 64,
-    "epochs": 200,
-    "batch_size": 128,
-    "final_batch_size": 128,
-    "learning_rate": 0.03,
-    "encoder_rate_fraction": 0.5,
-    "hidden_offset": 0.0,
-    "penalty": 0.75,
-    "rms_decay": 0.99,
-    "rms_eps": 1e-6,
-    "monitor_every": 25,
-    "hidden_bias": -3.0,
-    "warmup": 0.03,
-}
 _NO_CHAIN = "a row's parent is the recorded row before it, so training runs no chain"
 _UNUSED = dict.fromkeys(("chain_length", "final_chain_length", "chains"), (1, _NO_CHAIN)) | {
     "echo": (0.0, _NO_CHAIN),
@@ -64,6 +48,7 @@ _UNUSED = dict.fromkeys(("chain_length", "final_chain_length", "chains"), (1, _N
 }
 
 
+@one_program("sweeps")
 def ordered_rule(
     key: Array, params: Params, chains: Any, batch: AnyBatch, *, sweeps: int = 2
 ) -> tuple[Any, Estimate]:
@@ -160,27 +145,7 @@ def _with_copies(params: Params, data: TrainingRows) -> Params:
 
 def _defaults(given: Values, preset: Values) -> Values:
     unused = {name: value for name, (value, _) in _UNUSED.items()}
-    return unused | {"sweeps": 2} | (_BEST if given["preset"] == "best" else {})
-
-
-def _sized(given: Values, size: DataSize) -> Values:
-    if given["preset"] != "best":
-        return {}
-    useful = min(2 * size.columns, 3 * size.bits, 2.5 * math.sqrt(size.rows))
-    hidden = min(useful, max(_MOST_WEIGHTS / size.columns, 32), _WIDEST)
-    if size.persistent + _SPARE_UNITS <= min(_WIDEST_WITH_COPIES, 2 * _MOST_WEIGHTS / size.columns):
-        hidden = max(hidden, size.persistent + _SPARE_UNITS)
-    # A few steps are learned by heart in a long run, or at a high rate.
-    rate = min(max(0.01 * (size.rows / 2000) ** 0.25, 0.01), _BEST["learning_rate"])
-    epochs = given.get("epochs", round(min(max(2 * math.sqrt(size.rows), 50), _BEST["epochs"])))
-    is_sparse = size.bits < size.columns / 2
-    return {
-        "hidden": 16 * math.ceil(hidden / 16),
-        "hidden_bias": -3.0 if is_sparse else -1.5,
-        "learning_rate": round(rate, 3),
-        "epochs": epochs,
-        "schedule_epochs": epochs,
-    }
+    return unused | {"sweeps": 2} | (ORDERED_BEST if given["preset"] == "best" else {})
 
 
 RECIPE = Recipe(
@@ -192,7 +157,7 @@ RECIPE = Recipe(
         FLOAT_BYTES * settings.hidden, 2 ** min(settings.hidden, _SUMMED_UP_TO)
     ),
     defaults=_defaults,
-    sized=_sized,
+    sized=sized_for_steps,
     occupancy=lambda occupancy: occupancy,
     unused=_UNUSED,
     sparse_encoder=True,

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from nelc_jax.models.chain import run_chains
 from nelc_jax.models.conditionals import encoder_logits, matmul
+from nelc_jax.models.eager import one_program
 from nelc_jax.models.noise import draw_seeds, uniforms
 from nelc_jax.models.params import Params
 from nelc_jax.models.posterior import fantasy_shares, gibbs_sweep
@@ -16,6 +17,7 @@ from nelc_jax.training.rules.common import AnyBatch, Estimate, assemble_gradient
 from nelc_jax.training.rules.recipe import Recipe
 
 
+@one_program("steps", "sweeps")
 def posterior_rule(
     key: Array,
     params: Params,

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, PyTree
 
 from nelc_jax.models.params import Params
-from nelc_jax.training.presets import DataSize
 from nelc_jax.training.rows import TrainingRows
 from nelc_jax.training.rules.common import Rule
 from nelc_jax.training.settings import MAX_HIDDEN, Settings
+from nelc_jax.training.sizing import DataSize
 from nelc_jax.training.step import fresh_chains
 
 FLOAT_BYTES = 4
@@ -54,7 +54,7 @@ class Recipe(NamedTuple):
     memory: Callable[[Settings, int], Memory] = chain_memory
     # Values in place of the preset's: from the given settings and the preset's own values,
     defaults: Callable[[Values, Values], Values] = lambda given, preset: {}
-    # and once the data are known, from the given settings and the data's size.
+    # and once the data are known, from the given settings and the data's size, for `best`.
     sized: Callable[[Values, DataSize], Values] = lambda given, size: {}
     # The mean of z on which the optimiser centres the decoder, if the state has one.
     occupancy: Callable[[PyTree], Array | None] = lambda state: None

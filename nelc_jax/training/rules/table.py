@@ -1,6 +1,6 @@
 """Every gradient rule, by `Settings.model` and `Settings.gradient`."""
 
-from nelc_jax.training.rules import cd, exact, guided, ordered, pcd, posterior, rbm_exact, two_step
+from nelc_jax.training.rules import exact, guided, ordered, posterior, rbm, two_step
 
 RULES = {
     "nelc": {
@@ -10,5 +10,5 @@ RULES = {
         "guided": guided.RECIPE,
         "ordered": ordered.RECIPE,
     },
-    "rbm": {"cd": cd.RECIPE, "pcd": pcd.RECIPE, "exact": rbm_exact.RECIPE},
+    "rbm": {"cd": rbm.CD, "pcd": rbm.PCD, "exact": rbm.EXACT},
 }

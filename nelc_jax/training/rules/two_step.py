@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from nelc_jax.models.chain import Trajectory, run_chains, worth_tabulating
 from nelc_jax.models.conditionals import all_states, state_codes
+from nelc_jax.models.eager import one_program
 from nelc_jax.models.params import Params
 from nelc_jax.training.rules.common import (
     AnyBatch,
@@ -45,6 +46,7 @@ def two_step_estimate(params: Params, trajectory: Trajectory, batch: AnyBatch) -
     return Estimate(gradient, log_likelihood)
 
 
+@one_program("steps")
 def two_step_rule(
     key: Array, params: Params, chains: Float[Array, "K D"], batch: AnyBatch, *, steps: int = 40
 ) -> tuple[Float[Array, "K D"], Estimate]:

@@ -1,4 +1,6 @@
-"""The posterior as a weight for each of the 2^L states."""
+"""The posterior pi(z) p(observed entries | z): by a weight for every state, or by annealing."""
+
+from typing import Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -6,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.device.kernel import block_size, kernel
-from nelc_jax.analysis.likelihood.by_enumeration import enumerated_laws
+from nelc_jax.analysis.device.kernel import block_size, blocks_of, kernel
+from nelc_jax.analysis.likelihood.annealer import Annealer
+from nelc_jax.analysis.likelihood.annealing import TILE
+from nelc_jax.analysis.likelihood.by_enumeration import enumerated_log_laws
 from nelc_jax.analysis.likelihood.mixture import IMPOSSIBLE
-from nelc_jax.analysis.posterior.estimate import Layer, Means
 from nelc_jax.analysis.row_choice import random_rows
 from nelc_jax.analysis.states import numbered_states
 from nelc_jax.analysis.steady_state import SteadyState
@@ -22,6 +25,33 @@ from nelc_jax.models.visible import decoder_log_probs, decoder_means, visible_of
 _ROW_BLOCK, _STATE_BLOCK = 256, 2048
 # With the law's 17 variants these fill one block.
 _CHECKED_ROWS = 15
+_RUNS = 4
+_RUNS_AT_ONCE = 2**15  # Each returns a float for every unit.
+# Of the steps of one run, of which fewer are taken where scoring can afford fewer.
+_FEWEST, _MOST, _ARRIVAL = 32, 256, 0.25
+# While the error is above this, the runs are repeated at these lengths, if that is quick.
+_WANTED_ERROR, _LONGER = 0.015, (4, 16)
+# Quick is what scoring so many rows may cost, and fewer runs than the second cost as much as it.
+_QUICK_ROWS, _CHEAPEST_RUNS = 1024, 256
+
+Layer = Literal["hidden", "visible"]
+
+
+class Means(NamedTuple):
+    """The posterior means of a layer's units. Those of a missing entry are its probabilities."""
+
+    values: np.ndarray
+    error: float  # the root mean square of the estimator's standard errors
+
+
+class Method(Protocol):
+    def means(
+        self, codes: np.ndarray, layer: Layer, rng: np.random.Generator, effort: int
+    ) -> Means:
+        """For the visible layer, the error is that of the missing entries."""
+
+    def states(self, codes: np.ndarray, rng: np.random.Generator, effort: int) -> np.ndarray:
+        """An independent draw of z for each row."""
 
 
 @kernel("Explaining rows")
@@ -66,10 +96,10 @@ class ByEnumeration:
         self._params = params = steady.params
         self._coding = steady.coding
         if steady.has_matrix:
-            log_laws = np.array([chain.log_law for chain in steady.chain_variants])
+            log_laws = steady.log_laws
         else:
             with np.errstate(divide="ignore"):
-                log_laws = np.log(jackknife.mean_variants(enumerated_laws(steady)))
+                log_laws = np.log(jackknife.mean_variants(np.exp(enumerated_log_laws(steady))))
         size = block_size(params.a.size, min(_STATE_BLOCK, 2**steady.hidden))
         log_laws = np.maximum(log_laws, IMPOSSIBLE).reshape(len(log_laws), -1, size).swapaxes(0, 1)
         states = numbered_states(steady.hidden).reshape(-1, size, steady.hidden)
@@ -98,3 +128,48 @@ class ByEnumeration:
 
     def states(self, codes: np.ndarray, rng: np.random.Generator, effort: int) -> np.ndarray:
         return self._explain(codes, np.zeros(len(codes)), "state", rng).astype(np.uint8)
+
+
+class ByAnnealing:
+    """Runs count equally. Their importance weights would leave one alone in a wide model."""
+
+    def __init__(self, steady: SteadyState) -> None:
+        self._annealer, self._coding = Annealer(steady), steady.coding
+        self._steps = int(np.clip(self._annealer.most_temperatures // _RUNS, _FEWEST, _MOST))
+
+    def means(
+        self, codes: np.ndarray, layer: Layer, rng: np.random.Generator, effort: int
+    ) -> Means:
+        annealer = self._annealer.drawing_from(rng)
+        means = self._averaged(annealer, codes, layer, effort * self._steps)
+        cost = max(_RUNS * len(codes), _CHEAPEST_RUNS) * self._steps
+        quick = [of for of in _LONGER if of * cost <= _QUICK_ROWS * annealer.most_temperatures]
+        done, wanted = 1, _WANTED_ERROR / effort**0.5
+        for factor in quick:
+            # An error falls no faster than the root of the length.
+            may_do = factor == quick[-1] or means.error * (done / factor) ** 0.5 < wanted
+            if means.error > wanted and may_do:
+                means = self._averaged(annealer, codes, layer, factor * effort * self._steps)
+                done = factor
+        return means
+
+    def _averaged(self, annealer: Annealer, codes: np.ndarray, layer: Layer, steps: int) -> Means:
+        temperatures = round(_ARRIVAL * steps)
+        stay = steps - temperatures
+        # A tile costs the same however few of its rows are used.
+        runs = max(_RUNS, TILE // len(codes))
+        values, variance, count = [], 0.0, 0
+        for rows in blocks_of(codes, _RUNS_AT_ONCE // runs):
+            trips = annealer.to_posterior(rows.repeat(runs, 0), temperatures, stay)
+            sums = np.concatenate([trip.sums[layer == "visible"] for trip in trips])
+            means = sums.reshape(len(rows), runs, -1) / stay
+            variances = means.var(1, ddof=1) / runs
+            if layer == "visible":
+                variances = variances[self._coding.spread(rows == MISSING)]
+            values.append(means.mean(1))
+            variance, count = variance + float(variances.sum()), count + variances.size
+        return Means(np.concatenate(values), (variance / count) ** 0.5)
+
+    def states(self, codes: np.ndarray, rng: np.random.Generator, effort: int) -> np.ndarray:
+        trips = self._annealer.drawing_from(rng).to_posterior(codes, effort * self._steps, 1)
+        return np.concatenate([trip.states for trip in trips])

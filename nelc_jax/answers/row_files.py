@@ -1,19 +1,85 @@
 """Writing rows in the user's own symbols, and numbers for each row, as .npy, CSV or FASTA."""
 
-from collections.abc import Iterable
+import csv
+import re
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from nelc_jax.data import Dataset
-from nelc_jax.data.alphabets import FASTA_SUFFIXES
 from nelc_jax.data.conform.results import as_written, with_other_columns
 from nelc_jax.data.how_read import Categories
+from nelc_jax.data.spelling import FASTA_SUFFIXES, is_missing, parse_value, with_formula_guard
 from nelc_jax.errors import NelcError
-from nelc_jax.reports.exports import Column, name_column, write_array
 from nelc_jax.runs.files import replacing
 
-ROW_SUFFIXES = ".npy", ".csv", *FASTA_SUFFIXES
+NUMBER_SUFFIXES = ".npy", ".csv"
+ROW_SUFFIXES = *NUMBER_SUFFIXES, *FASTA_SUFFIXES
+_PLAIN_NAME = re.compile(r"[\w'][\w'=+\-@.:]*")
+_PLAIN_CELL = re.compile(r"[\w'=+\-@.:/]+")
+
+Column = tuple[str, Sequence[Any]]  # Its title and its cells.
+
+
+def check_output(path: Path, suffixes: Sequence[str], *inputs: str | Path) -> None:
+    """Refuse a bad file name before any work is done for it."""
+    if path.suffix.lower() not in suffixes:
+        raise NelcError(f"--out must end in one of {', '.join(suffixes)}; {path} does not.")
+    if path.exists() and any(Path(given).exists() and path.samefile(given) for given in inputs):
+        raise NelcError(f"--out {path} is one of the inputs. Choose another name.")
+
+
+def _is_plainly_a_name(name: str) -> bool:
+    """Whether a reader could not take it for a value, a comment or several cells."""
+    return bool(_PLAIN_NAME.fullmatch(name)) and parse_value(name) is None and not is_missing(name)
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet runs neither a number nor a lone sign."""
+    return cell if len(cell) == 1 or parse_value(cell) is not None else with_formula_guard(cell)
+
+
+def name_column(data: Dataset, untitled: str = "name") -> list[Column]:
+    """The rows' names under their own title, if there are any."""
+    return [(data._how_read.index_column or untitled, data.row_names)] if data.row_names else []
+
+
+def write_array(
+    path: Path,
+    table: np.ndarray,
+    header: Sequence[str] | None = None,
+    before: Sequence[Column] = (),
+) -> None:
+    """A .npy file, or a .csv file with an optional header and other columns before the table."""
+    with replacing(path) as partial:
+        if path.suffix.lower() == ".npy":
+            with partial.open("wb") as binary:
+                np.save(binary, table)
+            return
+        quoting: Any
+        with partial.open("w", encoding="utf-8", newline="") as file:
+            if header:
+                names = list(map(with_formula_guard, [*(title for title, _ in before), *header]))
+                plain = all(map(_is_plainly_a_name, names))
+                quoting = csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL
+                csv.writer(file, lineterminator="\n", quoting=quoting).writerow(names)
+            rows: Iterable[list[Any]] = (row.tolist() for row in table)
+            parts = [cells for _, cells in before]
+            if before:
+                rows = ([*cells, *row] for *cells, row in zip(*parts, rows, strict=True))
+            symbols = (row.tolist() for row in table) if table.dtype.kind in "OU" else ()
+            texts = {
+                cell for part in chain(parts, symbols) for cell in part if isinstance(cell, str)
+            }
+            safe = {cell: _as_text(cell) for cell in texts}
+            if any(cell != written for cell, written in safe.items()):
+                rows = ([safe.get(cell, cell) for cell in row] for row in rows)
+            plain = all(map(_PLAIN_CELL.fullmatch, safe.values()))
+            quoting = csv.QUOTE_MINIMAL if plain else csv.QUOTE_NONNUMERIC
+            csv.writer(file, lineterminator="\n", quoting=quoting).writerows(rows)
 
 
 def check_row_file(path: Path, categories: Categories | None) -> None:

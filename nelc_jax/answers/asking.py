@@ -1,6 +1,5 @@
 """Asking a member about rows: what is missing from them, and which hidden units were on."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,37 +8,29 @@ from nelc_jax.advice import advising, option
 from nelc_jax.analysis.device.kernel import blocks_of
 from nelc_jax.analysis.posterior.posterior import Posterior, posterior_of
 from nelc_jax.analysis.recording.posterior import StepPosterior, with_rows_before
-from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.coding import MISSING
-from nelc_jax.data import Dataset, match_rows
-from nelc_jax.data.conform.new_rows import conformed
-from nelc_jax.data.conform.results import in_form_of
-from nelc_jax.data.load import read
-from nelc_jax.data.options import Options
-from nelc_jax.errors import NelcError, caution
-from nelc_jax.models.params import has_diverged
-from nelc_jax.progress import progress_bar
-from nelc_jax.reports.choosing import (
+from nelc_jax.answers.choosing import (
+    Asking,
+    as_given,
     checked_effort,
     checked_seed,
     choose_member,
     refuse_missing_for_rbms,
     sound_member,
+    steady_state_of,
 )
+from nelc_jax.coding import MISSING
+from nelc_jax.data import Dataset, match_rows
+from nelc_jax.data.conform.new_rows import conformed
+from nelc_jax.data.conform.results import in_form_of
+from nelc_jax.errors import NelcError, caution
+from nelc_jax.models.params import has_diverged
+from nelc_jax.progress import progress_bar
+from nelc_jax.runs.known import known_of
 from nelc_jax.runs.run import Model, Run, as_run, expected_rows
 from nelc_jax.training.settings import checked_number
 
 _MOST_DRAWN_ENTRIES, _PART_FLOATS, _ROUGH_ERROR = 2**31, 2**25, 0.05
 _ENOUGH_MEMBERS = 20  # Sharing so many among more draws loses under 5% of their variance.
-
-
-class Asking(NamedTuple):
-    """Whom to ask, and how hard. The default member is looked for in the order `preferred`."""
-
-    preferred: Iterable[int]
-    member: int | None
-    seed: int
-    effort: int
 
 
 class Answer(NamedTuple):
@@ -78,9 +69,8 @@ def impute(
         effort: beyond 16 hidden units, run this many times as long.
     """
     run = as_run(model)
-    given = read(data, Options(like=expected_rows(run), verbatim=True))
     asking = Asking(range(len(run)), member, seed, effort)
-    rows, (_, values, _) = imputed(run, given, probabilities, draws, asking)
+    rows, (_, values, _) = imputed(run, as_given(run, data), probabilities, draws, asking)
     return in_form_of(data, rows, values, probabilities)
 
 
@@ -90,8 +80,8 @@ def features(
 ) -> np.ndarray:
     """E[z | x]: for each row, the probability that each hidden unit was on. See `impute`."""
     run = as_run(model)
-    given = read(data, Options(like=expected_rows(run), verbatim=True))
-    return features_of(run, given, Asking(range(len(run)), member, seed, effort)).values
+    asking = Asking(range(len(run)), member, seed, effort)
+    return features_of(run, as_given(run, data), asking).values
 
 
 @progress_bar("Finding features")
@@ -153,10 +143,11 @@ def _completions(
     sound = [index for index in range(len(run)) if not has_diverged(run.member(index))][:draws]
     asked = sound if is_bootstrapped and sound and asking.member is None else [asking.member]
     members, drawn = [], np.empty((draws, *data.bits.shape), np.uint8)
+    questions = _questions(data)
     for turn, choice in enumerate(asked):
         member, posterior = _posterior_for(run, data, asking._replace(member=choice))
         own = drawn[turn :: len(asked)]
-        own[:] = posterior.completions(_questions(data), len(own), asking.effort)
+        own[:] = posterior.completions(questions, len(own), asking.effort)
         members.append(member)
     if data.missing and not is_bootstrapped:
         caution(
@@ -190,10 +181,11 @@ def _posterior_for(run: Run, data: Dataset, asking: Asking) -> tuple[int, Poster
 
     def view(index: int) -> Posterior:
         if data.sequences is None:
-            return posterior_of(sound_member(run, index), seed, index)
-        return StepPosterior(SteadyState(sound_member(run, index), seed, index))
+            params = sound_member(run, index)
+            return posterior_of(params, seed, index, known=known_of(run, index, seed))
+        return StepPosterior(steady_state_of(run, index, seed))
 
-    member, posterior = choose_member(run, asking.preferred, asking.member, view)
+    member, posterior = choose_member(run, asking, view)
     if posterior.rests_on_trapped_chains:
         caution(
             f"Member {member}'s chain has parts that it practically never leaves, so these "

@@ -94,7 +94,7 @@ def test_a_long_table_is_imputed_in_parts(monkeypatch):
     params = MODELS["mixed"]
     rows = with_holes(Enumerated(params).draw(40), 0.1)
     whole = nelc.impute(params, rows, probabilities=True)
-    monkeypatch.setattr("nelc_jax.reports.asking._PART_FLOATS", 60)
+    monkeypatch.setattr("nelc_jax.answers.asking._PART_FLOATS", 60)
     np.testing.assert_allclose(nelc.impute(params, rows, probabilities=True), whole, atol=1e-6)
 
 

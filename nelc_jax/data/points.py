@@ -1,9 +1,11 @@
-"""The directions in which a cloud of points spreads most."""
+"""The shape of a cloud of points: its principal axes, and k-means cells for its kinds of row."""
 
 import numpy as np
+from scipy.cluster.vq import kmeans, kmeans2
 from scipy.linalg import eigh
 
 _NEGLIGIBLE = 1e-6  # Of the largest variance, since the points come in float32.
+_SETTLED = 1e-4  # The change of the mean distance, in units of the largest coordinate.
 
 
 def leading_eigenvectors(matrix: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -21,3 +23,14 @@ def leading_axes(centred: np.ndarray, most: int) -> np.ndarray:
     kept = squares > max(_NEGLIGIBLE * squares[0], 1e-12)
     axes = centred.T @ (vectors[:, kept] / np.sqrt(squares[kept])) if is_wide else vectors[:, kept]
     return axes.astype(centred.dtype)
+
+
+def cell_centres(points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
+    """Fewer than `most` if the points have fewer different places."""
+    points = points.astype(np.float64) / (scale := float(np.abs(points).max()) or 1)
+    count = min(most, len(np.unique(points.round(5) + 0.0, axis=0)))
+    if count == 1:
+        return scale * points.mean(0, keepdims=True)
+    # Only kmeans2 can start by k-means++, and only kmeans drops a cell that empties.
+    start = kmeans2(points, count, 1, minit="++", seed=rng)[0]
+    return scale * kmeans(points, start, thresh=_SETTLED)[0]

@@ -1,15 +1,27 @@
-"""The member, the seed and the effort that a call asks for."""
+"""The rows, the member, the seed and the effort that a call asks for."""
 
 from collections.abc import Callable, Iterable
-from typing import Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
-from nelc_jax.analysis.steady_state import is_tied
+from nelc_jax.analysis.steady_state import SteadyState, is_tied
 from nelc_jax.data import Dataset
+from nelc_jax.data.load import read
+from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError
 from nelc_jax.models.params import Params, has_diverged
-from nelc_jax.runs.run import Run
+from nelc_jax.runs.known import known_of
+from nelc_jax.runs.run import Run, expected_rows
 from nelc_jax.training.limits import refuse_missing_for_rbm
 from nelc_jax.training.settings import checked_number
+
+
+class Asking(NamedTuple):
+    """Whom to ask, and how hard. The default member is looked for in the order `preferred`."""
+
+    preferred: Iterable[int]
+    member: int | None
+    seed: int
+    effort: int = 1
 
 
 class _MayBeTrapped(Protocol):
@@ -18,6 +30,11 @@ class _MayBeTrapped(Protocol):
 
 
 _View = TypeVar("_View", bound=_MayBeTrapped)
+
+
+def as_given(run: Run, data: Any) -> Dataset:
+    """New rows in their own order and symbols, in which the answer goes back."""
+    return read(data, Options(like=expected_rows(run), verbatim=True))
 
 
 def checked_seed(seed: int) -> int:
@@ -41,13 +58,16 @@ def sound_member(run: Run, member: int) -> Params:
     return params
 
 
-def choose_member(
-    run: Run, preferred: Iterable[int], member: int | None, view: Callable[[int], _View]
-) -> tuple[int, _View]:
+def steady_state_of(run: Run, member: int, seed: int) -> SteadyState:
+    params, seed = sound_member(run, member), checked_seed(seed)
+    return SteadyState(params, seed, member, known=known_of(run, member, seed))
+
+
+def choose_member(run: Run, asking: Asking, view: Callable[[int], _View]) -> tuple[int, _View]:
     """The given one; or the first preferred one that is not trapped, or else not diverged."""
-    if member is not None:
-        return member, view(member)
-    sound = [index for index in preferred if not has_diverged(run.member(index))]
+    if asking.member is not None:
+        return asking.member, view(asking.member)
+    sound = [index for index in asking.preferred if not has_diverged(run.member(index))]
     if not sound:
         raise NelcError("Every member diverged in training. Train with a lower learning rate.")
     for index in sound:

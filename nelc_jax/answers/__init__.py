@@ -1,0 +1,1 @@
+"""What one member answers: samples, missing entries and features, and their files."""

@@ -1,0 +1,152 @@
+"""How wide, how long and how fine a run of `best` is: as much as its data can teach."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from nelc_jax.coding import MISSING
+from nelc_jax.data import Dataset, column_means
+from nelc_jax.data.steps import checked_steps
+from nelc_jax.process_settings import one_blas_thread
+from nelc_jax.training.presets import GUIDED_BEST, ORDERED_BEST
+from nelc_jax.training.rows import is_persistent, next_means
+
+_MOST_FACTORED_UNITS, _MOST_FACTORED_ROWS = 128, 8192
+_SURE, _FACTORS_A_TRIPLE = 5, 5  # The former is in standard errors.
+_WIDEST, _MOST_WEIGHTS = 256, 2**20
+_UNITS_A_FACTOR, _ROWS_A_UNIT, _FEWEST_UNITS = 3.5, 125, 12
+_FEWEST_EPOCHS, _EPOCHS_A_FACTOR, _GLANCES = 100, 25, 5
+_WIDEST_FOR_STEPS, _MOST_WEIGHTS_FOR_STEPS, _WIDEST_WITH_COPIES, _SPARE_UNITS = 128, 2**18, 512, 8
+
+# Three recipes, between which a run passes smoothly. Where a row holds little information,
+# hundredths of a nat count, and need a finer run. Many rows can bear what would starve a few.
+_BLENDED = "epochs", "sweeps", "echo", "sparsity", "memory"
+_FOR_NARROW_ROWS = np.array([600, 3, 0.03, 0, 12])
+_FOR_FEW_ROWS = np.array([250, 1, 0.1, 0, 12])
+_FOR_MANY_ROWS = np.array([300, 2, 0.5, 1, 16])
+
+
+class DataSize(NamedTuple):
+    rows: float  # allowing for their weights
+    columns: int  # the visible units, of which a categorical column has several
+    bits: float  # the summed entropy of the columns, which is far below their number if sparse
+    persistent: int = 0  # of a recording: the units that tend to keep their value over a step
+    factors: Callable[[], float] = lambda: math.inf  # Only one rule needs them counted.
+
+
+def size_of(data: Dataset) -> DataSize:
+    coding, means, _ = column_means(data)
+    bits, persistent = float(coding.entropies(means).sum()) / math.log(2), 0
+    if data.sequences is not None:
+        persistent = int(is_persistent(next_means(checked_steps(data))).sum())
+    return DataSize(
+        data.effective_rows, coding.units, bits, persistent, cache(lambda: factors_in(data))
+    )
+
+
+@one_blas_thread()
+def factors_in(data: Dataset) -> float:
+    """How many common factors stand out from chance; infinite if the rows are too wide to tell.
+
+    With each column scaled by the spread that the others leave unexplained (Harris 1962), noise
+    gives variances up to the edge of Marchenko and Pastur's law.
+    """
+    if data._coding.units > _MOST_FACTORED_UNITS:
+        return math.inf
+    coding, means, _ = column_means(data)
+    counts = np.ones(data.rows) if data.weights is None else data.weights
+    counts = counts * (data.effective_rows / counts.sum())
+    some = np.random.default_rng(0).permutation(np.flatnonzero(counts))[:_MOST_FACTORED_ROWS]
+    codes, counts, rows = data.bits[some], counts[some], counts[some].sum()
+    centred = (coding.one_hot(codes) - means) * coding.spread(codes != MISSING)
+    # As if one more row were spread evenly, which keeps constant columns from being singular.
+    spread = centred.T @ (counts[:, None] * centred) + np.eye(coding.units) / 4
+    precision = np.linalg.inv(spread / rows + 1e-9 * np.eye(coding.units))
+    unexplained = precision * (coding.column[:, None] == coding.column)
+    variances = scipy.linalg.eigh(unexplained, precision, eigvals_only=True)
+    linear = int((variances > (1 + math.sqrt(coding.units / rows)) ** 2).sum())
+    return linear + _FACTORS_A_TRIPLE * _bound_triples(centred @ precision, counts, coding.column)
+
+
+def _bound_triples(residuals: np.ndarray, counts: np.ndarray, columns: np.ndarray) -> int:
+    """Three columns can be bound together, as by parity, although no two of them are."""
+    found = 0
+    for first, own in enumerate(residuals.T):
+        later = columns > columns[first]
+        others = residuals[:, later]
+        sums, squares = ((counts * own**at * others.T**at) @ others**at for at in (1, 2))
+        is_pair = columns[later, None] < columns[later]
+        found += int((is_pair & (sums**2 > _SURE**2 * squares)).sum())
+    return found
+
+
+def _useful_units(size: DataSize) -> float:
+    return min(2 * size.columns, 3 * size.bits, 2.5 * math.sqrt(size.rows))
+
+
+def _rounded_up(count: float, step: int) -> int:
+    return step * max(math.ceil(count / step), 1)
+
+
+def _ramp(value: float, start: float, end: float) -> float:
+    """From 0 to 1, evenly in the logarithm."""
+    return min(max(math.log(max(value, 1e-9) / start) / math.log(end / start), 0), 1)
+
+
+def _hidden_for_rows(size: DataSize) -> int:
+    affordable = min(max(_MOST_WEIGHTS / size.columns, 64), _WIDEST)
+    most = _rounded_up(min(_useful_units(size), affordable), 32)
+    unseen = size.rows / _ROWS_A_UNIT  # Many rows can also teach what no factor shows.
+    seen = _UNITS_A_FACTOR * size.factors() * (size.rows / 1000) ** 0.25
+    needed = min(max(seen, unseen), most)
+    # Scoring sums over all states of up to 16 units, so there a few units fewer save much.
+    return _FEWEST_UNITS if needed <= _FEWEST_UNITS else _rounded_up(needed, 16)
+
+
+def sized_for_rows(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
+    """For the guided rule. docs/model.md has the same in words."""
+    hidden = given.get("hidden") or _hidden_for_rows(size)
+    many, cheap = _ramp(size.rows, 10_000, 20_000), _ramp(size.columns * hidden, 2**17, 2**15)
+    narrow = _ramp(size.bits, 128, 64) * max(many, cheap)
+    wide = (1 - many) * _FOR_FEW_ROWS + many * _FOR_MANY_ROWS
+    blend = dict(zip(_BLENDED, (wide + narrow * (_FOR_NARROW_ROWS - wide)).tolist(), strict=True))
+    needed = max(math.sqrt(size.rows * hidden), _EPOCHS_A_FACTOR * size.factors(), _FEWEST_EPOCHS)
+    scheduled = _GLANCES * round(min(blend["epochs"], needed) / _GLANCES)
+    # A longer run does better at a lower rate.
+    rate = GUIDED_BEST["learning_rate"] * min(200 / scheduled, 1) ** (narrow / 2)
+    # A unit that sees many columns soon finds a use, even from a start where it is rarely on.
+    rarity = min(1.6 * math.log(size.columns / 16), math.log(2 * hidden))
+    epochs = given.get("epochs", scheduled)
+    return {name: round(value, 2) for name, value in blend.items()} | {
+        "hidden": hidden,
+        "hidden_bias": -round(max(rarity, 1.0), 1),
+        "epochs": epochs,
+        "schedule_epochs": epochs,
+        "monitor_every": -(-epochs // _GLANCES),
+        "learning_rate": round(rate, 3),
+        "sweeps": round(max(blend["sweeps"], 1 + 2 * cheap)),
+        "chains": 32 if hidden <= 16 else 64,
+    }
+
+
+def sized_for_steps(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
+    """For the ordered rule."""
+    affordable = _MOST_WEIGHTS_FOR_STEPS / size.columns
+    hidden = min(_useful_units(size), max(affordable, 32), _WIDEST_FOR_STEPS)
+    if size.persistent + _SPARE_UNITS <= min(_WIDEST_WITH_COPIES, 2 * affordable):
+        hidden = max(hidden, size.persistent + _SPARE_UNITS)
+    # A few steps are learned by heart in a long run, or at a high rate.
+    rate = min(max(0.01 * (size.rows / 2000) ** 0.25, 0.01), ORDERED_BEST["learning_rate"])
+    needed = round(min(max(2 * math.sqrt(size.rows), 50), ORDERED_BEST["epochs"]))
+    epochs, is_sparse = given.get("epochs", needed), size.bits < size.columns / 2
+    return {
+        "hidden": _rounded_up(hidden, 16),
+        "hidden_bias": -3.0 if is_sparse else -1.5,
+        "learning_rate": round(rate, 3),
+        "epochs": epochs,
+        "schedule_epochs": epochs,
+    }
