@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from experiments.benchmarks.alignment import write_fasta
 from experiments.benchmarks.datasets import kunitz_split, load_split
 from experiments.common import markdown, remembered, timed
 
@@ -51,15 +52,17 @@ def _arguments(task: str, data: Path, folder: Path) -> list[object]:
     if task == "votes":
         votes = data / "tables" / "house-votes-84.data"
         return [votes, "--labels", "Class", "--holdout", 0.3, *_BEST]
-    split = (
-        [rows.bits for rows in kunitz_split(data)] if task == "kunitz" else load_split(task, data)
-    )
+    if task == "kunitz":
+        for name, part in zip(("train", "test"), kunitz_split(data), strict=True):
+            write_fasta(folder / f"{name}.fasta", part.bits)
+        return ["train.fasta", "--test", "test.fasta", *_BEST]
+    split = load_split(task, data)
     assert split is not None
     for name, rows in zip(("train", "test"), split, strict=True):
         np.save(folder / name, rows)
     holes = np.random.default_rng(0).random(split[1][:10].shape) < 0.3
     np.save(folder / "ten", np.where(holes, np.nan, split[1][:10]))
-    return ["train.npy", "--test", "test.npy", *_BEST, *["--categorical"] * (task == "kunitz")]
+    return ["train.npy", "--test", "test.npy", *_BEST]
 
 
 def _command(code: Path, folder: Path, cache: Path | None, *arguments: object) -> dict[str, Any]:
