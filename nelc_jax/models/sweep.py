@@ -4,12 +4,13 @@ The chain's past is a stack of such layers: ... -> z' -> x' -> z -> x. Once a ro
 chosen, the prior of z is a product, and a sweep costs L D whatever the number of fantasies.
 """
 
-from collections.abc import Callable, Iterable
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float
 
 from nelc_jax.models.conditionals import matmul
@@ -17,18 +18,21 @@ from nelc_jax.models.noise import logistic_noise
 from nelc_jax.models.windows import sweep_in_windows
 from nelc_jax.parallel.devices import on_accelerator
 
-# The logarithm is the dearest operation of the loop, so up to `_FOLDS` columns share one.
-_FOLDS, _LANES = 16, 8
-# Larger factors could take odds out of float32's range and back within a sweep.
+_Rows = TypeVar("_Rows")
+
+# A row is cut into folds that are combined in registers, and several of them share a logarithm.
+_FOLDS, _A_LOGARITHM, _LANES = 32, 16, 8
+# Larger factors could take a mean out of float32's range and back within a sweep.
 LARGEST_WEIGHT = 20.0
 _SAFE_FOLDS = 4  # A product of so many such factors stays in that range.
 _OVERFLOWED = -1.0  # In the place of a probability.
 
 
-def _folded(rows: Float[Array, "N D"]) -> Float[Array, "N folds width"]:
-    """Padded with zeros, so that each fold fills whole vector registers."""
+def _folded(rows: Float[Array, "N D"], padding: int) -> Float[Array, "N folds width"]:
+    """Padded so that each fold fills whole vector registers."""
     width = _LANES * -(-rows.shape[1] // (_FOLDS * _LANES))
-    return jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % width))).reshape(len(rows), -1, width)
+    padded = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % width)), constant_values=padding)
+    return padded.reshape(len(rows), -1, width)
 
 
 class _Units(NamedTuple):
@@ -63,8 +67,8 @@ def sweep_layer(
         rest = units.movable, weights, child_logits, power, _growth
         new_bits, probabilities = sweep_in_windows(bits.T, pulls, thresholds, *rest)
         return new_bits.T, probabilities.T
-    problem = units, weights, 1 - 2 * child
-    new_bits, probabilities = _sweep_in_odds(*problem, child_logits, power)
+    problem, power = (units, weights, child), jnp.asarray(power, bits.dtype)
+    new_bits, probabilities = _sweep_in_means(*problem, child_logits, power)
 
     def redo(outcome: tuple) -> tuple:
         overflowed, *quick = outcome
@@ -107,9 +111,10 @@ def _decided(unit: _Units, better_fit: Array) -> tuple[Array, tuple[Array, Array
 
 
 def _sweep_in_logs(
-    units: _Units, weights: Array, signs: Array, child_logits: Array, power: float | Array
+    units: _Units, weights: Array, child: Array, child_logits: Array, power: float | Array
 ) -> tuple[Array, Array]:
     """The plain equations, which are slow and hold for any row."""
+    signs = 1 - 2 * child
 
     def update(against: Array, inputs: tuple[_Units, Array]) -> tuple[Array, tuple[Array, Array]]:
         unit, own = inputs
@@ -121,32 +126,54 @@ def _sweep_in_logs(
     return jax.lax.scan(update, signs * child_logits, (units, weights))[1]
 
 
-def _sweep_in_odds(
-    units: _Units, weights: Array, signs: Array, child_logits: Array, power: float | Array
+@sequential_vmap  # Under plain vmap, each turn of the inner loop would copy all the rows.
+def _sweep_in_means(
+    units: _Units, weights: Array, child: Array, child_logits: Array, power: Array
 ) -> tuple[Array, Array]:
-    """The same with no exponential in the loop, but a very surprising row overflows float32."""
+    """The same with no exponential in the loop, but a great change overflows float32.
 
-    def flipped(odds: Array, is_on: Array, up: Array, down: Array) -> Array:
-        return odds * jnp.where((odds < 0) ^ is_on, down, up)
-
-    def surprise(folds: Iterable[Array]) -> Array:
-        return jnp.log(reduce(jnp.multiply, (1 + jnp.abs(odds) for odds in folds))).sum(1)
+    Since the sweep began, a column's normaliser has grown by p(0) + p(1) exp(its logit's change).
+    """
 
     def update(carry: tuple, inputs: tuple) -> tuple[tuple, tuple[Array, Array]]:
-        (odds, before), (unit, up, down) = carry, inputs
+        (ones, before), (unit, up, down) = carry, inputs
         is_on = unit.bit[:, None] > 0
-        # Flipping fold by fold, and then again, is faster than storing the flipped odds.
-        after = surprise(flipped(odds[at], is_on, up[at], down[at]) for at in range(len(odds)))
+        factors = [
+            zeros[:, at] + ones[:, at] * jnp.where(is_on, down[at][None], up[at][None])
+            for at in range(len(up))
+        ]
+        shares = (factors[at : at + _A_LOGARITHM] for at in range(0, len(up), _A_LOGARITHM))
+        after = reduce(jnp.add, (jnp.log(reduce(jnp.multiply, of)) for of in shares)).sum(1)
         flip, (bit, probability) = _decided(unit, power * (before - after))
-        odds = jnp.where(flip[None, :, None], flipped(odds, is_on[None], up, down), odds)
-        overflowed = unit.movable & jnp.isinf(before + after)
-        outcome = bit, jnp.where(overflowed, _OVERFLOWED, probability)
-        return (odds, jnp.where(flip, after, before)), outcome
+        ones = change_rows(
+            flip, lambda row, own: own * jnp.where(is_on[row, 0], down, up)[None], ones, axis=0
+        )
+        outcome = bit, jnp.where(unit.movable & ~jnp.isfinite(after), _OVERFLOWED, probability)
+        return (ones, jnp.where(flip, after, before)), outcome
 
-    # The odds against each of the child's bits, negative where it is on: the loop's only array.
-    # The barrier keeps the exponential out of the padding's loop, which is not vectorised.
-    odds = _folded(jax.lax.optimization_barrier(signs * jnp.exp(signs * child_logits)))
-    odds = odds.swapaxes(0, 1)
-    exponents = _folded(weights)[:, :, None]
-    inputs = units, jnp.exp(exponents), jnp.exp(-exponents)
-    return jax.lax.scan(update, (odds, surprise(odds)), inputs)[1]
+    # The barrier keeps the exponentials out of the padding's loop, which is not vectorised.
+    means = jax.nn.sigmoid(child_logits), jax.nn.sigmoid(-child_logits)
+    ones, zeros = map(_folded, jax.lax.optimization_barrier(means), (0, 1))
+    pulled = units._replace(bias=units.bias + power * matmul(weights, child.T))
+    ups = jnp.exp(_folded(weights, 0))
+    return jax.lax.scan(update, (ones, jnp.zeros_like(child[:, 0])), (pulled, ups, 1 / ups))[1]
+
+
+def change_rows(
+    chosen: Bool[Array, " N"], change: Callable[[Array, _Rows], _Rows], rows: _Rows, axis: int
+) -> _Rows:
+    """`change(number, row)` for each chosen row. Few flip, so a CPU saves a pass over them all."""
+    numbers = jnp.arange(len(chosen), dtype=jnp.int32)
+
+    def following(number: Array | int) -> Array:
+        return jnp.where(chosen & (numbers > number), numbers, len(chosen)).min()
+
+    def change_one(now: tuple[Array, _Rows]) -> tuple[Array, _Rows]:
+        number, rows = now
+        row = jax.tree.map(lambda of: jax.lax.dynamic_slice_in_dim(of, number, 1, axis), rows)
+        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=number, axis=axis)
+        changed = jax.lax.optimization_barrier(change(number, row))
+        return following(number), jax.tree.map(put, rows, changed)
+
+    start = following(-1), rows
+    return jax.lax.while_loop(lambda now: now[0] < len(chosen), change_one, start)[1]

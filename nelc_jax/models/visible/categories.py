@@ -6,7 +6,7 @@ softmax whose first category has no unit and the logit 0.
 """
 
 from collections.abc import Callable, Iterable
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -20,7 +20,7 @@ from jaxtyping import Array
 from nelc_jax.coding import Coding
 from nelc_jax.models.conditionals import along_rows, bernoulli_log_probs, matmul
 from nelc_jax.models.noise import draw_seeds, logistic_noise, uniforms
-from nelc_jax.models.sweep import LARGEST_WEIGHT
+from nelc_jax.models.sweep import LARGEST_WEIGHT, change_rows
 from nelc_jax.models.visible.kind import Seen, Visible
 from nelc_jax.models.windows import sweep_in_windows
 from nelc_jax.parallel.devices import on_accelerator
@@ -51,25 +51,6 @@ class _RunningCategories(NamedTuple):
         return self._replace(means=tuple(jnp.where(chosen[None, None], *pair) for pair in pairs))
 
 
-def _flipped_row_by_row(
-    means: Blocks, flip: Array, is_on: Array, up: Blocks, down: Blocks
-) -> Blocks:
-    """Few rows flip, and a pass over all of them would be most of a sweep's time on a CPU."""
-    numbers = jnp.arange(len(flip), dtype=jnp.int32)
-
-    def following(row: Array | int) -> Array:
-        return jnp.where(flip & (numbers > row), numbers, len(flip)).min()
-
-    def take_one(now: tuple[Array, Blocks]) -> tuple[Array, Blocks]:
-        row, means = now
-        own = tuple(jax.lax.dynamic_slice_in_dim(block, row, 1, 2) for block in means)
-        own = _RunningCategories(own, None).flipped(is_on[row][None], up, down)[0].means
-        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=row, axis=2)
-        return following(row), tuple(map(put, means, jax.lax.optimization_barrier(own)))
-
-    return jax.lax.while_loop(lambda now: now[0] < len(flip), take_one, (following(-1), means))[1]
-
-
 @sequential_vmap  # Under plain vmap, each turn of the inner loop would copy all the rows.
 def _sweep_in_means(start: _RunningCategories, units: tuple, power: Array) -> tuple[Array, Array]:
     """The new bits and their probabilities, one unit after another."""
@@ -79,7 +60,11 @@ def _sweep_in_means(start: _RunningCategories, units: tuple, power: Array) -> tu
         gain = (1 - 2 * bit) * pull - power * running.flipped(bit > 0, up, down)[1]
         gain = jnp.where(movable & jnp.isfinite(gain), gain, -jnp.inf)
         flip = threshold < gain
-        means = _flipped_row_by_row(running.means, flip, bit > 0, up, down)
+
+        def flipped(row: Array, own: Blocks) -> Blocks:
+            return _RunningCategories(own, None).flipped(bit[row][None] > 0, up, down)[0].means
+
+        means = change_rows(flip, flipped, running.means, axis=2)
         outcome = jnp.where(flip, 1 - bit, bit), jax.nn.sigmoid((1 - 2 * bit) * gain)
         return running._replace(means=means), outcome
 
