@@ -96,7 +96,7 @@ def jobs_and_options(params, codes, has_missing):
     x, holes = np.zeros((4, params.a.size), np.float32), {"has_missing": has_missing}
     guesser = Guesser(blind_recognition(params.a.size, z[0]), x[0], z[0])
     trip = {"temperatures": count, "legs": count, "own_rows": np.False_, "stay": count}
-    segments = {"skipped": count, "kept": 2, "length": 8, "dissipation": True}
+    segments = {"skipped": count, "kept": count, "room": 8, "length": 8, "dissipation": True}
     return {
         "find_tilts": ((z, z), {}),
         "draw_entries": ((key, z, z, z, z[:, 0]), {}),
@@ -107,7 +107,7 @@ def jobs_and_options(params, codes, has_missing):
         "_project": ((x[0], x.T, z), {}),
         "classify_block": ((x, z), {}),
         "_normalisers": ((z,), {}),
-        "mix_block": ((z[None], z.T[:1], z[None], codes), holes),
+        "mix_block": ((z[None], z.T[:1], z.T[:1], z[None], codes), holes),
         "rbm_hidden_block": ((np.arange(8, dtype=np.int32),), {}),
         "_rbm_visible_block": ((codes,), {}),
         "explain_block": (

@@ -14,7 +14,7 @@ from nelc_jax.analysis.jackknife import GROUPS
 from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.likelihood.mixture import rbm_log_law
 from nelc_jax.analysis.markov.chain import LogChain
-from nelc_jax.analysis.samples.simulation import Simulation, simulate, uniform_states
+from nelc_jax.analysis.samples.simulation import CHAINS, STEPS, Simulation, simulate, uniform_states
 from nelc_jax.analysis.samples.traps import (
     PROBE_STEPS,
     chains_disagree,
@@ -27,7 +27,7 @@ from nelc_jax.data import distinct_rows
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import coding_of
 
-CHAINS, STEPS, BURN_IN = 128, 1024, 512
+BURN_IN = 512
 _TRAPPED_SHARE = 0.1
 _CHART_STATES = 1024
 

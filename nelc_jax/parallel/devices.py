@@ -9,7 +9,7 @@ from nelc_jax.parallel.resources import allowed_cores
 
 # Lets XLA compile a whole chain into one loop instead of dispatching each operation of each step.
 FUSE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
-_MANY_WEIGHTS = 2**13
+MANY_WEIGHTS = 2**13
 
 
 def use_all_cores() -> None:
@@ -74,7 +74,7 @@ def cpu_compiler_options(weights: int) -> dict[str, Any]:
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_parallel_codegen_split_count": 2,
     }
-    if weights < _MANY_WEIGHTS:  # The older emitters compile sooner, but can be slow at width.
+    if weights < MANY_WEIGHTS:  # The older emitters compile sooner, but can be slow at width.
         options["xla_cpu_use_fusion_emitters"] = False
     return dict(option for option in options.items() if _is_known(*option))
 

@@ -7,14 +7,16 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import comb, logsumexp
+from scipy.special import comb, expit, logsumexp
 
 import nelc_jax as nelc
 from nelc_jax.analysis.device.kernel import draw_keys
+from nelc_jax.analysis.likelihood import by_enumeration
 from nelc_jax.analysis.likelihood.annealer import Annealer
 from nelc_jax.analysis.likelihood.by_annealing import annealing_scorer
 from nelc_jax.analysis.likelihood.round_trip import made_rows
 from nelc_jax.analysis.members.monitoring import glance
+from nelc_jax.analysis.samples.drawing import thinning_for
 from nelc_jax.analysis.steady_state import SteadyState
 from tests.reference import (
     Enumerated,
@@ -148,6 +150,21 @@ def test_enumeration_is_tight_on_an_enumerable_model():
     assert (
         abs(member.log_likelihood - exact.log_probs(rows).mean()) < 5 * member.log_likelihood_stderr
     )
+
+
+def test_the_gap_of_enumeration_is_that_of_one_ideal_fantasy(monkeypatch):
+    """Ordinary rows then need no annealing."""
+    monkeypatch.setattr(by_enumeration, "Annealer", None)
+    params = random_params(6, 12, 9, 0.7)
+    exact = Enumerated(params)
+    rows = exact.draw(100)
+    member = nelc.score(params, rows).members[0]
+    on = expit(exact.z @ np.float64(params.w).T + params.a)
+    best = np.where(rows[:, None], on, 1 - on).prod(2).max(1)
+    fantasies = 128 * 1024 / thinning_for(SteadyState(params, 0, 0).timescale)
+    surplus = np.log1p(best / np.exp(exact.log_probs(rows)) / fantasies)
+    assert member.log_likelihood_gap == pytest.approx(surplus.mean(), rel=0.1)
+    assert_brackets(member, exact.log_probs(rows).mean())
 
 
 @pytest.mark.slow

@@ -6,7 +6,8 @@ import pytest
 import nelc_jax as nelc
 from nelc_jax.analysis.dynamics.timescale import Timescale, timescale_of
 from nelc_jax.analysis.samples.drawing import sample_independent, thinning_for
-from nelc_jax.analysis.steady_state import CHAINS, SteadyState
+from nelc_jax.analysis.samples.simulation import CHAINS
+from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.answers.sampling import worth_of_samples
 from tests.reference import Enumerated, cycling_model, random_params, with_idle_units
 

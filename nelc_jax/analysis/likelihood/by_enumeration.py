@@ -1,5 +1,7 @@
 """A lower bound from an estimate of the stationary law at each of the 2^L states."""
 
+from functools import cache
+
 import numpy as np
 from scipy.special import expit
 
@@ -12,40 +14,56 @@ from nelc_jax.analysis.likelihood.estimate import (
     Scorer,
     gain_from_doubling,
     mean_over,
+    tight_gap,
     upper_estimate,
 )
 from nelc_jax.analysis.likelihood.mixture import mixture_log_probs
+from nelc_jax.analysis.samples.drawing import thinning_for
+from nelc_jax.analysis.samples.simulation import CHAINS, STEPS
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
 
 MAX_ENUMERATED_HIDDEN = 16
+_NEGLIGIBLE_GAP = 0.02  # Annealing would seldom show a smaller one.
 
 
 def enumeration_scorer(steady: SteadyState, effort: int) -> Scorer:
-    annealer = Annealer(steady, effort)
+    annealer = cache(lambda: Annealer(steady, effort))
+    (fantasies,) = steady.kept("independent-fantasies", lambda: [_independent_fantasies(steady)])
 
     def score(data: Dataset) -> Likelihood:
+        likelihood, best = enumerate_rows(steady, data)
+        # With one more independent fantasy, as good for the row as any can be, the mean would be
+        # an upper bound.
+        surplus = np.logaddexp(0, best - likelihood.rows - np.log(fantasies))
+        gap = float(mean_over(data, surplus))
+        if gap < min(_NEGLIGIBLE_GAP, tight_gap(likelihood.value)):
+            return likelihood._replace(gap=gap)
         # Fantasies can all miss what a strange row needs, and then no doubling shows a gain.
-        likelihood, checked = enumerate_rows(steady, data), checked_rows(data)
-        most = effort * annealer.most_temperatures
+        most, checked = effort * annealer().most_temperatures, checked_rows(data)
         for temperatures in (-(-most // 4), most):
-            upper = annealer.both_ways(data.bits[checked], temperatures)[1]
+            upper = annealer().both_ways(data.bits[checked], temperatures)[1]
             likelihood = likelihood._replace(gap=upper_estimate(upper - likelihood.rows[checked]))
             if likelihood.is_tight:
                 return likelihood
         # Enumeration has no use for more effort, so annealing takes over where it falls short.
-        return likelihood if effort == 1 else annealing_scorer(annealer)(data)
+        return likelihood if effort == 1 else annealing_scorer(annealer())(data)
 
     return score
 
 
-def enumerate_rows(steady: SteadyState, data: Dataset) -> Likelihood:
-    """The bound without its gap."""
-    groups = mixture_log_probs(steady.params, enumerated_log_laws(steady), data.bits)
+def _independent_fantasies(steady: SteadyState) -> float:
+    time = steady.timescale
+    return CHAINS * (STEPS / thinning_for(time) if time.is_resolved else 1)
+
+
+def enumerate_rows(steady: SteadyState, data: Dataset) -> tuple[Likelihood, np.ndarray]:
+    """The bound without its gap, and ln p(x | z) of each row's best state."""
+    groups, best = mixture_log_probs(steady.params, enumerated_log_laws(steady), data.bits)
     variants = jackknife.log_mean_variants(groups)
     error = jackknife.stderr(mean_over(data, variants))
     gain = gain_from_doubling(groups, data.weights)
-    return Likelihood(data, variants[0], error, "enumeration", np.nan, gain)
+    return Likelihood(data, variants[0], error, "enumeration", np.nan, gain), best
 
 
 def enumerated_log_laws(steady: SteadyState) -> np.ndarray:

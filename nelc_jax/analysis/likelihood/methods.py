@@ -26,7 +26,7 @@ def _exact(steady: SteadyState, data: Dataset) -> Likelihood:
 
 
 def _by_matrix(steady: SteadyState, data: Dataset) -> Likelihood:
-    variants = mixture_log_probs(steady.params, steady.log_laws, data.bits)
+    variants, _ = mixture_log_probs(steady.params, steady.log_laws, data.bits)
     return Likelihood(data, variants[0], jackknife.stderr(mean_over(data, variants)), "matrix")
 
 
@@ -47,7 +47,9 @@ _METHODS = (
     Method(lambda steady: steady.has_matrix, _by_matrix),
     Method(lambda steady: steady.tied, rough_rbm_likelihood, rbm_scorer),
     Method(
-        lambda steady: steady.hidden <= MAX_ENUMERATED_HIDDEN, enumerate_rows, enumeration_scorer
+        lambda steady: steady.hidden <= MAX_ENUMERATED_HIDDEN,
+        lambda steady, data: enumerate_rows(steady, data)[0],
+        enumeration_scorer,
     ),
     Method(
         lambda _: True,

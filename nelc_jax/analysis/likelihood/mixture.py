@@ -33,50 +33,55 @@ def _normalisers(params: Params, z: Array) -> Array:
 def mix_block(
     params: Params,
     states: UInt8[Array, "blocks S L"],
+    normalisers: Float[Array, "blocks S"],
     offsets: Float[Array, "blocks S"],
     shares: Float[Array, "blocks S laws"],
     codes: UInt8[Array, "N D"],
     *,
     has_missing: bool,
-) -> Float[Array, "N laws"]:
-    """ln of the sum over states of shares exp(offsets) p(x | z).
+) -> tuple[Float[Array, "N laws"], Float[Array, " N"]]:
+    """ln of the sum over states of shares exp(offsets) p(x | z), and of the largest p(x | z).
 
-    Complete rows share each state's normaliser, which must then be taken off its offset.
+    Only complete rows share the states' `normalisers`.
     """
     x, seen = visible_of(params).observe(codes, params.w.dtype, has_missing)
     overlaps = decoder_overlaps(params, x)
 
-    def add_block(total: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        z, offsets, shares = block[0].astype(x.dtype), *block[1:]
+    def add_block(carry: tuple[Array, Array], block: tuple) -> tuple[tuple[Array, Array], None]:
+        (total, best), (z, normalisers, offsets, shares) = carry, block
         if has_missing:
-            log_joint = decoder_log_probs(params, z, x, seen) + offsets[None]
+            fits = decoder_log_probs(params, z.astype(x.dtype), x, seen)
         else:
-            log_joint = matmul(overlaps, with_bias(z).T) + offsets[None]
+            fits = matmul(overlaps, with_bias(z.astype(x.dtype)).T) - normalisers[None]
+        log_joint = fits + offsets[None]
         peak = log_joint.max(1, keepdims=True)
         # The floor keeps a law finite when it has none of the states that explain a row.
         mixed = jnp.maximum(matmul(jnp.exp(log_joint - peak), shares), 1e-35)
-        return jnp.logaddexp(total, peak + jnp.log(mixed)), None
+        return (jnp.logaddexp(total, peak + jnp.log(mixed)), jnp.maximum(best, fits.max(1))), None
 
     nothing = jnp.full((len(x), shares.shape[2]), -jnp.inf, x.dtype)
-    return jax.lax.scan(add_block, nothing, (states, offsets, shares))[0]
+    tables = states, normalisers, offsets, shares
+    return jax.lax.scan(add_block, (nothing, nothing[:, 0]), tables)[0]
 
 
-def mixture_log_probs(params: Params, log_laws: np.ndarray, bits: np.ndarray) -> np.ndarray:
-    """ln of the sum of law(z) p(x | z), with shape (laws, rows), for laws (laws, 2^L)."""
+def mixture_log_probs(
+    params: Params, log_laws: np.ndarray, bits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """ln of the sum of law(z) p(x | z), with shape (laws, rows), and of the largest p(x | z)."""
     states, holes = numbered_states(params.a_bar.size), has_missing(bits)
     offsets = np.maximum(log_laws.max(0), IMPOSSIBLE)
     shares = np.exp(log_laws - offsets).T
     size = min(_STATE_BLOCK, len(states))
     if holes:
-        size = block_size(params.a.size, size)
+        size, normalisers = block_size(params.a.size, size), np.zeros_like(offsets)
     else:
-        offsets -= _normalisers.in_blocks(block_size(params.a.size, size), (params,), states)
-    tables = states, offsets.astype(params.w.dtype), shares.astype(params.w.dtype)
+        normalisers = _normalisers.in_blocks(block_size(params.a.size, size), (params,), states)
+    tables = states, *(of.astype(params.w.dtype) for of in (normalisers, offsets, shares))
     shared = params, *(table.reshape(-1, size, *table.shape[1:]) for table in tables)
-    rows = mix_block.in_blocks(
+    rows, best = mix_block.in_blocks(
         block_size(params.a.size, _ROW_BLOCK), shared, bits, has_missing=holes
     )
-    return np.ascontiguousarray(rows.T, np.float64)
+    return np.ascontiguousarray(rows.T, np.float64), best
 
 
 @kernel("Summing over states")

@@ -16,7 +16,8 @@ from nelc_jax.analysis.members.by_trajectories import measure_by_trajectories
 from nelc_jax.analysis.members.learning import units_are_unused
 from nelc_jax.analysis.results import MemberReport, MemberScore, leave_out
 from nelc_jax.analysis.row_choice import random_part
-from nelc_jax.analysis.steady_state import CHAINS, STEPS, Known, SteadyState
+from nelc_jax.analysis.samples.simulation import CHAINS, STEPS
+from nelc_jax.analysis.steady_state import Known, SteadyState
 from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.devices import on_accelerator

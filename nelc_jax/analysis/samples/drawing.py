@@ -8,8 +8,8 @@ from jaxtyping import Array
 
 from nelc_jax.analysis.device.kernel import block_size, draw_keys, kernel
 from nelc_jax.analysis.dynamics.timescale import Timescale
-from nelc_jax.analysis.samples.simulation import simulate
-from nelc_jax.analysis.steady_state import CHAINS, SteadyState
+from nelc_jax.analysis.samples.simulation import CHAINS, STEPS, simulate
+from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.models.chain import run_chain
 from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
@@ -59,10 +59,14 @@ def sample_independent(
     z, burn_in = steady.starts(count, rng)
     if burn_in:
         rounds = [simulate(steady.params, np.resize(z, (CHAINS, z.shape[1])), 1, rng, burn_in).z]
-        while len(rounds) * CHAINS < count:
-            steps = thinning_for(time or steady.timescale)
-            rounds.append(simulate(steady.params, rounds[-1][:, -1], steps, rng).z[:, -1:].copy())
-        z = np.concatenate(rounds)[:count, 0]
+        if more := (count - 1) // CHAINS:
+            apart = thinning_for(time or steady.timescale)
+            calls = math.ceil(more / (STEPS // apart))
+            steps = apart * math.ceil(more / calls)
+            for _ in range(calls):
+                path = simulate(steady.params, rounds[-1][:, -1], steps, rng).z
+                rounds.append(path[:, apart - 1 :: apart].copy())
+        z = np.concatenate(rounds, 1).swapaxes(0, 1).reshape(-1, steady.hidden)[:count]
     return decode_states(steady.params, z, rng), z
 
 

@@ -14,8 +14,11 @@ from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import decoder_means, sample_visible
+from nelc_jax.parallel.devices import MANY_WEIGHTS
 
 SEGMENT, _STEPS_A_CALL = 32, 2048
+CHAINS, STEPS = 128, 1024  # of a member's steady state
+_FEW_UNITS = 32
 
 
 class Simulation(NamedTuple):
@@ -51,11 +54,12 @@ def run_segments(
     z: Array,
     *,
     skipped: Array,
-    kept: int,
+    kept: Array,
+    room: int,
     length: int,
     dissipation: bool,
 ) -> tuple[Array, ...]:
-    """Only one segment's visible units are held at a time."""
+    """The record has `room` for so many segments. Only one's visible units are held at a time."""
 
     def extend(index: Array, carry: tuple) -> tuple:
         z, record = carry
@@ -64,7 +68,7 @@ def run_segments(
         put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=at, axis=1)
         return segment[0][:, -1], jax.tree.map(put, record, segment)
 
-    logits = jnp.zeros((len(z), kept * length, z.shape[1]), params.w.dtype)
+    logits = jnp.zeros((len(z), room * length, z.shape[1]), params.w.dtype)
     blank = (logits.astype(jnp.uint8), logits, logits[..., 0])[: 2 + dissipation]
     return jax.lax.fori_loop(0, skipped + kept, extend, (z.astype(jnp.uint8), blank))[1]
 
@@ -84,11 +88,20 @@ def simulate(
         length = block_size(params.a.size, 512)
     block = block_size(length * params.a.size, min(len(starts), 1024))
     skipped, kept = -(-burn_in // length), -(-min(steps, _STEPS_A_CALL) // length)
-    options: dict[str, Any] = {"kept": kept, "length": length, "dissipation": dissipation}
+    options: dict[str, Any] = {"room": kept, "length": length, "dissipation": dissipation}
+    is_small = params.w.size < MANY_WEIGHTS and params.a_bar.size <= _FEW_UNITS
+    if is_small and 1 < len(starts) <= CHAINS and steps <= STEPS:
+        # Compiling takes far longer than running, so the steady state's program serves for all.
+        block, length, kept = (
+            block_size(SEGMENT * params.a.size, CHAINS),
+            SEGMENT,
+            -(-steps // SEGMENT),
+        )
+        options = {"room": STEPS // SEGMENT, "length": length, "dissipation": True}
     run, parts = partial(run_segments.in_blocks, block, (params,), rng=rng, **options), []
     for _ in range(-(-steps // (kept * length))):
-        parts.append(run(starts, skipped=np.int32(skipped)))
-        starts, skipped = parts[-1][0][:, -1], 0
+        parts.append(run(starts, skipped=np.int32(skipped), kept=np.int32(kept)))
+        starts, skipped = parts[-1][0][:, kept * length - 1], 0
     fields = (np.concatenate(of, 1) if len(of) > 1 else of[0] for of in zip(*parts, strict=True))
     return Simulation(*(field[:, :steps] for field in fields))
 
