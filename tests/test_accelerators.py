@@ -1,7 +1,9 @@
 """What can be shown of GPUs and TPUs without one: the code lowers, and its plan is right."""
 
 import importlib
+import math
 import pkgutil
+import re
 from dataclasses import replace
 from functools import partial
 
@@ -65,24 +67,47 @@ def assert_lowers(function, *arguments, has_products=True):
 )
 @pytest.mark.parametrize("kind", ["bits", pytest.param("mixed", marks=pytest.mark.slow)])
 def test_training_lowers_for_accelerators_in_full_precision(given, kind):
-    settings = nelc.Settings(**given)
     data = DATA if kind == "bits" else CATEGORICAL if "model" in given else MIXED
+    assert_lowers(*training(given, data, False))
+
+
+def training(given, data, one_at_a_time):
+    settings = nelc.Settings(**given)
     rows = training_rows(nelc.load_data(data, ordered=settings.gradient == "ordered"))
     start = jax.vmap(partial(one_member.init_member, settings, rows, 0))
     members = jax.eval_shape(start, np.arange(2, dtype=np.int32))
     mesh = Mesh(np.array(jax.devices()[:1]), ("members",))
-    advance = compiled_advance(settings, settings.chain_length, mesh, False)
-    assert_lowers(advance, members, rows, np.int32([10, 11]), *np.int32([0, 30]))
+    advance = compiled_advance(settings, settings.chain_length, mesh, one_at_a_time)
+    return advance, members, rows, np.int32([10, 11]), *np.int32([0, 30])
 
 
-def test_balancing_lowers_for_accelerators_in_full_precision():
+def balancing(one_at_a_time):
     kinds, params = find_kinds(DATA), stack([random_params(0, DATA.columns)] * 2)
     search = jax.vmap(partial(no_move, kinds))(params)
     target = search.response.slopes[:, 0, 0]
     members = Problem(params, np.zeros((2, 2), np.uint32), target, target), search
     mesh = Mesh(np.array(jax.devices()[:1]), ("members",))
     now = Round(np.uint32(0), True, np.float32(1), np.float32(1))
-    assert_lowers(over_members(balance_round, mesh, False), members, kinds, now)
+    return over_members(balance_round, mesh, one_at_a_time), members, kinds, now
+
+
+def test_balancing_lowers_for_accelerators_in_full_precision(as_on_an_accelerator):
+    as_on_an_accelerator()
+    assert_lowers(*balancing(False))
+
+
+def stacks_for_lapack(function, *arguments):
+    """How many matrices each call is given on a CPU."""
+    text = function.lower(*arguments).as_text()
+    shapes = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf", text)
+    return {math.prod(map(int, shape.split("x")[:-2])) for shape in shapes}
+
+
+@pytest.mark.parametrize("given", [None, {"hidden": 3}, {"hidden": 12}], ids=str)
+def test_a_cpu_factorises_one_matrix_at_a_time(given):
+    """For a stack, jaxlib waits for other threads. Once every core waits so, the run hangs."""
+    program = balancing(True) if given is None else training({"preset": "best"} | given, DATA, True)
+    assert stacks_for_lapack(*program) == {1}
 
 
 def all_kernels():

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
+from nelc_jax.parallel.devices import on_accelerator
 from nelc_jax.training.balance.kinds import Kinds
 from nelc_jax.training.balance.response import (
     Move,
@@ -77,8 +78,7 @@ def no_move(kinds: Kinds, params: Params) -> Search:
 
 def _solved(matrix: Array, ridge: float | Array, right: Array) -> Array:
     """By Cholesky's factor, which compiles sooner than a general solve."""
-    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-    factor = jnp.linalg.cholesky(matrix + jnp.broadcast_to(ridge, matrix.shape) * identity)
+    factor = jnp.linalg.cholesky(matrix + jnp.diag(jnp.full(len(matrix), ridge, matrix.dtype)))
     solve = partial(jax.lax.linalg.triangular_solve, factor, left_side=True, lower=True)
     return solve(solve(right), transpose_a=True)
 
@@ -97,7 +97,11 @@ def holding_strides(problem: Problem, strides: int, sight: Sight, times: np.ndar
 
 def _newton_step(known: Response, move: Move, gap: Array, damping: Array, gain: float) -> Move:
     """Towards the move with the least sum of squared gap and damping times cost."""
-    cheapest = _solved(known.fisher, _RIDGE, known.slopes)
+    # For a stack of matrices, a CPU's thread waits for the others. If all do so, the run hangs.
+    at_once = len(move) if on_accelerator() else None
+    cheapest = jax.lax.map(
+        lambda of: _solved(of.fisher, _RIDGE, of.slopes), known, batch_size=at_once
+    )
     reach = jnp.einsum("lif,lig->fg", known.slopes, cheapest)
     wanted = jnp.einsum("lif,li->f", known.slopes, move) - gap
     step = (cheapest @ _solved(reach, damping, wanted[:, None]))[..., 0] - move
