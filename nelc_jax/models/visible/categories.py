@@ -160,7 +160,9 @@ class Categories(Visible):
         )
 
     def factors(self, weights: Array) -> Blocks:
-        return tuple(jnp.exp(jnp.moveaxis(block, -1, 0)) for block in self._in_blocks(weights, 0))
+        # The barrier keeps the exponentials out of the gathering loop, which is not vectorised.
+        extended = jax.lax.optimization_barrier(jnp.exp(jnp.pad(weights, ((0, 0), (0, 2)))))
+        return tuple(extended[:, block] for block in self._blocks)
 
     def sweep_causes(
         self,
@@ -184,7 +186,8 @@ class Categories(Visible):
             rest = movable, weights, logits, power, growth
             bits, probabilities = sweep_in_windows(z.T, pulls.T, thresholds, *rest)
         else:
-            units = z.T, pulls.T, self.factors(weights), self.factors(-weights), movable, thresholds
+            ups = self.factors(weights)
+            units = z.T, pulls.T, ups, tuple(1 / up for up in ups), movable, thresholds
             bits, probabilities = _sweep_in_means(self.running_means(logits, seen), units, power)
         return bits.T, probabilities.T
 
