@@ -65,8 +65,8 @@ def on_accelerator() -> bool:
     return platform() != "cpu"
 
 
-def cpu_compiler_options(weights: int) -> dict[str, Any]:
-    """For a program of a model with so many weights. Compilation is most of a short run."""
+def cpu_compiler_options(is_small: bool) -> dict[str, Any]:
+    """Compilation is most of a short run, so they optimise less, and least for a small program."""
     options: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
         # These nearly halve the time to compile. Wide loops may run a tenth slower.
@@ -74,7 +74,7 @@ def cpu_compiler_options(weights: int) -> dict[str, Any]:
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_parallel_codegen_split_count": 2,
     }
-    if weights < MANY_WEIGHTS:  # The older emitters compile sooner, but can be slow at width.
+    if is_small:  # The older emitters compile sooner, but can be slow at width.
         options["xla_cpu_use_fusion_emitters"] = False
     return dict(option for option in options.items() if _is_known(*option))
 

@@ -16,7 +16,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params, with_categories
-from nelc_jax.parallel.devices import cpu_compiler_options, on_accelerator, own_devices
+from nelc_jax.parallel.devices import (
+    MANY_WEIGHTS,
+    cpu_compiler_options,
+    on_accelerator,
+    own_devices,
+)
 from nelc_jax.parallel.replication import replicated
 from nelc_jax.training.member import (
     Member,
@@ -64,7 +69,7 @@ def over_members(
         return sharded(members, shared)
 
     of_members.__name__ = f"{getattr(function, 'func', function).__name__}_of_all"
-    options = None if on_accelerator() else cpu_compiler_options(weights)
+    options = None if on_accelerator() else cpu_compiler_options(weights < MANY_WEIGHTS)
     return jax.jit(of_members, compiler_options=options)
 
 

@@ -21,6 +21,7 @@ _State = TypeVar("_State")
 Job = tuple[Any, ...]
 
 _MOST_JOBS = 64
+_MANY_UNITS = 2048  # With fewer visible units, kernels lose nothing by a quick compilation.
 # Bytes of a call's arguments and of its results. A CPU must clear all the room for the results.
 _CPU_BYTES: tuple[int, ...] = 2**24, 2**21
 # And of its largest array in between, of which each job side by side has its own.
@@ -69,8 +70,8 @@ class Kind(NamedTuple):
     @property
     def programs(self) -> tuple[Any, Any]:
         """The jitted functions of one job and of a stack."""
-        weights = self.arrays[0].size  # A job begins with a member's parameters.
-        options = cpu_compiler_options(weights) if self.mesh is None else {}
+        units = len(self.arrays[0])  # A job begins with a member's weights.
+        options = cpu_compiler_options(units < _MANY_UNITS) if self.mesh is None else {}
         return _programs(self.function, self.constants, self.mesh, tuple(options.items()))
 
     @property

@@ -41,7 +41,9 @@ def _lanes() -> int:
 
 
 def _spread(kind: Kind, jobs: Sequence[Job], doing: str, lanes: int, stopped: Event) -> list[Any]:
-    with _TRACING:  # Two lanes would trace the same kernel at once, each at half speed.
+    # Two lanes would trace the same kernel at once, each at half speed. The mesh is that of the
+    # calls, or they would trace it again.
+    with _TRACING, jax.set_mesh(None):
         rounds = -(-len(jobs) // (kind.capacity * lanes))
     size = -(-len(jobs) // (rounds * lanes))
     calls = [jobs[first : first + size] for first in range(0, len(jobs), size)]

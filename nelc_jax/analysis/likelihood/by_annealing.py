@@ -20,7 +20,7 @@ from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.dataset import kish_rows
 
 _CHAIN_GROUPS = 8
-_ROUGH_ROWS, _ROUGH_TEMPERATURES, _ROUGH_GUESS_STEPS = 512, 24, 100
+_ROUGH_ROWS, _ROUGH_TEMPERATURES, _ROUGH_GUESS_STEPS = 192, 24, 100
 
 
 def checked_rows(data: Dataset, count: int = CHECKED_ROWS) -> np.ndarray:

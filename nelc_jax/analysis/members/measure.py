@@ -25,7 +25,7 @@ from nelc_jax.progress import progress_bar
 
 _Result = TypeVar("_Result")
 
-_THINNED_BEYOND, _THINNED_ROWS = 10_000, 2048
+_THINNED_BEYOND, _THINNED_ROWS, _ROWS_BESIDE_TEST = 10_000, 2048, 1024
 # Accelerators have a large host to their one team, where a CPU has a team for each core.
 _TEAM_FLOATS, _ACCELERATOR_FACTOR, _LARGEST_TEAM = 2**26, 16, 32
 DIVERGED = "the member diverged: its parameters are not finite, or beyond 1e6"
@@ -118,9 +118,9 @@ def _measure_likelihoods(
     score = method.scorer(steady, effort)
     if data is not None:
         # Beside test rows, the training rows serve only to show overfitting.
-        most = _THINNED_BEYOND if test_data is None else _THINNED_ROWS
+        most = _THINNED_BEYOND if test_data is None else _ROWS_BESIDE_TEST
         thinned = method.is_slow_for_many_rows and data.rows > most
-        some = random_part(data, _THINNED_ROWS) if thinned else data
+        some = random_part(data, min(most, _THINNED_ROWS)) if thinned else data
         set_likelihood(report, score(some).standing_for(data))
     if test_data is not None:
         set_test_likelihood(report, score(test_data))
