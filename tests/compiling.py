@@ -14,9 +14,9 @@ QUICK_FLAGS = (
 )
 
 
-def _unoptimised_options(weights):
+def _unoptimised_options(is_small):
     plain = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-    return {name: plain.get(name, value) for name, value in cpu_compiler_options(weights).items()}
+    return {name: plain.get(name, value) for name, value in cpu_compiler_options(is_small).items()}
 
 
 def optimise(wanted):
