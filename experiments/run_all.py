@@ -35,6 +35,7 @@ COMMANDS = {
     "recording": "experiments.benchmarks.recording --data {data}",
     "verdicts": "experiments.benchmarks.verdicts --data {data}",
     "likelihood": "experiments.benchmarks.likelihood --data {data}",
+    "mixing": "experiments.benchmarks.likelihood --data {data} --only genomes --models 16",
     "waits": "experiments.benchmarks.waits --data {data}",
     "imputation": "experiments.benchmarks.imputation --data {data}",
     "digits": "experiments.benchmarks.complete_digits results/imputation/mnist.npz"
