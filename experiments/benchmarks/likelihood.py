@@ -1,8 +1,8 @@
 """The untuned `best` preset on six sets of data: likelihood, mixing, samples, time and memory.
 
-python -m experiments.benchmarks.likelihood [--data FOLDER] [--only NAME ...] [--quick]
+python -m experiments.benchmarks.likelihood [--data FOLDER] [--only NAME ...] [--models N] [--quick]
 
-Without FOLDER only the bundled MNIST is measured.
+Without FOLDER only the bundled MNIST is measured. With --models, only mixing is.
 """
 
 import argparse
@@ -58,6 +58,8 @@ def measure(folder: Path, split: Split, flags: tuple[object, ...]) -> dict[str, 
     common = "--test", test, "--preset", "best", "--out", out, "--overwrite"
     (seconds,), gigabytes = isolated(timed_training, train, *common, *flags)
     run, cost = nelc.open_run(out), {"seconds": seconds, "gigabytes": gigabytes}
+    if "--no-report" in flags:
+        return {"members": nelc.analyze(run.params).to_dict()["members"]}
     save_small(out / "figures" / "samples.png", folder.with_suffix(".png"))
     monitored = {"monitored": run.history["log_likelihood"][:, -1].tolist()}
     return cost | monitored | json.loads((out / "summary.json").read_text())
@@ -93,6 +95,7 @@ def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path)
     parser.add_argument("--only", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--models", type=int)
     parser.add_argument("--out", type=Path, default=Path("results/likelihood"))
     parser.add_argument("--quick", action="store_true", help="the first task, barely trained")
     arguments = parser.parse_args(words)
@@ -100,6 +103,11 @@ def main(words: list[str] | None = None) -> None:
     out, names, more = arguments.out, arguments.only, []
     if arguments.quick:
         out, names, more = out / "quick", names[:1], ["--models", 1, "--epochs", 2]
+    if arguments.models:
+        out, more = (
+            out / f"{arguments.models}-models",
+            ["--no-report", "--models", arguments.models],
+        )
     rows = []
     for name in names:
         if (split := load_split(name, arguments.data)) is None:
@@ -108,8 +116,9 @@ def main(words: list[str] | None = None) -> None:
         result = remembered(
             out / f"{name}.json", partial(measure, out / name, split, (*flags, *more))
         )
-        rows.append(table_row(title, split, result))
-    print(markdown(HEADINGS, rows))
+        times = ", ".join(f"{time:.1f}" for time in times_of(result))
+        rows.append([title, times] if arguments.models else table_row(title, split, result))
+    print(markdown(("data", "each member's tau") if arguments.models else HEADINGS, rows))
 
 
 if __name__ == "__main__":
