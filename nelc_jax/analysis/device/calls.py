@@ -70,7 +70,7 @@ class Kind(NamedTuple):
     @property
     def programs(self) -> tuple[Any, Any]:
         """The jitted functions of one job and of a stack."""
-        units = len(self.arrays[0])  # A job begins with a member's weights.
+        units = math.prod(self.arrays[0].shape[:1])  # A job begins with a member's weights.
         options = cpu_compiler_options(units < _MANY_UNITS) if self.mesh is None else {}
         return _programs(self.function, self.constants, self.mesh, tuple(options.items()))
 
