@@ -25,6 +25,7 @@ _FOLDS, _A_LOGARITHM, _LANES = 32, 16, 8
 # Larger factors could take a mean out of float32's range and back within a sweep.
 LARGEST_WEIGHT = 20.0
 _SAFE_FOLDS = 4  # A product of so many such factors stays in that range.
+_FEW_ROWS = 1024
 _OVERFLOWED = -1.0  # In the place of a probability.
 
 
@@ -165,7 +166,15 @@ def change_rows(
     """`change(number, row)` for each chosen row. Few flip, so a CPU saves a pass over them all."""
     numbers = jnp.arange(len(chosen), dtype=jnp.int32)
 
+    # Among many rows, a search after each would take quadratic time.
+    listed = None
+    if len(chosen) > _FEW_ROWS:
+        places = jnp.where(chosen, numbers, len(chosen))
+        listed = jax.lax.cummin(jnp.pad(places, (0, 1), constant_values=len(chosen)), reverse=True)
+
     def following(number: Array | int) -> Array:
+        if listed is not None:
+            return listed[number + 1]
         return jnp.where(chosen & (numbers > number), numbers, len(chosen)).min()
 
     def change_one(now: tuple[Array, _Rows]) -> tuple[Array, _Rows]:
