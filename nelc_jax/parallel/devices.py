@@ -9,7 +9,6 @@ from nelc_jax.parallel.resources import allowed_cores
 
 # Lets XLA compile a whole chain into one loop instead of dispatching each operation of each step.
 FUSE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
-MANY_WEIGHTS = 2**13
 
 
 def use_all_cores() -> None:

@@ -16,12 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params, with_categories
-from nelc_jax.parallel.devices import (
-    MANY_WEIGHTS,
-    cpu_compiler_options,
-    on_accelerator,
-    own_devices,
-)
+from nelc_jax.parallel.devices import cpu_compiler_options, on_accelerator, own_devices
 from nelc_jax.parallel.replication import replicated
 from nelc_jax.training.member import (
     Member,
@@ -44,6 +39,8 @@ _NOT_COMPILED: dict[str, Any] = {
     "monitor_every": 0,
     "balance": False,
 }
+
+_MANY_WEIGHTS = 2**11  # The paper's model has more. Compiled as small, it trains far slower.
 
 # Every array of an ensemble under a stable name, on the host, with members along the first axis.
 Snapshot = dict[str, np.ndarray]
@@ -69,7 +66,7 @@ def over_members(
         return sharded(members, shared)
 
     of_members.__name__ = f"{getattr(function, 'func', function).__name__}_of_all"
-    options = None if on_accelerator() else cpu_compiler_options(weights < MANY_WEIGHTS)
+    options = None if on_accelerator() else cpu_compiler_options(weights < _MANY_WEIGHTS)
     return jax.jit(of_members, compiler_options=options)
 
 

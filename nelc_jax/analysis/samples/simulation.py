@@ -14,11 +14,10 @@ from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import decoder_means, sample_visible
-from nelc_jax.parallel.devices import MANY_WEIGHTS
 
 SEGMENT, _STEPS_A_CALL = 32, 2048
 CHAINS, STEPS = 128, 1024  # of a member's steady state
-_FEW_UNITS = 32
+_MANY_WEIGHTS, _FEW_UNITS = 2**13, 32
 
 
 class Simulation(NamedTuple):
@@ -89,7 +88,7 @@ def simulate(
     block = block_size(length * params.a.size, min(len(starts), 1024))
     skipped, kept = -(-burn_in // length), -(-min(steps, _STEPS_A_CALL) // length)
     options: dict[str, Any] = {"room": kept, "length": length, "dissipation": dissipation}
-    is_small = params.w.size < MANY_WEIGHTS and params.a_bar.size <= _FEW_UNITS
+    is_small = params.w.size < _MANY_WEIGHTS and params.a_bar.size <= _FEW_UNITS
     if is_small and 1 < len(starts) <= CHAINS and steps <= STEPS:
         # Compiling takes far longer than running, so the steady state's program serves for all.
         block, length, kept = (
