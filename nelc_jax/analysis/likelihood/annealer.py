@@ -22,7 +22,7 @@ _GUESS_STEPS = 400
 _BLOCKS_AT_ONCE = 32  # Each run returns a float for every unit.
 # A row may cost this much, counted in weights swept. Each rival costs as much as 16.
 _WORK, _RIVAL_WORK = 2.8e7, 16
-_FEWEST, _MOST, _SHORTEST = 96, 2048, 64
+_FEWEST, _MOST, _SHORTEST = 96, 2048, 128
 # A shorter schedule is taken if the two directions agree within the smaller of these.
 _CLOSE_NATS, _CLOSE_SHARE = 0.6, 0.005
 # Models of narrow tables differ by hundredths of a nat, so a small score gets a smaller share.
@@ -137,8 +137,9 @@ class Annealer:
 
     def _find_schedule(self) -> Schedule:
         most = self.most_temperatures
-        shorter = (count for count in (most // 8, most // 3) if count >= _SHORTEST)
-        for temperatures in (*shorter, most):
+        shorter = sorted({max(most // part, _SHORTEST) for part in (8, 3)})
+        # A pilot costs time too, so it must stand to save a third.
+        for temperatures in (*(count for count in shorter if 3 * count <= 2 * most), most):
             schedule, is_close = self._pilot(temperatures)
             if is_close:
                 break
