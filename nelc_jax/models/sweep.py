@@ -28,6 +28,10 @@ _SAFE_FOLDS = 4  # A product of so many such factors stays in that range.
 _FEW_ROWS = 1024
 _OVERFLOWED = -1.0  # In the place of a probability.
 
+# XLA would fuse an exponential with a padding, whose loop is not vectorised, and a transposition
+# with a product, which then takes twice as long.
+_apart = jax.lax.optimization_barrier
+
 
 def _folded(rows: Float[Array, "N D"], padding: int) -> Float[Array, "N folds width"]:
     """Padded so that each fold fills whole vector registers."""
@@ -81,7 +85,7 @@ def sweep_layer(
     # At most one round. Under vmap a `cond` would always pay for it.
     outcome = (probabilities == _OVERFLOWED).any(0), new_bits, probabilities
     _, new_bits, probabilities = jax.lax.while_loop(lambda of: of[0].any(), redo, outcome)
-    return new_bits.T, probabilities.T
+    return _apart(new_bits.T), probabilities.T
 
 
 def _growth(is_on: Bool[Array, "W N"], weights: Float[Array, "W D"]) -> Callable[[Array], Array]:
@@ -152,11 +156,10 @@ def _sweep_in_means(
         outcome = bit, jnp.where(unit.movable & ~jnp.isfinite(after), _OVERFLOWED, probability)
         return (ones, jnp.where(flip, after, before)), outcome
 
-    # The barrier keeps the exponentials out of the padding's loop, which is not vectorised.
     means = jax.nn.sigmoid(child_logits), jax.nn.sigmoid(-child_logits)
-    ones, zeros = map(_folded, jax.lax.optimization_barrier(means), (0, 1))
-    pulled = units._replace(bias=units.bias + power * matmul(weights, child.T))
-    ups = jnp.exp(_folded(weights, 0))
+    ones, zeros = map(_folded, _apart(means), (0, 1))
+    pulled = units._replace(bias=units.bias + power * _apart(matmul(child, weights.T)).T)
+    ups = jnp.exp(_apart(_folded(weights, 0)))
     return jax.lax.scan(update, (ones, jnp.zeros_like(child[:, 0])), (pulled, ups, 1 / ups))[1]
 
 

@@ -105,7 +105,13 @@ def guided_rule(
 
     echoes = _Echoes(echo, _echo_share(guides.saturation, echo))
     price = _price_of_a_unit(guides.occupancy, sparsity)
-    sweep = partial(_sweep, params, parents, batch, echoes, price, power)
+    # Both matrices are transposed once here, or XLA would do so in every sweep.
+    w, w_bar = jax.lax.optimization_barrier((params.w.T, params.w_bar.T))
+
+    def sweep(now: _Explanation, key: Array) -> tuple[_Explanation, Array]:
+        model = params._replace(w=w.T, w_bar=w_bar.T)
+        return _sweep(model, parents, batch, echoes, price, power, now, key)
+
     last, probabilities = jax.lax.scan(sweep, first, jax.random.split(sweep_key, sweeps))
 
     taught = jnp.where(pool.remembers_beyond(_ECHO_MEMORY_SHARE * memory), 0, echoes.share)
