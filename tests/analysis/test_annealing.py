@@ -85,6 +85,30 @@ def test_the_gap_covers_the_truth_and_decides_convergence_and_effort_closes_it(h
     assert slow.members[0].log_likelihood_converged and not slow.warnings
 
 
+@pytest.mark.parametrize(
+    ("most", "gap", "effort", "chosen"),
+    [
+        (100, 0.2, 1, 100),
+        (100, 0.9, 1, 200),
+        (100, 0.9, 3, 600),
+        (100, 3, 1, 100),
+        (150, 1, 1, 150),
+    ],
+)
+def test_a_short_schedule_is_doubled_only_where_that_decides_convergence(
+    monkeypatch, most, gap, effort, chosen
+):
+    """A score of -200 has converged if its gap is under 1."""
+
+    def both_ways(self, key, temperatures):
+        return np.full(128, -200.0), np.full(128, gap * most / temperatures - 200)
+
+    monkeypatch.setattr(Annealer, "own_rows_both_ways", both_ways)
+    monkeypatch.setattr(Annealer, "most_temperatures", most)
+    annealer = Annealer(SteadyState(known_model(20, 1)[0], 0), effort)
+    assert annealer.schedule == (chosen, pytest.approx(gap * most / chosen))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("hidden", "scale", "within"),

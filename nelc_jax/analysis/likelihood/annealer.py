@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from nelc_jax.analysis.device.kernel import block_size, blocks_of, draw_keys, filled
-from nelc_jax.analysis.likelihood.annealing import RIVALS, TILE
-from nelc_jax.analysis.likelihood.estimate import upper_estimate
+from nelc_jax.analysis.likelihood.annealing import TILE, rival_count
+from nelc_jax.analysis.likelihood.estimate import tight_gap, upper_estimate
 from nelc_jax.analysis.likelihood.round_trip import Guesser, Trip, fit_recognition, travel
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import MISSING
@@ -20,13 +20,14 @@ from nelc_jax.models.posterior import Recognition
 _POOL, _MOST_ROWS, CHECKED_ROWS = 2**15, 1024, 128
 _GUESS_STEPS = 400
 _BLOCKS_AT_ONCE = 32  # Each run returns a float for every unit.
-# A row may cost this much, counted in weights swept. Each rival costs as much as 16.
-_WORK, _RIVAL_WORK = 2.8e7, 16
+# A row may cost this much, counted in weights swept.
+_WORK = 2.8e7
 _FEWEST, _MOST, _SHORTEST = 96, 2048, 128
 # A shorter schedule is taken if the two directions agree within the smaller of these.
 _CLOSE_NATS, _CLOSE_SHARE = 0.6, 0.005
 # Models of narrow tables differ by hundredths of a nat, so a small score gets a smaller share.
 _SMALL_NATS, _SMALL_SHARE = 20, 0.001
+_DOUBTFUL = 0.5  # Convergence is in doubt if the gap is within this share of its limit.
 
 
 class Schedule(NamedTuple):
@@ -117,17 +118,19 @@ class Annealer:
         blank = np.zeros((CHECKED_ROWS, self._steady.coding.columns), np.uint8)
         return _bounds(self._trips(blank, temperatures, legs=2, own_key=key), blank)
 
-    def _pilot(self, temperatures: int) -> tuple[Schedule, bool]:
+    def _pilot(self, temperatures: int) -> tuple[Schedule, bool, bool]:
+        """With whether the two directions are close, and whether its convergence is in doubt."""
         lower, upper = self.own_rows_both_ways(draw_keys(self._pilot_rng, 1)[0], temperatures)
         size = abs(lower.mean())
         share = _SMALL_SHARE if size < _SMALL_NATS else _CLOSE_SHARE
         is_close = (upper - lower).mean() < min(_CLOSE_NATS, share * size)
-        return Schedule(temperatures, upper_estimate(upper - lower)), is_close
+        gap = upper_estimate(upper - lower)
+        return Schedule(temperatures, gap), is_close, abs(gap / tight_gap(size) - 1) < _DOUBTFUL
 
     @property
     def most_temperatures(self) -> int:
-        """What a row may cost."""
-        work = self._params.w.size + _RIVAL_WORK * RIVALS
+        """What a row may cost. Many rivals count for more, since they also spare temperatures."""
+        work = self._params.w.size + rival_count(self._params.a_bar.size) ** 2 / 16
         return int(np.clip(_WORK / work, _FEWEST, _MOST))
 
     @property
@@ -140,10 +143,12 @@ class Annealer:
         shorter = sorted({max(most // part, _SHORTEST) for part in (8, 3)})
         # A pilot costs time too, so it must stand to save a third.
         for temperatures in (*(count for count in shorter if 3 * count <= 2 * most), most):
-            schedule, is_close = self._pilot(temperatures)
+            schedule, is_close, is_in_doubt = self._pilot(temperatures)
             if is_close:
                 break
-        return schedule if self._effort == 1 else self._pilot(self._effort * temperatures)[0]
+        # A schedule that its cost has cut short is doubled where that decides convergence.
+        times = self._effort * (2 if is_in_doubt and temperatures < _SHORTEST else 1)
+        return schedule if times == 1 else self._pilot(times * temperatures)[0]
 
 
 def _pool_of(chains: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -31,7 +31,6 @@ _Tree = TypeVar("_Tree")
 
 # Rows that move together, few enough to stay in a core's cache.
 TILE = 64
-RIVALS = 256  # Fresh fantasies at each temperature. 1,024 leave the same gap on real data.
 _JUMPS, _SWEEP_THE_PAST_EVERY, _SCHEDULE_POWER = 128, 4, 1.5
 _JUMP_SCALES = 1.0, 0.3, 0.1
 
@@ -44,6 +43,11 @@ class Lineage(NamedTuple):
     parent: Float[Array, "N D"]
     logits: Float[Array, "N L"]
     state: Float[Array, "N L"]
+
+
+def rival_count(hidden: int) -> int:
+    """Fresh fantasies at each temperature. Only the widest models repay the cost of many."""
+    return 1024 if hidden > 192 else 256
 
 
 def share_of_path(index: Array, temperatures: Array, backwards: Array, like: Array) -> Array:
@@ -97,6 +101,12 @@ class _Laws(NamedTuple):
 
     def log_probs(self, bits: Float[Array, "N n"]) -> Float[Array, "N K"]:
         return matmul(bits, self.logits) - self.normalisers
+
+
+def _sums_over(seen: Float[Array, "N C"], terms: Float[Array, "K C"]) -> Float[Array, "N K"]:
+    """Over the columns that each row has. Complete rows need no product."""
+    totals = jnp.broadcast_to(terms.sum(1)[None], (len(seen), len(terms)))
+    return jax.lax.cond(seen.all(), lambda: totals, lambda: matmul(seen, terms.T))
 
 
 def _beside(own: Float[Array, " N"], rivals: Float[Array, "N K"]) -> Float[Array, "N 1+K"]:
@@ -157,7 +167,7 @@ def anneal_block(
 
     The weights are unbiased for p(x), or backwards for 1 / p(x), if the start is an exact draw.
     A forward run may `stay` at the posterior for some more steps, to average over it.
-    Allowing for missing entries costs next to nothing, so one program serves all rows.
+    One program serves rows with and without missing entries.
     """
     visible = visible_of(params)
 
@@ -168,7 +178,7 @@ def anneal_block(
     def step(index: Array, runs: Annealed) -> Annealed:
         keys = jax.random.split(jax.random.fold_in(key, index), 3)
         before, beta = beta_at(index), beta_at(index + 1)
-        fresh = fresh_lineages(keys[0], params, pool, _JUMPS + RIVALS)
+        fresh = fresh_lineages(keys[0], params, pool, _JUMPS + rival_count(guess.shape[1]))
         jumps, rivals = split_lineages(fresh, _JUMPS)
         jumps, rival_laws = _softened(keys[1], jumps), _Laws.of(rivals.logits)
         jump_logits = decoder_logits(params, jumps.state)
@@ -180,7 +190,8 @@ def anneal_block(
             parent_key, jump_key, past_key, sweep_key = jax.random.split(tile_key, 4)
             x, seen = visible.observe(codes, guess.dtype, has_missing=True)
             own, z = run.lineage, run.lineage.state
-            fit = visible.log_probs(decoder_logits(params, z), x, seen)
+            decoded = decoder_logits(params, z)
+            fit = visible.log_probs(decoded, x, seen)
             guessed = bernoulli_log_probs(guess, z)
             # The choice of parent is summed over, which takes its noise out of the weight.
             parents = _beside(bernoulli_log_probs(own.logits, z), rival_laws.log_probs(z))
@@ -190,18 +201,16 @@ def anneal_block(
 
             # Whole new states cross the barriers that stop a saturated model's sweeps.
             link, chance = _link_and_chance(own)
-            jump_fits = matmul(x, jump_logits.T) - matmul(seen, jump_normalisers.T)  # type: ignore[arg-type]
+            jump_fits = matmul(x, jump_logits.T) - _sums_over(seen, jump_normalisers)  # type: ignore[arg-type]
             fits = _beside(fit + link, jump_fits + jump_links[None])
             guesses = _beside(guessed, _Laws.of(guess).log_probs(jumps.state).T)
             chances = _beside(chance, jnp.broadcast_to(jump_chances, (TILE, _JUMPS)))
-            own = _contest(jump_key, beta * fits + (1 - beta) * guesses - chances, own, jumps)
+            scores = beta * fits + (1 - beta) * guesses - chances
+            own, decoded = _contest(jump_key, scores, (own, decoded), (jumps, jump_logits))
 
             sweep = partial(_sweep_the_past, past_key, params, pool, beta)
             own = jax.lax.cond(index % _SWEEP_THE_PAST_EVERY == 0, sweep, lambda own: own, own)
-            prior, decoded = (
-                beta * own.logits + (1 - beta) * guess,
-                decoder_logits(params, own.state),
-            )
+            prior = beta * own.logits + (1 - beta) * guess
             z, probabilities = visible.sweep_causes(
                 sweep_key, own.state, prior, params.w.T, x, decoded, beta, seen
             )
