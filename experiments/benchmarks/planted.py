@@ -54,7 +54,8 @@ def main(words: list[str] | None = None) -> None:
     samples = [
         all_rows(VISIBLE)[rng.choice(len(law), ROWS, p=law)].astype(np.uint8) for law in laws
     ]
-    sizes: dict[str, Any] = {"hidden": HIDDEN, "models": 4, "monitor_every": 0}
+    # Balancing would blur what the rules do by themselves.
+    sizes: dict[str, Any] = {"hidden": HIDDEN, "models": 4, "monitor_every": 0, "balance": False}
     sizes |= {"epochs": 1} if quick else {}
     rows = []
     for name, given in list(RULES.items())[: 1 if quick else None]:

@@ -16,7 +16,8 @@ from experiments.intervals import Summary, column, cycles_regularly, median, sha
 from experiments.paper.claims import LOW_KL
 
 BALANCED, SKEWED, FOUR = (1000, 1000, 1000), (1800, 900, 300), (750, 750, 750, 750)
-_TUNED = {"preset": "best", "hidden": 5, "epochs": 200, "models": 20}
+# Balancing would blur what the training rules do by themselves.
+_TUNED = {"preset": "best", "balance": False, "hidden": 5, "epochs": 200, "models": 20}
 # name: (rows of each digit, settings)
 ARMS: dict[str, tuple[tuple[int, ...], dict[str, Any]]] = {
     "two-step, paper": (BALANCED, {"models": 300}),
