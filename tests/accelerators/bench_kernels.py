@@ -21,6 +21,7 @@ from experiments.benchmarks.baselines import textbook_program
 from experiments.common import markdown
 from nelc_jax.analysis.likelihood.annealer import Annealer
 from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.models.sweep import _sweep_in_logs
 from nelc_jax.models.windows import WINDOW
 from nelc_jax.runs.checkpoints import load_checkpoint
 from nelc_jax.training.ensemble import Ensemble, compiled_advance
@@ -35,8 +36,10 @@ _MOVES = "broadcast reshape transpose squeeze slice gather concatenate pad conve
 
 @contextmanager
 def plain_forms():
-    """The chain and the sweep as a CPU takes them."""
+    """The chain a step at a time, and the sweep a unit at a time."""
     with ExitStack() as held:
+        # A CPU's own sweep also loops over members and flips, which no accelerator would do.
+        held.enter_context(patch("nelc_jax.models.sweep._sweep_in_means", _sweep_in_logs))
         for module in ("chain", "sweep"):
             held.enter_context(patch(f"nelc_jax.models.{module}.on_accelerator", lambda: False))
         compiled_advance.cache_clear()
@@ -91,6 +94,8 @@ def figures(compile_for, turns):
     def total(loop, figure, turns):
         # In the plain sweep, the loop around another redoes rows that overflow, which is rare.
         inner = [of for of in loop.inner if bool(of.inner) == (len(turns) > 1)]
+        if turns and not inner:
+            raise RuntimeError("The program's loops are not nested as the turns assume.")
         return getattr(loop, figure) + sum(turns[0] * total(of, figure, turns[1:]) for of in inner)
 
     kernels, cycles = (
