@@ -271,15 +271,28 @@ def test_rows_that_are_all_alike_have_no_kinds():
     assert find_kinds(nelc.Dataset(np.uint8([[0], [1]]))) is not None
 
 
+def two_clusters(encoder, share):
+    """A model that gives each cluster half of its rows, and data that give the first this share."""
+    sign = np.float32(2 * (np.arange(12) % 2) - 1)
+    fields = 2.4 * sign[:, None], -1.2 * sign, encoder * sign[None], [0], np.full(12, 0.5)
+    rng = np.random.default_rng(0)
+    sides = rng.choice([1, -1], (20_000, 1), p=[share, 1 - share])
+    means = 1 / (1 + np.exp(-1.2 * sign * sides))
+    return nelc.Params(*map(np.float32, fields)), nelc.load_data(rng.random(means.shape) < means)
+
+
+@pytest.mark.slow
+def test_a_slow_chain_that_is_a_little_off_is_not_taken_for_right():
+    # The share is off by 14 of the rows' standard errors.
+    params, data = two_clusters(encoder=3, share=0.55)
+    outcomes, _ = balanced(params, data, SHORT.replace(hidden=1, models=6))
+    assert not {Outcome.WITHIN_NOISE, Outcome.TOO_SLOW} & set(outcomes)
+
+
 @pytest.mark.slow
 def test_a_slow_chain_gets_its_shares_without_lingering():
-    """Two clusters, between which the chain crosses about once in twenty steps."""
-    sign = np.float32(2 * (np.arange(12) % 2) - 1)
-    fields = 2.4 * sign[:, None], -1.2 * sign, 1.1 * sign[None], [0], np.full(12, 0.5)
-    params = nelc.Params(*map(np.float32, fields))
-    rng = np.random.default_rng(0)
-    means = 1 / (1 + np.exp(-1.2 * sign * rng.choice([1, -1], (20_000, 1), p=[0.7, 0.3])))
-    data = nelc.load_data(rng.random(means.shape) < means)
+    # The chain crosses about once in twenty steps.
+    params, data = two_clusters(encoder=1.1, share=0.7)
     outcomes, members = balanced(params, data, SHORT.replace(hidden=1))
     assert outcomes == [Outcome.BALANCED] * 2
 

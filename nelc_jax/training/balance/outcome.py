@@ -17,7 +17,7 @@ class Outcome(IntEnum):
 
 
 WHY_LEFT = {
-    Outcome.WITHIN_NOISE: "the shares of the kinds of row are as near as so many rows can tell",
+    Outcome.WITHIN_NOISE: "its shares of the kinds of row could not be told from the data's",
     Outcome.TOO_SLOW: "the chain is too slow for its shares of the kinds of row to be measured",
     Outcome.NO_BETTER: "no small move mends most of the error in the shares of the kinds of row",
     Outcome.SLOWED: "better shares of the kinds of row would have slowed the chain",

@@ -16,6 +16,7 @@ from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.training.balance.kinds import Kinds, Target, find_kinds, target_of
 from nelc_jax.training.balance.newton import (
+    CHAINS,
     Problem,
     Round,
     Sight,
@@ -34,7 +35,8 @@ from nelc_jax.training.settings import Settings
 _BATCHES, _BATCH = 128, 1024  # of the rows from which a member's target is taken
 _TRAINED_ROWS_A_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 20_000, 12, 24
 _FEW_WEIGHTS = 2**15  # With fewer, training gets cheaper and a round hardly does.
-_LOOKS, _GAIN, _RENEWAL = 2, 0.7, 0.3
+_GAIN, _RENEWAL = 0.7, 0.3
+_FEWEST_LOOKS, _MOST_LOOKS, _WEIGHTS_LOOKED_AT = 2, 16, 2**16
 _LEAST_DAMPING, _DAMPING_ROWS = 0.03, 100
 
 # Draws the missing entries of rows, given a member's place in the ensemble and its parameters.
@@ -52,6 +54,13 @@ def schedule(settings: Settings, weights: int) -> Iterator[tuple[float, float]]:
         yield 1 / (done + 2), 0
 
 
+def _looks(rows: float, weights: int) -> int:
+    """The rounds of a check. Too few would take a slow chain's wrong shares for noise."""
+    # Even the slowest chain that is tried gives half an independent row a round.
+    needed = rows / (CHAINS / 2)
+    return int(np.clip(min(needed, _WEIGHTS_LOOKED_AT / weights), _FEWEST_LOOKS, _MOST_LOOKS))
+
+
 @lru_cache(maxsize=16)
 def _compiled_round(mesh: Mesh, one_at_a_time: bool, weights: int) -> Callable[..., Any]:
     return over_members(balance_round, mesh, one_at_a_time, weights)
@@ -67,7 +76,8 @@ def _drawn_rows(bootstrap: bool, rows: TrainingRows, key: Array) -> Array:
 class _Rounds:
     """Its methods pause after each round, so that the caller can heed a signal."""
 
-    def __init__(self, ensemble: Ensemble, kinds: Kinds, problems: Problem) -> None:
+    def __init__(self, ensemble: Ensemble, kinds: Kinds, problems: Problem, rows: float) -> None:
+        self._looks = _looks(rows, problems.params.w[0].size)
         self._ensemble, self._kinds, self._problems = ensemble, kinds, ensemble.placed(problems)
         self._numbers = count(FIRST_BALANCING_STEP + 1)
         self._round = _compiled_round(ensemble.mesh, ensemble.one_at_a_time, ensemble.weights)
@@ -86,7 +96,7 @@ class _Rounds:
         """On fresh chains, after a round in which they forget their start."""
         self._search = self._search._replace(move=self._ensemble.placed(moves))
         sights = []
-        for done in range(1 + _LOOKS):
+        for done in range(1 + self._looks):
             sights.append(self._take(restarts=not done))
             yield
         sight = jax.tree.map(lambda *parts: np.mean(parts, 0), *sights[1:])
@@ -144,7 +154,7 @@ def balance(
     damping = np.maximum(_DAMPING_ROWS * noises / means.shape[1], _LEAST_DAMPING)
     padded = np.pad(means, ((0, 0), (0, strides_of(kinds))))
     fields: list[Any] = [params, trained["key"], padded, np.full_like(padded, damping[:, None])]
-    rounds = _Rounds(ensemble, kinds, Problem(*fields))
+    rounds = _Rounds(ensemble, kinds, Problem(*fields), data.effective_rows)
     sight, before = yield from rounds.look(rounds.moves)
     pending = []
     for member, noise in enumerate(noises):
