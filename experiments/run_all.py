@@ -31,7 +31,7 @@ COMMANDS = {
     "rbm-samples": _COMPARE + "RBM_AG_800Epochs.hapt.zip",
     "gan-samples": _COMPARE + "GAN_AG_20000epochs.hapt.zip",
     "bootstrap": "experiments.benchmarks.bootstrap",
-    "balance": "experiments.benchmarks.balance --data {data}",
+    "balance": "experiments.benchmarks.balance --data {data} --models 1",
     "recording": "experiments.benchmarks.recording --data {data}",
     "verdicts": "experiments.benchmarks.verdicts --data {data}",
     "likelihood": "experiments.benchmarks.likelihood --data {data}",
