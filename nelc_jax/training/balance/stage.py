@@ -56,7 +56,7 @@ def schedule(settings: Settings, weights: int) -> Iterator[tuple[float, float]]:
 
 def _looks(rows: float, weights: int) -> int:
     """The rounds of a check. Too few would take a slow chain's wrong shares for noise."""
-    # Even the slowest chain that is tried gives half an independent row a round.
+    # As many independent rows as the data have. Each chain gives at least half of one a round.
     needed = rows / (CHAINS / 2)
     return int(np.clip(min(needed, _WEIGHTS_LOOKED_AT / weights), _FEWEST_LOOKS, _MOST_LOOKS))
 
