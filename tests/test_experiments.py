@@ -130,8 +130,8 @@ def test_the_study_of_estimators(capsys):
 @pytest.mark.long
 def test_the_steps_of_training_are_counted_as_by_hand(capsys):
     calls.main(["--quick", "--only", "accelerator"])
-    # Two members side by side take 30 steps, each with a chain that is unrolled into one turn.
-    assert f" / {30 + 30 * 1:,} |\n| monitoring" in capsys.readouterr().out
+    # Two members side by side take 30 steps, and their chains have no loop.
+    assert " / 30 |\n| monitoring" in capsys.readouterr().out
 
 
 def test_finished_benchmarks_are_kept_and_failed_ones_are_not(tmp_path, monkeypatch):

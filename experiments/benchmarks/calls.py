@@ -98,9 +98,9 @@ class Counts:
             return self._loop(lambda of: loop(0, _PERIOD, of, start), body, high, high / _PERIOD)
         return self._loop(lambda of: loop(low, high, of, start), body, high - low)
 
-    def _scan(self, scan: Any, body: Any, start: Any, inputs: Any, unroll: int = 1) -> Any:
-        turns = -(-len(jax.tree.leaves(inputs)[0]) // unroll)
-        return self._loop(lambda of: scan(of, start, inputs, unroll=unroll), body, turns)
+    def _scan(self, scan: Any, body: Any, start: Any, inputs: Any) -> Any:
+        turns = len(jax.tree.leaves(inputs)[0])
+        return self._loop(lambda of: scan(of, start, inputs), body, turns)
 
     def _map(self, each: Any, body: Any, inputs: Any, **options: Any) -> Any:
         turns = len(jax.tree.leaves(inputs)[0])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logit
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from nelc_jax.models.conditionals import (
     all_states,
@@ -21,7 +21,7 @@ from nelc_jax.models.visible import decoder_means, visible_of
 from nelc_jax.parallel.devices import on_accelerator
 
 # Maps multiply a chain's arithmetic by its number of states, which pays only for few of both.
-_MOST_MAPPED_STATES, _UNROLLED_STEPS = 64, 64
+_MOST_MAPPED_STATES = 64
 
 
 class Trajectory(NamedTuple):
@@ -87,10 +87,10 @@ def _run(key: Array, params: Params, x: Array, steps: int, chains: int) -> tuple
 def _by_maps(
     params: Params, table: Float[Array, "S D"], x: Array, seeds: Array, thresholds: Array
 ) -> tuple[Array, Trajectory]:
-    """The same chain with no wide work in its loop, for an accelerator.
+    """The same chain as a parallel prefix scan, which leaves an accelerator no loop.
 
-    A step's noise fixes where every state would go. That is worked out for all steps at once, and
-    the scan only follows the states' numbers.
+    A step's noise fixes where every state would go. These maps are worked out for all steps at
+    once, and composing the first t of them gives the state at step t.
     """
     visible, bias = visible_of(params), encoder_bias(params)
     draw = jax.vmap(visible.draw, (None, 0))
@@ -98,13 +98,16 @@ def _by_maps(
     logits = matmul(rows, params.w_bar.T) + bias[None, None]
     maps = state_codes(thresholds[1:, None] <= logits)
     first = state_codes(thresholds[0] <= matmul(params.w_bar, x) + bias)
-
-    def follow(code: Array, targets: Array) -> tuple[Array, Array]:
-        return (targets.at[code].get(mode="promise_in_bounds", wrap_negative_indices=False),) * 2
-
-    later = jax.lax.scan(follow, first, maps, unroll=_UNROLLED_STEPS)[1]
-    codes = jnp.concatenate([first[None], later])
+    # The first map sends every state to the first one, so all columns of the result are equal.
+    maps = jnp.concatenate([jnp.full((1, len(table)), first), maps])
+    codes = jax.lax.associative_scan(_compose, maps)[:, 0]
     drawn = visible.draw(seeds, table[codes])
     before = jnp.concatenate([x[None], drawn[:-1]])
     z = states_from_codes(codes, bias.size).astype(x.dtype)
     return drawn[-1], Trajectory(before, z, matmul(before, params.w_bar.T) + bias[None])
+
+
+def _compose(earlier: Int[Array, "T S"], later: Int[Array, "T S"]) -> Int[Array, "T S"]:
+    """later[earlier] in each row, as a sum: the H100's compiler can stall on chained gathers."""
+    states = jnp.arange(earlier.shape[1], dtype=earlier.dtype)
+    return jnp.where(earlier[..., None] == states[None, None], later[:, None], 0).sum(2)

@@ -76,10 +76,11 @@ def test_the_papers_initialisation():
 
 
 @pytest.mark.parametrize("params", [random_params(0), categorical_params(0, (2, 3, 5))])
-def test_an_accelerators_maps_give_the_plain_chain(monkeypatch, params):
+@pytest.mark.parametrize("steps", [8, 71])
+def test_an_accelerators_maps_give_the_plain_chain(monkeypatch, params, steps):
     def run():
         start = np.zeros((2, params.a.size), np.float32)
-        return jax.jit(lambda params: run_chains(jax.random.key(0), params, start, 70))(params)
+        return jax.jit(lambda params: run_chains(jax.random.key(0), params, start, steps))(params)
 
     last, plain = run()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -88,3 +89,4 @@ def test_an_accelerators_maps_give_the_plain_chain(monkeypatch, params):
         jax.device_get((same_last, *mapped[:2])), jax.device_get((last, *plain[:2]))
     )
     np.testing.assert_allclose(mapped.u, plain.u, atol=1e-5)
+    assert len(np.unique(plain.z.reshape(-1, 3), axis=0)) > 1
