@@ -37,6 +37,11 @@ def worth_tabulating(hidden: int, uses: int) -> bool:
     return 2**hidden <= uses
 
 
+def worth_mapping(hidden: int, steps: int, chains: int) -> bool:
+    """Whether an accelerator should draw a row from every state at every step, to save the loop."""
+    return worth_tabulating(hidden, steps) and chains * 2**hidden <= _MOST_MAPPED_STATES
+
+
 @one_program("steps")
 def run_chain(
     key: Array, params: Params, x: Float[Array, " D"], steps: int
@@ -71,7 +76,7 @@ def _run(key: Array, params: Params, x: Array, steps: int, chains: int) -> tuple
     bias = encoder_bias(params)
 
     table = decoder_means(params, all_states(params)) if worth_tabulating(hidden, steps) else None
-    if table is not None and on_accelerator() and chains * len(table) <= _MOST_MAPPED_STATES:
+    if table is not None and on_accelerator() and worth_mapping(hidden, steps, chains):
         return _by_maps(params, table, x, seeds, thresholds)
 
     def double_step(x: Array, noise: tuple[Array, Array]) -> tuple[Array, Trajectory]:

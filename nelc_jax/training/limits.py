@@ -3,6 +3,7 @@
 from nelc_jax.data import Dataset
 from nelc_jax.data.steps import checked_steps
 from nelc_jax.errors import NelcError
+from nelc_jax.models.chain import worth_mapping
 from nelc_jax.parallel.devices import own_devices, platform
 from nelc_jax.parallel.resources import allowed_memory
 from nelc_jax.training.balance.newton import walk_bytes
@@ -50,7 +51,11 @@ def _member_bytes(settings: Settings, units: int) -> tuple[int, int]:
 
 def accelerator_bytes(settings: Settings, data: Dataset, members: int) -> int:
     """It steps all its members at once, and keeps them as they were meanwhile."""
-    member, workspace = _member_bytes(settings, data._coding.units)
+    units, length = data._coding.units, max(settings.chain_length, settings.final_chain_length)
+    member, workspace = _member_bytes(settings, units)
+    chains = recipe_of(settings).memory(settings, units).states // length
+    if worth_mapping(settings.hidden, length, chains):  # The drawn rows take a byte an entry.
+        workspace = max(workspace, chains * length * 2**settings.hidden * units)
     # A TPU copies the rows into a layout of its own, in which each fills whole registers.
     copy = data.rows * -(-data.columns // _TPU_LANES) * _TPU_LANES if platform() == "tpu" else 0
     return data.bits.nbytes + copy + members * (2 * member + workspace)
