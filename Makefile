@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
 .PHONY: train test lint pytest test-slow test-lowest test-newest test-accelerators \
-	bench-accelerators compilers reproduce studies notebooks
+	bench-accelerators reproduce studies notebooks
 
 # The extra for the machine's accelerator. Set it by hand as in `make train DEVICE=tpu`.
 CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \([0-9]*\).*/\1/p')
@@ -37,15 +37,16 @@ test-lowest:
 test-newest:
 	PYTHON=$(PYTHON) PIP_FLAGS='$(PIP_FLAGS)' bash .ci/newest
 
-# The real compilers of a TPU v5e and an A100, which need no such hardware. Linux only.
-COMPILERS := bash .ci/accelerators $(VENV)
-compilers: $(VENV)/.has-dev
-	$(COMPILERS)
-test-accelerators: compile-for-tpu compile-for-gpu
-compile-for-%: compilers
-	$(COMPILERS) -m pytest -q tests/accelerators/compile_all.py -k $* $(ARGS)
-bench-accelerators: compilers
-	$(COMPILERS) -m tests.accelerators.bench_kernels $(ARGS)
+# The real compilers of an H100, an A100 and a TPU v5e, which need no such hardware. Linux only.
+WITH_COMPILER := PYTHON=$(PYTHON) PIP_FLAGS='$(PIP_FLAGS)' bash .ci/accelerators $(VENV)
+CHIP ?= h100
+test-accelerators: compile-for-h100 compile-for-a100 compile-for-tpu
+# A stall kills its worker, which fails that test alone. Only one process may load libtpu.
+compile-for-%: $(VENV)/.has-dev
+	$(WITH_COMPILER) $* -m pytest -q -n $(if $(filter h100,$*),2,1) --dist worksteal \
+		tests/accelerators/compile_all.py $(if $(filter a100,$*),-k papers_step) $(ARGS)
+bench-accelerators: $(VENV)/.has-dev
+	$(WITH_COMPILER) $(CHIP) -m tests.accelerators.bench_kernels $(ARGS)
 
 reproduce studies: $(VENV)/.has-core
 	$(BIN)/python -m experiments.paper.$@ $(ARGS)

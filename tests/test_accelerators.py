@@ -4,8 +4,12 @@ import importlib
 import math
 import pkgutil
 import re
+import signal
+import subprocess
+import sys
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -192,3 +196,21 @@ def test_rows_side_by_side_anneal_as_they_do_in_turn(as_on_an_accelerator):
     side_by_side = Annealer(SteadyState(params, 0)).forwards(rows, 5)
     # Rounding may tip a draw, which changes that row alone.
     assert np.isclose(side_by_side, in_turn, atol=1e-3).mean() > 0.98
+
+
+@pytest.mark.slow
+def test_the_limit_on_cpu_time_ends_a_stall_and_is_then_lifted():
+    program = """
+import time
+from tests.accelerators.compilers import cpu_time_limit
+with cpu_time_limit(1):
+    began = time.process_time()
+while time.process_time() < began + 2.5:
+    pass
+print("lifted", flush=True)
+with cpu_time_limit(1):
+    sum(range(10**12))
+"""
+    options = {"cwd": Path(__file__).parents[1], "capture_output": True, "timeout": 120}
+    result = subprocess.run([sys.executable, "-c", program], **options)
+    assert (result.stdout, result.returncode) == (b"lifted\n", -signal.SIGXCPU)

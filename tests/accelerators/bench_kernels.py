@@ -1,6 +1,6 @@
-"""Kernels, cycles and arithmetic of one training step, by the TPU's and CUDA's own compilers.
+"""Kernels, cycles and arithmetic of one training step, by a chip's own compiler.
 
-make bench-accelerators [ARGS=FOLDER]
+make bench-accelerators [CHIP=h100|a100|tpu] [ARGS=FOLDER]
 
 FOLDER holds `best` on MNIST, and is trained if need be. The turns of the sweeps depend on the
 model, so they are counted by running an accelerator's plan on the CPU, from its last checkpoint.
@@ -28,7 +28,14 @@ from nelc_jax.training.ensemble import Ensemble, compiled_advance
 from nelc_jax.training.member import advance_member, init_member
 from nelc_jax.training.rows import training_rows
 from tests.accelerators.cases import planned
-from tests.accelerators.compilers import as_on, compiled_step, member_mesh, outer_loop, shapes_on
+from tests.accelerators.compilers import (
+    CHIP,
+    as_on_the_chip,
+    compiled_step,
+    mesh_of,
+    outer_loop,
+    shapes_on,
+)
 
 STEPS, TEMPERATURES, ROWS = 8, 16, 256
 _MOVES = "broadcast reshape transpose squeeze slice gather concatenate pad convert copy iota"
@@ -59,7 +66,7 @@ def counted_turns():
 
         return loop(goes_on, noted, start)
 
-    with as_on("gpu"), patch("jax.lax.while_loop", counting):
+    with as_on_the_chip(), patch("jax.lax.while_loop", counting):
         yield turns
         jax.effects_barrier()
     compiled_advance.cache_clear()
@@ -88,50 +95,40 @@ def operations(program, turns):
     return total
 
 
-def figures(compile_for, turns):
-    """CUDA kernels and TPU cycles. `turns` has those of the nested loops, from the outermost."""
+def cost(compiled, turns):
+    """CUDA kernels or TPU cycles. `turns` has those of the nested loops, from the outermost."""
 
-    def total(loop, figure, turns):
+    def total(loop, turns):
         # In the plain sweep, the loop around another redoes rows that overflow, which is rare.
-        inner = [of for of in loop.inner if bool(of.inner) == (len(turns) > 1)]
+        inner = [child for child in loop.inner if bool(child.inner) == (len(turns) > 1)]
         if turns and not inner:
             raise RuntimeError("The program's loops are not nested as the turns assume.")
-        return getattr(loop, figure) + sum(turns[0] * total(of, figure, turns[1:]) for of in inner)
+        own = loop.cycles if CHIP == "tpu" else loop.kernels
+        return own + sum(turns[0] * total(child, turns[1:]) for child in inner)
 
-    kernels, cycles = (
-        total(outer_loop(compile_for(chip)), figure, turns)
-        for chip, figure in (("gpu", "kernels"), ("tpu", "cycles"))
-    )
-    return f"{kernels:,.0f}", f"{cycles / 1e6:.2f}"
+    return f"{total(outer_loop(compiled), turns):,.0f}"
 
 
 def step_row(case, turns, open_turns):
     settings, data = planned(case)
     rows = training_rows(data)
-    with as_on("gpu"):
+    with as_on_the_chip():
         member = jax.eval_shape(partial(init_member, settings, rows, 0), 0)
         advance = partial(advance_member, settings, settings.chain_length)
         program = jax.make_jaxpr(advance)(rows, np.zeros(64, np.int32), *np.int32([0, 1]), member)
     work = settings.models * operations(program, [1, open_turns])
-    return *figures(
-        partial(compiled_step, settings=settings, data=data), turns
-    ), f"{work / 1e9:.2f}"
+    return cost(compiled_step(settings, data), turns), f"{work / 1e9:.2f}"
 
 
 def textbook_row():
     function, arguments = textbook_program(planned("paper")[1].bits, 30, 1)
     shapes = jax.tree.map(lambda of: jax.ShapeDtypeStruct(of.shape, of.dtype), arguments)
-
-    def compile_for(chip):
-        return function.lower(*shapes_on(member_mesh(chip), None, shapes)).compile()
-
-    return *figures(
-        compile_for, [40]
-    ), f"{operations(jax.make_jaxpr(function)(*shapes), [0]) / 30e9:.2f}"
+    compiled = function.lower(*shapes_on(mesh_of("members"), None, shapes)).compile()
+    return cost(compiled, [40]), f"{operations(jax.make_jaxpr(function)(*shapes), [0]) / 30e9:.2f}"
 
 
 def main(folder):
-    settings, data = planned("mnist")
+    settings, data = planned("best")
     if not (folder / "params.npz").exists():
         nelc.train(data, nelc.Settings(preset="best", balance=False, monitor_every=0), out=folder)
     run, checkpoint = nelc.open_run(folder), load_checkpoint(folder / "checkpoints")
@@ -144,18 +141,14 @@ def main(folder):
     table = [["the paper's 30 models, textbook JAX", *textbook_row()]]
     with plain_forms():
         table.append(["the same, our plain chain", *step_row("paper", [40], 0)])
-        plain = step_row("mnist", [settings.sweeps, settings.hidden], 0)
+        plain = step_row("best", [settings.sweeps, settings.hidden], 0)
     table.append(["the same, by maps", *step_row("paper", [], 0)])
     table.append(["`best` on MNIST, the plain sweep", *plain])
     table.append(
-        ["the same, by windows", *step_row("mnist", [settings.sweeps, windows, each], each)]
+        ["the same, by windows", *step_row("best", [settings.sweeps, windows, each], each)]
     )
-    print(
-        markdown(
-            ["one training step", "CUDA kernels", "TPU cycles, millions", "operations, billions"],
-            table,
-        )
-    )
+    unit = "TPU cycles" if CHIP == "tpu" else "CUDA kernels"
+    print(markdown(["one training step", unit, "operations, billions"], table))
 
     annealer, rows = (
         Annealer(SteadyState(run.member(0), 0)),

@@ -12,14 +12,15 @@ from nelc_jax.analysis.device.calls import Kind
 from nelc_jax.models.params import with_categories
 from nelc_jax.training.limits import planned_run
 from nelc_jax.training.rows import model_categories
-from tests.accelerators.compilers import as_on
+from tests.accelerators.compilers import as_on_the_chip
 
 
 def _alignment():
     """As large as the Kunitz family, with holes and weights."""
     rng = np.random.default_rng(0)
     codes = np.where(rng.random((7000, 53)) < 0.01, np.nan, rng.integers(21, size=(7000, 53)))
-    return nelc.load_data(codes, categorical=True, weights=rng.integers(1, 3, 7000))
+    beside = {"weights": rng.integers(1, 3, 7000), "labels": rng.integers(3, size=7000)}
+    return nelc.load_data(codes, categorical=True, **beside)
 
 
 def _recording():
@@ -28,20 +29,57 @@ def _recording():
     return nelc.load_data(spikes, ordered=True)
 
 
-_SOURCES = {"alignment": _alignment, "recording": _recording}
+def _whole_alignment():
+    """An RBM takes no missing entries."""
+    codes = np.random.default_rng(0).integers(21, size=(7000, 53))
+    return nelc.load_data(codes, categorical=True)
+
+
+def _recorded_states():
+    """A long recording of categories, with missing entries."""
+    rng = np.random.default_rng(0)
+    codes = np.where(rng.random((50_000, 40)) < 0.01, np.nan, rng.integers(8, size=(50_000, 40)))
+    return nelc.load_data(codes, categorical=True, ordered=True)
+
+
+_SOURCES = {
+    "alignment": _alignment,
+    "whole alignment": _whole_alignment,
+    "recording": _recording,
+    "recorded states": _recorded_states,
+}
 BEST = {"preset": "best"}
-# The first four are what users run. The others bring in the remaining rules and kernels.
+RBM = {"model": "rbm"}
+# Each has a source of bits, one of categories, and its settings. Together they reach every rule
+# and kernel.
+_RUNS = {
+    "paper": ("mnist-012", "alignment", {}),
+    "best": ("mnist", "alignment", BEST),
+    "recording": ("recording", "recorded states", {"bootstrap": True}),
+    "exact": ("mnist-012", "alignment", BEST | {"hidden": 5}),
+    "posterior": ("mnist-012", "alignment", BEST | {"gradient": "posterior"}),
+    "narrow": ("mnist-012", "alignment", BEST | {"hidden": 12}),
+    "summed-steps": ("recording", "recorded states", {"hidden": 8}),
+    "cd": ("mnist-012", "whole alignment", RBM),
+    "pcd": ("mnist", "whole alignment", BEST | RBM | {"hidden": 256}),
+    "rbm-exact": ("mnist-012", "whole alignment", BEST | RBM | {"hidden": 5}),
+}
 CASES = {
-    "paper": ("mnist-012", {}),
-    "mnist": ("mnist", BEST),
-    "alignment": ("alignment", BEST),
-    "recording": ("recording", {"bootstrap": True}),
-    "exact": ("mnist-012", BEST | {"hidden": 5}),
-    "posterior": ("mnist-012", BEST | {"gradient": "posterior"}),
-    "summed-steps": ("recording", {"hidden": 8}),
-    "cd": ("mnist-012", {"model": "rbm"}),
-    "pcd": ("mnist", BEST | {"model": "rbm", "hidden": 256}),
-    "rbm-exact": ("mnist-012", BEST | {"model": "rbm", "hidden": 5}),
+    **{name: (bits, given) for name, (bits, _, given) in _RUNS.items()},
+    **{f"{name}-categories": (codes, given) for name, (_, codes, given) in _RUNS.items()},
+    "paper-large": ("mnist-5k", {"preset": "paper-large"}),
+    "paper-3000": ("mnist-012", {"models": 3000}),
+    "paper-long-chain": ("mnist-012", {"chain_length": 400}),
+}
+# The runs that are measured, each with the kernels that it is there to reach.
+KERNELS = {
+    "best": "run_segments fit_recognition travel find_tilts draw_entries _project classify_block",
+    "paper": "_normalisers mix_block explain_block _decode _draw_rows _continue_chain",
+    "narrow": "mix_block explain_block",
+    "recording": "anneal_steps",
+    "summed-steps": "sum_steps",
+    "cd": "rbm_hidden_block _rbm_visible_block",
+    "pcd": "broad_base anneal_rbm settle",
 }
 
 
@@ -66,8 +104,8 @@ def untrained(case):
     return with_categories(params, model_categories(data))
 
 
-def calls_of(work, chip):
-    """The first call of each kernel in `work()`, by name. Nothing is run: results are made up."""
+def calls_of(work):
+    """The first call of each program in `work()`. Nothing is run: results are made up."""
     found, rng = {}, np.random.default_rng(0)
 
     def made_up(like):
@@ -75,10 +113,14 @@ def calls_of(work, chip):
         return (values if like.dtype.kind == "f" else values.round()).astype(like.dtype)
 
     def call(kind, jobs):
-        found.setdefault(kind.function.__name__, (kind, jobs))
+        found.setdefault(kind._replace(numbers=()), (kind, jobs))
         shapes = kind.programs[0].eval_shape(*jobs[0], **dict(kind.numbers))
         return [jax.tree.map(made_up, shapes)] * len(jobs)
 
-    with as_on(chip), patch.object(Kind, "call", call), warnings.catch_warnings(action="ignore"):
+    with (
+        as_on_the_chip(),
+        patch.object(Kind, "call", call),
+        warnings.catch_warnings(action="ignore"),
+    ):
         work()
-    return found
+    return list(found.values())

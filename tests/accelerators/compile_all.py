@@ -1,106 +1,137 @@
-"""Every rule and kernel through the real compilers. `make test-accelerators` runs this file."""
+"""Every rule and kernel through a chip's real compiler. `make test-accelerators` runs this file."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
 import numpy as np
 import pytest
-from jax.sharding import Mesh
 
 import nelc_jax as nelc
+from nelc_jax.analysis.members.measure import map_members
+from nelc_jax.analysis.members.monitoring import glance
 from nelc_jax.training.balance.kinds import find_kinds
 from nelc_jax.training.balance.newton import Problem, Round, balance_round, no_move
 from nelc_jax.training.ensemble import over_members
 from nelc_jax.training.limits import accelerator_bytes
+from nelc_jax.training.member import init_member
+from nelc_jax.training.rows import training_rows
 from nelc_jax.training.rules.table import RULES
-from tests.accelerators.cases import CASES, calls_of, planned, untrained
+from tests.accelerators.cases import CASES, KERNELS, calls_of, planned, untrained
 from tests.accelerators.compilers import (
-    CHIPS,
-    as_on,
+    CHIP,
+    as_on_the_chip,
     bytes_needed,
+    compile_in_time,
     compiled_step,
-    devices_of,
-    member_mesh,
+    mesh_of,
     outer_loop,
     shapes_on,
 )
 from tests.test_accelerators import all_kernels
 
-pytestmark = pytest.mark.parametrize("chip", CHIPS)
+# Without a device, a cached program cannot be loaded, and is compiled again.
+pytestmark = pytest.mark.filterwarnings("ignore:Error reading persistent compilation cache")
 SMALLEST_CHIP = 16e9  # bytes, of a TPU v5e
+# The TPU's compiler is several times slower, so it takes each rule and kernel once.
+WIDE = pytest.mark.skipif(CHIP == "tpu", reason="only the H100 takes every size and kind of column")
 
 
-def test_the_cases_have_every_rule(chip):
-    rules = {(planned(case)[0].model, planned(case)[0].gradient) for case in CASES}
-    assert rules == {(model, name) for model in RULES for name in RULES[model]}
+def as_cases(names):
+    def marks(name):
+        is_variant = name.startswith(("paper-", "narrow")) or name.endswith("-categories")
+        return [WIDE] if is_variant and name != "best-categories" else []
+
+    return pytest.mark.parametrize(
+        "case", [pytest.param(name, marks=marks(name)) for name in names]
+    )
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_a_step_compiles_in_about_the_memory_that_is_allowed_for(chip, case):
+def test_the_cases_have_every_rule_and_kernel():
+    rules = {(model, name) for model in RULES for name in RULES[model]}
+    for categorical in (False, True):
+        runs = [planned(case)[0] for case in CASES if case.endswith("-categories") == categorical]
+        assert {(settings.model, settings.gradient) for settings in runs} == rules
+    assert set(" ".join(KERNELS.values()).split()) == set(all_kernels())
+
+
+def test_the_papers_step_is_short_and_has_no_loop():
+    loop = outer_loop(compiled_step(*planned("paper")))
+    assert not loop.inner
+    assert 0 < loop.cycles <= 1_260_000 if CHIP == "tpu" else 0 < loop.kernels <= 70
+
+
+@as_cases(CASES)
+def test_a_step_compiles_in_about_the_memory_that_is_allowed_for(case):
     settings, data = planned(case)
-    step = compiled_step(chip, settings, data)
-    with as_on(chip):
+    step = compiled_step(settings, data)
+    with as_on_the_chip():
         needed, estimate = bytes_needed(step), accelerator_bytes(settings, data, settings.models)
-    print(f"{chip} {case}: {needed / 1e6:.0f} MB, and estimated at {estimate / 1e6:.0f}")
+    print(f"{case}: {needed / 1e6:.0f} MB, and estimated at {estimate / 1e6:.0f}")
     # Small arrays stay in a chip's fast memory, and the estimate allows for balancing too.
     assert 2 / 3 * needed < estimate < 4 * needed + 256e6
-    if case == "paper":
-        loop = outer_loop(step)
-        assert not loop.inner
-        assert loop.kernels <= 70 if chip == "gpu" else loop.cycles <= 1_260_000
 
 
-def test_four_chips_share_the_members_and_never_talk(chip):
-    settings, data = planned("paper")
-    text = compiled_step(chip, settings, data, chips=4).as_text()
+@WIDE
+@pytest.mark.parametrize("case", ["paper", "best", "recording", "best-categories"])
+def test_the_start_of_training_compiles(case):
+    (settings, data), mesh = planned(case), mesh_of("members")
+    rows = training_rows(data)
+    summary = replace(rows, codes=rows.codes[:0], bounds=None, steps=None)
+    indices = shapes_on(mesh, "members", np.arange(settings.models, dtype=np.int32))
+    with as_on_the_chip():
+        start = over_members(partial(init_member, settings), mesh, False)
+        compiled = compile_in_time(start, indices, *shapes_on(mesh, None, (summary, np.uint32(0))))
+    assert bytes_needed(compiled) < accelerator_bytes(settings, data, settings.models)
+
+
+def test_four_chips_share_the_members_and_never_talk():
+    text = compiled_step(*planned("paper"), chips=4).as_text()
     assert "f32[8,784,5]" in text
     assert not any(word in text for word in ("all-reduce", "all-gather", "collective-permute"))
 
 
-def test_balancing_compiles(chip):
-    (settings, data), params, mesh = planned("mnist"), untrained("mnist"), member_mesh(chip)
+@pytest.mark.parametrize("case", ["best", pytest.param("best-categories", marks=WIDE)])
+def test_balancing_compiles(case):
+    (settings, data), params, mesh = planned(case), untrained(case), mesh_of("members")
     kinds = find_kinds(data)
-    with as_on(chip):
+    with as_on_the_chip():
         search = jax.eval_shape(jax.vmap(partial(no_move, kinds)), params)
         target = np.zeros(np.array(search.response.slopes.shape)[[0, 3]], np.float32)
         members = Problem(params, np.zeros((2, 2), np.uint32), target, target), search
         now = Round(np.uint32(0), np.True_, np.float32(1), np.float32(1))
         arguments = shapes_on(mesh, "members", members), *shapes_on(mesh, None, (kinds, now))
-        compiled = over_members(balance_round, mesh, False).lower(*arguments).compile()
+        compiled = compile_in_time(over_members(balance_round, mesh, False), *arguments)
     assert bytes_needed(compiled) < 3 * accelerator_bytes(settings, data, settings.models)
 
 
-def compile_call(chip, kind, jobs, chips=1):
-    kind = kind._replace(mesh=Mesh(np.array(devices_of(chip)[:chips]), ("jobs",)))
-    with as_on(chip):
-        count, stacks, picks, numbers = kind.arguments(jobs[: kind.capacity])
-        axes = (None, count), ("jobs", stacks), ("jobs", picks), (None, numbers)
-        return kind.programs[1].lower(*(shapes_on(kind.mesh, *of) for of in axes)).compile()
-
-
 def measure(case):
-    """What the command does with such a run, on as many rows as fill a call."""
+    """What the commands do with such a run, on as many rows as fill a call."""
     params, data = untrained(case), planned(case)[1].take(slice(3000))
     run = nelc.Run(params, data=None if data.sequences is not None else data)
     nelc.analyze(run, data)
-    if case == "paper":
-        nelc.sample(run, member=0)
-        nelc.features(run, data, member=0)
+    nelc.sample(run, member=0)
+    nelc.features(run, data, member=0)
+    if data.missing:
+        nelc.impute(run, data.take(slice(100)), member=0)
+    map_members(lambda index, member: glance(member, data, 0, index), params, "Monitoring")
 
 
-def test_every_kernel_compiles(chip):
-    """Each at its size in the first run that needs it, and one over four chips."""
-    compiled = set()
-    for case in ("mnist", "paper", "recording", "summed-steps", "cd", "pcd"):
-        for name, call in calls_of(partial(measure, case), chip).items():
-            if name not in compiled:
-                chips = 4 if name == "draw_entries" else 1
-                assert bytes_needed(compile_call(chip, *call, chips)) < SMALLEST_CHIP / 2, name
-                compiled.add(name)
-    assert compiled == set(all_kernels())
+def compile_call(kind, jobs, chips):
+    kind = kind._replace(mesh=mesh_of("jobs", chips))
+    with as_on_the_chip():
+        count, stacks, picks, numbers = kind.arguments(jobs[: kind.capacity])
+        axes = (None, count), ("jobs", stacks), ("jobs", picks), (None, numbers)
+        return compile_in_time(kind.programs[1], *(shapes_on(kind.mesh, *pair) for pair in axes))
 
 
-@pytest.mark.parametrize("name", ["run_segments", pytest.param("travel", marks=pytest.mark.long)])
-def test_the_loops_over_categories_compile(chip, name):
-    call = calls_of(partial(measure, "alignment"), chip)[name]
-    assert bytes_needed(compile_call(chip, *call)) < SMALLEST_CHIP / 2
+@as_cases([*KERNELS, *(f"{case}-categories" for case in KERNELS)])
+def test_the_kernels_of_a_run_compile(case):
+    due = set(KERNELS[case.removesuffix("-categories")].split())
+    for kind, jobs in calls_of(partial(measure, case)):
+        name = kind.function.__name__
+        if name in due or CHIP != "tpu":
+            chips = 4 if (case, name) == ("best", "draw_entries") else 1
+            assert bytes_needed(compile_call(kind, jobs, chips)) < SMALLEST_CHIP / 2, name
+        due.discard(name)
+    assert not due

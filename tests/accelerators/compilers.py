@@ -3,8 +3,11 @@
 `make test-accelerators` installs them, and runs this without a network.
 """
 
+import math
 import os
 import re
+import resource
+import time
 from contextlib import contextmanager
 from functools import cache, partial
 from typing import NamedTuple
@@ -19,7 +22,11 @@ from nelc_jax.training.ensemble import compiled_advance
 from nelc_jax.training.member import init_member
 from nelc_jax.training.rows import training_rows
 
-CHIPS = "tpu", "gpu"
+# Each chip has an environment of its own, which names it.
+CHIP = os.environ.get("CHIP")
+PLATFORM = "tpu" if CHIP == "tpu" else "gpu"
+# CPU-seconds for one program. The dearest for an H100 takes about ten.
+_COMPILE_SECONDS = 300 if CHIP == "tpu" else 60
 # Without the first, libtpu would ask a cloud's metadata server about its host.
 OFFLINE = {
     "TPU_SKIP_MDS_QUERY": "1",
@@ -28,50 +35,86 @@ OFFLINE = {
     "JAX_PLATFORMS": "cpu",
     "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1",
 }
-_A100 = {
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
+# The figures are from the descriptions of these chips in XLA's source.
+_ANY_GPU = {
     "threads_per_warp": 32,
     "threads_per_block_limit": 1024,
     "threads_per_core_limit": 2048,
     "registers_per_block_limit": 2**16,
     "registers_per_core_limit": 2**16,
     "shared_memory_per_block": 48 * 1024,
-    "shared_memory_per_block_optin": 163 * 1024,
-    "shared_memory_per_core": 164 * 1024,
-    "l2_cache_size": 40 * 2**20,
-    "device_memory_size": 42 * 10**9,
-    "memory_bandwidth": 1555 * 10**9,
     "block_dim_limit_x": 2**31 - 1,
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
-    "cuda_compute_capability": "{ major: 8 }",
+}
+_GPUS = {
+    "h100": {
+        "core_count": 132,
+        "fpus_per_core": 128,
+        "clock_rate_ghz": 1.98,
+        "shared_memory_per_block_optin": 227 * 1024,
+        "shared_memory_per_core": 228 * 1024,
+        "l2_cache_size": 50 * 2**20,
+        "device_memory_size": 85 * 10**9,
+        "memory_bandwidth": 3352 * 10**9,
+        "cuda_compute_capability": "{ major: 9 feature_extension: ACCELERATED_FEATURES }",
+    },
+    "a100": {
+        "core_count": 108,
+        "fpus_per_core": 64,
+        "clock_rate_ghz": 1.41,
+        "shared_memory_per_block_optin": 163 * 1024,
+        "shared_memory_per_core": 164 * 1024,
+        "l2_cache_size": 40 * 2**20,
+        "device_memory_size": 42 * 10**9,
+        "memory_bandwidth": 1555 * 10**9,
+        "cuda_compute_capability": "{ major: 8 }",
+    },
 }
 
 
 @cache
-def devices_of(chip):
-    """Four TPU v5e, or four A100."""
+def devices():
+    """Four chips."""
     if unset := [name for name, value in OFFLINE.items() if os.environ.get(name) != value]:
         raise RuntimeError(f"{', '.join(unset)} must be set first. Use make test-accelerators.")
     jax.devices()  # This finds the plugins.
-    if chip == "tpu":
+    if CHIP == "tpu":
         return topologies.get_topology_desc("v5e:2x2", "tpu").devices
-    about = " ".join(f"{name}: {value}" for name, value in _A100.items())
-    target = f'gpu_device_info {{ {about} }} platform_name: "CUDA" device_description_str: "A100"'
+    about = " ".join(f"{name}: {value}" for name, value in (_ANY_GPU | _GPUS[CHIP]).items())
+    target = f'gpu_device_info {{ {about} }} platform_name: "CUDA" device_description_str: "{CHIP}"'
     return topologies.get_topology_desc(
         platform="cuda", target_config=target, topology="1x1x4"
     ).devices
 
 
 @contextmanager
-def as_on(chip):
-    """The package takes that chip's plan. No trace of another plan is reused."""
+def as_on_the_chip():
+    """The package takes the chip's plan. No trace of another plan is reused."""
     jax.clear_caches()
-    with patch("jax.default_backend", return_value=chip):
+    with patch("jax.default_backend", return_value=PLATFORM):
         yield
     jax.clear_caches()
+
+
+@contextmanager
+def cpu_time_limit(seconds):
+    """The system kills the process at the limit, since nothing can interrupt a compiler."""
+    before = resource.getrlimit(resource.RLIMIT_CPU)
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    resource.setrlimit(resource.RLIMIT_CPU, (math.ceil(time.process_time() + seconds), before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_CPU, before)
+
+
+def compile_in_time(function, *arguments):
+    lowered, began = function.lower(*arguments), time.process_time()
+    with cpu_time_limit(_COMPILE_SECONDS):
+        compiled = lowered.compile()
+    print(f"{function.__name__}: {time.process_time() - began:.1f} CPU-seconds")
+    return compiled
 
 
 def shapes_on(mesh, axis, tree):
@@ -80,18 +123,18 @@ def shapes_on(mesh, axis, tree):
     return jax.tree.map(lambda array: described(array.shape, array.dtype), tree)
 
 
-def member_mesh(chip, count=1):
-    return Mesh(np.array(devices_of(chip)[:count]), ("members",))
+def mesh_of(axis, chips=1):
+    return Mesh(np.array(devices()[:chips]), (axis,))
 
 
-def compiled_step(chip, settings, data, chips=1):
-    mesh, rows = member_mesh(chip, chips), training_rows(data)
+def compiled_step(settings, data, chips=1):
+    mesh, rows = mesh_of("members", chips), training_rows(data)
     indices = np.arange(-(-settings.models // chips) * chips, dtype=np.int32)
-    with as_on(chip):
+    with as_on_the_chip():
         members = jax.eval_shape(jax.vmap(partial(init_member, settings, rows, 0)), indices)
         shared = shapes_on(mesh, None, (rows, np.zeros(64, np.int32), np.int32(0), np.int32(30)))
         advance = compiled_advance(settings, settings.final_chain_length, mesh, False)
-        return advance.lower(shapes_on(mesh, "members", members), *shared).compile()
+        return compile_in_time(advance, shapes_on(mesh, "members", members), *shared)
 
 
 def bytes_needed(compiled):
