@@ -8,9 +8,14 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 	bench-accelerators reproduce studies notebooks
 
 # The extra for the machine's accelerator. Set it by hand as in `make train DEVICE=tpu`.
-CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \([0-9]*\).*/\1/p')
-TPU := $(wildcard /dev/accel0)$(TPU_ACCELERATOR_TYPE)
-DEVICE ?= $(if $(CUDA),cuda$(filter 12,$(CUDA)),$(if $(TPU),tpu,core))
+# CUDA 13 needs driver 580, and a compute capability of 7.5 in every GPU.
+gpu_extra = $(shell nvidia-smi --query-gpu=$1 --format=csv,noheader 2>/dev/null | \
+	LC_ALL=C awk '/^[0-9]/ {print ($$1 + 0 < $2 ? "cuda12" : "cuda")}')
+GPU := $(lastword $(sort $(call gpu_extra,driver_version,580) $(call gpu_extra,compute_cap,7.5)))
+# The PCI numbers by which JAX knows a TPU. Google's network cards and disks have the same vendor.
+PCI := /sys/bus/pci/devices
+TPU := $(shell grep -lsE '^PCI_ID=1AE0:00(27|56|5E|62|63|6F|76|7C|83)$$' $(PCI)/*/uevent)
+DEVICE ?= $(or $(GPU),$(if $(TPU)$(TPU_ACCELERATOR_TYPE),tpu),core)
 
 train: $(VENV)/.has-$(DEVICE)
 	$(BIN)/nelc train $(ARGS)
@@ -48,10 +53,10 @@ compile-for-%: $(VENV)/.has-dev
 bench-accelerators: $(VENV)/.has-dev
 	$(WITH_COMPILER) $(CHIP) -m tests.accelerators.bench_kernels $(ARGS)
 
-reproduce studies: $(VENV)/.has-core
+reproduce studies: $(VENV)/.has-$(DEVICE)
 	$(BIN)/python -m experiments.paper.$@ $(ARGS)
 
-notebooks: $(VENV)/.has-notebooks
+notebooks: $(VENV)/.has-notebooks $(VENV)/.has-$(DEVICE)
 	$(BIN)/jupyter lab notebooks $(ARGS)
 
 $(BIN)/python:

@@ -11,6 +11,9 @@ from tests.compiling import QUICK_FLAGS, optimise
 from tests.reference import three_patterns
 
 os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)
+# `make train` may have installed an accelerator's extra, which `make check-device` is there to test.
+os.environ["JAX_PLATFORMS"] = "cpu"
+jax.config.update("jax_platforms", "cpu")
 nelc.use_all_cores()
 optimise(False)
 jax.config.update("jax_numpy_rank_promotion", "raise")

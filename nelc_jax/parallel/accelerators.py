@@ -14,6 +14,10 @@ from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.parallel.devices import on_accelerator
 
 _VISIBLE = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
+_EXTRAS = {
+    "GPU": "'.[cuda]', or '.[cuda12]' for a driver before 580 or a GPU before Turing",
+    "TPU": "'.[tpu]'",
+}
 
 
 def _installed_gpus() -> list[str]:
@@ -40,8 +44,7 @@ def idle_accelerator() -> str | None:
         return None
     if not (kind := "GPU" if _installed_gpus() else "TPU" if _installed_tpus() else None):
         return None
-    extra = "cuda" if kind == "GPU" else "tpu"
-    remedy = f"Install its extra, as in pip install '.[{extra}]', and check its driver."
+    remedy = f"Check its driver, and install its extra: pip install {_EXTRAS[kind]}."
     if platforms := os.environ.get("JAX_PLATFORMS"):
         remedy = f"JAX_PLATFORMS is {platforms!r}."
     elif kind == "GPU" and os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
