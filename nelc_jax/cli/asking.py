@@ -48,7 +48,7 @@ def sample(
     """
     from nelc_jax.answers import row_files, sampling
     from nelc_jax.answers.choosing import Asking
-    from nelc_jax.cli.models import members_by_merit, open_model
+    from nelc_jax.cli.models import members_by_merit, name_devices, open_model
     from nelc_jax.plots.sample_pictures import check_picture_count, write_sample_picture
     from nelc_jax.plots.style import image_shape_of, shades
     from nelc_jax.runs.run import expected_rows
@@ -63,6 +63,7 @@ def sample(
     row_files.check_row_file(out, like.categories)
     past = None if after is None else reading.load(after, like, verbatim=True)
     member, steady, rows = sampling.sampled(run, n, independent, past, asking)
+    name_devices()
     if out.suffix.lower() in (".png", ".gif"):
         write_sample_picture(out, shades(rows, like.categories), image_shape_of(run))
     else:
@@ -108,7 +109,7 @@ def impute(
     from nelc_jax.answers import row_files
     from nelc_jax.answers.asking import imputed
     from nelc_jax.answers.choosing import Asking
-    from nelc_jax.cli.models import members_by_merit, open_model
+    from nelc_jax.cli.models import members_by_merit, name_devices, open_model
     from nelc_jax.runs.run import expected_rows
 
     suffixes = row_files.NUMBER_SUFFIXES if probabilities else row_files.ROW_SUFFIXES
@@ -118,6 +119,7 @@ def impute(
     given = reading.load(data, expected_rows(run), verbatim=True)
     asking = Asking(members_by_merit(run), member, seed, effort)
     rows, answer = imputed(run, given, probabilities, draws, asking)
+    name_devices()
     if probabilities:
         row_files.write_probabilities(out, answer.values, rows)
     else:
@@ -149,13 +151,14 @@ def features(
     from nelc_jax.answers import row_files
     from nelc_jax.answers.asking import features_of
     from nelc_jax.answers.choosing import Asking
-    from nelc_jax.cli.models import members_by_merit, open_model
+    from nelc_jax.cli.models import members_by_merit, name_devices, open_model
     from nelc_jax.runs.run import expected_rows
 
     row_files.check_output(out, row_files.NUMBER_SUFFIXES, model, *reading.files_beside(data))
     run = open_model(model)
     given = reading.load(data, expected_rows(run), verbatim=True)
     answer = features_of(run, given, Asking(members_by_merit(run), member, seed, effort))
+    name_devices()
     rows, units = answer.values.shape
     row_files.write_array(
         out, answer.values, [f"unit_{unit}" for unit in range(units)], row_files.name_column(given)

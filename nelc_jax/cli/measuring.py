@@ -81,7 +81,7 @@ def analyze(
     figures
         The folder for the figures. Default: within the run folder, or beside the file.
     """
-    from nelc_jax.cli.models import open_model
+    from nelc_jax.cli.models import name_devices, open_model
     from nelc_jax.runs.folder import RunFolder
     from nelc_jax.runs.run import expected_rows
 
@@ -101,6 +101,7 @@ def analyze(
             except NelcError as error:
                 say(f"Warning: {error} The results are not saved there.")
         report_on(run, folder, figures, rows, seed, json, effort, figure_format)
+    name_devices()
 
 
 def _folder_for_figures(model: Path, data: "Dataset | None") -> Path:
@@ -148,13 +149,14 @@ def score(
         A file for each row's value: .npy (members, rows), or .csv with a column for each member.
     """
     from nelc_jax.answers.row_files import NUMBER_SUFFIXES, check_output, name_column, write_array
-    from nelc_jax.cli.models import open_model
+    from nelc_jax.cli.models import name_devices, open_model
     from nelc_jax.runs.run import expected_rows
 
     if out is not None:
         check_output(out, NUMBER_SUFFIXES, model, *reading.files_beside(data))
     run = open_model(model)
     scores = nelc_jax.score(run, reading.load(data, expected_rows(run)), seed=seed, effort=effort)
+    name_devices()
     try:
         if out is not None:
             header = [f"member_{member.member}" for member in scores.members]

@@ -33,6 +33,13 @@ def say(message: str) -> None:
     _write(message, sys.stderr)
 
 
+def mention_idle_accelerator() -> None:
+    from nelc_jax.parallel.accelerators import idle_accelerator
+
+    if message := idle_accelerator():
+        say(f"Warning: {message}")
+
+
 def print_text(text: str) -> None:
     """Print, spelling out what the terminal's encoding lacks."""
     encoding = sys.stdout.encoding or "utf-8"

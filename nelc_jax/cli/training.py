@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING
 
 from nelc_jax.advice import as_flags
 from nelc_jax.cli.options import ReadOptions
-from nelc_jax.cli.output import explain, say
+from nelc_jax.cli.output import explain, mention_idle_accelerator, say
 from nelc_jax.data import match_rows, row_format_of, with_test_rows
 from nelc_jax.data.dataset import samples_of_variables
-from nelc_jax.parallel.accelerators import idle_accelerator
 from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
 from nelc_jax.parallel.compilation_cache import use_compilation_cache
 from nelc_jax.parallel.devices import devices_in_words, use_all_cores
@@ -64,7 +63,7 @@ def train(
                 f"{samples_of_variables(data.rows, data.columns)}{held_out}, into {folder.path}, "
                 f"on {devices_in_words(planned.models, cluster.size)}"
             )
-            _mention_idle_accelerator()
+            mention_idle_accelerator()
             from nelc_jax.runs.train_and_resume import carry_on
 
             _import_meanwhile(report)
@@ -80,7 +79,7 @@ def resume(path: Path, epochs: int | None, report: bool | None, machines: Cluste
         with deferred_signals() as stop:
             held.enter_context(folder.locked())
             say(f"Resuming {folder.path}, on {devices}")
-            _mention_idle_accelerator()
+            mention_idle_accelerator()
             from nelc_jax.runs.train_and_resume import resume_locked
 
             return resume_locked(folder, epochs, cluster, stop)
@@ -94,11 +93,6 @@ def _import_meanwhile(with_plots: bool) -> None:
     for module in ("runs.orbax_setup", "plots.files")[: 1 + with_plots]:
         importer.submit(import_module, f"nelc_jax.{module}")
     importer.shutdown(wait=False)
-
-
-def _mention_idle_accelerator() -> None:
-    if message := idle_accelerator():
-        say(f"Warning: {message}")
 
 
 def _run(

@@ -50,10 +50,10 @@ def platform() -> str:
     return own_devices()[0].platform if is_chosen else jax.default_backend()
 
 
-def devices_in_words(members: int, processes: int = 1) -> str:
-    """Those that train so many members, such as "2 of 4 x TPU v5 lite"."""
+def devices_in_words(members: int | None = None, processes: int = 1) -> str:
+    """Those that train so many members, such as "2 of 4 x TPU v5 lite". A measurement uses all."""
     devices = own_devices()
-    used = min(-(-members // processes), len(devices))
+    used = len(devices) if members is None else min(-(-members // processes), len(devices))
     kind = devices[0].device_kind if devices[0].platform != "cpu" else "CPU device"
     words = f"{used} of " * (used < len(devices)) + f"{len(devices)} x {kind}"
     return words + f" in each of {processes} processes" * (processes > 1)

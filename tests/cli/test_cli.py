@@ -211,7 +211,8 @@ def test_new_files_need_no_flags_again(command, tmp_path):
     command("train", "old.csv", "--labels", -1, "--threshold", 1, "--test", "new.csv", *flags)
     assert nelc.open_run("run").test.digest == three_patterns().digest
     code, out, err = command("score", "run", "new.csv", "--json")
-    assert (code, err, json.loads(out)["data"]["digest"]) == (0, "", three_patterns().digest)
+    assert (code, json.loads(out)["data"]["digest"]) == (0, three_patterns().digest)
+    assert err.startswith("Computed on") and err.count("\n") == 1
     for name in ("x.csv", "x.npy"):
         command("sample", "run", "--out", name)
         scored = json.loads(command("score", "run", name, "--json")[1])

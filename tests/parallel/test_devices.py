@@ -14,6 +14,7 @@ import nelc_jax as nelc
 from nelc_jax.cli.main import main
 from nelc_jax.parallel import accelerators
 from nelc_jax.training.ensemble import Ensemble
+from tests.reference import random_params
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 needs_two = pytest.mark.skipif(jax.local_device_count() < 2, reason="needs two cores")
@@ -101,6 +102,19 @@ def test_the_command_names_its_devices_and_an_idle_gpu(train, tmp_path, monkeypa
     assert accelerators.idle_accelerator() is None
     monkeypatch.setattr(accelerators, "_installed_tpus", lambda: 4)
     assert ".[tpu]" in accelerators.idle_accelerator()
+
+
+@pytest.mark.parametrize("name", ["analyze", "score", "sample", "impute", "features"])
+def test_so_does_every_command_that_uses_a_model(name, tmp_path, monkeypatch, capsys, no_figures):
+    monkeypatch.setattr(accelerators, "_installed_gpus", lambda: ["GPU-1"])
+    monkeypatch.chdir(tmp_path)
+    nelc.Run(random_params(0)).save("model.npz")
+    np.save("rows.npy", np.eye(20, 8, dtype=np.uint8))
+    arguments = {"analyze": [], "sample": ["--out", "out.npy"]}
+    assert main([name, "model.npz", *arguments.get(name, ["rows.npy", "--out", "out.npy"])]) == 0
+    said = capsys.readouterr().err.splitlines()
+    assert "has a GPU, but the work runs on the CPU" in said[0]
+    assert f"Computed on {jax.local_device_count()} x CPU device" in said
 
 
 def test_a_device_out_of_memory_gets_a_remedy(train, monkeypatch, capsys):
