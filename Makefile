@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: train test lint pytest test-slow test-lowest test-newest test-accelerators \
+.PHONY: train check-device test lint pytest test-slow test-lowest test-newest test-accelerators \
 	bench-accelerators reproduce studies notebooks
 
 # The extra for the machine's accelerator. Set it by hand as in `make train DEVICE=tpu`.
@@ -19,6 +19,9 @@ DEVICE ?= $(or $(GPU),$(if $(TPU)$(TPU_ACCELERATOR_TYPE),tpu),core)
 
 train: $(VENV)/.has-$(DEVICE)
 	$(BIN)/nelc train $(ARGS)
+
+check-device: $(VENV)/.has-$(DEVICE)
+	$(BIN)/python -m experiments.check_device $(ARGS)
 
 test: lint pytest
 

@@ -13,6 +13,7 @@ import shlex
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 _GENOMES = "{data}/genomes/805_SNP_"
@@ -49,8 +50,12 @@ def provenance() -> str:
     about = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", about.read_text()) if about.exists() else []
     processor = f"{len(names)} x {names[0]}" if names else platform.processor()
-    git = subprocess.run(["git", "describe", "--always", "--dirty"], capture_output=True, text=True)
-    return f"{processor}, commit {git.stdout.strip() or 'unknown'}"
+    commit = ""
+    with suppress(OSError):  # There may be no git.
+        command = ["git", "describe", "--always", "--dirty"]
+        git = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
+        commit = git.stdout.strip()
+    return f"{processor}, commit {commit or 'unknown'}"
 
 
 def main(words: list[str] | None = None) -> None:

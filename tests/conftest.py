@@ -11,7 +11,7 @@ from tests.compiling import QUICK_FLAGS, optimise
 from tests.reference import three_patterns
 
 os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)
-# `make train` may have installed an accelerator's extra, which `make check-device` is there to test.
+# `make train` may have installed an accelerator's extra. `make check-device` tests that.
 os.environ["JAX_PLATFORMS"] = "cpu"
 jax.config.update("jax_platforms", "cpu")
 nelc.use_all_cores()

@@ -24,19 +24,22 @@ MAY_IMPORT = {
 }
 
 
-def imported_packages(folder):
-    source = "".join(path.read_text(encoding="utf-8") for path in folder.rglob("*.py"))
+def imported_packages(*paths):
+    source = "".join(path.read_text(encoding="utf-8") for path in paths)
     return set(re.findall(r"(?:from|import) nelc_jax\.(\w+)", source))
 
 
 def test_imports_flow_one_way():
     for package, allowed in MAY_IMPORT.items():
-        used = imported_packages(ROOT / "nelc_jax" / package) & set(MAY_IMPORT)
+        used = imported_packages(*(ROOT / "nelc_jax" / package).rglob("*.py")) & set(MAY_IMPORT)
         assert used <= allowed | {package}, package
 
 
 def test_experiments_use_the_public_api_alone():
-    assert imported_packages(ROOT / "experiments") <= {"kernels", "markov", "plots"}
+    """The check of a device is the exception, since it compares the forms behind that API."""
+    for path in (ROOT / "experiments").rglob("*.py"):
+        if path.parent.name != "check_device":
+            assert imported_packages(path) <= {"kernels", "markov", "plots"}, path
 
 
 def public_surface():

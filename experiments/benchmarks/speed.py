@@ -15,7 +15,7 @@ import nelc_jax as nelc
 from experiments.common import isolated, markdown, set_up, timed, timed_training
 
 
-def _training_seconds(data: object, settings: nelc.Settings) -> tuple[float, float]:
+def training_seconds(data: object, settings: nelc.Settings) -> tuple[float, float]:
     """The time of a run whose code is compiled already, and its last batch log-likelihood."""
     settings, data = replace(settings, monitor_every=0), nelc.load_data(data)
     nelc.train(data, replace(settings, epochs=1, schedule_epochs=settings.schedule_epochs))
@@ -25,10 +25,10 @@ def _training_seconds(data: object, settings: nelc.Settings) -> tuple[float, flo
 
 def _ours(settings: nelc.Settings) -> tuple[float, float]:
     set_up()
-    return _training_seconds("mnist-012", settings)
+    return training_seconds("mnist-012", settings)
 
 
-def _textbook(settings: nelc.Settings) -> tuple[float, float]:
+def textbook_seconds(settings: nelc.Settings) -> tuple[float, float]:
     from experiments.benchmarks.baselines import textbook_jax
 
     seconds, scores = timed(textbook_jax(nelc.load_data().bits, settings.models, settings.epochs))
@@ -49,7 +49,7 @@ def _cold_and_warm(settings: nelc.Settings) -> tuple[list[float], float]:
 
 def training(settings: nelc.Settings) -> str:
     results = {
-        "textbook JAX, compilation left out": isolated(_textbook, settings),
+        "textbook JAX, compilation left out": isolated(textbook_seconds, settings),
         "nelc_jax, compilation left out": isolated(_ours, settings),
         f"NumPy loop, one model timed, times {settings.models}": isolated(_numpy, settings),
     }
@@ -70,9 +70,7 @@ def _epoch_seconds(bits: np.ndarray, settings: nelc.Settings) -> float:
     """From the difference between two lengths, which leaves the set-up out."""
     data = nelc.load_data(bits, transpose=False)
     longer = replace(settings, epochs=3 * settings.epochs)
-    extra = [
-        _training_seconds(data, longer)[0] - _training_seconds(data, settings)[0] for _ in "abc"
-    ]
+    extra = [training_seconds(data, longer)[0] - training_seconds(data, settings)[0] for _ in "abc"]
     return float(np.median(extra)) / (2 * settings.epochs)
 
 

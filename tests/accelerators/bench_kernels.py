@@ -8,7 +8,7 @@ model, so they are counted by running an accelerator's plan on the CPU, from its
 
 import math
 import sys
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -18,10 +18,10 @@ import numpy as np
 
 import nelc_jax as nelc
 from experiments.benchmarks.baselines import textbook_program
+from experiments.check_device.plans import plain_forms
 from experiments.common import markdown
 from nelc_jax.analysis.likelihood.annealer import Annealer
 from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.models.sweep import _sweep_in_logs
 from nelc_jax.models.windows import WINDOW
 from nelc_jax.runs.checkpoints import load_checkpoint
 from nelc_jax.training.ensemble import Ensemble, compiled_advance
@@ -39,19 +39,6 @@ from tests.accelerators.compilers import (
 
 STEPS, TEMPERATURES, ROWS = 8, 16, 256
 _MOVES = "broadcast reshape transpose squeeze slice gather concatenate pad convert copy iota"
-
-
-@contextmanager
-def plain_forms():
-    """The chain a step at a time, and the sweep a unit at a time."""
-    with ExitStack() as held:
-        # A CPU's own sweep also loops over members and flips, which no accelerator would do.
-        held.enter_context(patch("nelc_jax.models.sweep._sweep_in_means", _sweep_in_logs))
-        for module in ("chain", "sweep"):
-            held.enter_context(patch(f"nelc_jax.models.{module}.on_accelerator", lambda: False))
-        compiled_advance.cache_clear()
-        yield
-    compiled_advance.cache_clear()
 
 
 @contextmanager

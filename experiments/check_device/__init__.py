@@ -1,0 +1,1 @@
+"""Does the package work on this machine's devices, and how fast?"""
