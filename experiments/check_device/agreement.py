@@ -160,5 +160,7 @@ def compare_estimates(found: Estimates, expected: Estimates) -> Outcome:
 def reports(session: Session) -> Outcome:
     """`best` is left out, since a CPU would take minutes over it."""
     runs = [session.folder / name for name in ("default", "recording", "categories")]
+    if session.reference.forced:  # And so it would over annealing with the accelerator's plan.
+        runs = runs[:1]
     finished = [run for run in runs if (run / "summary.json").is_file()]
     return compare_estimates(*session.call(session.reference, analyze_again, finished))

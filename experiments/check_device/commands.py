@@ -66,7 +66,7 @@ def best(session: Session) -> Outcome:
 def recording(session: Session) -> Outcome:
     """The bound must show the arrow, and must not exceed the true entropy production."""
     np.save(session.folder / "recording.npy", inputs.recording(1500 if session.quick else 6000))
-    size = ["--hidden", 4, "--epochs", 20, "--models", 1] if session.quick else []
+    size = ["--hidden", 4, "--epochs", 20, "--models", 1] if session.quick else ["--hidden", 32]
     flags = "recording.npy", "--ordered", "--holdout", 0.2, *size
     summary = _train(session, session.device, "recording", *flags)
     member, truth = summary["members"][summary["best_member"]], inputs.RECORDED_ENTROPY_PRODUCTION
