@@ -1,10 +1,9 @@
-"""A stopped run, an estimator and a report that commit 83fd6fe wrote, and what it made of them."""
+"""A stopped run and an estimator that commit 83fd6fe wrote, and what it made of them."""
 
 import json
 import pickle
 import shutil
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -42,22 +41,6 @@ def test_an_estimator_gives_what_it_gave(tmp_path):
     np.testing.assert_allclose(model.score_samples(rows), recorded["scores"], atol=0.02)
     np.testing.assert_allclose(model.transform(rows), recorded["features"], atol=0.01)
     assert model.run_.data.effective_rows == pytest.approx(recorded["effective_rows"])
-    assert replace(model.run_.settings, epochs=7).schedule_epochs == 7
+    assert model.run_.settings.replace(epochs=7).schedule_epochs == 7
     model.run_.save(tmp_path / "run")
     np.testing.assert_equal(nelc.resume(tmp_path / "run").params, model.run_.params)
-
-
-def test_a_report_holds_what_it_held(tmp_path):
-    report, recorded = unpickled("report"), RECORDED["report"]
-    content = report.to_dict()
-    quality, old_quality = content.pop("sample_quality"), recorded["sample_quality"]
-    for name in old_quality.keys() - {"summary"}:
-        assert quality[name] == old_quality[name], name
-    for name in recorded.keys() - {"sample_quality", "members", "summary"}:
-        assert content[name] == recorded[name], name
-    for new, old in zip(content["members"], recorded["members"], strict=True):
-        assert new == new | old
-    assert content["summary"][0] == recorded["summary"][0] and len(quality["summary"]) == 2
-    assert "adversarial accuracy" in repr(report)
-    nelc.plots.save_report(report, tmp_path / "report.html")
-    assert "data:image" in (tmp_path / "report.html").read_text(encoding="utf-8")

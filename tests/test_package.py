@@ -53,7 +53,7 @@ def public_surface():
 
 
 def test_the_public_surface_changes_only_on_purpose():
-    """Names and arguments may be added to public_surface.txt, and never taken away."""
+    """public_surface.txt is a snapshot. Change it together with CHANGELOG.md."""
     assert (
         list(public_surface()) == (ROOT / "tests" / "public_surface.txt").read_text().splitlines()
     )

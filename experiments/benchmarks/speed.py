@@ -5,7 +5,6 @@ python -m experiments.benchmarks.speed [--only PART ...] [--quick]
 
 import argparse
 import tempfile
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -17,8 +16,8 @@ from experiments.common import isolated, markdown, set_up, timed, timed_training
 
 def training_seconds(data: object, settings: nelc.Settings) -> tuple[float, float]:
     """The time of a run whose code is compiled already, and its last batch log-likelihood."""
-    settings, data = replace(settings, monitor_every=0), nelc.load_data(data)
-    nelc.train(data, replace(settings, epochs=1, schedule_epochs=settings.schedule_epochs))
+    settings, data = settings.replace(monitor_every=0), nelc.load_data(data)
+    nelc.train(data, settings.replace(epochs=1, schedule_epochs=settings.schedule_epochs))
     seconds, run = timed(lambda: nelc.train(data, settings))
     return seconds, float(np.median(run.history["batch_log_likelihood"][:, -1]))
 
@@ -69,18 +68,18 @@ def training(settings: nelc.Settings) -> str:
 def _epoch_seconds(bits: np.ndarray, settings: nelc.Settings) -> float:
     """From the difference between two lengths, which leaves the set-up out."""
     data = nelc.load_data(bits, transpose=False)
-    longer = replace(settings, epochs=3 * settings.epochs)
+    longer = settings.replace(epochs=3 * settings.epochs)
     extra = [training_seconds(data, longer)[0] - training_seconds(data, settings)[0] for _ in "abc"]
     return float(np.median(extra)) / (2 * settings.epochs)
 
 
 def _scaling(settings: nelc.Settings) -> str:
     set_up()
-    bits, base = nelc.load_data().bits, replace(settings, epochs=max(settings.epochs // 12, 1))
-    short = replace(base, epochs=max(base.epochs // 5, 1))
+    bits, base = nelc.load_data().bits, settings.replace(epochs=max(settings.epochs // 12, 1))
+    short = base.replace(epochs=max(base.epochs // 5, 1))
     cases = {
-        "members": (bits, replace(short, models=10 * base.models)),
-        "chain length, T": (bits, replace(short, chain_length=400, final_chain_length=400)),
+        "members": (bits, short.replace(models=10 * base.models)),
+        "chain length, T": (bits, short.replace(chain_length=400, final_chain_length=400)),
         "rows": (np.tile(bits, (10, 1)), base),
     }
     usual = _epoch_seconds(bits, base)
@@ -97,7 +96,7 @@ def _columns(settings: nelc.Settings) -> str:
     bits, rows, costs = nelc.load_data().bits[::10], [], []
     for copies in (1, 2, 4, 10, 30, 100):
         wide = np.tile(bits, (1, copies))
-        short = replace(settings, models=2, epochs=max(settings.epochs // copies, 1))
+        short = settings.replace(models=2, epochs=max(settings.epochs // copies, 1))
         costs.append(_epoch_seconds(wide, short) / copies)
         # The batch, the fantasies, and each state's logits and means.
         floats = short.final_batch_size + short.chain_length + 2 * 2**short.hidden
@@ -166,7 +165,7 @@ def _checkpoints(settings: nelc.Settings) -> str:
     rows = []
     for models in (settings.models, 10 * settings.models):
         run = nelc.train(
-            "mnist-012", replace(settings, models=models, steps_per_epoch=1, monitor_every=0)
+            "mnist-012", settings.replace(models=models, steps_per_epoch=1, monitor_every=0)
         )
         with tempfile.TemporaryDirectory() as folder:
             times = [timed(partial(run.save, Path(folder, str(copy))))[0] for copy in range(5)]

@@ -7,16 +7,13 @@ from nelc_jax.data.dataset import (
     open_dataset,
     row_format_of,
     save_dataset,
-    to_convention,
 )
 from nelc_jax.data.holdout import with_test_rows
 from nelc_jax.data.how_read import Convention, RowFormat
 from nelc_jax.data.load import load_data
-from nelc_jax.data.mnist import BUILT_IN_NAMES
 from nelc_jax.data.statistics import column_means
 
 __all__ = [
-    "BUILT_IN_NAMES",
     "Convention",
     "Dataset",
     "RowFormat",
@@ -28,6 +25,5 @@ __all__ = [
     "open_dataset",
     "row_format_of",
     "save_dataset",
-    "to_convention",
     "with_test_rows",
 ]

@@ -14,7 +14,7 @@ _BLIND = 0.25  # A check that would miss a fault in this share of the rows has n
 
 
 def likeness(quality: Quality) -> str:
-    holes, value, limit = quality.frequencies or (None, None, 0)
+    holes, value, limit = quality.frequencies
     if holes:
         return f"The samples can be told from real rows by their holes: {_in_words(holes)}."
     real, made = (quality.measures[f"adversarial_accuracy_{of}"] for of in ("real", "samples"))
@@ -91,8 +91,7 @@ def originality(quality: Quality, advice: str = "") -> str:
     if loss is not None:
         found += f"; the privacy loss is {with_error(*loss[:2])}, against {with_error(*loss[2:])}"
     leaks = loss and loss.excess > SIGNIFICANCE and loss.value - loss.baseline > _NOTABLE_LOSS
-    too_many = max(exact.excess, near.excess) > SIGNIFICANCE
-    verdict = copies.verdict or ("too many matches" if too_many else "none")
+    verdict = copies.verdict
     if leaks or _are_too_near(quality) or verdict == "copies":
         return f"The samples keep too close to the real rows, and may copy them: {found}.{advice}"
     if verdict == "isolated matches":
@@ -104,10 +103,9 @@ def originality(quality: Quality, advice: str = "") -> str:
         return f"The samples match real rows too often, and copy or favour common ones: {found}."
     if why := _blindness(quality):
         return f"Copying cannot be judged, since {why}: {found}."
-    unseen = f" Their source could still copy up to {percent(copies.ceiling)} exactly."
     return (
-        f"The samples show no sign of copying: {found}.{unseen * bool(copies.verdict)} A copy "
-        "with many changes would not show."
+        f"The samples show no sign of copying: {found}. Their source could still copy up to "
+        f"{percent(copies.ceiling)} exactly. A copy with many changes would not show."
     )
 
 

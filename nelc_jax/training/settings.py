@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
 from nelc_jax.advice import option
 from nelc_jax.errors import NelcError
-from nelc_jax.training.old_programs import RemembersNames, derives_afresh_on_replace, named_settings
 from nelc_jax.training.presets import (
     LATER_SETTINGS,
     PRESETS,
@@ -60,9 +59,8 @@ _RANGES: dict[str, tuple[float, float]] = {
 }
 
 
-@derives_afresh_on_replace
 @dataclass(frozen=True, kw_only=True)
-class Settings(RemembersNames):
+class Settings:
     """How to train. Whatever is left out comes from the preset, also after `replace`.
 
     Parameters
@@ -144,7 +142,8 @@ class Settings(RemembersNames):
     24
     """
 
-    _named: InitVar[tuple[str, ...] | None] = None
+    # Becomes the names of the settings that were given. Only `dataclasses.replace` passes it in.
+    _names: InitVar[tuple[str, ...] | None] = None
     preset: Literal["paper", "paper-large", "best"] = _PAPER_BY_DEFAULT
     model: Literal["nelc", "rbm"] = "nelc"
     gradient: Literal["two-step", "exact", "posterior", "guided", "cd", "pcd", "ordered"] = (
@@ -182,7 +181,12 @@ class Settings(RemembersNames):
     balance: bool = _FROM_PRESET
     lag: int = _FROM_PRESET
 
-    def __post_init__(self, _named: tuple[str, ...] | None) -> None:
+    def __post_init__(self, _names: tuple[str, ...] | None) -> None:
+        if _names is not None:
+            raise NelcError(
+                "dataclasses.replace would keep the values that were derived from the old "
+                "settings. Use settings.replace(...), which derives them afresh."
+            )
         given = {
             field.name: _checked(field.name, field.type, getattr(self, field.name))
             for field in fields(self)
@@ -197,6 +201,11 @@ class Settings(RemembersNames):
         object.__setattr__(self, "balance", self.balance and self.model != "rbm")
         object.__setattr__(self, "_names", tuple(name for name in given if name not in unnamed))
         self._check_combination()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle lacks the later settings. In the oldest, all count as named."""
+        values = LATER_SETTINGS | state
+        vars(self).update({"_names": tuple(values)} | values)
 
     def replace(self, **changes: Any) -> "Settings":
         """With these changes to the settings that were named. The others are derived afresh.
@@ -224,6 +233,11 @@ class Settings(RemembersNames):
                 raise NelcError(f"{setting} does not apply to a recording: {reason}. Leave it out.")
         if max(self.epochs, self.schedule_epochs) * self.steps_per_epoch > _MAX_STEPS:
             raise NelcError(f"epochs times steps_per_epoch must be at most {_MAX_STEPS:,}.")
+
+
+def named_settings(settings: Settings) -> tuple[str, ...]:
+    """Those that were given, and not derived."""
+    return vars(settings)["_names"]
 
 
 def named_values(settings: Settings) -> dict[str, Any]:

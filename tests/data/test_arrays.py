@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 import scipy.sparse
 
-from nelc_jax.data import load_data, to_convention
+from nelc_jax.data import load_data
+from nelc_jax.data.dataset import to_convention
 from nelc_jax.errors import NelcError, NelcWarning
 
 

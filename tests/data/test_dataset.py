@@ -3,7 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from nelc_jax.data import load_data, open_dataset, save_dataset, to_convention
+from nelc_jax.data import load_data, open_dataset, save_dataset
+from nelc_jax.data.dataset import to_convention
 from nelc_jax.errors import NelcError
 
 

@@ -23,7 +23,7 @@ def folder(tmp_path):
 @pytest.fixture(scope="module")
 def longer(tmp_path_factory):
     path = tmp_path_factory.mktemp("longer")
-    return nelc.train(three_patterns(), replace(SETTINGS, epochs=9), out=path).path
+    return nelc.train(three_patterns(), SETTINGS.replace(epochs=9), out=path).path
 
 
 def test_a_moved_run_extends_without_its_data_file(tmp_path, longer):
@@ -68,7 +68,7 @@ def test_saving_and_reopening_keeps_everything(tmp_path, small_run):
 def test_nothing_is_overwritten_unasked(folder, tmp_path):
     before = (folder / "params.npz").read_bytes()
     (folder / "notes.txt").write_text("mine")
-    other = replace(SETTINGS, seed=1)
+    other = SETTINGS.replace(seed=1)
     with pytest.raises(nelc.NelcError, match="already holds a run"):
         nelc.train(three_patterns(), other, out=folder)
     assert (folder / "params.npz").read_bytes() == before

@@ -131,6 +131,6 @@ def test_the_penalty_keeps_best_from_learning_noise():
     settings = nelc.Settings(preset="best", hidden=5, models=1, epochs=100, monitor_every=0)
     guarded, unguarded = (
         -60 * np.log(2) - nelc.score(nelc.train(noise[:400], each), noise[400:]).rows.mean()
-        for each in (settings, replace(settings, penalty=0))
+        for each in (settings, settings.replace(penalty=0))
     )
     assert 0 < guarded < unguarded / 2

@@ -85,7 +85,7 @@ def test_a_recording_gets_best_unless_a_preset_is_named():
     planned = planned_run(nelc.Settings(epochs=7), RING)
     assert (planned.preset, planned.gradient, planned.epochs) == ("best", "ordered", 7)
     assert not planned.balance and planned_run(planned, RING) == planned
-    assert planned_run(replace(nelc.Settings(), seed=1), RING).preset == "best"
+    assert planned_run(nelc.Settings().replace(seed=1), RING).preset == "best"
     assert planned_run(nelc.Settings(preset="paper"), RING).hidden == 5
 
 

@@ -73,7 +73,7 @@ def test_best_is_sized_for_the_data_except_in_what_is_named():
     many = for_data(best, DIGITS)
     assert many.schedule_epochs == many.epochs > best.epochs
     assert for_data(many, GENOMES) == for_data(best, GENOMES)
-    named = for_data(replace(best, hidden=128, epochs=7, echo=0.1), DIGITS)
+    named = for_data(best.replace(hidden=128, epochs=7, echo=0.1), DIGITS)
     assert (named.hidden, named.epochs, named.schedule_epochs, named.echo) == (128, 7, 7, 0.1)
     assert for_data(Settings(**asdict(best)), DIGITS) == best
 
@@ -156,18 +156,23 @@ def test_replace_equals_naming_the_settings_afresh():
 
     for _ in range(300):
         first, second, third = some(), some(), some()
-        settings = pickle.loads(pickle.dumps(copy.copy(replace(Settings(**first), **second))))
-        assert replace(settings, **third) == Settings(**first | second | third)
+        settings = pickle.loads(pickle.dumps(copy.copy(Settings(**first).replace(**second))))
         assert settings.replace(**third) == Settings(**first | second | third)
-        assert Settings(**asdict(settings)) == settings and vars(settings) == asdict(settings)
+        assert Settings(**asdict(settings)) == settings
+
+
+def test_dataclasses_replace_names_the_method_that_derives_afresh():
+    for settings in (Settings(), pickle.loads(pickle.dumps(Settings(preset="best")))):
+        with pytest.raises(nelc.NelcError, match=r"Use settings\.replace"):
+            replace(settings, epochs=7)
 
 
 def test_a_reopened_run_knows_which_settings_were_named(small_run, tmp_path):
     small_run.save(tmp_path)
-    assert replace(nelc.open_run(tmp_path).settings, epochs=7).schedule_epochs == 7
+    assert nelc.open_run(tmp_path).settings.replace(epochs=7).schedule_epochs == 7
     nelc.resume(tmp_path, epochs=31)
     extended = nelc.open_run(tmp_path).settings
-    assert replace(extended, seed=1) == Settings(
+    assert extended.replace(seed=1) == Settings(
         **asdict(small_run.settings) | {"epochs": 31, "seed": 1}
     )
 

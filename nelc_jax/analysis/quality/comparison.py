@@ -59,8 +59,8 @@ class Quality:
     plane: Plane
     real: np.ndarray  # The rows that were compared.
     samples: np.ndarray
-    frequencies: Frequencies | None = None  # Pickles of format 2 lack it.
-    leak: Copies | None = None  # of real rows into the test rows
+    frequencies: Frequencies
+    leak: Copies | None  # of real rows into the test rows
 
 
 def measure_quality(

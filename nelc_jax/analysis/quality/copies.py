@@ -1,6 +1,5 @@
 """Whether samples, or test rows, are copies of real rows. docs/estimators.md gives the rules."""
 
-import math
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -29,11 +28,10 @@ class Copies(NamedTuple):
     searched_share: float  # of the distinct real rows
     repeats: float  # the share of the real rows that equal another, holes and all
     identical: float  # the share of the other rows that equal a real one, holes and all
-    # Pickles of format 2 lack these.
-    verdict: Verdict | None = None
-    ceiling: float = math.nan  # The source of the other rows copies at most this share exactly.
-    least_noticed: float = 0  # A smaller share of copies could pass for chance.
-    has_holes: bool = False
+    verdict: Verdict
+    ceiling: float  # The source of the other rows copies at most this share exactly.
+    least_noticed: float  # A smaller share of copies could pass for chance.
+    has_holes: bool
 
 
 class Twins:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -32,33 +31,12 @@ class IncompleteBatch(NamedTuple):
     seen: Float[Array, "N D"]
 
 
-@jax.tree_util.register_pytree_node_class
-class UncheckedBatch(Batch):
-    """From a traced table, which may have missing entries or none. It still unpacks as a pair."""
+class UncheckedBatch(NamedTuple):
+    """From a traced table, which may have missing entries or none, so no rule can refuse it."""
 
-    _seen: Float[Array, "N D"]
-
-    def __new__(cls, x: Array, weights: Array, seen: Array) -> "UncheckedBatch":
-        batch = tuple.__new__(cls, (x, weights))
-        batch._seen = seen
-        return batch
-
-    @property
-    def seen(self) -> Float[Array, "N D"]:  # type: ignore[override]
-        return self._seen
-
-    def _replace(self, **changes: Array) -> "UncheckedBatch":  # type: ignore[override]
-        return UncheckedBatch(**self._asdict() | changes, seen=self.seen)
-
-    def __reduce__(self) -> tuple:
-        return UncheckedBatch, self.tree_flatten()[0]
-
-    def tree_flatten(self) -> tuple[tuple, None]:
-        return (*self, self.seen), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, fields: tuple) -> "UncheckedBatch":
-        return cls(*fields)
+    x: Float[Array, "N D"]
+    weights: Float[Array, " N"]
+    seen: Float[Array, "N D"]
 
 
 class StepBatch(NamedTuple):
@@ -71,7 +49,7 @@ class StepBatch(NamedTuple):
     seen_before: Float[Array, "N D"] | None
 
 
-AnyBatch = Batch | IncompleteBatch | StepBatch
+AnyBatch = Batch | IncompleteBatch | UncheckedBatch | StepBatch
 
 
 class Estimate(NamedTuple):
