@@ -11,7 +11,7 @@ from nelc_jax.models.eager import one_program
 from nelc_jax.models.noise import draw_seeds
 from nelc_jax.models.params import Params, check_one_member, tie_weights
 from nelc_jax.models.visible import visible_of
-from nelc_jax.training.rules.common import AnyBatch, Rule
+from nelc_jax.training.rules.common import AnyBatch, Rule, TiedEstimate
 
 
 class TrainState(NamedTuple):
@@ -47,10 +47,14 @@ def train_step(
 ) -> tuple[TrainState, Float[Array, ""]]:
     """One update. Returns the new state and the rule's estimate of the batch's log-likelihood.
 
-    `center` is held fixed whatever the optimiser does. `tied` keeps w_bar = w.T, for an RBM.
+    `center` is held fixed whatever the optimiser does. `tied` keeps w_bar = w.T, which makes the
+    model an RBM, and the shared weights then follow the sum of both gradients.
     """
     chains, estimate = rule(key, state.params, state.chains, batch)
-    descent = jax.tree.map(jnp.negative, estimate.gradient)
+    gradient = estimate.gradient
+    if tied and not isinstance(estimate, TiedEstimate):
+        gradient = tie_weights(gradient._replace(w=gradient.w + gradient.w_bar.T))
+    descent = jax.tree.map(jnp.negative, gradient)
     updates, optimizer_state = optimizer.update(descent, state.optimizer_state, state.params)
     params = optax.apply_updates(state.params, updates)._replace(center=state.params.center)
     params = tie_weights(params) if tied else params

@@ -10,6 +10,7 @@ import pytest
 from jax.nn import log_sigmoid, logsumexp
 from scipy.special import expit
 
+import nelc_jax as nelc
 from nelc_jax import kernels
 from nelc_jax.training.rules.two_step import two_step_estimate
 from tests.reference import Enumerated, bit_table, random_params, within_errors
@@ -174,3 +175,42 @@ def test_any_optimiser_leaves_the_center_alone():
     state, _ = step(key, kernels.init_state(key, params, optimizer), BATCH)
     np.testing.assert_array_equal(state.params.center, params.center)
     assert (state.params.w != params.w).all()
+
+
+def tied_move(rule, params, chains, batch, key):
+    sgd = optax.sgd(1.0)
+    state = kernels.TrainState(params, sgd.init(params), chains)
+    moved = kernels.train_step(key, state, batch, rule, sgd, tied=True)[0].params
+    return jax.tree.map(jnp.subtract, moved, params)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [partial(kernels.exact_rule, draws=1000, mixing=0), kernels.rbm_exact_rule, kernels.pcd_rule],
+    ids=["exact", "rbm-exact", "pcd"],
+)
+@pytest.mark.optimised
+def test_a_tied_step_follows_autodiff_of_the_tied_model(rule):
+    params = random_params(5, 6, 2, tied=True)
+    truth = jax.jit(jax.grad(lambda own: stationary_log_likelihood(kernels.tie_weights(own))))
+    chains, keys = stationary_chains(params, 20), jax.random.split(jax.random.key(0), 400)
+    moves = jax.jit(jax.vmap(lambda key: tied_move(rule, params, chains(key), BATCH, key)))(keys)
+    moves, expected = flat(moves), flat(kernels.tie_weights(truth(params)))
+    if rule is kernels.rbm_exact_rule:  # It draws nothing, so only float32's rounding is left.
+        np.testing.assert_allclose(moves[0], expected, atol=1e-5)
+    else:
+        assert within_errors(moves, expected)
+
+
+def test_a_tied_step_of_a_recording_follows_autodiff():
+    params, key = random_params(5, 6, 2, tied=True), jax.random.key(0)
+    batch = kernels.draw_batch(key, nelc.load_data(np.uint8(X), ordered=True), 8)
+
+    def log_likelihood(params):
+        tied = kernels.tie_weights(params)
+        terms = log_encode(tied, batch.before, Z) + log_decode(tied, Z, batch.x).T
+        return logsumexp(terms, 1).mean()
+
+    move = jax.jit(partial(tied_move, kernels.ordered_rule))(params, None, batch, key)
+    truth = kernels.tie_weights(jax.jit(jax.grad(log_likelihood))(params))
+    np.testing.assert_allclose(flat(move), flat(truth), atol=5e-6)

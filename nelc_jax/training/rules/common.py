@@ -63,6 +63,10 @@ class Estimate(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
+class TiedEstimate(Estimate):
+    """An RBM's, whose gradient in `w` already counts that the encoder shares those weights."""
+
+
 # (key, params, persistent chains, batch) -> (persistent chains, estimate)
 Rule = Callable[[Array, Params, Any, AnyBatch], tuple[Any, Estimate]]
 

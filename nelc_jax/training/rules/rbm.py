@@ -13,7 +13,14 @@ from nelc_jax.models.eager import one_program
 from nelc_jax.models.params import Params
 from nelc_jax.models.rbm import hidden_log_weights, visible_log_weights
 from nelc_jax.models.visible import decoder_means
-from nelc_jax.training.rules.common import AnyBatch, Batch, Estimate, IncompleteBatch, as_gradient
+from nelc_jax.training.rules.common import (
+    AnyBatch,
+    Batch,
+    Estimate,
+    IncompleteBatch,
+    TiedEstimate,
+    as_gradient,
+)
 from nelc_jax.training.rules.recipe import Memory, Recipe, Values, chain_memory
 from nelc_jax.training.settings import Settings
 
@@ -44,7 +51,7 @@ def contrast(params: Params, batch: AnyBatch, fantasies: Batch) -> Estimate:
     )
     # A NaN would stop a user who is looking for real ones.
     unknown = -jnp.inf if jax.config.values["jax_debug_nans"] else jnp.nan
-    return Estimate(gradient, jnp.full((), unknown, params.w.dtype))
+    return TiedEstimate(gradient, jnp.full((), unknown, params.w.dtype))
 
 
 @one_program("steps")
@@ -104,7 +111,7 @@ def rbm_exact_rule(
     model = statistics(params, means, states, jnp.exp(log_weights - log_partition))
     gradient = jax.tree.map(jnp.subtract, row_statistics(params, batch), model)
     log_likelihood = matmul(batch.weights, visible_log_weights(params, batch.x)) - log_partition
-    return chains, Estimate(gradient, log_likelihood)
+    return chains, TiedEstimate(gradient, log_likelihood)
 
 
 EXACT = Recipe(
