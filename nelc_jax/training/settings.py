@@ -312,6 +312,7 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
 
 def checked_number(name: str, value: Any, kind: type, low: float, high: float) -> Any:
     """`value` as an int or a finite float within inclusive bounds."""
+    value = value.item() if getattr(value, "shape", None) == () else value  # NumPy's or JAX's
     family = numbers.Integral if kind is int else numbers.Real
     valid = isinstance(value, family) and not isinstance(value, bool)
     if not (valid and low <= value <= high and math.isfinite(value)):

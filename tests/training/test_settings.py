@@ -3,6 +3,7 @@ import pickle
 from dataclasses import asdict, replace
 from typing import get_args
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -203,3 +204,11 @@ def test_a_run_that_cannot_fit_is_refused_before_it_makes_a_folder(tmp_path):
     with pytest.raises(nelc.NelcError, match="GiB of memory"):
         nelc.train(np.zeros((2, 100_000), np.uint8), huge, out=tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_a_number_may_be_an_array_of_no_axes():
+    given = {"learning_rate": jnp.float32(0.5), "hidden": jnp.arange(9)[3], "seed": np.array(2)}
+    assert Settings(**given) == Settings(learning_rate=0.5, hidden=3, seed=2)
+    for bad in (jnp.float32(2.5), jnp.array(True), jnp.arange(1, 3)):
+        with pytest.raises(nelc.NelcError, match="whole number"):
+            Settings(hidden=bad)
