@@ -121,3 +121,9 @@ def test_counting_and_its_rule_for_zeros():
     assert markov.counted_entropy_production(states) == pytest.approx((2 * np.log(3) / 8, 0.5))
     with_half = markov.counted_entropy_production(states, pseudocount=0.5).value
     assert with_half == pytest.approx((2 * np.log(3.5 / 1.5) + 4 * np.log(5)) / 8)
+
+
+def test_steps_that_stay_put_do_not_dilute_the_one_way_share():
+    assert markov.counted_entropy_production(np.arange(400).repeat(100) % 4).one_way_share == 1
+    assert markov.counted_entropy_production([0, 0, 1, 1, 0, 2, 2]).one_way_share == 1 / 3
+    assert markov.counted_entropy_production([0, 0, 0]).one_way_share == 0

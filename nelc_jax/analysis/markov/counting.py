@@ -15,7 +15,7 @@ _GAP = -1
 
 
 class CountedEntropyProduction(NamedTuple):
-    """The estimate in nats a step, and the share of steps whose reverse was never seen."""
+    """The estimate in nats a step, and the share of the jumps whose reverse was never seen."""
 
     value: float
     one_way_share: float
@@ -53,7 +53,9 @@ def counted_entropy_production(
     one_way = (up + down)[(up == 0) != (down == 0)].sum()
     both = np.minimum(up, down) + pseudocount > 0
     total = (up - down)[both] @ np.log((up[both] + pseudocount) / (down[both] + pseudocount))
-    return CountedEntropyProduction(float(total / len(before)), float(one_way / len(before)))
+    # Steps that stay put say nothing of the reverse steps, however many they are.
+    jumps = max((up + down).sum(), 1)
+    return CountedEntropyProduction(float(total / len(before)), float(one_way / jumps))
 
 
 def _is_sequence(item: Any) -> bool:
