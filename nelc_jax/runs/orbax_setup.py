@@ -24,7 +24,10 @@ class _ArraysFromAnyProcess(ocp.type_handlers.NumpyHandler):
     async def serialize(
         self, values: Sequence[np.ndarray], infos: Sequence[Any], args: Any = None
     ) -> list[Any]:
-        await asyncio.gather(*map(self._write, values, infos))
+        # After a failure the other writes must end too, or they would outlive the event loop.
+        outcomes = await asyncio.gather(*map(self._write, values, infos), return_exceptions=True)
+        for failure in filter(None, outcomes):
+            raise failure
         return []
 
     @staticmethod
