@@ -12,6 +12,19 @@ from nelc_jax.runs.files import replacing
 FIELDS = ("batch_log_likelihood", *GLANCE_FIELDS)
 
 
+def history_table(history: dict[str, np.ndarray], members: int) -> np.ndarray:
+    """From arrays by name to one of (members, epochs, FIELDS), with NaN for those that it lacks."""
+    if unknown := history.keys() - FIELDS:
+        raise NelcError(
+            f"A run folder's history has no place for {', '.join(sorted(unknown))}. Its fields "
+            f"are {', '.join(FIELDS)}."
+        )
+    shape, *others = {np.shape(values) for values in history.values()} or {(members, 0)}
+    if others or len(shape) != 2 or shape[0] != members:
+        raise NelcError(f"Every array of the history must have one shape, ({members}, epochs).")
+    return np.stack([history.get(name, np.full(shape, np.nan)) for name in FIELDS], -1)
+
+
 def write_history(path: Path, history: np.ndarray) -> None:
     """From an array (members, epochs, FIELDS). What was not measured is left empty."""
     lines = [",".join(("member", "epoch", *FIELDS))]

@@ -21,7 +21,7 @@ from nelc_jax.runs.checkpoints import (
     unpacked,
 )
 from nelc_jax.runs.folder import RunFolder
-from nelc_jax.runs.history import FIELDS, read_history, write_history
+from nelc_jax.runs.history import FIELDS, history_table, read_history, write_history
 from nelc_jax.runs.params_file import (
     checked_ensemble,
     params_arrays,
@@ -75,12 +75,12 @@ class Run:
         if self.settings is None or self.data is None:
             raise NelcError("Bare parameters make no run folder. Give a path that ends in .npz.")
         shape = self.settings.models, self.data._coding.units, self.settings.hidden
-        history = np.stack([self.history.get(name, np.empty((shape[0], 0))) for name in FIELDS], -1)
-        if params.w.shape != shape or len(history) != shape[0]:
+        if params.w.shape != shape:
             raise NelcError(
                 f"The parameters have the shape {params.w.shape}, but the run's settings and data "
                 f"are for {shape}. Give a path that ends in .npz."
             )
+        history = history_table(self.history, shape[0])
         checkpoint = self._checkpoint_with(params, self.data)
         folder = RunFolder(path)
         with folder.created(self.settings, self.data, self.test, overwrite):

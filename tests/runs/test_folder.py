@@ -222,3 +222,14 @@ def test_resuming_without_a_checkpoint_loses_no_model(folder, longer):
         nelc.resume(folder, epochs=9)
     assert (folder / "params-before-restart-1.npz").read_bytes() == model
     assert_same_run(longer, folder)
+
+
+def test_a_history_may_lack_fields_but_loses_none(small_run, tmp_path):
+    curve = small_run.history["batch_log_likelihood"]
+    replace(small_run, history={"batch_log_likelihood": curve}).save(tmp_path / "run")
+    history = nelc.open_run(tmp_path / "run").history
+    assert (history.pop("batch_log_likelihood") == curve).all()
+    assert np.isnan(list(history.values())).all()
+    for name, values, message in (("loss", curve, "for loss"), ("log_likelihood", curve.T, "3,")):
+        with pytest.raises(nelc.NelcError, match=message):
+            replace(small_run, history={name: values}).save(tmp_path / "other")
