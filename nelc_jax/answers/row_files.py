@@ -15,6 +15,7 @@ from nelc_jax.data.how_read import Categories
 from nelc_jax.data.spelling import FASTA_SUFFIXES, is_missing, parse_value, with_formula_guard
 from nelc_jax.errors import NelcError
 from nelc_jax.runs.files import replacing
+from nelc_jax.runs.outputs import refuse_to_replace
 
 NUMBER_SUFFIXES = ".npy", ".csv"
 ROW_SUFFIXES = *NUMBER_SUFFIXES, *FASTA_SUFFIXES
@@ -24,12 +25,11 @@ _PLAIN_CELL = re.compile(r"[\w'=+\-@.:/]+")
 Column = tuple[str, Sequence[Any]]  # Its title and its cells.
 
 
-def check_output(path: Path, suffixes: Sequence[str], *inputs: str | Path) -> None:
+def check_output(path: Path, suffixes: Sequence[str], model: Path, *inputs: str | Path) -> None:
     """Refuse a bad file name before any work is done for it."""
     if path.suffix.lower() not in suffixes:
         raise NelcError(f"--out must end in one of {', '.join(suffixes)}; {path} does not.")
-    if path.exists() and any(Path(given).exists() and path.samefile(given) for given in inputs):
-        raise NelcError(f"--out {path} is one of the inputs. Choose another name.")
+    refuse_to_replace(path, model, inputs)
 
 
 def _is_plainly_a_name(name: str) -> bool:

@@ -83,8 +83,11 @@ def analyze(
     """
     from nelc_jax.cli.models import name_devices, open_model
     from nelc_jax.runs.folder import RunFolder
+    from nelc_jax.runs.outputs import refuse_a_runs_figures
     from nelc_jax.runs.run import expected_rows
 
+    if figures is not None:
+        refuse_a_runs_figures(figures, model if data is None else None)
     if data is None and reading != NO_FLAGS:
         raise NelcError("The flags for reading data need --data.")
     run = open_model(model)
@@ -196,6 +199,10 @@ def compare(
     max_rows
         Of each set, compare at most this many. Time and memory grow with its square.
     """
+    from nelc_jax.runs.outputs import refuse_a_runs_figures
+
+    if figures is not None:
+        refuse_a_runs_figures(figures)
     data = reading.load(real)
     made, held = (source and reading.load_beside(source, data) for source in (samples, test))
     result = nelc_jax.compare(data, made, test=held, seed=seed, max_rows=max_rows)

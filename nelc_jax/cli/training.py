@@ -56,7 +56,8 @@ def train(
         with deferred_signals() as stop:
             split = as_flags({"test": test_source, "holdout": holdout})
             arguments = [source, *reading.as_flags(), *split]
-            held.enter_context(folder.created(planned, data, test, overwrite, arguments))
+            inputs = *reading.files_beside(source), *filter(None, [test_source])
+            held.enter_context(folder.created(planned, data, test, overwrite, arguments, inputs))
             say(
                 f"Training {planned.models} x {planned.model} (L = {planned.hidden}, "
                 f"{planned.gradient} gradient) on {data.source}, "

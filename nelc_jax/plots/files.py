@@ -106,7 +106,7 @@ def write_figures(
 def save_report(report: Report, path: str | Path) -> None:
     """Write the findings, the tables and the figures as one self-contained HTML page."""
     pictures = {name: _png(figure) for name, figure in _figures(report)}
-    write_page(report, Path(path).expanduser(), pictures)
+    write_page(report, Path(path), pictures)
 
 
 def _png(figure: Figure) -> bytes:

@@ -2,11 +2,12 @@
 
 import errno
 import json
+import os
 import platform
 import shutil
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from importlib import metadata
 from itertools import count
@@ -16,7 +17,14 @@ from typing import IO, Any
 from nelc_jax.advice import option
 from nelc_jax.data import Dataset, match_rows, open_dataset, row_format_of, save_dataset
 from nelc_jax.errors import NelcError, caution
-from nelc_jax.runs.files import replacing, write_json
+from nelc_jax.runs.files import (
+    PARTIAL_PREFIX,
+    is_same_file,
+    json_text,
+    real_path,
+    replacing,
+    write_json,
+)
 from nelc_jax.training.balance.outcome import Outcome
 from nelc_jax.training.settings import Settings, named_settings, stored_settings
 
@@ -58,6 +66,7 @@ class RunFolder:
                     raise NelcError(f"{self.path} is in use by another process.") from None
                 message = f"{self.path} cannot be locked ({error.strerror}): run one job on it."
                 caution(message)
+            _remove(*self.path.glob(f"{PARTIAL_PREFIX}*.npz"))  # What a kill has left.
             yield
 
     @contextmanager
@@ -68,26 +77,53 @@ class RunFolder:
         test: Dataset | None,
         overwrite: bool,
         data_arguments: list[str] | None = None,
+        inputs: Iterable[str | Path] = (),
     ) -> Iterator[None]:
-        """Start a new run here, and hold its lock. `data_arguments` are those of the command."""
+        """Start a new run here, and hold its lock.
+
+        `data_arguments` are those of the command, and `inputs` the files that it has read.
+        """
         self._check_vacant(overwrite)
+        files = [path for path in map(real_path, inputs) if os.path.isfile(path)]  # noqa: PTH113
+        if lost := next(filter(self.owns, files), None):
+            raise NelcError(f"A run in {self.path} would replace its input {lost}. Choose another.")
         with self.locked():
             self._check_vacant(overwrite)
+            with suppress(OSError):  # If the folder is not ours, the rows' own files are private.
+                self.path.chmod(0o700)
             # The config goes first and comes last: a folder with one has all that a resume needs.
             _remove(self.config, self.checkpoints, self.params, self.history, *self.data.values())
             self.remove_results()
             sets = {"data": data, "test": test}
             for role, dataset in sets.items():
                 if dataset is not None:
-                    with replacing(self.data[role]) as partial:
+                    with replacing(self.data[role], private=True) as partial:
                         save_dataset(dataset, partial)
-            config = {"format_version": FORMAT_VERSION} | _settings_entries(settings)
-            described = {role: dataset and dataset.describe() for role, dataset in sets.items()}
-            write_json(
-                self.config,
-                config | {"versions": _versions(), "data_arguments": data_arguments} | described,
+            config: dict[str, Any] = {"format_version": FORMAT_VERSION} | _settings_entries(
+                settings
             )
+            described = {role: dataset and dataset.describe() for role, dataset in sets.items()}
+            config |= {"versions": _versions(), "data_arguments": data_arguments}
+            config["inputs"] = [_relative(path, real_path(self.path)) for path in files]
+            with replacing(self.config, private=True) as partial:
+                partial.write_text(json_text(config | described), encoding="utf-8")
             yield
+
+    def owns(self, path: Path) -> bool:
+        """Whether a `real_path` is one of the run's own files, even one that is yet to come."""
+        files = self.config, self.params, self.history, self.summary, self.transitions, self.page
+        names = {own.name for own in (*files, *self.data.values())}
+        folders = {own.name for own in (self.checkpoints, self.known, self.figures)}
+        for inner in (path, *path.parents):
+            if is_same_file(inner.parent, self.path):
+                return inner.name.lower() in (names | folders if inner == path else folders)
+        return False
+
+    def read_inputs(self) -> list[Path]:
+        """The files that the run was made from, where they were and where they would be now."""
+        config = self._read_config()
+        sources = [config[role]["source"] for role in self.data if config.get(role)]
+        return [*(self.path / name for name in config.get("inputs", ())), *map(Path, sources)]
 
     def _check_vacant(self, overwrite: bool) -> None:
         if self.path.exists() and not self.path.is_dir():
@@ -98,7 +134,7 @@ class RunFolder:
         # A run that was killed before it wrote its config has nothing worth keeping.
         if not present or (self._lock in present and present <= {self._lock, *self.data.values()}):
             return
-        if self._lock not in present and not self._has_config():
+        if self._lock not in present and not self.has_config():
             raise NelcError(f"{self.path} holds other files. Choose a new or empty folder.")
         if not overwrite:
             raise NelcError(
@@ -106,7 +142,7 @@ class RunFolder:
                 f"choose another folder, or overwrite it with {option('overwrite', True, 'train')}."
             )
 
-    def _has_config(self) -> bool:
+    def has_config(self) -> bool:
         try:
             return "format_version" in json.loads(self.config.read_bytes())
         except (OSError, ValueError, TypeError):
@@ -130,7 +166,7 @@ class RunFolder:
             raise NelcError(
                 f"{self.path} {problem}, so it is not a run. Start one with nelc train."
             )
-        if not self._has_config():
+        if not self.has_config():
             raise NelcError(f"{self.config} is damaged, or was not written by nelc.")
         config = json.loads(self.config.read_bytes())
         if config["format_version"] not in range(1, FORMAT_VERSION + 1):
@@ -191,6 +227,11 @@ class RunFolder:
                 message = f"The run's test rows are taken by position, although: {error}"
                 caution(message)
         return data, test
+
+
+def _relative(path: Path, folder: Path) -> str:
+    """So that it holds when a whole project moves. On another drive there is no such path."""
+    return os.path.relpath(path, folder) if path.drive == folder.drive else str(path)
 
 
 def _is_litter(path: Path) -> bool:

@@ -4,7 +4,6 @@ It is filed under a digest of all that it was found from, so that nothing stale 
 """
 
 import sys
-import zipfile
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -17,7 +16,7 @@ from nelc_jax.analysis.posterior.posterior import digest_of
 from nelc_jax.analysis.steady_state import Known
 from nelc_jax.errors import NelcError
 from nelc_jax.parallel.devices import platform
-from nelc_jax.runs.files import replacing
+from nelc_jax.runs.files import DAMAGE, read_arrays, replacing
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.run import Run
 
@@ -47,7 +46,7 @@ def write_known(folder: RunFolder, run: Run) -> None:
             for at, array in enumerate(parts)
         }
         with suppress(NelcError), replacing(_file(folder, member)) as partial:
-            np.savez(partial, allow_pickle=False, **arrays)
+            np.savez(partial, allow_pickle=False, **arrays, entries=np.array(list(arrays), str))
 
 
 def _file(folder: RunFolder, member: int) -> Path:
@@ -57,11 +56,13 @@ def _file(folder: RunFolder, member: int) -> Path:
 def _read(path: Path, digest: str) -> Known:
     """A file that is missing or damaged only costs time."""
     known: Known = {}
-    with suppress(OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile):
-        with zipfile.ZipFile(path), np.load(path) as file:
-            for owner, name, at in (entry.split("/") for entry in file):
-                if owner == digest:
-                    known[name] = (*known.get(name, ()), file[f"{owner}/{name}/{at}"])
+    with suppress(KeyError, *DAMAGE):
+        arrays = read_arrays(path)[0]
+        # An archive's directory has no checksum, and can lose entries without a sign.
+        for entry in arrays["entries"].tolist():
+            owner, name, _ = entry.split("/")
+            if owner == digest:
+                known[name] = (*known.get(name, ()), arrays[entry])
         return known
     return {}
 

@@ -20,8 +20,10 @@ from nelc_jax.runs.checkpoints import (
     save_checkpoint,
     unpacked,
 )
+from nelc_jax.runs.files import is_same_file
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.history import FIELDS, history_table, read_history, write_history
+from nelc_jax.runs.outputs import owner_of
 from nelc_jax.runs.params_file import (
     checked_ensemble,
     params_arrays,
@@ -70,6 +72,8 @@ class Run:
         if path.suffix == ".npz":
             if path.exists() and not overwrite:
                 raise NelcError(f"{path} exists. Choose another name, or pass overwrite=True.")
+            if (owner := owner_of(path)) and not is_same_file(path, owner.params):
+                raise NelcError(f"{path} belongs to the run in {owner.path}. Choose another name.")
             write_params(path, params, expected_rows(self))
             return
         if self.settings is None or self.data is None:

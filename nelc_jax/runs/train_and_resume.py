@@ -69,13 +69,14 @@ def train(
         raise NelcError(f"settings must be a nelc_jax.Settings, not {type(settings).__name__}.")
     data = load_data(data)
     test = None if test is None else load_new_rows(test, row_format_of(data))
+    inputs = [rows.source for rows in (data, test) if rows]
     data, test = with_test_rows(data, test, holdout, settings.lag)
     settings = planned_run(settings, data, test)
     with deferred_signals(out is not None) as stop:
         if out is None:
             return carry_on(None, settings, data, test, None, Cluster(), stop)
         folder = RunFolder(out)
-        with folder.created(settings, data, test, overwrite):
+        with folder.created(settings, data, test, overwrite, inputs=inputs):
             return carry_on(folder, settings, data, test, None, Cluster(), stop)
 
 
