@@ -22,7 +22,7 @@ from nelc_jax.data.how_read import Cut, HowRead
 from nelc_jax.data.sources.memory import has_words, without_masked_cells
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.measure import score
-from nelc_jax.runs.run import Run, expected_rows
+from nelc_jax.runs.run import Run, expected_rows, provenance_of
 from nelc_jax.runs.train_and_resume import train
 from nelc_jax.training.settings import Settings
 
@@ -70,8 +70,8 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         random_state: fixes training, and the sequence of `sample` calls.
         categorical: each column's different values are its categories. A table with words, or a
             data frame with pandas' categorical type, is read so anyway.
-        keep_rows: whether `run_`, and so a pickle, holds the training rows. Without them,
-            `analyze` needs data and `run_.save` writes only parameters.
+        keep_rows: whether `run_`, and so a pickle, holds the training rows and their names.
+            Without them, `analyze` needs data and `run_.save` writes only parameters.
 
     Attributes:
         run_: the trained `Run`, for `analyze` and the plots.
@@ -96,7 +96,7 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         threshold: float | None = None,
         random_state: Any = None,
         categorical: bool = False,
-        keep_rows: bool = True,
+        keep_rows: bool = False,
     ) -> None:
         self.n_components = n_components
         self.preset = preset
@@ -158,7 +158,8 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         run = train(_tallied(data), settings)
         self.run_ = replace(run, data=data)
         if not self.keep_rows:
-            self.run_ = replace(run, data=None, _checkpoint=None, _row_format=expected_rows(run))
+            known = provenance_of(run).anonymous()
+            self.run_ = replace(run, data=None, _checkpoint=None, _provenance=known)
         self.components_ = np.asarray(self.run_.member(0).w).T
         self._n_features_out = self.n_components
         self._sample_seeds = np.random.default_rng(random.randint(2**31))
@@ -186,7 +187,7 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         """Rows from the stationary law, fresh at every call."""
         check_is_fitted(self)
         seed = int(self._sample_seeds.integers(2**32))
-        return sample(self.run_, n_samples, seed=seed, independent=True)
+        return sample(self.run_, n_samples, seed=seed)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

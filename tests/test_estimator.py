@@ -96,10 +96,11 @@ def test_a_frame_of_words_needs_no_option(dtype):
 
 
 @pytest.mark.filterwarnings("ignore:The weights were taken")
-def test_weights_fit_as_repeats_do_and_rows_can_be_left_out_of_a_pickle():
+def test_weights_fit_as_repeats_do_and_a_pickle_holds_no_rows_unless_asked():
     rows, counts = 2 * three_patterns(3000).bits.astype(int) - 1, np.arange(3000) % 4
-    repeated = LatentCycleModel(3, n_iter=30, random_state=0).fit(rows.repeat(counts, 0))
-    weighted = LatentCycleModel(3, n_iter=30, random_state=0, keep_rows=False)
+    repeated = LatentCycleModel(3, n_iter=30, random_state=0, keep_rows=True)
+    repeated.fit(rows.repeat(counts, 0))
+    weighted = LatentCycleModel(3, n_iter=30, random_state=0)
     stored = pickle.dumps(weighted.fit(rows[::-1], sample_weight=counts[::-1]))
     assert len(stored) < rows.size / 8 and repeated.run_.data.rows == counts.sum()
     weighted = pickle.loads(stored)

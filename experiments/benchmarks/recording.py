@@ -110,7 +110,7 @@ def digit_rows(**given: Any) -> list[list[Any]]:
         for of in paper.members
         if of.cycles and sorted(of.cycles[0].classes or ()) == list("012")
     )
-    rows = nelc.sample(paper.run, 3000, member=source)
+    rows = nelc.sample(paper.run, 3000, member=source, independent=False)
     means = np.array([digits.bits[digits.labels == digit].mean(0) for digit in range(3)])
     table: list[list[Any]] = [[f"the paper's member {source}", " → ".join(route or ()), "", ""]]
     for name, order in (("its chain", rows), ("its chain reversed", rows[::-1])):

@@ -26,7 +26,7 @@ from nelc_jax.errors import NelcError, caution
 from nelc_jax.models.params import has_diverged
 from nelc_jax.progress import progress_bar
 from nelc_jax.runs.known import known_of
-from nelc_jax.runs.run import Model, Run, as_run, expected_rows
+from nelc_jax.runs.run import Model, Run, as_run, expected_rows, provenance_of, streams_of
 from nelc_jax.training.settings import checked_number
 
 _MOST_DRAWN_ENTRIES, _PART_FLOATS, _ROUGH_ERROR = 2**31, 2**25, 0.05
@@ -64,12 +64,12 @@ def impute(
         draws: return this many independent joint draws instead, along a first axis or as a list
             of data frames. On a bootstrapped run they come from the members in turn; otherwise
             their spread is too small for multiple imputation.
-        member: by default the first that is neither trapped nor diverged.
+        member: by default the best on the training rows, passing over trapped ones.
         seed: fixes the random draws.
         effort: beyond 16 hidden units, run this many times as long.
     """
     run = as_run(model)
-    asking = Asking(range(len(run)), member, seed, effort)
+    asking = Asking(member, seed, effort)
     rows, (_, values, _) = imputed(run, as_given(run, data), probabilities, draws, asking)
     return in_form_of(data, rows, values, probabilities)
 
@@ -80,7 +80,7 @@ def features(
 ) -> np.ndarray:
     """E[z | x]: for each row, the probability that each hidden unit was on. See `impute`."""
     run = as_run(model)
-    asking = Asking(range(len(run)), member, seed, effort)
+    asking = Asking(member, seed, effort)
     return features_of(run, as_given(run, data), asking).values
 
 
@@ -138,7 +138,7 @@ def _completions(
     run: Run, data: Dataset, draws: int, asking: Asking
 ) -> tuple[tuple[int, ...], np.ndarray]:
     """From one member, or from those of a bootstrapped run in turn."""
-    is_bootstrapped = bool(run.settings and run.settings.bootstrap)
+    is_bootstrapped = provenance_of(run).bootstrap
     # Not by merit: a member whose weights were nearly even fits best, and would hide the spread.
     sound = [index for index in range(len(run)) if not has_diverged(run.member(index))][:draws]
     asked = sound if is_bootstrapped and sound and asking.member is None else [asking.member]
@@ -182,7 +182,9 @@ def _posterior_for(run: Run, data: Dataset, asking: Asking) -> tuple[int, Poster
     def view(index: int) -> Posterior:
         if data.sequences is None:
             params = sound_member(run, index)
-            return posterior_of(params, seed, index, known=known_of(run, index, seed))
+            return posterior_of(
+                params, *streams_of(run, index, seed), known=known_of(run, index, seed)
+            )
         return StepPosterior(steady_state_of(run, index, seed))
 
     member, posterior = choose_member(run, asking, view)

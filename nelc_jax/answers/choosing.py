@@ -1,6 +1,6 @@
 """The rows, the member, the seed and the effort that a call asks for."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from nelc_jax.analysis.steady_state import SteadyState, is_tied
@@ -10,15 +10,14 @@ from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.runs.known import known_of
-from nelc_jax.runs.run import Run, expected_rows
+from nelc_jax.runs.run import Run, expected_rows, provenance_of, streams_of
 from nelc_jax.training.limits import refuse_missing_for_rbm
 from nelc_jax.training.settings import checked_number
 
 
 class Asking(NamedTuple):
-    """Whom to ask, and how hard. The default member is looked for in the order `preferred`."""
+    """Whom to ask, and how hard."""
 
-    preferred: Iterable[int]
     member: int | None
     seed: int
     effort: int = 1
@@ -60,14 +59,14 @@ def sound_member(run: Run, member: int) -> Params:
 
 def steady_state_of(run: Run, member: int, seed: int) -> SteadyState:
     params, seed = sound_member(run, member), checked_seed(seed)
-    return SteadyState(params, seed, member, known=known_of(run, member, seed))
+    return SteadyState(params, *streams_of(run, member, seed), known=known_of(run, member, seed))
 
 
 def choose_member(run: Run, asking: Asking, view: Callable[[int], _View]) -> tuple[int, _View]:
-    """The given one; or the first preferred one that is not trapped, or else not diverged."""
+    """The given one; or the best on the training rows that is not trapped, or else not diverged."""
     if asking.member is not None:
         return asking.member, view(asking.member)
-    sound = [index for index in asking.preferred if not has_diverged(run.member(index))]
+    sound = [index for index in provenance_of(run).ranking if not has_diverged(run.member(index))]
     if not sound:
         raise NelcError("Every member diverged in training. Train with a lower learning rate.")
     for index in sound:

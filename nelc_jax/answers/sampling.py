@@ -15,9 +15,8 @@ from nelc_jax.analysis.samples.drawing import (
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.answers.asking import last_row
 from nelc_jax.answers.choosing import Asking, as_given, choose_member, steady_state_of
-from nelc_jax.data import Convention, Dataset
+from nelc_jax.data import Dataset
 from nelc_jax.data.conform.results import as_written, convention_read_back
-from nelc_jax.data.how_read import is_in_words
 from nelc_jax.errors import NelcError, caution
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar
@@ -34,20 +33,27 @@ def sample(
     *,
     member: int | None = None,
     seed: int = 0,
-    independent: bool = False,
+    independent: bool | None = None,
     after: Any = None,
 ) -> np.ndarray:
     """`n` rows from a member's steady state, in the training data's own symbols.
 
-    They are consecutive steps of one chain, so they show its cycles and share its traps. With
-    `independent=True` they are separate draws from the stationary law. With `after`, a recording,
-    the chain goes on from its last row. The default member is the first that is neither trapped
-    nor diverged.
+    They are independent draws from the stationary law. With `independent=False`, and by default
+    for the model of a recording, they are consecutive steps of one chain, which show its cycles.
+    With `after`, a recording, that chain goes on from its last row. The default member is the
+    best on the training rows, passing over trapped ones.
     """
     run = as_run(model)
     past = None if after is None else as_given(run, after)
-    codes = sampled(run, n, independent, past, Asking(range(len(run)), member, seed))[2]
-    return as_written(codes, expected_rows(run).categories, _convention(run, in_text=False))
+    independent = are_independent(run, independent, past is not None)
+    codes = sampled(run, n, independent, past, Asking(member, seed))[2]
+    form = as_dataset(run, codes, in_text=False)
+    return as_written(codes, form.categories, form.convention)
+
+
+def are_independent(run: Run, asked: bool | None, is_in_time: bool) -> bool:
+    """Unless asked, rows are consecutive only where they stand for moments in time."""
+    return not (is_in_time or expected_rows(run).ordered) if asked is None else asked
 
 
 @progress_bar("Sampling")
@@ -81,15 +87,8 @@ def worth_of_samples(steady: SteadyState, n: int, independent: bool) -> float:
 
 def as_dataset(run: Run, codes: np.ndarray, *, in_text: bool) -> Dataset:
     """Samples with the symbols and the header that their file gets."""
-    like, convention = expected_rows(run), _convention(run, in_text)
-    # Programs rely on plain bits from bare parameters having no header.
-    is_plain = not (like.categories or like.how_read.alleles or is_in_words(convention))
-    names = like.column_names if run.data or not is_plain else None
-    return Dataset(codes, column_names=names, convention=convention, categories=like.categories)
-
-
-def _convention(run: Run, in_text: bool) -> Convention:
     like = expected_rows(run)
-    # Programs rely on 0 and 1 from bare parameters.
-    is_bare = not (run.data or run.settings or is_in_words(like.convention))
-    return convention_read_back("binary" if is_bare else like.convention, like, in_text)
+    convention = convention_read_back(like.convention, like, in_text)
+    return Dataset(
+        codes, column_names=like.column_names, convention=convention, categories=like.categories
+    )

@@ -26,12 +26,12 @@ def sample(
     out: Path,
     n: Annotated[int, Parameter(name=["-n", "--samples"])] = 100,
     member: int | None = None,
-    independent: Switch = False,
+    independent: bool | None = None,
     after: str | None = None,
     seed: Seed = 0,
     reading: Reading = NO_FLAGS,
 ) -> None:
-    """Write consecutive steps of a member's stationary chain.
+    """Write independent rows from a member's steady state, or consecutive steps of its chain.
 
     Parameters
     ----------
@@ -40,15 +40,15 @@ def sample(
     n
         Number of samples.
     member
-        Which member. Default: of those not trapped, the best in summary.json or else the first.
+        Which member. Default: of those not trapped, the best on the training rows.
     independent
-        Separate draws from the stationary law instead of one chain.
+        --no-independent gives consecutive steps, as is the default for a .gif or a recording.
     after
         A recording, from whose last row the chain goes on.
     """
     from nelc_jax.answers import row_files, sampling
     from nelc_jax.answers.choosing import Asking
-    from nelc_jax.cli.models import members_by_merit, name_devices, open_model
+    from nelc_jax.cli.models import name_devices, open_model
     from nelc_jax.plots.sample_pictures import check_picture_count, write_sample_picture
     from nelc_jax.plots.style import image_shape_of, shades
     from nelc_jax.runs.run import expected_rows
@@ -59,9 +59,11 @@ def sample(
         raise NelcError("The flags for reading data need --after.")
     check_picture_count(out, n)
     run = open_model(model)
-    like, asking = expected_rows(run), Asking(members_by_merit(run), member, seed)
+    like, asking = expected_rows(run), Asking(member, seed)
     row_files.check_row_file(out, like.categories)
     past = None if after is None else reading.load(after, like, verbatim=True)
+    is_in_time = past is not None or out.suffix.lower() == ".gif"
+    independent = sampling.are_independent(run, independent, is_in_time)
     member, steady, rows = sampling.sampled(run, n, independent, past, asking)
     name_devices()
     if out.suffix.lower() in (".png", ".gif"):
@@ -69,14 +71,14 @@ def sample(
     else:
         form = sampling.as_dataset(run, rows, in_text=out.suffix.lower() == ".csv")
         row_files.write_rows(out, rows, form, "sample")
-    say(f"Wrote {n:,} samples of member {member} to {out}")
+    kind = "samples" if independent else "consecutive steps"
+    say(f"Wrote {n:,} {kind} of member {member} to {out}")
     if past is not None:
         return
     worth = sampling.worth_of_samples(steady, n, independent)
-    advice = " --independent gives more." * (not independent and worth < n / 2)
     rounded = min(round(float(f"{worth:.2g}")), n) if worth < n else n
     rows_word = "row" if rounded == 1 else "rows"
-    say(f"They are worth {'about ' * (worth < n)}{rounded:,} independent {rows_word}.{advice}")
+    say(f"They are worth {'about ' * (worth < n)}{rounded:,} independent {rows_word}.")
 
 
 def impute(
@@ -109,7 +111,7 @@ def impute(
     from nelc_jax.answers import row_files
     from nelc_jax.answers.asking import imputed
     from nelc_jax.answers.choosing import Asking
-    from nelc_jax.cli.models import members_by_merit, name_devices, open_model
+    from nelc_jax.cli.models import name_devices, open_model
     from nelc_jax.runs.run import expected_rows
 
     suffixes = row_files.NUMBER_SUFFIXES if probabilities else row_files.ROW_SUFFIXES
@@ -117,7 +119,7 @@ def impute(
     run = open_model(model)
     row_files.check_row_file(out, expected_rows(run).categories)
     given = reading.load(data, expected_rows(run), verbatim=True)
-    asking = Asking(members_by_merit(run), member, seed, effort)
+    asking = Asking(member, seed, effort)
     rows, answer = imputed(run, given, probabilities, draws, asking)
     name_devices()
     if probabilities:
@@ -151,13 +153,13 @@ def features(
     from nelc_jax.answers import row_files
     from nelc_jax.answers.asking import features_of
     from nelc_jax.answers.choosing import Asking
-    from nelc_jax.cli.models import members_by_merit, name_devices, open_model
+    from nelc_jax.cli.models import name_devices, open_model
     from nelc_jax.runs.run import expected_rows
 
     row_files.check_output(out, row_files.NUMBER_SUFFIXES, model, *reading.files_beside(data))
     run = open_model(model)
     given = reading.load(data, expected_rows(run), verbatim=True)
-    answer = features_of(run, given, Asking(members_by_merit(run), member, seed, effort))
+    answer = features_of(run, given, Asking(member, seed, effort))
     name_devices()
     rows, units = answer.values.shape
     row_files.write_array(

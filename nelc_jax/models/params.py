@@ -1,7 +1,7 @@
 """The parameters of one model."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,15 @@ from nelc_jax.errors import NelcError
 _LARGEST_PARAMETER = 1e6
 
 
-class Params(NamedTuple):
+class _Arrays(NamedTuple):
+    w: Float[Array, "D L"]
+    a: Float[Array, " D"]
+    w_bar: Float[Array, "L D"]
+    a_bar: Float[Array, " L"]
+    center: Float[Array, " D"]
+
+
+class Params(_Arrays):
     """Decoder and encoder of a model with D visible and L hidden bits.
 
         p(x = 1 | z) = sigmoid(w z + a)
@@ -25,11 +33,8 @@ class Params(NamedTuple):
     `w_bar = w.T`. In an ensemble every field has a leading axis of members.
     """
 
-    w: Float[Array, "D L"]
-    a: Float[Array, " D"]
-    w_bar: Float[Array, "L D"]
-    a_bar: Float[Array, " L"]
-    center: Float[Array, " D"]
+    # What `Run.member` knows of its run. It is no leaf, so rebuilt parameters are without it.
+    _provenance: Any = None
 
     @property
     def categories(self) -> tuple[int, ...] | None:
@@ -45,9 +50,9 @@ def _params_class(categories: tuple[int, ...]) -> type[Params]:
     """The columns' sizes belong to the type, so whatever rebuilds a named tuple keeps them."""
 
     def reduce(self: Params) -> tuple:
-        return with_categories, (Params(*self), categories)
+        return with_categories, (Params(*self), categories), vars(self) or None
 
-    members = {"__slots__": (), "categories": categories, "__reduce__": reduce}
+    members = {"categories": categories, "__reduce__": reduce}
     return type("Params", (Params,), members)
 
 

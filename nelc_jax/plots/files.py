@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from nelc_jax.analysis.results import in_order_of_merit
 from nelc_jax.plots.cycle_graph import cycles
 from nelc_jax.plots.ensemble_summary import ensemble, has_panels
 from nelc_jax.plots.flow_plane import flow
@@ -44,7 +43,7 @@ def contrasting_members(report: Report) -> tuple[int, int]:
 def _figures(report: Report) -> Iterator[tuple[str, Figure]]:
     """The figures that suit this report, and that it has the material for."""
     sound = [member for member in report.members if not member.diverged]
-    if not sound:
+    if (featured := report._featured) is None:
         return
     if isinstance(report, RecordingReport):
         yield "phases", flow(report)
@@ -62,7 +61,7 @@ def _figures(report: Report) -> Iterator[tuple[str, Figure]]:
         else:
             yield "member", member_sheet(report)
     if report._follows_paper or (are_images and not isinstance(report, RecordingReport)):
-        measured = report.members[in_order_of_merit(sound)[0] if shown is None else shown]
+        measured = report.members[featured if shown is None else shown]
         graphs = measured.currents, measured.class_currents, measured.phase_currents
         if any(currents is not None for currents in graphs):
             yield "cycles", cycles(report, shown)
@@ -71,7 +70,7 @@ def _figures(report: Report) -> Iterator[tuple[str, Figure]]:
     if report.data is not None:
         yield "moments", moments(report)
     if not report._follows_paper or not (are_images or report.data is None):
-        if not report.members[in_order_of_merit(sound)[0]].units_unused:
+        if not report.members[featured].units_unused:
             yield "units", units(report)
         shares = (
             report.sample_quality._quality.plane.shares if report.sample_quality else np.empty(0)

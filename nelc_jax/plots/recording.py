@@ -134,9 +134,7 @@ def _draw_phases(
 
 def arrow(report: Report, member: int | None = None) -> Figure:
     """The arrow of time along the held-out steps, by default as the summary's member sees it."""
-    report, measured, _ = _chosen(
-        report, getattr(report, "_judge", None) if member is None else member
-    )
+    report, measured, _ = _chosen(report, member)
     question, values = report._recording.question, report._recording.answers[measured.member].arrows
     if values is None:
         raise NelcError(f"The arrow of time cannot be drawn, since {question.why_no_arrow}.")

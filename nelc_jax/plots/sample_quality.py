@@ -56,7 +56,7 @@ def samples(result: Report | Comparison) -> Figure:
     pairs = [[axis, axis + 1] for axis in range(0, plane.axes.shape[1] - 1, 2)]
     figure = new_figure(4.3 * len(pairs) + 3.4, 4.9)
     if isinstance(result, Report):
-        figure.suptitle(caption(result, result.members[result.best_member or 0]), fontsize=11)
+        figure.suptitle(caption(result, result.members[result._featured or 0]), fontsize=11)
     parts = figure.subfigures(1, len(pairs) + 1, False, width_ratios=[*[4.3] * len(pairs), 3.4])[0]
     for part, pair in zip(parts, pairs, strict=False):
         _draw_plane(part, [points[:, pair] for points in sets], plane, pair)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.image import AxesImage
 
-from nelc_jax.analysis.results import MemberReport, in_order_of_merit
+from nelc_jax.analysis.results import MemberReport
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import Coding
 from nelc_jax.data import Dataset
@@ -123,7 +123,7 @@ def mean_pictures(coding: Coding, means: np.ndarray, shape: tuple[int, int] | No
 def chosen_member(report: Report, index: int | None) -> tuple[MemberReport, SteadyState]:
     """The given member; by default the best, or without data the first that is not trapped."""
     if index is None:
-        index = next(iter(in_order_of_merit(report.members)), 0)
+        index = report._featured or 0
     steady = report._steady(index)
     return report.members[index], steady
 

@@ -11,9 +11,9 @@ from nelc_jax.answers.choosing import checked_effort, checked_seed, refuse_missi
 from nelc_jax.data import load_new_rows
 from nelc_jax.errors import caution
 from nelc_jax.reports.recording import analyze_recording, score_recording
-from nelc_jax.reports.results import Report, Scores
+from nelc_jax.reports.results import Report, Scores, given_ranking
 from nelc_jax.runs.known import known_of
-from nelc_jax.runs.run import Model, as_run, expected_rows
+from nelc_jax.runs.run import Model, as_run, expected_rows, streams_of
 
 _Result = TypeVar("_Result", Report, Scores)
 
@@ -36,7 +36,14 @@ def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -
     classes = data_classes(dataset)
     members = map_members(
         lambda index, params: analyze_member(
-            index, params, dataset, run.test, classes, seed, effort, known_of(run, index, seed)
+            index,
+            params,
+            dataset,
+            run.test,
+            classes,
+            streams_of(run, index, seed),
+            effort,
+            known_of(run, index, seed),
         ),
         run.params,
         "Measuring",
@@ -65,11 +72,13 @@ def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
         return _with_warnings(score_recording(run, dataset, seed, effort))
     results = map_members(
         lambda index, params: score_member(
-            index, params, dataset, seed, effort, known_of(run, index, seed)
+            index, params, dataset, streams_of(run, index, seed), effort, known_of(run, index, seed)
         ),
         run.params,
         "Scoring",
         dataset.rows,
     )
     members, rows = zip(*results, strict=True)
-    return _with_warnings(Scores(list(members), np.array(rows), dataset, seed, effort))
+    return _with_warnings(
+        Scores(list(members), np.array(rows), dataset, seed, effort, given_ranking(run, dataset))
+    )

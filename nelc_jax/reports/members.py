@@ -39,6 +39,8 @@ class Members:
     data: Dataset | None
     seed: int
     effort: int
+    # The run's own, if the scored rows are not its training rows and so must not choose a member.
+    _given_ranking: tuple[int, ...] | None
     _is_of_recording: ClassVar[bool] = False
 
     @property
@@ -67,15 +69,28 @@ class Members:
             if name == "decorrelation_time" and not np.isnan(values).all():
                 # An unresolved time is a long one; dropping it would pull the median down.
                 values[np.isnan(values) & (self.values("diverged") == 0)] = np.inf
+            if name in _ANNEALED:
+                values[[member._is_from_unmixed_chains for member in self.members]] = np.nan
             values = values[~np.isnan(values)]
             medians[name] = float(np.median(values)) if len(values) else None
         return medians
 
     @property
+    def _featured(self) -> int | None:
+        """The member that sentences and figures are about; None if all have diverged."""
+        ranked = in_order_of_merit(self.members)
+        if (given := self._given_ranking) is not None:
+            places = {member: place for place, member in enumerate(given)}
+            ranked.sort(key=lambda index: (bool(self.members[index].trapped), places[index]))
+        return next(iter(ranked), None)
+
+    @property
     def best_member(self) -> int | None:
-        """The member with the highest `log_likelihood`; a trapped one only if all are."""
-        unscored = np.isnan(self.values("log_likelihood")).all()
-        return None if unscored else in_order_of_merit(self.members)[0]
+        """The member with the highest `log_likelihood`; a trapped one only if all are.
+
+        It is None unless the scored rows are the training rows.
+        """
+        return self._featured if self._given_ranking is None else None
 
     @property
     def warnings(self) -> list[str]:
@@ -94,7 +109,9 @@ class Members:
             "the chain has parts that it practically never leaves, so a simulated chain disagrees "
             "with the stationary law": lambda member: member.trapped,
             "the log-likelihood is neither a bound nor an estimate, since it comes from chains "
-            "that do not mix": lambda member: member._is_from_unmixed_chains,
+            "that do not mix, and is left out of the medians": lambda member: (
+                member._is_from_unmixed_chains
+            ),
         }
         for name, words in _ANNEALED.items():
             if hasattr(self.members[0], name):
@@ -148,7 +165,8 @@ class Members:
         names = [
             name
             for name in medians
-            if medians[name] is not None or any(_is_too_long(member, name) for member in members)
+            if not np.isnan(self.values(name)).all()
+            or any(_is_too_long(member, name) for member in members)
         ]
         if medians.get("mean_diagonal") is not None:
             names.remove("chain_entropy_production")
@@ -179,16 +197,18 @@ class Members:
         return Table(headings, rows, notes, summary_rows=len(rows) - len(members))
 
     def _footnotes(self) -> list[str]:
-        members, best = self.members, self.best_member
+        members, featured = self.members, self._featured
         notes = ["Nats and steps. Brackets hold the estimator's standard error in the last digits."]
-        if best is not None:
-            member = members[best]
+        if featured is not None and (member := members[featured]).log_likelihood is not None:
             methods = sorted({item.log_likelihood_method or "" for item in members} - {""})
             bound = "a lower bound, " if member.log_likelihood_is_lower_bound else ""
             among = " of the untrapped" * (
                 not member.trapped and any(item.trapped for item in members)
             )
-            notes.append(f"* Best log-likelihood{among} ({bound}method: {', '.join(methods)}).")
+            title = (
+                "Log-likelihood" if self.best_member is None else f"* Best log-likelihood{among}"
+            )
+            notes.append(f"{title} ({bound}method: {', '.join(methods)}).")
             if (row_error := member.log_likelihood_row_stderr) is not None and row_error > 0:
                 notes[-1] += f" The choice of rows adds an error of {row_error:.2g}."
             if member.log_likelihood_is_lower_bound and member.log_likelihood_gap:

@@ -1,7 +1,7 @@
 """What `analyze` and `score` return for a recording."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,15 +19,16 @@ from nelc_jax.analysis.recording.member import (
 )
 from nelc_jax.analysis.recording.phases import Phases, drifts, find_phases_of
 from nelc_jax.analysis.recording.unseen import unseen_steps
+from nelc_jax.analysis.results import MemberScore
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset
 from nelc_jax.data.steps import Steps, checked_steps, end_to_end
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.reports import recording_words as words
 from nelc_jax.reports.members import Members
-from nelc_jax.reports.results import Report, Scores
+from nelc_jax.reports.results import Report, Scores, given_ranking
 from nelc_jax.reports.tables import Table, plain, unit_names
-from nelc_jax.runs.run import Run
+from nelc_jax.runs.run import Run, streams_of, was_trained_on
 
 
 @dataclass(eq=False, repr=False)
@@ -38,7 +39,7 @@ class _Recording:
     answers: list[Answer]
     phases: Phases
     drifts: bool
-    is_bare: bool  # The model's training rows are unknown.
+    is_bare: bool  # Whether it is unknown which of the steps the model was trained on.
     leaked: int  # How many of the test steps, or else the scored, were trained on.
     fitted: Steps  # The steps that the baselines are fitted to.
     _known: dict[Steps, np.ndarray] = field(default_factory=dict)
@@ -69,14 +70,6 @@ class _OfRecording(Members):
     _is_of_recording = True
 
     @property
-    def _judge(self) -> int:
-        """Whose arrow is reported: the best member, unless the held-out steps would choose it."""
-        question = self._recording.question
-        if self.best_member is not None and (question.test or not len(question.held_out)):
-            return self.best_member
-        return next((member.member for member in self.members if not member.diverged), 0)
-
-    @property
     def arrows(self) -> np.ndarray:
         """Each step's arrow of time at its later row: (members, test rows or else scored rows)."""
         steps = self._recording.question.held_out
@@ -92,9 +85,11 @@ class _OfRecording(Members):
         return [
             *Members.warnings.fget(self),  # type: ignore[attr-defined]
             *[words.DRIFT] * of.drifts,
-            *[words.BARE] * of.is_bare,
             *[words.leak(of.leaked, len(asked))] * bool(is_leaky),
         ]
+
+    def _arrow_in_words(self, member: MemberScore) -> list[str]:
+        return words.arrow(member, self._recording.question, self._recording.is_bare)
 
     def _table(self) -> Table:
         of = self._recording
@@ -108,7 +103,8 @@ class _OfRecording(Members):
             names = (f"{kind}_{prefix}log_likelihood" for kind in ("independent", "markov"))
             entries |= dict(zip(names, of.baselines(steps), strict=True))
         lag = of.question.scored.data._how_read.lag
-        return entries | {"lag": lag, "held_out_steps": len(of.question.held_out)}
+        held_out = None if of.is_bare else len(of.question.held_out)
+        return entries | {"lag": lag, "held_out_steps": held_out}
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -120,8 +116,8 @@ class RecordingScores(_OfRecording, Scores):
     @property
     def summary(self) -> list[str]:
         """The findings in plain sentences."""
-        member = self.members[self._judge]
-        return [] if member.diverged else words.arrow(member, self._recording.question)
+        featured = self._featured
+        return [] if featured is None else self._arrow_in_words(self.members[featured])
 
     def _table(self) -> Table:
         return super()._table()._replace(sentences=self.summary)
@@ -145,13 +141,13 @@ class RecordingReport(_OfRecording, Report):
     @cached_property
     def summary(self) -> list[str]:
         """The findings in plain sentences: first the recording's, and then the model's."""
-        if self.best_member is None:
+        if self._featured is None:
             return super().summary
-        member, of = self.members[self.best_member], self._recording
+        member, of = self.members[self._featured], self._recording
         chains = of.answers[member.member].chains
         assert chains is not None
         return [
-            *words.arrow(self.members[self._judge], of.question),
+            *self._arrow_in_words(member),
             words.cycle(self.recording, chains, of.phases.names),
             *words.lead(self.recording, self._unit_names),
             words.fit(member, of.fit_of(member.member), of.question),
@@ -168,7 +164,7 @@ class RecordingReport(_OfRecording, Report):
         return False
 
     def _tables(self) -> list[tuple[str, Table]]:
-        chains = self._recording.answers[self.best_member or 0].chains
+        chains = self._recording.answers[self._featured or 0].chains
         counted = self.recording, chains, self._recording.phases.names
         tables = [
             ("Members", self._table()),
@@ -216,16 +212,19 @@ def _recording_for(
     if run.data is not None and run.data.sequences is not None:
         fitted = scored if data is run.data else checked_steps(run.data)
         held_out = unseen_steps(held_out, run.data, run.test)
+    elif run.data is None and was_trained_on(run, data):
+        held_out = held_out.take(slice(0))
+    is_bare = run.data is None and len(held_out) > 0
     leaked = len(tested or scored) - len(held_out)
     is_judged = held_out.even_weights > 0
     if held_out.data.missing:
         is_judged &= with_common_holes(held_out)[0].min(1) < MISSING
-    question = Question(scored, tested, held_out.take(is_judged), seed, effort)
+    question = Question(
+        scored, tested, held_out.take(is_judged), partial(streams_of, run, seed=seed), effort
+    )
     with one_blas_thread():
         phases = find_phases_of(whole)
-        return _Recording(
-            question, [], phases, drifts(data, phases), run.data is None, leaked, fitted
-        )
+        return _Recording(question, [], phases, drifts(data, phases), is_bare, leaked, fitted)
 
 
 def score_recording(run: Run, data: Dataset, seed: int, effort: int) -> RecordingScores:
@@ -241,7 +240,9 @@ def score_recording(run: Run, data: Dataset, seed: int, effort: int) -> Recordin
     values = (np.nan if answer.log_probs is None else answer.log_probs for answer in answers)
     rows = np.array(list(map(question.scored.by_row, values)))
     recording = replace(recording, answers=answers)
-    return RecordingScores(members, rows, data, seed, effort, _recording=recording)
+    return RecordingScores(
+        members, rows, data, seed, effort, given_ranking(run, data), _recording=recording
+    )
 
 
 def analyze_recording(run: Run, data: Dataset, seed: int, effort: int) -> RecordingReport:

@@ -17,10 +17,6 @@ DRIFT = (
     "relaxation from the start, can pass for an arrow of time without any steady cycle. Cut it "
     "out, or try the steady parts alone."
 )
-BARE = (
-    "Bare parameters do not tell which steps they were trained on. The arrow of time and the bound "
-    "hold only if these were held out; give the run folder to have that checked."
-)
 _ROUNDING, _ASTRAY = 1e-3, 0.1
 _SLOW = 0.6  # The share of a row's surprise that is left, given each column's last value.
 _ROWS_SHOWN, _LONGEST_NAME = 5, 30
@@ -43,7 +39,8 @@ def leak(seen: int, steps: int) -> str:
     )
 
 
-def arrow(member: MemberScore, question: Question) -> list[str]:
+def arrow(member: MemberScore, question: Question, is_bare: bool) -> list[str]:
+    """Bare parameters do not know which steps they were trained on."""
     value, error, steps = member.arrow_of_time, member.arrow_of_time_stderr, question.held_out
     if value is None or error is None:
         remedy = "Hold more out" if len(steps) else f"Train with {option('holdout', 0.2, 'train')}"
@@ -54,7 +51,7 @@ def arrow(member: MemberScore, question: Question) -> list[str]:
     lag = steps.data._how_read.lag
     unit = "nats a step" + f" of {lag:,} rows" * (lag > 1)
     found = f"{with_error(value, error)} {unit}, by member {member.member}"
-    found += f" on {len(steps):,} held-out steps"
+    found += f" on {len(steps):,} steps" if is_bare else f" on {len(steps):,} held-out steps"
     if is_significant(-value, error, steps):
         return [
             f"These steps are likelier backwards, as if they were reversed: the arrow is {found}."
@@ -63,6 +60,12 @@ def arrow(member: MemberScore, question: Question) -> list[str]:
         return [
             f"No arrow of time shows in the recording: it is {found}. A weaker one, or one that "
             "the model has not learned, would be missed."
+        ]
+    if is_bare:
+        return [
+            f"The arrow is {found}. That and the bound show irreversibility only if the model was "
+            "trained on none of these steps, which its run folder can check and its parameters "
+            "cannot."
         ]
     claim = (
         f"The recording is irreversible: its arrow of time is {found}. A reversible one would pass "

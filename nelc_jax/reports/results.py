@@ -15,7 +15,7 @@ from nelc_jax.analysis.members.learning import UNITS_UNUSED
 from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, measure_quality
 from nelc_jax.analysis.quality.copies import Twins
 from nelc_jax.analysis.quality.proportions import most_misdrawn
-from nelc_jax.analysis.results import MemberReport, MemberScore, in_order_of_merit
+from nelc_jax.analysis.results import MemberReport, MemberScore
 from nelc_jax.analysis.row_choice import room_for
 from nelc_jax.analysis.samples.drawing import sample_independent
 from nelc_jax.analysis.steady_state import SteadyState
@@ -27,10 +27,15 @@ from nelc_jax.reports import verdicts, wording
 from nelc_jax.reports.comparison import Comparison
 from nelc_jax.reports.members import Members
 from nelc_jax.reports.tables import Table, bulleted, percent, plain
-from nelc_jax.runs.run import Run, expected_rows
+from nelc_jax.runs.run import Run, expected_rows, provenance_of, was_trained_on
 from nelc_jax.training.balance.outcome import WHY_LEFT
 
 DRAWS, _COMPARED_ROWS, _PAPER_HIDDEN = 4096, 2000, 24
+
+
+def given_ranking(run: Run, data: Dataset | None) -> tuple[int, ...] | None:
+    """None if these are the training rows, whose scores may rank the members."""
+    return None if data is not None and was_trained_on(run, data) else provenance_of(run).ranking
 
 
 @dataclass(eq=False, repr=False)
@@ -42,6 +47,7 @@ class Scores(Members):
     data: Dataset
     seed: int
     effort: int = 1
+    _given_ranking: tuple[int, ...] | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -55,11 +61,14 @@ class Report(Members):
     seed: int
     effort: int = 1
 
+    def __post_init__(self) -> None:
+        self._given_ranking = given_ranking(self.run, self.data)
+
     @cached_property
     @progress_bar("Judging samples")
     def sample_quality(self) -> Comparison | None:
         """The best member's samples against the data. Measured when first asked for."""
-        best, data = self.best_member, self.data
+        best, data = self._featured, self.data
         if best is None or data is None or room_for(data) < FEWEST_ROWS:
             return None
         samples = Dataset(self._draws(best)[0], categories=data.categories)
@@ -84,9 +93,9 @@ class Report(Members):
     @cached_property
     def summary(self) -> list[str]:
         """The findings about the best member in plain sentences, with what to try."""
-        if not (ranked := in_order_of_merit(self.members)):
+        if (featured := self._featured) is None:
             return [f"Every member diverged in training. Lower {option('learning_rate')}."]
-        member, baselines = self.members[ranked[0]], self._baselines
+        member, baselines = self.members[featured], self._baselines
         quality = self.sample_quality._quality if self.sample_quality else None
         sentences = [f"Without data, the fit of member {member.member} cannot be judged."]
         if baselines is not None:
@@ -149,15 +158,13 @@ class Report(Members):
 
     @property
     def _is_bootstrapped(self) -> bool:
-        return bool(self.run.settings and self.run.settings.bootstrap)
+        return provenance_of(self.run).bootstrap
 
     @property
     def _follows_paper(self) -> bool:
-        """Bare parameters are taken to, if they are no wider than its models."""
-        settings = self.run.settings
-        return (
-            settings.preset != "best" if settings else self.run.params.w.shape[2] <= _PAPER_HIDDEN
-        )
+        """Parameters of an unknown preset are taken to, if they are no wider than its models."""
+        preset = provenance_of(self.run).preset
+        return preset != "best" if preset else self.run.params.w.shape[2] <= _PAPER_HIDDEN
 
     def _tables(self) -> list[tuple[str, Table]]:
         """Each under its title; the members' is the first."""

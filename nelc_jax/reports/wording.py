@@ -135,10 +135,7 @@ def mixing(member: MemberReport, is_best_preset: bool = False) -> str:
             f"{'classes' if member.phase_means is None else 'phases'} more evenly than independent "
             "draws would."
         )
-    return (
-        f"Its chain mixes slowly, and remembers its start for {steps}. For samples, use "
-        f"{option('independent', True, of='sample')}."
-    )
+    return f"Its chain mixes slowly, and remembers its start for {steps}."
 
 
 def equilibrium(member: MemberReport, is_ordered: bool = False) -> str:

@@ -6,7 +6,7 @@ import secrets
 import stat
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -65,13 +65,16 @@ def is_same_file(one: str | Path, other: str | Path) -> bool:
     return False
 
 
-def read_arrays(path: Path) -> tuple[dict[str, np.ndarray], bytes]:
+def read_arrays(
+    path: Path, names: Container[str] | None = None
+) -> tuple[dict[str, np.ndarray], bytes]:
     """The arrays of a .npz file, and its comment. NumPy alone would use a header unchecked."""
     with zipfile.ZipFile(path) as archive:
         if damaged := archive.testzip():
             raise zipfile.BadZipFile(f"{damaged} is damaged")
         with np.load(path) as file:
-            return dict(file), archive.comment
+            wanted = (name for name in file if names is None or name in names)
+            return {name: file[name] for name in wanted}, archive.comment
 
 
 def numbered(path: Path) -> Iterator[Path]:

@@ -99,9 +99,7 @@ class RunFolder:
                 if dataset is not None:
                     with replacing(self.data[role], private=True) as partial:
                         save_dataset(dataset, partial)
-            config: dict[str, Any] = {"format_version": FORMAT_VERSION} | _settings_entries(
-                settings
-            )
+            config = {"format_version": FORMAT_VERSION, **_settings_entries(settings)}
             described = {role: dataset and dataset.describe() for role, dataset in sets.items()}
             config |= {"versions": _versions(), "data_arguments": data_arguments}
             config["inputs"] = [_relative(path, real_path(self.path)) for path in files]

@@ -18,7 +18,7 @@ from nelc_jax.errors import NelcError
 from nelc_jax.parallel.devices import platform
 from nelc_jax.runs.files import DAMAGE, read_arrays, replacing
 from nelc_jax.runs.folder import RunFolder
-from nelc_jax.runs.run import Run
+from nelc_jax.runs.run import Run, streams_of
 
 _MOST_UNITS = 1024  # Summed over the members that are kept. A hidden unit takes up to 330 kB.
 _HELD: WeakKeyDictionary[Run, dict[int, tuple[str, Known]]] = WeakKeyDictionary()
@@ -29,7 +29,12 @@ def known_of(run: Run, member: int, seed: int) -> Known:
     params, held = run.member(member), _HELD.setdefault(run, {})
     if member * params.a_bar.size >= _MOST_UNITS:
         return {}
-    setting = member, seed, params.categories, platform(), jax.config.values["jax_enable_x64"]
+    setting = (
+        streams_of(run, member, seed),
+        params.categories,
+        platform(),
+        jax.config.values["jax_enable_x64"],
+    )
     digest = digest_of(*map(np.asarray, (*params, repr(setting), _methods()))).hex()
     if member not in held or held[member][0] != digest:
         stored = {} if run.path is None else _read(_file(RunFolder(run.path), member), digest)

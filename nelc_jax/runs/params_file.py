@@ -1,4 +1,4 @@
-"""params.npz: the arrays that define an ensemble, and a note of the rows that it expects."""
+"""params.npz: the arrays that define an ensemble, and a note of its provenance."""
 
 import base64
 import json
@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.coding import MOST_CATEGORIES, Coding
-from nelc_jax.data import RowFormat
 from nelc_jax.errors import NelcError
 from nelc_jax.models.params import Params, with_categories
-from nelc_jax.runs.files import replacing
+from nelc_jax.runs.files import DAMAGE, read_arrays, replacing
+from nelc_jax.runs.provenance import Provenance
 from nelc_jax.training.settings import MAX_HIDDEN
 
 _MARK, _LONGEST_COMMENT = b"nelc rows ", 2**16 - 1
@@ -27,53 +27,39 @@ def params_arrays(params: Params) -> dict[str, Any]:
     return params._asdict() | sizes
 
 
-def write_params(path: Path, ensemble: Params, rows: RowFormat) -> None:
-    """`rows` goes into the archive's comment, where programs that read the arrays do not see it."""
+def write_params(path: Path, ensemble: Params, provenance: Provenance) -> None:
+    """The note is the archive's comment, where programs that read the arrays do not see it."""
     shared = (ensemble.center == ensemble.center[0]).all()
     arrays: dict[str, Any] = params_arrays(ensemble) | {
         "center": ensemble.center[0] if shared else ensemble.center
     }
-    comment = _encoded(rows)
-    if rows.categories or (rows.how_read.alleles and len(comment) > _LONGEST_COMMENT):
-        # Symbols and alleles cannot be done without, and may be too many for a comment.
+    content = json.dumps(provenance.anonymous().to_json())
+    comment = _MARK + base64.b64encode(zlib.compress(content.encode()))
+    if (provenance.rows and provenance.rows.categories) or len(comment) > _LONGEST_COMMENT:
         arrays[_ROWS], comment = np.frombuffer(comment, np.uint8), b""
-    if len(comment) > _LONGEST_COMMENT:
-        how_read = rows.how_read._replace(dropped=(), dropped_samples=())
-        comment = _encoded(rows._replace(column_names=None, how_read=how_read, is_known=False))
     with replacing(path) as partial:
         np.savez(partial, **arrays)
         with zipfile.ZipFile(partial, "a") as archive:
             archive.comment = comment
 
 
-def _encoded(rows: RowFormat) -> bytes:
-    return _MARK + base64.b64encode(zlib.compress(json.dumps(rows.to_json()).encode()))
-
-
-def read_row_format(path: Path) -> RowFormat | None:
-    """What `write_params` noted of the training rows; None for a file from elsewhere."""
-    with np.load(path) as file:
-        comment = file[_ROWS].tobytes() if _ROWS in file else file.zip.comment
-    if not comment.startswith(_MARK):
-        return None
+def read_params(path: Path) -> tuple[Params, Provenance]:
+    """A file from elsewhere has no note, and so an empty provenance."""
     try:
-        content = zlib.decompress(base64.b64decode(comment.removeprefix(_MARK)))
-        return RowFormat.from_json(json.loads(content))
-    except (ValueError, KeyError, TypeError, zlib.error) as error:
-        raise NelcError(f"The record of the columns in {path} is damaged: {error}.") from None
-
-
-def read_params(path: Path) -> Params:
-    try:
-        with zipfile.ZipFile(path), np.load(path) as file:
-            arrays = {
-                name: file[name] for name in (*Params._fields, "categories", _ROWS) if name in file
-            }
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        arrays, comment = read_arrays(path, (*Params._fields, "categories", _ROWS))
+    except DAMAGE as error:
         raise NelcError(
             f"Cannot read {path} as a model: {error}. Give a run folder or a params.npz."
         ) from None
-    return checked_ensemble(arrays, str(path))
+    params = checked_ensemble(arrays, str(path))
+    comment = arrays[_ROWS].tobytes() if _ROWS in arrays else comment
+    if not comment.startswith(_MARK):
+        return params, Provenance()
+    try:
+        content = zlib.decompress(base64.b64decode(comment.removeprefix(_MARK)))
+        return params, Provenance.from_json(json.loads(content))
+    except (ValueError, KeyError, TypeError, zlib.error) as error:
+        raise NelcError(f"The record of the columns in {path} is damaged: {error}.") from None
 
 
 def checked_ensemble(arrays: Mapping[str, Any], source: str) -> Params:

@@ -4,12 +4,13 @@ import shlex
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from nelc_jax.advice import as_flags
 from nelc_jax.analysis.members.measure import member_params
-from nelc_jax.data import Dataset, RowFormat, row_format_of
+from nelc_jax.data import Dataset, RowFormat, column_means, row_format_of
 from nelc_jax.errors import NelcError, caution
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import coding_of
@@ -28,9 +29,9 @@ from nelc_jax.runs.params_file import (
     checked_ensemble,
     params_arrays,
     read_params,
-    read_row_format,
     write_params,
 )
+from nelc_jax.runs.provenance import Provenance, ranking_by_history, ranking_in
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
 from nelc_jax.training.ensemble import snapshot_params
 from nelc_jax.training.rules.recipe import named_fields
@@ -55,26 +56,37 @@ class Run:
     path: Path | None = None
     _checkpoint: Checkpoint | None = None
     _checkpoint_files: tuple[CheckpointFiles, ...] = ()
-    _row_format: RowFormat | None = None
+    _provenance: Provenance | None = None  # what was stored, where the fields above do not tell
     _outcomes: tuple[Outcome, ...] = ()  # of each member's balancing
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Up to format 3, a pickle held the rows' format alone."""
+        stored = Provenance(state.pop("_row_format", None))
+        vars(self).update({"_provenance": stored} | state)
 
     def __len__(self) -> int:
         return len(self.params.w)
 
     def member(self, index: int) -> Params:
-        """One member's parameters, as the kernels take them."""
-        return member_params(self.params, checked_number("member", index, int, 0, len(self) - 1))
+        """One member's parameters, for the kernels. As a model, it answers as in its run."""
+        index = checked_number("member", index, int, 0, len(self) - 1)
+        params, stored = member_params(self.params, index), _stored(self)
+        preset = self.settings.preset if self.settings else stored.preset
+        own = Provenance(expected_rows(self), preset, first_member=stored.first_member + index)
+        params._provenance = own.anonymous()
+        return params
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write what this object holds: a run folder, or only the parameters to a .npz path."""
         path = Path(path).expanduser()
         params = checked_ensemble(params_arrays(self.params), "this run")
+        checked = replace(self, params=params, _provenance=_stored(self))
         if path.suffix == ".npz":
             if path.exists() and not overwrite:
                 raise NelcError(f"{path} exists. Choose another name, or pass overwrite=True.")
             if (owner := owner_of(path)) and not is_same_file(path, owner.params):
                 raise NelcError(f"{path} belongs to the run in {owner.path}. Choose another name.")
-            write_params(path, params, expected_rows(self))
+            write_params(path, params, provenance_of(checked))
             return
         if self.settings is None or self.data is None:
             raise NelcError("Bare parameters make no run folder. Give a path that ends in .npz.")
@@ -88,7 +100,7 @@ class Run:
         checkpoint = self._checkpoint_with(params, self.data)
         folder = RunFolder(path)
         with folder.created(self.settings, self.data, self.test, overwrite):
-            write_exports(folder, self.data, params, history, self._outcomes)
+            write_exports(folder, checked, history)
             if checkpoint is not None:
                 save_checkpoint(folder.checkpoints, checkpoint)
 
@@ -141,28 +153,22 @@ def run_from_checkpoint(
 ) -> Run:
     history = _by_name(_finished_epochs(settings, checkpoint))
     params, outcomes = snapshot_params(checkpoint.arrays, data), _outcomes(checkpoint)
-    return Run(params, settings, data, test, history, path, checkpoint, _outcomes=outcomes)
+    stored = Provenance(ranking=ranking_in(RunFolder(path).summary)) if path else None
+    return Run(params, settings, data, test, history, path, checkpoint, (), stored, outcomes)
 
 
-def write_exports(
-    folder: RunFolder,
-    data: Dataset,
-    params: Params,
-    history: np.ndarray,
-    outcomes: tuple[Outcome, ...],
-) -> None:
+def write_exports(folder: RunFolder, run: Run, history: np.ndarray) -> None:
     """The plain files that mirror a checkpoint."""
-    write_params(folder.params, params, row_format_of(data))
-    folder.write_outcomes(outcomes)
+    write_params(folder.params, run.params, provenance_of(run))
+    folder.write_outcomes(run._outcomes)
     write_history(folder.history, history)
 
 
 def export_checkpoint(
     folder: RunFolder, settings: Settings, data: Dataset, checkpoint: Checkpoint
 ) -> None:
-    params = snapshot_params(checkpoint.arrays, data)
-    history = _finished_epochs(settings, checkpoint)
-    write_exports(folder, data, params, history, _outcomes(checkpoint))
+    run = run_from_checkpoint(settings, data, None, checkpoint, folder.path)
+    write_exports(folder, run, _finished_epochs(settings, checkpoint))
 
 
 def write_progress(
@@ -172,9 +178,35 @@ def write_progress(
     export_checkpoint(folder, settings, data, checkpoint)
 
 
+def _stored(run: Run) -> Provenance:
+    return run._provenance or run.params._provenance or Provenance()
+
+
+def provenance_of(run: Run) -> Provenance:
+    """Its members are ranked by the run's report, or until there is one by its history."""
+    known = _stored(run)._replace(rows=expected_rows(run))
+    if sorted(known.ranking) != list(range(len(run))):
+        known = known._replace(ranking=ranking_by_history(run.history, len(run)))
+    if run.settings:
+        known = known._replace(preset=run.settings.preset, bootstrap=run.settings.bootstrap)
+    return known
+
+
+def streams_of(run: Run, member: int, seed: int) -> tuple[int, int]:
+    """What fixes the random draws of a member's measurements."""
+    return seed, _stored(run).first_member + member
+
+
+def was_trained_on(run: Run, data: Dataset) -> bool:
+    """Bare parameters know their training rows too, since `center` holds those rows' means."""
+    if run.data is not None and (data is run.data or data.digest == run.data.digest):
+        return True
+    return bool(np.allclose(column_means(data).means, run.params.center, rtol=0, atol=1e-6))
+
+
 def expected_rows(run: Run) -> RowFormat:
     """How new rows are to be read for this run."""
-    known = run._row_format if run.data is None else row_format_of(run.data)
+    known = _stored(run).rows if run.data is None else row_format_of(run.data)
     coding = coding_of(run.params)
     if known and known.coding == coding:
         return known
@@ -183,7 +215,8 @@ def expected_rows(run: Run) -> RowFormat:
 
 
 def _open_bare(path: Path) -> Run:
-    return Run(read_params(path), _row_format=read_row_format(path))
+    params, stored = read_params(path)
+    return Run(params, _provenance=stored)
 
 
 def open_run(path: str | Path) -> Run:
@@ -198,7 +231,9 @@ def open_run(path: str | Path) -> Run:
     settings = folder.read_settings()
     if not folder.params.exists():
         raise NelcError(f"{folder.path} has no params.npz yet. Run `nelc resume {folder.path}`.")
-    params, history = read_params(folder.params), read_history(folder.history, settings.models)
+    params, stored = read_params(folder.params)
+    stored = stored._replace(ranking=ranking_in(folder.summary) or stored.ranking)
+    history = read_history(folder.history, settings.models)
     if history.shape[1] < settings.epochs:
         caution(
             f"{folder.path} is unfinished: {history.shape[1]} of {settings.epochs} epochs. "
@@ -207,7 +242,9 @@ def open_run(path: str | Path) -> Run:
     # Held in memory, so that `save` does not depend on what becomes of the folder.
     files = read_checkpoint_files(folder.checkpoints)
     run = Run(params, settings, *folder.read_data(), _by_name(history), folder.path)
-    return replace(run, _checkpoint_files=files, _outcomes=folder.read_outcomes())
+    return replace(
+        run, _checkpoint_files=files, _provenance=stored, _outcomes=folder.read_outcomes()
+    )
 
 
 Model = Run | Params | str | Path
@@ -218,7 +255,8 @@ def as_run(model: Model) -> Run:
     if isinstance(model, Run):
         return model
     if isinstance(model, Params):
-        return Run(checked_ensemble(params_arrays(model), "the given Params"))
+        params = checked_ensemble(params_arrays(model), "the given Params")
+        return Run(params, _provenance=model._provenance)
     if isinstance(model, str | Path):
         return open_run(model)
     raise NelcError(f"A model is a Run, Params or a path, not {type(model).__name__}.")

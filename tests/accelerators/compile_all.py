@@ -128,6 +128,7 @@ def compile_call(kind, jobs, chips):
 @as_cases([*KERNELS, *(f"{case}-categories" for case in KERNELS)])
 def test_the_kernels_of_a_run_compile(case):
     due = set(KERNELS[case.removesuffix("-categories")].split())
+    due -= {"_normalisers"} if planned(case)[1].missing else set()  # It serves whole rows alone.
     for kind, jobs in calls_of(partial(measure, case)):
         name = kind.function.__name__
         if name in due or CHIP != "tpu":

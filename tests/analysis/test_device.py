@@ -117,7 +117,7 @@ def test_members_can_wait_within_one_cached_property():
 
 def test_a_report_is_the_same_alone_and_in_a_team_which_shares_calls(small_run, sizes_of_calls):
     members = jax.tree.map(lambda field: field[[0, 1, 2] * 4], small_run.params)
-    alone = analyze_member(4, small_run.member(1), None, None, None, 0, 1, {})
+    alone = analyze_member(4, small_run.member(1), None, None, None, (0, 4), 1, {})
     sizes_of_calls.clear()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jax, "local_devices", lambda: jax.devices()[:1])

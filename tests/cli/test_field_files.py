@@ -12,7 +12,8 @@ import pytest
 import nelc_jax as nelc
 from nelc_jax.data import RowFormat
 from nelc_jax.data.how_read import HowRead
-from nelc_jax.runs.params_file import read_row_format, write_params
+from nelc_jax.runs.params_file import read_params, write_params
+from nelc_jax.runs.provenance import Provenance
 from tests.data.writers import vcf
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
@@ -83,8 +84,8 @@ def test_bare_parameters_keep_the_alleles_of_many_sites(small_run, tmp_path):
     rows = RowFormat(
         len(names), names, how_read=HowRead(alleles=tuple(f"{of} A,C" for of in names))
     )
-    write_params(tmp_path / "params.npz", small_run.params, rows)
-    assert read_row_format(tmp_path / "params.npz") == rows
+    write_params(tmp_path / "params.npz", small_run.params, Provenance(rows))
+    assert read_params(tmp_path / "params.npz")[1].rows == rows
 
 
 def test_the_page_has_a_command_that_repeats_the_run(command, tmp_path, monkeypatch):

@@ -116,6 +116,6 @@ def test_weights_and_labels_pass_through_impute(command, tmp_path):
     assert (tmp_path / "o.csv").read_text() == (tmp_path / "t.csv").read_text()
 
 
-def test_a_member_alone_says_that_it_has_no_symbols(model):
+def test_rebuilt_parameters_say_that_they_have_no_symbols(model):
     with pytest.warns(nelc.NelcWarning, match="taken as category numbers"):
-        nelc.score(nelc.open_run(model).member(0), [[1] * 5])
+        nelc.score(nelc.open_run(model).member(0)._replace(), [[1] * 5])

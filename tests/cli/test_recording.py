@@ -64,12 +64,13 @@ def test_the_arrow_is_taken_on_held_out_steps_alone(folder, capsys):
     assert own.members[0].arrow_of_time is own.members[0].entropy_production_bound is None
     assert "holdout=0.2" in own.summary[0]
     # New steps must not choose the member that they then judge.
+    judge = f"by member {json.loads((folder / 'run/summary.json').read_text())['best_member']}"
     for order in ([0, 1], [1, 0]):
         turned = replace(run, params=nelc.Params(*(field[order] for field in run.params)))
-        assert "by member 0" in nelc.analyze(turned, run.test).summary[0]
+        assert judge in nelc.analyze(turned, run.test).summary[0]
     bare = nelc.score(folder / "run" / "params.npz", TABLE)
     np.testing.assert_array_equal(bare.rows, np.load(folder / "rows.npy"))
-    assert "only if these were held out" in bare.warnings[-1]
+    assert "only if the model was trained on none" in bare.summary[0]
     report = pickle.loads(pickle.dumps(nelc.analyze(replace(run, test=None))))
     assert "was not tested" in report.summary[0] and report.recording.cycles
     with pytest.raises(nelc.NelcError, match="needs held-out steps"):

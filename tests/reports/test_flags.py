@@ -89,11 +89,17 @@ def test_a_trapped_member_is_not_chosen_while_another_is_free(hidden, tied):
     fields = w, np.full(12, -10), w.T * (1 if tied else 0.5), [0], np.full(12, 0.5)
     members = nelc.Params(*map(np.float32, fields)), random_params(0, 12, 1)
     model = stack([with_idle_units(member, hidden) for member in members])
+    # As if it had been trained on these rows, whose mean is its center.
+    model.a_bar[1] += model.w_bar[1] @ (0.5 - model.center[1])
+    model.center[1] = 0.5
     rows = np.repeat([[0], [1]], 12, axis=1)
     report = nelc.analyze(model, rows)
     for result in (report, nelc.score(model, rows)):
         assert result.values("log_likelihood").argmax() == 0 and result.best_member == 1
         assert "0 (trapped)" in repr(result) and "of the untrapped" in repr(result)
+        # Without an exact method, the trapped member's value is no estimate.
+        counted = result.values("log_likelihood")[hidden > 8 and not tied :]
+        assert result.medians["log_likelihood"] == counted.mean()
     np.testing.assert_array_equal(nelc.sample(model), nelc.sample(model, member=1))
     for shown in (report, nelc.analyze(model)):
         assert nelc.plots.member(shown).get_suptitle().startswith("Member 1,")

@@ -54,14 +54,14 @@ def map_members(
 
 
 def score_member(
-    index: int, params: Params, data: Dataset, seed: int, effort: int, known: Known
+    index: int, params: Params, data: Dataset, streams: tuple[int, int], effort: int, known: Known
 ) -> tuple[MemberScore, np.ndarray]:
     """A member's score, and the log-likelihood of each row."""
     score = MemberScore(member=index, diverged=has_diverged(params))
     if score.diverged:
         leave_out(score, DIVERGED, "log_likelihood")
         return score, np.full(data.rows, np.nan)
-    steady = SteadyState(params, seed, index, known=known)
+    steady = SteadyState(params, *streams, known=known)
     score.trapped = steady.trapped
     likelihood = method_for(steady).scorer(steady, effort)(data)
     set_likelihood(score, likelihood)
@@ -74,7 +74,7 @@ def analyze_member(
     data: Dataset | None,
     test_data: Dataset | None,
     classes: Classes | None,
-    seed: int,
+    streams: tuple[int, int],
     effort: int,
     known: Known,
 ) -> MemberReport:
@@ -83,7 +83,7 @@ def analyze_member(
     if report.diverged:
         leave_out(report, DIVERGED, "log_likelihood", "entropy_production", "kl", "kl_nearest")
         return report
-    steady = SteadyState(params, seed, index, known=known)
+    steady = SteadyState(params, *streams, known=known)
     report.trapped = steady.trapped
     report.units_unused = units_are_unused(steady)
     if report.units_unused is None:

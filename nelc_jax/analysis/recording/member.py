@@ -1,5 +1,6 @@
 """Measuring one member against a recording."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ class Question:
     scored: Steps
     test: Steps | None
     held_out: Steps
-    seed: int
+    streams: Callable[[int], tuple[int, int]]  # of each member
     effort: int
 
     @property
@@ -60,7 +61,7 @@ def score_on_recording(
     if score.diverged:
         leave_out(score, DIVERGED, "log_likelihood", *_OF_HELD_OUT_STEPS)
         return score, Answer()
-    return score, _judge(score, SteadyState(params, question.seed, index), question, None)
+    return score, _judge(score, SteadyState(params, *question.streams(index)), question, None)
 
 
 def analyze_on_recording(
@@ -70,7 +71,7 @@ def analyze_on_recording(
     if report.diverged:
         leave_out(report, DIVERGED, "log_likelihood", "entropy_production", *_OF_HELD_OUT_STEPS)
         return report, Answer()
-    steady, data = SteadyState(params, question.seed, index), question.scored.data
+    steady, data = SteadyState(params, *question.streams(index)), question.scored.data
     # The likelihood of a step needs no chain, so it comes before any trap is known.
     answer = _judge(report, steady, question, THINNED_STEPS)
     report.trapped, report.units_unused = steady.trapped, units_are_unused_on(params, data.bits)
