@@ -76,8 +76,8 @@ def train(
     test
         Held-out data, whose log-likelihood is reported too.
     holdout
-        Instead, set this share of the rows aside, with identical rows on one side. Of a
-        recording: whole sequences, or long blocks.
+        Instead, set this share of the rows aside at random. A person's haplotypes stay together,
+        as do the rows that --reweight finds alike. Of a recording: whole sequences, or long blocks.
     overwrite
         Replace a run that is already in the folder.
     report

@@ -1,18 +1,18 @@
 """Setting test rows aside."""
 
-import numbers
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from nelc_jax.data.dataset import Dataset, distinct_rows
 from nelc_jax.data.steps import at_lag
-from nelc_jax.data.weights import reweighted
-from nelc_jax.errors import NelcError, caution
+from nelc_jax.data.weights import families_of
+from nelc_jax.errors import NelcError
 
-# Beyond this share of repeated rows, unseen rows are no fair sample of new ones.
-_MANY_REPEATS = 0.1
 _MOST_MISSED, _SHORTEST_BLOCK, _MOST_BLOCKS = 0.75, 100, 8
+_MOST_COUNTED = 10**9  # NumPy draws without replacement from fewer, and beyond it hardly matters.
 
 
 def with_test_rows(
@@ -30,31 +30,77 @@ def with_test_rows(
         return data, test
     if test is not None:
         raise NelcError("Give either test data or a share to hold out, not both.")
-    if not (isinstance(holdout, numbers.Real) and 0 < float(holdout) < 1):
+    if np.ndim(holdout) or np.asarray(holdout).dtype.kind != "f" or not 0 < holdout < 1:
         raise NelcError(f"holdout is a share between 0 and 1, such as 0.1, not {holdout!r}.")
     if data.sequences is not None:
         return _split_in_time(data, float(holdout))
-    # Counted rows are split as they would be if they were written out.
-    kind_of_row = distinct_rows(data.bits)[1]
-    counts = np.bincount(kind_of_row, data._copies)
-    present, total = np.flatnonzero(counts), counts.sum()
-    if len(present) < 2:
-        raise NelcError(f"All rows of {data.source} are identical, so none can be held out.")
-    wanted = min(max(round(holdout * total), 1), total - 1)
-    held_kinds = present[_kinds_to_hold(counts[present], wanted)]
-    held, count = np.isin(kind_of_row, held_kinds), counts[held_kinds].sum()
-    notice = f"Held out {count:,.0f} of {total:,.0f} rows, with identical rows on one side."
-    if (repeats := 1 - len(present) / total) > _MANY_REPEATS:
-        caution(
-            f"{repeats:.0%} of the rows repeat another. The {count:,.0f} held-out rows are all "
-            "unlike any training row, so new data may score higher or lower than they do."
-        )
-    noted = replace(data, notices=(*data.notices, notice))
-    training, test = noted.take(~held), noted.take(held)
-    # A row's neighbours on the other side would lower its weight for nothing.
+    people = _people_of(data)
     if identity := data._how_read.reweight:
-        return reweighted(training, identity), reweighted(test, identity)
-    return training, test
+        families = families_of(data, identity, people)
+        return _split_groups(data, float(holdout), families, f"rows that are {identity:.0%} alike")
+    if people is not None:
+        return _split_groups(data, float(holdout), people, "each person's haplotypes")
+    return _split_rows(data, float(holdout))
+
+
+def _people_of(data: Dataset) -> np.ndarray | None:
+    """A number for each row's person, if the rows are haplotypes."""
+    # A VCF file's reader gives a letter to each copy of any number. Other files have two.
+    ending = re.compile(r"_[A-Z]$" if data._how_read.alleles else r"[_.][AB12]$")
+    if data.row_names and all(map(ending.search, data.row_names)):
+        people = np.unique([name[:-2] for name in data.row_names], return_inverse=True)[1]
+        return people if people.max() + 1 < data.rows else None
+    if not data.row_names and {".hap", ".haps"} & set(Path(data.source.lower()).suffixes):
+        return np.arange(data.rows) // 2
+    return None
+
+
+def _split_rows(data: Dataset, share: float) -> tuple[Dataset, Dataset]:
+    """At random, whatever the rows' order. Counts are split as their rows would be, written out."""
+    rng, copies = np.random.default_rng(0), np.ceil(data._copies).astype(np.int64)
+    if (total := int(copies.sum())) < 2:
+        raise NelcError(f"{data.source} has too few rows to hold {share:g} of them out.")
+    weights = np.ones(data.rows) if data.weights is None else data.weights
+    labels = np.zeros(data.rows, int) if data.labels is None else data.labels
+    kinds = distinct_rows(data.bits)[1].astype(np.int64) * (labels.max() + 1) + labels
+    kinds = np.unique(kinds, return_inverse=True)[1]
+    counts, wanted = np.bincount(kinds, copies).astype(np.int64), round(share * total)
+    if total < _MOST_COUNTED:
+        drawn = rng.multivariate_hypergeometric(counts, min(max(wanted, 1), total - 1))
+    else:
+        drawn = rng.binomial(counts, share)
+    # The rows of one kind give up their copies in a random order, until it has its number.
+    order = np.lexsort((weights, kinds))[rng.permutation(data.rows)]
+    order = order[np.argsort(kinds[order], kind="stable")]
+    earlier = np.cumsum(copies[order]) - copies[order] - (np.cumsum(counts) - counts)[kinds[order]]
+    held = np.empty_like(copies)
+    held[order] = np.clip(drawn[kinds[order]] - earlier, 0, copies[order])
+
+    notice = f"Held out {held.sum():,} of {total:,} rows, at random."
+    tested = weights / np.maximum(copies, 1) * held
+
+    def side(own: np.ndarray, rows: np.ndarray) -> Dataset:
+        own_weights = None if data.weights is None else own
+        return replace(data, notices=(*data.notices, notice), weights=own_weights).take(rows)
+
+    return side(weights - tested, (held < copies) | (held == 0)), side(tested, held > 0)
+
+
+def _split_groups(
+    data: Dataset, share: float, groups: np.ndarray, together: str
+) -> tuple[Dataset, Dataset]:
+    """At random, but the rows of a group are one observation."""
+    sizes = np.bincount(groups)
+    held = _groups_to_hold(sizes, share * data.rows)[groups]
+    missed = abs(held.sum() - share * data.rows) - 2  # A small table cannot come nearer.
+    if held.all() or missed > _MOST_MISSED * min(share, 1 - share) * data.rows:
+        raise NelcError(
+            f"{share:g} of {data.source} cannot be held out with {together} on one side, since "
+            f"{sizes.max():,} of its {data.rows:,} rows are linked. Give test rows of your own."
+        )
+    notice = f"Held out {held.sum():,} of {data.rows:,} rows, with {together} on one side."
+    noted = replace(data, notices=(*data.notices, notice))
+    return noted.take(~held), noted.take(held)
 
 
 def _split_in_time(data: Dataset, share: float) -> tuple[Dataset, Dataset]:
@@ -62,7 +108,7 @@ def _split_in_time(data: Dataset, share: float) -> tuple[Dataset, Dataset]:
     sequences = np.unique(np.asarray(data.sequences), return_inverse=True)[1]
     sizes = np.bincount(sequences, data._copies)
     present = np.flatnonzero(sizes)
-    chosen = present[_kinds_to_hold(sizes[present], share * sizes.sum())]
+    chosen = present[_groups_to_hold(sizes[present], share * sizes.sum())]
     held, how = np.isin(sequences, chosen), f"{len(chosen):,} of the {len(sizes):,} sequences"
     missed = abs(sizes[chosen].sum() / sizes.sum() - share) / min(share, 1 - share)
     if len(chosen) == len(present) or missed > _MOST_MISSED:
@@ -82,12 +128,12 @@ def _blocks(rows: int, share: float, lag: int) -> np.ndarray:
     return np.abs((np.arange(rows) + 0.5) * count / rows % 1 - 0.5) < share / 2
 
 
-def _kinds_to_hold(counts: np.ndarray, wanted: float) -> np.ndarray:
-    """Distinct rows, or sequences, in a fixed random order; each is taken if it still fits."""
+def _groups_to_hold(counts: np.ndarray, wanted: float) -> np.ndarray:
+    """Groups of rows, or sequences, in a fixed random order; each is taken if it still fits."""
     held = np.zeros(len(counts), bool)
-    for kind in np.random.default_rng(0).permutation(len(counts)).tolist():
-        if counts[kind] < wanted + 0.5:
-            held[kind], wanted = True, wanted - counts[kind]
+    for group in np.random.default_rng(0).permutation(len(counts)).tolist():
+        if counts[group] < wanted + 0.5:
+            held[group], wanted = True, wanted - counts[group]
         if wanted <= 0.5:
             break
     if not held.any():

@@ -60,9 +60,9 @@ def train(
         out: a folder for the run and its checkpoints. Without it nothing is written.
         test: held-out rows, kept with the run and scored by `analyze`. Training never sees them.
         overwrite: replace a run that is already in `out`.
-        holdout: instead of `test`, set this share of the rows aside. The split depends on the
-            data alone, and identical rows stay on one side. Of a recording it takes whole
-            sequences, or long blocks.
+        holdout: instead of `test`, set this share of the rows aside. The split is random, and
+            the same for the same data. A person's haplotypes stay together, as do the rows that
+            `reweight` finds alike. Of a recording it takes whole sequences, or long blocks.
     """
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings):

@@ -3,9 +3,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse import csgraph
 
 from nelc_jax.data import column_means, load_data, load_new_rows, row_format_of, with_test_rows
 from nelc_jax.data.dataset import save_dataset
+from nelc_jax.data.weights import families_of
 from nelc_jax.errors import NelcError, NelcWarning
 
 ROWS, WEIGHTS = [[1, 0], [0, 1], [1, 1]], [1, 2.5, 0]
@@ -121,12 +123,8 @@ def test_the_kind_stays_with_parts_files_and_new_rows(tmp_path):
 def test_counted_rows_are_held_out_as_if_they_were_written_out():
     rows, counts = np.unique(RNG.random((3000, 7)) < 0.3, axis=0, return_counts=True)
     counts[::9] = 0
-    held, said = [], []
-    for data in (load_data(rows, weights=counts), load_data(rows.repeat(counts, 0))):
-        with pytest.warns(NelcWarning, match="repeat") as caught:
-            held.append(with_test_rows(data, None, 0.1)[1])
-        said.append(str(caught[0].message))
-    assert said[0] == said[1]
+    sets = load_data(rows, weights=counts), load_data(rows.repeat(counts, 0))
+    held = [with_test_rows(data, None, 0.1)[1] for data in sets]
     np.testing.assert_array_equal(held[0].bits.repeat(np.int64(held[0].weights), 0), held[1].bits)
 
 
@@ -153,13 +151,10 @@ def test_reweighting_counts_every_pair(monkeypatch, columns, identity):
     rows = np.where(rng.random(kin.shape) < 0.14, rng.integers(0, 4, kin.shape), kin)
     data = load_data(rows, categorical=True, reweight=identity, transpose=False)
 
-    def by_definition(rows):
-        return 1 / (10 * (rows[:, None] == rows).sum(2) >= round(10 * identity) * columns).sum(1)
-
-    np.testing.assert_array_equal(data.weights, by_definition(rows))
-    warnings.simplefilter("ignore", NelcWarning)
-    for part in with_test_rows(data, None, 0.3):
-        np.testing.assert_array_equal(part.weights, by_definition(part.bits))
+    near = 10 * (rows[:, None] == rows).sum(2) >= round(10 * identity) * columns
+    np.testing.assert_array_equal(data.weights, 1 / near.sum(1))
+    found, expected = families_of(data, identity, None), csgraph.connected_components(near)[1]
+    np.testing.assert_array_equal(found[:, None] == found, expected[:, None] == expected)
 
 
 def test_missing_entries_make_no_neighbours():
