@@ -64,11 +64,13 @@ def _split_rows(data: Dataset, share: float) -> tuple[Dataset, Dataset]:
     labels = np.zeros(data.rows, int) if data.labels is None else data.labels
     kinds = distinct_rows(data.bits)[1].astype(np.int64) * (labels.max() + 1) + labels
     kinds = np.unique(kinds, return_inverse=True)[1]
-    counts, wanted = np.bincount(kinds, copies).astype(np.int64), round(share * total)
+    counts = np.bincount(kinds, copies).astype(np.int64)
+    wanted = min(max(round(share * total), 1), total - 1)
+    drawn, present = np.zeros_like(counts), counts > 0
     if total < _MOST_COUNTED:
-        drawn = rng.multivariate_hypergeometric(counts, min(max(wanted, 1), total - 1))
+        drawn[present] = rng.multivariate_hypergeometric(counts[present], wanted)
     else:
-        drawn = rng.binomial(counts, share)
+        drawn[present] = rng.binomial(counts[present], share)
     # The rows of one kind give up their copies in a random order, until it has its number.
     order = np.lexsort((weights, kinds))[rng.permutation(data.rows)]
     order = order[np.argsort(kinds[order], kind="stable")]
