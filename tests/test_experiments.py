@@ -100,17 +100,16 @@ def test_the_scoring_study(capsys):
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_rubins_intervals_cover_the_truth_only_with_the_bootstrap():
-    def covered(resampled, seeds):
-        trials = [bootstrap.trial(at, bootstrap=resampled, penalty=0) for at in seeds]
-        means, _, widths = np.array(trials).T
+def test_rubins_intervals_cover_the_truth_by_default_but_not_from_one_member():
+    def covered(seeds, **options):
+        means, _, widths = np.array([bootstrap.trial(seed, {}, options) for seed in seeds]).T
         return int((abs(means - bootstrap.TRUTH) < widths).sum()), widths.mean()
 
-    count, width = covered(True, range(1000, 1060))
+    count, width = covered(range(1000, 1060))
     assert stats.binomtest(count, 60, 0.95).pvalue > 1e-3
     # 100 observed entries leave an error of 0.05, and the other columns tell little more.
     assert width == pytest.approx(2.1 * 0.05, rel=0.2)
-    assert stats.binomtest(covered(False, range(1000, 1020))[0], 20, 0.95).pvalue < 0.01
+    assert stats.binomtest(covered(range(1000, 1020), member=0)[0], 20, 0.95).pvalue < 0.01
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""How often Rubin's 95% intervals cover a known truth, with and without the bootstrap.
+"""How often Rubin's 95% intervals cover a known truth, for each kind of draws.
 
 python -m experiments.benchmarks.bootstrap [--trials N]
 
@@ -16,13 +16,14 @@ from scipy import stats
 import nelc_jax as nelc
 from experiments.common import markdown
 
-ROWS, MEMBERS = 1000, 20
+ROWS, DRAWS = 1000, 20
 MEANS = np.array([[0.3, 0.1, 0.1, 0.1], [0.7, 0.9, 0.9, 0.9]])
 TRUTH = MEANS[:, 0].mean()
-VARIANTS: dict[str, dict[str, Any]] = {
-    "random starts alone": {},
-    "--bootstrap": {"bootstrap": True},
-    "--bootstrap --penalty 0": {"bootstrap": True, "penalty": 0},
+# Each has changes to the settings, and options of `impute`.
+VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "the default, from refits": ({}, {}),
+    "`--bootstrap`": ({"bootstrap": True}, {}),
+    "`--member 0`, conditional samples": ({}, {"member": 0}),
 }
 
 
@@ -34,13 +35,12 @@ def rubin(tables: np.ndarray) -> tuple[float, float, float]:
     return means.mean(), error, error * stats.t.ppf(0.975, freedom)
 
 
-def trial(seed: int, **changes: Any) -> tuple[float, float, float]:
+def trial(seed: int, changes: dict[str, Any], options: dict[str, Any]) -> tuple[float, ...]:
     rng = np.random.default_rng(seed)
     rows = (rng.random((ROWS, 4)) < MEANS[rng.integers(2, size=ROWS)]).astype(float)
     rows[rng.random(ROWS) > np.where(rows[:, 1], 0.06, 0.14), 0] = np.nan
     settings = nelc.Settings(
         preset="best",
-        models=MEMBERS,
         hidden=2,
         epochs=30,
         monitor_every=0,
@@ -49,16 +49,15 @@ def trial(seed: int, **changes: Any) -> tuple[float, float, float]:
     )
     with warnings.catch_warnings(action="ignore", category=nelc.NelcWarning):
         run = nelc.train(rows, settings.replace(**changes))
-        tables = [nelc.impute(run, rows, draws=1, member=member) for member in range(MEMBERS)]
-    return rubin(np.concatenate(tables))
+        return rubin(nelc.impute(run, rows, draws=DRAWS, **options))
 
 
 def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=200)
     trials, lines = parser.parse_args(words).trials, []
-    for name, changes in VARIANTS.items():
-        means, errors, widths = np.array([trial(seed, **changes) for seed in range(trials)]).T
+    for name, variant in VARIANTS.items():
+        means, errors, widths = np.array([trial(seed, *variant) for seed in range(trials)]).T
         covered = np.mean(abs(means - TRUTH) < widths)
         lines.append(
             [
@@ -69,7 +68,7 @@ def main(words: list[str] | None = None) -> None:
                 f"{means.mean() - TRUTH:.3f}",
             ]
         )
-    print(markdown(["members", "covered", "pooled error", "true error", "of it, bias"], lines))
+    print(markdown(["draws", "covered", "pooled error", "true error", "of it, bias"], lines))
 
 
 if __name__ == "__main__":

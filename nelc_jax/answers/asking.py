@@ -16,6 +16,7 @@ from nelc_jax.answers.choosing import (
     choose_member,
     refuse_missing_for_rbms,
     sound_member,
+    sound_members,
     steady_state_of,
 )
 from nelc_jax.coding import MISSING
@@ -23,18 +24,18 @@ from nelc_jax.data import Dataset, match_rows
 from nelc_jax.data.conform.new_rows import conformed
 from nelc_jax.data.conform.results import in_form_of
 from nelc_jax.errors import NelcError, caution
-from nelc_jax.models.params import has_diverged
 from nelc_jax.progress import progress_bar
 from nelc_jax.runs.known import known_of
+from nelc_jax.runs.refit import refitted
 from nelc_jax.runs.run import Model, Run, as_run, expected_rows, provenance_of, streams_of
+from nelc_jax.training.presets import BOOTSTRAP_MEMBERS
 from nelc_jax.training.settings import checked_number
 
 _MOST_DRAWN_ENTRIES, _PART_FLOATS, _ROUGH_ERROR = 2**31, 2**25, 0.05
-_ENOUGH_MEMBERS = 20  # Sharing so many among more draws loses under 5% of their variance.
 
 
 class Answer(NamedTuple):
-    members: tuple[int, ...]
+    author: str  # such as "member 3"
     values: np.ndarray
     error: float | None  # the root mean square of the probabilities' standard errors
 
@@ -62,8 +63,9 @@ def impute(
             is (rows, columns), for the second; otherwise (rows, columns, categories), in the order
             of the training data's `categories` and padded with 0.
         draws: return this many independent joint draws instead, along a first axis or as a list
-            of data frames. On a bootstrapped run they come from the members in turn; otherwise
-            their spread is too small for multiple imputation.
+            of data frames. They are multiple imputations: each comes from a short bootstrap refit
+            of the run, or from the next member of a run that was bootstrapped. Those of a named
+            member, or of other bare parameters, are that one model's conditional samples.
         member: by default the best on the training rows, passing over trapped ones.
         seed: fixes the random draws.
         effort: beyond 16 hidden units, run this many times as long.
@@ -88,7 +90,8 @@ def features(
 def features_of(run: Run, given: Dataset, asking: Asking) -> Answer:
     data = match_rows(given, expected_rows(run))
     member, posterior = _posterior_for(run, data, asking)
-    return _judged(Answer((member,), *posterior.features(_questions(data), asking.effort)), asking)
+    values, error = posterior.features(_questions(data), asking.effort)
+    return _judged(Answer(f"member {member}", values, error), asking)
 
 
 @progress_bar("Imputing")
@@ -107,8 +110,8 @@ def imputed(
     if given._how_read.cut is not None and not probabilities:
         caution("The observed values come back as the bits that they were cut into.")
     if draws is not None:
-        members, drawn = _completions(run, data, draws, asking)
-        return rows, Answer(members, new.restored(drawn), None)
+        author, drawn = _completions(run, data, draws, asking)
+        return rows, Answer(author, new.restored(drawn), None)
     member, posterior = _posterior_for(run, data, asking)
     # In parts, since a probability for every category takes far more room than the rows do.
     step = max(_PART_FLOATS // (data.columns * max(posterior.coding.sizes)), 1)
@@ -120,7 +123,7 @@ def imputed(
     holes = np.maximum([np.count_nonzero(part[:, -data.columns :] == MISSING) for part in parts], 1)
     error = float(np.average(np.square(errors), weights=holes)) ** 0.5
     found = new.restored(np.concatenate(values), probabilities)
-    return rows, _judged(Answer((member,), found, error), asking)
+    return rows, _judged(Answer(f"member {member}", found, error), asking)
 
 
 def last_row(run: Run, given: Dataset, asking: Asking) -> tuple[int, np.ndarray]:
@@ -134,33 +137,39 @@ def _questions(data: Dataset) -> np.ndarray:
     return data.bits if data.sequences is None else with_rows_before(data)
 
 
-def _completions(
-    run: Run, data: Dataset, draws: int, asking: Asking
-) -> tuple[tuple[int, ...], np.ndarray]:
-    """From one member, or from those of a bootstrapped run in turn."""
-    is_bootstrapped = provenance_of(run).bootstrap
+def _completions(run: Run, data: Dataset, draws: int, asking: Asking) -> tuple[str, np.ndarray]:
+    """Multiple imputations where the parameters' error can be had, or else conditional samples."""
+    questions, effort = _questions(data), checked_effort(asking.effort)
+    refuse_missing_for_rbms(run, data)
+    is_bootstrapped, author = provenance_of(run).bootstrap, "bootstrapped members"
+    can_refit = bool(run.settings and run.data and data.missing)
+    if asking.member is not None or not (is_bootstrapped or can_refit):
+        member, posterior = _posterior_for(run, data, asking)
+        if data.missing:
+            caution(
+                f"These draws are conditional samples of member {member}, and too alike for "
+                "multiple imputation. That takes the whole run with its rows, and no named member."
+            )
+        author = f"member {member}, as conditional samples"
+        return author, posterior.completions(questions, draws, effort)
+    if not is_bootstrapped:
+        count, author = min(draws, BOOTSTRAP_MEMBERS), "bootstrap refits"
+        run = refitted(run, sound_members(run), count, checked_seed(asking.seed))
     # Not by merit: a member whose weights were nearly even fits best, and would hide the spread.
-    sound = [index for index in range(len(run)) if not has_diverged(run.member(index))][:draws]
-    asked = sound if is_bootstrapped and sound and asking.member is None else [asking.member]
-    members, drawn = [], np.empty((draws, *data.bits.shape), np.uint8)
-    questions = _questions(data)
-    for turn, choice in enumerate(asked):
-        member, posterior = _posterior_for(run, data, asking._replace(member=choice))
-        own = drawn[turn :: len(asked)]
-        own[:] = posterior.completions(questions, len(own), asking.effort)
-        members.append(member)
-    if data.missing and not is_bootstrapped:
-        caution(
-            "These draws leave out the error of the parameters, so their spread is too small for "
-            f"multiple imputation. Train with {option('bootstrap', True)} to include it."
-        )
-    elif data.missing and len(members) < min(draws, _ENOUGH_MEMBERS):
+    members = sorted(sound_members(run))[:draws]
+    drawn = np.empty((draws, *data.bits.shape), np.uint8)
+    for turn, member in enumerate(members):
+        name = None if is_bootstrapped else "A refit"
+        posterior = _posterior_for(run, data, asking._replace(member=member), name)[1]
+        own = drawn[turn :: len(members)]
+        own[:] = posterior.completions(questions, len(own), effort)
+    if data.missing and len(members) < min(draws, BOOTSTRAP_MEMBERS):
         caution(
             f"The {draws} draws are from only {len(members)} of the bootstrap's weightings, so "
             "their spread is too small for multiple imputation. Give each draw its own member: "
-            f"choose none, and train with {option('models', draws)}."
+            f"train with {option('models', min(draws, BOOTSTRAP_MEMBERS))}."
         )
-    return tuple(members), drawn
+    return f"{len(members)} {author}", drawn
 
 
 def _entry_by_entry(
@@ -174,7 +183,9 @@ def _entry_by_entry(
     return table if probabilities else table.argmax(2).astype(np.uint8), error
 
 
-def _posterior_for(run: Run, data: Dataset, asking: Asking) -> tuple[int, Posterior]:
+def _posterior_for(
+    run: Run, data: Dataset, asking: Asking, name: str | None = None
+) -> tuple[int, Posterior]:
     checked_effort(asking.effort)
     seed = checked_seed(asking.seed)
     refuse_missing_for_rbms(run, data)
@@ -189,9 +200,10 @@ def _posterior_for(run: Run, data: Dataset, asking: Asking) -> tuple[int, Poster
 
     member, posterior = choose_member(run, asking, view)
     if posterior.rests_on_trapped_chains:
+        name = name or f"Member {member}"
         caution(
-            f"Member {member}'s chain has parts that it practically never leaves, so these "
-            "answers may weigh those parts wrongly."
+            f"{name}'s chain has parts that it practically never leaves, so these answers may "
+            "weigh those parts wrongly."
         )
     return member, posterior
 

@@ -57,6 +57,14 @@ def sound_member(run: Run, member: int) -> Params:
     return params
 
 
+def sound_members(run: Run) -> list[int]:
+    """Those that have not diverged, the best on the training rows first."""
+    sound = [index for index in provenance_of(run).ranking if not has_diverged(run.member(index))]
+    if not sound:
+        raise NelcError("Every member diverged in training. Train with a lower learning rate.")
+    return sound
+
+
 def steady_state_of(run: Run, member: int, seed: int) -> SteadyState:
     params, seed = sound_member(run, member), checked_seed(seed)
     return SteadyState(params, *streams_of(run, member, seed), known=known_of(run, member, seed))
@@ -66,9 +74,7 @@ def choose_member(run: Run, asking: Asking, view: Callable[[int], _View]) -> tup
     """The given one; or the best on the training rows that is not trapped, or else not diverged."""
     if asking.member is not None:
         return asking.member, view(asking.member)
-    sound = [index for index in provenance_of(run).ranking if not has_diverged(run.member(index))]
-    if not sound:
-        raise NelcError("Every member diverged in training. Train with a lower learning rate.")
+    sound = sound_members(run)
     for index in sound:
         candidate = view(index)
         if len(sound) == 1 or not candidate.trapped:

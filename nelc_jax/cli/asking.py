@@ -105,8 +105,8 @@ def impute(
     probabilities
         Write each entry's probability of being 1, or of each category, instead.
     draws
-        Write this many joint draws of the missing entries instead. For multiple imputation, train
-        with --bootstrap: the members then draw in turn.
+        Write this many multiple imputations instead, from short bootstrap refits of the run. With
+        --member, or a params.npz that was not bootstrapped, they are conditional samples.
     """
     from nelc_jax.answers import row_files
     from nelc_jax.answers.asking import imputed
@@ -169,8 +169,6 @@ def features(
 
 
 def _announce(content: str, answer: "Answer", out: Path) -> None:
-    first, *others = answer.members
-    whom = f"{len(answer.members)} members" if others else f"member {first}"
-    say(f"Wrote {content}, by {whom}, to {out}")
+    say(f"Wrote {content}, by {answer.author}, to {out}")
     if answer.error:
         say(f"The estimator's standard error of a probability is about {answer.error:.1g}.")

@@ -5,6 +5,9 @@ from typing import Any
 # Up to here the exact gradient's 2^L x 2^L solve is cheaper than sampling posteriors.
 _EXACT_BY_DEFAULT_UP_TO = 8
 
+# Sharing so many weightings among more imputations loses under 5% of their variance.
+BOOTSTRAP_MEMBERS = 20
+
 # Stored runs that lack a setting were trained with this value of it.
 LATER_SETTINGS: dict[str, Any] = {
     "sweeps": 1,

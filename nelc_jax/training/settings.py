@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 from nelc_jax.advice import option
 from nelc_jax.errors import NelcError
 from nelc_jax.training.presets import (
+    BOOTSTRAP_MEMBERS,
     LATER_SETTINGS,
     PRESETS,
     default_gradient,
@@ -131,6 +132,7 @@ class Settings:
         For guided: the chains are made to travel once they remember for more steps than this.
     bootstrap
         Each member weighs the rows at random, so that their spread includes the data's error.
+        There are then at least 20 members, unless their number is given.
     balance
         Finally move the encoder, so that each kind of row is drawn as often as in the data.
     lag
@@ -195,7 +197,10 @@ class Settings:
         unnamed = {"preset"} if isinstance(self.preset, _Unnamed) else set()
         object.__setattr__(self, "gradient", given.get("gradient") or default_gradient(given))
         defaults = recipe_of(self).defaults(given, PRESETS[self.preset])
-        for name, value in fill_from_preset(self.preset, defaults | given).items():
+        values = fill_from_preset(self.preset, defaults | given)
+        if values["bootstrap"] and "models" not in given:
+            values["models"] = max(values["models"], BOOTSTRAP_MEMBERS)
+        for name, value in values.items():
             object.__setattr__(self, name, value)
         # An RBM's encoder is its decoder, and cannot be moved alone.
         object.__setattr__(self, "balance", self.balance and self.model != "rbm")

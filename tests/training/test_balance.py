@@ -93,7 +93,7 @@ def balanced(params, data, settings=SHORT, side_by_side=False):
 
 def completed(params, codes):
     rows = nelc.Dataset(codes)
-    with pytest.warns(nelc.NelcWarning, match="too small"):
+    with pytest.warns(nelc.NelcWarning, match="conditional samples"):
         return nelc.impute(params, rows, draws=1)[0]
 
 

@@ -1,5 +1,7 @@
 """The Bayesian bootstrap, against Dirichlet's law."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -73,13 +75,44 @@ def test_members_side_by_side_need_no_memory_for_each_row():
     assert scratch(300_000) - scratch(3000) < 300_000
 
 
-def test_draws_come_from_the_members_in_turn_or_warn():
+def test_draws_come_from_the_members_in_turn_or_are_called_conditional(tmp_path):
     run, rows = nelc.train(three_patterns(), BOOTSTRAP), with_holes(three_patterns().bits[:9])
     drawn = nelc.impute(run, rows, draws=3)
     for member in range(3):
         np.testing.assert_array_equal(
             drawn[member], nelc.impute(run, rows, draws=1, member=member)[0]
         )
-    for model, options in ((run, {"member": 0}), (run, {}), (run.params, {})):
-        with pytest.warns(nelc.NelcWarning, match="spread is too small"):
+    run.save(tmp_path / "params.npz")
+    np.testing.assert_array_equal(nelc.impute(tmp_path / "params.npz", rows, draws=3), drawn)
+    with pytest.warns(nelc.NelcWarning, match="spread is too small"):
+        nelc.impute(run, rows, draws=5)
+    for model, options in ((run, {"member": 0}), (run.member(0), {}), (run.params, {})):
+        with pytest.warns(nelc.NelcWarning, match="conditional samples of member"):
             nelc.impute(model, rows, draws=5, **options)
+
+
+def test_a_bootstrap_has_enough_members_unless_they_are_named():
+    best = nelc.Settings(preset="best", bootstrap=True)
+    assert [best.models, best.replace(models=3).models, best.replace(preset="paper").models] == [
+        20,
+        3,
+        30,
+    ]
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("ordered", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_default_draws_carry_the_error_of_the_parameters(ordered, tmp_path):
+    """A fair bit, independent of all else, is seen in 100 of 1,000 rows."""
+    rows = np.random.default_rng(0).integers(2, size=(1000, 4)).astype(float)
+    rows[np.arange(1000) % 10 > 0, 0] = np.nan
+    settings = nelc.Settings(preset="best", hidden=2, epochs=30, balance=False, monitor_every=0)
+    run = nelc.train(nelc.load_data(rows, ordered=ordered), settings, out=tmp_path)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*multiple imputation")
+        drawn = nelc.impute(run, rows, draws=20)
+    # The filled 90% share the error of a mean of 100, beside their own noise.
+    expected = np.hypot(0.9 * 0.5 / 100**0.5, 0.5 * 900**0.5 / 1000)
+    ratio = 19 * drawn[:, :, 0].mean(1).var(ddof=1) / expected**2
+    assert 1e-3 < stats.chi2(19).cdf(ratio) < 1 - 1e-3
+    np.testing.assert_array_equal(nelc.impute(tmp_path, rows, draws=20), drawn)
