@@ -10,11 +10,12 @@ from nelc_jax.reports.tables import percent, with_error
 
 _NOTABLE_LOSS = 0.02  # A smaller privacy loss is not worth an alarm, however sure it is.
 _FEW_ROWS, _ALL_REPEATS = 25, 0.9
+_LEAST_SHOWN = 0.5
 _BLIND = 0.25  # A check that would miss a fault in this share of the rows has no verdict.
 
 
 def likeness(quality: Quality) -> str:
-    holes, value, limit = quality.frequencies
+    holes, value, limit, _ = quality.frequencies
     if holes:
         return f"The samples can be told from real rows by their holes: {_in_words(holes)}."
     real, made = (quality.measures[f"adversarial_accuracy_{of}"] for of in ("real", "samples"))
@@ -72,6 +73,12 @@ def _are_too_near(quality: Quality) -> bool:
 
 def originality(quality: Quality, advice: str = "") -> str:
     copies, (exact, near) = quality.copies, quality.copies.measures.values()
+    # The few columns that are left would match a real row by chance.
+    if (shown := quality.frequencies.shown) < _LEAST_SHOWN and copies.verdict == "none":
+        return (
+            f"Copying cannot be judged, since the samples have only {percent(shown)} as many "
+            "observed entries as the real rows."
+        )
     found = (
         f"{percent(exact.value)} are exact and {percent(near.value)} near copies of a real row, "
         f"where real rows give {percent(exact.baseline)} and {percent(near.baseline)}"

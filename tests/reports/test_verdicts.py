@@ -126,3 +126,11 @@ def test_the_most_misdrawn_class_is_named(counts):
     (sentence,) = (of for of in nelc.analyze(model, data).summary if "-drawn class" in of)
     assert sentence.startswith("No class is off") == (counts[2] == 1000)
     assert counts[2] == 1000 or re.search(r"over-drawn class is '<c>': 3\d.* and 13.3%", sentence)
+
+
+@pytest.mark.parametrize("kept", [2, 5, 10])
+def test_samples_that_lack_most_columns_get_no_verdict_on_copying(kept):
+    real, made = np.random.default_rng(1).integers(3, size=(2, 600, 30))
+    made = np.where(np.arange(30) < kept, made, np.nan)
+    likeness, copying = nelc.compare(nelc.load_data(real, categorical=True), made).summary
+    assert "by their holes" in likeness and copying.startswith("Copying cannot be judged")

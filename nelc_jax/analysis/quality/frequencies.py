@@ -30,6 +30,7 @@ class Frequencies(NamedTuple):
     holes: Mismatch | None  # the surest excess of missing entries in the samples
     value: Mismatch | None  # the surest difference in how often a column has a value
     least_noticed: float  # A value that is lost, or invented, in fewer of the rows would pass.
+    shown: float  # the samples' observed entries in a row, over the real rows'
 
 
 def column_title(data: Dataset, column: int) -> str:
@@ -62,7 +63,8 @@ def compare_frequencies(real: Dataset, samples: Dataset, means: ColumnMeans) -> 
     judged = (seen[0] > 0) & (seen[1] > 0)
     ratios = seen[0][judged] / seen[1][judged]
     limits = deviance / 2 / np.log1p([1 / ratios, ratios]) / np.array(sizes)[:, None]
-    return Frequencies(holes, value, min(float(limits.max()), 1) if judged.any() else 1)
+    least_noticed = min(float(limits.max()), 1) if judged.any() else 1
+    return Frequencies(holes, value, least_noticed, made.seen.sum() / max(means.seen.sum(), 1e-12))
 
 
 def _holes(
