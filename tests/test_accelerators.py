@@ -134,7 +134,7 @@ def jobs_and_options(params, codes, has_missing):
         "_draw_rows": ((key, z), {}),
         "_continue_chain": ((key, codes[0]), {"steps": 8}),
         "_project": ((x[0], x.T, z), {}),
-        "classify_block": ((x, z), {}),
+        "classify_block": ((x, np.float32(0), z), {}),
         "_normalisers": ((z,), {}),
         "mix_block": ((z[None], z.T[:1], z.T[:1], z[None], codes), holes),
         "rbm_hidden_block": ((np.arange(8, dtype=np.int32),), {}),

@@ -109,6 +109,8 @@ class MemberReport(MemberScore):
     kl_nearest_stderr: float | None = None
     sampling_gain: float | None = None
     sampling_gain_stderr: float | None = None
+    main_cycle: list[str] | None = None
+    main_cycle_share: float | None = None
     dominant_period: int | None = None
     cycles: list[LabelledCycle] | None = None
     unit_occupancy: np.ndarray | None = None
@@ -130,3 +132,13 @@ class MemberReport(MemberScore):
     # These have 4^L entries, so files hold them in transitions.npz and not in the JSON.
     log_transition_matrix: np.ndarray | None = field(default=None, repr=False)
     currents: np.ndarray | None = field(default=None, repr=False)
+
+
+def set_chain_entropy_production(report: MemberReport, value: float, stderr: float) -> None:
+    """It cannot lie below sigma, whose tilted draws reach jumps that these ones may all miss.
+
+    The exception is detailed balance, where every draw is exactly 0.
+    """
+    if (value or stderr) and value < (sigma := report.entropy_production or 0.0):
+        value, stderr = sigma, math.hypot(stderr, sigma - value)
+    report.chain_entropy_production, report.chain_entropy_production_stderr = float(value), stderr

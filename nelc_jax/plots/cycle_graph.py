@@ -131,7 +131,11 @@ def _list_cycles(axes: Axes, measured: MemberReport, labels: dict[str, str]) -> 
         shown = [labels.get(node, str(node)) for node in nodes[:_LISTED_NODES]]
         return " \N{RIGHTWARDS ARROW} ".join([*shown, "..."][: len(nodes)])
 
-    lines = [f"Dominant period: {measured.dominant_period} steps\n"]
+    lines = []
+    if main := measured.main_cycle:
+        kind = "Alternation" if len(main) == 2 else "Main cycle"
+        names = tuple(labels.get(name) or literals([name])[name] for name in main)
+        lines.append(f"{kind} {route(names)},\nin {measured.main_cycle_share:.0%} of the steps\n")
     for cycle in (measured.cycles or [])[:_LISTED_CYCLES]:
         if cycle.classes:
             kind = "classes" if measured.phase_means is None else "phases"
@@ -140,6 +144,8 @@ def _list_cycles(axes: Axes, measured: MemberReport, labels: dict[str, str]) -> 
             lines.append(f"states {route(cycle.states)}")
         affinity = f"{cycle.affinity:.1f} nats" if np.isfinite(cycle.affinity) else "unresolved"
         lines.append(f"flux {cycle.flux:.2g} / step, affinity {affinity}\n")
-    text = "\n".join(lines) if measured.cycles else "No net current stands out from the noise."
+    if not measured.cycles:
+        lines.append("No net current stands out from the noise.")
+    text = "\n".join(lines)
     axes.text(0.05, 0.5, text, va="center", fontsize=9)
     axes.set_axis_off()

@@ -55,7 +55,7 @@ def member(report: Report, member: int | None = None) -> Figure:
     panels["a"].set_title(_RANGE * (not coding.all_bits) + "visible bias $a$", fontsize=10)
     if measured.class_matrix is not None:
         matrix, rule = measured.class_matrix, "overlap"
-        if not report._follows_paper:
+        if not report._follows_paper or "class_map" in measured.notes:
             matrix, rule = np.asarray(measured.class_matrix_nearest), "nearest mean"
         title = f"class matrix $\\widetilde M$\n(by {rule})"
         draw_group_matrix(panels["c"], matrix, report.class_names, "class", title)

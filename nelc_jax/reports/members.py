@@ -217,6 +217,8 @@ class Members:
                 )
             if "log_likelihood" in member.notes:
                 notes.append(f"The log-likelihood is {member.notes['log_likelihood']}.")
+        if any(main_cycle(member) != "-" for member in members):
+            notes.append("Beside a cycle is the share of the chain's steps that go around it.")
         has_phases = any(getattr(of, "phase_frequencies", None) is not None for of in members)
         if has_phases and not self._is_of_recording:
             notes.append(

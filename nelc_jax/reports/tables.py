@@ -15,7 +15,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from nelc_jax.analysis.results import MemberScore
+from nelc_jax.analysis.results import MemberReport, MemberScore
 from nelc_jax.coding import Coding
 from nelc_jax.data import RowFormat
 
@@ -150,13 +150,17 @@ def unit_names(
     return [f"{name} = {of}" for name, of in zip(names, show_symbols(symbols), strict=True)]
 
 
+def route(names: list[str]) -> str:
+    """Of a main cycle. One of two is an alternation."""
+    short = (shortened(printable(name), _LONGEST_NODE) for name in names[:_LONGEST_CYCLE_SHOWN])
+    return (" <-> " if len(names) == 2 else " -> ").join([*short, "..."][: len(names)])
+
+
 def main_cycle(member: MemberScore) -> str:
-    for cycle in getattr(member, "cycles", None) or ():
-        nodes = cycle.classes or [f"z{state}" for state in cycle.states]
-        if len(nodes) == getattr(member, "dominant_period", None):
-            short = (shortened(printable(of), _LONGEST_NODE) for of in nodes[:_LONGEST_CYCLE_SHOWN])
-            return " -> ".join([*short, "..."][: len(nodes)])
-    return "-"
+    """With its share of the steps."""
+    if not isinstance(member, MemberReport) or not member.main_cycle:
+        return "-"
+    return f"{route(member.main_cycle)} {member.main_cycle_share:.0%}"
 
 
 def plain(value: Any) -> Any:

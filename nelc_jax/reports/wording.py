@@ -10,7 +10,7 @@ from nelc_jax.analysis.classes.measures import is_out_of_equilibrium
 from nelc_jax.analysis.quality.copies import Copies
 from nelc_jax.analysis.quality.measure import SIGNIFICANCE
 from nelc_jax.analysis.results import MemberReport
-from nelc_jax.reports.tables import main_cycle, percent, with_error
+from nelc_jax.reports.tables import percent, route, with_error
 
 _OVERFITTED = 0.2  # The share of the training rows' gain that the test rows lack.
 _SLOW_STEPS, _MANY_REPEATS, _UNLIKE_HOLES = 100, 0.1, 0.05
@@ -130,24 +130,48 @@ def mixing(member: MemberReport, is_best_preset: bool = False) -> str:
             f"{steps}. {retry}"
         )
     if gain is not None and gain > 1:
+        like = {None: "", 2: ", as an alternation does"}.get(
+            member.dominant_period, ", as a regular cycle does"
+        )
         return (
-            f"Its chain remembers its start for {steps}, as a regular cycle does, yet visits the "
+            f"Its chain remembers its start for {steps}{like}, yet visits the "
             f"{'classes' if member.phase_means is None else 'phases'} more evenly than independent "
             "draws would."
         )
     return f"Its chain mixes slowly, and remembers its start for {steps}."
 
 
+def motion(member: MemberReport) -> str:
+    """What the chain does with its steps, the commonest first; empty if it has no groups."""
+    one, many = ("class", "classes") if member.phase_matrix is None else ("phase", "phases")
+    matrix, frequencies = member.class_matrix_nearest, member.class_frequencies_nearest
+    if member.phase_matrix is not None:
+        matrix, frequencies = member.phase_matrix, member.phase_frequencies
+    if matrix is None or frequencies is None:
+        return ""
+    shares = {f"stay within a {one}": float(np.nansum(frequencies * matrix.diagonal()))}
+    if names := member.main_cycle:
+        verb = "alternate between" if len(names) == 2 else "go around"
+        shares[f"{verb} the {many} {route(names)}"] = member.main_cycle_share or 0
+    rest = 1 - sum(shares.values())
+    shares[f"change the {one} in {'other ways' if names else 'no set direction'}"] = rest
+    *parts, last = (
+        f"{share:.0%} {what}"
+        for what, share in sorted(shares.items(), key=lambda item: -item[1])
+        if share >= 0.005
+    )
+    return f" Of its steps, {', '.join(parts)}{' and ' if parts else ''}{last}."
+
+
 def equilibrium(member: MemberReport, is_ordered: bool = False) -> str:
     sigma = with_error(member.entropy_production, member.entropy_production_stderr)
     if member.entropy_production is None:
         bound = with_error(member.chain_entropy_production)
-        return f"Its entropy production could not be resolved, and is at most {bound} nats a step."
+        found = f"Its entropy production could not be resolved, and is at most {bound} nats a step."
+        return found + motion(member)
     if not is_out_of_equilibrium(member):
-        return f"Its hidden states are in equilibrium, as far as can be told: sigma is {sigma}."
-    cycle = "" if (route := main_cycle(member)) == "-" else f", mainly around {route}"
-    if cycle and member.stationary is not None:
-        cycle = f", mainly around a cycle of {member.dominant_period} states ({route})"
+        found = f"Its hidden states are in equilibrium, as far as can be told: sigma is {sigma}."
+        return found + motion(member)
     unlike = (
         f". A recording's own comes from {option('data', of='analyze')}."
         if is_ordered
@@ -155,6 +179,6 @@ def equilibrium(member: MemberReport, is_ordered: bool = False) -> str:
         f"{option('ordered', True, of='load_data')}."
     )
     return (
-        f"It is out of equilibrium, producing {sigma} nats of entropy a step{cycle}. That is a "
-        f"property of its sampler{unlike}"
+        f"It is out of equilibrium, producing {sigma} nats of entropy a step.{motion(member)} "
+        f"That is a property of its sampler{unlike}"
     )

@@ -7,7 +7,7 @@ import pytest
 from rich.cells import cell_len
 
 import nelc_jax as nelc
-from nelc_jax.analysis.results import LabelledCycle, MemberReport
+from nelc_jax.analysis.results import MemberReport
 from nelc_jax.data import column_means
 from nelc_jax.reports import wording
 
@@ -24,6 +24,8 @@ GOOD = MemberReport(
     entropy_production_stderr=0.1,
     chain_entropy_production=9.0,
 )
+
+SLOW_AND_EVEN = {"decorrelation_time": 900.0, "sampling_gain": 50.0}
 
 
 @pytest.mark.parametrize(
@@ -45,7 +47,9 @@ GOOD = MemberReport(
         ({"trapped": True, "decorrelation_time": 188.0}, "too slowly for short runs"),
         ({"trapped": True, "log_likelihood_last_gain": 0.1}, "cannot be judged"),
         ({"decorrelation_time": 900.0, "sampling_gain": 0.1}, "mixes slowly"),
-        ({"decorrelation_time": 900.0, "sampling_gain": 50.0}, "as a regular cycle does"),
+        (SLOW_AND_EVEN | {"dominant_period": 3}, "as a regular cycle does"),
+        (SLOW_AND_EVEN | {"dominant_period": 2}, "as an alternation does"),
+        (SLOW_AND_EVEN, "steps, yet visits"),
         ({"entropy_production": 0.2}, "in equilibrium, as far as"),
         ({"entropy_production": None}, "at most 9 nats"),
     ],
@@ -89,10 +93,8 @@ def test_independent_variables_score_other_rows_with_half_a_count():
 
 
 def test_every_line_fits_100_columns(small_report):
-    cycle = LabelledCycle(None, ("猫" * 40, "a long label " * 9, "c"), 0.1, 1.0)
-    members = [
-        replace(of, cycles=[cycle], dominant_period=3, trapped=True) for of in small_report.members
-    ]
+    cycle = {"main_cycle": ["猫" * 40, "a long label " * 9, "c"], "main_cycle_share": 0.3}
+    members = [replace(member, **cycle, trapped=True) for member in small_report.members]
     text = repr(replace(small_report, members=members))
     assert max(map(cell_len, text.splitlines())) <= 100
     assert "No room for: diagonal" in text and "log-lik." in text

@@ -1,6 +1,7 @@
 """How often the chain is in each class or phase, how it passes between them, and its cycles."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,20 +10,23 @@ from nelc_jax.analysis import jackknife
 from nelc_jax.analysis.classes.assignment import Classes, classify, kl_divergence
 from nelc_jax.analysis.dynamics.coordinates import find_phases
 from nelc_jax.analysis.markov.chain import LogChain
-from nelc_jax.analysis.markov.cycles import dominant_period, peel_cycles
+from nelc_jax.analysis.markov.cycles import Cycle, dominant_period, peel_cycles
 from nelc_jax.analysis.results import LabelledCycle, MemberReport, leave_out, set_estimate
 from nelc_jax.analysis.steady_state import SteadyState
 
 _LISTED_CYCLES, _LISTED_SHARE = 50, 1e-3
 # Standard errors by which sigma, and a counted flux, must exceed zero to be more than noise.
 _SIGNIFICANCE = 4
+_FAINTEST_MAIN_CYCLE = 0.01  # as a share of the steps that change the class
+_ALTERNATING = 2 / 3  # Independent draws cross between two sets in half of the steps at most.
+_OF_THE_MAIN_CYCLE = "main_cycle", "main_cycle_share", "dominant_period"
 
 
 class Flow(NamedTuple):
     matrix: np.ndarray  # the probability of each next group
     flux: np.ndarray  # the share of all steps that go from each group to each group
     gains: np.ndarray  # variants of the sampling gain
-    current_stderr: np.ndarray | None = None  # where they were counted
+    current_stderr: np.ndarray
 
     @property
     def currents(self) -> np.ndarray:
@@ -32,7 +36,12 @@ class Flow(NamedTuple):
 def flow_of_matrix(variants: list[LogChain], groups: np.ndarray, count: int) -> Flow:
     one_hot, chain = np.eye(count)[groups], variants[0]
     gains = np.array([variant.sampling_gain(one_hot).value for variant in variants])
-    return Flow(chain.projected(one_hot), one_hot.T @ chain.flux @ one_hot, gains)
+    fluxes = np.array([one_hot.T @ variant.flux @ one_hot for variant in variants])
+    return Flow(chain.projected(one_hot), fluxes[0], gains, _current_stderr(fluxes))
+
+
+def _current_stderr(fluxes: np.ndarray) -> np.ndarray:
+    return np.sqrt(jackknife.variance(fluxes - fluxes.swapaxes(1, 2)))
 
 
 def flow_of_paths(paths: np.ndarray, count: int) -> Flow:
@@ -40,10 +49,9 @@ def flow_of_paths(paths: np.ndarray, count: int) -> Flow:
     steps = (paths[:, :-1] * count + paths[:, 1:]).reshape(jackknife.GROUPS, -1)
     counted = np.array([np.bincount(part, minlength=count**2) / len(part) for part in steps])
     fluxes = jackknife.mean_variants(counted).reshape(-1, count, count)
-    error = np.sqrt(jackknife.variance(fluxes - fluxes.swapaxes(1, 2)))
     with np.errstate(invalid="ignore"):
         matrix = fluxes[0] / fluxes[0].sum(1, keepdims=True)
-    return Flow(matrix, fluxes[0], _gain_variants(paths, count), error)
+    return Flow(matrix, fluxes[0], _gain_variants(paths, count), _current_stderr(fluxes))
 
 
 def _gain_variants(paths: np.ndarray, count: int) -> np.ndarray:
@@ -80,7 +88,8 @@ def measure_groups(
         None if report.units_unused else find_phases(steady.chart, is_out_of_equilibrium(report))
     )
     if groups is None:
-        leave_out(report, "needs labels, or states that draw different rows", "sampling_gain")
+        reason = "needs labels, or states that draw different rows"
+        leave_out(report, reason, "sampling_gain", *_OF_THE_MAIN_CYCLE)
         return None
     by_overlap, nearest = classify(steady.params, groups, states)
 
@@ -92,6 +101,8 @@ def measure_groups(
         report.phase_frequencies, report.phase_means = frequencies[0], groups.means
         report.phase_frequencies_stderr = np.sqrt(jackknife.variance(frequencies))
         return Groups(groups.names, nearest, None)
+    if not classes.overlap_tells_apart:
+        report.notes["class_map"] = "by nearest mean, since the overlap confuses the class means"
     for suffix, class_map in (("", by_overlap), ("_nearest", nearest)):
         frequencies = frequencies_of(class_map)
         setattr(report, f"class_frequencies{suffix}", frequencies[0])
@@ -108,12 +119,58 @@ def record_flow(report: MemberReport, groups: Groups, flow: Flow) -> None:
         report.phase_matrix, report.phase_currents = flow.matrix, flow.currents
     else:
         report.class_matrix_nearest, report.class_currents = flow.matrix, flow.currents
+    _measure_main_cycle(report, groups.names, flow)
+
+
+def _measure_main_cycle(report: MemberReport, names: tuple[str, ...], flow: Flow) -> None:
+    """Among the groups and never the states, so that it means the same for any number of units."""
+    sides, share = _alternation(flow.flux)
+    if share > _ALTERNATING:
+        report.main_cycle = [" or ".join(compress(names, side)) for side in sides]
+        report.main_cycle_share, report.dominant_period = share, 2
+        return
+    with np.errstate(divide="ignore"):
+        cycles = _sure_cycles(report, np.log(flow.flux), flow.current_stderr)
+    least = _FAINTEST_MAIN_CYCLE * (flow.flux.sum() - flow.flux.trace())
+    cycles = [cycle for cycle in cycles if cycle.flux * len(cycle.states) > least]
+    if (period := dominant_period(cycles)) is None:
+        leave_out(report, "no net current between the groups stands out", *_OF_THE_MAIN_CYCLE)
+        return
+    main = next(cycle for cycle in cycles if len(cycle.states) == period)
+    report.main_cycle = [names[group] for group in main.states]
+    report.main_cycle_share, report.dominant_period = period * main.flux, period
+
+
+def _alternation(flux: np.ndarray) -> tuple[list[np.ndarray], float]:
+    """Masks of two sets of groups, and the share of the steps that go back and forth between them.
+
+    It carries no current. The sets are the signs of the lowest mode of the reversible flux.
+    """
+    both_ways = np.minimum(flux, flux.T)
+    is_used = both_ways.sum(1) - both_ways.diagonal() > _FAINTEST_MAIN_CYCLE
+    is_positive = np.linalg.eigh(both_ways)[1][:, 0] > 0
+    first = is_positive == is_positive[is_used.argmax()]
+    sides = [first & is_used, ~first & is_used]
+    return sides, float(2 * both_ways[np.ix_(*sides)].sum())
 
 
 def is_out_of_equilibrium(report: MemberReport) -> bool:
     """Also if sigma is unresolved, since that takes reverse steps that are very rare."""
     sigma, error = report.entropy_production, report.entropy_production_stderr
     return sigma is None or error is None or not sigma <= _SIGNIFICANCE * error + 1e-9
+
+
+def _sure_cycles(
+    report: MemberReport, log_flux: np.ndarray, stderr: np.ndarray | None
+) -> list[Cycle]:
+    cycles = peel_cycles(log_flux, leave=_LISTED_SHARE) if is_out_of_equilibrium(report) else []
+    if stderr is None:
+        return cycles
+    return [
+        cycle
+        for cycle in cycles
+        if cycle.flux > _SIGNIFICANCE * stderr[cycle.states, np.roll(cycle.states, -1)].max()
+    ]
 
 
 def measure_cycles(
@@ -126,15 +183,7 @@ def measure_cycles(
 
     `classes` names each node's group.
     """
-    cycles = peel_cycles(log_flux, leave=_LISTED_SHARE) if is_out_of_equilibrium(report) else []
-    if stderr is not None:
-        noise = (stderr[cycle.states, np.roll(cycle.states, -1)].max() for cycle in cycles)
-        cycles = [
-            of for of, error in zip(cycles, noise, strict=True) if of.flux > _SIGNIFICANCE * error
-        ]
-    report.dominant_period = dominant_period(cycles)
-    if not cycles:
-        leave_out(report, "no net current stands out from the noise", "dominant_period")
+    cycles = _sure_cycles(report, log_flux, stderr)
     report.cycles = [
         LabelledCycle(
             cycle.states if stderr is None else None,

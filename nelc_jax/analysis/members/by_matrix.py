@@ -15,7 +15,12 @@ from nelc_jax.analysis.classes.measures import (
 from nelc_jax.analysis.markov.chain import LogChain
 from nelc_jax.analysis.markov.counting import counted_entropy_production
 from nelc_jax.analysis.markov.spectrum import irreducible_decay
-from nelc_jax.analysis.results import MemberReport, leave_out, set_estimate
+from nelc_jax.analysis.results import (
+    MemberReport,
+    leave_out,
+    set_chain_entropy_production,
+    set_estimate,
+)
 from nelc_jax.analysis.samples.simulation import simulate
 from nelc_jax.analysis.states import numbered_states, state_numbers
 from nelc_jax.analysis.steady_state import SteadyState
@@ -78,18 +83,20 @@ def _measure_decorrelation(report: MemberReport, variants: list[LogChain]) -> No
 
 
 def _measure_dissipation(report: MemberReport, steady: SteadyState, laws: np.ndarray) -> None:
-    """One step from each of many stationary states, which needs no mixing."""
-    rng = steady.rng("dissipation")
-    numbers = rng.choice(laws.shape[1], _DISSIPATION_DRAWS, p=laws[0])
+    """One step from each of many states, which needs no mixing.
+
+    A quarter of the starts are spread evenly, since rare states can carry all of the mean.
+    """
+    rng, proposal = steady.rng("dissipation"), 0.75 * laws[0] + 0.25 / laws.shape[1]
+    numbers = rng.choice(laws.shape[1], _DISSIPATION_DRAWS, p=proposal)
     starts = numbered_states(steady.hidden, numbers)
-    values = simulate(steady.params, starts, 1, rng, dissipation=True).dissipation
+    values = simulate(steady.params, starts, 1, rng, dissipation=True).dissipation[:, 0]
     # Reweighting by the variants of the law brings its error in.
-    weights = laws[:, numbers] / laws[0, numbers]
-    variants = weights @ values[:, 0] / weights.sum(1)
-    report.chain_entropy_production = float(variants[0])
-    report.chain_entropy_production_stderr = math.hypot(
-        jackknife.stderr(variants), values.std(ddof=1) / math.sqrt(len(values))
-    )
+    weights = laws[:, numbers] / proposal[numbers]
+    weights /= weights.sum(1, keepdims=True)
+    variants = weights @ values
+    noise = np.linalg.norm(weights[0] * (values - variants[0]))
+    set_chain_entropy_production(report, variants[0], math.hypot(jackknife.stderr(variants), noise))
 
 
 def _count(report: MemberReport, steady: SteadyState) -> None:

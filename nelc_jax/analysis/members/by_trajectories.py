@@ -11,7 +11,12 @@ from nelc_jax.analysis.classes.measures import (
     record_flow,
 )
 from nelc_jax.analysis.entropy.along_trajectories import trajectory_entropy_production
-from nelc_jax.analysis.results import MemberReport, leave_out, set_estimate
+from nelc_jax.analysis.results import (
+    MemberReport,
+    leave_out,
+    set_chain_entropy_production,
+    set_estimate,
+)
 from nelc_jax.analysis.steady_state import SteadyState
 
 # Steps of each chain that enter sigma: the longer run is made if the shorter misses these errors.
@@ -37,8 +42,9 @@ def measure_trajectories(report: MemberReport, steady: SteadyState) -> None:
     leave_out(report, f"needs a table of all 2^{steady.hidden} states", *_NEED_THE_MATRIX)
     report.unit_occupancy = simulation.z.mean((0, 1))
     by_chain = simulation.dissipation.mean(1, dtype=np.float64)
-    set_estimate(report, "chain_entropy_production", jackknife.mean_variants(by_chain))
     _measure_entropy(report, steady)
+    variants = jackknife.mean_variants(by_chain)
+    set_chain_entropy_production(report, variants[0], jackknife.stderr(variants))
     _measure_decorrelation(report, steady)
 
 
@@ -51,7 +57,6 @@ def measure_by_trajectories(
     groups = measure_groups(report, steady, classes, states, laws)
     if groups is None:
         report.cycles = []
-        leave_out(report, report.notes["sampling_gain"], "dominant_period")
         return
     flow = flow_of_paths(groups.nearest[index], len(groups.names))
     record_flow(report, groups, flow)

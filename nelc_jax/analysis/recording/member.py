@@ -86,7 +86,11 @@ def analyze_on_recording(
     for name in ("frequencies", "frequencies_stderr", "matrix", "currents", "currents_stderr"):
         setattr(report, f"phase_{name}", getattr(counted, f"phase_{name}"))
     report.phase_means, report.cycles = yardstick.phases.means, list(counted.cycles)
-    report.dominant_period = counted.dominant_period
+    report.dominant_period = period = counted.dominant_period
+    of_the_period = (cycle for cycle in counted.cycles if len(cycle.classes or ()) == period)
+    if main := next(of_the_period, None):
+        report.main_cycle = list(main.classes or ())
+        report.main_cycle_share = main.flux * len(report.main_cycle)
     return report, answer._replace(chains=counted)
 
 
