@@ -1,6 +1,7 @@
 """`nelc train` and `nelc resume`."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -11,8 +12,9 @@ from typing import TYPE_CHECKING
 from nelc_jax.advice import as_flags
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import explain, mention_idle_accelerator, say
-from nelc_jax.data import match_rows, row_format_of, with_test_rows
+from nelc_jax.data import Dataset, match_rows, row_format_of, with_test_rows
 from nelc_jax.data.dataset import samples_of_variables
+from nelc_jax.errors import NelcError, NelcWarning
 from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
 from nelc_jax.parallel.compilation_cache import use_compilation_cache
 from nelc_jax.parallel.devices import devices_in_words, use_all_cores
@@ -25,6 +27,8 @@ from nelc_jax.training.settings import Settings
 
 if TYPE_CHECKING:
     from nelc_jax.runs.run import Run
+
+_Reader = Callable[[Settings], tuple[Dataset, Dataset | None]]  # of the training and test rows
 
 
 def train(
@@ -42,14 +46,17 @@ def train(
     if not report:
         settings = settings.replace(monitor_every=0)
 
-    def start(held: ExitStack, cluster: Cluster) -> "Run":
+    def read(settings: Settings) -> tuple[Dataset, Dataset | None]:
         data = reading.load(source)
         test = (
             None
             if test_source is None
             else match_rows(reading.load_beside(test_source, data), row_format_of(data))
         )
-        data, test = with_test_rows(data, test, holdout, settings.lag)
+        return with_test_rows(data, test, holdout, settings.lag)
+
+    def start(held: ExitStack, cluster: Cluster) -> "Run":
+        data, test = read(settings)
         planned = planned_run(settings, data, test, cluster.size)
         held_out = f" ({test.rows:,} more held out)" if test and holdout else ""
         folder = RunFolder(out or _new_folder(source, planned))
@@ -70,7 +77,7 @@ def train(
             _import_meanwhile(report)
             return carry_on(folder, planned, data, test, None, cluster, stop)
 
-    return _run(start, report, machines, formats)
+    return _run(start, read, report, machines, formats)
 
 
 def resume(path: Path, epochs: int | None, report: bool | None, machines: ClusterOptions) -> int:
@@ -85,7 +92,7 @@ def resume(path: Path, epochs: int | None, report: bool | None, machines: Cluste
 
             return resume_locked(folder, epochs, cluster, stop)
 
-    return _run(start, report, machines)
+    return _run(start, lambda _: RunFolder(path).read_data(), report, machines)
 
 
 def _import_meanwhile(with_plots: bool) -> None:
@@ -98,6 +105,7 @@ def _import_meanwhile(with_plots: bool) -> None:
 
 def _run(
     start: Callable[[ExitStack, Cluster], "Run"],
+    read: _Reader,
     report: bool | None,
     machines: ClusterOptions,
     formats: Sequence[str] = ("png",),
@@ -111,7 +119,7 @@ def _run(
         os._exit(explain(error))  # An orderly exit would wait for the lost process.
     with ExitStack() as held:
         try:
-            run = start(held, cluster) if cluster.leads else _follow(cluster)
+            run = start(held, cluster) if cluster.leads else _follow(cluster, read)
         except (Exception, KeyboardInterrupt) as error:
             # Said first, since leaving waits for all the other processes.
             code = explain(error)
@@ -138,12 +146,20 @@ def _leave(cluster: Cluster, code: int = 0, failure: str | None = None) -> None:
         os._exit(code)
 
 
-def _follow(cluster: Cluster) -> "Run | None":
+def _follow(cluster: Cluster, read: _Reader) -> "Run | None":
     """A follower ends with no run of its own."""
     from nelc_jax.runs.loop import follow
 
+    def read_quietly(settings: Settings) -> Dataset:
+        try:
+            with warnings.catch_warnings(action="ignore", category=NelcWarning):
+                return read(settings)[0]
+        except NelcError as error:
+            explain(error)  # It may quote the rows, so the others are told less.
+            raise NelcError("It cannot read the training rows. All need the same files.") from None
+
     with deferred_signals() as stop, suppress(Dismissed):
-        follow(cluster, stop)
+        follow(cluster, stop, read_quietly)
     return None
 
 

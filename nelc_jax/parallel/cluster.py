@@ -1,7 +1,8 @@
 """Several processes training one ensemble under `jax.distributed`.
 
 Members are independent, so processes share no computation. They only pass arrays through the
-coordinator's key-value store, which needs no further sockets and no shared file system.
+coordinator's key-value store, which needs no further sockets. The store has no authentication, so
+the training rows never pass through it.
 """
 
 import io

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import zlib
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -40,12 +41,12 @@ _LAUNCHERS = (
 
 
 class Job(NamedTuple):
-    """`coordinator` is None where JAX, or else the user, has to name it."""
+    """What a launcher's environment variables tell."""
 
     launcher: str
     size: int
     rank: int
-    coordinator: str | None
+    local_port: int | None  # The same for all tasks, if they are all on this machine.
 
     @property
     def jax_finds_coordinator(self) -> bool:
@@ -59,11 +60,21 @@ def _launched_job() -> Job | None:
         if (launcher.mark or launcher.rank) in os.environ and size.isdigit() and rank.isdigit():
             if launcher.name == "SLURM" and _in_interactive_shell():
                 return None
-            address = None
-            if launcher.local_size and os.environ.get(launcher.local_size) == size:
-                address = f"127.0.0.1:{_FIRST_PORT + _launcher_pid(launcher.rank) % _PORTS}"
-            return Job(launcher.name, int(size), int(rank), address)
+            return Job(launcher.name, int(size), int(rank), _local_port(launcher, size))
     return None
+
+
+def _local_port(launcher: _Launcher, size: str) -> int | None:
+    if launcher.name == "SLURM" and os.environ.get("SLURM_STEP_NUM_NODES") == "1":
+        # Steps of one job may run side by side.
+        step = os.environ.get("SLURM_JOB_ID"), os.environ.get("SLURM_STEP_ID")
+        number = zlib.crc32(repr(step).encode())
+    elif launcher.local_size and os.environ.get(launcher.local_size) == size:
+        number = _launcher_pid(launcher.rank)
+    else:
+        return None
+    chosen = os.environ.get("JAX_COORDINATOR_PORT", "")
+    return int(chosen) if chosen.isdigit() else _FIRST_PORT + number % _PORTS
 
 
 def _is_tpu_pod() -> bool:
@@ -107,7 +118,7 @@ class ClusterOptions:
     process_id
         This process's number, from 0.
     bind_address
-        HOST:PORT that process 0 listens on. Default: the coordinator's address if that is given.
+        HOST:PORT that process 0 listens on. Default: the coordinator's address alone.
     peer_timeout
         Seconds to wait for a process that has not arrived or has gone silent.
     """
@@ -122,10 +133,12 @@ class ClusterOptions:
 
 def _as_task_of(job: Job, options: ClusterOptions) -> ClusterOptions:
     options = replace(options, distributed=False, num_processes=job.size, process_id=job.rank)
-    if options.coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS"):
-        return options
-    if job.coordinator:
-        return replace(options, coordinator=job.coordinator)
+    given = options.coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS")
+    if job.local_port:
+        port = given.rpartition(":")[2] if given else job.local_port
+        return replace(options, coordinator=f"127.0.0.1:{port}")
+    if given:
+        return replace(options, coordinator=given)
     if job.jax_finds_coordinator:
         return replace(options, distributed=True)
     raise NelcError(
@@ -181,13 +194,31 @@ def join_cluster(given: ClusterOptions) -> Cluster:
             "the coordinator's address and the number of processes, or raise --peer-timeout. "
             "If this process is meant to work alone, give --no-distributed."
         ) from None
-    except PeerLost:
+    except NelcError:
         raise
     except (ValueError, RuntimeError) as error:
         raise NelcError(
             f"Could not join the other processes: {error} Outside SLURM, MPI and TPU pods, "
             "give --coordinator, --num-processes and --process-id."
         ) from None
+
+
+def _addresses(options: ClusterOptions) -> tuple[str, str]:
+    """The coordinator's, and the one it listens on. Left alone, JAX would take every interface."""
+    # JAX has no public way to ask which address it would choose.
+    from jax._src.clusters import ClusterEnv
+
+    address = options.coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS")
+    if address is None:
+        unset = None, options.num_processes, options.process_id, None, None
+        address = ClusterEnv.auto_detect_unset_distributed_params(*unset, options.peer_timeout)[0]
+    if address is None:
+        raise ValueError("No launcher says where the coordinator is.")
+    if chosen := options.bind_address or os.environ.get("JAX_COORDINATOR_BIND_ADDRESS"):
+        return address, chosen
+    if not address.rpartition(":")[0].strip("[]0.:*"):
+        raise NelcError(f"{address} means every interface. Give process 0's own address.")
+    return address, address
 
 
 def _connect(options: ClusterOptions) -> Cluster:
@@ -200,12 +231,13 @@ def _connect(options: ClusterOptions) -> Cluster:
     jax.config.update("jax_cpu_collectives_implementation", None)
     jax.config.update("jax_enable_preemption_service", False)
     allowed = {name: jax.config.values[name] for name in _VISIBLE_GPUS}
+    coordinator, bind_address = _addresses(options)
     jax.distributed.initialize(
-        options.coordinator,
+        coordinator,
         options.num_processes,
         options.process_id,
         cluster_detection_method=None if options.distributed else "deactivate",
-        coordinator_bind_address=options.bind_address or options.coordinator,
+        coordinator_bind_address=bind_address,
         initialization_timeout=options.peer_timeout + _GRACE_SECONDS,
         heartbeat_timeout_seconds=2 * options.peer_timeout + _GRACE_SECONDS,
         shutdown_timeout_seconds=options.peer_timeout,

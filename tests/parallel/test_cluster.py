@@ -2,12 +2,14 @@
 
 import csv
 import json
+import os
 import signal
 import socket
 import threading
 import time
 from contextlib import suppress
 from functools import partial
+from unittest.mock import Mock, patch
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,7 @@ import pytest
 import nelc_jax as nelc
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.parallel.launch import ClusterOptions, join_cluster
+from nelc_jax.runs.loop import lead
 from tests.commands import (
     SMALL,
     Command,
@@ -119,7 +122,7 @@ def run_tasks(tmp_path, patterns_file, environment, rank_names):
 def test_slurm_is_detected_and_its_tasks_share_the_gpus(tmp_path, patterns_file, gpus, expected):
     address = loopback_address()
     slurm = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
-    slurm |= {"SLURM_STEP_NUM_TASKS": "2", "JAX_COORDINATOR_BIND_ADDRESS": address}
+    slurm |= {"SLURM_STEP_NUM_TASKS": "2"}
     slurm |= {"JAX_COORDINATOR_PORT": address.split(":")[1]}
     ranks = "SLURM_PROCID", "SLURM_LOCALID"
     assert run_tasks(tmp_path, patterns_file, slurm | gpus, ranks) == expected
@@ -152,6 +155,36 @@ def test_the_leader_saves_and_resumes_when_a_pod_numbers_it_otherwise(tmp_path, 
         assert (leader.returncode, follower.returncode) == (0, 0), leader.stderr
         assert "Warning" not in leader.stderr
     assert_same_run(tmp_path / "alone", tmp_path / "pod")
+
+
+def test_the_training_rows_never_reach_the_store(small_run):
+    def sent(data):
+        cluster = Cluster(0, 2, Mock(), 1)
+        cluster._stopped.set()
+        with patch("nelc_jax.runs.loop._Worker"), patch("nelc_jax.runs.loop._work"):
+            lead(small_run.settings, data, None, cluster, None, None, None)
+        calls = cluster._client.key_value_set_bytes.call_args_list
+        return sum(len(call.args[1]) for call in calls if "status" not in call.args[0])
+
+    few, many = (np.random.default_rng(0).integers(2, size=(rows, 24)) for rows in (30, 30_000))
+    assert 0 < sent(nelc.load_data(few)) == sent(nelc.load_data(many))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [("0,1\n1,1\n0,0\n", "other training rows"), ("0,1\n1,secret\n0,0\n", "cannot read")],
+)
+@pytest.mark.slow
+def test_a_process_without_the_same_rows_ends_the_job(tmp_path, content, message):
+    folders = tmp_path / "first", tmp_path / "second"
+    for folder, text in zip(folders, ("0,1\n1,0\n0,0\n", content), strict=True):
+        folder.mkdir()
+        (folder / "rows.csv").write_text(text)
+    moves = [partial(os.chdir, folder) for folder in folders]
+    pair = start_pair("train", "rows.csv", "--no-header", "--models", 2, prepare=moves)
+    leader, follower = map(Command.finish, pair)
+    assert (leader.returncode, follower.returncode) == (2, 2)
+    assert message in leader.stderr and "secret" not in leader.stderr
 
 
 def test_a_followers_failure_is_printed_by_both(tmp_path, patterns_file):
@@ -203,11 +236,10 @@ def relay(listener, target, bytes_a_second):
 
 @pytest.mark.slow
 def test_a_transfer_may_take_longer_than_the_timeout(tmp_path):
-    # 6 MB of bits that do not compress, and 12 seconds for them.
-    np.save(
-        tmp_path / "rows.npy", np.random.default_rng(0).integers(0, 2, (48_000, 1000), np.uint8)
-    )
-    train = "train", tmp_path / "rows.npy", "--models", 2, "--epochs", 1, "--no-report"
+    # The follower's member takes 6 MB, and 12 seconds for them.
+    np.save(tmp_path / "rows.npy", np.random.default_rng(0).integers(0, 2, (20, 60_000), np.uint8))
+    train = "train", tmp_path / "rows.npy", "--no-transpose", "--models", 2, "--no-report"
+    train += "--epochs", 1, "--steps-per-epoch", 1
     flags = "--out", tmp_path / "run", "--num-processes", 2, "--peer-timeout", 8, "--coordinator"
     direct = loopback_address()
     with socket.create_server(("127.0.0.1", 0)) as listener:

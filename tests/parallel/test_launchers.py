@@ -9,7 +9,7 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax.parallel import accelerators as gpus
-from nelc_jax.parallel.launch import ClusterOptions, _completed
+from nelc_jax.parallel.launch import ClusterOptions, _addresses, _completed
 
 SLURM = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
 TWO_MACHINES = {"PMI_SIZE": "6", "PMI_RANK": "5", "MPI_LOCALNRANKS": "3", "MPI_LOCALRANKID": "2"}
@@ -40,6 +40,40 @@ def test_mpi_on_several_machines_asks_for_the_coordinator_alone(plan):
 
 def test_a_pod_is_left_to_jax(plan):
     assert plan({"TPU_WORKER_HOSTNAMES": "a,b"}).distributed
+
+
+ONE_MACHINE = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_LOCAL_SIZE": "2"}
+ONE_MACHINE |= {"OMPI_COMM_WORLD_RANK": "0"}
+ALONE = {"num_processes": 2, "process_id": 0}
+
+
+@pytest.mark.parametrize(
+    ("environment", "flags", "expected"),
+    [
+        (SLURM | {"SLURM_STEP_NUM_NODES": "1"}, {}, "127.0.0.1:"),
+        (SLURM | {"SLURM_STEP_NUM_NODES": "2"}, {}, "detected:1"),
+        (ONE_MACHINE, {}, "127.0.0.1:"),
+        (ONE_MACHINE | {"JAX_COORDINATOR_ADDRESS": "first:5"}, {}, "127.0.0.1:5"),
+        (ONE_MACHINE, {"coordinator": "first:5"}, "127.0.0.1:5"),
+        (TWO_MACHINES | {"JAX_COORDINATOR_ADDRESS": "first:5"}, {}, "first:5"),
+        ({"TPU_WORKER_HOSTNAMES": "a,b"}, {}, "detected:1"),
+        ({}, ALONE | {"coordinator": "first:5"}, "first:5"),
+        ({}, ALONE | {"coordinator": "0.0.0.0:5"}, None),
+        ({}, ALONE | {"coordinator": "[::]:5"}, None),
+    ],
+)
+def test_the_coordinator_listens_on_one_address(plan, monkeypatch, environment, flags, expected):
+    monkeypatch.setattr(
+        "jax._src.clusters.ClusterEnv.auto_detect_unset_distributed_params",
+        lambda *_: ("detected:1", 2, 0, None),
+    )
+    options = plan(environment, **flags)
+    if expected is None:
+        with pytest.raises(nelc.NelcError, match="every interface"):
+            _addresses(options)
+    else:
+        coordinator, bound = _addresses(options)
+        assert coordinator == bound and bound.startswith(expected)
 
 
 def test_a_command_typed_into_an_interactive_srun_works_alone(plan):
