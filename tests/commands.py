@@ -61,6 +61,7 @@ def keep_any_move():
 
     stage.reason_not_to_try = lambda *_: None
     stage.judged = lambda *_: stage.Outcome.BALANCED
+    patch("nelc_jax.runs.loop.does_no_harm", return_value=True).start()
 
 
 def be_slow(target, seconds):

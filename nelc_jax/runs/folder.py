@@ -28,7 +28,7 @@ from nelc_jax.runs.files import (
 from nelc_jax.training.balance.outcome import Outcome
 from nelc_jax.training.settings import Settings, named_settings, stored_settings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _LITTER = ("thumbs.db", "desktop.ini", "lost+found", "__macosx", "icon\r")
 _LIBRARIES = ("nelc-jax", "jax", "jaxlib", "optax", "orbax-checkpoint", "numpy", "scipy")
 

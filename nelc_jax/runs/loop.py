@@ -4,33 +4,35 @@ import json
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from nelc_jax.analysis.device.teams import in_teams
 from nelc_jax.analysis.members.measure import map_members, member_params
 from nelc_jax.analysis.members.monitoring import glance
+from nelc_jax.analysis.members.side_effects import does_no_harm
 from nelc_jax.analysis.posterior.posterior import Posterior
 from nelc_jax.analysis.row_choice import random_part
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
-from nelc_jax.data.dataset import dataset_arrays, dataset_from_arrays
+from nelc_jax.errors import NelcError
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.parallel.resources import allowed_cores
 from nelc_jax.runs.checkpoints import Checkpoint
 from nelc_jax.runs.history import FIELDS
 from nelc_jax.runs.interrupts import StopRequest
-from nelc_jax.training.balance.stage import balance
+from nelc_jax.training.balance.stage import Trial, balance
 from nelc_jax.training.ensemble import Ensemble, Snapshot, snapshot_params
 from nelc_jax.training.settings import Settings
 
 # With calls of about a second, checkpoints are less than ten seconds apart.
 CHECKPOINT_SECONDS, _CALL_SECONDS = 8.0, 1.0
-_MONITORED_ROWS = 3000
-_DATA = "data."
+_MONITORED_ROWS, _JUDGED_AT_ONCE = 3000, 4
 
 # Is told the steps of each call, and the seconds that one of them took.
 Advanced = Callable[[int, float], None]
@@ -53,7 +55,8 @@ class _Worker:
             (len(self.indices), settings.epochs, len(FIELDS)), np.nan, np.float32
         )
         self._monitored = random_part(data, _MONITORED_ROWS) if data.sequences is None else data
-        self._balancing = balance(settings, data, self.ensemble, self._completed)
+        are_harmless = partial(self._are_harmless, data)
+        self._balancing = balance(settings, data, self.ensemble, self._completed, are_harmless)
         self._balanced: Snapshot | None = None if settings.balance else {}
         if start is not None:
             mine = {name: array[self.indices] for name, array in start.arrays.items()}
@@ -89,6 +92,14 @@ class _Worker:
         steady = SteadyState(params, self.settings.seed, int(self.indices[member]))
         return Posterior(steady).completions(rows, 1, effort=1)[0]
 
+    def _are_harmless(self, data: Dataset, trials: list[Trial]) -> list[bool]:
+        def judge(number: int) -> bool:
+            member, before, after, drawn = trials[number]
+            seed = self.settings.seed, int(self.indices[member])
+            return does_no_harm(before, after, data, drawn(), *seed)
+
+        return in_teams(judge, len(trials), _JUDGED_AT_ONCE)
+
     def advance(self, steps: int) -> None:
         """Take up to so many steps, and not past an epoch that is monitored."""
         per_epoch = self.settings.steps_per_epoch
@@ -105,8 +116,8 @@ class _Worker:
 
     def monitor(self) -> None:
         """Measure the members, if a monitored epoch has just ended."""
-        epoch, partial = divmod(self.ensemble.step, self.settings.steps_per_epoch)
-        if partial or not self._is_monitored(epoch):
+        epoch, steps = divmod(self.ensemble.step, self.settings.steps_per_epoch)
+        if steps or not self._is_monitored(epoch):
             return
         self.history[:, epoch - 1, 1:] = map_members(
             lambda index, params: glance(
@@ -177,21 +188,18 @@ def lead(
 ) -> Checkpoint:
     """Hand the job to the other processes, if any, and train."""
     if cluster.size > 1:
-        job = {"settings": asdict(settings), "step": start and start.step}
-        rows = replace(data, labels=None, column_names=None, row_names=None)
-        packed = {_DATA + name: array for name, array in dataset_arrays(rows).items()}
-        packed["job"] = np.array(json.dumps(job))
-        cluster.broadcast(packed | (start.arrays if start else {}))
+        job = {"settings": asdict(settings), "step": start and start.step, "rows": data.digest}
+        cluster.broadcast({"job": np.array(json.dumps(job))} | (start.arrays if start else {}))
     return _work(_Worker(settings, data, start, cluster), cluster, stop, save, advanced)
 
 
-def follow(cluster: Cluster, stop: StopRequest) -> None:
-    """Train the leader's job. A follower reads and writes no file."""
+def follow(cluster: Cluster, stop: StopRequest, read: Callable[[Settings], Dataset]) -> None:
+    """Train the leader's job. A follower reads the training rows itself, and writes no file."""
     arrays = cluster.broadcast({})
     job = json.loads(arrays.pop("job").item())
-    names = [name for name in arrays if name.startswith(_DATA)]
-    rows = {name.removeprefix(_DATA): arrays.pop(name) for name in names}
-    data = dataset_from_arrays(rows, "The leader's data")
+    settings = Settings(**job["settings"])
+    if (data := read(settings)).digest != job["rows"]:
+        raise NelcError("It read other training rows than process 0. All need the same files.")
     start = Checkpoint(job["step"], arrays) if arrays else None
-    worker = _Worker(Settings(**job["settings"]), data, start, cluster)
+    worker = _Worker(settings, data, start, cluster)
     _work(worker, cluster, stop, None, lambda *_: None)

@@ -10,6 +10,7 @@ import pytest
 import nelc_jax as nelc
 from nelc_jax.analysis.members.measure import map_members
 from nelc_jax.analysis.members.monitoring import glance
+from nelc_jax.analysis.members.side_effects import does_no_harm
 from nelc_jax.training.balance.kinds import find_kinds
 from nelc_jax.training.balance.newton import Problem, Round, balance_round, no_move
 from nelc_jax.training.ensemble import over_members
@@ -114,6 +115,8 @@ def measure(case):
     nelc.features(run, data, member=0)
     if data.missing:
         nelc.impute(run, data.take(slice(100)), member=0)
+    if planned(case)[0].balance:
+        does_no_harm(run.member(0), run.member(1), data, np.arange(2**16) % data.rows, 0)
     map_members(lambda index, member: glance(member, data, 0, index), params, "Monitoring")
 
 

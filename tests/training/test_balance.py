@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
+from nelc_jax.analysis.members import side_effects
+from nelc_jax.analysis.members.side_effects import does_no_harm
 from nelc_jax.errors import Interrupted
 from nelc_jax.estimator import LatentCycleModel
 from nelc_jax.runs import loop
@@ -24,6 +26,7 @@ from tests.reference import (
     categorical_params,
     cycling_model,
     random_params,
+    with_idle_units,
     within_errors,
 )
 
@@ -82,7 +85,13 @@ def balanced(params, data, settings=SHORT, side_by_side=False):
         f"params.{name}": np.float32([of] * settings.models) for name, of in own._asdict().items()
     }
     ensemble.restore(ensemble.snapshot() | given, 0)
-    rounds = stage.balance(settings, data, ensemble, lambda _, of, rows: completed(of, rows))
+
+    def are_harmless(trials):
+        return [does_no_harm(old, new, data, drawn(), at) for at, old, new, drawn in trials]
+
+    rounds = stage.balance(
+        settings, data, ensemble, lambda _, of, rows: completed(of, rows), are_harmless
+    )
     with pytest.raises(StopIteration) as end:
         while True:
             next(rounds)
@@ -175,6 +184,40 @@ def test_slow_and_diverged_members_are_left_as_they_were():
     assert balanced(locked._replace(w=locked.w * np.nan), data, settings)[0] == [Outcome.DIVERGED]
 
 
+@pytest.mark.parametrize(
+    "hidden", [3, *(pytest.param(units, marks=pytest.mark.slow) for units in (9, 20))]
+)
+def test_a_move_may_cost_a_thousandth_of_the_enumerated_likelihood_and_no_more(hidden, monkeypatch):
+    monkeypatch.setattr(side_effects, "_covariances_worsen", lambda *_: False)
+    truth = MODELS["bits"]
+    exact = Enumerated(truth)
+    rows = exact.draw(2**16)
+    for step, is_harmless in ((0.05, True), (0.7, False)):
+        new = truth._replace(a_bar=truth.a_bar + step * np.float32([1, -1, 0.7]))
+        loss = Enumerated(new).log_probs(rows).mean() / exact.log_probs(rows).mean() - 1
+        assert loss < 0.0003 if is_harmless else loss > 0.002
+        pair = (with_idle_units(params, hidden) for params in (truth, new))
+        assert does_no_harm(*pair, nelc.Dataset(rows), np.arange(len(rows)), 0) == is_harmless
+
+
+def test_a_move_must_not_worsen_the_covariances(monkeypatch):
+    monkeypatch.setattr(side_effects, "_change", lambda *_: (-1, 0, 0))
+    right, data = two_clusters(encoder=0.1, share=0.5)
+    lopsided, rows = right._replace(a_bar=right.a_bar + 1.5), np.arange(data.rows)
+    assert does_no_harm(lopsided, right, data, rows, 0) and does_no_harm(
+        right, right, data, rows, 0
+    )
+    assert not does_no_harm(right, lopsided, data, rows, 0)
+
+
+def test_a_costly_move_is_not_kept(rows, whole, monkeypatch):
+    monkeypatch.setattr(loop, "does_no_harm", lambda *arguments: arguments[-1] == 1)
+    with pytest.warns(nelc.NelcWarning, match="Member 0: left unbalanced.*cost likelihood"):
+        run = nelc.train(rows, SHORT)
+    plain = nelc.train(rows, SHORT.replace(balance=False))
+    np.testing.assert_array_equal(run.params.w_bar, [plain.params.w_bar[0], whole.params.w_bar[1]])
+
+
 def test_a_move_must_be_surely_better_and_hardly_slower():
     before = Standing(0.2, 0.01, 10)
     assert reason_not_to_try(before, 0.01, 20) is None
@@ -196,6 +239,7 @@ def whole(rows):
     """So short a training leaves errors that no encoder mends, so here any move is kept."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(stage, "judged", lambda *_: Outcome.BALANCED)
+        patch.setattr(loop, "does_no_harm", lambda *_: True)
         yield nelc.train(rows, SHORT)
 
 
@@ -243,6 +287,7 @@ def test_the_estimator_balances_its_tally_of_rows_to_their_weights(rows, monkeyp
     targets = Mock(wraps=stage.target_of)
     monkeypatch.setattr(stage, "target_of", targets)
     monkeypatch.setattr(stage, "judged", lambda *_: Outcome.BALANCED)
+    monkeypatch.setattr(loop, "does_no_harm", lambda *_: True)
     model = LatentCycleModel(3, n_iter=4, gradient="two-step", random_state=0).fit(rows)
     _, tally, _, drawn, _ = targets.call_args.args
     # Four standard errors of the mean of 131,072 rows.

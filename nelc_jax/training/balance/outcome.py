@@ -14,6 +14,7 @@ class Outcome(IntEnum):
     NO_BETTER = 3
     SLOWED = 4
     DIVERGED = 5
+    COSTLY = 6
 
 
 WHY_LEFT = {
@@ -21,4 +22,5 @@ WHY_LEFT = {
     Outcome.TOO_SLOW: "the chain is too slow for its shares of the kinds of row to be measured",
     Outcome.NO_BETTER: "no small move mends most of the error in the shares of the kinds of row",
     Outcome.SLOWED: "better shares of the kinds of row would have slowed the chain",
+    Outcome.COSTLY: "better shares of the kinds of row could have cost likelihood or covariances",
 }

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterator
 from functools import lru_cache, partial
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -41,6 +41,15 @@ _LEAST_DAMPING, _DAMPING_ROWS = 0.03, 100
 
 # Draws the missing entries of rows, given a member's place in the ensemble and its parameters.
 Completion = Callable[[int, Params, np.ndarray], np.ndarray]
+
+
+class Trial(NamedTuple):
+    """A move that mends the shares, which is kept only if it does no harm elsewhere."""
+
+    member: int
+    before: Params
+    after: Params
+    drawn: Callable[[], np.ndarray]  # the numbers of random rows, as the member weighs them
 
 
 def schedule(settings: Settings, weights: int) -> Iterator[tuple[float, float]]:
@@ -123,20 +132,27 @@ def _one(tree: Any, member: int) -> Any:
 
 
 def _targets(
-    settings: Settings, data: Dataset, kinds: Kinds, trained: Snapshot, complete: Completion
+    data: Dataset,
+    kinds: Kinds,
+    params: Params,
+    draw: Callable[[int], np.ndarray],
+    complete: Completion,
 ) -> Generator[None, None, list[Target]]:
-    rows, params, targets = training_rows(data), snapshot_params(trained, data), []
-    for member, key in enumerate(trained["key"]):
-        drawn = np.asarray(_drawn_rows(settings.bootstrap, rows, key))
+    targets = []
+    for member, center in enumerate(np.asarray(params.center)):
         with one_blas_thread():
             own = partial(complete, member, _one(params, member))
-            targets.append(target_of(kinds, data, np.asarray(rows.center), drawn, own))
+            targets.append(target_of(kinds, data, center, draw(member), own))
         yield
     return targets
 
 
 def balance(
-    settings: Settings, data: Dataset, ensemble: Ensemble, complete: Completion
+    settings: Settings,
+    data: Dataset,
+    ensemble: Ensemble,
+    complete: Completion,
+    are_harmless: Callable[[list[Trial]], list[bool]],
 ) -> Generator[None, None, Snapshot]:
     """Each member's new encoder and `Outcome`. The ensemble stays as it is, and can train on."""
     trained = ensemble.snapshot()
@@ -149,7 +165,12 @@ def balance(
     if kinds is None:
         return result
 
-    targets = yield from _targets(settings, data, kinds, trained, complete)
+    rows = training_rows(data)
+
+    def draw(member: int) -> np.ndarray:
+        return np.asarray(_drawn_rows(settings.bootstrap, rows, trained["key"][member]))
+
+    targets = yield from _targets(data, kinds, params, draw, complete)
     means, noises = map(np.array, zip(*targets, strict=True))
     damping = np.maximum(_DAMPING_ROWS * noises / means.shape[1], _LEAST_DAMPING)
     padded = np.pad(means, ((0, 0), (0, strides_of(kinds))))
@@ -167,12 +188,19 @@ def balance(
     moves = (yield from rounds.search(settings, sight, before)) if pending else rounds.moves
     for tried in (moves, moves / 2):
         after = (yield from rounds.look(tried))[1] if pending else []
+        trials = []
         for member in pending:
             outcomes[member] = judged(before[member], after[member], noises[member])
             if not np.isfinite(tried[member]).all():
                 outcomes[member] = Outcome.NO_BETTER
             if outcomes[member] == Outcome.BALANCED:
-                new = moved(_one(params, member), kinds, tried[member])
-                w_bar[member], a_bar[member] = new.w_bar, new.a_bar
+                old = _one(params, member)
+                new = moved(old, kinds, tried[member])
+                trials.append(Trial(member, old, new, partial(draw, member)))
+        for trial, is_harmless in zip(trials, are_harmless(trials) if trials else (), strict=True):
+            if is_harmless:
+                w_bar[trial.member], a_bar[trial.member] = trial.after.w_bar, trial.after.a_bar
+            else:
+                outcomes[trial.member] = Outcome.COSTLY
         pending = [member for member in pending if outcomes[member] != Outcome.BALANCED]
     return result
