@@ -67,7 +67,10 @@ def test_the_matrix_method(params):
     images = expit(exact.z @ params.w.T + params.a)
     means = np.array([rows[labels == label].mean(0) for label in (0, 1)])
     nearest = ((images[:, None] - means) ** 2).sum(-1).argmin(1)
-    for suffix, class_map in (("", (images @ means.T).argmax(1)), ("_nearest", nearest)):
+    tells_apart = ((means @ means.T).argmax(1) == (0, 1)).all()
+    by_overlap = (images @ means.T).argmax(1) if tells_apart else nearest
+    assert tells_apart == ("class_map" not in member.notes)
+    for suffix, class_map in (("", by_overlap), ("_nearest", nearest)):
         np.testing.assert_array_equal(getattr(member, f"class_map{suffix}"), class_map)
         kl = stats.entropy(np.bincount(labels), np.bincount(class_map, exact.law, 2))
         if np.isfinite(kl):

@@ -34,8 +34,8 @@ def test_the_page_is_small_self_contained_and_keeps_text_as_text(small_report, t
     text = '<script>{{ 7 * 7 }}"</script>'
     data = replace(small_report.data, source=f"{text[:8]}.csv", notices=(text * 10**4,))
     member = small_report.members[0]
-    cycles = [replace(cycle, classes=("<b>",) * len(cycle.states)) for cycle in member.cycles]
-    report = replace(small_report, data=data, members=[replace(member, cycles=cycles)])
+    member = replace(member, main_cycle=["<b>", "<b>"], main_cycle_share=0.9)
+    report = replace(small_report, data=data, members=[member])
     noise = io.BytesIO()
     Image.fromarray(np.random.default_rng(0).integers(0, 256, (1000, 1000, 3), np.uint8)).save(
         noise, "png"
@@ -50,7 +50,12 @@ def test_the_page_is_small_self_contained_and_keeps_text_as_text(small_report, t
     assert len(page) < 5e6 and not {"script", "b"} & {tag for tag, _ in tags}
     addresses = [of[name] for _, of in tags for name in ("src", "href") if name in of]
     assert len(addresses) == 4 and all(address.startswith("data:") for address in addresses)
-    parts = escape(report.summary[0]), "&lt;b&gt; -&gt; &lt;b&gt;</td>", "<img", "{{ 7 * 7 }}"
+    parts = (
+        escape(report.summary[0]),
+        "&lt;b&gt; &lt;-&gt; &lt;b&gt; 90%</td>",
+        "<img",
+        "{{ 7 * 7 }}",
+    )
     places = [page.index(part) for part in parts]
     assert places == sorted(places)
 

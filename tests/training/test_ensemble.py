@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -23,20 +21,20 @@ def test_a_whole_run_is_traced_once(monkeypatch):
         return step(*arguments, **options)
 
     monkeypatch.setattr(one_member, "train_step", counted)
-    nelc.train(BITS, replace(QUICK, learning_rate=0.0123))
+    nelc.train(BITS, QUICK.replace(learning_rate=0.0123))
     assert len(traces) == 1
 
 
 def test_a_member_depends_on_the_seed_and_its_index_alone():
     three, again = nelc.train(BITS, QUICK), nelc.train(BITS, QUICK)
-    five, other = (nelc.train(BITS, replace(QUICK, **new)) for new in ({"models": 5}, {"seed": 1}))
+    five, other = (nelc.train(BITS, QUICK.replace(**new)) for new in ({"models": 5}, {"seed": 1}))
     np.testing.assert_array_equal(three.params.w, again.params.w)
     np.testing.assert_array_equal(three.params.w, five.params.w[:3])
     assert len(np.unique([*five.params.w[:, 0, 0], *other.params.w[:, 0, 0]])) == 8
 
 
 def test_where_a_run_is_cut_changes_nothing():
-    settings = replace(QUICK, final_chain_length=9, schedule_epochs=6)
+    settings = QUICK.replace(final_chain_length=9, schedule_epochs=6)
     whole, cut = (Ensemble(settings, DATA, np.arange(3)) for _ in range(2))
     means = whole.advance(1000)
     assert whole.step == 90, "the chain's length changes there"
@@ -57,7 +55,7 @@ def test_each_epoch_of_a_long_call_has_its_own_batch_size():
 
 
 def test_vmapping_all_members_as_on_an_accelerator_gives_the_same_steps():
-    ensembles = [Ensemble(replace(QUICK, models=4), DATA, np.arange(4)) for _ in range(2)]
+    ensembles = [Ensemble(QUICK.replace(models=4), DATA, np.arange(4)) for _ in range(2)]
     ensembles[1].one_at_a_time = False
     for ensemble in ensembles:
         ensemble.advance(3)

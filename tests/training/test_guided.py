@@ -1,6 +1,5 @@
 """The guided rule, and what keeps its chains out of traps."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -77,7 +76,7 @@ def test_clustered_data_end_in_traps_only_without_the_restarts():
 
     def memories(**changes):
         """The share of 30-step walks that end in the cluster where they began; 1/3 at random."""
-        run = nelc.train(rows, replace(SHORT, epochs=60, **changes))
+        run = nelc.train(rows, SHORT.replace(epochs=60, **changes))
         for index in range(len(run)):
             walk = jax.vmap(
                 lambda key, x, i=index: nelc.kernels.run_chain(key, run.member(i), x, 30)[0]
@@ -93,7 +92,7 @@ def test_clustered_data_end_in_traps_only_without_the_restarts():
 @pytest.mark.slow
 def test_a_checkpoint_holds_all_that_guides_inference(tmp_path):
     data = three_patterns()
-    whole = nelc.train(data, replace(SHORT, epochs=5, schedule_epochs=3))
+    whole = nelc.train(data, SHORT.replace(epochs=5, schedule_epochs=3))
     nelc.train(data, SHORT, out=tmp_path)
     resumed = nelc.resume(tmp_path, epochs=5)
     np.testing.assert_equal(resumed._checkpoint.arrays, whole._checkpoint.arrays)
@@ -104,14 +103,14 @@ def test_a_checkpoint_holds_all_that_guides_inference(tmp_path):
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 @pytest.mark.parametrize("shape", [(1, 1), (3, 2)])
 def test_the_smallest_sizes_train(shape):
-    settings = replace(SHORT, chains=1, batch_size=1, chain_length=2, echo=0.9, sparsity=1)
+    settings = SHORT.replace(chains=1, batch_size=1, chain_length=2, echo=0.9, sparsity=1)
     assert np.isfinite(nelc.train(np.eye(*shape), settings).params.w).all()
 
 
 @pytest.mark.slow
 def test_the_curve_of_a_wide_model_rises_to_its_score():
     data = three_patterns(128)
-    run = nelc.train(data, replace(SHORT, hidden=20, epochs=20, monitor_every=10))
+    run = nelc.train(data, SHORT.replace(hidden=20, epochs=20, monitor_every=10))
     curve = run.history["log_likelihood"][:, [0, 9, 19]]
     assert (curve[:, 0] < curve[:, 1] - 1).all()
     np.testing.assert_allclose(curve[:, 2], nelc.score(run, data).rows.mean(1), atol=0.3)

@@ -1,6 +1,5 @@
 """Training on categories, missing entries and weights."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -171,4 +170,4 @@ def test_what_cannot_be_trained_is_refused_before_it_starts():
         with pytest.raises(nelc.NelcError, match="An RBM takes no missing entries"):
             nelc.train(data, rbm, test=test)
     with pytest.raises(nelc.NelcError, match=r"Every entry .* is missing"):
-        nelc.train(np.full((3, 3), np.nan), replace(rbm, model="nelc"))
+        nelc.train(np.full((3, 3), np.nan), rbm.replace(model="nelc"))
