@@ -63,7 +63,7 @@ def units_of(data: nelc.Dataset) -> np.ndarray:
 
 
 def judge(run: nelc.Run, member: int, data: nelc.Dataset, test: nelc.Dataset) -> dict[str, Any]:
-    drawn = nelc.sample(run, SAMPLES, member=member, independent=True)
+    drawn = nelc.sample(run, SAMPLES, member=member)
     made = nelc.load_data(drawn, alphabet=data.categories and data.categories[0])
     real, ours = units_of(data), units_of(made)
     column = np.arange(real.shape[1]) // (real.shape[1] // data.columns)
