@@ -48,7 +48,7 @@ def check(tmp_path, monkeypatch):
 
 
 PASSING = program.Check(lambda _: Outcome("fine", {}), 60)
-STALLING = program.Check(lambda session: session.run(HOST, "timeit", "while True: pass"), 0.2)
+STALLING = program.Check(lambda context: context.run(HOST, "timeit", "while True: pass"), 0.2)
 
 
 def test_a_stall_is_stopped_and_later_checks_still_run(check):
@@ -59,14 +59,14 @@ def test_a_stall_is_stopped_and_later_checks_still_run(check):
 
 @pytest.mark.parametrize("is_timing", [False, True])
 def test_a_crash_fails_with_the_end_of_its_log(check, is_timing):
-    crash = program.Check(lambda session: session.run(HOST, "timeit", "1 / 0"), 60)
+    crash = program.Check(lambda context: context.run(HOST, "timeit", "1 / 0"), 60)
     code, results = check(crash=crash._replace(is_timing=is_timing))
     assert code == 1 and "ZeroDivisionError" in results["crash"]["end_of_log"][-1]
 
 
 def test_a_disagreement_fails_and_is_on_disk_before_the_next_check(check, capsys):
-    def look(session):
-        return Outcome("", {"seen": json.loads((session.folder / "results.json").read_text())})
+    def look(context):
+        return Outcome("", {"seen": json.loads((context.folder / "results.json").read_text())})
 
     wrong = program.Check(lambda _: Outcome("apart", {"by": np.inf}, False), 60)
     code, results = check(wrong=wrong, look=program.Check(look, 60))
@@ -101,8 +101,8 @@ def test_a_cpu_is_never_compared_with_its_own_plan(check, flags):
 
 @pytest.mark.slow
 def test_the_stand_in_takes_the_accelerators_plan(check):
-    def plans(session):
-        return Outcome("", {"plans": [session.call(at, on_accelerator) for at in (HOST, STAND_IN)]})
+    def plans(context):
+        return Outcome("", {"plans": [context.call(at, on_accelerator) for at in (HOST, STAND_IN)]})
 
     assert check(plans=program.Check(plans, 60))[1]["plans"]["plans"] == [False, True]
 

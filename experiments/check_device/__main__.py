@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from experiments.check_device import agreement, commands, machine, timings
-from experiments.check_device.processes import FOUND, HOST, STAND_IN, Failure, Outcome, Session
+from experiments.check_device.processes import FOUND, HOST, STAND_IN, Context, Failure, Outcome
 from experiments.common import markdown
 from nelc_jax.reports.tables import plain
 from nelc_jax.runs.files import numbered, write_json
@@ -32,7 +32,7 @@ Results = dict[str, dict[str, Any]]
 
 
 class Check(NamedTuple):
-    run: Callable[[Session], Outcome]
+    run: Callable[[Context], Outcome]
     seconds: float  # its time limit
     needs: str | None = None  # the check whose run it uses
     is_timing: bool = False  # Running out of time then leaves a gap, and is no disagreement.
@@ -40,7 +40,7 @@ class Check(NamedTuple):
     for_accelerators: bool = False
 
 
-def _timing(run: Callable[[Session], Outcome], against: str | None = None, **others: Any) -> Check:
+def _timing(run: Callable[[Context], Outcome], against: str | None = None, **others: Any) -> Check:
     return Check(run, 90, is_timing=True, against=against, **others)
 
 
@@ -73,18 +73,18 @@ def _with_prerequisites(names: Sequence[str]) -> list[str]:
     return [name for name in CHECKS if name in wanted]
 
 
-def _attempt(check: Check, session: Session) -> dict[str, Any]:
-    began, limit = time.monotonic(), session.seconds_left
+def _attempt(check: Check, context: Context) -> dict[str, Any]:
+    began, limit = time.monotonic(), context.seconds_left
     try:
-        remark, figures, agrees = check.run(session)
+        remark, figures, agrees = check.run(context)
         status = PASSED if agrees else FAILED
     except subprocess.TimeoutExpired:
         status, remark, figures = TIMED_OUT, f"stopped after {limit:.0f} s", {}
     except Exception as error:  # One check's surprise must not cost the others.
         status, remark, figures = FAILED, str(error) if type(error) is Failure else repr(error), {}
     result = {"status": status, "seconds": time.monotonic() - began, "remark": remark} | figures
-    if status != PASSED and session.log.exists():
-        text = session.log.read_text(errors="replace")
+    if status != PASSED and context.log.exists():
+        text = context.log.read_text(errors="replace")
         result["end_of_log"] = text.splitlines()[-_LOG_LINES:]
     return result
 
@@ -119,8 +119,8 @@ def run_checks(results: Results, folder: Path, quick: bool, hurried: bool) -> No
             print(f"Checking {name} ...", file=sys.stderr, flush=True)
             with tempfile.TemporaryDirectory() as scratch:
                 log, deadline = folder / f"{name}.log", time.monotonic() + limit
-                session = Session(folder, Path(scratch), log, deadline, quick, device, reference)
-                results[name] = _attempt(check, session)
+                context = Context(folder, Path(scratch), log, deadline, quick, device, reference)
+                results[name] = _attempt(check, context)
             if check.against:
                 _add_ratio(results[name], check.against, results[check.against])
         _write(results, folder, quick)

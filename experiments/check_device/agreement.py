@@ -10,7 +10,7 @@ import numpy as np
 
 import nelc_jax as nelc
 from experiments.check_device import inputs
-from experiments.check_device.processes import Outcome, Session
+from experiments.check_device.processes import Context, Outcome
 from nelc_jax import kernels
 from nelc_jax.models.noise import as_key
 from nelc_jax.models.step import swept
@@ -112,9 +112,9 @@ def compare_arrays(found: dict[str, Arrays], expected: dict[str, Arrays]) -> Out
     )
 
 
-def fixed_states(session: Session) -> Outcome:
-    targets = session.device, session.reference
-    return compare_arrays(*(session.call(target, compute_on_fixed_states) for target in targets))
+def fixed_states(context: Context) -> Outcome:
+    targets = context.device, context.reference
+    return compare_arrays(*(context.call(target, compute_on_fixed_states) for target in targets))
 
 
 def _estimates(run: str, members: list[dict[str, Any]]) -> Estimates:
@@ -157,10 +157,10 @@ def compare_estimates(found: Estimates, expected: Estimates) -> Outcome:
     )
 
 
-def reports(session: Session) -> Outcome:
+def reports(context: Context) -> Outcome:
     """`best` is left out, since a CPU would take minutes over it."""
-    runs = [session.folder / name for name in ("default", "recording", "categories")]
-    if session.reference.forced:  # And so it would over annealing with the accelerator's plan.
+    runs = [context.folder / name for name in ("default", "recording", "categories")]
+    if context.reference.forced:  # And so it would over annealing with the accelerator's plan.
         runs = runs[:1]
     finished = [run for run in runs if (run / "summary.json").is_file()]
-    return compare_estimates(*session.call(session.reference, analyze_again, finished))
+    return compare_estimates(*context.call(context.reference, analyze_again, finished))

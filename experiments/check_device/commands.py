@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from experiments.check_device import inputs
-from experiments.check_device.processes import HOST, Failure, Outcome, Session, Target
+from experiments.check_device.processes import HOST, Context, Failure, Outcome, Target
 
 # The paper's medians lie between -145 and -148, and `best` reaches about -70 on a CPU.
 _LEAST_OF_THE_PAPER, _LEAST_OF_BEST = -148.0, -73.0
 _PAPER_STEPS_PER_EPOCH, _ENDLESS_EPOCHS = 30, 20_000
 
 
-def _train(session: Session, target: Target, name: str, *arguments: object) -> dict[str, Any]:
+def _train(context: Context, target: Target, name: str, *arguments: object) -> dict[str, Any]:
     """The summary of a run that has its report and figures."""
-    session.run(target, "nelc_jax", "train", *arguments, "--out", name)
-    run = session.folder / name
+    context.run(target, "nelc_jax", "train", *arguments, "--out", name)
+    run = context.folder / name
     if not (run / "report.html").is_file() or not any(run.glob("figures/*.png")):
         raise Failure("it wrote no report or no figures")
     summary = json.loads((run / "summary.json").read_bytes())
@@ -40,35 +40,35 @@ def _judge_fit(summary: dict[str, Any], least: float | None = None) -> Outcome:
     return Outcome(f"log-likelihood {median:.1f}, must exceed {least:.1f}", figures, median > least)
 
 
-def _default(session: Session, target: Target, name: str) -> Outcome:
-    if session.quick:
-        return _judge_fit(_train(session, target, name, "--models", 2, "--epochs", 10))
-    return _judge_fit(_train(session, target, name), _LEAST_OF_THE_PAPER)
+def _default(context: Context, target: Target, name: str) -> Outcome:
+    if context.quick:
+        return _judge_fit(_train(context, target, name, "--models", 2, "--epochs", 10))
+    return _judge_fit(_train(context, target, name), _LEAST_OF_THE_PAPER)
 
 
-def default(session: Session) -> Outcome:
-    return _default(session, session.device, "default")
+def default(context: Context) -> Outcome:
+    return _default(context, context.device, "default")
 
 
-def default_on_host(session: Session) -> Outcome:
-    return _default(session, HOST, "default-on-host")
+def default_on_host(context: Context) -> Outcome:
+    return _default(context, HOST, "default-on-host")
 
 
-def best(session: Session) -> Outcome:
-    if session.quick:
-        np.save(session.folder / "digits.npy", inputs.recording(300)[:, 70:126])
+def best(context: Context) -> Outcome:
+    if context.quick:
+        np.save(context.folder / "digits.npy", inputs.recording(300)[:, 70:126])
         flags = "digits.npy", "--preset", "best", "--hidden", 20, "--epochs", 10, "--models", 1
-        return _judge_fit(_train(session, session.device, "best", *flags))
-    summary = _train(session, session.device, "best", "mnist", "--preset", "best")
+        return _judge_fit(_train(context, context.device, "best", *flags))
+    summary = _train(context, context.device, "best", "mnist", "--preset", "best")
     return _judge_fit(summary, _LEAST_OF_BEST)
 
 
-def recording(session: Session) -> Outcome:
+def recording(context: Context) -> Outcome:
     """The bound must show the arrow, and must not exceed the true entropy production."""
-    np.save(session.folder / "recording.npy", inputs.recording(1500 if session.quick else 6000))
-    size = ["--hidden", 4, "--epochs", 20, "--models", 1] if session.quick else ["--hidden", 32]
+    np.save(context.folder / "recording.npy", inputs.recording(1500 if context.quick else 6000))
+    size = ["--hidden", 4, "--epochs", 20, "--models", 1] if context.quick else ["--hidden", 32]
     flags = "recording.npy", "--ordered", "--holdout", 0.2, *size
-    summary = _train(session, session.device, "recording", *flags)
+    summary = _train(context, context.device, "recording", *flags)
     member, truth = summary["members"][summary["best_member"]], inputs.RECORDED_ENTROPY_PRODUCTION
     bound, error = member["entropy_production_bound"], member["entropy_production_bound_stderr"]
     return Outcome(
@@ -78,34 +78,34 @@ def recording(session: Session) -> Outcome:
     )
 
 
-def categories(session: Session) -> Outcome:
-    rows, hidden, epochs = (500, 10, 10) if session.quick else (2000, 32, 50)
-    np.save(session.folder / "categories.npy", inputs.categories(rows))
+def categories(context: Context) -> Outcome:
+    rows, hidden, epochs = (500, 10, 10) if context.quick else (2000, 32, 50)
+    np.save(context.folder / "categories.npy", inputs.categories(rows))
     flags = "categories.npy", "--categorical", "--holdout", 0.1, "--preset", "best"
-    size = "--hidden", hidden, "--epochs", epochs, "--models", 1 if session.quick else 2
-    return _judge_fit(_train(session, session.device, "categories", *flags, *size))
+    size = "--hidden", hidden, "--epochs", epochs, "--models", 1 if context.quick else 2
+    return _judge_fit(_train(context, context.device, "categories", *flags, *size))
 
 
-def resume(session: Session) -> Outcome:
+def resume(context: Context) -> Outcome:
     """A run that is killed and resumed must end with the bits of one that was left alone."""
     # A GPU otherwise chooses its kernels, and with them its rounding, by timing them.
     xla_flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_gpu_deterministic_ops=true".strip()
-    size = ["--models", 2] if session.quick else []
+    size = ["--models", 2] if context.quick else []
     train = "train", "--no-report", "--schedule-epochs", 120, *size
-    killed, whole = session.folder / "killed", session.folder / "undisturbed"
+    killed, whole = context.folder / "killed", context.folder / "undisturbed"
     endless = *train, "--epochs", _ENDLESS_EPOCHS, "--out", killed.name
-    with session.started(session.device, "nelc_jax", *endless, XLA_FLAGS=xla_flags) as process:
+    with context.started(context.device, "nelc_jax", *endless, XLA_FLAGS=xla_flags) as process:
         while not _last_saved_step(killed):
             if process.poll() is not None:
                 raise Failure(f"it ended with code {process.returncode} before it was killed")
-            if session.seconds_left < 0:
+            if context.seconds_left < 0:
                 raise subprocess.TimeoutExpired(process.args, 0)
             time.sleep(0.05)
     step = _last_saved_step(killed)
     epochs = "--epochs", step // _PAPER_STEPS_PER_EPOCH + 5
-    session.run(session.device, "nelc_jax", "resume", killed.name, *epochs, XLA_FLAGS=xla_flags)
+    context.run(context.device, "nelc_jax", "resume", killed.name, *epochs, XLA_FLAGS=xla_flags)
     undisturbed = *train, *epochs, "--out", whole.name
-    session.run(session.device, "nelc_jax", *undisturbed, XLA_FLAGS=xla_flags)
+    context.run(context.device, "nelc_jax", *undisturbed, XLA_FLAGS=xla_flags)
     with np.load(killed / "params.npz") as resumed, np.load(whole / "params.npz") as expected:
         same = all(np.array_equal(resumed[name], expected[name]) for name in expected)
     remark = f"killed after step {step:,}, and ended with {'the same' if same else 'other'} bits"

@@ -6,7 +6,7 @@ from importlib import metadata
 
 import jax
 
-from experiments.check_device.processes import FOUND, Outcome, Session
+from experiments.check_device.processes import FOUND, Context, Outcome
 from experiments.run_all import provenance
 from nelc_jax.parallel.accelerators import idle_accelerator
 from nelc_jax.parallel.devices import devices_in_words
@@ -37,5 +37,5 @@ def describe() -> Outcome:
     return Outcome(remark, figures, not idle or os.environ.get("JAX_PLATFORMS") == "cpu")
 
 
-def devices(session: Session) -> Outcome:
-    return session.call(FOUND, describe)
+def devices(context: Context) -> Outcome:
+    return context.call(FOUND, describe)

@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass
-class Session:
+class Context:
     """What one check works with."""
 
     folder: Path  # Shared by all checks, and the working directory of their processes.

@@ -11,7 +11,7 @@ import numpy as np
 import nelc_jax as nelc
 from experiments.benchmarks import speed
 from experiments.check_device.plans import plain_forms
-from experiments.check_device.processes import HOST, Outcome, Session, Target
+from experiments.check_device.processes import HOST, Context, Outcome, Target
 from experiments.common import peak_gigabytes, timed
 from nelc_jax.runs.checkpoints import load_checkpoint
 from nelc_jax.training.ensemble import Ensemble
@@ -43,34 +43,34 @@ def measure(plain: bool, benchmark: Callable[..., tuple[float, float]], *argumen
     return Outcome(remark, figures, bool(np.isfinite(log_likelihood)))
 
 
-def _paper(session: Session, times: int = 1) -> nelc.Settings:
-    settings = nelc.Settings(models=2, epochs=2) if session.quick else nelc.Settings()
+def _paper(context: Context, times: int = 1) -> nelc.Settings:
+    settings = nelc.Settings(models=2, epochs=2) if context.quick else nelc.Settings()
     return settings.replace(models=times * settings.models)
 
 
-def _ours(session: Session, target: Target, times: int = 1, plain: bool = False) -> Outcome:
-    settings = _paper(session, times)
-    return session.call(target, measure, plain, speed.training_seconds, "mnist-012", settings)
+def _ours(context: Context, target: Target, times: int = 1, plain: bool = False) -> Outcome:
+    settings = _paper(context, times)
+    return context.call(target, measure, plain, speed.training_seconds, "mnist-012", settings)
 
 
-def training(session: Session) -> Outcome:
-    return _ours(session, session.device)
+def training(context: Context) -> Outcome:
+    return _ours(context, context.device)
 
 
-def textbook(session: Session) -> Outcome:
-    return session.call(session.device, measure, False, speed.textbook_seconds, _paper(session))
+def textbook(context: Context) -> Outcome:
+    return context.call(context.device, measure, False, speed.textbook_seconds, _paper(context))
 
 
-def training_on_host(session: Session) -> Outcome:
-    return _ours(session, HOST)
+def training_on_host(context: Context) -> Outcome:
+    return _ours(context, HOST)
 
 
-def plain_chain(session: Session) -> Outcome:
-    return _ours(session, session.device, plain=True)
+def plain_chain(context: Context) -> Outcome:
+    return _ours(context, context.device, plain=True)
 
 
-def many_members(session: Session) -> Outcome:
-    return _ours(session, session.device, times=4 if session.quick else 100)
+def many_members(context: Context) -> Outcome:
+    return _ours(context, context.device, times=4 if context.quick else 100)
 
 
 def last_steps_seconds(folder: Path) -> tuple[float, float]:
@@ -84,9 +84,9 @@ def last_steps_seconds(folder: Path) -> tuple[float, float]:
     return seconds, float(np.median(scores[:, -1]))
 
 
-def windows(session: Session) -> Outcome:
-    return session.call(session.device, measure, False, last_steps_seconds, session.folder / "best")
+def windows(context: Context) -> Outcome:
+    return context.call(context.device, measure, False, last_steps_seconds, context.folder / "best")
 
 
-def plain_sweep(session: Session) -> Outcome:
-    return session.call(session.device, measure, True, last_steps_seconds, session.folder / "best")
+def plain_sweep(context: Context) -> Outcome:
+    return context.call(context.device, measure, True, last_steps_seconds, context.folder / "best")
