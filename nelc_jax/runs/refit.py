@@ -14,7 +14,7 @@ from nelc_jax.training.rules.recipe import named_fields
 from nelc_jax.training.settings import Settings
 
 _FEWEST_EPOCHS, _SHARE_OF_THE_RUN = 20, 0.1
-_LARGEST_RATE, _FINAL_RATE_FRACTION, _WARMUP = 0.03, 0.01, 0.05
+_LARGEST_RATE, _FINAL_RATE_FRACTION, _WARMUP = 0.05, 0.01, 0.05
 
 
 def _refit_settings(trained: Settings, count: int, seed: int) -> Settings:
