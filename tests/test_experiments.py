@@ -100,16 +100,29 @@ def test_the_scoring_study(capsys):
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_rubins_intervals_cover_the_truth_by_default_but_not_from_one_member():
-    def covered(seeds, **options):
-        means, _, widths = np.array([bootstrap.trial(seed, {}, options) for seed in seeds]).T
-        return int((abs(means - bootstrap.TRUTH) < widths).sum()), widths.mean()
+def test_rubins_intervals_cover_as_a_posteriors_do_by_default_but_not_from_one_member():
+    def from_beta_posteriors(seed):
+        """Within each class, as the other columns vote. It covers 95% of many trials."""
+        rows, rng = bootstrap.rows_with_holes(seed), np.random.default_rng([seed, 1])
+        tables, is_hole = np.repeat(rows[None], bootstrap.DRAWS, 0), np.isnan(rows[:, 0])
+        for is_in in (rows[:, 1:].sum(1) >= 2, rows[:, 1:].sum(1) < 2):
+            seen, holes = rows[is_in & ~is_hole, 0], is_in & is_hole
+            chances = rng.beta(seen.sum(), (1 - seen).sum(), (len(tables), 1))
+            tables[:, holes, 0] = rng.random((len(tables), holes.sum())) < chances
+        return bootstrap.rubin(tables)
 
-    count, width = covered(range(1000, 1060))
-    assert stats.binomtest(count, 60, 0.95).pvalue > 1e-3
-    # 100 observed entries leave an error of 0.05, and the other columns tell little more.
-    assert width == pytest.approx(2.1 * 0.05, rel=0.2)
-    assert stats.binomtest(covered(range(1000, 1020), member=0)[0], 20, 0.95).pvalue < 0.01
+    def against_them(seeds, **options):
+        """The p-value of covering less often on the same rows (McNemar), and the widths' ratios."""
+        pairs = [(bootstrap.trial(seed, {}, options), from_beta_posteriors(seed)) for seed in seeds]
+        means, _, widths = np.transpose(pairs)
+        ours, theirs = abs(means - bootstrap.TRUTH) < widths
+        lost, won = int((theirs & ~ours).sum()), int((ours & ~theirs).sum())
+        return stats.binom.cdf(won, won + lost, 0.5), np.log(widths[0] / widths[1])
+
+    p_value, log_ratios = against_them(range(1000, 1060))
+    assert p_value > 1e-3 and abs(log_ratios.mean()) < 4 * stats.sem(log_ratios)
+    p_value, log_ratios = against_them(range(1000, 1060), member=0)
+    assert p_value < 1e-3 and log_ratios.mean() < np.log(0.5)
 
 
 @pytest.mark.slow
