@@ -111,7 +111,8 @@ def measure(case):
     params, data = untrained(case), planned(case)[1].take(slice(3000))
     run = nelc.Run(params, data=None if data.sequences is not None else data)
     nelc.analyze(run, data)
-    nelc.sample(run, member=0)
+    for independent in (True, False):
+        nelc.sample(run, member=0, independent=independent)
     nelc.features(run, data, member=0)
     if data.missing:
         nelc.impute(run, data.take(slice(100)), member=0)
