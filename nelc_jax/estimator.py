@@ -17,10 +17,11 @@ from nelc_jax.advice import advising
 from nelc_jax.answers.asking import features
 from nelc_jax.answers.sampling import sample
 from nelc_jax.data import Dataset, distinct_rows, load_data, load_new_rows
-from nelc_jax.data.conform.new_rows import column_order
 from nelc_jax.data.how_read import Cut, HowRead
-from nelc_jax.data.sources.memory import has_words, without_masked_cells
+from nelc_jax.data.new_rows import column_order
 from nelc_jax.errors import NelcError
+from nelc_jax.io.memory import without_masked_cells
+from nelc_jax.io.spelling import is_missing, parse_value
 from nelc_jax.reports.measure import score
 from nelc_jax.runs.run import Run, expected_rows, provenance_of
 from nelc_jax.runs.train_and_resume import train
@@ -33,12 +34,26 @@ def _column_names(X: Any) -> tuple[str, ...] | None:
     return tuple(map(str, X.columns)) if hasattr(X, "columns") else None
 
 
+def _has_words(table: Any) -> bool:
+    """Whether a table has text that is neither a value nor a missing one."""
+    if hasattr(table, "iloc") and table.ndim == 2:
+        columns = [column.to_numpy() for _, column in table.items() if column.dtype.kind == "O"]
+    else:
+        columns = [np.asarray(table, object if isinstance(table, list) else None).ravel()]
+    cells = (cell for column in columns if column.dtype.kind in "OU" for cell in column)
+    texts = {cell for cell in cells if isinstance(cell, str)}
+    return any(parse_value(text) is None and not is_missing(text) for text in texts)
+
+
 def _weighted(data: Dataset, sample_weight: Any, survey: bool | None = None) -> Dataset:
     if sample_weight is None:
         return data
     if isinstance(sample_weight, Real):
         sample_weight = np.full(data.rows, sample_weight)
-    return load_data(data, weights=np.asarray(sample_weight), survey=survey)
+    weights = np.asarray(sample_weight)
+    if survey is None and weights.dtype.kind in "biuf" and not (weights % 1).any():
+        survey = False  # scikit-learn requires that a whole weight repeats its row.
+    return load_data(data, weights=weights, survey=survey)
 
 
 def _tallied(data: Dataset) -> Dataset:
@@ -145,7 +160,7 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         }
         given = {name: value for name, value in chosen.items() if value is not None}
         settings = Settings(**given, models=1, monitor_every=0)
-        categorical = self.categorical or has_words(X)
+        categorical = self.categorical or _has_words(X)
         rows = self._validated(X, categorical, reset=True)
         data = load_data(
             rows,

@@ -12,15 +12,26 @@ import nelc_jax.estimator
 ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
     "models": {"parallel"},
-    "data": set(),
+    "io": set(),
+    "data": {"io"},
     "parallel": set(),
-    "training": {"models", "data", "parallel"},
-    "analysis": {"models", "data", "parallel"},
-    "runs": {"models", "data", "parallel", "training", "analysis"},
-    "answers": {"models", "data", "training", "analysis", "runs"},
-    "reports": {"models", "data", "training", "analysis", "runs", "answers"},
-    "plots": {"data", "analysis", "runs", "answers", "reports"},
-    "cli": {"data", "parallel", "training", "analysis", "runs", "answers", "reports", "plots"},
+    "training": {"models", "io", "data", "parallel"},
+    "analysis": {"models", "io", "data", "parallel"},
+    "runs": {"models", "io", "data", "parallel", "training", "analysis"},
+    "answers": {"models", "io", "data", "training", "analysis", "runs"},
+    "reports": {"models", "io", "data", "training", "analysis", "runs", "answers"},
+    "plots": {"io", "data", "analysis", "runs", "answers", "reports"},
+    "cli": {
+        "io",
+        "data",
+        "parallel",
+        "training",
+        "analysis",
+        "runs",
+        "answers",
+        "reports",
+        "plots",
+    },
 }
 
 

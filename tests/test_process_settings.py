@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limi
 
 from nelc_jax import process_settings
 from nelc_jax.analysis.device.teams import in_teams
-from nelc_jax.data.sources.vcf import _silenced
+from nelc_jax.io.vcf import silenced
 from nelc_jax.process_settings import ignoring_warnings, one_blas_thread
 from nelc_jax.runs.orbax_setup import lone_checkpointer
 
@@ -25,7 +25,7 @@ CHANGES = {
     ),
     "warnings": (partial(ignoring_warnings, module="scipy"), lambda: list(warnings.filters)),
     "Orbax's log": (lone_checkpointer, lambda: logging.getLogger("absl").level),
-    "htslib's log": (partial(_silenced, cyvcf2.cyvcf2), HTSLIB.hts_get_log_level),
+    "htslib's log": (partial(silenced, cyvcf2.cyvcf2), HTSLIB.hts_get_log_level),
 }
 
 

@@ -19,10 +19,10 @@ from nelc_jax.answers.choosing import (
     sound_members,
     steady_state_of,
 )
+from nelc_jax.answers.own_form import in_form_of
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, match_rows
-from nelc_jax.data.conform.new_rows import conformed
-from nelc_jax.data.conform.results import in_form_of
+from nelc_jax.data.new_rows import conformed
 from nelc_jax.errors import NelcError, caution
 from nelc_jax.progress import progress_bar
 from nelc_jax.runs.known import known_of

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from nelc_jax.answers.own_form import as_written, with_other_columns
 from nelc_jax.data import Dataset
-from nelc_jax.data.conform.results import as_written, with_other_columns
 from nelc_jax.data.how_read import Categories
-from nelc_jax.data.spelling import FASTA_SUFFIXES, is_missing, parse_value, with_formula_guard
 from nelc_jax.errors import NelcError
+from nelc_jax.io.alignments import FASTA_SUFFIXES
+from nelc_jax.io.spelling import is_missing, parse_value, with_formula_guard
 from nelc_jax.runs.files import replacing
 from nelc_jax.runs.outputs import refuse_to_replace
 

@@ -15,8 +15,8 @@ from nelc_jax.analysis.samples.drawing import (
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.answers.asking import last_row
 from nelc_jax.answers.choosing import Asking, as_given, choose_member, steady_state_of
+from nelc_jax.answers.own_form import as_written, convention_read_back
 from nelc_jax.data import Dataset
-from nelc_jax.data.conform.results import as_written, convention_read_back
 from nelc_jax.errors import NelcError, caution
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar

@@ -203,8 +203,7 @@ def compare(
 
     if figures is not None:
         refuse_a_runs_figures(figures)
-    data = reading.load(real)
-    made, held = (source and reading.load_beside(source, data) for source in (samples, test))
+    data, (made, held) = reading.load_together(real, samples, test)
     result = nelc_jax.compare(data, made, test=held, seed=seed, max_rows=max_rows)
     print_result(result, json)
     if figures is not None:

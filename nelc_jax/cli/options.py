@@ -94,6 +94,15 @@ class ReadOptions:
 
         return read(source, Options(**asdict(self), like=like, verbatim=verbatim))
 
+    def load_together(
+        self, source: str, *others: str | None
+    ) -> tuple["Dataset", list["Dataset | None"]]:
+        """Real rows, and others that are read like them. `drop` need apply to only one file."""
+        from nelc_jax.data.new_rows import read_together
+        from nelc_jax.data.options import Options
+
+        return read_together(source, others, Options(**asdict(self)))
+
     def as_flags(self) -> list[str]:
         return as_flags(asdict(self) | {"categorical": self.categorical or None})
 
@@ -103,13 +112,6 @@ class ReadOptions:
 
         files = map(file_and_column, (self.labels, self.weights, self.sequences))
         return [source, *(file[0] for file in files if file)]
-
-    def load_beside(self, source: str, training: "Dataset") -> "Dataset":
-        """Test rows or samples, read like the training rows."""
-        from nelc_jax.data.conform.new_rows import read_beside
-        from nelc_jax.data.options import Options
-
-        return read_beside(source, training, Options(**asdict(self)))
 
 
 Reading = Annotated[ReadOptions, Parameter(name="*", group="Reading data")]

@@ -47,12 +47,8 @@ def train(
         settings = settings.replace(monitor_every=0)
 
     def read(settings: Settings) -> tuple[Dataset, Dataset | None]:
-        data = reading.load(source)
-        test = (
-            None
-            if test_source is None
-            else match_rows(reading.load_beside(test_source, data), row_format_of(data))
-        )
+        data, (test,) = reading.load_together(source, test_source)
+        test = test and match_rows(test, row_format_of(data))
         return with_test_rows(data, test, holdout, settings.lag)
 
     def start(held: ExitStack, cluster: Cluster) -> "Run":

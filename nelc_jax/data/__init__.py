@@ -1,6 +1,5 @@
 """Data in, bits or categories out: the bundled MNIST and the readers. Nothing here needs JAX."""
 
-from nelc_jax.data.conform.new_rows import load_new_rows, match_rows
 from nelc_jax.data.dataset import (
     Dataset,
     distinct_rows,
@@ -11,6 +10,7 @@ from nelc_jax.data.dataset import (
 from nelc_jax.data.holdout import with_test_rows
 from nelc_jax.data.how_read import Convention, RowFormat
 from nelc_jax.data.load import load_data
+from nelc_jax.data.new_rows import load_new_rows, match_rows
 from nelc_jax.data.statistics import column_means
 
 __all__ = [

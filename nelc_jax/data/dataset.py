@@ -23,8 +23,8 @@ from nelc_jax.data.how_read import (
     categories_from_json,
     is_in_words,
 )
-from nelc_jax.data.notes import counted
 from nelc_jax.errors import NelcError
+from nelc_jax.io.notes import counted
 
 _AS_BITS = HowRead()
 _NAMES_SHOWN = 3

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from nelc_jax.data.dataset import Dataset, distinct_rows
+from nelc_jax.data.similar_rows import families_of
 from nelc_jax.data.steps import at_lag
-from nelc_jax.data.weights import families_of
 from nelc_jax.errors import NelcError
 
 _MOST_MISSED, _SHORTEST_BLOCK, _MOST_BLOCKS = 0.75, 100, 8

@@ -2,31 +2,31 @@
 
 import operator
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nelc_jax.coding import MISSING
-from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.encode.assembly import encoded
-from nelc_jax.data.encode.beside import announce_order, attached, row_vector
-from nelc_jax.data.grid import Grid
-from nelc_jax.data.how_read import RowFormat
-from nelc_jax.data.label_files import with_given
-from nelc_jax.data.layout.rows import laid_out
+from nelc_jax.data.assembly import assemble
+from nelc_jax.data.beside import attach, attach_given
+from nelc_jax.data.dataset import DESCRIPTION_KEY, Dataset, dataset_from_arrays
+from nelc_jax.data.how_read import HowRead, bit_symbols
 from nelc_jax.data.mnist import BUILT_IN_NAMES, load_mnist
-from nelc_jax.data.notes import Notes, fault, listing, note, quoted, source_name, taking_notes, warn
-from nelc_jax.data.options import NOUNS, Options
-from nelc_jax.data.remedy import refuse_unfit_columns
-from nelc_jax.data.roles.columns import planned
-from nelc_jax.data.roles.orientation import oriented
-from nelc_jax.data.sources.formats import contents_of, refuse_array_choice
-from nelc_jax.data.sources.memory import chained, grid_in_memory, is_list_of_tables
-from nelc_jax.data.weights import reweighted, with_kind_of_weights
-from nelc_jax.errors import NelcError, caution
+from nelc_jax.data.options import BESIDE, Options
+from nelc_jax.data.order import announce_order
+from nelc_jax.data.orientation import dropped_samples, orient, with_axes
+from nelc_jax.data.similar_rows import reweighted
+from nelc_jax.data.steps import at_lag
+from nelc_jax.data.weights import with_kind_of_weights
+from nelc_jax.errors import caution
+from nelc_jax.io.entries import reporting_damage
+from nelc_jax.io.files import open_file
+from nelc_jax.io.memory import table_in_memory
+from nelc_jax.io.notes import listing, note, quoted, refusal, taking_notes, warn
+from nelc_jax.io.table import Table, Words, stack_tables, table_of_columns
+from nelc_jax.io.totals import without_totals
 
 
 def load_data(
@@ -105,98 +105,170 @@ def read(source: Any, options: Options) -> Dataset:
     """`load_data`, or with `options.like` the first half of `load_new_rows`."""
     is_path, is_dataset = isinstance(source, str | os.PathLike), isinstance(source, Dataset)
     name = os.fsdecode(source) if is_path else source.source if is_dataset else "memory"
-    is_built_in = isinstance(source, str) and source in BUILT_IN_NAMES
     like = options.like
-    if is_dataset and not options.keywords() and not (like and source.columns > like.columns):
+    if is_dataset and options.are_default and not (like and source.columns > like.columns):
         return source
     with taking_notes(name) as notes:
-        is_file = is_path and not is_built_in
-        if is_file:
-            attempt = partial(_from_file, name)
-        else:
-            attempt = partial(_from_memory, load_mnist(source) if is_built_in else source)
-        if like and (is_file or (like.ordered and not is_dataset)):
-            dataset = _either_way_round(attempt, options, like)
-        else:
-            dataset = attempt(options)
+        try:
+            if isinstance(source, str) and source in BUILT_IN_NAMES:
+                dataset = _from_memory(load_mnist(source), options)
+            else:
+                dataset = _from_file(name, options) if is_path else _from_memory(source, options)
+        except MemoryError:
+            raise refusal("there is not enough memory. Use fewer rows or columns.") from None
         if not is_dataset:
             _announce_missing(dataset)
-        dataset = _completed(dataset, options)
+        dataset = _complete(dataset, options, _pandas_index(source, options))
     for warning in filter(notes.get, notes):
-        caution(f"{name}: " * (name != "memory") + warning)
+        caution(warning if name == "memory" else f"{name}: {warning}")
     return replace(dataset, source=name, notices=(*dataset.notices, *notes))
 
 
 def _from_file(path: str, options: Options) -> Dataset:
-    with contents_of(path, options) as contents:
-        return _from_grid(contents.grid(options), options)
+    if not os.path.lexists(os.path.expanduser(path)):  # noqa: PTH111
+        raise refusal(f"there is no such file. The built-in names are {', '.join(BUILT_IN_NAMES)}.")
+    with open_file(path, options.array, options.hints()) as contents:
+        entries, beside = contents.entries, {}
+        if DESCRIPTION_KEY in entries:  # The rows of a run folder.
+            with reporting_damage():
+                arrays = {name: entry.load().cells for name, entry in entries.items()}
+                saved = dataset_from_arrays(arrays, path)
+            return _from_memory(saved, options)
+        for noun, choice in (
+            options.chosen_columns.items() if len(entries) > 1 and contents.noun == "array" else ()
+        ):
+            if len(names := contents.named(choice)) == 1:
+                beside[noun] = contents.load(names[0])
+                del entries[names[0]]
+            elif not (str(choice).removeprefix("-").isdigit() or (options.shared and options.like)):
+                raise refusal(
+                    f"--{noun} ({noun}=) is {choice!r}, which is neither an array nor a file. "
+                    f"The arrays are {contents.describe()}."
+                )
+        is_elsewhere = options.shared and options.like and not contents.named(contents.choice)
+        table = contents.load(None if is_elsewhere else contents.choice)
+        taken: dict[str, Any] = dict.fromkeys(beside)
+        own = replace(options, ordered=options.is_ordered, **taken)
+        dataset = _from_table(
+            table, with_axes(own, table, contents.suffix), contents.suffix, HowRead()
+        )
+        for noun, values in beside.items():
+            dataset = attach(dataset, noun, values)
+        return dataset
 
 
 def _from_memory(source: Any, options: Options) -> Dataset:
-    refuse_array_choice(options.array)
+    if options.array is not None:
+        raise refusal(f"it has no named arrays, so leave out --array (array={options.array!r}).")
+    if isinstance(source, Dataset):
+        return _from_dataset(source, options)
     if options.is_ordered and is_list_of_tables(source):
-        each = replace(options, ordered=False, sequences=None)
-        grids = [oriented(grid_in_memory(table, options), each) for table in source]
-        return _from_grid(chained(grids), options)
-    return _from_grid(grid_in_memory(source, options), options)
+        return _from_sequences(source, options)
+    table = table_in_memory(source, options.hints())
+    return _from_table(
+        table, with_axes(options, table, "") if options.is_ordered else options, "", HowRead()
+    )
 
 
-def _from_grid(grid: Grid, options: Options) -> Dataset:
-    """The pipeline after a source has made the grid: its layout, its roles and its encoding."""
-    grid = oriented(laid_out(grid, options), options)
-    plan, grid = planned(grid, options)
-
-    def tried(sample: Grid, remedy: Options) -> None:
-        sample = oriented(sample, remedy) if remedy.turns > options.turns else sample
-        encoded(*planned(sample, remedy), remedy)
-
-    refuse_unfit_columns(plan, grid, options, tried)
-    dataset = encoded(plan, grid, options)
-    for noun, values in grid.beside.items():
-        dataset = attached(dataset, noun, row_vector(values(), noun))
-    return dataset
+def _from_table(table: Table, options: Options, suffix: str, before: HowRead) -> Dataset:
+    """The way of every table: leave out totals, find the samples, and encode their columns."""
+    if table.cells.ndim == 2 and not table.is_all_data:
+        table = without_totals(table, options.hints().row_names)
+    of_samples = dropped_samples(table, options) if options.turns else {}
+    table, dropped = orient(table, options)
+    drop = [choice for at, choice in enumerate(options.drop) if at not in of_samples]
+    before = before._replace(dropped_samples=dropped or before.dropped_samples)
+    return assemble(table, replace(options, drop=drop), suffix, before)
 
 
-def _either_way_round(
-    read: Callable[[Options], Dataset], options: Options, like: RowFormat
-) -> Dataset:
-    """New rows may lie as the training file's did, or as in the files that we write."""
-    before = like.how_read
-    if options.is_told_its_axes or (before.transpose, before.column_axis) == (None, None):
-        return read(options)
-    turned = replace(options, transpose=before.transpose, column_axis=before.column_axis)
+def is_list_of_tables(source: Any) -> bool:
+    def is_table(item: Any) -> bool:
+        if isinstance(item, list | tuple):
+            return bool(item) and np.ndim(item[0]) > 0
+        return isinstance(item, Dataset) or len(getattr(item, "shape", ())) > 1
 
-    def attempt(options: Options) -> tuple[Any, Notes, bool]:
-        with taking_notes(source_name()) as notes:
-            try:
-                return (data := read(options)), notes, data.columns == like.columns
-            except NelcError as error:
-                return error, notes, False
-
-    found, notes, fits = attempt(options)
-    could_lie_turned = getattr(found, "rows", 0) == like.columns
-    has_the_names = fits and {*(found.column_names or [None])} == {*(like.column_names or ())}
-    if not fits or (could_lie_turned and not has_the_names):
-        other, its_notes, fits_too = attempt(turned)
-        if fits and fits_too and not (other.column_names and like.column_names):
-            warn(
-                "It fits the model both ways round, and was turned as the training file was. "
-                "--no-transpose (transpose=False) reads it as it lies."
-            )
-        if fits_too or (could_lie_turned and not fits and isinstance(other, NelcError)):
-            found, notes = other, its_notes
-    if isinstance(found, NelcError):
-        raise found
-    for notice in notes.items():
-        note(*notice)
-    return found
+    return isinstance(source, list | tuple) and any(map(is_table, source[:1]))
 
 
-def _completed(dataset: Dataset, options: Options) -> Dataset:
-    """With what the caller gives apart from the source."""
-    for noun in NOUNS:
-        if (choice := getattr(options, noun)) is not None and noun not in options.chosen_columns:
-            dataset = with_given(dataset, noun, choice, options.encoding)
+def _from_sequences(sources: Sequence[Any], options: Options) -> Dataset:
+    """As one table, so that a threshold or a column's categories are found for all alike."""
+    tables = []
+    for number, source in enumerate(sources, 1):
+        if not len(getattr(source, "bits", getattr(source, "indptr", source))):
+            raise refusal(f"sequence {number} has no rows.")
+        if not isinstance(source, Dataset):
+            table = table_in_memory(source, options.hints())
+        elif source.labels is source.weights is source.sequences is None:
+            table = _table_of(source)
+        else:
+            problem = f"sequence {number} has labels, weights or an order of its own."
+            raise refusal(f"{problem} Give one table, with sequences=.")
+        options = with_axes(options, table, "") if number == 1 else options
+        tables.append(orient(table, replace(options, ordered=False, sequences=None))[0])
+    if not isinstance(first := sources[0], Dataset):
+        return assemble(stack_tables(tables), options, "", HowRead())
+    dataset = assemble(stack_tables(tables), _for_codes(options), "", first._how_read)
+    return replace(dataset, convention=first.convention, image_shape=first.image_shape)
+
+
+def _table_of(data: Dataset) -> Table:
+    """The entries as text, so that their columns can be chosen or transposed as any others."""
+    symbols = data.categories or (bit_symbols("binary"),) * data.columns
+    pairs = zip(symbols, data.bits.T, strict=True)
+    return replace(
+        table_of_columns([Words([*own, ""], np.minimum(codes, len(own))) for own, codes in pairs]),
+        column_names=data.column_names,
+        row_names=data.row_names,
+        index_name=data._how_read.index_column,
+        categories=dict(enumerate(data.categories or ())),
+        is_all_data=True,
+    )
+
+
+def _for_codes(options: Options) -> Options:
+    """Without what only raw values need. The entries of a Dataset are not cut again."""
+    like = options.like and options.like._replace(
+        how_read=options.like.how_read._replace(cut=None, missing=())
+    )
+    return replace(options, threshold=None, alphabet=None, like=like)
+
+
+def _from_dataset(data: Dataset, options: Options) -> Dataset:
+    if options.threshold is not None or options.index_column:
+        warn("These data are bits already: the threshold and index column do not apply.")
+    if options.like is None and (options.alphabet or (options.missing and not data.categories)):
+        warn("These data were read already: missing marks and an alphabet do not apply.")
+    options = replace(_for_codes(options), missing=options.missing if data.categories else ())
+    is_wider = options.like and data.columns > options.like.columns
+    if not (options.drop or options.turns or options.missing or options.chosen_columns or is_wider):
+        return at_lag(data, data._how_read.lag) if options.is_ordered else data
+    new = _from_table(_table_of(data), options, "", data._how_read)
+    if options.turns:  # The rows' labels and weights cannot follow.
+        return replace(new, convention=data.convention, notices=data.notices)
+    data = at_lag(data, data._how_read.lag) if options.is_ordered else data
+    shape = data.image_shape if new.columns == data.columns else None
+    return replace(
+        data,
+        bits=new.bits,
+        categories=new.categories,
+        column_names=new.column_names,
+        image_shape=shape,
+        _how_read=new._how_read,
+    )
+
+
+def _pandas_index(source: Any, options: Options) -> Any:
+    """That of the samples, by which a series of labels or weights is joined to them."""
+    if not hasattr(source, "iloc"):
+        return None
+    return source.columns if options.turns and source.ndim == 2 else source.index
+
+
+def _complete(dataset: Dataset, options: Options, index: Any) -> Dataset:
+    """Add what the caller gives apart from the source."""
+    for noun in BESIDE:
+        if (given := getattr(options, noun)) is not None and noun not in options.chosen_columns:
+            dataset = attach_given(dataset, noun, given, index, options.encoding)
     if options.ordered is False:
         dataset = replace(dataset, sequences=None, _times=None, _sequence_names=())
     elif options.is_ordered:
@@ -223,7 +295,7 @@ def _announce_missing(dataset: Dataset) -> None:
     for axis, noun, names in ((1, "row", None), (0, "column", dataset.column_names)):
         empty = np.flatnonzero(dataset.bits.min(axis) == MISSING)
         if found := [quoted(names[at]) if names else at + 1 for at in empty]:
-            nouns = noun + "s" * (len(found) > 1)
+            nouns = f"{noun}s" if len(found) > 1 else noun
             message += f" Nothing is observed in {nouns} {listing(found, 5)}."
     warn(message)
 
@@ -234,7 +306,7 @@ def _checked_shape(image_shape: Any, dataset: Dataset) -> tuple[int, int]:
     except (TypeError, ValueError):
         height = width = 0
     if height < 1 or height * width != dataset.columns:
-        raise fault(
+        raise refusal(
             f"--image-shape (image_shape=) is {image_shape!r}, but must be a height and a width "
             f"whose product is the number of columns, {dataset.columns:,}."
         )

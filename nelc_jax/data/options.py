@@ -1,25 +1,25 @@
-"""What the caller asks of the reader, checked once, and the columns that the choices name."""
+"""What the caller asks of the reader, checked once."""
 
 import math
 import numbers
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import takewhile
-from typing import Any
+from typing import Any, Literal
 
+from nelc_jax.coding import MOST_CATEGORIES
 from nelc_jax.data.how_read import Cut, RowFormat, bit_symbols, is_in_words
-from nelc_jax.data.notes import fault, listing, quoted
-from nelc_jax.data.spelling import Alphabet, Spelling, chosen_alphabet, shared_letters, symbol_of
 from nelc_jax.errors import NelcError
+from nelc_jax.io.alignments import ALPHABETS, Alphabet
+from nelc_jax.io.spelling import Spelling, parse_number, plain_text, shared_letters, symbol_of
+from nelc_jax.io.table import Hints
 
 ColumnChoice = str | int | slice
-NOUNS = "labels", "weights", "sequences"
-_NUMBER = r"-?[0-9]{1,9}"
-_SLICE = re.compile(f"({_NUMBER})?:({_NUMBER})?")
+# What may stand beside the data, with a value for each row; and its name in `HowRead`.
+BESIDE = {"labels": "label", "weights": "weight", "sequences": "sequence"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Options:
     threshold: float | None = None
     header: bool | None = None
     index_column: bool | None = None
-    image_shape: Sequence[int] | None = None
+    image_shape: Any = None
     encoding: str | None = None
     missing: Any = ()
     categorical: bool = False
@@ -47,19 +47,14 @@ class Options:
 
     like: RowFormat | None = None  # Of the training rows, if these are new ones.
     verbatim: bool = False  # They will be handed back: an empty row is kept, and no weight scaled.
-    borrowed: bool = False  # The choices were made for another file, and apply where they can.
-    lists_labels: bool = False  # A file of labels or weights, which is held whole.
+    shared: bool = False  # The choices were made for several files, and apply where they can.
 
-    def keywords(self) -> dict[str, Any]:
-        """Those that the caller gave, with ... for labels and the like that are data."""
-        given = {}
-        for field in takewhile(lambda field: field.name != "like", fields(self)):
-            name, value = field.name, getattr(self, field.name)
-            if name in NOUNS and value is not None and name not in self.chosen_columns:
-                value = os.fsdecode(value) if isinstance(value, str | os.PathLike) else ...
-            if value is not field.default:
-                given[name] = list(value) if name in ("drop", "missing") else value
-        return given
+    @property
+    def are_default(self) -> bool:
+        keywords = (
+            field for field in fields(self) if field.name not in ("like", "verbatim", "shared")
+        )
+        return all(getattr(self, field.name) is field.default for field in keywords)
 
     def __post_init__(self) -> None:
         if self.weights is not None and self.reweight is not None:
@@ -72,7 +67,7 @@ class Options:
         for name in ("survey", "transpose", "ordered"):
             if getattr(self, name) not in (None, False, True):
                 raise NelcError(f"{name} is True or False, not {getattr(self, name)!r}.")
-        for noun in NOUNS:
+        for noun in BESIDE:
             if isinstance(choice := getattr(self, noun), bool):
                 raise NelcError(f"{noun} must be a column, a file or an array, not {choice}.")
         if self.ordered is False and self.sequences is not None:
@@ -96,28 +91,24 @@ class Options:
 
     @cached_property
     def chosen_columns(self) -> dict[str, str | int]:
-        """The choices among `NOUNS` that name a column or an array, and not a file."""
+        """The choices among `BESIDE` that name a column or an array, and not a file."""
         return {
             noun: choice if isinstance(choice, str) else int(choice)
-            for noun in NOUNS
+            for noun in BESIDE
             if isinstance(choice := getattr(self, noun), str | numbers.Integral)
             and not file_and_column(choice)
         }
 
     @cached_property
     def symbols(self) -> Alphabet:
-        return Alphabet(()) if self.alphabet is None else chosen_alphabet(self.alphabet)
+        return Alphabet(()) if self.alphabet is None else _chosen_alphabet(self.alphabet)
 
     @cached_property
-    def known_symbols(self) -> set[str]:
+    def known_symbols(self) -> frozenset[str]:
         trained = self.like.categories if self.like else None
-        return set().union(*set(trained or ()), self.symbols.symbols)
-
-    @cached_property
-    def letters(self) -> tuple[str, ...] | None:
-        """The alphabet, if one of single letters is given or inherited."""
-        trained = self.like.categories if self.like else None
-        return shared_letters([self.symbols.symbols] if self.symbols.symbols else trained)
+        return frozenset(
+            map(plain_text, set[str]().union(*set(trained or ()), self.symbols.symbols))
+        )
 
     @cached_property
     def spelling(self) -> Spelling:
@@ -156,18 +147,50 @@ class Options:
     def is_told_its_axes(self) -> bool:
         return self.transpose is not None or self.column_axis is not None
 
-    def shape_as_read(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The shape with its samples along the first axis."""
-        axis, others = self.column_axis, list(shape)
-        if axis is None or not shape:
-            return (*shape[-1:], *shape[:-1]) if self.transpose else shape
-        if not -len(shape) <= axis < len(shape):
-            raise fault(
-                f"--column-axis (column_axis=) is {axis}, but the axes are numbered from 0 to "
-                f"{len(shape) - 1}."
-            )
-        columns = others.pop(axis)
-        return math.prod(others), columns
+    @property
+    def may_turn(self) -> bool:
+        """Whether the samples may lie along another axis, as the training file's did."""
+        before = self.like and self.like.how_read
+        was_turned = before and (before.transpose or before.column_axis is not None)
+        return bool(was_turned) and not self.is_told_its_axes
+
+    def hints(self) -> Hints:
+        """What helps to find a file's layout."""
+        like = self.like or RowFormat(0)
+        choices = [*self.chosen_columns.values(), *self.drop]
+        texts = [choice for choice in choices if isinstance(choice, str)]
+        names = frozenset(plain_text(text) for text in texts if parse_number(text) is None)
+        numbered = [
+            int(str(choice)) for choice in choices if re.fullmatch(r"-?\d{1,9}", str(choice))
+        ]
+        inherited = (getattr(like.how_read, f"{noun}_column") for noun in BESIDE.values())
+        lines = {*names.intersection(self.chosen_columns.values()), *filter(None, inherited)}
+        beside = 0 if self.shared else len(self.chosen_columns) + bool(self.index_column)
+        calls: Literal["haplotypes", "genotypes"] | None = None
+        if self.like and like.is_known:
+            calls = "genotypes" if any("/" in one for one in self.known_symbols) else "haplotypes"
+        turns = self.turns or self.may_turn
+        return Hints(
+            encoding=self.encoding,
+            header=self.header,
+            spelling=self.spelling,
+            values="categories"
+            if self.wants_categories
+            else "numbers"
+            if self.takes_any_number
+            else "bits",
+            symbols=self.known_symbols,
+            letters=shared_letters(
+                [self.symbols.symbols] if self.symbols.symbols else like.categories
+            ),
+            names=frozenset() if self.turns else names,
+            row_names=frozenset(lines if turns else ()),
+            aside=(0,) * bool(self.index_column) + (() if self.turns else tuple(numbered)),
+            model_names=tuple(map(plain_text, like.column_names or ())) if self.like else None,
+            model_columns=like.columns,
+            least_width=like.columns + beside if self.like and not turns else 1,
+            calls=calls,
+        )
 
 
 def _is_whole(value: Any) -> bool:
@@ -214,75 +237,15 @@ def _is_file(choice: Any) -> bool:
     return os.path.exists(path) and not os.path.isdir(path)  # noqa: PTH110, PTH112
 
 
-def numbered_aside(width: int, options: Options) -> set[int]:
-    """The columns that are known not to be data before the header is."""
-    finder, aside = ColumnFinder(width, None), {0} if options.index_column else set()
-    for choice in (*options.chosen_columns.values(), *options.drop):
-        with suppress(NelcError):
-            aside |= finder.several([choice])
-    return aside
-
-
-class ColumnFinder:
-    """A name comes before a number, and both before a range or a list."""
-
-    def __init__(self, width: int, names: Sequence[str] | None) -> None:
-        self._width, self._names = width, names
-        self._named: dict[str | int, list[int]] = {}
-        for column, name in enumerate(names or ()):
-            self._named.setdefault(name, []).append(column)
-
-    def one(self, noun: str, choice: str | int) -> int:
-        found = self._plainly(choice)
-        if len(found) > 1:
-            raise fault(
-                f"{len(found)} columns are named {choice!r}. "
-                f"Give the {noun}' column by number: {listing(found)}."
-            )
-        if not found:
-            raise self._unknown(noun, choice, "a file")
-        return found[0]
-
-    def several(self, choices: Iterable[ColumnChoice]) -> set[int]:
-        columns: set[int] = set()
-        for choice in choices:
-            parts = [self._span(choice)]
-            if not parts[0] and isinstance(choice, str):
-                parts = [self._span(part.strip()) for part in choice.split(",")]
-            if not all(parts):
-                raise self._unknown("drop", choice, "a range such as 2-5")
-            columns.update(*parts)
-        return columns
-
-    def choice_for(self, column: int) -> str | int:
-        """What a caller would give to pick this column alone."""
-        name = self._names[column] if self._names else ""
-        if name and self._named[name] == [column] and name.isprintable():
-            return name
-        return column - self._width if str(column) in self._named else column
-
-    def _plainly(self, choice: str | int) -> list[int]:
-        """A number counts from 0, or from the end if it is negative."""
-        is_number = re.fullmatch(_NUMBER, str(choice)) and -self._width <= int(choice) < self._width
-        return self._named.get(choice, [int(choice) % self._width] if is_number else [])
-
-    def _span(self, choice: ColumnChoice) -> Sequence[int]:
-        if isinstance(choice, slice):
-            return range(self._width)[choice]
-        if (found := self._plainly(choice)) or not isinstance(choice, str):
-            return found
-        if bounds := _SLICE.fullmatch(choice):
-            return self._span(slice(*(bound and int(bound) for bound in bounds.groups())))
-        # The names at its ends may have hyphens of their own.
-        for mark in re.finditer("[-:]", choice):
-            first, last = map(self._plainly, (choice[: mark.start()], choice[mark.end() :]))
-            if first and last:
-                return range(first[0], last[-1] + 1)
-        return ()
-
-    def _unknown(self, noun: str, choice: ColumnChoice, other: str) -> NelcError:
-        known = f"named {listing(map(quoted, self._names))} and " if self._names else ""
-        return fault(
-            f"--{noun} ({noun}=) is {choice!r}, which is neither a column nor {other}. "
-            f"The columns are {known}numbered from 0 to {self._width - 1}; -1 is the last."
+def _chosen_alphabet(choice: Any) -> Alphabet:
+    """From a name, symbols with commas between them, or a list of symbols."""
+    if isinstance(choice, str) and choice.lower() in ALPHABETS:
+        return ALPHABETS[choice.lower()]
+    cells = choice.split(",") if isinstance(choice, str) else choice
+    symbols = tuple(map(symbol_of, cells)) if isinstance(cells, Iterable) else ()
+    if not (2 <= len(set(symbols)) == len(symbols) <= MOST_CATEGORIES and all(symbols)):
+        raise NelcError(
+            f"--alphabet (alphabet=) is {', '.join(ALPHABETS)}, or 2 to {MOST_CATEGORIES} "
+            f"different symbols such as 0,1,2; not {choice!r}."
         )
+    return Alphabet(symbols)

@@ -6,7 +6,7 @@ import numpy as np
 
 from nelc_jax.coding import MISSING, Coding, has_missing
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.limits import BLOCK_SIZE
+from nelc_jax.io.limits import BLOCK_SIZE
 
 
 class ColumnMeans(NamedTuple):

@@ -15,7 +15,7 @@ from nelc_jax.analysis.samples.unit_effects import Effects, strongest_effects
 from nelc_jax.coding import Coding
 from nelc_jax.data import RowFormat
 from nelc_jax.data.how_read import bit_symbols
-from nelc_jax.data.spelling import shared_letters
+from nelc_jax.io.spelling import shared_letters
 from nelc_jax.plots.style import (
     BLUE,
     DIVERGING,

@@ -12,11 +12,11 @@ from nelc_jax.analysis.quality.measure import Measure
 from nelc_jax.analysis.row_choice import room_for
 from nelc_jax.answers.choosing import checked_seed
 from nelc_jax.data import load_data, match_rows, row_format_of
-from nelc_jax.data.conform.new_rows import with_categories_in
 from nelc_jax.data.load import read
-from nelc_jax.data.notes import listing, quoted
+from nelc_jax.data.new_rows import with_categories_in
 from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError, caution
+from nelc_jax.io.notes import listing, quoted
 from nelc_jax.reports.tables import Table, plain, with_error
 from nelc_jax.reports.verdicts import likeness, originality
 from nelc_jax.training.settings import checked_number

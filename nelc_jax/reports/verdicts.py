@@ -5,7 +5,7 @@ from nelc_jax.analysis.quality.frequencies import Mismatch
 from nelc_jax.analysis.quality.measure import SIGNIFICANCE
 from nelc_jax.analysis.quality.proportions import ClassShare
 from nelc_jax.coding import MISSING
-from nelc_jax.data.notes import quoted
+from nelc_jax.io.notes import quoted
 from nelc_jax.reports.tables import percent, with_error
 
 _NOTABLE_LOSS = 0.02  # A smaller privacy loss is not worth an alarm, however sure it is.

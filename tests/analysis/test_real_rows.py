@@ -79,7 +79,7 @@ def test_an_rbm_refuses_holes():
 
 def test_whole_weights_are_reported_as_repeated_rows(small_run):
     data, counts = small_run.data, np.arange(300) % 3 * (np.arange(300) % 5)
-    weighted = nelc.load_data(data, weights=counts)
+    weighted = nelc.load_data(data, weights=counts, survey=False)
     repeated = data.take(np.arange(300).repeat(counts))
     ours, theirs = (nelc.analyze(small_run.member(0), each) for each in (weighted, repeated))
     assert ours.class_names == theirs.class_names == ("b", "c")

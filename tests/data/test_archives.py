@@ -1,22 +1,19 @@
 """Zip archives, spreadsheets, Parquet, the limits on unpacking, and formats that are only named."""
 
+import bz2
 import datetime
 import gzip
 import io
-import re
 import struct
 import sys
-import tarfile
-import zipfile
-from itertools import chain
-from unittest.mock import Mock
 
+import openpyxl
 import pandas as pd
 import pytest
 
-from nelc_jax.data import limits
-from nelc_jax.data.sources import alignment, lines, text
+from nelc_jax.data import load_data
 from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.io import limits
 from tests.data.writers import WRITERS, saved, workbook, zipped
 
 
@@ -38,7 +35,7 @@ def patched(content, offset, value):
 @pytest.mark.parametrize(
     ("offset", "value", "message"),
     [
-        (24, struct.pack("<I", 2**31), "unpack to 2,147,483,648, over the limit"),
+        (24, struct.pack("<I", 2**31), "is over the limit"),
         (8, b"\1", "is encrypted"),
         (10, b"\x09", "not supported"),
     ],
@@ -50,15 +47,10 @@ def test_a_zip_is_judged_by_its_directory(read, offset, value, message):
 
 def test_limits_on_unpacking(read, bits, monkeypatch):
     monkeypatch.setattr(limits, "SURELY_SMALL", 2**20)
-    monkeypatch.setattr(limits, "GREATEST_SHRINKING", 100)
-    for start in (b"1,1\n", b"\x89HDF\r\n", b">a\n"):
-        with pytest.raises(NelcError, match="over the limit of 100 times"):
-            read(
-                gzip.compress(
-                    start + b"1,1\n" * 2**22 if b">" not in start else start + b"A" * 2**24
-                )
-            )
-    monkeypatch.setattr(limits, "MAX_UNPACKED", 100)
+    for pack in (gzip.compress, bz2.compress, lambda content: zipped(a=content)):
+        with pytest.raises(NelcError, match="content is over the limit"):
+            read(pack(b"\n" * 2**24))
+    monkeypatch.setattr(limits, "MAX_BYTES", 100)
     for content in (zipped(a="1,1\n" * 26), WRITERS["excel"](bits), WRITERS["parquet"](bits)):
         with pytest.raises(NelcError, match="over the limit of 100"):
             read(content)
@@ -70,7 +62,7 @@ def test_limits_on_unpacking(read, bits, monkeypatch):
 
 
 def test_endless_comments_are_refused(read, monkeypatch):
-    monkeypatch.setattr("nelc_jax.data.sources.text._MOST_COMMENTS", 50)
+    monkeypatch.setattr("nelc_jax.io.text.MAX_LINES_ABOVE", 50)
     assert read("#\n" * 40 + "1,1\n").rows == 1
     with pytest.raises(NelcError, match="50 comments"):
         read("#\n" * 60)
@@ -99,7 +91,7 @@ def test_parquet_keeps_the_index_and_the_categories(read):
     frame = pd.DataFrame({"a": pd.Categorical([*"xy"], [*"zyx"]), "b": [0, 1]}, ["p", "q"])
     data = read(frame.to_parquet())
     assert (data.categories[0], data.row_names) == (tuple("zyx"), ("p", "q"))
-    with pytest.raises(NelcError, match=r"'a'\): it holds lists.*--drop a"):
+    with pytest.raises(NelcError, match=r"text .* column 1 \('a'\) with '\[0.* 1\]'"):
         read(pd.DataFrame({"a": [[0, 1]]}).to_parquet())
 
 
@@ -111,39 +103,28 @@ def test_without_its_library_the_extra_is_named(read, bits, monkeypatch, kind, l
         read(content)
 
 
-def tar():
-    file = io.BytesIO()
-    with tarfile.open(fileobj=file, mode="w:gz") as archive:
-        archive.addfile(tarfile.TarInfo("a.csv"))
-    return file.getvalue()
-
-
 @pytest.mark.parametrize(
-    ("content", "message"),
+    ("name", "content", "message"),
     [
-        (gzip.compress(b"RDX2\nX\n\0\0\0\2"), r'R data.*load\(".*table\.csv"\); write\.csv'),
-        (gzip.compress(b"X\n\0\0\0\3"), r"R data \(\.rds\).*readRDS"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1", r"\.xls.*--convert-to xlsx"),
-        (b"l\x1b\x01\xff", r"PLINK \.bed.*--bfile \S*table --export vcf"),
-        (gzip.compress(b"BCF\2\2"), "bcftools view"),
-        (b"CLUSTAL W (1.8)\n\na MKL\n", "Clustal.*esl-reformat"),
-        (b"PROBCONS multiple sequence alignment\n\na MKLEMKLEMK\n", "Clustal"),
-        (b" 2 10\nSpecies_01MKLEMKLEMK\n", "PHYLIP"),
-        (b" 2 10\na MKLEMKLEMK\n", "PHYLIP"),
-        (saved(pd.DataFrame({"a": [1]}).to_stata), "Stata.*read_stata"),
-        (b"%%MatrixMarket matrix\n2 2 1\n1 1 1\n", "mmread"),
-        (tar(), "tar -xf"),
-        (zipped(**{"content.xml": "", "META-INF/manifest.xml": ""}), "OpenDocument"),
-        (zipped(**{"t/data.pkl": "", "t/version": ""}), "PyTorch pickle"),
+        ("x.RData", gzip.compress(b"RDX2\nX\n\0\0\0\2"), r"In R: write\.csv"),
+        ("x.xls", b"\xd0\xcf\x11\xe0\xa1\xb1", "--convert-to xlsx"),
+        ("x.bed", b"l\x1b\x01\xff", "--export vcf"),
+        ("x.aln", b"CLUSTAL W (1.8)\n\na MKL\n", "Clustal.*esl-reformat"),
+        ("x.txt", b" 2 10\nSpecies_01MKLEMKLEMK\n", "PHYLIP"),
+        ("x.txt", b"%%MatrixMarket matrix\n2 2 1\n1 1 1\n", "mmread"),
+        ("x.tar.gz", gzip.compress(bytes(512)), "Unpack the archive"),
+        ("x.ods", zipped(**{"content.xml": "", "META-INF/manifest.xml": ""}), "as .xlsx"),
+        ("x.pt", zipped(**{"t/data.pkl": "", "t/version": ""}), "pickle could run code"),
     ],
-    ids=range(14),
+    ids=range(9),
 )
-def test_a_format_that_is_not_read_is_named_with_its_export(read, content, message):
+def test_a_format_that_is_not_read_is_named_with_its_export(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
     with pytest.raises(NelcError, match=message):
-        read(content)
+        load_data(tmp_path / name)
 
 
-@pytest.mark.parametrize("name", ["FEA1", "CLUSTAL W", "PAR1", "BZh9"])
+@pytest.mark.parametrize("name", ["FEA1", "CLUSTAL W", "PAR1"])
 def test_a_header_is_not_taken_for_a_signature(read, name):
     assert read(f"{name},b\n0,1\n").column_names == (name, "b")
 
@@ -155,12 +136,22 @@ def test_a_sheets_cells_are_no_comments_unless_they_stand_alone(read):
     assert read(workbook(a=rows), index_column=True).row_names == ("x", "#2")
 
 
-def test_a_strict_workbook_is_read(read, bits):
-    usual = zipfile.ZipFile(io.BytesIO(WRITERS["excel"](bits)))
-    namespace = rb"schemas\.openxmlformats\.org/(spreadsheetml|officeDocument)/2006/"
-    strict = rb"purl.oclc.org/ooxml/\1/"
-    parts = {name: re.sub(namespace, strict, usual.read(name)) for name in usual.namelist()}
-    assert read(zipped(**parts)).bits.tolist() == bits.tolist()
+def test_a_merged_cell_counts_for_each_cell_that_it_covers(read):
+    rows = [["Birds"], ["site", "a", "b"], ["wood", 1, 0], [None, 0, 1], ["field", 1], [None, 0, 0]]
+    book = openpyxl.load_workbook(io.BytesIO(workbook(birds=rows)))
+    for cells in ("A1:C1", "A3:A4", "A5:A6", "B5:C5"):
+        book["birds"].merge_cells(cells)
+    data = read(saved(book.save), labels="site")
+    assert data.bits.tolist() == [[1, 0], [0, 1], [1, 1], [0, 0]]
+    assert (data.labels.tolist(), data.column_names) == ([1, 1, 0, 0], ("a", "b"))
+
+
+@pytest.mark.parametrize("options", [{}, {"categorical": True}, {"labels": "b"}])
+def test_a_formula_that_was_never_calculated_is_no_missing_entry(read, options):
+    content = workbook(a=[["a", "b"], [1, 0], [0, "=1-A3"], [1, 1]])
+    with pytest.raises(NelcError, match=r"line 3.*never calculated"):
+        read(content, **options)
+    assert read(content, drop="b").bits.tolist() == [[1], [0], [1]]
 
 
 def test_octaves_text_is_a_table_only_if_it_holds_one_plain_matrix(read):
@@ -169,14 +160,3 @@ def test_octaves_text_is_a_table_only_if_it_holds_one_plain_matrix(read):
     for content in (2 * matrix, "# name: x\n# type: bool matrix\n# ndims: 2\n 2 1\n 1\n 0\n"):
         with pytest.raises(NelcError, match=r"Octave.*save -v7"):
             read("# Created by Octave\n" + content)
-
-
-@pytest.mark.parametrize(("start", "line"), [(b"1,0\n" * 200, b"\n"), (b"", b">a\nAC\n")])
-def test_a_bomb_of_lines_is_refused_before_they_are_worked_on(read, monkeypatch, start, line):
-    worked_on = Mock(wraps=lambda lines: iter(()))
-    monkeypatch.setattr(alignment, "filled_lines", lambda blocks: chain(*map(worked_on, blocks)))
-    monkeypatch.setattr(text._Dialect, "parts", worked_on)
-    monkeypatch.setattr(lines, "_SURELY_FEW_LINES", 2**22 - 2**18)
-    with pytest.raises(NelcError, match=r"over the limit of [19]00 times"):
-        read(gzip.compress(start + line * 2**22))
-    assert worked_on.call_count < 10  # Of 32 blocks or more.

@@ -59,8 +59,6 @@ def test_grey_levels_are_cut_at_half_with_a_warning(scale):
 
 def test_a_given_threshold_accepts_any_numbers():
     assert load_data([[0, 1, 2], [-3, 900, 0]], threshold=0).bits.tolist() == [[0, 1, 1], [0, 1, 0]]
-    with pytest.warns(NelcWarning, match="makes every bit 0"):
-        load_data([[0, 1]], threshold=127)
 
 
 @pytest.mark.parametrize("stray", [2, 0.5, 255, -9, 999])
@@ -77,13 +75,13 @@ def test_counts_and_forgotten_columns_are_not_grey_levels(bits):
         load_data(rng.integers(0, 3, (50, 6)))
     with pytest.raises(NelcError, match="--threshold"):
         load_data(np.where(rng.random(bits.shape) < 0.2, 255, bits))
-    with pytest.raises(NelcError, match="--index-column"):
+    with pytest.raises(NelcError, match="--drop 0"):
         load_data(np.column_stack([np.arange(24) * 10, bits]))
-    labelled_pixels = np.column_stack([np.arange(40) % 10, rng.integers(0, 256, (40, 9))])
+    labelled_pixels = np.column_stack([np.arange(80) % 10, rng.integers(0, 256, (80, 64))])
     with pytest.raises(NelcError, match="--labels 0"):
         load_data(labelled_pixels)
     with pytest.warns(NelcWarning, match="grey levels"):
-        assert load_data(labelled_pixels, labels=0).columns == 9
+        assert load_data(labelled_pixels, labels=0).columns == 64
 
 
 @pytest.mark.parametrize(

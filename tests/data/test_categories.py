@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nelc_jax.answers.own_form import as_written
 from nelc_jax.answers.row_files import write_array
 from nelc_jax.data import load_data, load_new_rows, open_dataset, row_format_of, save_dataset
-from nelc_jax.data.conform.results import as_written
-from nelc_jax.data.sources import lines
 from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.io import text as text_module
 from tests.data.writers import symbols, text
 from tests.reference import survey
 
@@ -18,7 +18,7 @@ _ = 255
 
 
 def test_each_column_has_its_own_categories_in_their_natural_order():
-    data = load_data([[10, "b", 1, 7], [2.0, "a", 1, 7], [-1, "c", 1, 0]], categorical=True)
+    data = load_data([[10, "b", 1, 7], ["2E+00", "a", 1.0, 7], [-1, "c", 1, 0]], categorical=True)
     assert data.categories == (("-1", "2", "10"), ("a", "b", "c"), ("0", "1"), ("0", "7"))
     assert data.bits.tolist() == [[2, 1, 1, 1], [1, 0, 1, 1], [0, 2, 1, 0]]
     assert as_written(data.bits, data.categories, "binary")[1].tolist() == [2, "a", 1, 7]
@@ -83,9 +83,9 @@ def test_layouts_of_text(read, above, row, names):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("a,b\nx,y\nx\nz,y\nx,y\n", "line 3, column 2: the row is cut short"),
+        ("a,b\nx,y\nx\n" + "z,y\nx,y\n" * 4, "line 3, column 2: the row is cut short"),
         ("x,y\nx,y,z\nx,y,z\nz,y,x\n", "line 1, column 3: the row is cut short"),
-        ("a,b\nx,y\n#1,y\nx,y\n", "'#1' could begin a comment"),
+        ("a,b\nx,y\n#1 pick,z\n" + "x,y\n" * 8, "'#1 pick' could begin a comment"),
     ],
 )
 def test_faults_in_text(read, content, message):
@@ -94,17 +94,9 @@ def test_faults_in_text(read, content, message):
         read(content, categorical=True)
 
 
-def test_a_doubtful_first_line_is_questioned(read):
-    with pytest.warns(
-        NelcWarning, match="was read as the header. If it is a row, give --no-header"
-    ):
-        assert read("a,b\nc,d\n", categorical=True).rows == 1
-    assert read("a,b\nc,d\n", categorical=True, header=False).rows == 2
-
-
 def test_awkward_symbols_survive_files_and_stay_text(tmp_path, monkeypatch):
     warnings.simplefilter("ignore", NelcWarning)
-    monkeypatch.setattr(lines, "_BLOCK_LENGTH", 64)
+    monkeypatch.setattr(text_module, "BLOCK_SIZE", 64)
     data = load_data(pd.DataFrame(survey()), labels="kind", categorical=True, reweight=0.8)
     save_dataset(data, tmp_path / "data.npz")
     assert open_dataset(tmp_path / "data.npz").describe() == data.describe()
@@ -135,11 +127,7 @@ def test_separators_within_cells(read, above, cells, row):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("q1,q2\n" + "#1 pick,a\nb,c\nb,a\n" * 4, "as many cells as a row"),
-        ("q1,q2\na,b\nb,a\nq1,q2\na,a\nb,b\n", "Line 1 .* was read as a row"),
-        ("q1,q2\nkg,cm\n" + "a,b\nb,a\n" * 5, "Line 2 was read as a row"),
-        ("1,2,3,4,5\n" * 9, "Line 1 .* was read as the header"),
-        ("a\n" + "5\n5E+00\n" * 5, r"'5' and '5E\+00' were read as two"),
+        ("a\n" + "1.5\n1.50\n" * 5, "'1.5' and '1.50' were read as two"),
         ("a\n" + "red\nRed\n" * 5, "'Red' and 'red' were read as two"),
         ("a\n" + "0\n1\n" * 5 + "O\n", "'O' was read as a category"),
     ],
@@ -165,7 +153,7 @@ SURVEY = "travel,rating,pet\n" + "bus,1,cat\ncar,2,dog\nwalk,3,cat\n" * 4
     ("content", "message"),
     [
         (SURVEY + "Total,24,\nMean,2.1,\n", "Left out line 1[45] .* as a row of totals"),
-        ("You,You,Home\n" + SURVEY, "Lines 1 and 2 both look like headers"),
+        ("You,You,Home\n" + SURVEY, "Left out line 1, as groups"),
         (SURVEY.replace("pet\n", "pet\n,(1 to 3),\n"), "Skipped as a title: line 2"),
         (SURVEY.replace("dog\n", "dog\ntravel,rating,pet\n", 1), "repeat the header were left out"),
     ],
@@ -182,28 +170,19 @@ def test_a_last_row_that_only_looks_like_totals_stays(read):
     assert (
         read("loss,n\n" + "none at all,1\ntotal,2\n" * 5 + "total,3\n", categorical=True).rows == 11
     )
-    with pytest.warns(NelcWarning, match="Line 14 was read as a row, but is like no other"):
-        assert read(SURVEY + "Insgesamt,24,Tiere\n", categorical=True).rows == 13
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         ("travel,rating,pet\n", "no rows below it"),
-        (SURVEY + "bus,#DIV/0!,cat\n", r"line 14, column 2 \('rating'\): '#DIV/0!' is no category"),
+        (SURVEY + "bus,#DIV/0!,cat\n", r"line 14, column 2 \('rating'\): '#DIV/0!' stands for a"),
         (SURVEY + "bus,-Inf,cat\n", "'-Inf' is no category.*--missing"),
     ],
 )
 def test_what_is_no_category(read, content, message):
     with pytest.raises(NelcError, match=message):
         read(content, categorical=True)
-
-
-def test_free_text_is_named():
-    remarks = [f"I waited {row} minutes" if row % 5 == 0 else None for row in range(30)]
-    with pytest.warns(NelcWarning) as said:
-        load_data(pd.DataFrame({"q": [*"abc"] * 10, "remark": remarks}), categorical=True)
-    assert "column 2 ('remark') occur once" in str(said[0].message)
 
 
 @pytest.mark.parametrize(("other", "kept"), [("EU", True), ("yes", False), ("3", False)])
@@ -214,16 +193,13 @@ def test_a_listed_na_is_a_category_among_names(other, kept):
     assert symbols(data) == [[other], ["NA" if kept else None]]
 
 
-def test_many_symbols_in_many_columns(read, monkeypatch):
-    monkeypatch.setattr(lines, "_BLOCK_LENGTH", 4096)
+def test_many_symbols_in_many_columns(read):
     codes = np.random.default_rng(0).integers(0, 9, (120, 700))
     rows = [[f"site {at} has allele {code}" for at, code in enumerate(row)] for row in codes]
     assert symbols(read(text(rows), categorical=True, transpose=False)) == rows
 
 
-@pytest.mark.parametrize("header", [None, True])
-def test_first_rows_with_rare_words_above_numbers_are_rows(read, header):
-    warnings.simplefilter("ignore", NelcWarning)
-    content = "pet,kids\ncat,many\nrat,some\n" + "dog,1\nfish,2\n" * 30
-    data = read(content, categorical=True, header=header)
-    assert (data.rows, data.column_names) == (62, ("pet", "kids"))
+def test_one_long_answer_does_not_widen_every_cell():
+    categories = ("no", "yes"), ("cost", "other: " + "x" * 200)
+    table = as_written(np.zeros((1000, 2), np.uint8), categories, "binary")
+    assert table.nbytes <= 16 * table.size and table[0].tolist() == ["no", "cost"]

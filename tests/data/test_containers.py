@@ -104,8 +104,8 @@ def test_paths_that_are_not_data(tmp_path):
         load_data("mnist-013")
     with pytest.raises(NelcError, match="folder"):
         load_data(tmp_path)
-    (tmp_path / "table.npy").write_text("1,0\n")
-    with pytest.raises(NelcError, match="damaged or misnamed"):
+    (tmp_path / "table.npy").write_bytes(b"\0NUMPY\1\0")
+    with pytest.raises(NelcError, match="damaged"):
         load_data(tmp_path / "table.npy")
 
 

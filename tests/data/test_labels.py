@@ -89,7 +89,7 @@ def test_a_header_among_text_labels_is_taken_aloud(tmp_path):
 def test_a_file_of_labels_with_more_columns_is_refused(tmp_path):
     path = tmp_path / "labels.csv"
     path.write_text("a,seen\nb,seen\na,seen\n")
-    with pytest.raises(NelcError, match="must have one column"):
+    with pytest.raises(NelcError, match="several columns could hold the labels"):
         load_data(BITS, labels=path)
 
 

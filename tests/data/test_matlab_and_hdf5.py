@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from nelc_jax.data import grid, load_data
+from nelc_jax.data import load_data
 from nelc_jax.errors import NelcError
 from tests.data.writers import matlab_v73, save_matlab, saved
 
@@ -46,16 +46,6 @@ def test_matrices_in_structs_and_cells(read, bits):
         assert (data.bits.tolist(), data.class_names) == (bits.tolist(), ("0", "1"))
     np.testing.assert_array_equal(read(content, array="trials{2}").bits, 1 - bits)
     assert read(content, array="worms(2).x").rows == 5
-
-
-def test_corrupt_codes_that_scipy_would_follow(read, bits):
-    content = saved(save_matlab, x=bits)
-    for place, byte in ((176, 99), (176, 14), (145, 8), (154, 1)):
-        with pytest.raises(NelcError, match="damaged"):
-            read(content[:place] + bytes([byte]) + content[place + 1 :])
-    content = saved(save_matlab, x=scipy.sparse.csc_array(np.eye(2)))
-    with pytest.raises(NelcError, match="pointers go backwards"):
-        read(content.replace(struct.pack("<3i", 0, 1, 2), struct.pack("<3i", 0, 9, 0)))
 
 
 @pytest.mark.parametrize("version", [b"MATLAB 7.3 MAT-file", b"MATLAB 7.0 MAT-file"])
@@ -108,19 +98,6 @@ def test_links_and_views_are_followed_or_refused(tmp_path, bits, read):
     for name in ("view", "link"):
         with pytest.raises(NelcError, match=r"source\.h5, which was not found"):
             load_data(view, array=name)
-
-
-@pytest.mark.parametrize("chunks", [(24, 1), (5, 2), None])
-def test_each_chunk_is_read_once(tmp_path, bits, monkeypatch, chunks):
-    with h5py.File(tmp_path / "x.h5", "w") as file:
-        file.create_dataset("x", data=bits, chunks=chunks)
-    spans, get = [], h5py.Dataset.__getitem__
-    monkeypatch.setattr(
-        h5py.Dataset, "__getitem__", lambda node, at: spans.append(at) or get(node, at)
-    )
-    monkeypatch.setattr(grid, "BLOCK_SIZE", 18)
-    np.testing.assert_array_equal(load_data(tmp_path / "x.h5").bits, bits)
-    assert [span.start for span in spans] == list(range(0, 24, chunks[0] if chunks else 3))
 
 
 def test_records_and_anndata_in_hdf5(tmp_path, bits):

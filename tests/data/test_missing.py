@@ -8,8 +8,8 @@ import pytest
 
 from nelc_jax.data import column_means, load, load_data, load_new_rows, row_format_of
 from nelc_jax.data.options import Options
-from nelc_jax.data.sources import lines
 from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.io import text as text_module
 
 _ = 255
 HOLED = [[1, _, 0], [0, 1, _], [1, 1, 0]]
@@ -93,7 +93,7 @@ def test_new_rows_keep_the_marks_and_may_have_whole_columns_or_rows_empty(tmp_pa
 
 def test_random_tables_round_trip_through_pandas(read, monkeypatch):
     warnings.simplefilter("ignore", NelcWarning)
-    monkeypatch.setattr(lines, "_BLOCK_LENGTH", 64)
+    monkeypatch.setattr(text_module, "BLOCK_SIZE", 64)
     rng = np.random.default_rng(0)
     for _case in range(200):
         shape = rng.integers(3, 40), rng.integers(2, 8)

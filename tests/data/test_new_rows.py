@@ -2,16 +2,16 @@
 
 import json
 import warnings
-from unittest.mock import Mock
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from nelc_jax.answers.own_form import in_form_of
 from nelc_jax.answers.row_files import write_array
 from nelc_jax.data import load, load_data, load_new_rows, open_dataset, row_format_of, save_dataset
-from nelc_jax.data.conform.new_rows import conformed, read_beside
-from nelc_jax.data.conform.results import in_form_of
+from nelc_jax.data.new_rows import conformed, read_together
 from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError, NelcWarning
 
@@ -28,7 +28,7 @@ def like(source, **options):
 
 def like_grey(values):
     with pytest.warns(NelcWarning, match="grey levels"):
-        return like(values)
+        return like(values, image_shape=(2, 3))
 
 
 def test_the_threshold_is_kept(tmp_path):
@@ -62,7 +62,7 @@ def test_rows_that_were_cut_elsewhere_are_questioned():
 def test_the_grey_scale_is_kept():
     dark = GREY // 3
     with pytest.raises(NelcError, match="do not look like grey"):
-        load_data(dark)
+        load_data(dark, image_shape=(2, 3))
     trained = like_grey(GREY)
     with pytest.warns(NelcWarning, match="127.5 makes every bit 0"):
         assert load_new_rows(dark, trained).ones == 0
@@ -153,7 +153,7 @@ def test_columns_that_are_only_numbered_go_by_position_with_a_warning():
 def test_the_cut_survives_saving_in_every_format(tmp_path, version, values, threshold, cut):
     path = tmp_path / "data.npz"
     with warnings.catch_warnings(action="ignore"):
-        save_dataset(load_data(values, threshold=threshold), path)
+        save_dataset(load_data(values, threshold=threshold, image_shape=(2, 3)), path)
     if version == 1:
         arrays = dict(np.load(path))
         description = json.loads(arrays["nelc_dataset"].tobytes()) | {"format_version": 1}
@@ -188,17 +188,34 @@ def test_a_written_table_is_read_back_with_its_names(seed, tmp_path):
 
 @pytest.mark.parametrize("header", [True, False])
 @pytest.mark.parametrize("absent", [[], ["name"], ["kind"], ["name", "kind"]])
-def test_a_test_file_is_read_once_whatever_it_lacks(tmp_path, monkeypatch, header, absent):
+def test_a_test_file_may_lack_the_columns_that_are_set_aside(tmp_path, header, absent):
     table = FRAME.assign(kind=[*"xy"] * 20)
     table.insert(0, "name", [f"p{row}" for row in range(40)])
     table.to_csv(tmp_path / "old.csv", index=False, header=header)
     table.drop(columns=absent).to_csv(tmp_path / "new.csv", index=False, header=header)
-    options, opened = Options(labels=-1, drop=0), Mock(wraps=load.contents_of)
-    training = load.read(tmp_path / "old.csv", options)
-    monkeypatch.setattr(load, "contents_of", opened)
-    new = read_beside(str(tmp_path / "new.csv"), training, options)
-    assert (new.bits.tolist(), opened.call_count) == (BITS.tolist(), 1)
+    options = Options(labels=-1, drop=0)
+    _, (new,) = read_together(tmp_path / "old.csv", [str(tmp_path / "new.csv")], options)
+    assert new.bits.tolist() == BITS.tolist()
     assert (new.labels is None) == ("kind" in absent)
+
+
+def test_a_dropped_column_need_be_in_only_one_of_the_files(tmp_path):
+    FRAME.to_csv(real := tmp_path / "real.csv", index=False)
+    FRAME.assign(serial=range(40)).to_csv(made := tmp_path / "made.csv", index=False)
+    first, (other,) = read_together(real, [str(made)], Options(drop="serial"))
+    assert first.digest == other.digest
+    with pytest.raises(NelcError, match="'seriol', which is neither a column"):
+        read_together(real, [str(real)], Options(drop="seriol"))
+
+
+@pytest.mark.parametrize(("trained", "new"), [("NFC", "NFD"), ("NFD", "NFC")])
+def test_accents_match_however_they_are_composed(read, tmp_path, trained, new):
+    content = "région,boisson,âge\n" + "Rhône,café,1\nBretagne,thé,2\n" * 5
+    data = read(normalize(trained, content), categorical=True, labels="âge")
+    (tmp_path / "new.csv").write_text(normalize(new, content), "utf-8")
+    stored = tuple(tuple(normalize(trained, one) for one in own) for own in data.categories)
+    rows = load_new_rows(tmp_path / "new.csv", row_format_of(data)._replace(categories=stored))
+    assert (rows.bits.tolist(), rows.class_names) == (data.bits.tolist(), ("1", "2"))
 
 
 def test_a_frame_gets_its_holes_filled_in_the_training_rows_order_and_spelling():

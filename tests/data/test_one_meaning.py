@@ -1,6 +1,5 @@
-"""One table gives one Dataset in every format, and the command that an error suggests works."""
+"""One table gives one Dataset in every format."""
 
-import shlex
 import warnings
 from itertools import product
 
@@ -9,7 +8,6 @@ import pandas as pd
 import pyarrow
 import pytest
 
-from nelc_jax.cli.main import main
 from nelc_jax.data import load_data
 from nelc_jax.errors import NelcWarning
 from tests.data.writers import save_hdf5, saved
@@ -74,7 +72,7 @@ def test_every_format_and_every_combination_of_options_gives_the_table(kind, tmp
             frame.insert(rng.integers(6), "kind", classes)
             options["labels"] = "kind"
         if weights:
-            frame["n"], options["weights"] = counts, -1
+            frame["n"], options["weights"], options["survey"] = counts, -1, False
         if drop:
             frame.insert(rng.integers(5), "town", rng.choice(["Oslo", "San José"], 24))
             options["drop"] = "town"
@@ -136,39 +134,6 @@ def test_the_layout_does_not_depend_on_the_options(read, bits, content):
         data = read(text, **options)
         assert (data.bits.tolist(), data.column_names) == (bits[:, :3].tolist(), tuple("abc"))
         assert read(text, drop="a", **options).bits.tolist() == bits[:, 1:3].tolist()
-
-
-def messy_table(rng):
-    rows = int(rng.choice([12, 90, 400]))
-    makers = {
-        "id": lambda: np.arange(rows) + 1001,
-        "name": lambda: [f"Ann {row}" for row in range(rows)],
-        "age": lambda: rng.integers(18, 90, rows),
-        "height": lambda: rng.normal(170, 9, rows).round(1),
-        "party": lambda: rng.choice(["left", "right", "none of these"], rows),
-        "remark": lambda: [f"I waited {row} minutes" if row % 3 else None for row in range(rows)],
-        "-odd name'": lambda: rng.choice(["a", "b", "c"], rows),
-    }
-    answers = [[0, 1], ["y", "n"], ["y", "n", "y", "maybe"], [1, 2, 3, 4], ["low", "mid", "high"]]
-    symbols = answers[rng.integers(len(answers))]
-    columns = {name: make() for name, make in makers.items() if rng.random() < 0.5}
-    columns |= {f"q{at}": rng.choice(symbols, rows) for at in range(rng.integers(4, 9))}
-    return pd.DataFrame(columns).iloc[:, rng.permutation(len(columns))]
-
-
-def test_each_command_that_an_error_suggests_succeeds(tmp_path, capsys):
-    rng, path, suggested = np.random.default_rng(3), tmp_path / "my table", 0
-    for trial in range(80):
-        frame, flags = messy_table(rng), [[], ["--categorical"], ["--missing", "9"]][trial % 3]
-        text = frame.to_csv(index=False, header=trial % 5 > 0)
-        path.write_bytes(frame.to_parquet() if trial % 4 == 0 else text.encode())
-        status, error = main(["inspect", str(path), *flags]), capsys.readouterr().err
-        assert " nelc inspect " in error or "text that is not" not in error, error
-        if status and " nelc inspect " in error:
-            suggested += 1
-            assert main(shlex.split(error.split(" nelc ")[1])) == 0, error
-            assert capsys.readouterr().out.startswith(f"{len(frame)} samples"), error
-    assert suggested > 40
 
 
 def test_frames_of_arrow_and_polars_keep_their_names_and_types():

@@ -131,8 +131,7 @@ def test_mistakes(bits, options, message):
 
 
 def test_columns_that_describe_the_variables_are_no_samples(read, tmp_path):
-    with pytest.warns(NelcWarning, match=r"column 1 \('cell'\) seemed to describe"):
-        data = read("cell,t0,t1,t2\n17,0,2,1\n42,1,0,0\n", transpose=True, threshold=0)
+    data = read("cell,t0,t1,t2\n17,0,1,1\n42,1,0,0\n", transpose=True)
     assert (data.rows, data.column_names) == (3, ("17", "42"))
     frame = pd.DataFrame({"gene": [*"abc"], "area": "V1", "depth": 1, "t0": [0, 1, 1], "t1": 0})
     for data in (

@@ -1,5 +1,7 @@
 """Columns that are not data: dropped ones, rows' names, and labels that are joined by name."""
 
+import gzip
+import re
 import shlex
 import warnings
 
@@ -20,6 +22,7 @@ PEOPLE = tuple(f"Ann {row}" for row in range(24))
     ("drop", "left"),
     [
         ("q-2", [0, 2, 3, 4, 5]),
+        ("Q4", [0, 1, 2, 4, 5]),
         ("a,b", [0, 1, 3, 4, 5]),
         ("7", [0, 1, 2, 3, 4]),
         ([0, "-1", "q4"], [1, 2, 4]),
@@ -65,27 +68,21 @@ def senate(bits):
 
 
 @pytest.mark.parametrize("header", [True, False])
-@pytest.mark.parametrize("flags", ["", "--labels 1", "--labels 0", "--drop 1 --missing 9"])
-def test_one_message_names_all_text_columns_with_a_command_that_works(
-    tmp_path, capsys, bits, header, flags
-):
+def test_one_message_names_all_text_columns_and_the_flag_for_them(tmp_path, capsys, bits, header):
     path = tmp_path / "my senate.csv"
-    senate(bits).to_csv(path, index=False, header=header)
-    assert main(["inspect", str(path), *flags.split()]) == 2
-    message, command = capsys.readouterr().err.split(" nelc ")
-    assert flags or all(word in message for word in ("'left'", "'Ann 0'", "'TX'"))
-    assert main(shlex.split(command)) == 0
+    senate(bits).drop(columns="age").to_csv(path, index=False, header=header)
+    assert main(["inspect", str(path)]) == 2
+    message = capsys.readouterr().err
+    assert all(word in message for word in ("'left'", "'Ann 0'", "'TX'"))
+    flag = shlex.split(re.search(r"--drop .*?(?= \(drop=)", message)[0])
+    assert main(["inspect", str(path), *flag]) == 0
     said = capsys.readouterr().out
-    assert said.startswith("24 samples of 6 variables\n")
-    assert "'left' (12), 'right' (12)" in said and "'Ann 0', 'Ann 1'" in said
+    assert said.startswith("24 samples of 6 variables\n") and "'Ann 0', 'Ann 1'" in said
 
 
-def test_the_message_has_keywords_for_python(bits):
-    with pytest.raises(NelcError, match=r"3 columns hold text.*labels='party'") as caught:
-        load_data(senate(bits))
-    assert "drop=['full name', 'age', 'state']" in str(caught.value)
+def test_one_message_names_all_columns_with_too_many_categories():
     many = pd.DataFrame({"a": range(70), "b": [*"xy"] * 35, "c": range(70)}).astype(str)
-    with pytest.raises(NelcError, match=r"2 columns hold over 64.*--drop a --drop c"):
+    with pytest.raises(NelcError, match=r"over 64.*--drop a,c"):
         load_data(many + "!", categorical=True)
 
 
@@ -160,8 +157,9 @@ def label_texts(data):
 def test_labels_are_joined_by_name(tmp_path, content):
     path = tmp_path / "people.panel"
     path.write_bytes(content)
-    with pytest.warns(NelcWarning, match="column 'pop'.*:COLUMN.*'area'"):
-        assert label_texts(load_data(HAPLOTYPES, labels=path)) == ["FIN", "FIN", "GBR", "YRI"]
+    with pytest.raises(NelcError, match=r"several columns could hold.*:COLUMN"):
+        load_data(HAPLOTYPES, labels=path)
+    assert label_texts(load_data(HAPLOTYPES, labels=f"{path}:1")) == ["FIN", "FIN", "GBR", "YRI"]
     assert label_texts(load_data(HAPLOTYPES, labels=f"{path}:area")) == ["EU", "EU", "EU", "AF"]
 
 
@@ -178,30 +176,48 @@ def test_a_dict_is_joined_by_name():
         load_data([[0, 1]], labels={"a": 1})
 
 
-def test_labels_stay_in_their_order_when_names_cannot_match(tmp_path):
-    path, shuffled = tmp_path / "labels.csv", pd.DataFrame([[0, 1]] * 3, [2, 0, 1])
-    pd.Series([4, 5, 6], name="k").to_csv(path)
-    with pytest.warns(NelcWarning, match="taken in their order"):
-        assert label_texts(load_data(shuffled, labels=path)) == [*"456"]
-    assert label_texts(load_data(shuffled, labels=f"{path}:k")) == [*"645"]
-    pd.Series([4, 5, 6], [0, 2, 1], name="k").to_csv(path)
-    assert label_texts(load_data(shuffled, labels=path)) == [*"546"]
-    for index in ([*"xyz"], [7, 2, 9]):
-        pd.Series([4, 5, 6], index, name="k").to_csv(path)
-        with pytest.warns(NelcWarning, match="taken in their order"):
-            assert label_texts(load_data(shuffled, labels=path)) == [*"456"]
+@pytest.mark.parametrize(
+    ("rows", "index", "expected"),
+    [
+        ([2, 0, 1], [0, 1, 2], "645"),
+        ([2, 0, 1], [0, 2, 1], "546"),
+        ([*"abc"], [*"cab"], "564"),
+        ([*"abc"], [0, 1, 2], "456"),
+        ([7, 1, 9], [0, 1, 2], "456"),
+        ([*"abc"], [*"xyz"], None),
+        ([2, 0, 1], [7, 2, 9], None),
+    ],
+)
+def test_a_series_and_its_file_are_joined_by_their_index(tmp_path, rows, index, expected):
+    frame, series = pd.DataFrame([[0, 1]] * 3, rows), pd.Series([4, 5, 6], index, name="k")
+    series.to_csv(path := tmp_path / "labels.csv")
+    for given in (series, series.to_frame(), path, f"{path}:k"):
+        if expected is None:
+            with pytest.raises(NelcError, match="names"):
+                load_data(frame, labels=given)
+        else:
+            assert label_texts(load_data(frame, labels=given)) == [*expected]
+
+
+def test_a_series_follows_a_default_index_and_an_array_has_none():
+    frame, series = pd.DataFrame({"x": [0, 1, 1]}), pd.Series([1.0, 2, 3], [2, 0, 1])
+    assert load_data(frame, weights=series).weights.tolist() == [2, 3, 1]
+    assert load_data(frame.T, weights=series, transpose=True).weights.tolist() == [2, 3, 1]
+    assert load_data(frame.to_numpy(), weights=series).weights.tolist() == [1, 2, 3]
+    twice = frame.set_axis([0, 1, 0])
+    assert load_data(twice, weights=series.set_axis(twice.index)).weights.tolist() == [1, 2, 3]
 
 
 @pytest.mark.parametrize(
     ("rows", "column", "message"),
     [
-        (PANEL[:-1], "", "2 of the 4 rows have no labels under their names: 'p2_A', 'p2_B'"),
-        ([*PANEL, ["p3", "LWK", "AF"]], "", "'p3' has two labels, 'YRI' and 'LWK'"),
+        (PANEL[:-1], ":pop", "2 of the 4 rows have no labels under their names: 'p2_A', 'p2_B'"),
+        ([*PANEL, ["p3", "LWK", "AF"]], ":pop", "'p3' has two labels, 'YRI' and 'LWK'"),
         (PANEL, ":town", "named 'sample', 'pop', 'area'"),
         (
             [[name, "a", "b"] for name in "wxyz"],
             "",
-            "none of its columns has the rows' names, such as 'p2_A'",
+            "none of its columns has the names of the rows, such as 'p2_A'",
         ),
     ],
 )
@@ -219,16 +235,17 @@ def test_ids_that_are_numbers_are_joined_or_questioned(read, tmp_path):
         "B",
         "A",
     ]
-    with pytest.warns(NelcWarning, match="taken in their order"):
-        load_data([[1], [0]], labels=f"{path}:ids!k")
+    with pytest.raises(NelcError, match="names of the rows, which have none"):
+        load_data([[1], [0]], labels=f"{path}:ids!")
     with pytest.raises(NelcError, match=r":SHEET!COLUMN from: .*notes, ids"):
         load_data([[1], [0]], labels=path)
-    with pytest.warns(NelcWarning, match="to_dict"):
-        load_data(HAPLOTYPES, labels=pd.Series([*"aabb"], HAPLOTYPES.index[::-1]))
 
 
-@pytest.mark.parametrize("name", ["a.raw", "a.traw", "a.haps"])
-def test_the_advice_reads_plinks_and_shapeits_tables(tmp_path, capsys, bits, name):
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [("a.raw", "--categorical --drop 0-5"), ("a.traw", "--categorical"), ("a.haps", "")],
+)
+def test_plinks_and_shapeits_tables(tmp_path, capsys, bits, name, flags):
     doses, sites = bits + bits[::-1], [f"rs{at}" for at in range(6)]
     about = [[1, site, 0, 1000 + at, "AG"[at % 2], "CT"[at % 2]] for at, site in enumerate(sites)]
     rows = {
@@ -243,10 +260,21 @@ def test_the_advice_reads_plinks_and_shapeits_tables(tmp_path, capsys, bits, nam
         "a.haps": [[*site, *row] for site, row in zip(about, bits.T, strict=True)],
     }
     (tmp_path / name).write_bytes(text(rows[name], " "))
-    assert main(["inspect", str(tmp_path / name)]) == 2
-    assert main(shlex.split(capsys.readouterr().err.split(" nelc ")[1])) == 0
+    assert main(["inspect", str(tmp_path / name), *flags.split()]) == 0
     said = capsys.readouterr().out
     assert said.startswith("24 samples of 6 variables") and "'rs0', 'rs1'" in said
+
+
+def test_a_hap_file_has_a_line_for_each_site(tmp_path, bits):
+    (path := tmp_path / "panel.hap.gz").write_bytes(gzip.compress(text(bits.T, " ")))
+    data = load_data(path)
+    assert (
+        data.bits.tolist()
+        == load_new_rows(path, row_format_of(data)).bits.tolist()
+        == bits.tolist()
+    )
+    as_it_lies = load_data(path, transpose=False)
+    assert load_new_rows(path, row_format_of(as_it_lies)).bits.tolist() == bits.T.tolist()
 
 
 @pytest.mark.parametrize("labels", [["B", "NK", "T"], ["M", "F", "F"], ["ctrl", "5", "10"]])

@@ -7,17 +7,15 @@ import warnings
 import pytest
 
 from nelc_jax.data import load, load_data, load_new_rows, row_format_of
-from nelc_jax.data.conform.new_rows import conformed
+from nelc_jax.data.new_rows import conformed
 from nelc_jax.data.options import Options
-from nelc_jax.data.sources import vcf as vcf_module
 from nelc_jax.errors import NelcError, NelcWarning
 from tests.data.writers import VCF_HEADER, symbols, vcf
 
 _ = 255
 
 
-def test_a_phased_haplotype_is_a_row(read, monkeypatch, capfd):
-    monkeypatch.setattr(vcf_module, "_BATCH_SIZE", 30)
+def test_a_phased_haplotype_is_a_row(read, capfd):
     content = vcf("rs1 A C 0|1 1|1", ". G T 1|0 0/0", "rs1 A . 0|0 0|0", people=["ann", "bé"])
     # In several members, as bgzip writes it.
     data = read(gzip.compress(content[:90]) + gzip.compress(content[90:]))
@@ -43,15 +41,19 @@ def test_unphased_genotypes_are_categories_of_a_person(read):
     assert data.row_names == ("p0", "p1", "p2", "p3")
     assert data.categories == (("0/0", "0/1", "1/1"), ("0/0", "0/1", "1/1", "0/2", "1/2", "2/2"))
     assert data.bits.tolist() == [[0, 4], [1, 5], [1, 255], [255, 0]]
-    with pytest.warns(NelcWarning, match=r"no phase \(p1 at a\)"):
+    with pytest.warns(NelcWarning, match="p1 at a has no phase"):
         assert symbols(read(vcf("a A C 1|0 0/1"))) == [["0/1"], ["0/1"]]
 
 
 @pytest.mark.parametrize("key", [b"PS", b"PSL"])
-def test_gaps_in_the_phase_are_questioned(read, key):
-    content = vcf("a A C 0|1:5", "b A C 1|0:9").replace(b"\tGT\t", b"\tGT:%b\t" % key)
-    with pytest.warns(NelcWarning, match="phase sets"):
-        assert read(content).bits.tolist() == [[0, 1], [1, 0]]
+def test_several_phase_sets_make_genotypes(read, key):
+    def calls(*sites):
+        return vcf(*sites).replace(b"\tGT\t", b"\tGT:%b\t" % key)
+
+    one_set = calls("a A C 0|1:5 0|1:7", "b A C 1|0:5 1|1:9")
+    assert read(one_set).bits.tolist() == [[0, 1], [1, 0], [0, 1], [1, 1]]
+    with pytest.warns(NelcWarning, match="p0 begins another phase set at b"):
+        assert symbols(read(calls("a A C 0|1:5", "b A C 1|0:9"))) == [["0/1", "0/1"]]
 
 
 def test_a_phase_mark_in_front_is_read_and_a_partial_phase_is_none(read):
@@ -124,7 +126,7 @@ def test_new_calls_are_read_as_the_models_were(new):
 @pytest.mark.parametrize(
     ("site", "message"),
     [
-        ("a@1 A C 0/1", "have no phase, such as that of p0 at a"),
+        ("a@1 A C 0/1", "p0 at a has no phase"),
         ("b@2 C A 0|0", "'b' has the alleles 'C,A', but had 'G,T'"),
         ("a@1 A G 0|1", "'a' has the alleles 'A,G', but had 'A,C,G'"),
         ("c@3 T A 0|1", "'c' has the alleles 'T,A'"),
@@ -140,17 +142,12 @@ def test_sites_that_cannot_be_matched(new, site, message):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (
-            vcf("a A C 0|1 0|0", "b A C 0|1"),
-            "line 4: it has 10 cells between tabs, and the header 11",
-        ),
-        (
-            vcf("a A C 0|1", "b A C x|1").replace(b"7\t2", b"8\t2"),
-            "line 4: a position or a genotype",
-        ),
-        (vcf("a A C 0|2"), "line 3: a genotype has an allele that the site does not list"),
-        (vcf("a A C 0|1").replace(b"\t", b" "), "line 2: expected the line #CHROM"),
-        (VCF_HEADER, "no people"),
+        (vcf("a A C 0|1 0|0", "b A C 0|1"), "cut short"),
+        (vcf("a A C 0|1 0|0", "b A C 0|1").replace(b"7\t2", b"8\t2"), "cut short"),
+        (vcf("a A C 0|1", "b A C x|1").replace(b"7\t2", b"8\t2"), "damaged"),
+        (vcf("a A C 0|2"), "site 7:1: a genotype has an allele that the site does not list"),
+        (vcf("a A C 0|1").replace(b"\t", b" "), "damaged"),
+        (VCF_HEADER.replace("\tFORMAT\t", "\n"), "no people"),
         (VCF_HEADER + "ann\n", "no sites"),
     ],
 )

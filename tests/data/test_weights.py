@@ -7,7 +7,7 @@ from scipy.sparse import csgraph
 
 from nelc_jax.data import column_means, load_data, load_new_rows, row_format_of, with_test_rows
 from nelc_jax.data.dataset import save_dataset
-from nelc_jax.data.weights import families_of
+from nelc_jax.data.similar_rows import families_of
 from nelc_jax.errors import NelcError, NelcWarning
 
 ROWS, WEIGHTS = [[1, 0], [0, 1], [1, 1]], [1, 2.5, 0]
@@ -34,7 +34,7 @@ def test_weights_come_from_wherever_labels_do(read, tmp_path):
     ("options", "message"),
     [
         ({"weights": [1, -1, 1]}, "row 2: the weight '-1' is not"),
-        ({"weights": [1, 1, np.nan]}, "row 3: the weight 'nan'"),
+        ({"weights": [1, 1, np.nan]}, "row 3: the weight ''"),
         ({"weights": ["1,000", 1, 1]}, "thousands or decimals"),
         ({"weights": [1, 1]}, "2 weights for 3 rows"),
         ({"weights": [0, 0, 0]}, "every weight is zero"),
@@ -72,8 +72,8 @@ PATTERNS, COUNTS = np.unique(RNG.random((5000, 3)) < 0.3, axis=0, return_counts=
 
 @pytest.mark.parametrize(
     ("rows", "weights"),
-    [(PATTERNS, COUNTS), (PEOPLE, RNG.geometric(0.2, 500)), (PEOPLE, np.ones(500))],
-    ids=["a tally", "repeats", "ones"],
+    [(PATTERNS, COUNTS), (PEOPLE, np.ones(500))],
+    ids=["a tally", "ones"],
 )
 @pytest.mark.parametrize("factor", [0.97, 1 + 1e-9, 1.01, RNG.uniform(0.98, 1.02, 500)])
 def test_a_small_change_of_counts_is_a_small_change_of_their_worth(rows, weights, factor):
@@ -89,16 +89,20 @@ def test_a_small_change_of_counts_is_a_small_change_of_their_worth(rows, weights
 @pytest.mark.parametrize(
     ("weights", "is_survey"),
     [
-        (RNG.integers(500, 3000, 500), False),
+        (RNG.integers(500, 3000, 500), None),
+        (RNG.geometric(0.2, 500), None),
         (RNG.uniform(500, 3000, 500), True),
         (RNG.lognormal(0, 0.7, 500), True),
         (np.full(500, 0.005), False),
     ],
 )
-def test_the_reader_says_which_kind_it_took_and_its_advice_gives_the_other(weights, is_survey):
+def test_weights_are_worth_the_smaller_size_unless_whole_ones_could_count(weights, is_survey):
     sizes = {False: weights.sum(), True: weights.sum() ** 2 / (weights**2).sum()}
-    rows, said = worth(PEOPLE, weights)
-    assert rows == pytest.approx(sizes[is_survey]) and f"(survey={not is_survey})" in said
+    if is_survey is None:
+        with pytest.raises(NelcError, match=r"--no-survey.*--survey"):
+            worth(PEOPLE, weights)
+    else:
+        assert worth(PEOPLE, weights)[0] == pytest.approx(sizes[is_survey])
     for survey, size in sizes.items():
         assert worth(PEOPLE, weights, survey=survey) == (pytest.approx(size), "")
 
@@ -133,7 +137,7 @@ def test_means_are_those_of_repeated_rows():
     rng = np.random.default_rng(0)
     rows, counts = rng.integers(0, [3, 4, 5], (50, 3)), rng.integers(1, 5, 50)
     options = {"categorical": True, "missing": 0}
-    weighted = column_means(load_data(rows, weights=counts, **options))
+    weighted = column_means(load_data(rows, weights=counts, survey=False, **options))
     np.testing.assert_equal(
         weighted[1:], column_means(load_data(rows.repeat(counts, 0), **options))[1:]
     )
@@ -144,8 +148,8 @@ def test_means_are_those_of_repeated_rows():
 
 @pytest.mark.parametrize(("columns", "identity"), [(15, 0.8), (300, 0.8), (7, 1), (10, 0.3)])
 def test_reweighting_counts_every_pair(monkeypatch, columns, identity):
-    monkeypatch.setattr("nelc_jax.data.weights._TILE_ROWS", 8)
-    monkeypatch.setattr("nelc_jax.data.weights._TILE_PARTNERS", 24)
+    monkeypatch.setattr("nelc_jax.data.similar_rows._TILE_ROWS", 8)
+    monkeypatch.setattr("nelc_jax.data.similar_rows._TILE_PARTNERS", 24)
     rng = np.random.default_rng(columns)
     kin = rng.integers(0, 4, (3, columns))[rng.integers(3, size=101)]
     rows = np.where(rng.random(kin.shape) < 0.14, rng.integers(0, 4, kin.shape), kin)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nelc_jax.answers.own_form import as_written
 from nelc_jax.data import load_data, load_new_rows, row_format_of
-from nelc_jax.data.conform.results import as_written
-from nelc_jax.data.sources import lines
 from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.io import text as text_module
 from tests.data.writers import text
 
 
@@ -19,7 +19,7 @@ from tests.data.writers import text
 def test_words_are_bits_and_come_back(read, bits, monkeypatch, pair):
     if pair == "cat/dog":
         warnings.filterwarnings("ignore", ".*is read as 0", NelcWarning)
-    monkeypatch.setattr(lines, "_BLOCK_LENGTH", 64)
+    monkeypatch.setattr(text_module, "BLOCK_SIZE", 64)
     words = np.array(pair.split("/"))[bits]
     frame = pd.DataFrame(words, columns=[*"uvwxyn"])
     for data in (read(text(words, " ")), read(frame.to_csv()), load_data(frame), load_data(words)):
@@ -64,7 +64,7 @@ def test_new_rows_in_the_models_words_or_as_numbers(tmp_path):
     (tmp_path / "new.txt").write_text("dog dog dog\n")
     for rows in (tmp_path / "new.txt", [[1, 1, 1]], [["yes"] * 3]):
         assert load_new_rows(rows, like).bits.tolist() == [[1, 1, 1]]
-    with pytest.raises(NelcError, match="hold text"):
+    with pytest.raises(NelcError, match="there is text"):
         load_new_rows([["ant", "bee", "ant"], ["bee", "ant", "bee"]], like)
 
 
@@ -73,10 +73,10 @@ def test_new_rows_in_the_models_words_or_as_numbers(tmp_path):
     [
         ("y,n\nn,y\n" * 60 + "y,maybe\n", {}, "line 121, column 2: 'maybe' is not"),
         ("y,n\nn,y\n" * 9 + "y,maybe\n" + "y,n\n" * 3, {}, "'maybe'.*--missing"),
-        ("yea,nay\npresent,yea\nabsent,nay\nnay,yea\n", {"header": False}, "'present' is not"),
-        ("0,1\n1,0\n" * 4 + "N,1\n", {}, "'N' is not a number"),
-        ("0,N\n1,N\n" * 4, {}, "holds text"),
-        ("a,b\n3,y\n9,n\n", {"threshold": 5}, "holds text"),
+        ("yea,nay\npresent,yea\nabsent,nay\nnay,yea\n", {"header": False}, "'present'"),
+        ("1,0\n0,1\n" * 4 + "N,1\n", {}, "'N' is not a number"),
+        ("0,N\n1,N\n" * 4, {}, "there is text"),
+        ("a,b\n3,y\n9,n\n", {"threshold": 5}, "there is text"),
     ],
 )
 def test_what_is_not_two_words(read, content, options, message):
@@ -88,7 +88,5 @@ def test_a_third_word_is_never_advised_away(read):
     content = "who,a,b,c\n" + "".join(
         f"p{at},y,n,-\nq{at},n,Present,-\nr{at},y,y,n\n" for at in range(4)
     )
-    with pytest.raises(NelcError, match=r"--categorical --drop who$"):
-        read(content)
     with pytest.raises(NelcError, match=r"'-' is not one of .* --missing"):
         read(content, drop="who")

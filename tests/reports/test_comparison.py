@@ -115,7 +115,7 @@ def test_copies_are_found_among_few_rows_among_many_and_through_holes():
         result = nelc.compare(rows, made)
         assert (result.nearly_copied_share, result.nearly_copied_share_baseline) == (1, 0)
         assert result.copied_share == (rows is holes) and "may copy" in result.summary[1]
-    repeated = nelc.load_data(real[:200], weights=np.full(200, 5))
+    repeated = nelc.load_data(real[:200], weights=np.full(200, 5), survey=False)
     assert (
         "nearly all repeat" in nelc.compare(repeated, real[rng.integers(200, size=999)]).summary[1]
     )

@@ -147,7 +147,7 @@ def test_every_rule_recovers_planted_categories_through_the_holes(given):
 def test_whole_weights_give_the_batches_penalty_and_recipe_of_repeated_rows():
     rows, counts = np.eye(5, 40, dtype=np.uint8), np.array([0, 3000, 1000, 0, 6000])
     weighted, repeated = (
-        nelc.load_data(rows, weights=counts),
+        nelc.load_data(rows, weights=counts, survey=False),
         nelc.load_data(rows.repeat(counts, 0)),
     )
     best = nelc.Settings(preset="best")

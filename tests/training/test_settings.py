@@ -93,7 +93,7 @@ def test_the_means_of_so_many_clusters_span_one_factor_fewer(clusters, options):
     data = clustered(clusters, 3000, **options)
     # Noise reaches the edge now and then.
     assert factors_in(data) in (clusters - 1, clusters)
-    doubled = load_data(data, weights=np.full(data.rows, 2))
+    doubled = load_data(data, weights=np.full(data.rows, 2), survey=False)
     assert factors_in(doubled) == factors_in(data.take(np.arange(6000) // 2))
 
 

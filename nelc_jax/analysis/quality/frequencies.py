@@ -13,8 +13,8 @@ from nelc_jax.analysis.row_choice import room_for
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.how_read import bit_symbols
-from nelc_jax.data.notes import quoted
 from nelc_jax.data.statistics import ColumnMeans
+from nelc_jax.io.notes import quoted
 
 _FALSE_ALARMS = 0.01  # over all tests together, by Chernoff's bound, which errs high
 _SURE_OF_HOLES = 3.3  # Two tests of whole rows need no allowance for the number of columns.

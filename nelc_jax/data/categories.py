@@ -1,0 +1,143 @@
+"""Cells to category numbers. Each column has its own symbols."""
+
+from collections import Counter
+from functools import cache
+
+import numpy as np
+
+from nelc_jax.coding import MISSING, MOST_CATEGORIES
+from nelc_jax.data.columns import Roles
+from nelc_jax.data.dataset import Dataset
+from nelc_jax.data.how_read import BIT_SYMBOLS
+from nelc_jax.data.options import Options
+from nelc_jax.io.notes import AS_MISSING, listing, note, quoted, refusal, warn
+from nelc_jax.io.spelling import (
+    FAILED_FORMULA,
+    KNOWN_WORDS,
+    NONE_AMONG_NUMBERS,
+    SPREADSHEET_ERROR,
+    SURELY_MISSING,
+    in_natural_order,
+    is_missing,
+    look_alikes,
+    parse_number,
+    parse_value,
+    plain_text,
+    symbol_of,
+)
+from nelc_jax.io.table import ENOUGH_ROWS, Table
+
+_INFINITE = {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")}
+_FEW_SENTENCES = 3
+_MOST_SPELLINGS = 16 * MOST_CATEGORIES
+
+
+class _BadSymbolError(Exception):
+    """With the symbol and what is wrong with it. The caller knows where it stands."""
+
+
+def encode_categories(table: Table, roles: Roles, options: Options) -> Dataset:
+    """`table` holds the columns that `roles` calls data."""
+    known, is_training = options.known_symbols, options.like is None
+
+    @cache
+    def symbol_in(cell: str) -> str:
+        """It is empty for a missing entry. NA is left to its column, which may list it."""
+        symbol = symbol_of(cell)
+        is_absent = symbol in SURELY_MISSING and symbol not in known and symbol != "NA"
+        return "" if is_absent or options.spelling.is_marked(symbol) else symbol
+
+    @cache
+    def categories_of(met: frozenset[str], listed: tuple[str, ...]) -> tuple[str, ...]:
+        if not listed:
+            return _categories_among(met, known, is_training)
+        if not table.is_all_data:
+            listed = _without_na(tuple(filter(symbol_in, listed)), known)
+        for symbol in sorted(met - {*map(plain_text, listed), "NA"}):
+            problem = f"is not among the categories {listing(map(quoted, listed), 21)}."
+            raise _BadSymbolError(symbol, f"{problem} {AS_MISSING}")
+        return listed
+
+    codes, categories, unfit = np.empty(table.cells.shape, np.uint8, "F"), [], []
+    for at, (texts, index) in enumerate(table.columns()):
+        symbols, met = list(map(symbol_in, texts[:_MOST_SPELLINGS])), Counter[str]()
+        for symbol, count in zip(symbols, np.bincount(index).tolist(), strict=False):
+            met[symbol] += count
+        del met[""]
+        listed = table.categories.get(at, options.symbols.symbols)
+        try:
+            categories.append(own := categories_of(frozenset(met), listed))
+        except _BadSymbolError as error:
+            symbol, problem = error.args
+            row = int((index == symbols.index(symbol)).argmax())
+            raise refusal(f"{quoted(symbol)} {problem}", roles.place(row, at)) from None
+        is_free = is_training and not listed and _is_free_text(met)
+        if is_free or len(own) > MOST_CATEGORIES or len(texts) > len(symbols):
+            unfit.append(at)
+        else:
+            number_of = {plain_text(symbol): number for number, symbol in enumerate(own)}
+            codes[:, at] = np.array(
+                [number_of.get(one, MISSING) for one in symbols], np.uint8
+            ).take(index)
+    if unfit:
+        raise refusal(
+            f"it has over {MOST_CATEGORIES} categories, or names or free text that samples would "
+            f"repeat. Group them, or put numbers into bins. {roles.advice(*unfit)}",
+            roles.describe(*unfit),
+        )
+    # A bit that happens to be constant keeps its other value.
+    everywhere = set[str]().union(*categories)
+    pairs = [pair for pair in BIT_SYMBOLS.values() if everywhere.issuperset(pair)]
+    for at, own in enumerate(categories):
+        if len(own) == 1 and (pair := next((pair for pair in pairs if own[0] in pair), None)):
+            codes[codes[:, at] == 0, at], categories[at] = pair.index(own[0]), pair
+    note(f"Read as categories, up to {max(map(len, categories))} in a column.")
+    return Dataset(np.ascontiguousarray(codes), categories=tuple(categories))
+
+
+def _is_free_text(counts: Counter[str]) -> bool:
+    """Ids and comments are written once each, unlike categories."""
+    once = [symbol for symbol, count in counts.items() if count == 1]
+    sentences = sum(symbol.count(" ") >= 2 for symbol in once)
+    are_ids = len(once) >= max(2 * ENOUGH_ROWS, 0.9 * counts.total())
+    return are_ids or (sentences >= _FEW_SENTENCES and 2 * sentences > len(counts))
+
+
+def _without_na(listed: tuple[str, ...], known: frozenset[str]) -> tuple[str, ...]:
+    """pandas lists NA like any other text. Among names it may be a place, and is kept."""
+    if "NA" not in listed or "NA" in known:
+        return listed
+    others = tuple(symbol for symbol in listed if symbol != "NA")
+    is_mark = all(
+        parse_value(symbol) is not None or symbol.lower() in KNOWN_WORDS for symbol in others
+    )
+    warn(f"'NA' is listed, and was read as {'missing' if is_mark else 'a category'}.")
+    return others if is_mark else listed
+
+
+def _categories_among(
+    found: frozenset[str], known: frozenset[str], is_training: bool
+) -> tuple[str, ...]:
+    """A column's categories, in their order, among the symbols that it holds."""
+    met = set(found) - ({"NA"} - known)
+    words = {symbol for symbol in met - known if parse_value(symbol) is None}
+    marks = set(filter(is_missing, words))
+    infinite = {word for word in words if word.lower() in _INFINITE}
+    for symbol in sorted(filter(SPREADSHEET_ERROR.fullmatch, words)):
+        raise _BadSymbolError(symbol, FAILED_FORMULA)
+    others = met - marks - infinite
+    if others and all(parse_value(symbol) is not None for symbol in others):
+        for symbol in sorted(infinite):
+            raise _BadSymbolError(symbol, f"is no category, but infinite. {AS_MISSING}")
+        for symbol in sorted(mark for mark in marks if mark.lower() == "none" and is_training):
+            raise _BadSymbolError(symbol, NONE_AMONG_NUMBERS)
+        met = others
+    elif marks:
+        warn(f"{listing(map(quoted, sorted(marks)))} was read as a category. {AS_MISSING}")
+    if not met <= known and len(met) <= MOST_CATEGORIES:
+        texts = [symbol for symbol in met - marks if parse_value(symbol) is None]
+        if len(texts) == 1 and sum(parse_number(symbol) is not None for symbol in met) > 1:
+            warn(f"Among numbers, {quoted(texts[0])} was read as a category.")
+        for one, other in look_alikes(met - marks):
+            warn(f"{one!a} and {other!a} were read as two categories.")
+    return tuple(in_natural_order(met)) or BIT_SYMBOLS["binary"]

@@ -1,1 +1,0 @@
-"""New rows in the form of the training rows, and results in the form of the new rows."""

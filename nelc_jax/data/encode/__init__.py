@@ -1,1 +1,0 @@
-"""The last stage of reading: from cells to bits, categories, labels and weights."""

@@ -1,0 +1,206 @@
+"""Which axis counts the samples; and in a table that is transposed, which columns are samples."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from nelc_jax.coding import MOST_CATEGORIES
+from nelc_jax.data.columns import ColumnFinder, Head, has_index, is_a_name
+from nelc_jax.data.dataset import samples_of_variables
+from nelc_jax.data.options import Options
+from nelc_jax.data.packed import unpacked
+from nelc_jax.io.limits import check_size
+from nelc_jax.io.notes import note, refusal, warn
+from nelc_jax.io.spelling import KNOWN_WORDS, as_row_names, in_natural_order, plain_text
+from nelc_jax.io.table import ENOUGH_ROWS, Table
+
+SITES_ON_LINES = ".hap", ".haps", ".traw"  # The formats of IMPUTE, SHAPEIT and PLINK.
+_TOY_COLUMNS = 8  # So few are no recording, however few the rows are.
+_MOST_OUTER = 12
+
+
+def with_axes(options: Options, table: Table, suffix: str) -> Options:
+    """Settle the axes that the caller left open, by the format or as in the training file."""
+    like = options.like
+    if like is None and suffix in SITES_ON_LINES and not options.is_told_its_axes:
+        return replace(options, transpose=True)
+    if like is None or not options.may_turn:
+        return options
+    before, names = like.how_read, set(map(plain_text, like.column_names or ()))
+    turned = replace(options, transpose=before.transpose, column_axis=before.column_axis)
+    if (axes := table.cells.ndim) != 2:
+        fits = -axes <= (before.column_axis or 0) < axes
+        fits = fits and math.prod(_shape_as_read(table.cells.shape, turned)[1:]) == like.columns
+    else:
+        spare = len(options.drop) + len(before.dropped) + len(options.hints().row_names)
+        fits = -len(table.empty_lines) <= table.rows - like.columns <= spare
+        fits &= turned.turns and (table.rows == like.columns or table.width != like.columns)
+        fits &= not (names and names <= set(map(plain_text, table.column_names or ())))
+    if fits and table.width == like.columns and not names:
+        warn("It fits the model both ways round, and was turned as the training file was.")
+    return turned if fits else options
+
+
+def _shape_as_read(shape: tuple[int, ...], options: Options) -> tuple[int, ...]:
+    """The shape with its samples along the first axis."""
+    axis, others = options.column_axis, list(shape)
+    if axis is None:
+        return (*shape[-1:], *shape[:-1]) if options.transpose else shape
+    if not -len(shape) <= axis < len(shape):
+        raise refusal(
+            f"--column-axis (column_axis=) is {axis}, but the axes are numbered from 0 to "
+            f"{len(shape) - 1}."
+        )
+    columns = others.pop(axis)
+    return math.prod(others), columns
+
+
+def orient(table: Table, options: Options) -> tuple[Table, tuple[str, ...]]:
+    """The table with a row for each sample, and the names of the samples that were dropped."""
+    cells, axis = table.cells, options.column_axis
+    if options.is_ordered and cells.ndim == 3 and not options.is_told_its_axes:
+        axis = _axis_of_a_stack(cells.shape, options)
+    shape = _shape_as_read(cells.shape, replace(options, column_axis=axis))
+    check_size(shape)
+    if cells.ndim == 2:
+        return _transpose(table, options) if options.turns else (table, ())
+    if axis is not None:
+        cells = np.moveaxis(cells, axis, -1)[None]
+        table = replace(table, lengths=[cells.shape[-2]] * math.prod(cells.shape[:-2]))
+    elif options.transpose:
+        cells = np.moveaxis(cells, -1, 0)
+    if axis is not None or options.transpose:
+        note(f"Turned the values into {_size(shape)}.")
+    sample_shape = shape[1:] if len(shape) > 2 else ()
+    return replace(table, cells=cells.reshape(shape[0], -1), sample_shape=sample_shape), ()
+
+
+def _axis_of_a_stack(shape: tuple[int, ...], options: Options) -> int | None:
+    """Three axes of a recording are sequences, time and variables, unless they are a film's."""
+    frame = options.image_shape or (options.like and options.like.image_shape)
+    if frame and np.array_equal(frame, shape[1:]):
+        return None
+    note(
+        f"The shape {shape} was read as {shape[0]:,} sequences of {shape[1]:,} times and "
+        f"{shape[2]:,} variables. --column-axis (column_axis=) names the variables' axis, and "
+        "--image-shape (image_shape=) with the last two sizes makes it one film.",
+        is_warning=shape[2] >= shape[1] and not options.like,
+    )
+    return 2
+
+
+def dropped_samples(table: Table, options: Options) -> dict[int, set[int]]:
+    """The columns of a table as it lies that each choice of `drop` names, by the choice's place."""
+    finder = ColumnFinder(table.width, table.column_names)
+    found = {at: finder.several(one) for at, one in enumerate(options.drop) if is_a_name(one)}
+    return {at: columns for at, columns in found.items() if columns}
+
+
+def _transpose(table: Table, options: Options) -> tuple[Table, tuple[str, ...]]:
+    names, head = table.column_names or (), Head(table, options.spelling)
+    before = options.like.how_read.dropped_samples if options.like else ()
+    asked = {at for at, name in enumerate(names) if name in before}
+    asked = asked.union(*dropped_samples(table, options).values())
+    index, others = (None, set()) if table.is_all_data else _descriptions(head, asked, options)
+    samples = sorted(set(range(table.width)) - asked - others - {index})
+    if not samples:
+        raise refusal("no sample is left besides the columns that are set aside.")
+    kept = unpacked(table.select(samples), options)
+    kept = kept.as_text() if np.any(kept.is_text) else kept
+    cells, words = kept.cells, kept.words
+    if index is None and len(kept.empty_lines):  # Those among the rows were never observed.
+        rows = np.searchsorted(np.asarray(kept.places), kept.empty_lines)
+        rows = rows[(rows < kept.rows) & (rows >= (0 if names else 1))]
+        cells = np.insert(cells.astype(np.min_scalar_type(len(words))), rows, len(words), 0)
+        words = np.append(words, "")
+    symbols = set(kept.categories.values()) if table.is_all_data else set()
+    if len(symbols) > 1:
+        symbols = {tuple(in_natural_order(set[str]().union(*symbols)))}
+    note(f"Turned the values into {_size(cells.shape[::-1])}.")
+    turned = Table(
+        cells.T.tocsr() if hasattr(cells, "tocsr") else cells.T,
+        words,
+        is_text=bool(np.any(kept.is_text)),
+        column_names=table.row_names if index is None else as_row_names(table.texts(index)),
+        row_names=as_row_names(kept.column_names or ()),
+        categories=dict.fromkeys(range(kept.rows), *symbols) if symbols else {},
+        missing=table.missing,
+        is_all_data=table.is_all_data,
+        noun="sample",
+        places=np.add(samples, 1) if kept.width == len(samples) else None,
+    )
+    return turned, tuple(names[at] for at in sorted(asked))
+
+
+def _descriptions(head: Head, asked: set[int], options: Options) -> tuple[int | None, set[int]]:
+    """The column that names the variables, and all others that are no samples.
+
+    Those are outer columns of text, ids or positions whose cells no sample has, and all before one.
+    """
+    table, told = head.table, options.index_column
+    index = 0 if (has_index(head, options) if told is None else told) else None
+    columns = [at for at in range(table.width) if at != index and at not in asked]
+    leading, later = columns[: min(_MOST_OUTER, len(columns) - 1)], columns[len(columns) // 2 :]
+    trailing = [] if options.wants_categories else later[1:][-_MOST_OUTER:]
+    texts = {at for at in {*leading, *trailing} if head.is_text(at)}
+    sampled = [column.texts for column in table.select(later[:1000]).columns()] if later else []
+    seen = Counter(cell for cells in sampled for cell in set(cells))
+    # In a small matrix of numbers, or among many different ones, a sample could pass for ids.
+    can_tell_ids = np.any(table.is_text) or head.rows >= ENOUGH_ROWS
+    can_tell_ids &= head.rows > 1 and len(seen) <= min(MOST_CATEGORIES, len(later) * head.rows - 1)
+    ids = {at for at in leading if can_tell_ids and at not in later and head.all_differ(at)}
+    found = {at for at in ids if seen.keys().isdisjoint(head.cells(at))}
+    for at in texts:
+        words = {cell for cell in head.cells(at) if not head.spelling.is_value(cell)}
+        is_shared = any(seen[word] > (at in later[:1000]) for word in words)
+        if not (is_shared or {word.lower() for word in words} <= KNOWN_WORDS.keys()):
+            found.add(at)
+    if found and not (found & texts) and index is None and options.hints().values != "bits":
+        if told is False:
+            return None, set()
+        raise refusal(
+            "it could name the variables, or be a sample. Give --index-column (index_column=True) "
+            "or --no-index-column (index_column=False).",
+            table.describe(min(found)),
+        )
+    for last in sorted(found.intersection(leading)):
+        rest = set(columns) - found
+        before = {at for at in rest if at < last}
+        found |= before if 2 * len(before) <= len(rest) else set()
+    if index is None and told is None:
+        index = min(
+            filter(head.all_differ, sorted(asked | found)),
+            key=lambda at: not head.is_text(at),
+            default=None,
+        )
+    if index is not None:
+        note(f"The variables are named by the file's {table.describe(index)}.")
+    if others := sorted(found - {index}):
+        warn(f"The file's {table.describe(*others)} describe the variables, and were left out.")
+    return index, found
+
+
+def question_orientation(shape: tuple[int, ...], options: Options) -> None:
+    """Warn if an array of this shape may have its samples along another axis."""
+    count, sides = shape[0], sorted(side for side in shape[1:] if side > 1)
+    if options.is_told_its_axes or options.image_shape is not None or options.like:
+        return
+    if math.prod(sides) <= _TOY_COLUMNS:
+        return
+    is_image = len(sides) == 2 and (sides[0] == sides[1] or sides[1] < min(2 * sides[0] + 1, count))
+    if is_image or (len(sides) != 2 and shape[-1] <= max(shape[:-1])):
+        return
+    others = [f"with --transpose (transpose=True) it is {_size((shape[-1], *shape[:-1]))}"]
+    for axis, side in enumerate(shape) if len(shape) == 3 else ():
+        size = _size((math.prod(shape) // side, side))
+        others.append(f"with --column-axis {axis} (column_axis={axis}), {size}")
+    warn(
+        f"The shape {shape} was read as {_size(shape)}. That may be the wrong way round: "
+        f"{'; '.join(others)}. If it is right, --no-transpose (transpose=False) says so."
+    )
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return samples_of_variables(shape[0], math.prod(shape[1:]))

@@ -1,0 +1,156 @@
+"""A table's cells as numbers, and the refusal of cells that are none."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from nelc_jax.coding import MISSING
+from nelc_jax.data.columns import Roles
+from nelc_jax.data.options import Options
+from nelc_jax.errors import NelcError
+from nelc_jax.io.limits import BLOCK_SIZE
+from nelc_jax.io.notes import AS_CATEGORIES, AS_MISSING, listing, quoted, refusal
+from nelc_jax.io.spelling import (
+    FAILED_FORMULA,
+    GROUPED_THOUSANDS,
+    NONE_AMONG_NUMBERS,
+    SPREADSHEET_ERROR,
+)
+from nelc_jax.io.table import FIRST_ROWS, Table
+
+_Test = Callable[[np.ndarray], np.ndarray]
+
+
+def is_no_bit(values: np.ndarray) -> np.ndarray:
+    return (np.abs(values) != 1) & (values != 0) & (values == values)
+
+
+class Values:
+    """The data columns of a table as numbers, with NaN for a missing entry."""
+
+    def __init__(self, table: Table, roles: Roles, options: Options) -> None:
+        self.table, self.roles, self.spelling = table, roles, options.spelling
+        self._is_text = np.broadcast_to(table.is_text, table.width)
+        self._is_used = np.zeros(len(table.words), bool)
+        for _, cells in table.blocks() if self._is_text.any() else ():
+            self._is_used[self._codes(cells)] = True
+        self._meanings = self.spelling.values_of(table.words, self._is_used)
+        self.columns: list[list[str]] = []  # The different cells of each, if there are words.
+        if np.isinf(self._meanings).any() or (self.spelling.words and self._is_used.any()):
+            self.columns = [column.texts[:FIRST_ROWS] for column in table.columns()]
+        if self.columns and (options.threshold is None or 0 <= options.threshold < 1):
+            # New rows must use words whose meaning is known.
+            self.spelling = self.spelling.with_words_in(self.columns, any_pair=not options.like)
+            self._meanings = self.spelling.values_of(table.words, self._is_used)
+        if self.any(np.isinf):
+            raise self._text_among_numbers()
+        self._refuse_ambiguous_cells(options)
+
+    def _codes(self, cells: np.ndarray) -> np.ndarray:
+        return (cells if self._is_text.all() else cells[:, self._is_text]).astype(np.intp)
+
+    def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        marks = self.spelling.marked_numbers
+        for rows, cells in self.table.blocks():
+            values = cells.view(np.uint8) if cells.dtype == bool else cells
+            if marks:
+                values = np.where(np.any([values == mark for mark in marks], 0), np.nan, values)
+            if self._is_text.all():
+                values = self._meanings.take(self._codes(cells))
+            elif self._is_text.any():
+                values = values.astype(float)
+                values[:, self._is_text] = self._meanings.take(self._codes(cells))
+            yield rows, values
+
+    def _samples(self) -> Iterator[np.ndarray]:
+        """Arrays that hold every value at least once. For text, that is its words' meanings."""
+        if self._is_text.all():
+            return iter(np.array_split(self._meanings, len(self._meanings) // BLOCK_SIZE + 1))
+        return (values for _, values in self._blocks())
+
+    def any(self, test: _Test) -> bool:
+        return any(test(values).any() for values in self._samples())
+
+    def counts(self, test: _Test) -> np.ndarray:
+        """For each column, the number of values that pass."""
+        zeros = np.zeros(self.table.width, int)
+        return sum((test(values).sum(0) for _, values in self._blocks()), zeros)
+
+    def first(self, test: _Test) -> tuple[str, str, int]:
+        """The first cell that passes, its place in the source, and its column among the data."""
+        found = ((rows.start, test(values)) for rows, values in self._blocks())
+        start, passes = next(part for part in found if part[1].any())
+        row, at = divmod(start * self.table.width + int(passes.argmax()), self.table.width)
+        return self.table.row(row)[at], self.roles.place(row, at), at
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The lowest and the highest value, or NaN if nothing is observed."""
+        ends = [
+            (np.fmin.reduce(part, None), np.fmax.reduce(part, None)) for part in self._samples()
+        ]
+        return float(np.fmin.reduce(ends, None)), float(np.fmax.reduce(ends, None))
+
+    @property
+    def are_booleans(self) -> bool:
+        """Whether they are all written as true and false, or as words that stand for those."""
+        words = self.table.words[np.flatnonzero(~np.isnan(self._meanings))[:FIRST_ROWS]]
+        are_words = self._is_text.all() and all(map(self.spelling.is_boolean, words))
+        return bool(are_words) or self.table.cells.dtype == bool
+
+    def above(self, threshold: float) -> np.ndarray:
+        """The bits, with the missing entries marked."""
+
+        def cut(values: np.ndarray) -> np.ndarray:
+            return (values > threshold) + (values != values) * np.uint8(MISSING)
+
+        bits = np.empty(self.table.cells.shape, np.uint8)
+        by_word = cut(self._meanings) if self._is_text.all() else None
+        for rows, block in self._blocks() if by_word is None else self.table.blocks():
+            bits[rows] = cut(block) if by_word is None else by_word.take(self._codes(block))
+        return bits
+
+    def _text_among_numbers(self) -> NelcError:
+        """One error for all the columns of text, or else for the first stray cell."""
+        cell, place, at = self.first(np.isinf)
+        if SPREADSHEET_ERROR.fullmatch(cell):
+            return refusal(f"{quoted(cell)} {FAILED_FORMULA}", place)
+        if not self.columns or cell.lower().lstrip("+-") in ("inf", "infinity"):
+            return refusal(f"the value is infinite. {AS_MISSING}", place)
+        texts = self.counts(np.isinf)
+        # In a column of M and F, half of the cells pass for false.
+        is_text = (3 * texts > self.counts(np.isfinite) + texts) & (
+            texts >= min(self.table.rows, 2)
+        )
+        if not is_text[at] or any(one.lower() in self.spelling.words for one in self.columns[at]):
+            kinds = (
+                "one of the table's two words" if self.spelling.words else "a number or true/false"
+            )
+            return refusal(f"{quoted(cell)} is not {kinds}. {AS_MISSING} {AS_CATEGORIES}", place)
+        columns = np.flatnonzero(is_text).tolist()
+        examples = (quoted(min(self.columns[at], key=self.spelling.is_value)) for at in columns)
+        found = map("{} with {}".format, map(self.roles.describe, columns), examples)
+        advice = "" if is_text.all() else f" {self.roles.advice(*columns)}"
+        problem = (
+            f"there is text that is not a number, true/false or yes/no in {listing(found, 20)}."
+        )
+        return refusal(f"{problem}{advice} {AS_CATEGORIES}", place)
+
+    def _refuse_ambiguous_cells(self, options: Options) -> None:
+        """Refuse "none", which could be 0, and commas that could all mark thousands."""
+        words, problems = self.table.words, {}
+        for word in ("none", "NONE", "None") if options.takes_any_number else ("none", "NONE"):
+            is_there = self._is_used[words == word].any()
+            if is_there and not (options.like or self.spelling.is_marked(word)):
+                problems[word] = f"{word!r} {NONE_AMONG_NUMBERS}"
+        commas = (
+            words[np.strings.find(words, ",") > 0] if self.table.separator != ";" else words[:0]
+        )
+        if len(commas) and all(map(GROUPED_THOUSANDS.fullmatch, commas)) and self.any(is_no_bit):
+            problem = f"the comma in {commas[0]!r} could mark thousands or decimals."
+            problems[commas[0]] = f"{problem} Save the numbers without commas."
+        for at, (texts, codes) in enumerate(self.table.columns()) if problems else ():
+            for word in problems.keys() & texts:
+                row = int((codes == texts.index(word)).argmax())
+                raise refusal(problems[word], self.roles.place(row, at))

@@ -1,0 +1,238 @@
+"""The one form in which every source is held in memory, and what its reader may be told."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import count, islice
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from nelc_jax.io.limits import BLOCK_SIZE
+from nelc_jax.io.notes import listing, quoted, refusal
+from nelc_jax.io.spelling import Spelling, text_of
+
+FIRST_ROWS = 100  # From so many, a table's layout and its columns' roles are found.
+ENOUGH_ROWS = 8  # With fewer, a column's cells may all differ, or count up, by chance.
+TEXT = np.dtypes.StringDType()
+_MOST_SHARED_WORDS = 2**14
+_COLUMNS_AT_ONCE = 64
+
+
+class Hints(NamedTuple):
+    """What the caller's options, and any trained model, tell about a source before it is read."""
+
+    encoding: str | None = None
+    header: bool | None = None
+    spelling: Spelling = Spelling()
+    values: Literal["bits", "numbers", "categories"] = "bits"
+    symbols: frozenset[str] = frozenset()  # The categories that are known.
+    letters: tuple[str, ...] | None = None  # The alphabet, if it is one of single letters.
+    names: frozenset[str] = frozenset()  # Of columns that the caller has named.
+    row_names: frozenset[str] = frozenset()  # Likewise of lines, in a table to be transposed.
+    aside: tuple[int, ...] = ()  # The numbers of columns that are no data.
+    model_names: tuple[str, ...] | None = None  # Empty for a model without names.
+    model_columns: int = 0
+    least_width: int = 1  # So many columns count, even if the last are empty.
+    may_be_alignment: bool = True  # A label such as ">50K" begins no sequence.
+    calls: Literal["haplotypes", "genotypes"] | None = None  # What a model takes from VCF.
+
+
+class Words(NamedTuple):
+    """A column of text: its different cells, and each row's index among them."""
+
+    texts: list[str]
+    codes: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells, and what their source declares about them.
+
+    A cell is a number or, in a column of text, an index into `words`. So each spelling is judged
+    only once, and a table of a few symbols takes a byte for each cell.
+    """
+
+    cells: Any  # An array or a sparse matrix. It has two axes once it has been oriented.
+    words: np.ndarray = field(default_factory=lambda: np.array([], TEXT))  # May have repeats.
+    is_text: Any = False  # For all columns, or an array with a truth value for each.
+    column_names: tuple[str, ...] | None = None
+    row_names: tuple[str, ...] | None = None
+    index_name: str | None = None  # The title of the rows' names.
+    categories: Mapping[int, tuple[str, ...]] = field(default_factory=dict)  # By column.
+    missing: tuple[str, ...] = ()  # The format's own marks of a missing entry.
+    sites: Mapping[str, Any] = field(default_factory=dict)  # Alleles and positions.
+    is_all_data: bool = False  # As in an alignment, where no column can be an index.
+    separator: str | None = None  # Between the cells, if it was text or a sheet.
+    noun: str = "row"  # What messages call a row.
+    places: np.ndarray | None = None  # Each row's number in the source, unless they just count.
+    empty_lines: Sequence[int] | np.ndarray = ()  # The places of lines with only separators.
+    lengths: Sequence[int] = ()  # Of the sequences, if it was a stack or a list of them.
+    sample_shape: tuple[int, ...] = ()  # Of a row before it was flattened.
+
+    @property
+    def rows(self) -> int:
+        return self.cells.shape[0]
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.cells.shape[1:])
+
+    def place(self, row: int, column: int | None = None) -> str:
+        """A row or a cell as messages name it: counted from 1, as editors and spreadsheets do."""
+        name = f"{self.noun} {row + 1 if self.places is None else self.places[row]}"
+        return name if column is None else f"{name}, {self.describe(column)}"
+
+    def describe(self, *columns: int) -> str:
+        names = ((at + 1, self.column_names[at] if self.column_names else "") for at in columns)
+        return listing(
+            f"column {at} ({quoted(name)})" if name else f"column {at}" for at, name in names
+        )
+
+    def first(self, rows: int) -> "Table":
+        names = self.row_names and self.row_names[:rows]
+        places = None if self.places is None else self.places[:rows]
+        return replace(self, cells=self.cells[:rows], row_names=names, places=places)
+
+    def select(self, columns: Sequence[int]) -> "Table":
+        """Some columns, given in rising order. Neighbouring ones are not copied."""
+        if len(columns) == self.width:
+            return self
+        is_span = columns[-1] - columns[0] + 1 == len(columns)
+        which = slice(columns[0], columns[-1] + 1) if is_span else np.array(columns)
+        declared = self.categories
+        return replace(
+            self,
+            cells=self.cells[:, which],
+            is_text=self.is_text[which] if np.ndim(self.is_text) else self.is_text,
+            column_names=self.column_names and tuple(self.column_names[at] for at in columns),
+            categories={new: declared[old] for new, old in enumerate(columns) if old in declared},
+            sample_shape=(),
+        )
+
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The cells, a few rows at a time."""
+        step = max(1, BLOCK_SIZE // self.width)
+        for start in range(0, self.rows, step):
+            yield slice(start, start + step), _dense(self.cells[start : start + step])
+
+    def columns(self) -> Iterator[Words]:
+        """Each column as text, whatever it holds."""
+        is_text = np.broadcast_to(self.is_text, self.width)
+        for start in range(0, self.width, _COLUMNS_AT_ONCE):
+            strip = _dense(self.cells[:, start : start + _COLUMNS_AT_ONCE]).copy("K").T.copy()
+            for at, cells in enumerate(strip, start):
+                values, codes = _distinct(cells)
+                texts = (
+                    self.words[values.astype(int)].tolist() if is_text[at] else map(text_of, values)
+                )
+                yield Words(list(texts), codes)
+
+    def texts(self, column: int) -> list[str]:
+        """One column's cell in each row."""
+        texts, codes = next(self.select([column]).columns())
+        return list(map(texts.__getitem__, codes.tolist()))
+
+    def row(self, row: int) -> list[str]:
+        cells = _dense(self.cells[row : row + 1])[0]
+        kinds = zip(cells, np.broadcast_to(self.is_text, self.width), strict=True)
+        return [self.words[int(cell)] if is_text else text_of(cell) for cell, is_text in kinds]
+
+    def as_text(self) -> "Table":
+        """The same table, with every column as text."""
+        if np.all(self.is_text) and self.cells.dtype.kind == "u":
+            return self
+        coded = table_of_columns(list(self.columns()))
+        return replace(self, cells=coded.cells, words=coded.words, is_text=True)
+
+
+def _dense(cells: Any) -> np.ndarray:
+    return cells.toarray() if hasattr(cells, "toarray") else cells
+
+
+def _distinct(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The different values and each cell's index among them. Small codes need no sorting."""
+    if cells.dtype.kind != "u" or (cells.itemsize > 1 and cells.max() > len(cells)):
+        return np.unique(cells, return_inverse=True)
+    is_present = np.bincount(wide := cells.astype(np.intp)) > 0
+    return np.flatnonzero(is_present), (np.cumsum(is_present) - 1).take(wide)
+
+
+class Vocabulary:
+    """Numbers the texts of cells as they are met.
+
+    Only the first are remembered, since a dictionary of real numbers or names would take many times
+    the room of their file. The others get a new number in each call.
+    """
+
+    def __init__(self) -> None:
+        self._codes: dict[str, int] = defaultdict(count().__next__)
+        self._parts: list[np.ndarray] = [np.array([], TEXT)]
+
+    def codes(self, cells: Sequence[str]) -> np.ndarray:
+        known = len(self._codes)
+        codes = np.fromiter(map(self._codes.__getitem__, cells), np.uint32, len(cells))
+        if new := list(islice(reversed(self._codes), len(self._codes) - known)):
+            self._parts.append(np.array(list(map(str.strip, reversed(new))), TEXT))
+        for _ in range(len(self._codes) - _MOST_SHARED_WORDS):
+            self._codes.popitem()
+        return codes.astype(np.min_scalar_type(codes.max(initial=0)))
+
+    @property
+    def words(self) -> np.ndarray:
+        return np.concatenate(self._parts)
+
+
+def table_of_columns(columns: Sequence[np.ndarray | Words]) -> Table:
+    """Columns of numbers and of text, side by side in the narrowest type that holds them all."""
+    vocabulary = Vocabulary()
+    parts = [
+        vocabulary.codes(column.texts).take(column.codes) if isinstance(column, Words) else column
+        for column in columns
+    ]
+    cells = np.array(parts, np.result_type(*{part.dtype for part in parts})).T
+    return Table(cells, vocabulary.words, np.array([isinstance(one, Words) for one in columns]))
+
+
+def stack_tables(tables: Sequence[Table]) -> Table:
+    """Tables of the same columns, one below the other, each as a sequence."""
+    first = tables[0]
+    for number, table in enumerate(tables, 1):
+        if (table.width, table.sample_shape) != (first.width, first.sample_shape):
+            raise refusal(
+                f"sequence {number} has the shape {table.cells.shape}, and the first "
+                f"{first.cells.shape}. Each needs a row for each time, and the same columns."
+            )
+        if table.column_names != first.column_names:
+            raise refusal(f"sequence {number} does not name its columns as the first does.")
+        if table.is_all_data != first.is_all_data or (
+            first.is_all_data and table.categories != first.categories
+        ):
+            raise refusal(f"sequence {number} was not read as the first was. Give the raw tables.")
+    types = {table.cells.dtype for table in tables}
+    if any(np.any(table.is_text) for table in tables) or (
+        len(types) > 1 and np.dtype(bool) in types
+    ):
+        vocabulary = Vocabulary()
+        coded = map(Table.as_text, tables)
+        parts = [vocabulary.codes(table.words.tolist())[table.cells] for table in coded]
+        first = replace(first, words=vocabulary.words, is_text=True)
+    else:
+        parts = [_dense(table.cells) for table in tables]
+    categories = {
+        at: _union(table.categories.get(at, ()) for table in tables)
+        for at in set().union(*(table.categories for table in tables))
+    }
+    return replace(
+        first,
+        cells=np.concatenate(parts),
+        categories=categories,
+        row_names=None,
+        places=None,
+        lengths=[table.rows for table in tables],
+    )
+
+
+def _union(lists: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(symbol for symbols in lists for symbol in symbols))
