@@ -144,10 +144,11 @@ class Values:
             is_there = self._is_used[words == word].any()
             if is_there and not (options.like or self.spelling.is_marked(word)):
                 problems[word] = f"{word!r} {NONE_AMONG_NUMBERS}"
-        commas = (
-            words[np.strings.find(words, ",") > 0] if self.table.separator != ";" else words[:0]
-        )
-        if len(commas) and all(map(GROUPED_THOUSANDS.fullmatch, commas)) and self.any(is_no_bit):
+        parts = np.array_split(words, len(words) // BLOCK_SIZE + 1)
+        has_comma = np.concatenate([np.strings.find(part, ",") > 0 for part in parts])
+        commas = words[self._is_used & has_comma]
+        are_grouped = len(commas) and all(map(GROUPED_THOUSANDS.fullmatch, commas))
+        if are_grouped and self.table.separator != ";" and self.any(is_no_bit):
             problem = f"the comma in {commas[0]!r} could mark thousands or decimals."
             problems[commas[0]] = f"{problem} Save the numbers without commas."
         for at, (texts, codes) in enumerate(self.table.columns()) if problems else ():

@@ -48,7 +48,7 @@ class _Sequence(NamedTuple):
 
 def read_alignment(start: str, lines: Iterator[str], suffix: str, hints: Hints) -> Table | None:
     """None if the text, which begins with `start`, is no alignment. No line is then used up."""
-    filled = ((at, text) for at, line in enumerate(lines, 1) if (text := line.strip("\0 \t")))
+    filled = ((at, text) for at, line in enumerate(lines, 1) if (text := line.strip()))
     is_named = suffix in (*FASTA_SUFFIXES, *_WITH_INSERTIONS) and start.lstrip().startswith(">")
     is_marked = False
     if re.match(r"\s*# ?STOCKHOLM", start):

@@ -1,5 +1,6 @@
 """The tables that one file holds, and the choice among them."""
 
+import errno
 import math
 import re
 from collections.abc import Callable, Iterator
@@ -52,7 +53,7 @@ def reporting_damage() -> Iterator[None]:
     except (NelcError, MemoryError, Warning):
         raise
     except Exception as error:
-        if isinstance(error, OSError) and error.filename:
+        if isinstance(error, OSError) and (error.filename or error.errno == errno.ENOSPC):
             raise refusal(f"it cannot be read ({error.strerror}).") from None
         raise refusal(
             f"the file is damaged or cut short, or of a kind that is not supported ({error})."

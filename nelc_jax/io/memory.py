@@ -57,7 +57,7 @@ def array_table(array: Any) -> Table:
     for start in range(0, array.size, BLOCK_SIZE):
         texts, codes = _words(array.flat[start : start + BLOCK_SIZE])
         parts.append(vocabulary.codes(texts).take(codes))
-    return Table(np.concatenate(parts).reshape(array.shape), vocabulary.words, True)
+    return Table(np.concatenate(parts).reshape(array.shape), vocabulary.finish(), True)
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:

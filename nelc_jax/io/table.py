@@ -179,9 +179,19 @@ class Vocabulary:
             self._codes.popitem()
         return codes.astype(np.min_scalar_type(codes.max(initial=0)))
 
-    @property
-    def words(self) -> np.ndarray:
-        return np.concatenate(self._parts)
+    def finish(self) -> np.ndarray:
+        """The words, after which no more can be added."""
+        return concatenate_freeing(self._parts)
+
+
+def concatenate_freeing(parts: list[np.ndarray]) -> np.ndarray:
+    """Join the arrays and empty the list on the way, so that the memory is not needed twice."""
+    end = sum(map(len, parts))
+    whole = np.empty((end, *parts[0].shape[1:]), np.result_type(*{part.dtype for part in parts}))
+    while parts:
+        part = parts.pop()
+        whole[end - len(part) : end], end = part, end - len(part)
+    return whole
 
 
 def table_of_columns(columns: Sequence[np.ndarray | Words]) -> Table:
@@ -192,7 +202,7 @@ def table_of_columns(columns: Sequence[np.ndarray | Words]) -> Table:
         for column in columns
     ]
     cells = np.array(parts, np.result_type(*{part.dtype for part in parts})).T
-    return Table(cells, vocabulary.words, np.array([isinstance(one, Words) for one in columns]))
+    return Table(cells, vocabulary.finish(), np.array([isinstance(one, Words) for one in columns]))
 
 
 def stack_tables(tables: Sequence[Table]) -> Table:
@@ -217,7 +227,7 @@ def stack_tables(tables: Sequence[Table]) -> Table:
         vocabulary = Vocabulary()
         coded = map(Table.as_text, tables)
         parts = [vocabulary.codes(table.words.tolist())[table.cells] for table in coded]
-        first = replace(first, words=vocabulary.words, is_text=True)
+        first = replace(first, words=vocabulary.finish(), is_text=True)
     else:
         parts = [_dense(table.cells) for table in tables]
     categories = {

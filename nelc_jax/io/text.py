@@ -12,7 +12,7 @@ from nelc_jax.io.layout import Layout, Line, LineKind, find_layout, has_content,
 from nelc_jax.io.limits import BLOCK_SIZE, check_values
 from nelc_jax.io.notes import note, quoted, refusal, warn
 from nelc_jax.io.spelling import KNOWN_WORDS, parse_number, parse_value
-from nelc_jax.io.table import ENOUGH_ROWS, FIRST_ROWS, Hints, Table, Vocabulary
+from nelc_jax.io.table import ENOUGH_ROWS, FIRST_ROWS, Hints, Table, Vocabulary, concatenate_freeing
 from nelc_jax.process_settings import temporarily
 
 MAX_LINE_LENGTH = 2**25
@@ -56,8 +56,11 @@ def _chunks_of_lines(path: Path, encoding: str) -> Iterator[list[str]]:
             while text := file.read(BLOCK_SIZE) + file.readline(MAX_LINE_LENGTH):
                 if len(text) >= BLOCK_SIZE + MAX_LINE_LENGTH:
                     raise refusal(f"a line is over the limit of {MAX_LINE_LENGTH:,} characters.")
-                # Files that were joined keep their byte-order marks.
-                yield text.replace("\ufeff", "").rstrip("\x1a").splitlines()
+                # Joined files keep their byte-order marks, and MMseqs2 ends each with a zero byte.
+                text = text.replace("\ufeff", "").replace("\0>", ">").rstrip("\x1a\0")
+                if "\0" in text:
+                    raise refusal(f"it holds a zero byte, so it is damaged or not {encoding}.")
+                yield text.splitlines()
     except LookupError:
         raise refusal(f"{encoding!r} is not the name of a text encoding.") from None
     except UnicodeError as error:
@@ -187,8 +190,8 @@ def _read_rows(lines: Iterator[str], separator: str, layout: Layout, lines_at_on
     if not rows:
         raise refusal("there is a header or a title, but no rows below it.")
     return Table(
-        np.concatenate(blocks),
-        vocabulary.words,
+        concatenate_freeing(blocks),
+        vocabulary.finish(),
         is_text=True,
         column_names=layout.names,
         separator=separator,

@@ -142,6 +142,7 @@ def test_index_column_can_be_forced_either_way(read):
         ("0101\n0111\n011\n", "line 3, column 4: the row is cut short"),
         ("0101\n0121\n0110\n", "line 2, column 3: '2' is not 0 or 1"),
         ('a,b\n1,0\n0,"1\n', "a quotation mark is never closed, in the line '0,"),
+        ("1,0\n" * 99 + "1,\0\n", "zero byte"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "neither text nor"),
     ],
 )
