@@ -60,7 +60,7 @@ class ReadOptions:
     column_axis
         The axis that holds the variables, from 0. All the others count samples.
     survey
-        Whether the weights are a survey's, and not counts of rows. Default: detect it.
+        Whether the weights are a survey's, and not counts of rows. Needed if they could be either.
     ordered
         The rows are a recording, in time order. The model then learns each row from the one before.
     sequences

@@ -102,12 +102,17 @@ def _by_index(series: Any, index: Any, dataset: Dataset, noun: str) -> Any:
     if index is not None and series.index.equals(index):
         return values[: dataset.rows]
     keys = [plain_text(text_of(key)) for key in series.index]
-    own = dataset.row_names, None if index is None else list(map(text_of, index[: dataset.rows]))
-    names = [one for one in own if one]
-    if joinable := [one for one in names if None not in _matches(one, set(keys))]:
-        return _by_name(joinable[0], keys, values, noun)
     has_index = keys != list(map(str, range(len(keys))))
-    return _by_name(names[0], keys, values, noun) if names and has_index else values
+    # An index that only counts is joined to no names, but to a frame's index that has no repeats.
+    own = [dataset.row_names] if has_index and dataset.row_names else []
+    if index is not None and (has_index or index.is_unique):
+        own.append(tuple(map(text_of, index[: dataset.rows])))
+    joinable = [names for names in own if None not in _matches(names, set(keys))]
+    return (
+        _by_name((joinable or own)[0], keys, values, noun)
+        if joinable or (own and has_index)
+        else values
+    )
 
 
 def _matches(names: Sequence[str], keys: Collection[str]) -> list[str | None]:
@@ -158,6 +163,10 @@ def _in_file(
     if not (table.separator or table.column_names):
         return table
     columns, titles = [table.texts(at) for at in range(table.width)], table.column_names
+    # A header may be of numbers too, as that of a series without a name is.
+    first = table.row(0) if column and not titles and table.rows != dataset.rows else []
+    if column in first and (not first[0] or columns[first.index(column)].count(column) == 1):
+        columns, titles = [cells[1:] for cells in columns], tuple(first)
     if table.row_names and titles:
         columns, titles = [list(table.row_names), *columns], (table.index_name or "", *titles)
     if not column and table.rows == 1 < dataset.rows:
@@ -186,7 +195,9 @@ def _in_columns(
     some, first = names[:_ROWS_TO_FIND_NAMES], columns[0][-dataset.rows :]
     found = [sum(map(bool, _matches(some, set(map(plain_text, cells))))) for cells in columns]
     key, only_counts = found.index(max(found)), as_row_names(first) is None
-    is_joined = found[key] >= (len(some) if key == 0 and only_counts else 1) > 0 and key != chosen
+    is_joined = found[key] > 0 and key != chosen
+    if key == 0 and only_counts:  # As for a series, this is joined only to names that all differ.
+        is_joined &= found[0] == len(some) == len(set(some))
     has_ids = len(set(first)) == len(first) > 1 and not only_counts and chosen != 0
     if not (is_joined or only_counts or chosen is not None):
         lines = [(table.separator or "").join(cells) for cells in zip(*columns, strict=True)]

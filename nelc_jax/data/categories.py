@@ -43,8 +43,8 @@ def encode_categories(table: Table, roles: Roles, options: Options) -> Dataset:
     @cache
     def symbol_in(cell: str) -> str:
         """It is empty for a missing entry. NA is left to its column, which may list it."""
-        symbol = symbol_of(cell)
-        is_absent = symbol in SURELY_MISSING and symbol not in known and symbol != "NA"
+        symbol = plain_text(cell) if table.is_all_data else symbol_of(cell)
+        is_absent = symbol in SURELY_MISSING - known - {"NA"} and not table.is_all_data
         return "" if is_absent or options.spelling.is_marked(symbol) else symbol
 
     @cache

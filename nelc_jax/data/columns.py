@@ -176,7 +176,9 @@ def find_roles(table: Table, options: Options, suffix: str) -> Roles:
     may_guess = not table.is_all_data and (options.index_column is None or options.turns)
     if not (table.is_all_data or options.turns or 0 in roles.beside.values()):
         is_indexed = has_index(head, options) if may_guess else options.index_column
-        is_needed = options.shared and like and len(roles.data) == like.columns and 0 in roles.data
+        is_needed = (
+            options.shared and like and len(roles.data) in (1, like.columns) and 0 in roles.data
+        )
         roles = replace(roles, index=0 if is_indexed and not is_needed else None)
     if like and like.how_read.dropped:
         roles = _without_training_drops(roles, head, like)
@@ -229,7 +231,8 @@ def _spare_columns(head: Head, chosen: set[int], options: Options) -> set[int]:
     names, wanted = head.table.column_names, set(map(plain_text, options.like.column_names or ()))
     if names and wanted:
         return {at for at in chosen if plain_text(names[at]) not in wanted}
-    others = [at for at in range(head.table.width) if at not in chosen]
+    first = 1 if names and names[0] in UNTITLED else 0
+    others = [at for at in range(first, head.table.width) if at not in chosen]
     is_packed = len(others) == 1 and all(map(head.spelling.is_packed, head.cells(others[0])))
     if len(others) >= options.like.columns or is_packed:
         return chosen

@@ -60,10 +60,10 @@ def load_data(
             a Dataset.
         labels: a column's name or number (from 0; -1 is the last), the name of an array in the
             same file, the path of a file of labels (with ":COLUMN" after it for a table), the
-            labels themselves, or a dict of them by row name.
+            labels themselves, a dict of them by row name, or a series, joined by its index.
         array: which array, sheet or zipped file to read from a file that holds several.
         threshold: values above it are 1. Without it, values must be 0/1, -1/+1, true/false or
-            grey levels (0 to 255 or 0 to 1), which are cut at half.
+            the grey levels of images (0 to 255 or 0 to 1), which are cut at half.
         header: whether a text file has a line of column names. None works it out.
         index_column: whether the first column names the rows. None works it out for text.
         image_shape: (height, width), if each row is a flattened image.
@@ -79,7 +79,7 @@ def load_data(
             if the shape suggests another.
         column_axis: instead, the axis that holds the variables; all the others count samples.
         survey: whether the weights are a survey's, whose scale means nothing, and not counts.
-            None works it out, and warns if that matters.
+            None works it out, and refuses whole weights that could be either.
         ordered: the rows are a recording, in time order. A list of tables, or an array of
             (sequences, time, variables), is then several sequences. False drops a Dataset's order.
         sequences: which sequence each row belongs to, given in any of the ways that labels are.
@@ -88,7 +88,7 @@ def load_data(
         NelcError: for data that cannot be read with certainty, naming the place and the remedy.
 
     Warns:
-        NelcWarning: for a decision that loses information or could be wrong.
+        NelcWarning: for a decision that leaves something out or loses information.
 
     >>> load_data([[1, -1, -1], [-1, 1, 1]], labels=["left", "right"])
     Dataset('memory', 2 x 3, spin, 2 classes)
@@ -175,7 +175,7 @@ def _from_table(table: Table, options: Options, suffix: str, before: HowRead) ->
     if table.cells.ndim == 2 and not table.is_all_data:
         table = without_totals(table, options.hints().row_names)
     of_samples = dropped_samples(table, options) if options.turns else {}
-    table, dropped = orient(table, options)
+    table, dropped = orient(table, options, suffix)
     drop = [choice for at, choice in enumerate(options.drop) if at not in of_samples]
     before = before._replace(dropped_samples=dropped or before.dropped_samples)
     return assemble(table, replace(options, drop=drop), suffix, before)
@@ -194,8 +194,6 @@ def _from_sequences(sources: Sequence[Any], options: Options) -> Dataset:
     """As one table, so that a threshold or a column's categories are found for all alike."""
     tables = []
     for number, source in enumerate(sources, 1):
-        if not len(getattr(source, "bits", getattr(source, "indptr", source))):
-            raise refusal(f"sequence {number} has no rows.")
         if not isinstance(source, Dataset):
             table = table_in_memory(source, options.hints())
         elif source.labels is source.weights is source.sequences is None:
@@ -207,8 +205,9 @@ def _from_sequences(sources: Sequence[Any], options: Options) -> Dataset:
         tables.append(orient(table, replace(options, ordered=False, sequences=None))[0])
     if not isinstance(first := sources[0], Dataset):
         return assemble(stack_tables(tables), options, "", HowRead())
-    dataset = assemble(stack_tables(tables), _for_codes(options), "", first._how_read)
-    return replace(dataset, convention=first.convention, image_shape=first.image_shape)
+    dataset = assemble(stack_tables(tables), _for_codes(first, options), "", first._how_read)
+    shape = None if options.drop or options.turns else first.image_shape
+    return replace(dataset, convention=first.convention, image_shape=shape)
 
 
 def _table_of(data: Dataset) -> Table:
@@ -225,20 +224,19 @@ def _table_of(data: Dataset) -> Table:
     )
 
 
-def _for_codes(options: Options) -> Options:
-    """Without what only raw values need. The entries of a Dataset are not cut again."""
-    like = options.like and options.like._replace(
-        how_read=options.like.how_read._replace(cut=None, missing=())
-    )
-    return replace(options, threshold=None, alphabet=None, like=like)
-
-
-def _from_dataset(data: Dataset, options: Options) -> Dataset:
+def _for_codes(data: Dataset, options: Options) -> Options:
+    """Without what only raw values need. The entries of a Dataset are not read again."""
     if options.threshold is not None or options.index_column:
         warn("These data are bits already: the threshold and index column do not apply.")
     if options.like is None and (options.alphabet or (options.missing and not data.categories)):
         warn("These data were read already: missing marks and an alphabet do not apply.")
-    options = replace(_for_codes(options), missing=options.missing if data.categories else ())
+    like, missing = options.like, options.missing if data.categories else ()
+    like = like and like._replace(how_read=like.how_read._replace(cut=None, missing=()))
+    return replace(options, threshold=None, alphabet=None, missing=missing, like=like)
+
+
+def _from_dataset(data: Dataset, options: Options) -> Dataset:
+    options = _for_codes(data, options)
     is_wider = options.like and data.columns > options.like.columns
     if not (options.drop or options.turns or options.missing or options.chosen_columns or is_wider):
         return at_lag(data, data._how_read.lag) if options.is_ordered else data

@@ -16,7 +16,8 @@ from nelc_jax.io.notes import note, refusal, warn
 from nelc_jax.io.spelling import KNOWN_WORDS, as_row_names, in_natural_order, plain_text
 from nelc_jax.io.table import ENOUGH_ROWS, Table
 
-SITES_ON_LINES = ".hap", ".haps", ".traw"  # The formats of IMPUTE, SHAPEIT and PLINK.
+# The formats of IMPUTE, SHAPEIT and PLINK, and how many columns may describe a site in each.
+SITES_ON_LINES = {".hap": 5, ".haps": 5, ".traw": 6}
 _TOY_COLUMNS = 8  # So few are no recording, however few the rows are.
 _MOST_OUTER = 12
 
@@ -57,7 +58,7 @@ def _shape_as_read(shape: tuple[int, ...], options: Options) -> tuple[int, ...]:
     return math.prod(others), columns
 
 
-def orient(table: Table, options: Options) -> tuple[Table, tuple[str, ...]]:
+def orient(table: Table, options: Options, suffix: str = "") -> tuple[Table, tuple[str, ...]]:
     """The table with a row for each sample, and the names of the samples that were dropped."""
     cells, axis = table.cells, options.column_axis
     if options.is_ordered and cells.ndim == 3 and not options.is_told_its_axes:
@@ -65,7 +66,7 @@ def orient(table: Table, options: Options) -> tuple[Table, tuple[str, ...]]:
     shape = _shape_as_read(cells.shape, replace(options, column_axis=axis))
     check_size(shape)
     if cells.ndim == 2:
-        return _transpose(table, options) if options.turns else (table, ())
+        return _transpose(table, options, suffix) if options.turns else (table, ())
     if axis is not None:
         cells = np.moveaxis(cells, axis, -1)[None]
         table = replace(table, lengths=[cells.shape[-2]] * math.prod(cells.shape[:-2]))
@@ -98,12 +99,18 @@ def dropped_samples(table: Table, options: Options) -> dict[int, set[int]]:
     return {at: columns for at, columns in found.items() if columns}
 
 
-def _transpose(table: Table, options: Options) -> tuple[Table, tuple[str, ...]]:
+def _transpose(table: Table, options: Options, suffix: str) -> tuple[Table, tuple[str, ...]]:
     names, head = table.column_names or (), Head(table, options.spelling)
     before = options.like.how_read.dropped_samples if options.like else ()
     asked = {at for at, name in enumerate(names) if name in before}
     asked = asked.union(*dropped_samples(table, options).values())
-    index, others = (None, set()) if table.is_all_data else _descriptions(head, asked, options)
+    about = set(range(min(SITES_ON_LINES.get(suffix, 0), table.width)))
+    if not any(len(cell) > 1 for at in about for cell in head.cells(at)):  # No position is there.
+        about = set()
+    index, others = (
+        (None, set()) if table.is_all_data else _descriptions(head, asked | about, options)
+    )
+    others |= about
     samples = sorted(set(range(table.width)) - asked - others - {index})
     if not samples:
         raise refusal("no sample is left besides the columns that are set aside.")
@@ -142,15 +149,22 @@ def _descriptions(head: Head, asked: set[int], options: Options) -> tuple[int | 
     table, told = head.table, options.index_column
     index = 0 if (has_index(head, options) if told is None else told) else None
     columns = [at for at in range(table.width) if at != index and at not in asked]
-    leading, later = columns[: min(_MOST_OUTER, len(columns) - 1)], columns[len(columns) // 2 :]
+    leading = columns[: min(_MOST_OUTER, len(columns) - 1)]
+    later = columns[max(len(columns) // 2, len(leading) - 1) :]
     trailing = [] if options.wants_categories else later[1:][-_MOST_OUTER:]
     texts = {at for at in {*leading, *trailing} if head.is_text(at)}
     sampled = [column.texts for column in table.select(later[:1000]).columns()] if later else []
     seen = Counter(cell for cells in sampled for cell in set(cells))
-    # In a small matrix of numbers, or among many different ones, a sample could pass for ids.
-    can_tell_ids = np.any(table.is_text) or head.rows >= ENOUGH_ROWS
-    can_tell_ids &= head.rows > 1 and len(seen) <= min(MOST_CATEGORIES, len(later) * head.rows - 1)
-    ids = {at for at in leading if can_tell_ids and at not in later and head.all_differ(at)}
+    # Ids stand out among a few symbols or among fractions, but not in a small matrix of numbers.
+    are_few = len(seen) <= min(MOST_CATEGORIES, len(later) * head.rows - 1)
+    are_fractions = 2 * sum(map(str.isdigit, seen)) < len(seen)
+    ids = {
+        at
+        for at in (leading if head.rows >= (2 if np.any(table.is_text) else ENOUGH_ROWS) else ())
+        if at not in later
+        and head.all_differ(at)
+        and (are_few or (are_fractions and all(map(str.isdigit, head.cells(at)))))
+    }
     found = {at for at in ids if seen.keys().isdisjoint(head.cells(at))}
     for at in texts:
         words = {cell for cell in head.cells(at) if not head.spelling.is_value(cell)}

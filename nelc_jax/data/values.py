@@ -59,7 +59,7 @@ class Values:
             if self._is_text.all():
                 values = self._meanings.take(self._codes(cells))
             elif self._is_text.any():
-                values = values.astype(float)
+                values = values.astype(np.result_type(values, np.float32))
                 values[:, self._is_text] = self._meanings.take(self._codes(cells))
             yield rows, values
 

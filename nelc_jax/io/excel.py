@@ -81,7 +81,7 @@ def _fill_hidden_cells(rows: list[list[str]], sheet: Any) -> None:
     for left, top, right, bottom in map(range_boundaries, merged):
         _check_cells(bottom * right)
         text = "".join(rows[top - 1][left - 1 : left]) if top <= len(rows) else ""
-        is_title = top == bottom and text and sum(map(bool, rows[top - 1])) == 1
+        is_title = right > left and text and sum(map(bool, rows[top - 1])) == 1
         if text and not is_title:
             note("A merged cell counts for each cell that it covers.")
             for cells in rows[top - 1 : bottom]:

@@ -22,7 +22,7 @@ def table_in_memory(source: Any, hints: Hints) -> Table:
     # Asked of the type, since a lazy frame would work its schema out.
     if hasattr(type(source), "schema") or hasattr(type(source), "columns"):
         return _narwhals_table(source)
-    if hasattr(source, "tocsr") or np.ma.is_masked(source):
+    if hasattr(source, "tocsr") or isinstance(source, np.ma.MaskedArray):
         return array_table(source)
     try:
         array = np.asarray(without_masked_cells(source))
@@ -40,24 +40,30 @@ def array_table(array: Any) -> Table:
     """Of an array of any type and shape, or a sparse matrix. Numbers are not copied."""
     _check_shape(array.shape)
     if hasattr(array, "tocsr"):
-        return Table(array.tocsr())
-    if np.ma.is_masked(array):
-        array = array.astype(float if array.dtype.kind in "iuf" else object).filled(np.nan)
+        return Table(array.tocsr() if array.ndim == 2 else array.toarray())
     if (names := array.dtype.names) and array.ndim == 1:
-        return replace(_mixed_table([array[name] for name in names]), column_names=names)
-    if array.dtype.name == "bfloat16":
+        return replace(_mixed_table([_unmasked(array[name]) for name in names]), column_names=names)
+    if array.dtype.kind == "V" and not names and array.dtype.name[:4] != "void":  # As bfloat16.
         array = array.astype(np.float32)
+    array = array if names else _unmasked(array)
     if array.dtype.kind in "biuf":
         return Table(array)
     if array.dtype.kind == "O" and array.ndim == 2:
         return _mixed_table(list(array.T))
-    if array.dtype.kind not in "OUSTM":
+    if array.dtype.kind not in "OUSTMm":
         raise refusal(f"values of type {array.dtype} cannot be read as bits.")
     vocabulary, parts = Vocabulary(), []
     for start in range(0, array.size, BLOCK_SIZE):
         texts, codes = _words(array.flat[start : start + BLOCK_SIZE])
         parts.append(vocabulary.codes(texts).take(codes))
     return Table(np.concatenate(parts).reshape(array.shape), vocabulary.finish(), True)
+
+
+def _unmasked(array: np.ndarray) -> np.ndarray:
+    """With NaN for what is masked. Truth values and text keep their kind."""
+    if not np.ma.is_masked(array):
+        return np.asarray(array)
+    return np.ma.filled(array.astype(float if array.dtype.kind in "iuf" else object), np.nan)
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
@@ -67,7 +73,7 @@ def _check_shape(shape: tuple[int, ...]) -> None:
 
 
 def _words(values: np.ndarray) -> Words:
-    if values.dtype.kind in "biufM" and values.ndim == 1:
+    if values.dtype.kind in "biufMm" and values.ndim == 1:
         distinct, codes = np.unique(values, return_inverse=True)
         return Words(list(map(text_of, distinct)), codes.astype(np.min_scalar_type(len(distinct))))
     cells = values.tolist()
@@ -94,7 +100,9 @@ def _column(values: np.ndarray) -> np.ndarray | Words:
 
 
 def _mixed_table(arrays: Sequence[np.ndarray]) -> Table:
-    if len({array.dtype for array in arrays}) == 1 and arrays[0].dtype.kind in "biuf":
+    if {(array.dtype, array.ndim) for array in arrays} == {(arrays[0].dtype, 1)} and arrays[
+        0
+    ].dtype.kind in "biuf":
         return Table(np.array(arrays).T)
     columns = list(map(_column, arrays))
     table = table_of_columns(columns)
@@ -137,9 +145,10 @@ def _pandas_values(column: Any) -> np.ndarray:
     if column.dtype.name == "category":
         levels = np.array([*_pandas_values(column.cat.categories), None], object)
         return levels[column.cat.codes.to_numpy()]
-    if kind in "mM":
+    if kind == "M":
         column = column.astype(str).where(column.notna())
-    return column.to_numpy(None if kind == "f" or isinstance(column.dtype, np.dtype) else object)
+    is_plain = kind == "f" or (kind != "m" and isinstance(column.dtype, np.dtype))
+    return column.to_numpy(None if is_plain else object)
 
 
 def _symbols(levels: Any) -> tuple[str, ...]:
@@ -152,7 +161,10 @@ def arrow_table(table: Any) -> Table:
     listed = {
         str(one["name"]) for one in about.get("columns", ()) if one["pandas_type"] == "categorical"
     }
-    frame = table.to_pandas(use_threads=False)
+    try:
+        frame = table.to_pandas(use_threads=False)
+    except TypeError as error:
+        raise refusal(f"pandas cannot take this Arrow table ({error}).") from None
     # Parquet keeps the categories of text alone.
     return _pandas_table(frame.astype({name: "category" for name in frame if str(name) in listed}))
 

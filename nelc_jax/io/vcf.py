@@ -18,7 +18,7 @@ import numpy as np
 from nelc_jax.coding import MOST_CATEGORIES
 from nelc_jax.io.entries import library
 from nelc_jax.io.limits import check_size
-from nelc_jax.io.notes import note, quoted, refusal, warn
+from nelc_jax.io.notes import note, quoted, ragged_row, refusal, warn
 from nelc_jax.io.table import TEXT, Hints, Table, Words, table_of_columns
 from nelc_jax.process_settings import temporarily
 
@@ -102,15 +102,22 @@ def read_vcf(lines: Iterator[str], hints: Hints) -> Table:
 
 def _write_plainly(lines: Iterator[str], path: Path) -> set[str]:
     """Write UTF-8 without blank lines or comments, as htslib needs, and return the chromosomes."""
-    chromosomes = set()
+    chromosomes, header, tabs = set(), "", 0
     with path.open("w", encoding="utf-8", newline="\n") as file:
         print("##fileformat=VCFv4.4", file=file)
-        for line in map(str.strip, lines):
-            if line.startswith("#CHROM") or line.lstrip('"')[:1] not in "#":
+        for number, line in enumerate(map(str.strip, lines), 1):
+            if line.startswith("#CHROM") and line != header:
+                if header:
+                    raise refusal("files of different people were joined here.", f"line {number}")
+                print(header := line, file=file)
+                tabs = header.count("\t")
+            elif line.lstrip('"')[:1] not in "#":
+                if line.count("\t") != tabs:  # htslib would drop surplus calls in silence.
+                    raise ragged_row(line.count("\t") + 1, tabs + 1, "cells", f"line {number}")
                 # VCF 4.4 allows a phase mark in front of a call, and htslib does not.
                 print(line.replace("\t|", "\t").replace("\t/", "\t"), file=file)
                 chromosomes.add(line.partition("\t")[0])
-    return chromosomes - {"#CHROM"}
+    return chromosomes
 
 
 def silenced(extension: Any) -> AbstractContextManager[None]:

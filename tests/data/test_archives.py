@@ -137,9 +137,17 @@ def test_a_sheets_cells_are_no_comments_unless_they_stand_alone(read):
 
 
 def test_a_merged_cell_counts_for_each_cell_that_it_covers(read):
-    rows = [["Birds"], ["site", "a", "b"], ["wood", 1, 0], [None, 0, 1], ["field", 1], [None, 0, 0]]
+    rows = [
+        ["Birds"],
+        [],
+        ["site", "a", "b"],
+        ["wood", 1, 0],
+        [None, 0, 1],
+        ["field", 1],
+        [None, 0, 0],
+    ]
     book = openpyxl.load_workbook(io.BytesIO(workbook(birds=rows)))
-    for cells in ("A1:C1", "A3:A4", "A5:A6", "B5:C5"):
+    for cells in ("A1:C2", "A4:A5", "A6:A7", "B6:C6"):
         book["birds"].merge_cells(cells)
     data = read(saved(book.save), labels="site")
     assert data.bits.tolist() == [[1, 0], [0, 1], [1, 1], [0, 0]]

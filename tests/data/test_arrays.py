@@ -19,6 +19,8 @@ from nelc_jax.errors import NelcError, NelcWarning
         lambda bits: bits.astype(">f4"),
         lambda bits: bits.astype(bool).astype(str),
         lambda bits: np.rec.fromarrays(bits.T),
+        lambda bits: np.ma.array(np.rec.fromarrays(bits.T)),
+        lambda bits: pd.DataFrame(bits).astype({0: bool, 1: "float32", 2: "category", 3: str}),
         scipy.sparse.coo_matrix,
         scipy.sparse.csc_array,
         pd.DataFrame,
@@ -55,6 +57,12 @@ def test_grey_levels_are_cut_at_half_with_a_warning(scale):
     with pytest.warns(NelcWarning, match="grey levels"):
         data = load_data(grey / scale)
     np.testing.assert_array_equal(data.bits, grey > 127)
+
+
+def test_a_short_float_is_cut_alike_beside_any_column():
+    frame = pd.DataFrame({"a": np.float32([0.1, 0, 0.2]), "b": [True, False, True]})
+    for table in (frame, frame.astype({"b": float}), frame[["a"]]):
+        assert load_data(table, threshold=0.1).bits[:, 0].tolist() == [0, 0, 1]
 
 
 def test_a_given_threshold_accepts_any_numbers():

@@ -5,7 +5,7 @@ import pytest
 
 from nelc_jax.data import load_data, open_dataset, save_dataset
 from nelc_jax.data.dataset import to_convention
-from nelc_jax.errors import NelcError
+from nelc_jax.errors import NelcError, NelcWarning
 
 
 def test_the_papers_subset():
@@ -39,6 +39,13 @@ def test_a_dataset_passes_through_and_takes_labels(bits):
     data = load_data(bits)
     assert load_data(data) is data
     assert load_data(data, labels=["a", "b"] * 12).class_names == ("a", "b")
+
+
+def test_a_datasets_entries_are_not_read_again(bits):
+    data = load_data([["?", "y"], ["n", "?"], ["y", "n"]], alphabet=["?", "y", "n"])
+    assert load_data(data, drop=0).bits.tolist() == [[1], [0], [2]]
+    with pytest.warns(NelcWarning, match="do not apply"):
+        assert load_data([load_data(bits)] * 2, ordered=True, missing=0).missing == 0
 
 
 def test_take(bits):

@@ -108,7 +108,7 @@ def test_times_that_jump_are_pointed_out():
         ([ROWS, ROWS[:, :2]], {}, "sequence 2 has the shape"),
         ([frame()[["x", "y"]], frame()[["y", "x"]]], {}, "sequence 2 does not name"),
         ([ROWS, nelc.load_data(ROWS)], {}, "sequence 2 was not read as"),
-        ([ROWS, ROWS[:0]], {}, "sequence 2 has no rows"),
+        ([ROWS, ROWS[:0]], {}, "no rows"),
         (ROWS, {"sequences": IDS[1:]}, "11 sequences for 12 rows"),
         (ROWS, {"sequences": [*IDS[1:], None]}, "row 12: the sequence is missing"),
         (ROWS, {"sequences": IDS, "ordered": False}, "needs rows in time order"),

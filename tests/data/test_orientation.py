@@ -142,6 +142,14 @@ def test_columns_that_describe_the_variables_are_no_samples(read, tmp_path):
         assert load_new_rows(tmp_path / "table.csv", row_format_of(data)).row_names == ("t0", "t1")
 
 
+def test_positions_among_real_numbers_are_no_sample(read):
+    values = np.random.default_rng(0).random((30, 10)).round(2)
+    rows = [[f"g{at}", 5000 + 11 * at, *row] for at, row in enumerate(values)]
+    with pytest.warns(NelcWarning, match="column 2 describe"):
+        data = read(text(rows), transpose=True, threshold=0.5)
+    assert data.bits.tolist() == (values > 0.5).T.tolist()
+
+
 def test_names_settle_which_way_a_square_table_lies(read, tmp_path):
     frame = pd.DataFrame([[0, 1], [0, 0]], ["t0", "t1"], ["a", "b"])
     like = row_format_of(load_data(frame.T, transpose=True))

@@ -183,6 +183,7 @@ def test_a_dict_is_joined_by_name():
         ([2, 0, 1], [0, 2, 1], "546"),
         ([*"abc"], [*"cab"], "564"),
         ([*"abc"], [0, 1, 2], "456"),
+        ([0, 0, 1], [0, 1, 2], "456"),
         ([7, 1, 9], [0, 1, 2], "456"),
         ([*"abc"], [*"xyz"], None),
         ([2, 0, 1], [7, 2, 9], None),
@@ -197,6 +198,29 @@ def test_a_series_and_its_file_are_joined_by_their_index(tmp_path, rows, index, 
                 load_data(frame, labels=given)
         else:
             assert label_texts(load_data(frame, labels=given)) == [*expected]
+
+
+def test_a_files_numbered_rows_are_not_joined_to_an_index_that_only_counts(read):
+    data = read(",a\n2,0\n0,1\n1,1\n", labels=pd.Series([*"pqr"]))
+    assert label_texts(data) == [*"pqr"]
+
+
+def test_a_columns_name_comes_before_its_number_in_a_file_of_weights(tmp_path):
+    pd.Series([1.5, 0, 0.5]).to_csv(path := tmp_path / "weights.csv")
+    assert load_data([0, 1, 1], weights=f"{path}:0").weights.tolist() == [1.5, 0, 0.5]
+    path.write_text("id,2019,2020\nb,1,2\na,1,0.5\n")
+    frame = pd.DataFrame({"x": [0, 1]}, [*"ab"])
+    assert load_data(frame, weights=f"{path}:2020").weights.tolist() == [0.5, 2]
+
+
+@pytest.mark.parametrize("people", [1, 2, 3, 9])
+def test_a_few_people_are_told_from_their_sites_alleles(tmp_path, people):
+    calls = np.random.default_rng(0).integers(0, 2, (50, 2 * people))
+    sites = ([1, f"rs{at}", 900 + at, "ACGT"[at % 4], "ACGT"[at % 3]] for at in range(50))
+    rows = [[*site, *row] for site, row in zip(sites, calls, strict=True)]
+    (tmp_path / "a.haps").write_bytes(text(rows, " "))
+    data = load_data(tmp_path / "a.haps")
+    assert (data.bits.tolist(), data.column_names[7]) == (calls.T.tolist(), "rs7")
 
 
 def test_a_series_follows_a_default_index_and_an_array_has_none():

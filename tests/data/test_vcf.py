@@ -26,6 +26,13 @@ def test_a_phased_haplotype_is_a_row(read, capfd):
     assert capfd.readouterr().err == ""
 
 
+def test_joined_files_are_read_if_their_people_are_the_same(read):
+    first = vcf("a A C 0|1")
+    assert read(first + vcf("b@5 G T 1|1")).bits.tolist() == [[0, 1], [1, 1]]
+    with pytest.raises(NelcError, match="line 5: files of different people"):
+        read(first + vcf("b@5 G T 1|1", people=["bo"]))
+
+
 def test_several_alleles_dots_and_a_single_copy(read):
     with pytest.warns(NelcWarning, match="7 of the 10 entries are missing"):
         data = read(vcf("a A C,G 2|. 1 .", "b A C ./. 0 ."))
@@ -145,6 +152,7 @@ def test_sites_that_cannot_be_matched(new, site, message):
         (vcf("a A C 0|1 0|0", "b A C 0|1"), "cut short"),
         (vcf("a A C 0|1 0|0", "b A C 0|1").replace(b"7\t2", b"8\t2"), "cut short"),
         (vcf("a A C 0|1", "b A C x|1").replace(b"7\t2", b"8\t2"), "damaged"),
+        (vcf("a A C 0|1", "b A C 0|1 1|1"), "line 4, column 11: the row is too long"),
         (vcf("a A C 0|2"), "site 7:1: a genotype has an allele that the site does not list"),
         (vcf("a A C 0|1").replace(b"\t", b" "), "damaged"),
         (VCF_HEADER.replace("\tFORMAT\t", "\n"), "no people"),
