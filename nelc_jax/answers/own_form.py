@@ -11,7 +11,7 @@ import numpy as np
 from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset, to_convention
 from nelc_jax.data.how_read import Categories, Convention, RowFormat
-from nelc_jax.data.load import is_list_of_tables
+from nelc_jax.data.sources import is_list_of_tables
 from nelc_jax.io.spelling import meaning_of, symbol_of
 
 _LONGEST_CELL_BYTES = 64

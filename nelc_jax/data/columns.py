@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from nelc_jax.data.how_read import HowRead, RowFormat
-from nelc_jax.data.options import BESIDE, ColumnChoice, Options
+from nelc_jax.data.options import BESIDE, ColumnChoice, Options, is_a_name
 from nelc_jax.errors import NelcError
 from nelc_jax.io.notes import listing, note, quoted, refusal, warn
 from nelc_jax.io.spelling import UNTITLED, Spelling, parse_value, plain_text
@@ -18,11 +18,6 @@ _ID = re.compile(r"(?i:\b|_)(?i:i?id|sample|subject)$|[a-z]I[Dd]$")
 _MOST_ADVISED = 100
 _NUMBER = r"-?[0-9]{1,9}"
 _SLICE = re.compile(f"({_NUMBER})?:({_NUMBER})?")
-
-
-def is_a_name(choice: ColumnChoice) -> bool:
-    """Whether it holds more than numbers and ranges of them."""
-    return isinstance(choice, str) and not re.fullmatch(r"[-\d:, ]*", choice)
 
 
 class ColumnFinder:

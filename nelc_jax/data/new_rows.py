@@ -2,19 +2,19 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nelc_jax.coding import MISSING
-from nelc_jax.data.columns import ColumnFinder, is_a_name
+from nelc_jax.data.columns import ColumnFinder
 from nelc_jax.data.dataset import Dataset, row_format_of
 from nelc_jax.data.how_read import Convention, RowFormat, bit_symbols
 from nelc_jax.data.load import read
 from nelc_jax.data.mnist import BUILT_IN_NAMES
-from nelc_jax.data.options import BESIDE, Options
+from nelc_jax.data.options import BESIDE, Options, is_a_name
 from nelc_jax.data.sites import at_the_models_sites, reversed_at
 from nelc_jax.data.steps import at_lag
 from nelc_jax.errors import NelcError, caution
@@ -55,20 +55,22 @@ def read_together(
     own: dict[str, Any] = {name: options.chosen_columns.get(name) for name in _NOT_PASSED_ON}
     own |= {"transpose": None if options.transpose else options.transpose}
     shared: dict[str, Any] = {"like": row_format_of(first), "shared": True}
-    rest = [
-        None
-        if other is None
-        else read(
+
+    def read_other(other: str) -> Dataset:
+        return read(
             other,
             Options(**shared) if other in BUILT_IN_NAMES else replace(options, **own, **shared),
         )
-        for other in others
-    ]
+
+    rest = [None if other is None else read_other(other) for other in others]
     read_as = [data._how_read for data in (first, *rest) if data]
     dropped = [str(name) for how in read_as for name in (*how.dropped, *how.dropped_samples)]
     finder = ColumnFinder(len(dropped), dropped)
-    if not all(finder.several(choice) for choice in options.drop if is_a_name(choice)):
-        read(source, options)  # No file has that column, and this says so.
+    for choice in filter(is_a_name, options.drop):
+        if not finder.several(choice):
+            raise NelcError(
+                f"--drop (drop=) is {choice!r}, which is a column of none of the files."
+            )
     return first, rest
 
 
@@ -88,16 +90,8 @@ def conformed(data: Dataset, like: RowFormat) -> Conformed:
         )
     order = column_order(data.column_names, like, name)
     if data.columns != like.columns:
-        hint = " Give the extra column to --labels (labels=) or to --drop (drop=)."
-        raise NelcError(
-            f"{name} has {data.columns:,} columns, but the model has {like.columns:,}."
-            + hint * (data.columns == like.columns + 1)
-            + " If the samples lie along the last axis, give --transpose (transpose=True)."
-            * (data.rows == like.columns)
-            + " A single row must be a table too, such as X[[0]]."
-            * ((data.columns, data.rows) == (1, like.columns))
-            + "".join(f" {notice}" for notice in data.notices if "--no-index-column" in notice)
-        )
+        problem = f"{name} has {data.columns:,} columns, but the model has {like.columns:,}."
+        raise NelcError(" ".join([problem, *_advice_on_width(data, like)]))
     _question_cut(data, like, name)
     if order is not None:
         data = replace(
@@ -118,6 +112,16 @@ def conformed(data: Dataset, like: RowFormat) -> Conformed:
     categories = rows.categories and tuple(rows.categories[column] for column in back)
     given = replace(given, categories=categories, convention=_convention(given, like))
     return Conformed(rows, given, back, swapped)
+
+
+def _advice_on_width(data: Dataset, like: RowFormat) -> Iterator[str]:
+    if data.columns == like.columns + 1:
+        yield "Give the extra column to --labels (labels=) or to --drop (drop=)."
+    if data.rows == like.columns:
+        yield "If the samples lie along the last axis, give --transpose (transpose=True)."
+    if (data.columns, data.rows) == (1, like.columns):
+        yield "A single row must be a table too, such as X[[0]]."
+    yield from (notice for notice in data.notices if "--no-index-column" in notice)
 
 
 def _in_order_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
@@ -183,8 +187,7 @@ def column_order(names: Sequence[str] | None, like: RowFormat, source: str) -> l
         )
         if keys
     ]
-    hint = " If it holds labels, give it to --labels (labels=)." * (len(extra) == 1 and not missing)
-    hint += " Leave columns out with --drop (drop=)." * (not missing)
+    hint = "" if missing else " Set the others aside with --drop (drop=) or --labels (labels=)."
     raise NelcError(
         f"{source} {', and '.join(problems)}. Columns with names are matched by name, and those "
         f"without by position.{hint}"

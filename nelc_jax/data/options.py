@@ -11,10 +11,10 @@ from functools import cached_property
 from typing import Any, Literal
 
 from nelc_jax.coding import MOST_CATEGORIES
-from nelc_jax.data.how_read import Cut, RowFormat, bit_symbols, is_in_words
+from nelc_jax.data.how_read import Cut, HowRead, RowFormat, bit_symbols, is_in_words
 from nelc_jax.errors import NelcError
 from nelc_jax.io.alignments import ALPHABETS, Alphabet
-from nelc_jax.io.spelling import Spelling, parse_number, plain_text, shared_letters, symbol_of
+from nelc_jax.io.spelling import Spelling, plain_text, shared_letters, symbol_of
 from nelc_jax.io.table import Hints
 
 ColumnChoice = str | int | slice
@@ -154,43 +154,53 @@ class Options:
         was_turned = before and (before.transpose or before.column_axis is not None)
         return bool(was_turned) and not self.is_told_its_axes
 
+    @property
+    def values(self) -> Literal["bits", "numbers", "categories"]:
+        """What the cells are expected to be."""
+        if self.wants_categories:
+            return "categories"
+        return "numbers" if self.takes_any_number else "bits"
+
+    @property
+    def lines_beside(self) -> frozenset[str]:
+        """The names of the lines of labels and the like, in a table that may be transposed."""
+        before = self.like.how_read if self.like else HowRead()
+        inherited = (getattr(before, f"{noun}_column") for noun in BESIDE.values())
+        names = filter(is_a_name, (*self.chosen_columns.values(), *inherited))
+        return frozenset(map(str, names) if self.turns or self.may_turn else ())
+
     def hints(self) -> Hints:
         """What helps to find a file's layout."""
-        like = self.like or RowFormat(0)
-        choices = [*self.chosen_columns.values(), *self.drop]
-        texts = [choice for choice in choices if isinstance(choice, str)]
-        names = frozenset(plain_text(text) for text in texts if parse_number(text) is None)
-        numbered = [
-            int(str(choice)) for choice in choices if re.fullmatch(r"-?\d{1,9}", str(choice))
-        ]
-        inherited = (getattr(like.how_read, f"{noun}_column") for noun in BESIDE.values())
-        lines = {*names.intersection(self.chosen_columns.values()), *filter(None, inherited)}
+        like, alphabet = self.like or RowFormat(0), self.symbols.symbols
+        # The choices in a transposed table are lines, which tell nothing about its header.
+        choices = [] if self.turns else [*self.chosen_columns.values(), *self.drop]
+        aside = [int(text) for text in map(str, choices) if re.fullmatch(r"-?\d{1,9}", text)]
         beside = 0 if self.shared else len(self.chosen_columns) + bool(self.index_column)
         calls: Literal["haplotypes", "genotypes"] | None = None
         if self.like and like.is_known:
             calls = "genotypes" if any("/" in one for one in self.known_symbols) else "haplotypes"
-        turns = self.turns or self.may_turn
         return Hints(
             encoding=self.encoding,
             header=self.header,
             spelling=self.spelling,
-            values="categories"
-            if self.wants_categories
-            else "numbers"
-            if self.takes_any_number
-            else "bits",
+            values=self.values,
             symbols=self.known_symbols,
-            letters=shared_letters(
-                [self.symbols.symbols] if self.symbols.symbols else like.categories
-            ),
-            names=frozenset() if self.turns else names,
-            row_names=frozenset(lines if turns else ()),
-            aside=(0,) * bool(self.index_column) + (() if self.turns else tuple(numbered)),
+            letters=shared_letters([alphabet] if alphabet else like.categories),
+            names=frozenset(plain_text(str(choice)) for choice in choices if is_a_name(choice)),
+            row_names=self.lines_beside,
+            aside=(0, *aside) if self.index_column else tuple(aside),
             model_names=tuple(map(plain_text, like.column_names or ())) if self.like else None,
             model_columns=like.columns,
-            least_width=like.columns + beside if self.like and not turns else 1,
+            least_width=1
+            if self.turns or self.may_turn or not self.like
+            else like.columns + beside,
             calls=calls,
         )
+
+
+def is_a_name(choice: ColumnChoice | None) -> bool:
+    """Whether it holds more than numbers and ranges of them."""
+    return isinstance(choice, str) and not re.fullmatch(r"[-\d:, ]*", choice)
 
 
 def _is_whole(value: Any) -> bool:

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from nelc_jax.coding import MOST_CATEGORIES
-from nelc_jax.data.columns import ColumnFinder, Head, has_index, is_a_name
+from nelc_jax.data.columns import ColumnFinder, Head, has_index
 from nelc_jax.data.dataset import samples_of_variables
-from nelc_jax.data.options import Options
+from nelc_jax.data.options import Options, is_a_name
 from nelc_jax.data.packed import unpacked
 from nelc_jax.io.limits import check_size
 from nelc_jax.io.notes import note, refusal, warn
@@ -22,7 +22,7 @@ _TOY_COLUMNS = 8  # So few are no recording, however few the rows are.
 _MOST_OUTER = 12
 
 
-def with_axes(options: Options, table: Table, suffix: str) -> Options:
+def with_axes(options: Options, table: Table, suffix: str = "") -> Options:
     """Settle the axes that the caller left open, by the format or as in the training file."""
     like = options.like
     if like is None and suffix in SITES_ON_LINES and not options.is_told_its_axes:
@@ -35,7 +35,7 @@ def with_axes(options: Options, table: Table, suffix: str) -> Options:
         fits = -axes <= (before.column_axis or 0) < axes
         fits = fits and math.prod(_shape_as_read(table.cells.shape, turned)[1:]) == like.columns
     else:
-        spare = len(options.drop) + len(before.dropped) + len(options.hints().row_names)
+        spare = len(options.drop) + len(before.dropped) + len(options.lines_beside)
         fits = -len(table.empty_lines) <= table.rows - like.columns <= spare
         fits &= turned.turns and (table.rows == like.columns or table.width != like.columns)
         fits &= not (names and names <= set(map(plain_text, table.column_names or ())))
@@ -171,7 +171,7 @@ def _descriptions(head: Head, asked: set[int], options: Options) -> tuple[int | 
         is_shared = any(seen[word] > (at in later[:1000]) for word in words)
         if not (is_shared or {word.lower() for word in words} <= KNOWN_WORDS.keys()):
             found.add(at)
-    if found and not (found & texts) and index is None and options.hints().values != "bits":
+    if found and not (found & texts) and index is None and options.values != "bits":
         if told is False:
             return None, set()
         raise refusal(

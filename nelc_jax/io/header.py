@@ -100,20 +100,15 @@ class Body:
         if are_distinct and (verdict := self._judge_count(cells)):
             return verdict
         if usual or not judged:
-            is_odd = (
-                bool(words)
-                if self.hints.values != "categories"
-                else are_distinct and 2 * len(odd) > usual
-            )
+            # Among categories a row may have a few rare cells, but among numbers no word.
+            are_many = are_distinct and 2 * len(odd) > usual
+            is_odd = are_many if self.hints.values == "categories" else words
             return Verdict.DOUBTFUL if is_odd else Verdict.ROW
         if not are_distinct:
             is_row = not odd or any(self.could_hold(cells[at]) for at in judged)
             return Verdict.ROW if is_row else Verdict.DOUBTFUL
-        is_sure = (
-            (odd and len(self.rows) >= ENOUGH_ROWS)
-            or len(odd) > 2
-            or (not cells[0] and len(judged) > 1)
-        )
+        is_beside_index = not cells[0] and len(judged) > 1
+        is_sure = len(odd) >= (1 if len(self.rows) >= ENOUGH_ROWS else 3) or is_beside_index
         return Verdict.NAMES if is_sure and cells not in self.rows else Verdict.DOUBTFUL
 
     def _is_odd_number(self, cell: str, at: int) -> bool:
@@ -140,7 +135,9 @@ class Body:
         numbered, are_numbers = numbers.keys() - self._aside, self.hints.values == "numbers"
         below = set[str]().union(*(self._columns[at] for at in numbered))
         is_foreign = below and not any(re.fullmatch(r"-?\d+", cell) for cell in below)
-        if is_foreign and len(numbers) > (2 if are_numbers else start == 1):
+        # A short row of real numbers may be written as 0,1, and any lone cell as 1.
+        least = 3 if are_numbers else 2 if start == 1 else 1
+        if is_foreign and len(numbers) >= least:
             return Verdict.NAMES
         if start > 1 or [*numbers.values()] == ["1"]:
             is_odd = is_foreign or len(numbered & unseen) > 2
@@ -148,8 +145,7 @@ class Body:
         if len(numbered) >= _FEW_NAMES:
             return Verdict.NAMES if numbered & unseen or others or are_numbers else Verdict.DOUBTFUL
         # Bits have no 2, and spins no 0.
-        is_no_bit = "2" in map(numbers.get, numbered) or (
-            "-1" in below and start == 0 and min(numbers) in numbered
-        )
+        digits = {numbers[at] for at in numbered}
+        is_no_bit = "2" in digits or ("0" in digits and "-1" in below)
         are_bits = not are_numbers and below and all(map(is_bit, below))
         return Verdict.NAMES if are_bits and is_no_bit and numbered & unseen else Verdict.DOUBTFUL

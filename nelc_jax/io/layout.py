@@ -69,11 +69,7 @@ class Layout:
             if is_comment(text):
                 self._check_comment(text, list(map(str.strip, cells)), place)
                 return LineKind.SKIPPED
-            # pandas writes a lone missing entry as "".
-            is_row = (
-                '"' in text if width == 1 else len(cells) > 1 and not any(map(any, self.body.rows))
-            )
-            if not is_row:
+            if not self._is_row_of_nothing(text, cells):
                 return LineKind.EMPTY if len(cells) > 1 or width == 1 else LineKind.SKIPPED
         if len(cells) != width:
             if _is_full(cells, width):
@@ -89,17 +85,19 @@ class Layout:
             return LineKind.SKIPPED
         return LineKind.ROW
 
+    def _is_row_of_nothing(self, text: str, cells: list[str]) -> bool:
+        """pandas writes a lone missing entry as "", and rows to be imputed may all be empty."""
+        if self.body.width == 1:
+            return '"' in text
+        return len(cells) > 1 and not any(map(any, self.body.rows))
+
     def _check_comment(self, text: str, cells: list[str], place: Callable[[str], str]) -> None:
         """Where rows begin with text, one may begin with a comment's mark."""
         note("Skipped comment lines.")
+        if len(cells) != self.body.width or not self.body.begins_with_text or text[1:2] == " ":
+            return
         first, *rest = cells
-        fits = any(rest) and not self.body.words(cells) if rest else " " not in text
-        if (
-            fits
-            and len(cells) == self.body.width
-            and self.body.begins_with_text
-            and text[1:2] != " "
-        ):
+        if any(rest) and not self.body.words(cells) if rest else " " not in text:
             problem = f"{quoted(first)} could begin a comment or a row."
             advice = "Put it in double quotes, or delete the line."
             raise refusal(f"{problem} {advice}", f"{place(text)}, column 1")
@@ -124,11 +122,7 @@ def find_layout(head: list[Line], separator: str, hints: Hints) -> Layout:
         headings, known, start = [commented], commented, commented.number
     for line in lines:
         body = below(line.number)
-        if (
-            not headings
-            and hints.header is not False
-            and _lacks_index(line, written, separator, body)
-        ):
+        if not headings and _lacks_index(line, written, separator, body):
             line = line._replace(cells=["", *_trimmed(line.cells)])
         if _is_full(line.cells, width):
             line = line._replace(cells=line.cells[:width])
@@ -159,9 +153,8 @@ def find_layout(head: list[Line], separator: str, hints: Hints) -> Layout:
     note(f"Line {header.number} is the header; {_NO_HEADER} reads it as a row.")
     cells = header.cells
     rest = Body([row for row in body.rows if row != cells], width, hints)
-    is_no_row = width > 1 and any(
-        not cells[at].isdigit() or len(cells[at]) > 1 for at in rest.unseen(cells)
-    )
+    # A row may well equal a header of digits, or of cells that other rows have too.
+    is_no_row = width > 1 and any(not re.fullmatch(r"\d", cells[at]) for at in rest.unseen(cells))
     names = tuple(map(without_formula_guard, cells))
     return Layout(start, names, cells if is_no_row else None, body)
 
@@ -179,10 +172,13 @@ def _lacks_index(line: Line, written: int, separator: str, body: Body) -> bool:
     """R leaves the column of the rows' names out of its header."""
     names = _trimmed(line.cells)
     is_short = len(line.cells) < written and len(names) == body.width - 1
-    is_decimal = separator == "," and _could_be_decimals(body)
-    return (
-        is_short and body.has_ids and not is_decimal and body.judge(["", *names]) is not Verdict.ROW
-    )
+    if (
+        not is_short
+        or body.hints.header is False
+        or (separator == "," and _could_be_decimals(body))
+    ):
+        return False
+    return body.has_ids and body.judge(["", *names]) is not Verdict.ROW
 
 
 def _is_known_header(line: Line, lines: list[Line], hints: Hints) -> bool:
@@ -193,7 +189,8 @@ def _is_known_header(line: Line, lines: list[Line], hints: Hints) -> bool:
     has_names &= not all(is_bit(name) or name in hints.symbols for name in names)
     is_quoted = bool(_ALL_QUOTED.fullmatch(line.text)) and line.number == lines[0].number
     is_quoted &= len(lines) > 1 and not any('"' in other.text for other in lines[1:])
-    return hints.header is not False and (has_names or is_quoted or bool(hints.names & cells))
+    is_asked = bool(hints.names & cells) and line.cells[0] not in hints.row_names
+    return hints.header is not False and (has_names or is_quoted or is_asked)
 
 
 def _is_title(line: Line, body: Body, has_header: bool) -> bool:
@@ -248,14 +245,11 @@ def _is_second_heading(line: Line, above: Line, body: Body) -> bool:
     if _are_units(line) and 2 * len(body.unseen(cells)) > sum(map(bool, cells)):
         return True
     verdict, has_groups = body.judge(cells), not could_be_names(above.cells)
-    if verdict is not Verdict.NAMES:
-        return (
-            verdict is Verdict.DOUBTFUL
-            and has_groups
-            and could_be_names(cells)
-            and not hints.header
-            and not all(map(body.could_hold, cells))
-        )
+    if verdict is Verdict.DOUBTFUL and has_groups and not hints.header:
+        return could_be_names(cells) and not all(map(body.could_hold, cells))
+    could_be_row = all(map(body.could_hold, cells)) and not (has_groups or body.words(cells))
+    if verdict is not Verdict.NAMES or could_be_row:
+        return False
     if hints.values != "categories":
         return has_groups or bool(body.words(cells))
     # Among categories, a row may have rare words.

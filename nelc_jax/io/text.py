@@ -118,7 +118,7 @@ def _outline(line: str, values: list[re.Pattern[str]]) -> str:
 
     `values` match single values that hold a separator. One alone on its line may be two cells.
     """
-    has_others = re.search(r"[;\t]|^\s*-?[\d|]+ +\S", line)
+    has_others = re.search(r"[;\t]|^\s*-?[\d|]+ +\S|[\d_] +\d\|\d", line)
     for value in values:
         if len(value.findall(line)) > (0 if has_others else 1):
             line = value.sub("x", line)
@@ -138,7 +138,7 @@ def _is_one_column(lines: list[str], separator: str, hints: Hints) -> bool:
         return (are_numbers and (is_uneven or bool(hints.header))) or max(map(len, later)) == 1
     words = [word for row in later for word in row]
     values = sum(hints.spelling.is_value(word) or word.lower() in KNOWN_WORDS for word in words)
-    are_pairs = len(later[0]) == 2 and len({row[0] for row in rows if row}) < len(rows)
+    are_pairs = len(later[0]) == 2 and len({row[0] for row in rows[1:] if row}) < len(rows) - 1
     return 2 * values <= len(words) and "_" not in words and (is_uneven or (has_name and are_pairs))
 
 

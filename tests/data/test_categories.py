@@ -199,6 +199,11 @@ def test_many_symbols_in_many_columns(read):
     assert symbols(read(text(rows), categorical=True, transpose=False)) == rows
 
 
+def test_a_first_row_that_counts_up_is_no_second_header(read):
+    data = read(",a,b,c\n0,1,2,3\n1,1,1,3\n2,4,3,4\n", categorical=True)
+    assert (data.rows, data.column_names) == (3, ("a", "b", "c"))
+
+
 def test_one_long_answer_does_not_widen_every_cell():
     categories = ("no", "yes"), ("cost", "other: " + "x" * 200)
     table = as_written(np.zeros((1000, 2), np.uint8), categories, "binary")

@@ -204,7 +204,7 @@ def test_a_dropped_column_need_be_in_only_one_of_the_files(tmp_path):
     FRAME.assign(serial=range(40)).to_csv(made := tmp_path / "made.csv", index=False)
     first, (other,) = read_together(real, [str(made)], Options(drop="serial"))
     assert first.digest == other.digest
-    with pytest.raises(NelcError, match="'seriol', which is neither a column"):
+    with pytest.raises(NelcError, match="'seriol', which is a column of none"):
         read_together(real, [str(real)], Options(drop="seriol"))
 
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 import scipy.sparse
 
-from nelc_jax.data import load_data, load_new_rows, row_format_of
+from nelc_jax.data import load, load_data, load_new_rows, row_format_of
+from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError, NelcWarning
 from tests.data.writers import WRITERS, text
 
@@ -148,6 +149,14 @@ def test_positions_among_real_numbers_are_no_sample(read):
     with pytest.warns(NelcWarning, match="column 2 describe"):
         data = read(text(rows), transpose=True, threshold=0.5)
     assert data.bits.tolist() == (values > 0.5).T.tolist()
+
+
+def test_a_new_file_has_its_line_of_labels_as_the_training_file_did(read, tmp_path):
+    content = "cell,t0,t1,t2\nstate,up,down,up\nAVA,0,1,1\nRIM,1,1,0\n"
+    data = read(content, transpose=True, labels="state")
+    for options in ({}, {"labels": "state"}):
+        new = load.read(tmp_path / "table.csv", Options(like=row_format_of(data), **options))
+        assert (new.digest, new.labels.tolist()) == (data.digest, [1, 0, 1])
 
 
 def test_names_settle_which_way_a_square_table_lies(read, tmp_path):

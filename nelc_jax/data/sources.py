@@ -1,0 +1,171 @@
+"""The way from each kind of source to a Dataset: a file, a table, a list of them, or a Dataset."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nelc_jax.data.assembly import assemble
+from nelc_jax.data.beside import attach
+from nelc_jax.data.dataset import DESCRIPTION_KEY, Dataset, dataset_from_arrays
+from nelc_jax.data.how_read import HowRead, bit_symbols
+from nelc_jax.data.mnist import BUILT_IN_NAMES, load_mnist
+from nelc_jax.data.options import Options, is_a_name
+from nelc_jax.data.orientation import dropped_samples, orient, with_axes
+from nelc_jax.data.steps import at_lag
+from nelc_jax.io.entries import Contents, reporting_damage
+from nelc_jax.io.files import open_file
+from nelc_jax.io.memory import table_in_memory
+from nelc_jax.io.notes import refusal, warn
+from nelc_jax.io.table import Table, Words, stack_tables, table_of_columns
+from nelc_jax.io.totals import without_totals
+
+
+def read_source(source: Any, options: Options) -> Dataset:
+    """Everything that the source itself holds. What is given apart from it is still to be added."""
+    try:
+        if isinstance(source, str) and source in BUILT_IN_NAMES:
+            return _from_memory(load_mnist(source), options)
+        if isinstance(source, str | os.PathLike):
+            return _from_file(os.fsdecode(source), options)
+        return _from_memory(source, options)
+    except MemoryError:
+        raise refusal("there is not enough memory. Use fewer rows or columns.") from None
+
+
+def _from_file(path: str, options: Options) -> Dataset:
+    if not os.path.lexists(os.path.expanduser(path)):  # noqa: PTH111
+        raise refusal(f"there is no such file. The built-in names are {', '.join(BUILT_IN_NAMES)}.")
+    with open_file(path, options.array, options.hints()) as contents:
+        if DESCRIPTION_KEY in contents.entries:  # The rows of a run folder.
+            with reporting_damage():
+                arrays = {name: entry.load().cells for name, entry in contents.entries.items()}
+                saved = dataset_from_arrays(arrays, path)
+            return _from_memory(saved, options)
+        beside = _take_arrays_beside(contents, options)
+        is_elsewhere = options.shared and options.like and not contents.named(contents.choice)
+        table = contents.load(None if is_elsewhere else contents.choice)
+        taken: dict[str, Any] = dict.fromkeys(beside)
+        options = with_axes(
+            replace(options, ordered=options.is_ordered, **taken), table, contents.suffix
+        )
+        dataset = _from_table(table, options, HowRead(), contents.suffix)
+        for noun, values in beside.items():
+            dataset = attach(dataset, noun, values)
+        return dataset
+
+
+def _take_arrays_beside(contents: Contents, options: Options) -> dict[str, Table]:
+    """Load the arrays that are chosen as labels or the like, and strike them from the contents."""
+    beside: dict[str, Table] = {}
+    if len(contents.entries) < 2 or contents.noun != "array":
+        return beside
+    for noun, choice in options.chosen_columns.items():
+        if len(names := contents.named(choice)) == 1:
+            beside[noun] = contents.load(names[0])
+            del contents.entries[names[0]]
+        elif is_a_name(choice) and not (options.shared and options.like):
+            raise refusal(
+                f"--{noun} ({noun}=) is {choice!r}, which is neither an array nor a file. "
+                f"The arrays are {contents.describe()}."
+            )
+    return beside
+
+
+def _from_memory(source: Any, options: Options) -> Dataset:
+    if options.array is not None:
+        raise refusal(f"it has no named arrays, so leave out --array (array={options.array!r}).")
+    if isinstance(source, Dataset):
+        return _from_dataset(source, options)
+    if options.is_ordered and is_list_of_tables(source):
+        return _from_sequences(source, options)
+    table = table_in_memory(source, options.hints())
+    options = with_axes(options, table) if options.is_ordered else options
+    return _from_table(table, options, HowRead())
+
+
+def _from_table(table: Table, options: Options, before: HowRead, suffix: str = "") -> Dataset:
+    """The way of every table: leave out totals, find the samples, and encode their columns."""
+    if table.cells.ndim == 2 and not table.is_all_data:
+        table = without_totals(table, options.lines_beside)
+    of_samples = dropped_samples(table, options) if options.turns else {}
+    table, dropped = orient(table, options, suffix)
+    drop = [choice for at, choice in enumerate(options.drop) if at not in of_samples]
+    before = before._replace(dropped_samples=dropped or before.dropped_samples)
+    return assemble(table, replace(options, drop=drop), suffix, before)
+
+
+def is_list_of_tables(source: Any) -> bool:
+    def is_table(item: Any) -> bool:
+        if isinstance(item, list | tuple):
+            return bool(item) and np.ndim(item[0]) > 0
+        return isinstance(item, Dataset) or len(getattr(item, "shape", ())) > 1
+
+    return isinstance(source, list | tuple) and any(map(is_table, source[:1]))
+
+
+def _from_sequences(sources: Sequence[Any], options: Options) -> Dataset:
+    """As one table, so that a threshold or a column's categories are found for all alike."""
+    tables = []
+    for number, source in enumerate(sources, 1):
+        if not isinstance(source, Dataset):
+            table = table_in_memory(source, options.hints())
+        elif source.labels is source.weights is source.sequences is None:
+            table = _table_of(source)
+        else:
+            problem = f"sequence {number} has labels, weights or an order of its own."
+            raise refusal(f"{problem} Give one table, with sequences=.")
+        options = with_axes(options, table) if number == 1 else options
+        tables.append(orient(table, replace(options, ordered=False, sequences=None))[0])
+    if not isinstance(first := sources[0], Dataset):
+        return assemble(stack_tables(tables), options, "", HowRead())
+    dataset = assemble(stack_tables(tables), _for_codes(first, options), "", first._how_read)
+    shape = None if options.drop or options.turns else first.image_shape
+    return replace(dataset, convention=first.convention, image_shape=shape)
+
+
+def _table_of(data: Dataset) -> Table:
+    """The entries as text, so that their columns can be chosen or transposed as any others."""
+    symbols = data.categories or (bit_symbols("binary"),) * data.columns
+    pairs = zip(symbols, data.bits.T, strict=True)
+    return replace(
+        table_of_columns([Words([*own, ""], np.minimum(codes, len(own))) for own, codes in pairs]),
+        column_names=data.column_names,
+        row_names=data.row_names,
+        index_name=data._how_read.index_column,
+        categories=dict(enumerate(data.categories or ())),
+        is_all_data=True,
+    )
+
+
+def _for_codes(data: Dataset, options: Options) -> Options:
+    """Without what only raw values need. The entries of a Dataset are not read again."""
+    if options.threshold is not None or options.index_column:
+        warn("These data are bits already: the threshold and index column do not apply.")
+    if options.like is None and (options.alphabet or (options.missing and not data.categories)):
+        warn("These data were read already: missing marks and an alphabet do not apply.")
+    like, missing = options.like, options.missing if data.categories else ()
+    like = like and like._replace(how_read=like.how_read._replace(cut=None, missing=()))
+    return replace(options, threshold=None, alphabet=None, missing=missing, like=like)
+
+
+def _from_dataset(data: Dataset, options: Options) -> Dataset:
+    options = _for_codes(data, options)
+    is_wider = options.like and data.columns > options.like.columns
+    if not (options.drop or options.turns or options.missing or options.chosen_columns or is_wider):
+        return at_lag(data, data._how_read.lag) if options.is_ordered else data
+    new = _from_table(_table_of(data), options, data._how_read)
+    if options.turns:  # The rows' labels and weights cannot follow.
+        return replace(new, convention=data.convention, notices=data.notices)
+    data = at_lag(data, data._how_read.lag) if options.is_ordered else data
+    shape = data.image_shape if new.columns == data.columns else None
+    return replace(
+        data,
+        bits=new.bits,
+        categories=new.categories,
+        column_names=new.column_names,
+        image_shape=shape,
+        _how_read=new._how_read,
+    )
