@@ -244,7 +244,7 @@ def _is_second_heading(line: Line, above: Line, body: Body) -> bool:
         return False
     if _are_units(line) and 2 * len(body.unseen(cells)) > sum(map(bool, cells)):
         return True
-    verdict, has_groups = body.judge(cells), not could_be_names(above.cells)
+    verdict, has_groups = body.judge(cells), not (could_be_names(above.cells) or _are_units(above))
     if verdict is Verdict.DOUBTFUL and has_groups and not hints.header:
         return could_be_names(cells) and not all(map(body.could_hold, cells))
     could_be_row = all(map(body.could_hold, cells)) and not (has_groups or body.words(cells))
@@ -255,7 +255,7 @@ def _is_second_heading(line: Line, above: Line, body: Body) -> bool:
     # Among categories, a row may have rare words.
     if hints.header or not body.rows:
         return False
-    if has_groups or not body.has_text:
+    if has_groups or (len(body.rows) > 2 and not body.has_text):
         return True
     problem = f"it is unlike the rows below it. Delete it, or give {_HEADER} if it is a row."
     raise refusal(problem, f"line {line.number}")
