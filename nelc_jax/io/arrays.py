@@ -15,6 +15,7 @@ from nelc_jax.io.notes import note
 from nelc_jax.io.table import Hints, Table
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
+_PARQUET_ROWS = 4096
 _MAX_HEADER_BYTES = 2**22  # NumPy's default is too small for records with many fields.
 
 
@@ -78,7 +79,9 @@ def parquet_entries(path: Path, hints: Hints, held: ExitStack) -> Entries:
     check_bytes(max(size, 8 * about.num_rows * about.num_columns))
 
     def load() -> Table:
-        table = stored.read(use_threads=False, use_pandas_metadata=True)
+        # All rows at once would take several times the table's memory.
+        batches = stored.iter_batches(_PARQUET_ROWS, use_threads=False)
+        table = pyarrow.Table.from_batches(batches, stored.schema_arrow)
         table.validate(full=True)  # Arrow would follow bad indices out of bounds.
         return arrow_table(table)
 
