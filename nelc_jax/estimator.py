@@ -18,7 +18,9 @@ from nelc_jax.answers.asking import features
 from nelc_jax.answers.sampling import sample
 from nelc_jax.data import Dataset, distinct_rows, load_data, load_new_rows
 from nelc_jax.data.how_read import Cut, HowRead
+from nelc_jax.data.load import read
 from nelc_jax.data.new_rows import column_order
+from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError
 from nelc_jax.io.memory import without_masked_cells
 from nelc_jax.io.spelling import is_missing, parse_value
@@ -162,13 +164,14 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         settings = Settings(**given, models=1, monitor_every=0)
         categorical = self.categorical or _has_words(X)
         rows = self._validated(X, categorical, reset=True)
-        data = load_data(
-            rows,
+        options = Options(
             threshold=self.threshold,
             categorical=categorical,
             transpose=False,
             index_column=False,
+            may_be_constant=True,  # scikit-learn's checks require that such data are fitted.
         )
+        data = read(rows, options)
         data = replace(_weighted(data, sample_weight), column_names=_column_names(X))
         run = train(_tallied(data), settings)
         self.run_ = replace(run, data=data)

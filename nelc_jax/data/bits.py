@@ -25,7 +25,9 @@ def encode_bits(table: Table, roles: Roles, options: Options) -> Dataset:
     if options.training_cut:
         cut = inherited_cut(values, options.training_cut, only_bits and not is_mix)
     elif options.threshold is not None:
-        cut = given_cut(values, options.threshold, is_training=options.like is None)
+        cut = given_cut(
+            values, options.threshold, options.may_be_constant or options.like is not None
+        )
     elif not only_bits:
         cut = grey_cut(
             values, are_images=bool(table.sample_shape or options.image_shape is not None)

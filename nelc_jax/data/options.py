@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
+from itertools import takewhile
 from typing import Any, Literal
 
 from nelc_jax.coding import MOST_CATEGORIES
@@ -48,12 +49,11 @@ class Options:
     like: RowFormat | None = None  # Of the training rows, if these are new ones.
     verbatim: bool = False  # They will be handed back: an empty row is kept, and no weight scaled.
     shared: bool = False  # The choices were made for several files, and apply where they can.
+    may_be_constant: bool = False  # A threshold that makes every bit equal only gets a warning.
 
     @property
     def are_default(self) -> bool:
-        keywords = (
-            field for field in fields(self) if field.name not in ("like", "verbatim", "shared")
-        )
+        keywords = takewhile(lambda field: field.name != "like", fields(self))
         return all(getattr(self, field.name) is field.default for field in keywords)
 
     def __post_init__(self) -> None:

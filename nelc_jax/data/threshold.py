@@ -12,13 +12,16 @@ _LEAST_GREY_SHARE = 0.05  # Rarer than this, bright or fractional values are str
 _LEAST_DARK_VALUES = 12  # Fewer may all be dark by chance.
 
 
-def given_cut(values: Values, threshold: float, is_training: bool) -> Cut:
+def given_cut(values: Values, threshold: float, may_be_constant: bool) -> Cut:
     low, high = values.span
-    if is_training and not low <= threshold < high:
-        raise refusal(
-            f"the values run from {low:g} to {high:g}, so the threshold {threshold:g} makes every "
-            f"bit {int(low > threshold)}. Choose one between them with {THRESHOLD_FLAG}."
+    if not low <= threshold < high:
+        problem = (
+            f"values run from {low:g} to {high:g}, so the threshold {threshold:g} makes every bit "
+            f"{int(low > threshold)}."
         )
+        if not may_be_constant:
+            raise refusal(f"the {problem} Choose one between them with {THRESHOLD_FLAG}.")
+        warn(f"The {problem}")
     note(f"Values above the given threshold, {threshold:g}, are 1.")
     are_whole = not values.any(lambda part: np.floor(part) < part)
     return Cut.given(threshold, (low, high), are_whole)._replace(of_bytes=_are_bytes(values))

@@ -50,7 +50,8 @@ def with_kind_of_weights(dataset: Dataset, options: Options) -> Dataset:
         if survey is not None and not options.verbatim:
             raise refusal("--survey (survey=) says how to take --weights (weights=).")
         return dataset
-    if survey is None and dataset._how_read.survey is not None:
+    came_with_them = options.weights is None and like is None  # As in the rows of an older run.
+    if survey is None and (came_with_them or dataset._how_read.survey is not None):
         return dataset
     if survey is None and weights.max() < 1 and weights.sum() < 2:
         warn(

@@ -96,7 +96,7 @@ def test_annealed_means_and_their_errors_allow_for_weights(monkeypatch, thinned)
     monkeypatch.setattr(f"{measure}._THINNED_BEYOND", 100 if thinned else 1000)
     monkeypatch.setattr(f"{measure}._THINNED_ROWS", 64)
     monkeypatch.setattr(f"{measure}.measure_by_trajectories", lambda *_: None)
-    (member,) = nelc.analyze(model, nelc.load_data(rows, weights=weights)).members
+    (member,) = nelc.analyze(model, nelc.load_data(rows, weights=weights, survey=False)).members
     truth = np.average(truths, weights=weights)
     assert_brackets(member, truth)
     assert truths.mean() - truth > 4 * member.log_likelihood_stderr

@@ -177,7 +177,10 @@ def test_a_few_heavy_sequences_or_a_rarely_seen_column_count_as_few_blocks():
     weights = np.where(np.arange(960) // 30 % 17 == 3, 100, 1)
     for _ in range(40):
         stack = rng.integers(2, size=(32, 30, 5)).astype(float)
-        claims += "irreversible" in nelc.score(MODEL, recording(stack, weights=weights)).summary[0]
+        claims += (
+            "irreversible"
+            in nelc.score(MODEL, recording(stack, weights=weights, survey=False)).summary[0]
+        )
         stack[2:, :, 0] = np.nan
         leads += bool(counted(recording(stack))[0].leads)
     assert stats.binomtest(claims, 40, 0.01, alternative="greater").pvalue > 0.01

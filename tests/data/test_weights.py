@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -122,6 +123,11 @@ def test_the_kind_stays_with_parts_files_and_new_rows(tmp_path):
     assert [of.effective_rows for of in kept] == [500, 500]
     assert [of.effective_rows for of in with_test_rows(data, None, 0.1)] == [450, 50]
     assert load_data(data, survey=False).effective_rows == 500_000
+
+
+def test_the_rows_of_a_run_that_recorded_no_kind_keep_their_worth():
+    older = replace(load_data(PEOPLE), weights=np.full(500, 3.0))
+    assert load_data(older, drop=0).effective_rows == older.effective_rows == 1500
 
 
 def test_counted_rows_are_held_out_as_if_they_were_written_out():
