@@ -20,7 +20,7 @@ def _alignment():
     rng = np.random.default_rng(0)
     codes = np.where(rng.random((7000, 53)) < 0.01, np.nan, rng.integers(21, size=(7000, 53)))
     beside = {"weights": rng.integers(1, 3, 7000), "labels": rng.integers(3, size=7000)}
-    return nelc.load_data(codes, categorical=True, **beside)
+    return nelc.load_data(codes, categorical=True, survey=False, **beside)
 
 
 def _recording():
