@@ -15,7 +15,7 @@ from nelc_jax.io.table import Hints, Table
 
 def open_hdf5(path: Path, held: ExitStack) -> Any:
     h5py = library("h5py", "hdf5", "HDF5 and MATLAB v7.3")
-    return held.enter_context(h5py.File(path, "r", locking=False))
+    return held.enter_context(h5py.File(path, "r"))
 
 
 def values_of(node: Any) -> Any:
@@ -58,7 +58,7 @@ def _dense_table(node: Any) -> Table:
         name = home.name if source.file_name == "." else source.file_name
         places = home.parent / name, Path(name), home.parent / Path(name).name
         if path := next(filter(Path.is_file, places), None):
-            with h5py.File(path, "r", locking=False) as file:
+            with h5py.File(path, "r") as file:
                 if source.dset_name in file:
                     continue
         raise refusal(

@@ -80,6 +80,14 @@ def test_hdf5_with_a_user_block(tmp_path, bits, size):
     np.testing.assert_array_equal(load_data(tmp_path / "x.h5").bits, bits)
 
 
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_an_hdf5_file_that_the_caller_has_open_is_read(tmp_path, bits, mode):
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file["x"] = bits
+    with h5py.File(tmp_path / "x.h5", mode) as file:
+        np.testing.assert_array_equal(load_data(tmp_path / "x.h5").bits, file["x"])
+
+
 def test_links_and_views_are_followed_or_refused(tmp_path, bits, read):
     source, view = tmp_path / "source.h5", tmp_path / "view.h5"
     with h5py.File(source, "w") as file:
