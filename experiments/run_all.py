@@ -20,7 +20,6 @@ _GENOMES = "{data}/genomes/805_SNP_"
 _COMPARE = f"nelc_jax compare {_GENOMES}1000G_real.hapt.zip {_GENOMES}"
 COMMANDS = {
     "speed": "experiments.benchmarks.speed",
-    "calls": "experiments.benchmarks.calls",
     "reading": "experiments.benchmarks.reading",
     "formats": "experiments.benchmarks.formats",
     "paper": "experiments.paper.reproduce",

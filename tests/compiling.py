@@ -4,7 +4,7 @@ import os
 
 import jax
 
-from nelc_jax.analysis.device import calls
+from nelc_jax.parallel import jit
 from nelc_jax.parallel.devices import FUSE_LOOPS, cpu_compiler_options
 from nelc_jax.training import ensemble
 
@@ -26,5 +26,5 @@ def optimise(wanted):
     """
     if os.environ.get("XLA_FLAGS") == QUICK_FLAGS:
         jax.config.update("jax_disable_most_optimizations", not wanted)
-        for module in (calls, ensemble):
+        for module in (jit, ensemble):
             module.cpu_compiler_options = cpu_compiler_options if wanted else _unoptimised_options

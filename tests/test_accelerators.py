@@ -17,14 +17,12 @@ import pytest
 from jax.sharding import Mesh
 
 import nelc_jax as nelc
-import nelc_jax.analysis
-from nelc_jax.analysis.device.calls import Kind
-from nelc_jax.analysis.device.kernel import Kernel
 from nelc_jax.analysis.likelihood.annealer import Annealer
 from nelc_jax.analysis.likelihood.rbm_partition import Base
 from nelc_jax.analysis.likelihood.round_trip import Guesser
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.models.posterior import blind_recognition
+from nelc_jax.parallel.jit import MemberProgram
 from nelc_jax.training import member as one_member
 from nelc_jax.training.balance.kinds import find_kinds
 from nelc_jax.training.balance.newton import Problem, Round, balance_round, no_move
@@ -43,7 +41,7 @@ MIXED = replace(
 
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
-    return lambda: monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    return lambda: monkeypatch.setattr("nelc_jax.parallel.devices.platform", lambda: "gpu")
 
 
 def assert_lowers(function, *arguments, has_products=True):
@@ -114,13 +112,13 @@ def test_a_cpu_factorises_one_matrix_at_a_time(given):
     assert stacks_for_lapack(*program) == {1}
 
 
-def all_kernels():
-    found = pkgutil.walk_packages(nelc_jax.analysis.__path__, "nelc_jax.analysis.")
+def all_programs():
+    found = pkgutil.walk_packages(nelc.__path__, "nelc_jax.")
     items = (item for each in found for item in vars(importlib.import_module(each.name)).values())
-    return {item.function.__name__: item.function for item in items if isinstance(item, Kernel)}
+    return {item.__name__: item for item in items if isinstance(item, MemberProgram)}
 
 
-def jobs_and_options(params, codes, has_missing):
+def arguments_and_options(params, codes, has_missing):
     z, key, count = np.zeros((4, 3), np.float32), np.zeros(2, np.uint32), np.int32(5)
     x, holes = np.zeros((4, params.a.size), np.float32), {"has_missing": has_missing}
     guesser = Guesser(blind_recognition(params.a.size, z[0]), x[0], z[0])
@@ -159,22 +157,11 @@ def test_every_kernel_lowers_for_accelerators_in_full_precision(as_on_an_acceler
     params, codes = random_params(0), np.zeros((4, 8), np.uint8)
     if kind == "mixed":
         params, codes = categorical_params(0, (2, 3, 5, 7)), MIXED.bits[:4]
-    kernels, cases = all_kernels(), jobs_and_options(params, codes, kind == "mixed")
-    assert set(cases) == set(kernels)
+    programs, cases = all_programs(), arguments_and_options(params, codes, kind == "mixed")
+    assert set(cases) == set(programs)
     for name, (arrays, options) in cases.items():
-        job = params, *arrays
-        of = Kind.of(kernels[name], job, options)
-        assert_lowers(of.programs[1], *of.arguments([job, job]), has_products=name != "broad_base")
-
-
-def test_jobs_side_by_side_allow_for_their_working_memory(as_on_an_accelerator):
-    def hungry(row):
-        return jax.lax.fori_loop(0, 2, lambda _, row: (row[:, None] * row[None]).sum(0), row)
-
-    job = (np.zeros(2**12, np.float32),)
-    assert Kind.of(hungry, job, {}).capacity == 64
-    as_on_an_accelerator()
-    assert Kind.of(hungry, job, {}).capacity == jax.local_device_count() * 2**29 // (4 * 2**24)
+        function = jax.jit(partial(programs[name].jitted(params), **options))
+        assert_lowers(function, params, *arrays, has_products=name != "broad_base")
 
 
 def test_members_side_by_side_get_their_own_true_values(as_on_an_accelerator):

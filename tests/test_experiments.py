@@ -13,7 +13,6 @@ from experiments.benchmarks import (
     balance,
     baselines,
     bootstrap,
-    calls,
     chain_measures,
     compare_rbm,
     complete_digits,
@@ -136,14 +135,6 @@ def test_the_study_of_verdicts(capsys):
 def test_the_study_of_estimators(capsys):
     estimators.main(["--quick"])
     assert "| 0.1 | at most 0." in capsys.readouterr().out
-
-
-@pytest.mark.slow
-@pytest.mark.long
-def test_the_steps_of_training_are_counted_as_by_hand(capsys):
-    calls.main(["--quick", "--only", "accelerator"])
-    # Two members side by side take 30 steps, and their chains have no loop.
-    assert " / 30 |\n| monitoring" in capsys.readouterr().out
 
 
 def test_finished_benchmarks_are_kept_and_failed_ones_are_not(tmp_path, monkeypatch):

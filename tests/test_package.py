@@ -18,7 +18,7 @@ MAY_IMPORT = {
     "training": {"models", "io", "data", "parallel"},
     "analysis": {"models", "io", "data", "parallel"},
     "runs": {"models", "io", "data", "parallel", "training", "analysis"},
-    "answers": {"models", "io", "data", "training", "analysis", "runs"},
+    "answers": {"parallel", "models", "io", "data", "training", "analysis", "runs"},
     "reports": {"models", "io", "data", "training", "analysis", "runs", "answers"},
     "plots": {"io", "data", "analysis", "runs", "answers", "reports"},
     "cli": {

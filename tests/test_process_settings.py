@@ -12,8 +12,8 @@ import pytest
 from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 from nelc_jax import process_settings
-from nelc_jax.analysis.device.teams import in_teams
 from nelc_jax.io.vcf import silenced
+from nelc_jax.parallel.threads import host_map
 from nelc_jax.process_settings import ignoring_warnings, one_blas_thread
 from nelc_jax.runs.orbax_setup import lone_checkpointer
 
@@ -76,5 +76,5 @@ def test_every_member_is_limited_where_the_limit_is_each_threads_own(monkeypatch
     library, controller = LikeMkl(), ThreadpoolController()
     controller.lib_controllers = [library]
     monkeypatch.setattr(process_settings, "ThreadpoolController", lambda: controller)
-    assert in_teams(lambda _: library.num_threads, 5, 2) == [1] * 5
+    assert host_map(lambda _: library.num_threads, range(5)) == [1] * 5
     assert library.num_threads == 8

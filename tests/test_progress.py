@@ -2,6 +2,7 @@ import io
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pytest
 
@@ -64,10 +65,8 @@ def test_quick_work_and_files_get_no_bar(terminal, patience, stream):
     ],
 )
 def test_slow_questions_show_progress(terminal, monkeypatch, small_run, call, words):
-    from nelc_jax.analysis.device.calls import Kind
-
-    screen, run = terminal(0), Kind.call
-    monkeypatch.setattr(Kind, "call", lambda *given: screen.wait_for(words) or run(*given))
+    screen, fetch = terminal(0), jax.device_get
+    monkeypatch.setattr(jax, "device_get", lambda result: screen.wait_for(words) or fetch(result))
     rows = small_run.data.bits[:40].astype(float)
     rows[0, 0] = np.nan
     call(small_run, rows, seed=len(words))

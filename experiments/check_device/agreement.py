@@ -1,6 +1,5 @@
 """The device against the CPU, on the same parameters."""
 
-import json
 import math
 from pathlib import Path
 from typing import Any
@@ -125,18 +124,16 @@ def _estimates(run: str, members: list[dict[str, Any]]) -> Estimates:
     }
 
 
-def analyze_again(runs: list[Path]) -> tuple[Estimates, Estimates]:
-    """What these runs' reports say, and what this process finds for their parameters."""
-    reported: Estimates = {}
+def analyze_on_the_device(runs: list[Path]) -> Estimates:
+    """Measure these runs on this process's first device, even if they are small."""
     found: Estimates = {}
     for path in runs:
         run = nelc.open_run(path)
-        # Without its folder, it can reuse nothing that the device has measured.
-        report = nelc.analyze(nelc.Run(run.params, run.settings, run.data, run.test))
+        with jax.default_device(jax.local_devices()[0].platform):
+            # Without its folder, it can reuse nothing that was measured before.
+            report = nelc.analyze(nelc.Run(run.params, run.settings, run.data, run.test))
         found |= _estimates(path.name, plain([vars(member) for member in report.members]))
-        summary = json.loads((path / "summary.json").read_bytes())
-        reported |= _estimates(path.name, summary["members"])
-    return reported, found
+    return found
 
 
 def _errors_apart(one: tuple[Any, Any], other: tuple[Any, Any]) -> float:
@@ -163,4 +160,7 @@ def reports(context: Context) -> Outcome:
     if context.reference.forced:  # And so it would over annealing with the accelerator's plan.
         runs = runs[:1]
     finished = [run for run in runs if (run / "summary.json").is_file()]
-    return compare_estimates(*context.call(context.reference, analyze_again, finished))
+    targets = context.device, context.reference
+    return compare_estimates(
+        *(context.call(target, analyze_on_the_device, finished) for target in targets)
+    )

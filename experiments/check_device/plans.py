@@ -29,5 +29,5 @@ def plain_forms() -> Iterator[None]:
 
 if __name__ == "__main__":
     del sys.argv[0]
-    with patch("jax.default_backend", return_value="gpu"):
+    with patch("nelc_jax.parallel.devices.platform", return_value="gpu"):
         runpy.run_module(sys.argv[0], run_name="__main__")

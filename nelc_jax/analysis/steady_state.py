@@ -6,12 +6,10 @@ from typing import Any, Literal, get_args
 import jax
 import numpy as np
 
-from nelc_jax.analysis.device.kernel import block_size
 from nelc_jax.analysis.dynamics.coordinates import Chart, chart_of
 from nelc_jax.analysis.dynamics.timescale import Timescale, timescale_of
 from nelc_jax.analysis.entropy.whole_matrix import MAX_MATRIX_HIDDEN, estimate_chain, trapped_share
 from nelc_jax.analysis.jackknife import GROUPS
-from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.likelihood.mixture import rbm_log_law
 from nelc_jax.analysis.markov.chain import LogChain
 from nelc_jax.analysis.samples.simulation import CHAINS, STEPS, Simulation, simulate, uniform_states
@@ -26,6 +24,8 @@ from nelc_jax.analysis.states import numbered_states
 from nelc_jax.data import distinct_rows
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import coding_of
+from nelc_jax.parallel.jit import block_size
+from nelc_jax.parallel.threads import cached_property
 
 BURN_IN = 512
 _TRAPPED_SHARE = 0.1

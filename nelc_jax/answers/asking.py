@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nelc_jax.advice import advising, option
-from nelc_jax.analysis.device.kernel import blocks_of
 from nelc_jax.analysis.posterior.posterior import Posterior, posterior_of
 from nelc_jax.analysis.recording.posterior import StepPosterior, with_rows_before
 from nelc_jax.answers.choosing import (
@@ -24,6 +23,7 @@ from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, match_rows
 from nelc_jax.data.new_rows import conformed
 from nelc_jax.errors import NelcError, caution
+from nelc_jax.parallel.jit import blocks_of
 from nelc_jax.progress import progress_bar
 from nelc_jax.runs.known import known_of
 from nelc_jax.runs.refit import refitted

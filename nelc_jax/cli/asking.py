@@ -65,7 +65,7 @@ def sample(
     is_in_time = past is not None or out.suffix.lower() == ".gif"
     independent = sampling.are_independent(run, independent, is_in_time)
     member, steady, rows = sampling.sampled(run, n, independent, past, asking)
-    name_devices()
+    name_devices(run)
     if out.suffix.lower() in (".png", ".gif"):
         write_sample_picture(out, shades(rows, like.categories), image_shape_of(run))
     else:
@@ -121,7 +121,7 @@ def impute(
     given = reading.load(data, expected_rows(run), verbatim=True)
     asking = Asking(member, seed, effort)
     rows, answer = imputed(run, given, probabilities, draws, asking)
-    name_devices()
+    name_devices(run)
     if probabilities:
         row_files.write_probabilities(out, answer.values, rows)
     else:
@@ -160,7 +160,7 @@ def features(
     run = open_model(model)
     given = reading.load(data, expected_rows(run), verbatim=True)
     answer = features_of(run, given, Asking(member, seed, effort))
-    name_devices()
+    name_devices(run)
     rows, units = answer.values.shape
     row_files.write_array(
         out, answer.values, [f"unit_{unit}" for unit in range(units)], row_files.name_column(given)

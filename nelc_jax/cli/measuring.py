@@ -104,7 +104,7 @@ def analyze(
             except NelcError as error:
                 say(f"Warning: {error} The results are not saved there.")
         report_on(run, folder, figures, rows, seed, json, effort, figure_format)
-    name_devices()
+    name_devices(run)
 
 
 def _folder_for_figures(model: Path, data: "Dataset | None") -> Path:
@@ -159,7 +159,7 @@ def score(
         check_output(out, NUMBER_SUFFIXES, model, *reading.files_beside(data))
     run = open_model(model)
     scores = nelc_jax.score(run, reading.load(data, expected_rows(run)), seed=seed, effort=effort)
-    name_devices()
+    name_devices(run)
     try:
         if out is not None:
             header = [f"member_{member.member}" for member in scores.members]

@@ -14,12 +14,7 @@ from nelc_jax.io.entries import Contents
 from nelc_jax.io.files import open_file
 from nelc_jax.io.memory import array_table
 from nelc_jax.io.notes import listing, note, quoted, refusal
-from nelc_jax.io.spelling import (
-    as_row_names,
-    parse_number,
-    plain_text,
-    text_of,
-)
+from nelc_jax.io.spelling import as_row_names, parse_number, plain_text, text_of
 from nelc_jax.io.table import Hints, Table
 
 # A haplotype has its person's name, and a domain that of its protein.

@@ -33,12 +33,18 @@ def use_all_cores() -> None:
         )
 
 
-def own_devices() -> list[Any]:
-    """This process's devices, or those that the caller chose with `jax.default_device`."""
+def chosen_device() -> Any:
+    """Return the device or platform that the caller chose with `jax.default_device`, or None."""
     import jax
 
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def own_devices() -> list[Any]:
+    """Return this process's devices, or those that the caller chose."""
+    import jax
+
+    if (chosen := chosen_device()) is None:
         return jax.local_devices()
     return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
 
@@ -46,8 +52,7 @@ def own_devices() -> list[Any]:
 def platform() -> str:
     import jax
 
-    is_chosen = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
-    return own_devices()[0].platform if is_chosen else jax.default_backend()
+    return jax.default_backend() if chosen_device() is None else own_devices()[0].platform
 
 
 def devices_in_words(members: int | None = None, processes: int = 1) -> str:

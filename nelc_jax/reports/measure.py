@@ -47,7 +47,6 @@ def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -
         ),
         run.params,
         "Measuring",
-        sum(rows.rows for rows in (dataset, run.test) if rows),
     )
     names = classes.names if classes else ()
     return _with_warnings(Report(members, names, run, dataset, seed, effort))
@@ -76,7 +75,6 @@ def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
         ),
         run.params,
         "Scoring",
-        dataset.rows,
     )
     members, rows = zip(*results, strict=True)
     return _with_warnings(

@@ -234,7 +234,6 @@ def score_recording(run: Run, data: Dataset, seed: int, effort: int) -> Recordin
         lambda index, params: score_on_recording(index, params, question),
         run.params,
         "Scoring",
-        data.rows,
     )
     members, answers = map(list, zip(*results, strict=True))
     values = (np.nan if answer.log_probs is None else answer.log_probs for answer in answers)
@@ -256,7 +255,6 @@ def analyze_recording(run: Run, data: Dataset, seed: int, effort: int) -> Record
         lambda index, params: analyze_on_recording(index, params, recording.question, yardstick),
         run.params,
         "Measuring",
-        whole.rows,
     )
     members, answers = map(list, zip(*results, strict=True))
     parts: dict[str, Any] = {

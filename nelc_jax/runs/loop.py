@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from nelc_jax.analysis.device.teams import in_teams
 from nelc_jax.analysis.members.measure import map_members, member_params
 from nelc_jax.analysis.members.monitoring import glance
 from nelc_jax.analysis.members.side_effects import does_no_harm
@@ -22,7 +21,9 @@ from nelc_jax.data import Dataset
 from nelc_jax.errors import NelcError
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.cluster import Cluster
+from nelc_jax.parallel.devices import chosen_device
 from nelc_jax.parallel.resources import allowed_cores
+from nelc_jax.parallel.threads import host_map
 from nelc_jax.runs.checkpoints import Checkpoint
 from nelc_jax.runs.history import FIELDS
 from nelc_jax.runs.interrupts import StopRequest
@@ -32,7 +33,7 @@ from nelc_jax.training.settings import Settings
 
 # With calls of about a second, checkpoints are less than ten seconds apart.
 CHECKPOINT_SECONDS, _CALL_SECONDS = 8.0, 1.0
-_MONITORED_ROWS, _JUDGED_AT_ONCE = 3000, 4
+_MONITORED_ROWS = 3000
 
 # Is told the steps of each call, and the seconds that one of them took.
 Advanced = Callable[[int, float], None]
@@ -67,8 +68,7 @@ class _Worker:
         if settings.monitor_every and self.steps_left and allowed_cores() > 1:
             # Its result is dropped. It compiles the monitor while the training step compiles.
             # A new thread would forget the device that the caller chose.
-            device = jax.config.jax_default_device  # type: ignore[attr-defined]
-            self._rehearsal.submit(_rehearse, device, self._params(), self._monitored)
+            self._rehearsal.submit(_rehearse, chosen_device(), self._params(), self._monitored)
 
     @property
     def steps_left(self) -> int:
@@ -93,12 +93,12 @@ class _Worker:
         return Posterior(steady).completions(rows, 1, effort=1)[0]
 
     def _are_harmless(self, data: Dataset, trials: list[Trial]) -> list[bool]:
-        def judge(number: int) -> bool:
-            member, before, after, drawn = trials[number]
+        def judge(trial: Trial) -> bool:
+            member, before, after, drawn = trial
             seed = self.settings.seed, int(self.indices[member])
             return does_no_harm(before, after, data, drawn(), *seed)
 
-        return in_teams(judge, len(trials), _JUDGED_AT_ONCE)
+        return host_map(judge, trials)
 
     def advance(self, steps: int) -> None:
         """Take up to so many steps, and not past an epoch that is monitored."""

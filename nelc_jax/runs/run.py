@@ -25,12 +25,7 @@ from nelc_jax.runs.files import is_same_file
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.history import FIELDS, history_table, read_history, write_history
 from nelc_jax.runs.outputs import owner_of
-from nelc_jax.runs.params_file import (
-    checked_ensemble,
-    params_arrays,
-    read_params,
-    write_params,
-)
+from nelc_jax.runs.params_file import checked_ensemble, params_arrays, read_params, write_params
 from nelc_jax.runs.provenance import Provenance, ranking_by_history, ranking_in
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
 from nelc_jax.training.ensemble import snapshot_params

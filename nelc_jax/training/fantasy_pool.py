@@ -14,12 +14,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, UInt8
 
-from nelc_jax.models.conditionals import (
-    encoder_logits,
-    log_normaliser,
-    matmul,
-    sample_bits,
-)
+from nelc_jax.models.conditionals import encoder_logits, log_normaliser, matmul, sample_bits
 from nelc_jax.models.noise import draw_seeds, uniforms
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import sample_visible

@@ -4,7 +4,7 @@ from nelc_jax.data import Dataset
 from nelc_jax.data.steps import checked_steps
 from nelc_jax.errors import NelcError
 from nelc_jax.models.chain import worth_mapping
-from nelc_jax.parallel.devices import own_devices, platform
+from nelc_jax.parallel import devices
 from nelc_jax.parallel.resources import allowed_memory
 from nelc_jax.training.balance.newton import walk_bytes
 from nelc_jax.training.rules.recipe import FLOAT_BYTES
@@ -57,7 +57,11 @@ def accelerator_bytes(settings: Settings, data: Dataset, members: int) -> int:
     if worth_mapping(settings.hidden, length, chains):  # The drawn rows take a byte an entry.
         workspace = max(workspace, chains * length * 2**settings.hidden * units)
     # A TPU copies the rows into a layout of its own, in which each fills whole registers.
-    copy = data.rows * -(-data.columns // _TPU_LANES) * _TPU_LANES if platform() == "tpu" else 0
+    copy = (
+        data.rows * -(-data.columns // _TPU_LANES) * _TPU_LANES
+        if devices.platform() == "tpu"
+        else 0
+    )
     return data.bits.nbytes + copy + members * (2 * member + workspace)
 
 
@@ -70,13 +74,13 @@ def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
     on_host = data.bits.nbytes + 4 * settings.models * (member + 4 * FLOAT_BYTES * settings.epochs)
 
     own_members = -(-settings.models // processes)
-    devices = own_devices()[:own_members]
+    used = devices.own_devices()[:own_members]
     needs = []
-    if devices[0].platform == "cpu":
-        on_host += data.bits.nbytes + len(devices) * workspace
-    elif limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
-        on_device = accelerator_bytes(settings, data, -(-own_members // len(devices)))
-        needs.append((on_device, limit, devices[0].platform.upper()))
+    if used[0].platform == "cpu":
+        on_host += data.bits.nbytes + len(used) * workspace
+    elif limit := (used[0].memory_stats() or {}).get("bytes_limit"):
+        on_device = accelerator_bytes(settings, data, -(-own_members // len(used)))
+        needs.append((on_device, limit, used[0].platform.upper()))
     for needed, available, owner in (*needs, (on_host, *allowed_memory())):
         if needed > available:
             raise NelcError(

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import nelc_jax as nelc
-from nelc_jax.analysis.device.calls import Kind
 from nelc_jax.models.params import with_categories
+from nelc_jax.parallel.jit import MemberProgram
 from nelc_jax.training.limits import planned_run
 from nelc_jax.training.rows import model_categories
 from tests.accelerators.compilers import as_on_the_chip
@@ -112,14 +112,15 @@ def calls_of(work):
         values = rng.random(like.shape, np.float32)
         return (values if like.dtype.kind == "f" else values.round()).astype(like.dtype)
 
-    def call(kind, jobs):
-        found.setdefault(kind._replace(numbers=()), (kind, jobs))
-        shapes = kind.programs[0].eval_shape(*jobs[0], **dict(kind.numbers))
-        return [jax.tree.map(made_up, shapes)] * len(jobs)
+    def call(program, shared, arguments, **options):
+        given, jitted = (*shared, *arguments[0]), program.jitted(shared[0])
+        traced = jitted.trace(*given, **options)
+        found.setdefault(traced.jaxpr, (program, given, options))
+        return [jax.tree.map(made_up, traced.out_info)] * len(arguments)
 
     with (
         as_on_the_chip(),
-        patch.object(Kind, "call", call),
+        patch.object(MemberProgram, "map", call),
         warnings.catch_warnings(action="ignore"),
     ):
         work()

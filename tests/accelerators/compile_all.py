@@ -29,7 +29,7 @@ from tests.accelerators.compilers import (
     outer_loop,
     shapes_on,
 )
-from tests.test_accelerators import all_kernels
+from tests.test_accelerators import all_programs
 
 # Without a device, a cached program cannot be loaded, and is compiled again.
 pytestmark = pytest.mark.filterwarnings("ignore:Error reading persistent compilation cache")
@@ -53,7 +53,7 @@ def test_the_cases_have_every_rule_and_kernel():
     for categorical in (False, True):
         runs = [planned(case)[0] for case in CASES if case.endswith("-categories") == categorical]
         assert {(settings.model, settings.gradient) for settings in runs} == rules
-    assert set(" ".join(KERNELS.values()).split()) == set(all_kernels())
+    assert set(" ".join(KERNELS.values()).split()) == set(all_programs())
 
 
 def test_the_papers_step_is_short_and_has_no_loop():
@@ -121,22 +121,20 @@ def measure(case):
     map_members(lambda index, member: glance(member, data, 0, index), params, "Monitoring")
 
 
-def compile_call(kind, jobs, chips):
-    kind = kind._replace(mesh=mesh_of("jobs", chips))
+def compile_call(program, arguments, options):
+    place = partial(shapes_on, mesh_of("members"), None)
+    traced = {name: place(value) for name, value in options.items() if hasattr(value, "dtype")}
     with as_on_the_chip():
-        count, stacks, picks, numbers = kind.arguments(jobs[: kind.capacity])
-        axes = (None, count), ("jobs", stacks), ("jobs", picks), (None, numbers)
-        return compile_in_time(kind.programs[1], *(shapes_on(kind.mesh, *pair) for pair in axes))
+        return compile_in_time(program.jitted(arguments[0]), *place(arguments), **options | traced)
 
 
 @as_cases([*KERNELS, *(f"{case}-categories" for case in KERNELS)])
 def test_the_kernels_of_a_run_compile(case):
     due = set(KERNELS[case.removesuffix("-categories")].split())
     due -= {"_normalisers"} if planned(case)[1].missing else set()  # It serves whole rows alone.
-    for kind, jobs in calls_of(partial(measure, case)):
-        name = kind.function.__name__
+    for program, arguments, options in calls_of(partial(measure, case)):
+        name = program.__name__
         if name in due or CHIP != "tpu":
-            chips = 4 if (case, name) == ("best", "draw_entries") else 1
-            assert bytes_needed(compile_call(kind, jobs, chips)) < SMALLEST_CHIP / 2, name
+            assert bytes_needed(compile_call(program, arguments, options)) < SMALLEST_CHIP / 2, name
         due.discard(name)
     assert not due

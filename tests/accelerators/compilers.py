@@ -92,7 +92,7 @@ def devices():
 def as_on_the_chip():
     """The package takes the chip's plan. No trace of another plan is reused."""
     jax.clear_caches()
-    with patch("jax.default_backend", return_value=PLATFORM):
+    with patch("nelc_jax.parallel.devices.platform", return_value=PLATFORM):
         yield
     jax.clear_caches()
 
@@ -109,8 +109,8 @@ def cpu_time_limit(seconds):
         resource.setrlimit(resource.RLIMIT_CPU, before)
 
 
-def compile_in_time(function, *arguments):
-    lowered, began = function.lower(*arguments), time.process_time()
+def compile_in_time(function, *arguments, **options):
+    lowered, began = function.lower(*arguments, **options), time.process_time()
     with cpu_time_limit(_COMPILE_SECONDS):
         compiled = lowered.compile()
     print(f"{function.__name__}: {time.process_time() - began:.1f} CPU-seconds")
@@ -120,7 +120,9 @@ def compile_in_time(function, *arguments):
 def shapes_on(mesh, axis, tree):
     sharding = NamedSharding(mesh, PartitionSpec(axis) if axis else PartitionSpec())
     described = partial(jax.ShapeDtypeStruct, sharding=sharding)
-    return jax.tree.map(lambda array: described(array.shape, array.dtype), tree)
+    return jax.tree.map(
+        lambda array: described(array.shape, jax.dtypes.canonicalize_dtype(array.dtype)), tree
+    )
 
 
 def mesh_of(axis, chips=1):

@@ -10,7 +10,6 @@ from scipy import stats
 from scipy.special import comb, expit, logsumexp
 
 import nelc_jax as nelc
-from nelc_jax.analysis.device.kernel import draw_keys
 from nelc_jax.analysis.likelihood import by_enumeration
 from nelc_jax.analysis.likelihood.annealer import Annealer
 from nelc_jax.analysis.likelihood.by_annealing import annealing_scorer
@@ -18,6 +17,7 @@ from nelc_jax.analysis.likelihood.round_trip import made_rows
 from nelc_jax.analysis.members.monitoring import glance
 from nelc_jax.analysis.samples.drawing import thinning_for
 from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.parallel.jit import draw_keys
 from tests.reference import (
     Enumerated,
     random_params,

@@ -3,14 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from nelc_jax.models.noise import (
-    as_light_key,
-    draw_bits,
-    draw_seeds,
-    pcg_words,
-    rotated,
-    uniforms,
-)
+from nelc_jax.models.noise import as_light_key, draw_bits, draw_seeds, pcg_words, rotated, uniforms
 
 
 def test_known_answers_of_pcg32i():

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import rel_entr
 
-from nelc_jax.analysis.device.kernel import block_size, kernel
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import decoder_means
+from nelc_jax.parallel.jit import block_size, member_jit
 
 # Class matrices and graphs grow with the square of this.
 MAX_CLASSES = 256
@@ -49,7 +49,7 @@ def data_classes(data: Dataset | None) -> Classes | None:
     return Classes(names, totals[present] / totals.sum(), np.array(means, np.float32), origin)
 
 
-@kernel("Classifying states")
+@member_jit("Classifying states")
 def classify_block(
     params: Params, class_means: Array, origin: Array, z: Array
 ) -> tuple[Array, Array]:

@@ -13,13 +13,13 @@ from jaxtyping import Array
 from scipy.cluster.hierarchy import fcluster, linkage
 
 from nelc_jax.analysis.classes.assignment import Classes
-from nelc_jax.analysis.device.kernel import block_size, kernel
 from nelc_jax.analysis.samples.simulation import mean_visible
 from nelc_jax.data import distinct_rows
 from nelc_jax.data.points import leading_axes
 from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import decoder_means
+from nelc_jax.parallel.jit import block_size, member_jit
 
 AXES = 32
 MOST_PHASES, PHASE_AXES = 12, 16
@@ -43,7 +43,7 @@ class Chart(NamedTuple):
         return _project.in_blocks(size, shared, states)[:, : self.axes.shape[1]]
 
 
-@kernel("Placing states")
+@member_jit("Placing states")
 def _project(params: Params, centre: Array, axes: Array, z: Array) -> Array:
     return matmul(decoder_means(params, z.astype(params.w.dtype)) - centre[None], axes)
 

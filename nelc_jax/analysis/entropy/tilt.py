@@ -17,13 +17,12 @@ import numpy as np
 from jax.scipy.special import entr, logit
 from jaxtyping import Array, Float
 
-from nelc_jax.analysis.device.calls import update_first
-from nelc_jax.analysis.device.kernel import block_size, kernel
 from nelc_jax.analysis.jackknife import GROUPS, log_mean_variants
 from nelc_jax.models.conditionals import decoder_logits, encoder_bias, matmul
 from nelc_jax.models.noise import as_key, draw_seeds, rotated, uniforms
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import visible_of
+from nelc_jax.parallel.jit import block_size, member_jit, update_first
 
 DRAWS_PER_GROUP = 8
 _NEWTON_STEPS = 12
@@ -109,14 +108,14 @@ def _find_tilt(params: Params, source: Array, target: Array) -> Tilt:
     return jax.lax.while_loop(is_worth_a_step, step, (jnp.int32(0), start, zero + 1))[1].tilt
 
 
-@kernel("Aiming at rare steps")
+@member_jit("Aiming at rare steps")
 def find_tilts(params: Params, sources: Array, targets: Array) -> Tilt:
     """The tilt of each entry M(source, target)."""
     sources, targets = sources.astype(params.w.dtype), targets.astype(params.w.dtype)
     return jax.vmap(partial(_find_tilt, params))(sources, targets)
 
 
-@kernel("Estimating steps")
+@member_jit("Estimating steps")
 def draw_entries(
     params: Params, key: Array, sources: Array, targets: Array, t: Array, log_mgf: Array
 ) -> Float[Array, "entries GROUPS"]:

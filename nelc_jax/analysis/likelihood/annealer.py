@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from nelc_jax.analysis.device.kernel import block_size, blocks_of, draw_keys, filled
 from nelc_jax.analysis.likelihood.annealing import TILE, rival_count
 from nelc_jax.analysis.likelihood.estimate import tight_gap, upper_estimate
 from nelc_jax.analysis.likelihood.round_trip import Guesser, Trip, fit_recognition, travel
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import MISSING
 from nelc_jax.models.posterior import Recognition
+from nelc_jax.parallel.jit import block_size, blocks_of, draw_keys, pad_block
 
 _POOL, _MOST_ROWS, CHECKED_ROWS = 2**15, 1024, 128
 _GUESS_STEPS = 400
@@ -78,12 +78,12 @@ class Annealer:
 
         def job(pool: np.ndarray, own: np.ndarray) -> tuple:
             key = draw_keys(self._rng, 1)[0] if own_key is None else own_key
-            codes, tiles = filled(own, self.block), np.int32(-(-len(own) // TILE))
-            return self._params, self._guesser, pool, key, codes, tiles
+            return pool, key, pad_block(own, self.block), np.int32(-(-len(own) // TILE))
 
         for first in range(0, len(work), _BLOCKS_AT_ONCE):
             some = work[first : first + _BLOCKS_AT_ONCE]
-            trips = travel.each(
+            trips = travel.map(
+                (self._params, self._guesser),
                 list(starmap(job, some)),
                 temperatures=np.int32(temperatures),
                 legs=np.int32(legs),

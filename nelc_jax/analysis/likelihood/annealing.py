@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8
 
-from nelc_jax.analysis.device.calls import update_first
 from nelc_jax.models.conditionals import (
     bernoulli_log_probs,
     decoder_logits,
@@ -26,6 +25,7 @@ from nelc_jax.models.conditionals import (
 from nelc_jax.models.noise import draw_indices
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import sample_visible, visible_of
+from nelc_jax.parallel.jit import update_first
 
 _Tree = TypeVar("_Tree")
 

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import expit
 
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.device.kernel import block_size
 from nelc_jax.analysis.likelihood.annealer import Annealer
 from nelc_jax.analysis.likelihood.by_annealing import annealing_scorer, checked_rows
 from nelc_jax.analysis.likelihood.estimate import (
@@ -22,6 +21,7 @@ from nelc_jax.analysis.samples.drawing import thinning_for
 from nelc_jax.analysis.samples.simulation import CHAINS, STEPS
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
+from nelc_jax.parallel.jit import block_size
 
 MAX_ENUMERATED_HIDDEN = 16
 _NEGLIGIBLE_GAP = 0.02  # Annealing would seldom show a smaller one.

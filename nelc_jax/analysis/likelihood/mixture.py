@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt8
 
-from nelc_jax.analysis.device.kernel import block_size, kernel
 from nelc_jax.analysis.states import numbered_states
 from nelc_jax.coding import has_missing
 from nelc_jax.models.conditionals import (
@@ -18,18 +17,19 @@ from nelc_jax.models.conditionals import (
 from nelc_jax.models.params import Params
 from nelc_jax.models.rbm import hidden_log_weights, visible_log_weights
 from nelc_jax.models.visible import decoder_log_probs, visible_of
+from nelc_jax.parallel.jit import block_size, member_jit
 
 _ROW_BLOCK, _STATE_BLOCK = 512, 2048
 # Stands for ln 0, without the NaN that infinities would make.
 IMPOSSIBLE = -1e30
 
 
-@kernel("Decoding states")
+@member_jit("Decoding states")
 def _normalisers(params: Params, z: Array) -> Array:
     return visible_of(params).log_normaliser(decoder_logits(params, z.astype(params.w.dtype)))
 
 
-@kernel("Scoring rows")
+@member_jit("Scoring rows", static=["has_missing"])
 def mix_block(
     params: Params,
     states: UInt8[Array, "blocks S L"],
@@ -84,13 +84,13 @@ def mixture_log_probs(
     return np.ascontiguousarray(rows.T, np.float64), best
 
 
-@kernel("Summing over states")
+@member_jit("Summing over states")
 def rbm_hidden_block(params: Params, codes: Array) -> Array:
     states = states_from_codes(codes, params.a_bar.size)
     return hidden_log_weights(params, states.astype(params.w.dtype))
 
 
-@kernel("Scoring rows")
+@member_jit("Scoring rows")
 def _rbm_visible_block(params: Params, x: Array) -> Array:
     return visible_log_weights(params, visible_of(params).one_hot(x, params.w.dtype))
 

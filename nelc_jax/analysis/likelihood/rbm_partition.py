@@ -14,21 +14,16 @@ from jaxtyping import Array, Float
 from scipy.special import softmax
 
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.device.kernel import draw_keys, kernel
 from nelc_jax.analysis.likelihood.annealing import share_of_path
 from nelc_jax.analysis.likelihood.estimate import Likelihood, Scorer
 from nelc_jax.analysis.likelihood.mixture import rbm_log_probs
 from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
-from nelc_jax.models.conditionals import (
-    decoder_logits,
-    encoder_logits,
-    log_normaliser,
-    sample_bits,
-)
+from nelc_jax.models.conditionals import decoder_logits, encoder_logits, log_normaliser, sample_bits
 from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import coding_of, visible_of
+from nelc_jax.parallel.jit import draw_keys, member_jit
 
 _LEAST_MEAN, _SETTLING_STEPS = 1e-3, 64
 _RUNS, _TEMPERATURES, _ROUGH_TEMPERATURES = 128, (512, 2048, 8192), 256
@@ -52,14 +47,14 @@ def _base_of(params: Params, visible_means: Array, hidden_means: Array) -> Base:
     return Base(visible_of(params).logits(x), logit(z))
 
 
-@kernel("Annealing the RBM")
+@member_jit("Annealing the RBM", static=["runs"])
 def broad_base(params: Params, *, runs: int) -> Base:
     """The data's column means and fair hidden units, which favour no mode."""
     hidden = jnp.full((runs, params.a_bar.size), 0.5, params.a.dtype)
     return _base_of(params, jnp.tile(params.center, (runs, 1)), hidden)
 
 
-@kernel("Finding modes")
+@member_jit("Finding modes")
 def settle(params: Params, key: Array, x: Float[Array, "N D"]) -> tuple[Float[Array, "N D"], Base]:
     """Let each row fall into a mode. Returns it there, and a base with that mode's means."""
     visible = visible_of(params)
@@ -74,7 +69,7 @@ def settle(params: Params, key: Array, x: Float[Array, "N D"]) -> tuple[Float[Ar
     return x, _base_of(params, *(layer[_SETTLING_STEPS // 2 :].mean(0) for layer in means))
 
 
-@kernel("Annealing the RBM")
+@member_jit("Annealing the RBM")
 def anneal_rbm(
     params: Params,
     key: Array,

@@ -11,7 +11,6 @@ import optax
 from jax.scipy.special import logit
 from jaxtyping import Array, Float, UInt8
 
-from nelc_jax.analysis.device.kernel import kernel
 from nelc_jax.analysis.likelihood.annealing import (
     Annealed,
     Lineage,
@@ -30,6 +29,7 @@ from nelc_jax.models.posterior import (
     recognition_slope,
 )
 from nelc_jax.models.visible import sample_visible, visible_of
+from nelc_jax.parallel.jit import member_jit
 
 _BATCH, _RATE = 256, 0.01
 # On a row unlike the model's own, a guess could be wrong beyond repair. So its logits are bounded,
@@ -43,7 +43,7 @@ class Guesser(NamedTuple):
     usual_logits: Float[Array, " L"]
 
 
-@kernel("Learning to guess states")
+@member_jit("Learning to guess states")
 def fit_recognition(
     params: Params, key: Array, pool: Float[Array, "M L"], *, steps: Array
 ) -> Guesser:
@@ -102,7 +102,7 @@ def made_rows(
     return visible_of(params).codes(sample_visible(row_key, params, own.state)), own, others
 
 
-@kernel("Annealing rows")
+@member_jit("Annealing rows")
 def travel(
     params: Params,
     guesser: Guesser,

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
-from nelc_jax.analysis.lazy import cached_property
+from nelc_jax.parallel.threads import cached_property
 
 # Escape probabilities are floored here so that waiting times stay finite floats.
 _LOG_FLOOR = -600.0

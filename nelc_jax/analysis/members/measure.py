@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from nelc_jax.analysis.classes.assignment import MAX_CLASSES, Classes
-from nelc_jax.analysis.device.teams import in_teams
 from nelc_jax.analysis.likelihood.estimate import Likelihood
 from nelc_jax.analysis.likelihood.methods import method_for
 from nelc_jax.analysis.members.by_matrix import measure_by_matrix
@@ -16,18 +15,16 @@ from nelc_jax.analysis.members.by_trajectories import measure_by_trajectories
 from nelc_jax.analysis.members.learning import units_are_unused
 from nelc_jax.analysis.results import MemberReport, MemberScore, leave_out
 from nelc_jax.analysis.row_choice import random_part
-from nelc_jax.analysis.samples.simulation import CHAINS, STEPS
 from nelc_jax.analysis.steady_state import Known, SteadyState
 from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params, has_diverged
-from nelc_jax.parallel.devices import on_accelerator
+from nelc_jax.parallel.threads import host_map
 from nelc_jax.progress import progress_bar
 
 _Result = TypeVar("_Result")
 
 _THINNED_BEYOND, _THINNED_ROWS, _ROWS_BESIDE_TEST = 10_000, 2048, 1024
-# Accelerators have a large host to their one team, where a CPU has a team for each core.
-_TEAM_FLOATS, _ACCELERATOR_FACTOR, _LARGEST_TEAM = 2**26, 16, 32
+
 DIVERGED = "the member diverged: its parameters are not finite, or beyond 1e6"
 
 
@@ -36,13 +33,10 @@ def member_params(ensemble: Params, index: int) -> Params:
 
 
 def map_members(
-    measure: Callable[[int, Params], _Result], ensemble: Params, doing: str, rows: int = 0
+    measure: Callable[[int, Params], _Result], ensemble: Params, doing: str
 ) -> list[_Result]:
-    """`measure(index, params)` for each member. `rows` is the number of rows that each scores."""
-    count, visible, hidden = ensemble.w.shape
-    # Roughly what a member holds: its chains, some decoded states, and its rows' variants.
-    floats = 3 * CHAINS * STEPS * hidden + 2048 * visible + 64 * rows
-    allowed = _TEAM_FLOATS * (_ACCELERATOR_FACTOR if on_accelerator() else 1)
+    """Return `measure(index, params)` of each member, from a pool of threads."""
+    count = len(ensemble.w)
     with progress_bar(doing, count) as advance:
 
         def measure_one(index: int) -> _Result:
@@ -50,7 +44,7 @@ def map_members(
             advance(1)
             return result
 
-        return in_teams(measure_one, count, int(np.clip(allowed // floats, 1, _LARGEST_TEAM)))
+        return host_map(measure_one, range(count))
 
 
 def score_member(
@@ -98,7 +92,7 @@ def analyze_member(
     if data is not None or test_data is not None:
         halves.insert(0, partial(_measure_likelihoods, report, steady, data, test_data, effort))
     # Annealing is slow to compile, and meanwhile the next member's core can take the other half.
-    is_turned = index % 2 and not (steady.has_matrix or on_accelerator())
+    is_turned = index % 2 and not steady.has_matrix
     for measure in reversed(halves) if is_turned else halves:
         measure()
     if report.sampling_gain is not None and np.isnan(report.sampling_gain):

@@ -5,7 +5,6 @@ import numpy as np
 
 from nelc_jax.analysis.entropy.along_trajectories import trajectory_entropy_production
 from nelc_jax.analysis.jackknife import GROUPS
-from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.likelihood.by_enumeration import MAX_ENUMERATED_HIDDEN
 from nelc_jax.analysis.likelihood.methods import method_for
 from nelc_jax.analysis.recording.likelihood import Schedule, StepScorer
@@ -14,6 +13,7 @@ from nelc_jax.analysis.steady_state import BURN_IN, SteadyState
 from nelc_jax.data import Dataset
 from nelc_jax.data.steps import steps_of
 from nelc_jax.models.params import Params, has_diverged
+from nelc_jax.parallel.threads import cached_property
 
 GLANCE_FIELDS = (
     "log_likelihood",

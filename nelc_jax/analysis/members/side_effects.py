@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.likelihood.annealer import Annealer
 from nelc_jax.analysis.likelihood.estimate import Likelihood
 from nelc_jax.analysis.likelihood.methods import method_for
@@ -17,6 +16,7 @@ from nelc_jax.analysis.samples.simulation import CHAINS, Simulation, mean_visibl
 from nelc_jax.analysis.steady_state import Known, SteadyState
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.models.params import Params
+from nelc_jax.parallel.threads import cached_property
 
 _LIKELIHOOD_SHARE = 0.001  # the most that may be lost
 _COVARIANCE_SHARE = 0.1  # A smaller rise of the mean squared error is not worth a refusal.

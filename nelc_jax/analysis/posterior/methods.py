@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nelc_jax.analysis import jackknife
-from nelc_jax.analysis.device.kernel import block_size, blocks_of, kernel
 from nelc_jax.analysis.likelihood.annealer import Annealer
 from nelc_jax.analysis.likelihood.annealing import TILE
 from nelc_jax.analysis.likelihood.by_enumeration import enumerated_log_laws
@@ -21,6 +20,7 @@ from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.noise import as_key, draw_indices
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import decoder_log_probs, decoder_means, visible_of
+from nelc_jax.parallel.jit import block_size, blocks_of, member_jit
 
 _ROW_BLOCK, _STATE_BLOCK = 256, 2048
 # With the law's 17 variants these fill one block.
@@ -54,7 +54,7 @@ class Method(Protocol):
         """An independent draw of z for each row."""
 
 
-@kernel("Explaining rows")
+@member_jit("Explaining rows", static=["wanted", "has_missing"])
 def explain_block(
     params: Params,
     states: Float[Array, "blocks S L"],

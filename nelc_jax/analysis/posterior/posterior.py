@@ -8,8 +8,6 @@ import jax
 import numpy as np
 from scipy.special import expit
 
-from nelc_jax.analysis.device.kernel import block_size, blocks_of
-from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.likelihood.by_enumeration import MAX_ENUMERATED_HIDDEN
 from nelc_jax.analysis.posterior.methods import ByAnnealing, ByEnumeration, Layer, Means, Method
 from nelc_jax.analysis.samples.drawing import decode_states
@@ -17,6 +15,8 @@ from nelc_jax.analysis.steady_state import Known, SteadyState
 from nelc_jax.coding import MISSING
 from nelc_jax.data import distinct_rows
 from nelc_jax.models.params import Params
+from nelc_jax.parallel.jit import block_size, blocks_of
+from nelc_jax.parallel.threads import cached_property
 
 
 class Posterior:

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp
 
-from nelc_jax.analysis.device.kernel import blocks_of
 from nelc_jax.analysis.quality.moments import Scale, most_variable
 from nelc_jax.analysis.recording import blocks
 from nelc_jax.analysis.samples.drawing import states_after
@@ -22,6 +21,7 @@ from nelc_jax.data import column_means
 from nelc_jax.data.dataset import kish_rows
 from nelc_jax.data.steps import Steps
 from nelc_jax.models.params import Params
+from nelc_jax.parallel.jit import blocks_of
 
 FEWEST_STEPS = 20
 FALSE_ALARMS = 0.01

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nelc_jax.analysis.device.kernel import blocks_of
 from nelc_jax.analysis.markov.cycles import dominant_period, peel_cycles
 from nelc_jax.analysis.quality.moments import Scale, Units, most_variable
 from nelc_jax.analysis.recording import blocks
@@ -20,6 +19,7 @@ from nelc_jax.analysis.results import CountedCycle
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.dataset import kish_counts
 from nelc_jax.data.steps import Steps, steps_of
+from nelc_jax.parallel.jit import blocks_of
 
 # The chance that a reversible recording shows any cycle, or any lead.
 _FALSE_FINDS = 0.001

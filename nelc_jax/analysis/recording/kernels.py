@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax.scipy.special import logit
 from jaxtyping import Array, Float, UInt8
 
-from nelc_jax.analysis.device.kernel import kernel
 from nelc_jax.analysis.likelihood.annealing import share_of_path
 from nelc_jax.models.conditionals import (
     all_states,
@@ -27,6 +26,7 @@ from nelc_jax.models.params import Params
 from nelc_jax.models.step import as_parents, summed_over_states, swept
 from nelc_jax.models.visible import decoder_means, sample_visible, visible_of
 from nelc_jax.models.visible.kind import Seen
+from nelc_jax.parallel.jit import member_jit
 
 _RIVALS, _FEWEST_GUESSING_SWEEPS = 15, 4
 _PRIOR_SHARE = 0.1  # Of the guess, so that it rules out no state that the prior allows.
@@ -53,7 +53,7 @@ def _observed(params: Params, before: Array, after: Array, has_missing: bool) ->
     return _Rows(encoder_logits(params, parents), *visible.observe(after, dtype, has_missing))
 
 
-@kernel("Summing over states")
+@member_jit("Summing over states", static=["has_missing", "explain"])
 def sum_steps(
     params: Params,
     key: Array,
@@ -126,7 +126,7 @@ def _annealed(
     return jax.lax.fori_loop(0, temperatures, step, (z, jnp.zeros_like(offset)))
 
 
-@kernel("Annealing steps")
+@member_jit("Annealing steps", static=["has_missing"])
 def anneal_steps(
     params: Params,
     key: Array,

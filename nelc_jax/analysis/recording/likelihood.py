@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nelc_jax.analysis.device.kernel import block_size
 from nelc_jax.analysis.likelihood.annealing import TILE
 from nelc_jax.analysis.likelihood.estimate import (
     Likelihood,
@@ -20,6 +19,7 @@ from nelc_jax.coding import MISSING, has_missing
 from nelc_jax.data.dataset import kish_rows
 from nelc_jax.data.steps import Steps
 from nelc_jax.models.params import Params
+from nelc_jax.parallel.jit import block_size
 
 MAX_SUMMED_HIDDEN = 12
 _PILOT_STEPS, _FEWEST_TEMPERATURES, _MOST_TEMPERATURES = 512, 4, 128

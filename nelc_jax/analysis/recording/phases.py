@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.cluster.vq import vq
 
-from nelc_jax.analysis.device.kernel import block_size, blocks_of
 from nelc_jax.analysis.dynamics.coordinates import PHASE_AXES, phase_groups, phase_names
 from nelc_jax.analysis.recording import blocks
 from nelc_jax.coding import MISSING, Coding
 from nelc_jax.data import Dataset, column_means, distinct_rows
 from nelc_jax.data.points import leading_axes
 from nelc_jax.data.steps import steps_of
+from nelc_jax.parallel.jit import block_size, blocks_of
 
 _ROWS = 2048
 _RAREST = 0.01  # A burst may fill few of a recording's rows, and still be a phase.

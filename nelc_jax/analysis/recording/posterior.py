@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nelc_jax.analysis.lazy import cached_property
 from nelc_jax.analysis.posterior.methods import Layer, Means, Method
 from nelc_jax.analysis.posterior.posterior import Posterior
 from nelc_jax.analysis.recording.likelihood import StepScorer
@@ -11,6 +10,7 @@ from nelc_jax.data import Dataset
 from nelc_jax.data.steps import steps_of
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import coding_of
+from nelc_jax.parallel.threads import cached_property
 
 
 def with_rows_before(data: Dataset) -> np.ndarray:

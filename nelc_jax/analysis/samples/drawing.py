@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nelc_jax.analysis.device.kernel import block_size, draw_keys, kernel
 from nelc_jax.analysis.dynamics.timescale import Timescale
 from nelc_jax.analysis.samples.simulation import CHAINS, STEPS, simulate
 from nelc_jax.analysis.steady_state import SteadyState
@@ -14,6 +13,7 @@ from nelc_jax.models.chain import run_chain
 from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import coding_of, sample_visible, visible_of
+from nelc_jax.parallel.jit import block_size, draw_keys, member_jit
 
 # Primes, so that a cycle is not always caught at the same phase.
 _THINNINGS = (2, 3, 5, 7, 11, 17, 23, 31, 43, 61, 89, 127, 181, 257, 367, 509, 719, 1021)
@@ -22,7 +22,7 @@ _AXES = 6
 _SHORTEST_SPAN = 0.1  # Chains that forget less than this may be stuck for good.
 
 
-@kernel("Drawing rows")
+@member_jit("Drawing rows")
 def _draw_rows(params: Params, key: Array, z: Array) -> Array:
     x = sample_visible(as_key(key), params, z.astype(params.w.dtype))
     return visible_of(params).codes(x)
@@ -70,7 +70,7 @@ def sample_independent(
     return decode_states(steady.params, z, rng), z
 
 
-@kernel("Running a chain")
+@member_jit("Running a chain", static=["steps"])
 def _continue_chain(params: Params, key: Array, x: Array, *, steps: int) -> tuple[Array, Array]:
     visible = visible_of(params)
     last, path = run_chain(as_key(key), params, visible.one_hot(x, params.w.dtype), steps)
@@ -102,8 +102,9 @@ def sample_chain(
 def sample_chains(steady: SteadyState) -> np.ndarray:
     """Consecutive rows of independent stationary chains: (chains, steps, columns)."""
     starts, rng = sample_independent(steady, CHAINS)[0], steady.rng("counting")
-    jobs = [(steady.params, *job) for job in zip(draw_keys(rng, CHAINS), starts, strict=True)]
-    results = _continue_chain.each(jobs, steps=block_size(steady.params.a.size, 512))
+    chains = list(zip(draw_keys(rng, CHAINS), starts, strict=True))
+    steps = block_size(steady.params.a.size, 512)
+    results = _continue_chain.map((steady.params,), chains, steps=steps)
     return np.array([rows for rows, _ in results])
 
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nelc_jax.analysis.device.kernel import block_size, kernel
 from nelc_jax.models.chain import run_chains
 from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.models.visible import decoder_means, sample_visible
+from nelc_jax.parallel.jit import block_size, member_jit
 
 SEGMENT, _STEPS_A_CALL = 32, 2048
 CHAINS, STEPS = 128, 1024  # of a member's steady state
@@ -46,7 +46,7 @@ def _segment(
     return path.z.astype(jnp.uint8), path.u, ((jax.nn.sigmoid(path.u) - before) * force).sum(-1)
 
 
-@kernel("Running chains")
+@member_jit("Running chains", static=["room", "length", "dissipation"])
 def run_segments(
     params: Params,
     key: Array,
@@ -109,7 +109,7 @@ def uniform_states(hidden: int, count: int, rng: np.random.Generator) -> np.ndar
     return rng.integers(0, 2, (count, hidden), np.uint8)
 
 
-@kernel("Decoding states")
+@member_jit("Decoding states")
 def _decode(params: Params, z: Array) -> Array:
     return decoder_means(params, z.astype(params.w.dtype))
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nelc_jax.analysis.device.kernel import block_size, blocks_of
 from nelc_jax.analysis.samples.simulation import mean_visible
 from nelc_jax.models.params import Params
+from nelc_jax.parallel.jit import block_size, blocks_of
 
 _STATES = 64
 _NEGLIGIBLE = 1e-3  # of the strongest unit's variance

@@ -1,1 +1,0 @@
-"""How does the work of many members reach the device in few calls?"""
