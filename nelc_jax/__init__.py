@@ -11,16 +11,15 @@ from nelc_jax.errors import NelcError, NelcWarning
 
 if TYPE_CHECKING:
     from nelc_jax import kernels, markov, plots
-    from nelc_jax.answers.asking import features, impute
-    from nelc_jax.answers.sampling import sample
+    from nelc_jax.answers.asking import features, impute, sample
     from nelc_jax.data import Dataset, load_data
     from nelc_jax.models.params import Params
     from nelc_jax.parallel.devices import use_all_cores
+    from nelc_jax.reports.analyze import analyze, score
     from nelc_jax.reports.comparison import Comparison, compare
-    from nelc_jax.reports.measure import analyze, score
-    from nelc_jax.reports.results import Report, Scores
+    from nelc_jax.reports.report import Report, Scores
     from nelc_jax.runs.run import Run, open_run
-    from nelc_jax.runs.train_and_resume import resume, train
+    from nelc_jax.runs.train import resume, train
     from nelc_jax.training.settings import Settings
 
 __all__ = [
@@ -52,13 +51,12 @@ __all__ = [
 _HOMES = {
     "data": ("Dataset", "load_data"),
     "models.params": ("Params",),
-    "answers.asking": ("features", "impute"),
-    "answers.sampling": ("sample",),
+    "answers.asking": ("features", "impute", "sample"),
     "reports.comparison": ("Comparison", "compare"),
-    "reports.measure": ("analyze", "score"),
-    "reports.results": ("Report", "Scores"),
+    "reports.analyze": ("analyze", "score"),
+    "reports.report": ("Report", "Scores"),
     "runs.run": ("Run", "open_run"),
-    "runs.train_and_resume": ("resume", "train"),
+    "runs.train": ("resume", "train"),
     "parallel.devices": ("use_all_cores",),
     "training.settings": ("Settings",),
 }

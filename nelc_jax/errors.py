@@ -1,14 +1,130 @@
-"""The package's error and warning types."""
+"""The package's errors and warnings, whose advice is worded for whoever called."""
 
 import contextlib
 import inspect
 import os
+import re
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+from typing import Any, Literal
 
-from nelc_jax.advice import reworded
+Caller = Literal["command", "function", "estimator"]
+_caller: ContextVar[Caller | None] = ContextVar("caller", default=None)
+
+_QUOTED = r"""'[^']*'|"[^"]*\""""
+_OPTION = re.compile(
+    rf"--[a-z-]+ (?:(?:{_QUOTED}|[^\s'\"])+ )?\((?P<name>\w+)=(?P<value>(?:{_QUOTED}|[^)'\"])*)\)"
+)
+_SENTENCE_END = re.compile(r"(?<=[.?])\s+(?=[A-Z-])")
+_OF_THE_ESTIMATOR = "threshold", "categorical"
+_NOT_DATA, _ROWS = "Leave out of X any column that is not data.", "X needs a row for each sample."
+_INSTEAD_OF = {
+    "missing": "Set missing entries to NaN.",
+    "alphabet": "To allow a category that X lacks, list it in a pandas categorical type.",
+    "drop": _NOT_DATA,
+    "labels": _NOT_DATA,
+    "index_column": _NOT_DATA,
+    "transpose": _ROWS,
+    "column_axis": _ROWS,
+    "survey": "Whole weights count rows, and weights that sum to 1 are a survey's.",
+    "effort": "nelc.score and nelc.features take this model's run_, and more effort.",
+}
 
 _OUR_FILES = f"{Path(__file__).parent}{os.sep}", contextlib.__file__  # The latter decorates.
+
+
+@contextmanager
+def advising(caller: Caller) -> Iterator[None]:
+    """Also a decorator. The outermost call is the user's, so it decides."""
+    token = _caller.set(_caller.get() or caller)
+    try:
+        yield
+    except RuntimeError as error:
+        if is_out_of_memory(error) and caller == _caller.get() and not hasattr(error, "__notes__"):
+            error.add_note(memory_advice())
+        raise
+    finally:
+        _caller.reset(token)
+
+
+def option(name: str, value: Any = None, of: str = "Settings") -> str:
+    """An option of a later call, such as the next training.
+
+    >>> option("preset", "best"), option("test", of="train")
+    ("Settings(preset='best')", 'train(test=...)')
+    """
+    if _caller.get() == "command":
+        return " ".join(as_flags({name: True if value is None else value}))
+    return f"{of}({name}={'...' if value is None else repr(value)})"
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Of a device. XLA has no class for it."""
+    return isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
+
+
+def memory_advice() -> str:
+    smaller = ", ".join(map(option, ("models", "hidden", "batch_size")))
+    return (
+        "The device ran out of memory. Close other programs that use it, such as a notebook, or "
+        f"lower one of {smaller}. With JAX_PLATFORMS=cpu in the environment the host's memory is "
+        "used, and a stopped run resumes there."
+    )
+
+
+def reworded(message: str) -> str:
+    if _caller.get() == "function":
+        return _OPTION.sub(_for_a_function, message)
+    return _for_the_estimator(message) if _caller.get() == "estimator" else message
+
+
+def _keyword(found: re.Match[str]) -> str:
+    return f"{found['name']}={found['value'] or '...'}"
+
+
+def _for_a_function(found: re.Match[str]) -> str:
+    keyword = _keyword(found)
+    return keyword if found["name"] == "effort" else f"nelc.load_data(..., {keyword})"
+
+
+def _for_the_estimator(message: str) -> str:
+    sentences: list[str] = []
+    for at, sentence in enumerate(_SENTENCE_END.split(message)):
+        names = [found["name"] for found in _OPTION.finditer(sentence)]
+        foreign = [name for name in names if name not in _OF_THE_ESTIMATOR]
+        if not (foreign and at):  # The first sentence names the cause.
+            sentences.append(_OPTION.sub(_keyword, sentence))
+        sentences += [_INSTEAD_OF[name] for name in foreign if name in _INSTEAD_OF]
+    return " ".join(dict.fromkeys(sentences))
+
+
+def as_flags(keywords: Mapping[str, Any]) -> list[str]:
+    """Python keywords as the flags of the command.
+
+    >>> as_flags({"drop": ["a", 2], "index_column": False, "labels": None})
+    ['--drop', 'a', '--drop', '2', '--no-index-column']
+    """
+    return [word for item in keywords.items() for word in _flag_words(*item)]
+
+
+def _flag_words(name: str, value: Any) -> Iterator[str]:
+    flag = name.replace("_", "-")
+    if isinstance(value, bool):
+        yield f"--{flag}" if value else f"--no-{flag}"
+    elif name == "image_shape" and value:
+        yield from (f"--{flag}", *map(str, value))
+    elif name == "alphabet" and not isinstance(value, str | None):
+        yield from (f"--{flag}", ",".join(map(str, value)))
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _flag_words(name, item)
+    elif isinstance(value, str) and value.startswith("-") and not value[1:2].isdigit():
+        yield f"--{flag}={value}"
+    elif value is not None:
+        yield from (f"--{flag}", str(value))
 
 
 class NelcError(ValueError):

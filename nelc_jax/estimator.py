@@ -13,20 +13,18 @@ try:
 except ImportError as error:
     raise ImportError("The estimator needs scikit-learn: pip install scikit-learn") from error
 
-from nelc_jax.advice import advising
-from nelc_jax.answers.asking import features
-from nelc_jax.answers.sampling import sample
+from nelc_jax.answers.asking import features, sample
 from nelc_jax.data import Dataset, distinct_rows, load_data, load_new_rows
 from nelc_jax.data.how_read import Cut, HowRead
 from nelc_jax.data.load import read
 from nelc_jax.data.new_rows import column_order
 from nelc_jax.data.options import Options
-from nelc_jax.errors import NelcError
+from nelc_jax.errors import NelcError, advising
 from nelc_jax.io.memory import without_masked_cells
 from nelc_jax.io.spelling import is_missing, parse_value
-from nelc_jax.reports.measure import score
+from nelc_jax.reports.analyze import score
 from nelc_jax.runs.run import Run, expected_rows, provenance_of
-from nelc_jax.runs.train_and_resume import train
+from nelc_jax.runs.train import train
 from nelc_jax.training.settings import Settings
 
 __all__ = ["LatentCycleModel"]

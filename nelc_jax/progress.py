@@ -1,9 +1,12 @@
-"""Progress on standard error, for work that lasts. Bars need a terminal."""
+"""What a waiting user sees and does: progress bars on standard error, and Ctrl-C."""
 
+import signal
 import sys
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from threading import RLock, Timer
 
 from rich.console import Console, RenderableType
@@ -95,3 +98,28 @@ def in_words(seconds: float) -> str:
     if seconds < 95:
         return f"{max(round(seconds, -1), 5):.0f} seconds"
     return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:,.1f} hours"
+
+
+@dataclass
+class StopRequest:
+    signal_number: int = 0
+
+
+@contextmanager
+def deferred_signals(enabled: bool = True) -> Iterator[StopRequest]:
+    """Note the first signal instead of acting on it. A second Ctrl-C acts at once."""
+    request = StopRequest()
+
+    def note(number: int, _frame: object) -> None:
+        if request.signal_number == number == signal.SIGINT:
+            raise KeyboardInterrupt
+        request.signal_number = number
+
+    possible = enabled and threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if possible else ()
+    previous = {number: signal.signal(number, note) for number in numbers}
+    try:
+        yield request
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

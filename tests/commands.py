@@ -25,7 +25,7 @@ _FORKS.set_forkserver_preload(
     [
         "nelc_jax.cli.main",
         "nelc_jax.plots.files",
-        "nelc_jax.runs.train_and_resume",
+        "nelc_jax.runs.train",
         "orbax.checkpoint",
     ]
 )
@@ -77,7 +77,7 @@ def be_slow(target, seconds):
 
 def print_gpus_at_the_end():
     """The machine's own GPUs are hidden, so only the environment's count."""
-    patch("nelc_jax.parallel.accelerators._installed_gpus", return_value=[]).start()
+    patch("nelc_jax.parallel.launch._installed_gpus", return_value=[]).start()
     shutdown = jax.distributed.shutdown
 
     def print_and_shut_down():

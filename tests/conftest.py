@@ -6,7 +6,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import nelc_jax as nelc
-from nelc_jax.analysis.likelihood import annealer
+from nelc_jax.inference import annealer
 from tests.compiling import QUICK_FLAGS, optimise
 from tests.reference import three_patterns
 
@@ -24,7 +24,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 gc.set_threshold(100_000, 20, 100)
 
 # These measure models of the same shapes, and a worker shares only what it has traced itself.
-_MEASURING = "analysis", "answers", "plots", "reports", "test_known.py", "data"
+_MEASURING = "inference", "diagnostics", "answers", "plots", "reports", "test_cache.py", "data"
 
 
 def pytest_collection_modifyitems(items):

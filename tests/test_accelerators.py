@@ -17,17 +17,17 @@ import pytest
 from jax.sharding import Mesh
 
 import nelc_jax as nelc
-from nelc_jax.analysis.likelihood.annealer import Annealer
-from nelc_jax.analysis.likelihood.rbm_partition import Base
-from nelc_jax.analysis.likelihood.round_trip import Guesser
-from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.inference.ais import Guesser
+from nelc_jax.inference.annealer import Annealer
+from nelc_jax.inference.rbm import Base
+from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.models.posterior import blind_recognition
 from nelc_jax.parallel.jit import MemberProgram
 from nelc_jax.training import member as one_member
-from nelc_jax.training.balance.kinds import find_kinds
+from nelc_jax.training.balance.features import find_kinds
 from nelc_jax.training.balance.newton import Problem, Round, balance_round, no_move
+from nelc_jax.training.batches import training_rows
 from nelc_jax.training.ensemble import compiled_advance, over_members
-from nelc_jax.training.rows import training_rows
 from tests.reference import Enumerated, categorical_params, random_params, stack, three_patterns
 
 DATA = three_patterns()

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.advice import advising, reworded
+from nelc_jax.errors import advising, reworded
 from nelc_jax.estimator import LatentCycleModel
 
 QUICK = nelc.Settings(models=1, hidden=2, epochs=1, monitor_every=0)

@@ -14,7 +14,7 @@ import pytest
 from experiments.check_device import __main__ as program
 from experiments.check_device import agreement, machine
 from experiments.check_device.processes import HOST, STAND_IN, Outcome
-from nelc_jax.parallel import accelerators
+from nelc_jax.parallel import launch as accelerators
 from nelc_jax.parallel.devices import on_accelerator
 
 ROOT = Path(__file__).parents[1]

@@ -11,7 +11,7 @@ import jax
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.analysis.results import MemberReport
+from nelc_jax.diagnostics.results import MemberReport
 from tests.commands import succeed
 
 ROOT = Path(__file__).parents[1]

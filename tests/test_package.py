@@ -10,29 +10,22 @@ import nelc_jax as nelc
 import nelc_jax.estimator
 
 ROOT = Path(__file__).parents[1]
-MAY_IMPORT = {
-    "models": {"parallel"},
-    "io": set(),
-    "data": {"io"},
-    "parallel": set(),
-    "training": {"models", "io", "data", "parallel"},
-    "analysis": {"models", "io", "data", "parallel"},
-    "runs": {"models", "io", "data", "parallel", "training", "analysis"},
-    "answers": {"parallel", "models", "io", "data", "training", "analysis", "runs"},
-    "reports": {"models", "io", "data", "training", "analysis", "runs", "answers"},
-    "plots": {"io", "data", "analysis", "runs", "answers", "reports"},
-    "cli": {
-        "io",
-        "data",
-        "parallel",
-        "training",
-        "analysis",
-        "runs",
-        "answers",
-        "reports",
-        "plots",
-    },
-}
+# Each folder imports only from those before it.
+LAYERS = [
+    "parallel",
+    "markov",
+    "models",
+    "io",
+    "data",
+    "training",
+    "inference",
+    "diagnostics",
+    "runs",
+    "answers",
+    "reports",
+    "plots",
+    "cli",
+]
 
 
 def imported_packages(*paths):
@@ -41,9 +34,18 @@ def imported_packages(*paths):
 
 
 def test_imports_flow_one_way():
-    for package, allowed in MAY_IMPORT.items():
-        used = imported_packages(*(ROOT / "nelc_jax" / package).rglob("*.py")) & set(MAY_IMPORT)
-        assert used <= allowed | {package}, package
+    for place, package in enumerate(LAYERS):
+        used = imported_packages(*(ROOT / "nelc_jax" / package).rglob("*.py"))
+        assert not used & set(LAYERS[place + 1 :]), package
+
+
+def test_reading_and_markov_chains_need_no_jax():
+    program = """
+import sys, nelc_jax as nelc
+nelc.load_data("mnist-012"), nelc.markov.entropy_production([[1.0]])
+assert "jax" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_experiments_use_the_public_api_alone():

@@ -8,7 +8,7 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax import Settings, progress
-from nelc_jax.runs.train_and_resume import _progress
+from nelc_jax.runs.train import _progress
 
 
 class Terminal(io.StringIO):

@@ -12,7 +12,7 @@ from experiments.check_device import inputs
 from experiments.check_device.processes import Context, Outcome
 from nelc_jax import kernels
 from nelc_jax.models.noise import as_key
-from nelc_jax.models.step import swept
+from nelc_jax.models.posterior import swept
 from nelc_jax.reports.tables import plain
 from nelc_jax.training.rules.two_step import two_step_estimate
 

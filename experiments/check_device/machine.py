@@ -8,9 +8,8 @@ import jax
 
 from experiments.check_device.processes import FOUND, Context, Outcome
 from experiments.run_all import provenance
-from nelc_jax.parallel.accelerators import idle_accelerator
-from nelc_jax.parallel.devices import devices_in_words
-from nelc_jax.parallel.resources import allowed_cores
+from nelc_jax.parallel.devices import allowed_cores, devices_in_words
+from nelc_jax.parallel.launch import idle_accelerator
 
 _LIBRARIES = "jax", "libtpu", "nvidia-cuda", "numpy", "optax", "orbax"
 _VARIABLES = "JAX_PLATFORMS", "XLA_FLAGS", "CUDA_VISIBLE_DEVICES"

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-from nelc_jax.analysis.steady_state import SteadyState, is_tied
 from nelc_jax.data import Dataset
 from nelc_jax.data.load import read
 from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError
+from nelc_jax.inference.steady_state import SteadyState, is_tied
 from nelc_jax.models.params import Params, has_diverged
-from nelc_jax.runs.known import known_of
+from nelc_jax.runs.cache import known_of
 from nelc_jax.runs.run import Run, expected_rows, provenance_of, streams_of
 from nelc_jax.training.limits import refuse_missing_for_rbm
 from nelc_jax.training.settings import checked_number

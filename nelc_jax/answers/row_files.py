@@ -16,7 +16,7 @@ from nelc_jax.errors import NelcError
 from nelc_jax.io.alignments import FASTA_SUFFIXES
 from nelc_jax.io.spelling import is_missing, parse_value, with_formula_guard
 from nelc_jax.runs.files import replacing
-from nelc_jax.runs.outputs import refuse_to_replace
+from nelc_jax.runs.folder import refuse_to_replace
 
 NUMBER_SUFFIXES = ".npy", ".csv"
 ROW_SUFFIXES = *NUMBER_SUFFIXES, *FASTA_SUFFIXES

@@ -13,11 +13,10 @@ from typing import Annotated, Any, get_args
 from cyclopts import App, ArgumentCollection, Parameter
 
 import nelc_jax
-from nelc_jax.advice import advising
-from nelc_jax.cli import asking, measuring
+from nelc_jax.cli import commands
 from nelc_jax.cli.options import NO_FLAGS, Formats, Reading, Switch
 from nelc_jax.cli.output import code_of_success, explain, print_description, say
-from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.errors import NelcError, NelcWarning, advising
 from nelc_jax.parallel.launch import ClusterOptions
 from nelc_jax.training.settings import Settings
 
@@ -136,8 +135,8 @@ def inspect(data: str, /, *, json: Switch = False, reading: Reading = NO_FLAGS) 
     print_description(reading.load(data).describe(), json)
 
 
-_COMMANDS: list[Callable[..., int | None]] = [train, resume, measuring.analyze, measuring.score]
-_COMMANDS += [asking.sample, asking.impute, asking.features, measuring.compare, inspect]
+_COMMANDS: list[Callable[..., int | None]] = [train, resume, commands.analyze, commands.score]
+_COMMANDS += [commands.sample, commands.impute, commands.features, commands.compare, inspect]
 for _place, _command in enumerate(_COMMANDS):
     app.command(_command, sort_key=_place)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
-from nelc_jax.advice import as_flags
+from nelc_jax.errors import as_flags
 
 if TYPE_CHECKING:
     from nelc_jax.data import Dataset, RowFormat

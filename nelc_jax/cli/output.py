@@ -7,8 +7,7 @@ from typing import Any, TextIO
 
 from cyclopts import CycloptsError
 
-from nelc_jax.advice import is_out_of_memory, memory_advice
-from nelc_jax.errors import Interrupted, NelcError
+from nelc_jax.errors import Interrupted, NelcError, is_out_of_memory, memory_advice
 from nelc_jax.runs.files import json_text
 
 _MOST_ITEMS = 12
@@ -34,7 +33,7 @@ def say(message: str) -> None:
 
 
 def mention_idle_accelerator() -> None:
-    from nelc_jax.parallel.accelerators import idle_accelerator
+    from nelc_jax.parallel.launch import idle_accelerator
 
     if message := idle_accelerator():
         say(f"Warning: {message}")

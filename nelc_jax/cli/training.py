@@ -9,19 +9,17 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from nelc_jax.advice import as_flags
 from nelc_jax.cli.options import ReadOptions
 from nelc_jax.cli.output import explain, mention_idle_accelerator, say
 from nelc_jax.data import Dataset, match_rows, row_format_of, with_test_rows
 from nelc_jax.data.dataset import samples_of_variables
-from nelc_jax.errors import NelcError, NelcWarning
+from nelc_jax.errors import NelcError, NelcWarning, as_flags
 from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
-from nelc_jax.parallel.compilation_cache import use_compilation_cache
-from nelc_jax.parallel.devices import devices_in_words, use_all_cores
+from nelc_jax.parallel.devices import devices_in_words, use_all_cores, use_compilation_cache
 from nelc_jax.parallel.launch import ClusterOptions, join_cluster
+from nelc_jax.progress import deferred_signals
 from nelc_jax.runs.files import numbered
 from nelc_jax.runs.folder import RunFolder
-from nelc_jax.runs.interrupts import deferred_signals
 from nelc_jax.training.limits import planned_run
 from nelc_jax.training.settings import Settings
 
@@ -68,7 +66,7 @@ def train(
                 f"on {devices_in_words(planned.models, cluster.size)}"
             )
             mention_idle_accelerator()
-            from nelc_jax.runs.train_and_resume import carry_on
+            from nelc_jax.runs.train import carry_on
 
             _import_meanwhile(report)
             return carry_on(folder, planned, data, test, None, cluster, stop)
@@ -84,7 +82,7 @@ def resume(path: Path, epochs: int | None, report: bool | None, machines: Cluste
             held.enter_context(folder.locked())
             say(f"Resuming {folder.path}, on {devices}")
             mention_idle_accelerator()
-            from nelc_jax.runs.train_and_resume import resume_locked
+            from nelc_jax.runs.train import resume_locked
 
             return resume_locked(folder, epochs, cluster, stop)
 
@@ -127,7 +125,7 @@ def _run(
         assert run.path is not None and run.settings is not None
         say(f"Saved the run in {run.path}")
         if run.settings.monitor_every > 0 if report is None else report:
-            from nelc_jax.cli.measuring import report_on
+            from nelc_jax.cli.commands import report_on
 
             report_on(run, RunFolder(run.path), formats=formats)
     return 0

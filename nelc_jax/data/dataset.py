@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +25,7 @@ from nelc_jax.data.how_read import (
 )
 from nelc_jax.errors import NelcError
 from nelc_jax.io.notes import counted
+from nelc_jax.io.table import BLOCK_SIZE
 
 _AS_BITS = HowRead()
 _NAMES_SHOWN = 3
@@ -330,3 +331,44 @@ def open_dataset(path: str | os.PathLike[str]) -> Dataset:
         raise
     except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error) as error:
         raise NelcError(f"{path} is missing, damaged or not a saved data set ({error}).") from None
+
+
+class ColumnMeans(NamedTuple):
+    coding: Coding
+    means: np.ndarray  # of each unit; equal shares in a column that was never observed
+    seen: np.ndarray  # the share of the rows in which each column is observed
+
+    @property
+    def entropy(self) -> float:
+        """Minus the rows' mean log-likelihood under independent columns with these means."""
+        return float(self.seen @ self.coding.entropies(self.means))
+
+    def log_likelihood_of(self, other: "ColumnMeans", rows: float) -> float:
+        """Of other rows. These means are from `rows` rows, to which half a row of each is added."""
+        coding = self.coding
+        counts = coding.spread(rows * self.seen)
+        sizes = coding.spread(np.array(coding.sizes))
+        smoothed = (counts * self.means + 0.5) / (counts + sizes / 2)
+        log_off = np.log1p(-np.minimum(smoothed, 1 - 1e-16))
+        off = np.where(sizes == 2, (1 - other.means) * log_off, 0)
+        return float(coding.spread(other.seen) @ (other.means * np.log(smoothed) + off))
+
+
+def column_means(data: Dataset) -> ColumnMeans:
+    coding = data._coding
+    on, seen, total = np.zeros(coding.units), np.zeros(coding.columns), np.zeros(1)
+    step = max(BLOCK_SIZE // coding.units, 1)
+    for start in range(0, data.rows, step):
+        codes = data.bits[start : start + step]
+        weights = None if data.weights is None else data.weights[start : start + step]
+        on += _column_sums(coding.one_hot(codes), weights)
+        whole = len(codes) if weights is None else weights.sum()
+        seen += _column_sums(codes != MISSING, weights) if has_missing(codes) else whole
+        total += whole
+    equal_shares = 1 / coding.spread(np.array(coding.sizes))
+    means = np.divide(on, coding.spread(seen), out=equal_shares, where=coding.spread(seen) > 0)
+    return ColumnMeans(coding, np.minimum(means, 1), np.minimum(seen / total, 1))
+
+
+def _column_sums(flags: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    return flags.sum(0, dtype=np.int32) if weights is None else weights @ flags

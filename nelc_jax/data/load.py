@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.coding import MISSING
-from nelc_jax.data.beside import attach_given
+from nelc_jax.data.beside import announce_order, attach_given
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.options import BESIDE, Options
-from nelc_jax.data.order import announce_order
-from nelc_jax.data.similar_rows import reweighted
 from nelc_jax.data.sources import read_source
-from nelc_jax.data.weights import with_kind_of_weights
+from nelc_jax.data.weights import reweighted, with_kind_of_weights
 from nelc_jax.errors import caution
 from nelc_jax.io.notes import listing, note, quoted, refusal, taking_notes, warn
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from nelc_jax.data.dataset import Dataset, kish_rows, stretches_of
 from nelc_jax.errors import NelcError
-from nelc_jax.io.limits import BLOCK_SIZE
+from nelc_jax.io.table import BLOCK_SIZE
 
 BLOCKS = 32
 # A sequence that holds more than one in so many of the steps is cut into pieces.

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nelc_jax.io.limits import BLOCK_SIZE, check_size
 from nelc_jax.io.notes import listing, note, quoted, refusal
-from nelc_jax.io.table import TEXT, Hints, Table
+from nelc_jax.io.table import BLOCK_SIZE, TEXT, Hints, Table, check_size
 
 
 class Alphabet(NamedTuple):

@@ -10,11 +10,18 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import IO, NamedTuple
 
-from nelc_jax.io import alignments, arrays, excel, hdf5, matlab, vcf
-from nelc_jax.io.entries import Contents, Entries, Entry, reporting_damage
-from nelc_jax.io.limits import BLOCK_SIZE, check_bytes
+from nelc_jax.io import alignments, arrays, excel, vcf
 from nelc_jax.io.notes import listing, note, refusal
-from nelc_jax.io.table import Hints, Table
+from nelc_jax.io.table import (
+    BLOCK_SIZE,
+    Contents,
+    Entries,
+    Entry,
+    Hints,
+    Table,
+    check_bytes,
+    reporting_damage,
+)
 from nelc_jax.io.text import text_lines, text_table
 
 _PACKED_SUFFIX = re.compile(r"(\.(gz|bgz|bz2|xz|zst|zip))+$", re.IGNORECASE)
@@ -39,9 +46,9 @@ _BINARY_FORMATS = (
     Format(".npy", rb"\x93NUMPY", (".npy",), arrays.npy_entries),
     Format("IDX", rb"\0\0[\x08\x09\x0b-\x0e]", (), arrays.idx_entries),
     Format("Parquet", rb"PAR1\x15", (".parquet",), arrays.parquet_entries),
-    Format("MATLAB v7.3", rb"(?s)MATLAB.{506}\x89HDF", (), matlab.v73_entries),
-    Format("MATLAB", rb"(?s)MATLAB 5|.{124}(\0\x01IM|\x01\0MI)", (".mat",), matlab.entries),
-    Format("HDF5", rb"(?s)(.{512})*?\x89HDF", (".h5", ".hdf5", ".h5ad"), hdf5.entries),
+    Format("MATLAB v7.3", rb"(?s)MATLAB.{506}\x89HDF", (), arrays.v73_entries),
+    Format("MATLAB", rb"(?s)MATLAB 5|.{124}(\0\x01IM|\x01\0MI)", (".mat",), arrays.matlab_entries),
+    Format("HDF5", rb"(?s)(.{512})*?\x89HDF", (".h5", ".hdf5", ".h5ad"), arrays.hdf5_entries),
     _NPZ,
     _EXCEL,
 )

@@ -6,10 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from nelc_jax.io.limits import BLOCK_SIZE, check_values
 from nelc_jax.io.notes import refusal
 from nelc_jax.io.spelling import as_row_names, in_natural_order, symbol_of, text_of
-from nelc_jax.io.table import Hints, Table, Vocabulary, Words, table_of_columns
+from nelc_jax.io.table import (
+    BLOCK_SIZE,
+    Hints,
+    Table,
+    Vocabulary,
+    Words,
+    check_values,
+    table_of_columns,
+)
 
 _EXACT_IN_A_FLOAT = 2**53
 

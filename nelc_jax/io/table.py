@@ -1,23 +1,65 @@
-"""The one form in which every source is held in memory, and what its reader may be told."""
+"""The one form in which every source is held in memory, its limits, and a file's choice of them."""
 
+import errno
 import math
+import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from itertools import count, islice
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from nelc_jax.io.limits import BLOCK_SIZE
-from nelc_jax.io.notes import listing, quoted, refusal
+from nelc_jax.errors import NelcError
+from nelc_jax.io.notes import listing, note, quoted, refusal
 from nelc_jax.io.spelling import Spelling, text_of
+
+MAX_VALUES = 2**32
+MAX_COLUMNS = 1_000_000
+MAX_BYTES = 2**32  # Of anything that is unpacked, or loaded from a binary file.
+BLOCK_SIZE = 2**18  # Values that are handled at once, few enough to stay in the cache.
+# Beyond this size, what has shrunk by this factor holds no data. Deflate's best is 1,032.
+SURELY_SMALL = 2**26
+GREATEST_SHRINKING = 900
 
 FIRST_ROWS = 100  # From so many, a table's layout and its columns' roles are found.
 ENOUGH_ROWS = 8  # With fewer, a column's cells may all differ, or count up, by chance.
 TEXT = np.dtypes.StringDType()
 _MOST_SHARED_WORDS = 2**14
 _COLUMNS_AT_ONCE = 64
+
+_MOST_LISTED = 40
+
+
+def check_size(shape: Sequence[int]) -> None:
+    """Refuse a table of samples with too many columns or values."""
+    columns = math.prod(shape[1:])
+    if columns > MAX_COLUMNS:
+        raise refusal(
+            f"{columns:,} columns are over the limit of {MAX_COLUMNS:,}. "
+            "If the samples lie along the last axis, give --transpose (transpose=True)."
+        )
+    check_values(math.prod(shape))
+
+
+def check_values(count: int) -> None:
+    if count > MAX_VALUES:
+        raise refusal(
+            f"{count:,} values are over the limit of {MAX_VALUES:,}. Use fewer rows or columns."
+        )
+
+
+def check_bytes(size: int, packed: int | None = None) -> None:
+    """Refuse to unpack or load so many bytes, from a file of `packed` bytes."""
+    limit = min(MAX_BYTES, max(SURELY_SMALL, GREATEST_SHRINKING * (packed or MAX_BYTES)))
+    if size > limit:
+        raise refusal(
+            f"its content is over the limit of {limit:,} bytes. Unpack it yourself, or save the "
+            "table as .npy."
+        )
 
 
 class Hints(NamedTuple):
@@ -246,3 +288,97 @@ def stack_tables(tables: Sequence[Table]) -> Table:
 
 def _union(lists: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(symbol for symbols in lists for symbol in symbols))
+
+
+class Entry(NamedTuple):
+    """A table in a file. One without a name is the file's only table."""
+
+    shape: tuple[int, ...] | None  # None if only reading it would tell.
+    load: Callable[[], Table]
+    is_data: bool = True  # False for what is read only when it is asked for, such as text.
+
+
+Entries = dict[str, Entry]
+
+
+def unreadable(problem: str) -> Entry:
+    """Something that does no harm unless it is chosen."""
+
+    def refuse() -> Table:
+        raise refusal(problem)
+
+    return Entry((), refuse, is_data=False)
+
+
+def library(name: str, extra: str, kind: str) -> Any:
+    """An optional dependency, or an error that says how to get it."""
+    try:
+        return import_module(name)
+    except ImportError:
+        raise refusal(
+            f"{kind} files need {name}: pip install {name} (the {extra} extra)."
+        ) from None
+
+
+@contextmanager
+def reporting_damage() -> Iterator[None]:
+    """The formats' libraries report a damaged file with almost any error."""
+    try:
+        yield
+    except (NelcError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and (error.filename or error.errno == errno.ENOSPC):
+            raise refusal(f"it cannot be read ({error.strerror}).") from None
+        raise refusal(
+            f"the file is damaged or cut short, or of a kind that is not supported ({error})."
+        ) from None
+
+
+class Contents(NamedTuple):
+    entries: Entries
+    noun: str  # "array", "sheet" or "table"
+    suffix: str  # Of the file within any packing.
+    choice: str | None  # The caller's, unless it has picked a zipped file.
+
+    def describe(self) -> str:
+        """The largest first, if there are too many to list."""
+        shapes = [(name, entry.shape) for name, entry in self.entries.items()]
+        if len(shapes) > _MOST_LISTED:
+            shapes.sort(key=lambda named: -math.prod(named[1] or ()))
+        names = (
+            f"{name} ({' x '.join(map(str, shape))})" if shape else name for name, shape in shapes
+        )
+        return listing(names, _MOST_LISTED)
+
+    def named(self, choice: object) -> list[str]:
+        """The entry of this name, or those within that group, struct or cell."""
+        name = str(choice).strip("/")
+        for spelling in (name, name.replace("/", ".")):
+            within = re.compile(re.escape(spelling) + "[./({]")
+            found = (
+                [spelling] if spelling in self.entries else list(filter(within.match, self.entries))
+            )
+            if found:
+                return found
+        return []
+
+    def load(self, choice: str | None, how: str = "with --array NAME (array=NAME)") -> Table:
+        """The table that is named, or else the only one that could be the data."""
+        names = list(self.entries) if choice is None else self.named(choice)
+        if choice is not None and "" in self.entries:
+            raise refusal(f"it has no named arrays, so leave out --array (array={choice!r}).")
+        shapes = {name: self.entries[name].shape for name in names if self.entries[name].is_data}
+        tables = [name for name, shape in shapes.items() if shape is None or math.prod(shape) > 1]
+        shape = shapes[tables[0]] if len(tables) == 1 else ()
+        # A lone vector beside text or single numbers is more likely no data at all.
+        if len(names) != 1 and not (shape is None or math.prod(shape) > max(shape, default=1)):
+            problem = (
+                f"it holds several {self.noun}s" if names else f"it has no {self.noun} {choice!r}"
+            )
+            raise refusal(f"{problem}. Choose {how} from: {self.describe()}.")
+        name = tables[0] if len(names) > 1 else names[0]
+        if name:
+            note(f"Read the {self.noun} {name}.")
+        with reporting_damage():
+            return self.entries[name].load()

@@ -9,10 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from nelc_jax.io.layout import Layout, Line, LineKind, find_layout, has_content, is_comment
-from nelc_jax.io.limits import BLOCK_SIZE, check_values
 from nelc_jax.io.notes import note, quoted, refusal, warn
 from nelc_jax.io.spelling import KNOWN_WORDS, parse_number, parse_value
-from nelc_jax.io.table import ENOUGH_ROWS, FIRST_ROWS, Hints, Table, Vocabulary, concatenate_freeing
+from nelc_jax.io.table import (
+    BLOCK_SIZE,
+    ENOUGH_ROWS,
+    FIRST_ROWS,
+    Hints,
+    Table,
+    Vocabulary,
+    check_values,
+    concatenate_freeing,
+)
 from nelc_jax.process_settings import temporarily
 
 MAX_LINE_LENGTH = 2**25

@@ -14,10 +14,9 @@ from nelc_jax.models.conditionals import (
     state_codes,
     states_from_codes,
 )
-from nelc_jax.models.eager import one_program
+from nelc_jax.models.decoder import decoder_means, visible_of
 from nelc_jax.models.noise import draw_seeds, uniforms
-from nelc_jax.models.params import Params, as_units
-from nelc_jax.models.visible import decoder_means, visible_of
+from nelc_jax.models.params import Params, as_units, one_program
 from nelc_jax.parallel.devices import on_accelerator
 
 # Maps multiply a chain's arithmetic by its number of states, which pays only for few of both.

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from nelc_jax.models.eager import one_program
 from nelc_jax.models.noise import draw_bits, draw_seeds
-from nelc_jax.models.params import Params, as_units, check_one_member
+from nelc_jax.models.params import Params, as_units, check_one_member, one_program
 
 _Integers = TypeVar("_Integers", Array, np.ndarray)
 

@@ -1,7 +1,9 @@
-"""The parameters of one model."""
+"""The parameters of one model, and the checks on what a function of them is given."""
 
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import cache, partial, wraps
+from inspect import signature
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +12,12 @@ from jaxtyping import Array, Float
 
 from nelc_jax.coding import MISSING
 from nelc_jax.errors import NelcError
+from nelc_jax.parallel.devices import on_accelerator
 
 # Sums of larger parameters overflow float32 or keep no digits of a log-probability.
 _LARGEST_PARAMETER = 1e6
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class _Arrays(NamedTuple):
@@ -93,7 +98,9 @@ def as_units(params: Params, x: Float[Array, "*rows D"]) -> Float[Array, "*rows 
     return x
 
 
-def init_params(key: Array, center: Float[Array, " D"], hidden: int, scale: float = 2.0) -> Params:
+def random_params(
+    key: Array, center: Float[Array, " D"], hidden: int, scale: float = 2.0
+) -> Params:
     """The paper's start, for a model of bits."""
     (visible,) = center.shape
     w = jax.random.normal(key, (visible, hidden), center.dtype) * scale / (visible + hidden) ** 0.5
@@ -103,3 +110,46 @@ def init_params(key: Array, center: Float[Array, " D"], hidden: int, scale: floa
 def tie_weights(params: Params) -> Params:
     """The restricted Boltzmann machine with this decoder and these hidden biases."""
     return params._replace(w_bar=params.w.swapaxes(-1, -2))
+
+
+def one_program(*constants: str) -> Callable[[_Function], _Function]:
+    """Left alone, JAX would compile each of a hundred operations, and its loops at every call.
+
+    `constants` names the arguments that are no arrays. A traced call is left as it is.
+    """
+
+    def decorate(function: _Function) -> _Function:
+        parameters = signature(function)
+
+        @partial(jax.jit, static_argnums=(0, 1))
+        def compiled(_surroundings: tuple, fixed: tuple, arrays: dict[str, Any]) -> Any:
+            return function(**arrays, **dict(fixed))
+
+        @wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            given = parameters.bind(*arguments, **keywords).arguments
+            if not all(map(_is_plain_array, jax.tree.leaves(given))):
+                return function(*arguments, **keywords)
+            _refuse_codes(given)
+            fixed = [
+                (name, np.asarray(given.pop(name)).item()) for name in constants if name in given
+            ]
+            surroundings = on_accelerator(), jax.config.values["jax_debug_nans"]
+            return compiled(surroundings, tuple(fixed), given)
+
+        return cast(_Function, call)
+
+    return decorate
+
+
+def _is_plain_array(leaf: Any) -> bool:
+    is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
+    return is_array and not isinstance(leaf, jax.core.Tracer)
+
+
+def _refuse_codes(given: dict[str, Any]) -> None:
+    """Once traced, the rows could no longer be looked at."""
+    batch = given.get("batch")
+    x, seen = (given.get("x"), given.get("seen")) if batch is None else (batch.x, batch.seen)
+    if x is not None and seen is None:
+        as_units(given["params"], x)

@@ -1,14 +1,24 @@
-"""Process-wide JAX set-up. Nothing here happens on import: the command or the user calls it."""
+"""The devices, cores and memory that this process may use.
 
+Nothing here changes a setting on import: the command or the user calls `use_all_cores`.
+"""
+
+import math
 import os
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from nelc_jax.errors import caution
-from nelc_jax.parallel.resources import allowed_cores
 
 # Lets XLA compile a whole chain into one loop instead of dispatching each operation of each step.
 FUSE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
+
+_MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_ASSUMED_MEMORY = 64 * 2**30
 
 
 def use_all_cores() -> None:
@@ -93,3 +103,93 @@ def _is_known(option: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """This process's folders, and those above them, in versions 1 and 2 of Linux's cgroups."""
+    try:
+        lines = _MEMBERSHIP.read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            inner = Path(path.lstrip("/"))
+            # A container sees its own group at the top, under whatever name the host has for it.
+            yield from (_MOUNT / controllers / level for level in (inner, *inner.parents))
+
+
+def _limits(controller: str, *choices: tuple[str, ...]) -> Iterator[list[int]]:
+    """The numbers in each choice of files. A group without a limit has "max" or -1."""
+    for folder in _control_groups(controller):
+        for names in choices:
+            with suppress(OSError, ValueError):
+                numbers = [
+                    int(word) for name in names for word in (folder / name).read_text().split()
+                ]
+                if min(numbers) > 0:
+                    yield numbers
+
+
+def allowed_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+    quotas = _limits("cpu", ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
+    return min([cores, *(math.ceil(quota / period) for quota, period in quotas)])
+
+
+def allowed_memory() -> tuple[int, str]:
+    """In bytes, and whose limit that is."""
+    try:
+        machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        machine = _ASSUMED_MEMORY
+    limits = _limits("memory", ("memory.max",), ("memory.limit_in_bytes",))
+    return min([(machine, "machine"), *((limit, "job or container") for (limit,) in limits)])
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled code in the user's cache folder, unless JAX has been given another."""
+    import jax
+
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        try:
+            root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+            folder = root / "nelc_jax"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            status = folder.stat()
+        except (OSError, RuntimeError):
+            return
+        # Whoever can write to the cache can run code as this user.
+        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    with suppress(OSError, ImportError):
+        _remove_damaged_entries(Path(jax.config.values["jax_compilation_cache_dir"]))
+    # An entry that another process is still writing only costs a compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _remove_damaged_entries(folder: Path) -> None:
+    """JAX never replaces an entry that a kill or a full disk cut short. Each is checked once."""
+    from jax._src.compilation_cache import compress_executable, decompress_executable
+
+    stamp, started = folder / ".nelc-checked", folder / f".nelc-checking-{os.getpid()}"
+    checked_until = stamp.stat().st_mtime_ns if stamp.exists() else 0
+    started.touch()
+    signature = compress_executable(b"")[:2]
+    for entry in folder.glob("*-cache"):
+        with suppress(OSError):
+            if entry.stat().st_mtime_ns < checked_until:
+                continue
+            content = entry.read_bytes()
+            # Another installation may share the folder, and compress in another way.
+            if not content.strip(b"\0") or signature.startswith(content[:2]):
+                try:
+                    decompress_executable(content)
+                except Exception:  # Each compressor has its own error.
+                    entry.unlink()
+    started.replace(stamp)

@@ -13,8 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 
-from nelc_jax.parallel.devices import chosen_device, on_accelerator, own_devices
-from nelc_jax.parallel.resources import allowed_cores
+from nelc_jax.parallel.devices import allowed_cores, chosen_device, on_accelerator, own_devices
 from nelc_jax.process_settings import one_blas_thread
 
 _Item = TypeVar("_Item")

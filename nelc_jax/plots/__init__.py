@@ -3,12 +3,10 @@
 A figure shows itself in a notebook, and `figure.savefig(path)` writes it.
 """
 
-from nelc_jax.plots.cycle_graph import cycles
+from nelc_jax.plots.currents import cycles, flow
 from nelc_jax.plots.ensemble_summary import ensemble
 from nelc_jax.plots.files import save_report
-from nelc_jax.plots.flow_plane import flow
-from nelc_jax.plots.member_sheet import member
-from nelc_jax.plots.paths import trajectory
+from nelc_jax.plots.member_sheet import member, trajectory
 from nelc_jax.plots.recording import arrow, leads
 from nelc_jax.plots.sample_quality import moments, samples
 from nelc_jax.plots.strongest_units import units

@@ -7,7 +7,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from nelc_jax.plots.style import GREY, SEQUENTIAL, SIGMA_LABEL, kl_field, new_figure, open_frame
-from nelc_jax.reports.results import Report
+from nelc_jax.reports.report import Report
 
 # On a finer scale, the noise of models in equilibrium would look like a signal.
 _LEAST_SIGMA_RANGE, _LEAST_SHARE_OF_RANGE = 0.1, 0.2

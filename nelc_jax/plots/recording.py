@@ -5,14 +5,12 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nelc_jax.analysis.recording import blocks
-from nelc_jax.analysis.recording.counting import Counted
-from nelc_jax.analysis.recording.phases import Phases
-from nelc_jax.analysis.results import MemberReport
-from nelc_jax.analysis.row_choice import random_rows
+from nelc_jax.data.splits import random_rows
 from nelc_jax.data.steps import Steps
+from nelc_jax.diagnostics.counting import Counted, Phases
+from nelc_jax.diagnostics.results import MemberReport
 from nelc_jax.errors import NelcError
-from nelc_jax.plots.groups import draw_currents
+from nelc_jax.inference import jackknife
 from nelc_jax.plots.style import (
     BLUE,
     DIVERGING,
@@ -23,6 +21,7 @@ from nelc_jax.plots.style import (
     axis_label,
     chosen_member,
     draw_against,
+    draw_currents,
     draw_tiles,
     image_shape_of,
     mean_pictures,
@@ -30,7 +29,7 @@ from nelc_jax.plots.style import (
     open_frame,
 )
 from nelc_jax.reports.recording import RecordingReport
-from nelc_jax.reports.results import Report
+from nelc_jax.reports.report import Report
 from nelc_jax.reports.tables import with_error
 
 _POINTS, _FAINTEST_ARROW, _CLEAR_ERRORS = 3000, 0.08, 3
@@ -141,7 +140,7 @@ def arrow(report: Report, member: int | None = None) -> Figure:
     steps = question.held_out
     weights = steps.even_weights
     sequences = np.asarray(steps.data.sequences)[steps.later]
-    has_trials = len(np.unique(sequences)) > blocks.FEWEST_BLOCKS
+    has_trials = len(np.unique(sequences)) > jackknife.FEWEST_BLOCKS
     figure = new_figure(11, 6.8 if has_trials else 3.8)
     panels = figure.subplot_mosaic("aab;ccc" if has_trials else "aab")
     size, bound = (
@@ -185,11 +184,11 @@ def _draw_by_time(axes: Axes, steps: Steps, times: np.ndarray, arrows: np.ndarra
     sums, totals = np.zeros((2, steps.blocks.max() + 1, times.max() // width + 1))
     np.add.at(sums, (steps.blocks, times // width), arrows * steps.even_weights)
     np.add.at(totals, (steps.blocks, times // width), steps.even_weights)
-    variants = blocks.ratio_variants(sums, totals)
+    variants = jackknife.ratio_variants(sums, totals)
     at, means, errors = (
         width * (np.arange(sums.shape[1]) + 0.5),
         variants[0],
-        blocks.stderr(variants),
+        jackknife.block_stderr(variants),
     )
     axes.fill_between(at, means - errors, means + errors, color=BLUE, alpha=0.25, linewidth=0)
     axes.plot(at, means, ".-", color=BLUE, markersize=3, linewidth=1)

@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
-from nelc_jax.analysis.quality.comparison import Plane, Quality
-from nelc_jax.analysis.quality.moments import covariances, most_variable
-from nelc_jax.analysis.row_choice import random_part
 from nelc_jax.data import column_means
+from nelc_jax.data.splits import random_part
+from nelc_jax.diagnostics.moments import covariances, most_variable
+from nelc_jax.diagnostics.sample_quality import Plane, Quality
 from nelc_jax.errors import NelcError
 from nelc_jax.plots.style import (
     BLUE,
@@ -23,7 +23,7 @@ from nelc_jax.plots.style import (
     open_frame,
 )
 from nelc_jax.reports.comparison import Comparison
-from nelc_jax.reports.results import Report
+from nelc_jax.reports.report import Report
 
 _MOST_BINS, _MOST_POINTS = 40, 2000
 _MOST_ROWS, _MOST_COLUMNS = 20_000, 150

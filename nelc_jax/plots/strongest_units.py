@@ -11,10 +11,10 @@ from matplotlib.path import Path
 from matplotlib.textpath import TextPath
 from matplotlib.transforms import Affine2D
 
-from nelc_jax.analysis.samples.unit_effects import Effects, strongest_effects
 from nelc_jax.coding import Coding
 from nelc_jax.data import RowFormat
 from nelc_jax.data.how_read import bit_symbols
+from nelc_jax.diagnostics.units import Effects, strongest_effects
 from nelc_jax.io.spelling import shared_letters
 from nelc_jax.plots.style import (
     BLUE,
@@ -30,7 +30,7 @@ from nelc_jax.plots.style import (
     new_figure,
     open_frame,
 )
-from nelc_jax.reports.results import Report
+from nelc_jax.reports.report import Report
 from nelc_jax.reports.tables import unit_names
 
 _IMAGES, _LOGOS, _TABLES = 24, 6, 8

@@ -12,13 +12,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.image import AxesImage
+from matplotlib.patches import FancyArrowPatch
 
-from nelc_jax.analysis.results import MemberReport
-from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.coding import Coding
 from nelc_jax.data import Dataset
 from nelc_jax.data.how_read import Categories
-from nelc_jax.reports.results import Report
+from nelc_jax.diagnostics.results import MemberReport
+from nelc_jax.inference.steady_state import SteadyState
+from nelc_jax.reports.report import Report
 from nelc_jax.reports.tables import printable, with_error
 from nelc_jax.runs.run import Run, expected_rows
 
@@ -207,3 +208,22 @@ def draw_tiles(
 def colour_limit(weights: np.ndarray) -> float:
     """A scale that a few extreme weights do not wash out."""
     return float(np.quantile(np.abs(weights), 0.995)) or 1.0
+
+
+def draw_currents(
+    axes: Axes, places: np.ndarray, sizes: np.ndarray, shares: np.ndarray, colour: str
+) -> None:
+    """Between dots of these sizes, an arrow for each positive share of the widest current."""
+    for source, target in np.argwhere(shares > 0):
+        arrow = FancyArrowPatch(
+            places[source],
+            places[target],
+            shrinkA=sizes[source] ** 0.5 / 2,
+            shrinkB=sizes[target] ** 0.5 / 2 + 3,
+            arrowstyle="-|>",
+            connectionstyle="arc3,rad=0.15",
+            mutation_scale=9 + 9 * shares[source, target],
+            linewidth=0.5 + 3.5 * shares[source, target],
+            color=colour,
+        )
+        axes.add_patch(arrow)

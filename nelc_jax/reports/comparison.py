@@ -5,20 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from nelc_jax.advice import advising
-from nelc_jax.analysis.quality.comparison import FEWEST_ROWS, Quality, measure_quality
-from nelc_jax.analysis.quality.frequencies import column_title
-from nelc_jax.analysis.quality.measure import Measure
-from nelc_jax.analysis.row_choice import room_for
 from nelc_jax.answers.choosing import checked_seed
 from nelc_jax.data import load_data, match_rows, row_format_of
 from nelc_jax.data.load import read
 from nelc_jax.data.new_rows import with_categories_in
 from nelc_jax.data.options import Options
-from nelc_jax.errors import NelcError, caution
+from nelc_jax.data.splits import room_for
+from nelc_jax.diagnostics.sample_quality import FEWEST_ROWS, Quality, measure_quality
+from nelc_jax.diagnostics.shares import Measure, column_title
+from nelc_jax.errors import NelcError, advising, caution
 from nelc_jax.io.notes import listing, quoted
+from nelc_jax.reports.sentences import likeness, originality
 from nelc_jax.reports.tables import Table, plain, with_error
-from nelc_jax.reports.verdicts import likeness, originality
 from nelc_jax.training.settings import checked_number
 
 MOST_ROWS, _LARGEST_SUBSAMPLE = 5000, 20_000

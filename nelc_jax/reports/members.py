@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from nelc_jax.analysis.results import MemberScore, about_members, in_order_of_merit
 from nelc_jax.data import Dataset
+from nelc_jax.diagnostics.results import MemberScore, about_members, in_order_of_merit
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.tables import Table, main_cycle, plain, with_error
 

@@ -6,27 +6,33 @@ from typing import Any
 
 import numpy as np
 
-from nelc_jax.analysis.members.measure import map_members
-from nelc_jax.analysis.recording import blocks
-from nelc_jax.analysis.recording.arrow import with_common_holes
-from nelc_jax.analysis.recording.counting import Counted, Yardstick, count_in
-from nelc_jax.analysis.recording.likelihood import column_baselines, sample_of
-from nelc_jax.analysis.recording.member import (
+from nelc_jax.coding import MISSING
+from nelc_jax.data import Dataset
+from nelc_jax.data.steps import Steps, checked_steps, end_to_end
+from nelc_jax.diagnostics.arrow import with_common_holes
+from nelc_jax.diagnostics.counting import (
+    Counted,
+    Phases,
+    Yardstick,
+    count_in,
+    drifts,
+    find_phases_of,
+)
+from nelc_jax.diagnostics.members import map_members
+from nelc_jax.diagnostics.recording import (
     Answer,
     Question,
     analyze_on_recording,
     score_on_recording,
+    unseen_steps,
 )
-from nelc_jax.analysis.recording.phases import Phases, drifts, find_phases_of
-from nelc_jax.analysis.recording.unseen import unseen_steps
-from nelc_jax.analysis.results import MemberScore
-from nelc_jax.coding import MISSING
-from nelc_jax.data import Dataset
-from nelc_jax.data.steps import Steps, checked_steps, end_to_end
+from nelc_jax.diagnostics.results import MemberScore
+from nelc_jax.inference import jackknife
+from nelc_jax.inference.steps import column_baselines, sample_of
 from nelc_jax.process_settings import one_blas_thread
-from nelc_jax.reports import recording_words as words
+from nelc_jax.reports import recording_sentences as words
 from nelc_jax.reports.members import Members
-from nelc_jax.reports.results import Report, Scores, given_ranking
+from nelc_jax.reports.report import Report, Scores, given_ranking
 from nelc_jax.reports.tables import Table, plain, unit_names
 from nelc_jax.runs.run import Run, streams_of, was_trained_on
 
@@ -60,9 +66,9 @@ class _Recording:
         own = np.asarray(self.answers[member].log_probs)
         steps = steps if len(own) == len(steps) else sample_of(steps, len(own))
         values = np.vstack([own, self._by_step(steps)])
-        gain = blocks.mean_variants(own - values[2], steps.weights, steps.blocks)
+        gain = jackknife.block_variants(own - values[2], steps.weights, steps.blocks)
         model, independent, markov = np.average(values, 1, steps.weights)
-        return words.Fit(model, independent, markov, float(blocks.stderr(gain)))
+        return words.Fit(model, independent, markov, float(jackknife.block_stderr(gain)))
 
 
 class _OfRecording(Members):

@@ -15,9 +15,9 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from nelc_jax.analysis.results import MemberReport, MemberScore
 from nelc_jax.coding import Coding
 from nelc_jax.data import RowFormat
+from nelc_jax.diagnostics.results import MemberReport, MemberScore
 
 WIDTH = 100
 _LEAST_NEEDED = (

@@ -11,22 +11,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from nelc_jax.analysis.members.measure import map_members, member_params
-from nelc_jax.analysis.members.monitoring import glance
-from nelc_jax.analysis.members.side_effects import does_no_harm
-from nelc_jax.analysis.posterior.posterior import Posterior
-from nelc_jax.analysis.row_choice import random_part
-from nelc_jax.analysis.steady_state import SteadyState
 from nelc_jax.data import Dataset
+from nelc_jax.data.splits import random_part
+from nelc_jax.diagnostics.members import map_members, member_params
+from nelc_jax.diagnostics.monitoring import does_no_harm, glance
 from nelc_jax.errors import NelcError
+from nelc_jax.inference.posterior import Posterior
+from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.cluster import Cluster
-from nelc_jax.parallel.devices import chosen_device
-from nelc_jax.parallel.resources import allowed_cores
+from nelc_jax.parallel.devices import allowed_cores, chosen_device
 from nelc_jax.parallel.threads import host_map
+from nelc_jax.progress import StopRequest
 from nelc_jax.runs.checkpoints import Checkpoint
-from nelc_jax.runs.history import FIELDS
-from nelc_jax.runs.interrupts import StopRequest
+from nelc_jax.runs.exports import FIELDS
 from nelc_jax.training.balance.stage import Trial, balance
 from nelc_jax.training.ensemble import Ensemble, Snapshot, snapshot_params
 from nelc_jax.training.settings import Settings

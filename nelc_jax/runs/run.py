@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from nelc_jax.advice import as_flags
-from nelc_jax.analysis.members.measure import member_params
 from nelc_jax.data import Dataset, RowFormat, column_means, row_format_of
-from nelc_jax.errors import NelcError, caution
+from nelc_jax.diagnostics.members import member_params
+from nelc_jax.errors import NelcError, as_flags, caution
+from nelc_jax.models.decoder import coding_of
 from nelc_jax.models.params import Params
-from nelc_jax.models.visible import coding_of
 from nelc_jax.runs.checkpoints import (
     Checkpoint,
     CheckpointFiles,
@@ -21,12 +20,21 @@ from nelc_jax.runs.checkpoints import (
     save_checkpoint,
     unpacked,
 )
+from nelc_jax.runs.exports import (
+    FIELDS,
+    Provenance,
+    checked_ensemble,
+    history_table,
+    params_arrays,
+    ranking_by_history,
+    ranking_in,
+    read_history,
+    read_params,
+    write_history,
+    write_params,
+)
 from nelc_jax.runs.files import is_same_file
-from nelc_jax.runs.folder import RunFolder
-from nelc_jax.runs.history import FIELDS, history_table, read_history, write_history
-from nelc_jax.runs.outputs import owner_of
-from nelc_jax.runs.params_file import checked_ensemble, params_arrays, read_params, write_params
-from nelc_jax.runs.provenance import Provenance, ranking_by_history, ranking_in
+from nelc_jax.runs.folder import RunFolder, owner_of
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
 from nelc_jax.training.ensemble import snapshot_params
 from nelc_jax.training.rules.recipe import named_fields

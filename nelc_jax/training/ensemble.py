@@ -1,5 +1,6 @@
 """The driver that adds vmap, sharding and jit to one member's functions."""
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import lru_cache, partial
@@ -17,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params, with_categories
 from nelc_jax.parallel.devices import cpu_compiler_options, on_accelerator, own_devices
-from nelc_jax.parallel.replication import replicated
+from nelc_jax.training.batches import model_categories, training_rows
 from nelc_jax.training.member import (
     Member,
     advance_member,
@@ -26,7 +27,6 @@ from nelc_jax.training.member import (
     init_member,
     named_arrays,
 )
-from nelc_jax.training.rows import model_categories, training_rows
 from nelc_jax.training.settings import Settings
 
 _SHARDED, _REPLICATED = PartitionSpec("members"), PartitionSpec()
@@ -44,6 +44,9 @@ _MANY_WEIGHTS = 2**11  # The paper's model has more. Compiled as small, it train
 
 # Every array of an ensemble under a stable name, on the host, with members along the first axis.
 Snapshot = dict[str, np.ndarray]
+
+# XLA's CPU devices use a host array in place if it starts at a multiple of this.
+_ALIGNMENT = 64
 
 
 def over_members(
@@ -151,3 +154,21 @@ class Ensemble:
         names = {number: name for name, number in named_arrays(self._settings, numbered).items()}
         self._members = self.placed(jax.tree.map(lambda number: snapshot[names[number]], numbered))
         self.step = step
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    room = np.zeros(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def replicated(array: np.ndarray, mesh: Mesh) -> jax.Array:
+    """CPU devices share one buffer, so nothing may write to `array` afterwards."""
+    sharding = NamedSharding(mesh, PartitionSpec())
+    if mesh.devices.flat[0].platform != "cpu":
+        return jax.device_put(array, sharding)
+    if array.ctypes.data % _ALIGNMENT or not array.flags.c_contiguous:
+        given, array = array, aligned_zeros(array.shape, array.dtype)
+        array[...] = given
+    views = [jax.device_put(array, device, may_alias=True) for device in mesh.devices.flat]
+    return jax.make_array_from_single_device_arrays(array.shape, sharding, views)

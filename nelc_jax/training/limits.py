@@ -5,7 +5,7 @@ from nelc_jax.data.steps import checked_steps
 from nelc_jax.errors import NelcError
 from nelc_jax.models.chain import worth_mapping
 from nelc_jax.parallel import devices
-from nelc_jax.parallel.resources import allowed_memory
+from nelc_jax.parallel.devices import allowed_memory
 from nelc_jax.training.balance.newton import walk_bytes
 from nelc_jax.training.rules.recipe import FLOAT_BYTES
 from nelc_jax.training.settings import Settings, for_data, for_order, recipe_of

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int, UInt32
 
+from nelc_jax.models.decoder import visible_of
 from nelc_jax.models.noise import KEY_KIND, as_key
-from nelc_jax.models.params import init_params, tie_weights, with_categories
-from nelc_jax.models.visible import visible_of
+from nelc_jax.models.params import random_params, tie_weights, with_categories
+from nelc_jax.training.batches import TrainingRows
 from nelc_jax.training.optimizer import make_optimizer, observations, rate_at, smoothed_means
-from nelc_jax.training.rows import TrainingRows
 from nelc_jax.training.rules.recipe import Moment, named_fields
 from nelc_jax.training.settings import Settings, recipe_of
 from nelc_jax.training.step import TrainState, train_step
@@ -70,7 +70,7 @@ def init_member(settings: Settings, data: TrainingRows, seed: Array, index: Arra
     """A member before training. Its randomness depends on the seed and its index alone."""
     key = jax.random.fold_in(jax.random.key(seed, impl=KEY_KIND), index)
     params_key, chains_key, steps_key = jax.random.split(key, 3)
-    params = init_params(params_key, data.center, settings.hidden, settings.init_scale)
+    params = random_params(params_key, data.center, settings.hidden, settings.init_scale)
     params, rows = with_categories(params, data.categories), data.effective_rows
     params = params._replace(a_bar=params.a_bar + settings.hidden_bias)
     if settings.bias_from_data:

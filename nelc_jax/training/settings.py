@@ -6,8 +6,7 @@ from collections.abc import Iterable
 from dataclasses import InitVar, asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
-from nelc_jax.advice import option
-from nelc_jax.errors import NelcError
+from nelc_jax.errors import NelcError, option
 from nelc_jax.training.presets import (
     BOOTSTRAP_MEMBERS,
     LATER_SETTINGS,

@@ -12,8 +12,8 @@ from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.steps import checked_steps
 from nelc_jax.process_settings import one_blas_thread
+from nelc_jax.training.batches import is_persistent, next_means
 from nelc_jax.training.presets import GUIDED_BEST, ORDERED_BEST
-from nelc_jax.training.rows import is_persistent, next_means
 
 _MOST_FACTORED_UNITS, _MOST_FACTORED_ROWS = 128, 8192
 _SURE, _FACTORS_A_TRIPLE = 5, 5  # The former is in standard errors.

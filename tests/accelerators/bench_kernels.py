@@ -20,13 +20,13 @@ import nelc_jax as nelc
 from experiments.benchmarks.baselines import textbook_program
 from experiments.check_device.plans import plain_forms
 from experiments.common import markdown
-from nelc_jax.analysis.likelihood.annealer import Annealer
-from nelc_jax.analysis.steady_state import SteadyState
-from nelc_jax.models.windows import WINDOW
+from nelc_jax.inference.annealer import Annealer
+from nelc_jax.inference.steady_state import SteadyState
+from nelc_jax.models.sweep import WINDOW
 from nelc_jax.runs.checkpoints import load_checkpoint
+from nelc_jax.training.batches import training_rows
 from nelc_jax.training.ensemble import Ensemble, compiled_advance
 from nelc_jax.training.member import advance_member, init_member
-from nelc_jax.training.rows import training_rows
 from tests.accelerators.cases import planned
 from tests.accelerators.compilers import (
     CHIP,

@@ -10,8 +10,8 @@ import numpy as np
 import nelc_jax as nelc
 from nelc_jax.models.params import with_categories
 from nelc_jax.parallel.jit import MemberProgram
+from nelc_jax.training.batches import model_categories
 from nelc_jax.training.limits import planned_run
-from nelc_jax.training.rows import model_categories
 from tests.accelerators.compilers import as_on_the_chip
 
 

@@ -8,15 +8,14 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.analysis.members.measure import map_members
-from nelc_jax.analysis.members.monitoring import glance
-from nelc_jax.analysis.members.side_effects import does_no_harm
-from nelc_jax.training.balance.kinds import find_kinds
+from nelc_jax.diagnostics.members import map_members
+from nelc_jax.diagnostics.monitoring import does_no_harm, glance
+from nelc_jax.training.balance.features import find_kinds
 from nelc_jax.training.balance.newton import Problem, Round, balance_round, no_move
+from nelc_jax.training.batches import training_rows
 from nelc_jax.training.ensemble import over_members
 from nelc_jax.training.limits import accelerator_bytes
 from nelc_jax.training.member import init_member
-from nelc_jax.training.rows import training_rows
 from nelc_jax.training.rules.table import RULES
 from tests.accelerators.cases import CASES, KERNELS, calls_of, planned, untrained
 from tests.accelerators.compilers import (

@@ -18,9 +18,9 @@ import numpy as np
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from nelc_jax.training.batches import training_rows
 from nelc_jax.training.ensemble import compiled_advance
 from nelc_jax.training.member import init_member
-from nelc_jax.training.rows import training_rows
 
 # Each chip has an environment of its own, which names it.
 CHIP = os.environ.get("CHIP")

@@ -14,7 +14,7 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax.cli.main import main
-from nelc_jax.runs.provenance import _power_of_ten_above
+from nelc_jax.runs.exports import _power_of_ten_above
 from tests.commands import SMALL
 from tests.reference import noisy_ring, survey, three_patterns, with_holes
 

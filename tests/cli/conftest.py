@@ -6,7 +6,7 @@ from nelc_jax.cli.main import main
 @pytest.fixture
 def command(capsys, monkeypatch, tmp_path):
     """`nelc` within this process, whose JAX is set up already."""
-    for module in ("models", "training"):
+    for module in ("commands", "training"):
         monkeypatch.setattr(f"nelc_jax.cli.{module}.use_compilation_cache", lambda: None)
     monkeypatch.chdir(tmp_path)
 

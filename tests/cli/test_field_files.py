@@ -12,8 +12,7 @@ import pytest
 import nelc_jax as nelc
 from nelc_jax.data import RowFormat
 from nelc_jax.data.how_read import HowRead
-from nelc_jax.runs.params_file import read_params, write_params
-from nelc_jax.runs.provenance import Provenance
+from nelc_jax.runs.exports import Provenance, read_params, write_params
 from tests.data.writers import vcf
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")

@@ -13,7 +13,7 @@ import pytest
 
 from nelc_jax.data import load_data
 from nelc_jax.errors import NelcError, NelcWarning
-from nelc_jax.io import limits
+from nelc_jax.io import table as limits
 from tests.data.writers import WRITERS, saved, workbook, zipped
 
 

@@ -8,9 +8,9 @@ import pytest
 from scipy import sparse
 
 import nelc_jax as nelc
-from nelc_jax.analysis.recording.unseen import unseen_steps
 from nelc_jax.data import load_new_rows, open_dataset, row_format_of, save_dataset, with_test_rows
 from nelc_jax.data.steps import steps_of
+from nelc_jax.diagnostics.recording import unseen_steps
 
 ROWS = np.random.default_rng(0).integers(0, 2, (12, 3))
 IDS = np.repeat(["b", "a", "c"], 4)

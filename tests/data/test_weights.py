@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from nelc_jax.data import column_means, load_data, load_new_rows, row_format_of, with_test_rows
 from nelc_jax.data.dataset import save_dataset
-from nelc_jax.data.similar_rows import families_of
+from nelc_jax.data.weights import families_of
 from nelc_jax.errors import NelcError, NelcWarning
 
 ROWS, WEIGHTS = [[1, 0], [0, 1], [1, 1]], [1, 2.5, 0]
@@ -154,8 +154,8 @@ def test_means_are_those_of_repeated_rows():
 
 @pytest.mark.parametrize(("columns", "identity"), [(15, 0.8), (300, 0.8), (7, 1), (10, 0.3)])
 def test_reweighting_counts_every_pair(monkeypatch, columns, identity):
-    monkeypatch.setattr("nelc_jax.data.similar_rows._TILE_ROWS", 8)
-    monkeypatch.setattr("nelc_jax.data.similar_rows._TILE_PARTNERS", 24)
+    monkeypatch.setattr("nelc_jax.data.weights._TILE_ROWS", 8)
+    monkeypatch.setattr("nelc_jax.data.weights._TILE_PARTNERS", 24)
     rng = np.random.default_rng(columns)
     kin = rng.integers(0, 4, (3, columns))[rng.integers(3, size=101)]
     rows = np.where(rng.random(kin.shape) < 0.14, rng.integers(0, 4, kin.shape), kin)

@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 from scipy.special import softmax
 
+from nelc_jax.models.decoder import visible_layer
 from nelc_jax.models.noise import draw_indices
 from nelc_jax.models.sweep import sweep_layer
-from nelc_jax.models.visible import visible_layer
 from tests.reference import bit_table, log_bernoulli, numbers
 
 STATES, ROWS = np.float32(bit_table(3)), 20_000

@@ -9,9 +9,9 @@ import pytest
 from scipy.special import softmax
 
 from nelc_jax import kernels
+from nelc_jax.models.decoder import sample_visible, visible_layer, visible_of
 from nelc_jax.models.noise import draw_seeds
 from nelc_jax.models.posterior import gibbs_sweep
-from nelc_jax.models.visible import sample_visible, visible_layer, visible_of
 from tests.models.test_sweep import ROWS, assert_drawn_from
 from tests.reference import (
     Enumerated,

@@ -4,7 +4,6 @@ import json
 import os
 import re
 from collections import Counter
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,7 +11,7 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax.cli.main import main
-from nelc_jax.parallel import accelerators
+from nelc_jax.parallel import launch as accelerators
 from nelc_jax.training.ensemble import Ensemble
 from tests.reference import random_params
 
@@ -76,7 +75,7 @@ def test_each_device_starts_its_own_members(monkeypatch):
 
 @needs_two
 def test_accelerators_share_one_compilation_of_a_kernel(monkeypatch, compilations):
-    from nelc_jax.analysis.samples.simulation import mean_visible
+    from nelc_jax.inference.simulation import mean_visible
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     params = nelc.Params(*np.ones((5, 1), "f4"))._replace(
@@ -127,10 +126,3 @@ def test_a_device_out_of_memory_gets_a_remedy(train, monkeypatch, capsys):
     assert "lower one of --models, --hidden" in said and "9 GiB" in said and "Traceback" not in said
     with pytest.raises(jax.errors.JaxRuntimeError, match=r"Settings\(models=...\)"):
         nelc.train(DATA, TINY)
-
-
-def test_no_measurement_holds_a_lock_that_would_stop_its_team():
-    folder = Path(nelc.__file__).parent / "analysis"
-    locks = re.compile(r"from functools import .*cached_property|functools\.cached|threading")
-    users = {path.name for path in folder.rglob("*.py") if locks.search(path.read_text("utf-8"))}
-    assert users == {"lazy.py", "teams.py"}

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.parallel import accelerators as gpus
+from nelc_jax.parallel import launch as gpus
 from nelc_jax.parallel.launch import ClusterOptions, _addresses, _completed
 
 SLURM = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}

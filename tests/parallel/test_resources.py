@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.parallel import resources
+from nelc_jax.parallel import devices as resources
 from nelc_jax.training.limits import check_run
 
 GIB = 2**30

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.analysis.members.measure import analyze_member
+from nelc_jax.diagnostics.members import analyze_member
 from nelc_jax.parallel import devices, jit, threads
 from nelc_jax.parallel.jit import measuring_device, member_jit
 from nelc_jax.parallel.threads import cached_property, current_task, thread_map

@@ -14,7 +14,7 @@ from PIL import Image
 
 import nelc_jax as nelc
 from nelc_jax.plots import strongest_units
-from nelc_jax.plots.page import write_page
+from nelc_jax.plots.files import write_page
 from nelc_jax.plots.style import new_figure
 from tests.reference import Enumerated, cycling_model, random_params
 

@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 from scipy.stats import linregress
 
 import nelc_jax as nelc
-from nelc_jax.analysis.quality import neighbours
-from nelc_jax.analysis.row_choice import drawn_rows
 from nelc_jax.data import column_means
+from nelc_jax.data.splits import drawn_rows
+from nelc_jax.diagnostics import copies as neighbours
 from tests.reference import with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.analysis.samples.simulation import Simulation
-from nelc_jax.analysis.samples.traps import some_chain_is_stuck
-from nelc_jax.analysis.steady_state import SteadyState
+from nelc_jax.inference.mixing import some_chain_is_stuck
+from nelc_jax.inference.simulation import Simulation
+from nelc_jax.inference.steady_state import SteadyState
 from tests.reference import random_params, stack, three_patterns, with_idle_units
 
 pytestmark = [

@@ -7,9 +7,9 @@ import pytest
 from rich.cells import cell_len
 
 import nelc_jax as nelc
-from nelc_jax.analysis.results import MemberReport
 from nelc_jax.data import column_means
-from nelc_jax.reports import wording
+from nelc_jax.diagnostics.results import MemberReport
+from nelc_jax.reports import sentences as wording
 
 GOOD = MemberReport(
     member=0,

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import nelc_jax as nelc
-from nelc_jax.analysis.quality.measure import Matches, surprise
+from nelc_jax.diagnostics.shares import Matches, surprise
 from tests.reference import cycling_model, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")

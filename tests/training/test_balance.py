@@ -10,16 +10,16 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.analysis.members import side_effects
-from nelc_jax.analysis.members.side_effects import does_no_harm
+from nelc_jax.diagnostics import monitoring as side_effects
+from nelc_jax.diagnostics.monitoring import does_no_harm
 from nelc_jax.errors import Interrupted
 from nelc_jax.estimator import LatentCycleModel
 from nelc_jax.runs import loop
 from nelc_jax.training.balance import stage
-from nelc_jax.training.balance.kinds import features, find_kinds
+from nelc_jax.training.balance.features import features, find_kinds
+from nelc_jax.training.balance.newton import innovations, moved, response, strides_of, walk
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
-from nelc_jax.training.balance.response import innovations, moved, response, strides_of, walk
-from nelc_jax.training.balance.verdict import Standing, judged, reason_not_to_try
+from nelc_jax.training.balance.stage import Standing, judged, reason_not_to_try
 from nelc_jax.training.ensemble import Ensemble, snapshot_params
 from tests.reference import (
     Enumerated,

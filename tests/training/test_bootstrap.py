@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import nelc_jax as nelc
+from nelc_jax.training.batches import training_rows
 from nelc_jax.training.member import advance_member, init_member
-from nelc_jax.training.rows import training_rows
 from tests.reference import three_patterns, with_holes
 
 BOOTSTRAP = nelc.Settings(bootstrap=True, models=3, hidden=2, epochs=4, monitor_every=0)

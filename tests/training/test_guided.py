@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.training import fantasy_pool
+from nelc_jax.training.rules import guided as fantasy_pool
 from nelc_jax.training.rules.guided import guided_rule, init_guides
 from tests.reference import Enumerated, random_params, three_patterns, within_errors
 from tests.training.test_rules import BATCH, Z, flat, papers_formulas

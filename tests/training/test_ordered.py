@@ -9,8 +9,8 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax.kernels import draw_batch, ordered_rule
+from nelc_jax.training.batches import training_rows
 from nelc_jax.training.limits import planned_run
-from nelc_jax.training.rows import training_rows
 from tests.reference import (
     bit_table,
     categorical_params,

@@ -11,9 +11,9 @@ from jax.nn import log_softmax, logsumexp
 
 import nelc_jax as nelc
 from nelc_jax import kernels
+from nelc_jax.training.batches import training_rows
 from nelc_jax.training.limits import planned_run
 from nelc_jax.training.optimizer import penalty
-from nelc_jax.training.rows import training_rows
 from nelc_jax.training.rules.common import IncompleteBatch
 from nelc_jax.training.rules.guided import guided_rule, init_guides
 from nelc_jax.training.rules.two_step import two_step_estimate

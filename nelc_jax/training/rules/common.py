@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nelc_jax.models.conditionals import matmul, with_bias
+from nelc_jax.models.decoder import decoder_log_probs, decoder_means, visible_of
 from nelc_jax.models.params import Params
-from nelc_jax.models.visible import decoder_log_probs, decoder_means, visible_of
 from nelc_jax.parallel.devices import on_accelerator
 
 

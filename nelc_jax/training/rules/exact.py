@@ -14,9 +14,8 @@ from nelc_jax.models.conditionals import (
     log_normaliser,
     matmul,
 )
-from nelc_jax.models.eager import one_program
-from nelc_jax.models.params import Params
-from nelc_jax.models.visible import visible_of
+from nelc_jax.models.decoder import visible_of
+from nelc_jax.models.params import Params, one_program
 from nelc_jax.training.rules.common import AnyBatch, Estimate, decoder_gradient, explain_batch
 from nelc_jax.training.rules.recipe import Recipe, chain_memory
 

@@ -17,12 +17,11 @@ from nelc_jax.models.conditionals import (
     sample_bits,
     with_bias,
 )
-from nelc_jax.models.eager import one_program
-from nelc_jax.models.params import Params
-from nelc_jax.models.step import as_parents, summed_over_states, swept
-from nelc_jax.models.visible import visible_of
+from nelc_jax.models.decoder import visible_of
+from nelc_jax.models.params import Params, one_program
+from nelc_jax.models.posterior import as_parents, summed_over_states, swept
+from nelc_jax.training.batches import TrainingRows, is_persistent
 from nelc_jax.training.presets import ORDERED_BEST
-from nelc_jax.training.rows import TrainingRows, is_persistent
 from nelc_jax.training.rules.common import (
     AnyBatch,
     Estimate,

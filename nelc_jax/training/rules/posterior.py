@@ -8,11 +8,10 @@ from jaxtyping import Array, Float
 
 from nelc_jax.models.chain import run_chains
 from nelc_jax.models.conditionals import encoder_logits, matmul
-from nelc_jax.models.eager import one_program
+from nelc_jax.models.decoder import decoder_log_probs
 from nelc_jax.models.noise import draw_seeds, uniforms
-from nelc_jax.models.params import Params
+from nelc_jax.models.params import Params, one_program
 from nelc_jax.models.posterior import fantasy_shares, gibbs_sweep
-from nelc_jax.models.visible import decoder_log_probs
 from nelc_jax.training.rules.common import AnyBatch, Estimate, assemble_gradient, decoder_gradient
 from nelc_jax.training.rules.recipe import Recipe
 

@@ -9,10 +9,8 @@ from jaxtyping import Array, Float
 from nelc_jax.errors import NelcError
 from nelc_jax.models.chain import run_chains
 from nelc_jax.models.conditionals import all_states, encoder_logits, matmul
-from nelc_jax.models.eager import one_program
-from nelc_jax.models.params import Params
-from nelc_jax.models.rbm import hidden_log_weights, visible_log_weights
-from nelc_jax.models.visible import decoder_means
+from nelc_jax.models.decoder import decoder_means, hidden_log_weights, visible_log_weights
+from nelc_jax.models.params import Params, one_program
 from nelc_jax.training.rules.common import (
     AnyBatch,
     Batch,

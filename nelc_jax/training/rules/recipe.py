@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, PyTree
 
 from nelc_jax.models.params import Params
-from nelc_jax.training.rows import TrainingRows
+from nelc_jax.training.batches import TrainingRows
 from nelc_jax.training.rules.common import Rule
 from nelc_jax.training.settings import MAX_HIDDEN, Settings
 from nelc_jax.training.sizing import DataSize

@@ -8,8 +8,7 @@ from jaxtyping import Array, Float
 
 from nelc_jax.models.chain import Trajectory, run_chains, worth_tabulating
 from nelc_jax.models.conditionals import all_states, state_codes
-from nelc_jax.models.eager import one_program
-from nelc_jax.models.params import Params
+from nelc_jax.models.params import Params, one_program
 from nelc_jax.training.rules.common import (
     AnyBatch,
     Estimate,

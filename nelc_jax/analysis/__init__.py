@@ -1,1 +1,0 @@
-"""Measurements of a model from its parameters alone, each with its error."""

@@ -1,1 +1,0 @@
-"""Which of the data's classes does each hidden state stand for?"""

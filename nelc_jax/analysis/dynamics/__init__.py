@@ -1,1 +1,0 @@
-"""How fast does the chain forget, and which phases does it pass through?"""

@@ -1,1 +1,0 @@
-"""How likely is each latent step, and how much entropy do the steps produce?"""

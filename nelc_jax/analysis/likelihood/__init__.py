@@ -1,1 +1,0 @@
-"""How probable is a row of data, and which hidden states explain it?"""

@@ -1,1 +1,0 @@
-"""What can be said of any finite Markov chain? NumPy float64, no JAX."""

@@ -1,1 +1,0 @@
-"""Which measurements does a member get, for a report or during training?"""

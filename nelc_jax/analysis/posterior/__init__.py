@@ -1,1 +1,0 @@
-"""Which states explain a row, and so what are its missing entries?"""

@@ -1,1 +1,0 @@
-"""Do the samples resemble the data?"""

@@ -1,1 +1,0 @@
-"""How likely are a recording's steps, and how irreversible?"""

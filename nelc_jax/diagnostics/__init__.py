@@ -1,0 +1,1 @@
+"""How does a member behave? Its entropy production, mixing, cycles and sample quality."""

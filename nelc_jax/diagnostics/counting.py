@@ -1,0 +1,258 @@
+"""A recording's principal axes and phases, found without regard to order, and its drift."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.cluster.vq import vq
+
+from nelc_jax.coding import MISSING, Coding
+from nelc_jax.data import Dataset, column_means, distinct_rows
+from nelc_jax.data.dataset import kish_counts
+from nelc_jax.data.pca import leading_axes
+from nelc_jax.data.steps import Steps, steps_of
+from nelc_jax.diagnostics.arrow import with_common_holes
+from nelc_jax.diagnostics.classes import PHASE_AXES, phase_groups, phase_names
+from nelc_jax.diagnostics.moments import Scale, Units, most_variable
+from nelc_jax.diagnostics.results import CountedCycle
+from nelc_jax.inference import jackknife
+from nelc_jax.inference.steps import sample_of
+from nelc_jax.markov.chain import dominant_period, peel_cycles
+from nelc_jax.parallel.jit import block_size, blocks_of
+
+_ROWS = 2048
+_RAREST = 0.01  # A burst may fill few of a recording's rows, and still be a phase.
+_FALSE_ALARMS, _DRIFT_AXES, _BINS = 0.005, 4, 16
+
+# The chance that a reversible recording shows any cycle, or any lead.
+_FALSE_FINDS = 0.001
+_UNITS, _LISTED, _FAINTEST = 256, 20, 1e-3
+_LAGS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
+_PART, _CORRELATED_STEPS = 2**12, 2**16
+
+
+class Phases(NamedTuple):
+    coding: Coding
+    centre: np.ndarray
+    axes: np.ndarray  # (visible units, up to PHASE_AXES); none if all rows are alike
+    shares: np.ndarray  # of the variance, on each axis
+    means: np.ndarray  # of each phase and visible unit
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return phase_names(len(self.means))
+
+    @property
+    def places(self) -> np.ndarray:
+        return (self.means - self.centre) @ self.axes
+
+    def coordinates(self, codes: np.ndarray) -> np.ndarray:
+        parts = blocks_of(codes, block_size(len(self.centre), 2**14))
+        return np.vstack([self.coding.centred(part, self.centre) @ self.axes for part in parts])
+
+    def of(self, coordinates: np.ndarray) -> np.ndarray:
+        """The number of the nearest phase."""
+        if len(self.means) == 1:
+            return np.zeros(len(coordinates), int)
+        return vq(coordinates, self.places, check_finite=False)[0].astype(int)
+
+
+def find_phases_of(data: Dataset) -> Phases:
+    coding, means, _ = column_means(data)
+    centre = means.astype(np.float32)
+    phases = Phases(coding, centre, np.empty((coding.units, 0), "f4"), np.empty(0), centre[None])
+    # Drawn from the sorted rows, so that a reversed recording has the very same phases.
+    kinds, kind_of_row = distinct_rows(data.bits)
+    totals = np.bincount(kind_of_row, data.weights)
+    rows = kinds[np.random.default_rng(0).choice(len(kinds), _ROWS, p=totals / totals.sum())]
+    centred = coding.centred(rows, centre)
+    axes = leading_axes(centred, PHASE_AXES)
+    points = centred @ axes
+    shares = (points**2).sum(0) / max((centred**2).sum(), 1e-30)
+    phases = phases._replace(axes=axes, shares=shares)
+    if (groups := phase_groups(points, True, _RAREST)) is None:
+        return phases
+    return phases._replace(means=np.array([centre + centred[of].mean(0) for of in groups]))
+
+
+def drifts(data: Dataset, phases: Phases) -> bool:
+    """Whether the rows change over its length, which is irreversible without any cycle.
+
+    That shows in a trend along the sequences, or in their ending otherwise than they begin.
+    """
+    assert data.sequences is not None
+    seen = data.bits != MISSING
+    level = ((data.bits > 0) & seen).sum(1) / np.maximum(seen.sum(1), 1)
+    level = (level - level[seen.any(1)].mean()) * seen.any(1) if seen.any() else level
+    values = np.vstack([level, phases.coordinates(data.bits)[:, :_DRIFT_AXES].T])
+    rate, steps = _FALSE_ALARMS / (4 * len(values)), steps_of(data, 1)
+    weights, numbers = steps.even_weights, steps.blocks
+    if not weights.any():
+        return False
+    order = np.argsort(data.sequences, kind="stable")
+    sequences = data.sequences[order]
+    first, stop = (np.searchsorted(sequences, sequences, side) for side in ("left", "right"))
+    bins = np.empty(data.rows, int)
+    bins[order] = (np.arange(data.rows) - first + 0.5) / (stop - first) * _BINS
+    for row in values:
+        change = jackknife.block_variants(row[steps.later] - row[steps.earlier], weights, numbers)
+        needed = jackknife.errors_needed(jackknife.effective_blocks(steps), rate)
+        if abs(change[0]) > needed * jackknife.block_stderr(change) + 1e-9 or _has_trend(
+            row, bins, rate
+        ):
+            return True
+    return False
+
+
+def _has_trend(values: np.ndarray, bins: np.ndarray, rate: float) -> bool:
+    """Student's test of a line through the bins' means."""
+    counts = np.bincount(bins)
+    places = np.flatnonzero(counts)
+    means = np.bincount(bins, values)[places] / counts[places]
+    if len(places) < jackknife.FEWEST_BLOCKS or np.ptp(means) < 1e-6:
+        return False
+    r = np.corrcoef(places, means)[0, 1]
+    return bool(
+        r**2 * (len(places) - 2) > jackknife.errors_needed(len(places) - 1, rate) ** 2 * (1 - r**2)
+    )
+
+
+class Lead(NamedTuple):
+    """Two places among the compared units."""
+
+    leader: int
+    follower: int
+    asymmetry: float
+    stderr: float
+
+
+@dataclass(eq=False)
+class Counted:
+    """docs/recordings.md defines the fields."""
+
+    steps: int
+    phase_frequencies: np.ndarray
+    phase_frequencies_stderr: np.ndarray
+    phase_matrix: np.ndarray
+    phase_currents: np.ndarray
+    phase_currents_stderr: np.ndarray
+    cycles: list[CountedCycle]
+    dominant_period: int | None
+    lags: np.ndarray
+    autocorrelations: np.ndarray
+    autocorrelations_stderr: np.ndarray
+    # Of the compared units: [i, j] is that of i with j a step later.
+    correlations: np.ndarray = field(repr=False)
+    asymmetries_stderr: np.ndarray = field(repr=False)
+    leads: list[Lead] = field(repr=False)
+
+
+class Yardstick(NamedTuple):
+    """What is taken from the recording, so that its model's chains are counted in the same way."""
+
+    phases: Phases
+    units: Units
+
+    @classmethod
+    def of(cls, data: Dataset, phases: Phases) -> "Yardstick":
+        return cls(phases, most_variable(column_means(data), _UNITS))
+
+
+def count_in(data: Dataset, yardstick: Yardstick) -> Counted:
+    (phases, units), steps = yardstick, _weighty(steps_of(data))
+    scale = Scale(units, column_means(data).means[units.numbers].astype(np.float32))
+    fluxes = _flux_variants(steps, phases.of(phases.coordinates(data.bits)), len(phases.means))
+    currents, frequencies = fluxes - fluxes.swapaxes(1, 2), (fluxes.sum(1) + fluxes.sum(2)) / 2
+    with np.errstate(invalid="ignore"):
+        matrix = fluxes[0] / fluxes[0].sum(1, keepdims=True)
+    correlations, counts = _correlation_variants(steps, scale)
+    errors = jackknife.block_stderr(correlations - correlations.swapaxes(1, 2))
+    lags, curve, curve_errors = _autocorrelations(data, scale)
+    return Counted(
+        len(steps),
+        frequencies[0],
+        jackknife.block_stderr(frequencies),
+        matrix,
+        currents[0],
+        jackknife.block_stderr(currents),
+        *_cycles(fluxes, phases.names, jackknife.effective_blocks(steps)),
+        lags.astype(int),
+        curve,
+        curve_errors,
+        correlations[0],
+        errors,
+        _leads(correlations[0] - correlations[0].T, errors, counts),
+    )
+
+
+def _correlation_variants(steps: Steps, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+    """With the number of blocks that each pair was observed in."""
+    numbers, weights = steps.blocks, steps.even_weights.astype(np.float32)
+    sums, totals = np.zeros((2, numbers.max() + 1, len(scale.means), len(scale.means)))
+    for block in range(len(sums)):
+        for part in blocks_of(np.flatnonzero(numbers == block), _PART):
+            (before, seen), (after, _) = map(
+                scale.standardised, with_common_holes(steps.take(part))
+            )
+            sums[block] += (before.T * weights[part]) @ after
+            totals[block] += weights[part].sum() if seen.all() else (seen.T * weights[part]) @ seen
+    return jackknife.ratio_variants(sums, totals), kish_counts(totals)
+
+
+def _autocorrelations(data: Dataset, scale: Scale) -> np.ndarray:
+    """The lags in rows, the units' mean correlation with themselves at each, and its error."""
+    found, varies = [], (scale.means > 0) & (scale.means < 1)
+    for lag in (data._how_read.lag * multiple for multiple in _LAGS):
+        if len(steps := _weighty(steps_of(data, lag))):
+            steps = sample_of(steps, _CORRELATED_STEPS)
+            sums, counts = np.zeros((2, len(steps)))
+            for part in blocks_of(np.arange(len(steps)), _PART):
+                (one, seen), (two, also) = map(scale.standardised, steps.take(part).rows)
+                sums[part], counts[part] = (one * two).sum(1), (seen * also) @ varies
+            totals = (np.bincount(steps.blocks, steps.even_weights * of) for of in (sums, counts))
+            variants = jackknife.ratio_variants(*totals)
+            found.append((lag, variants[0], jackknife.block_stderr(variants)))
+    return np.array(found).T
+
+
+def _weighty(steps: Steps) -> Steps:
+    return steps.take(steps.even_weights > 0)
+
+
+def _flux_variants(steps: Steps, phase_of_row: np.ndarray, count: int) -> np.ndarray:
+    numbers = steps.blocks
+    cells = (numbers * count + phase_of_row[steps.earlier]) * count + phase_of_row[steps.later]
+    sums = np.bincount(cells, steps.even_weights, (numbers.max() + 1) * count**2)
+    sums = sums.reshape(-1, count, count)
+    return jackknife.ratio_variants(sums, sums.sum((1, 2), keepdims=True))
+
+
+def _cycles(
+    fluxes: np.ndarray, names: tuple[str, ...], count: float
+) -> tuple[list[CountedCycle], int | None]:
+    """Those whose mean current stands out among all routes, and none of whose is in doubt."""
+    currents, kept, found = fluxes - fluxes.swapaxes(1, 2), [], []
+    errors = jackknife.block_stderr(currents)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        forces = np.log(fluxes) - np.log(fluxes.swapaxes(1, 2))
+        for cycle in peel_cycles(np.log(fluxes[0]), leave=_FAINTEST):
+            edges = np.array(cycle.states), np.roll(cycle.states, -1)
+            error = float(errors[edges][currents[0][edges].argmin()])
+            around, length = currents[:, *edges].mean(1), len(cycle.states)
+            routes = math.perm(len(names), length) / length * (len(names) - 2)
+            needed = jackknife.errors_needed(count, _FALSE_FINDS / routes)
+            is_sure = cycle.flux > 2 * error and (currents[0][edges] > 2 * errors[edges]).all()
+            if is_sure and around[0] > needed * jackknife.block_stderr(around):
+                kept.append(cycle)
+                route = tuple(names[state] for state in cycle.states)
+                affinity_error = float(jackknife.block_stderr(forces[:, *edges].sum(1)))
+                found.append(CountedCycle(None, route, *cycle[1:], error, affinity_error))
+    return found[:_LISTED], dominant_period(kept)
+
+
+def _leads(asymmetries: np.ndarray, errors: np.ndarray, counts: np.ndarray) -> list[Lead]:
+    needed = jackknife.errors_needed(counts, _FALSE_FINDS / max(asymmetries.size, 1))
+    pairs = np.argwhere((asymmetries > needed * errors + 1e-6) & (counts > jackknife.FEWEST_BLOCKS))
+    strongest = pairs[np.argsort(-asymmetries[*pairs.T], kind="stable")[:_LISTED]].tolist()
+    return [Lead(i, j, float(asymmetries[i, j]), float(errors[i, j])) for i, j in strongest]

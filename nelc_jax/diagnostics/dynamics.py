@@ -1,0 +1,235 @@
+"""The measurements of a member whose whole transition matrix is at hand."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from nelc_jax.data import distinct_rows
+from nelc_jax.diagnostics.classes import (
+    Classes,
+    flow_of_matrix,
+    flow_of_paths,
+    measure_cycles,
+    measure_groups,
+    record_flow,
+)
+from nelc_jax.diagnostics.results import (
+    MemberReport,
+    leave_out,
+    set_chain_entropy_production,
+    set_estimate,
+)
+from nelc_jax.inference import jackknife
+from nelc_jax.inference.simulation import numbered_states, simulate, state_numbers
+from nelc_jax.inference.steady_state import SteadyState
+from nelc_jax.inference.transitions import Entries
+from nelc_jax.markov import counted_entropy_production
+from nelc_jax.markov.chain import LogChain
+from nelc_jax.markov.spectrum import irreducible_decay
+from nelc_jax.models.params import Params
+
+COUNTED_STEPS = 30_000
+_DISSIPATION_DRAWS = 8192
+# Beyond this relative error of the slowest rate, or below this rate, its inverse is noise.
+_RESOLVED_SHARE, _SLOWEST_RATE = 0.3, 1e-12
+
+# Steps of each chain that enter sigma: the longer run is made if the shorter misses these errors.
+_ENTROPY_STEPS, _SIGMA_RELATIVE, _SIGMA_ABSOLUTE = (32, 128), 0.015, 0.01
+# With more weights than this, the longer run would take minutes.
+_MOST_WEIGHTS_FOR_LONGER = 2**16
+_MOST_UNRESOLVED = 0.25
+_SHORTEST_TRAP = 30  # steps
+_NEED_THE_MATRIX = (
+    "mean_diagonal",
+    "stationary",
+    "class_map",
+    "class_map_nearest",
+    "phase_map",
+    "entropy_production_counted",
+    "one_way_flux_share",
+)
+
+
+def measure_matrix(report: MemberReport, steady: SteadyState) -> None:
+    """What needs neither classes nor phases."""
+    variants = steady.chain_variants
+    chain, states = variants[0], numbered_states(steady.hidden)
+    report.log_transition_matrix, report.stationary = chain.log_matrix, chain.law
+    report.currents, report.unit_occupancy = chain.currents(), chain.law @ states
+
+    sigma = np.array([variant.entropy_production() for variant in variants])
+    set_estimate(report, "entropy_production", sigma)
+    report.entropy_production = max(float(sigma[0]) - jackknife.bias(sigma), 0.0)
+    report.entropy_production_method = "matrix"
+    set_estimate(report, "mean_diagonal", [np.diag(variant.matrix).mean() for variant in variants])
+    _measure_spectral_gap(report, variants)
+    _measure_dissipation(report, steady, np.array([variant.law for variant in variants]))
+    _count(report, steady)
+
+
+def measure_by_matrix(report: MemberReport, steady: SteadyState, classes: Classes | None) -> None:
+    measure_matrix(report, steady)
+    variants, states = steady.chain_variants, numbered_states(steady.hidden)
+    chain, laws = variants[0], np.array([variant.law for variant in variants])
+    state_groups = None
+    if groups := measure_groups(report, steady, classes, states, laws):
+        flow = flow_of_matrix(variants, groups.nearest, len(groups.names))
+        record_flow(report, groups, flow)
+        set_estimate(report, "sampling_gain", flow.gains)
+        state_groups = [groups.names[index] for index in groups.nearest]
+        if groups.by_overlap is None:
+            report.phase_map = groups.nearest
+        else:
+            report.class_map, report.class_map_nearest = groups.by_overlap, groups.nearest
+            report.class_matrix = chain.projected(np.eye(len(groups.names))[groups.by_overlap])
+    measure_cycles(report, chain.log_flux, state_groups)
+
+
+def _measure_spectral_gap(report: MemberReport, variants: list[LogChain]) -> None:
+    report.decorrelation_time_method = "matrix"
+    decays = [irreducible_decay(chain.log_matrix, chain.log_law) for chain in variants]
+    # The gap 1 - |lambda_2| is the rate for a slow chain, and stays finite for a fast one.
+    gaps = -np.expm1([-decay.rate for decay in decays])
+    rounding = min(decays[0].error, 1) * (1 - gaps[0])
+    error = math.hypot(jackknife.stderr(gaps), rounding)
+    if gaps.min() > _SLOWEST_RATE and error < _RESOLVED_SHARE * gaps[0]:
+        set_estimate(report, "decorrelation_time", [decay.time for decay in decays])
+        return
+    largest_gap = np.clip(gaps[0] + 3 * error, 10 * _SLOWEST_RATE, 1 - 1e-9)
+    at_least = -1 / math.log1p(-largest_gap)
+    reason = f"too long for the estimate of M to resolve: above {at_least:.0e} steps"
+    leave_out(report, reason, "decorrelation_time")
+
+
+def _measure_dissipation(report: MemberReport, steady: SteadyState, laws: np.ndarray) -> None:
+    """One step from each of many states, which needs no mixing.
+
+    A quarter of the starts are spread evenly, since rare states can carry all of the mean.
+    """
+    rng, proposal = steady.rng("dissipation"), 0.75 * laws[0] + 0.25 / laws.shape[1]
+    numbers = rng.choice(laws.shape[1], _DISSIPATION_DRAWS, p=proposal)
+    starts = numbered_states(steady.hidden, numbers)
+    values = simulate(steady.params, starts, 1, rng, dissipation=True).dissipation[:, 0]
+    # Reweighting by the variants of the law brings its error in.
+    weights = laws[:, numbers] / proposal[numbers]
+    weights /= weights.sum(1, keepdims=True)
+    variants = weights @ values
+    noise = np.linalg.norm(weights[0] * (values - variants[0]))
+    set_chain_entropy_production(report, variants[0], math.hypot(jackknife.stderr(variants), noise))
+
+
+def _count(report: MemberReport, steady: SteadyState) -> None:
+    rng = steady.rng("counting")
+    z = simulate(steady.params, steady.starts(1, rng)[0], COUNTED_STEPS, rng).z[0]
+    counted = counted_entropy_production(state_numbers(z))
+    report.entropy_production_counted, report.one_way_flux_share = counted
+
+
+def measure_trajectories(report: MemberReport, steady: SteadyState) -> None:
+    """What needs neither classes nor phases."""
+    simulation = steady.simulation
+    leave_out(report, f"needs a table of all 2^{steady.hidden} states", *_NEED_THE_MATRIX)
+    report.unit_occupancy = simulation.z.mean((0, 1))
+    by_chain = simulation.dissipation.mean(1, dtype=np.float64)
+    _measure_entropy(report, steady)
+    variants = jackknife.mean_variants(by_chain)
+    set_chain_entropy_production(report, variants[0], jackknife.stderr(variants))
+    _measure_decorrelation(report, steady)
+
+
+def measure_by_trajectories(
+    report: MemberReport, steady: SteadyState, classes: Classes | None
+) -> None:
+    measure_trajectories(report, steady)
+    states, index = steady.visited
+    laws = jackknife.mean_variants(steady.visit_frequencies())
+    groups = measure_groups(report, steady, classes, states, laws)
+    if groups is None:
+        report.cycles = []
+        return
+    flow = flow_of_paths(groups.nearest[index], len(groups.names))
+    record_flow(report, groups, flow)
+    if groups.by_overlap is not None:
+        report.class_matrix = flow_of_paths(groups.by_overlap[index], len(groups.names)).matrix
+    with np.errstate(divide="ignore"):
+        measure_cycles(report, np.log(flow.flux), groups.names, flow.current_stderr)
+    if steady.trapped:
+        reason = f"the chains do not mix within {index.shape[1]:,} steps"
+        leave_out(report, reason, "sampling_gain")
+    else:
+        set_estimate(report, "sampling_gain", flow.gains)
+
+
+def _measure_decorrelation(report: MemberReport, steady: SteadyState) -> None:
+    time, report.decorrelation_time_method = steady.timescale, "trajectories"
+    # A trap that only the probes found has left no mark on these chains.
+    if not time.is_resolved or (steady.trapped and time.steps < _SHORTEST_TRAP):
+        at_least = max(time.steps, _SHORTEST_TRAP)
+        reason = f"too long for the chains to resolve: above {at_least:.0e} steps"
+        leave_out(report, reason, "decorrelation_time")
+        return
+    report.decorrelation_time, report.decorrelation_time_stderr = time.steps, time.stderr
+    if time.is_noise:
+        report.notes["decorrelation_time"] = "an upper limit: no memory stands out from the noise"
+
+
+def _measure_entropy(report: MemberReport, steady: SteadyState) -> None:
+    rng = steady.rng("entropy")
+    is_large = steady.params.w.size > _MOST_WEIGHTS_FOR_LONGER
+    for steps in _ENTROPY_STEPS[:1] if is_large else _ENTROPY_STEPS:
+        z = steady.simulation.z[:, -steps - 1 :]
+        sigma = trajectory_entropy_production(steady.params, z, rng, extra_batches=1)
+        if sigma.unresolved_share > _MOST_UNRESOLVED:
+            reason = (
+                f"{sigma.unresolved_share:.0%} of the reverse steps are too rare even for tilted "
+                "sampling; chain_entropy_production is an upper bound"
+            )
+            leave_out(report, reason, "entropy_production")
+            return
+        if sigma.stderr <= max(_SIGMA_RELATIVE * sigma.value, _SIGMA_ABSOLUTE):
+            break
+    report.entropy_production, report.entropy_production_stderr = sigma.value, sigma.stderr
+    report.entropy_production_method = "trajectories"
+
+
+class TrajectoryEntropy(NamedTuple):
+    """`unresolved_share` is the share of steps whose reverse rests on one group of draws."""
+
+    value: float
+    stderr: float
+    unresolved_share: float
+
+
+def trajectory_entropy_production(
+    params: Params, z: np.ndarray, rng: np.random.Generator, extra_batches: float
+) -> TrajectoryEntropy:
+    """From independent stationary chains z of shape (chains, steps, L).
+
+    `extra_batches` is the number of further batches of draws, per distinct pair on average.
+    """
+    chains, _, hidden = z.shape
+    before, after = z[:, :-1].reshape(-1, hidden), z[:, 1:].reshape(-1, hidden)
+    pairs, index = distinct_rows(np.block([[before, after], [after, before]]))
+    forward, backward = np.split(index, 2)
+    entries = Entries(params, pairs[:, :hidden], pairs[:, hidden:], rng)
+    net = np.bincount(index, np.repeat([1.0, -1.0], len(forward))) / len(forward)
+    if extra_batches:
+        entries.refine(np.abs(net), int(extra_batches * max(len(pairs), 256)))
+
+    log_entries = entries.variants()
+    by_chain = (log_entries[0, forward] - log_entries[0, backward]).reshape(chains, -1).mean(1)
+    # The chains are independent, so the spread of their means includes all autocorrelation.
+    sampling_error = by_chain.std(ddof=1) / np.sqrt(chains)
+    variants = log_entries @ net
+    # The log of a mean of draws is too low. The correction is itself uncertain, so it also
+    # counts towards the error.
+    bias = jackknife.bias(variants)
+    error = np.linalg.norm([sampling_error, jackknife.stderr(variants), bias])
+
+    groups = entries.log_groups()
+    dominated = groups.max(0) - logsumexp(groups, axis=0) > np.log(0.9)
+    return TrajectoryEntropy(
+        max(float(variants[0] - bias), 0.0), float(error), float(dominated[backward].mean())
+    )

@@ -1,0 +1,82 @@
+"""Means, covariances and the spectrum of a set of rows, with their jackknife variants."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nelc_jax.coding import MISSING, Coding, has_missing
+from nelc_jax.data.dataset import ColumnMeans
+from nelc_jax.inference.jackknife import GROUPS
+
+
+class Units(NamedTuple):
+    """Some of the visible units: a bit, or one category of a column."""
+
+    coding: Coding
+    numbers: np.ndarray
+
+    def of(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which are on, and which were observed."""
+        cells = codes[:, self.coding.column[self.numbers]]
+        return cells == self.coding.category[self.numbers], cells != MISSING
+
+    @property
+    def pairs(self) -> np.ndarray:
+        """A mask of the pairs that lie in different columns, each pair once."""
+        columns = self.coding.column[self.numbers]
+        return np.triu(columns[:, None] != columns)
+
+
+class Scale(NamedTuple):
+    """Some units with their means, by which rows become standard scores."""
+
+    units: Units
+    means: np.ndarray
+
+    def standardised(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """0 for a missing entry or a constant unit, and which entries were observed."""
+        on, seen = self.units.of(codes)
+        spread = np.sqrt(np.maximum(self.means * (1 - self.means), 1e-12))
+        return (on - self.means) * seen / spread, seen.astype(np.float32)
+
+
+def most_variable(means: ColumnMeans, most: int) -> Units:
+    known = np.flatnonzero(means.coding.spread(means.seen))
+    order = np.argsort(np.abs(means.means[known] - 0.5), kind="stable")
+    return Units(means.coding, np.sort(known[order[:most]]))
+
+
+def _sums(
+    codes: np.ndarray, units: Units, weights: np.ndarray | None, holes: bool
+) -> list[np.ndarray]:
+    """For each pair, over the rows that have both: their number, the first's sum, the products."""
+    on, seen = (flags.astype(np.float32) for flags in units.of(codes))
+    weight = np.ones((len(codes), 1), np.float32) if weights is None else weights[:, None]
+    if not holes:
+        return [np.asarray(weight.sum()), (weight * on).sum(0)[:, None], (weight * on).T @ on]
+    return [(weight * seen).T @ seen, (weight * on).T @ seen, (weight * on).T @ on]
+
+
+def _moments(
+    both: np.ndarray, sums: np.ndarray, products: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        means = sums / both
+        own = means.diagonal() if means.shape[1] > 1 else means[:, 0]
+        return own, products / both - means * means.T
+
+
+def covariances(codes: np.ndarray, units: Units, weights: np.ndarray | None = None) -> np.ndarray:
+    """Each over the rows that have both entries. NaN if none has."""
+    return _moments(*_sums(codes, units, weights, has_missing(codes)))[1]
+
+
+def moment_variants(codes: np.ndarray, units: Units) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The means and covariances of all rows, and then without each group of them."""
+    holes = has_missing(codes)
+    whole = _sums(codes, units, None, holes)
+    yield _moments(*whole)
+    for group in range(GROUPS):
+        part = _sums(codes[group::GROUPS], units, None, holes)
+        yield _moments(*(total - own for total, own in zip(whole, part, strict=True)))

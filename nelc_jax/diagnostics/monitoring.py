@@ -1,0 +1,161 @@
+"""A cheap, rough measurement, for following a member through training."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from nelc_jax.data import Dataset, column_means
+from nelc_jax.data.steps import steps_of
+from nelc_jax.diagnostics.dynamics import trajectory_entropy_production
+from nelc_jax.diagnostics.moments import covariances, most_variable
+from nelc_jax.diagnostics.sample_quality import MOST_UNITS
+from nelc_jax.inference import jackknife
+from nelc_jax.inference.annealer import Annealer
+from nelc_jax.inference.estimate import Likelihood
+from nelc_jax.inference.jackknife import GROUPS
+from nelc_jax.inference.likelihood import MAX_ENUMERATED_HIDDEN, method_for
+from nelc_jax.inference.simulation import CHAINS, Simulation, mean_visible, simulate, uniform_states
+from nelc_jax.inference.steady_state import BURN_IN, Known, SteadyState
+from nelc_jax.inference.steps import Schedule, StepScorer
+from nelc_jax.models.params import Params, has_diverged
+from nelc_jax.parallel.threads import cached_property
+
+GLANCE_FIELDS = (
+    "log_likelihood",
+    "log_likelihood_stderr",
+    "entropy_production",
+    "entropy_production_stderr",
+)
+_STEPS, _ENTROPY_STEPS = 2048, 16
+_RECORDED_STEPS = 1024
+_WIDE_CHAINS, _WIDE_STEPS = 128, 64
+
+_LIKELIHOOD_SHARE = 0.001  # the most that may be lost
+_COVARIANCE_SHARE = 0.1  # A smaller rise of the mean squared error is not worth a refusal.
+_SURE = 2  # standard errors, of a rise in that error
+_CHECKED_STEPS, _THINNING, _TEMPERATURES, _COVARIANCE_ROWS = 256, 4, 96, 8192
+_ROUNDS, _ROUND_WORK, _ROWS = 8, 2**24, (512, 4096)  # A round's work is rows times weights.
+_SURE_AT_THE_END = 1.5  # standard errors after the last round; an earlier one needs more
+_ROUNDS_TO_GIVE_UP = 3  # if at that pace the last round would not come halfway
+
+
+class _ShortChains(SteadyState):
+    """A few short chains, or for a narrow model the stretches of one, and no matrix."""
+
+    max_matrix_hidden = 0
+    max_exact_rbm_hidden = 16
+
+    @cached_property
+    def simulation(self) -> Simulation:
+        rng = self.rng("chains")
+        if self.hidden > MAX_ENUMERATED_HIDDEN:
+            starts = uniform_states(self.hidden, _WIDE_CHAINS, rng)
+            return simulate(self.params, starts, _WIDE_STEPS, rng, _WIDE_STEPS)
+        whole = simulate(self.params, uniform_states(self.hidden, 1, rng), _STEPS, rng, BURN_IN)
+        return jax.tree.map(lambda part: part.reshape(GROUPS, -1, *part.shape[2:]), whole)
+
+
+def glance(params: Params, data: Dataset, *seed: int) -> tuple[float, float, float, float]:
+    """The values of GLANCE_FIELDS; NaN for a member that has diverged."""
+    if has_diverged(params):
+        return np.nan, np.nan, np.nan, np.nan
+    steady = _ShortChains(params, *seed)
+    if data.sequences is not None:  # Its chain's own sigma says little of a recording.
+        scorer = StepScorer(steady.params, steady.rng("likelihood"))
+        likelihood = scorer.likelihood(steps_of(data), Schedule(variance=0), _RECORDED_STEPS)
+        return likelihood.value, likelihood.stderr, np.nan, np.nan
+    likelihood = method_for(steady).quick(steady, data)
+    z = steady.simulation.z[:GROUPS, -_ENTROPY_STEPS - 1 :]
+    sigma = trajectory_entropy_production(steady.params, z, steady.rng("entropy"), extra_batches=0)
+    return likelihood.value, likelihood.stderr, sigma.value, sigma.stderr
+
+
+class _FreshChains(SteadyState):
+    """Shorter than a report's, since only chains that mix are balanced."""
+
+    def __init__(self, params: Params, *seed: int, shared: Known) -> None:
+        super().__init__(params, *seed)
+        self._shared = shared
+
+    def kept(self, name: str, find: Callable[[], Iterable[Any]]) -> tuple[Any, ...]:
+        """All have the same decoder, so one recognition net serves them."""
+        if name != "guesser":
+            return super().kept(name, find)
+        if name not in self._shared:
+            self._shared[name] = super().kept(name, find)
+        return self._shared[name]
+
+    @cached_property
+    def simulation(self) -> Simulation:
+        rng = self.rng("chains")
+        starts, burn_in = self.starts(CHAINS, rng)
+        return simulate(self.params, starts, _CHECKED_STEPS, rng, min(burn_in, _CHECKED_STEPS))
+
+
+def does_no_harm(
+    before: Params, after: Params, data: Dataset, drawn: np.ndarray, *seed: int
+) -> bool:
+    """True if the log-likelihood is shown to hold, and the covariances are not shown to worsen.
+
+    `drawn` has the numbers of many random rows. The test is group sequential (O'Brien and Fleming
+    1979): rounds of fresh chains and rows are added until the change is clearly on one side of the
+    limit. If it stays in doubt, the answer is no.
+    """
+
+    def rows(first: int, count: int) -> Dataset:
+        return Dataset(data.bits[drawn[first : first + count]], categories=data.categories)
+
+    size, found, known = int(np.clip(_ROUND_WORK // before.w.size, *_ROWS)), [], Known()
+    for number in range(_ROUNDS):
+        pair = [_FreshChains(params, *seed, number, shared=known) for params in (before, after)]
+        if not number and _covariances_worsen(pair, rows(0, _COVARIANCE_ROWS)):
+            return False
+        found.append(_change(pair, rows(number * size, size)))
+        level, change, variance = np.mean(found, 0)
+        margin = change + _LIKELIHOOD_SHARE * abs(level)
+        needed = _SURE_AT_THE_END * math.sqrt(_ROUNDS * variance)  # of the rounds' summed margins
+        if len(found) * abs(margin) > needed:
+            return bool(margin > 0)
+        if len(found) >= _ROUNDS_TO_GIVE_UP and _ROUNDS * margin < needed / 2:
+            break
+    return False
+
+
+def _change(pair: list[_FreshChains], data: Dataset) -> tuple[float, float, float]:
+    """The log-likelihood before, its change on the same rows, and the variance of that change."""
+    old, new = (_score(steady, data) for steady in pair)
+    of_rows = np.var(new.rows - old.rows, ddof=1) / data.rows
+    return old.value, new.value - old.value, old.stderr**2 + new.stderr**2 + of_rows
+
+
+def _score(steady: SteadyState, data: Dataset) -> Likelihood:
+    if not (method := method_for(steady)).is_slow_for_many_rows:
+        return method.quick(steady, data)
+    annealer = Annealer(steady)
+    rows = annealer.forwards(data.bits, min(_TEMPERATURES, annealer.most_temperatures))
+    # The noise of annealing shows in the spread of the rows' changes.
+    return Likelihood(data, rows, 0.0, "annealing")
+
+
+def _covariances_worsen(pair: list[_FreshChains], data: Dataset) -> bool:
+    units = most_variable(column_means(data), MOST_UNITS)
+    real = covariances(data.bits, units)
+    known = units.pairs & ~np.isnan(real)
+    if not known.any():
+        return False
+
+    def squared_errors(steady: SteadyState) -> np.ndarray:
+        """Jackknife variants. Given the state, different columns covary only by their means."""
+        groups = steady.simulation.z[:, ::_THINNING].reshape(jackknife.GROUPS, -1, steady.hidden)
+        means = np.array([mean_visible(steady.params, z)[:, units.numbers] for z in groups])
+        centred = means - means.mean((0, 1))
+        products = np.array([(own.T @ own / len(own) - real)[known] for own in centred])
+        weights = jackknife.mean_variants(np.eye(len(products)))
+        return ((weights @ (products @ products.T)) * weights).sum(1)
+
+    old, new = map(squared_errors, pair)
+    rise = new[0] - old[0] - jackknife.bias(new - old)
+    return bool(rise > max(_COVARIANCE_SHARE * old[0], _SURE * jackknife.stderr(new - old)))

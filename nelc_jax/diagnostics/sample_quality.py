@@ -1,0 +1,181 @@
+"""Samples against real rows, with each measure beside what two halves of the real rows score."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nelc_jax.coding import has_missing
+from nelc_jax.data import Dataset, column_means
+from nelc_jax.data.dataset import ColumnMeans
+from nelc_jax.data.pca import leading_eigenvectors
+from nelc_jax.data.splits import drawn_rows, room_for, with_holes_of
+from nelc_jax.diagnostics.copies import Copies, adversarial_accuracy, find_copies
+from nelc_jax.diagnostics.moments import Units, moment_variants, most_variable
+from nelc_jax.diagnostics.shares import (
+    Frequencies,
+    Measure,
+    compare_frequencies,
+    kind_error,
+    kinds_for,
+)
+from nelc_jax.inference.jackknife import stderr
+
+FEWEST_ROWS, MOST_UNITS, SINGULAR_VALUES, DRAWN_AXES = 4, 1024, 20, 4
+_FEWEST_PAIRS, _FLAT = 3, 1e-14  # The latter is the variance that rounding leaves.
+_NEIGHBOURS_WIDEN = 1.2  # an error, since two rows are often each other's nearest
+_ACCURACIES = "adversarial_accuracy_real", "adversarial_accuracy_samples"
+_ERRORS = "mean_error", "covariance_error", "spectrum_error"
+_AGREEMENTS = "covariance_correlation", "covariance_slope"
+
+
+class Plane(NamedTuple):
+    """The real rows' leading principal axes."""
+
+    units: Units
+    centre: np.ndarray
+    axes: np.ndarray
+    shares: np.ndarray  # of the variance, on each axis
+
+    def of_rows(self, codes: np.ndarray) -> np.ndarray:
+        on, seen = self.units.of(codes)
+        return np.where(seen, on - self.centre, 0) @ self.axes
+
+    def of_means(self, means: np.ndarray) -> np.ndarray:
+        return (means[:, self.units.numbers] - self.centre) @ self.axes
+
+
+@dataclass(eq=False, repr=False)
+class Quality:
+    """What `measure_quality` finds. docs/results.md defines the measures."""
+
+    rows: int
+    baseline_rows: int
+    test_rows: int | None
+    units: int
+    copies: Copies
+    # The two accuracies and then their mean, from as few rows as their baselines are.
+    matched: tuple[Measure, Measure, Measure]
+    measures: dict[str, Measure]
+    spectra: dict[str, np.ndarray]
+    plane: Plane
+    real: np.ndarray  # The rows that were compared.
+    samples: np.ndarray
+    frequencies: Frequencies
+    leak: Copies | None  # of real rows into the test rows
+
+
+def measure_quality(
+    real: Dataset, samples: Dataset, test: Dataset | None, most: int, rng: np.random.Generator
+) -> Quality:
+    """All have the same columns and categories. `real` needs FEWEST_ROWS, and `samples` two."""
+    means = column_means(real)
+    units = most_variable(means, MOST_UNITS)
+    count, half = min(room_for(real), room_for(samples), most), room_for(real) // 2
+    half = min(half, count)
+    drawn = real.bits[drawn_rows(real, max(count, 2 * half), rng)]
+    made = samples.bits[drawn_rows(samples, count, rng)]
+    copies = find_copies(real, samples, means, rng)
+    rows, made = with_holes_of(drawn, made, rng), with_holes_of(made, drawn, rng)
+    halves = rows[:half], rows[half : 2 * half]
+
+    found, spectra, plane = _differences(rows[:count], made, means, units)
+    usual, of_halves, _ = _differences(*halves, means, units)
+    for variants, sets in ((found, (rows[:count], made)), (usual, halves)):
+        variants["kind_error"] = kind_error(*sets, units, kinds_for(half), rng.spawn(1)[0])
+    for name in (*_ERRORS, "kind_error"):  # They fall as the root of the number of rows.
+        usual[name] = usual[name] * math.sqrt(half / count)
+    for name in _AGREEMENTS:  # Each is signal over signal and noise (Spearman and Brown).
+        usual[name] = usual[name] * count / (half + (count - half) * np.maximum(usual[name], 0))
+    test_rows = None
+    if test is not None and room_for(test) > 1:
+        test_rows = min(room_for(test), half)
+        held = test.bits[drawn_rows(test, test_rows, rng)]
+        held = held if has_missing(held) else with_holes_of(held, rows, rng)
+        trained = halves[0][:test_rows]
+        found["privacy_loss"] = _privacy_loss(held, trained, made[:test_rows], means)
+        usual["privacy_loss"] = _privacy_loss(held, trained, halves[1][:test_rows], means)
+    measures = {name: _measure(variants, usual[name]) for name, variants in found.items()}
+    accuracies = [found[name] for name in _ACCURACIES]
+    if half < count:
+        accuracies = list(adversarial_accuracy(halves[0], made[:half], means))
+    one, other = map(_measure, accuracies, (usual[name] for name in _ACCURACIES))
+    matched = one, other, _mean_accuracy(one, other, half)
+    curves = {"real": spectra[0], "samples": spectra[1], "baseline": of_halves[1]}
+    shown = rows[:count]
+    sizes = count, half, test_rows, len(units.numbers)
+    leak = find_copies(real, test, means, rng) if test else None
+    checks = compare_frequencies(real, samples, means), leak
+    measures |= copies.measures
+    return Quality(*sizes, copies, matched, measures, curves, plane, shown, made, *checks)
+
+
+def _privacy_loss(
+    test: np.ndarray, trained: np.ndarray, made: np.ndarray, means: ColumnMeans
+) -> np.ndarray:
+    unseen, seen = (np.mean(adversarial_accuracy(real, made, means), 0) for real in (test, trained))
+    return unseen - seen
+
+
+def _mean_accuracy(one: Measure, other: Measure, rows: int) -> Measure:
+    """With the error that it would have if the samples were real, which is near a binomial one."""
+    value, baseline = (one.value + other.value) / 2, (one.baseline + other.baseline) / 2
+    share = (value + baseline) / 2
+    error = _NEIGHBOURS_WIDEN * math.sqrt(share * (1 - share) / (2 * rows))
+    return Measure(value, error, baseline, error)
+
+
+def _measure(found: np.ndarray, usual: np.ndarray) -> Measure:
+    """From the jackknife variants of the samples' value, and of real rows'."""
+    return Measure(float(found[0]), stderr(found), float(usual[0]), stderr(usual))
+
+
+def _differences(
+    real: np.ndarray, others: np.ndarray, means: ColumnMeans, units: Units
+) -> tuple[dict[str, np.ndarray], list[np.ndarray], Plane]:
+    """The variants of each measure, the two spectra, and the first set's plane."""
+    accuracies = adversarial_accuracy(real, others, means)
+    pairs, errors = units.pairs, []
+    axes: list[np.ndarray] = []
+    for both in zip(*(moment_variants(rows, units) for rows in (real, others)), strict=True):
+        (our_means, ours), (their_means, theirs) = both
+        matrices = np.nan_to_num(ours), np.nan_to_num(theirs)
+        is_whole = not axes
+        # A variant's eigenvalues follow, to first order, from the whole set's eigenvectors.
+        axes = axes or [leading_eigenvectors(matrix, SINGULAR_VALUES)[1] for matrix in matrices]
+        values = [
+            np.sqrt(np.maximum((of * (matrix @ of)).sum(0), 0))
+            for of, matrix in zip(axes, matrices, strict=True)
+        ]
+        errors.append(
+            [
+                _rms(our_means - their_means),
+                _rms((ours - theirs)[pairs]),
+                _rms(values[0] - values[1]),
+                *_agreement(ours[pairs], theirs[pairs]),
+            ]
+        )
+        if is_whole:
+            spectra, shares = values, values[0] ** 2 / max(np.trace(matrices[0]), 1e-30)
+            plane = Plane(
+                units, np.nan_to_num(our_means), axes[0][:, :DRAWN_AXES], shares[:DRAWN_AXES]
+            )
+    names = *_ACCURACIES, *_ERRORS, *_AGREEMENTS
+    return dict(zip(names, [*accuracies, *np.transpose(errors)], strict=True)), spectra, plane
+
+
+def _agreement(real: np.ndarray, others: np.ndarray) -> tuple[float, float]:
+    """Pearson's r, and the slope of the others against the real values."""
+    known = ~np.isnan(real + others)
+    if known.sum() < _FEWEST_PAIRS:
+        return math.nan, math.nan
+    (ours, shared), (_, theirs) = np.cov(real[known], others[known])
+    if ours < _FLAT:
+        return math.nan, math.nan
+    return shared / math.sqrt(ours * theirs) if theirs > _FLAT else 0, shared / ours
+
+
+def _rms(differences: np.ndarray) -> float:
+    known = differences[~np.isnan(differences)].astype(np.float64)
+    return math.sqrt(known @ known / len(known)) if len(known) else math.nan

@@ -1,0 +1,1 @@
+"""What follows from a member's parameters? Its steady state, likelihood, posterior and samples."""

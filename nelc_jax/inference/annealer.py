@@ -1,0 +1,259 @@
+"""Annealing rows under one model: how slowly, and how far from the truth that leaves them."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
+from dataclasses import replace
+from itertools import starmap
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from nelc_jax.coding import MISSING
+from nelc_jax.data import Dataset, column_means
+from nelc_jax.data.dataset import kish_rows
+from nelc_jax.data.splits import random_rows, weighted_rows
+from nelc_jax.inference.ais import TILE, Guesser, Trip, fit_recognition, rival_count, travel
+from nelc_jax.inference.estimate import (
+    Likelihood,
+    Scorer,
+    gain_from_doubling,
+    tight_gap,
+    upper_estimate,
+)
+from nelc_jax.inference.steady_state import SteadyState
+from nelc_jax.models.posterior import Recognition
+from nelc_jax.parallel.jit import block_size, blocks_of, draw_keys, pad_block
+
+_POOL, _MOST_ROWS, CHECKED_ROWS = 2**15, 1024, 128
+_GUESS_STEPS = 400
+_BLOCKS_AT_ONCE = 32  # Each run returns a float for every unit.
+# A row may cost this much, counted in weights swept.
+_WORK = 2.8e7
+_FEWEST, _MOST, _SHORTEST = 96, 2048, 128
+# A shorter schedule is taken if the two directions agree within the smaller of these.
+_CLOSE_NATS, _CLOSE_SHARE = 0.6, 0.005
+# Models of narrow tables differ by hundredths of a nat, so a small score gets a smaller share.
+_SMALL_NATS, _SMALL_SHARE = 20, 0.001
+_DOUBTFUL = 0.5  # Convergence is in doubt if the gap is within this share of its limit.
+
+_CHAIN_GROUPS = 8
+_ROUGH_ROWS, _ROUGH_TEMPERATURES, _ROUGH_GUESS_STEPS = 192, 24, 100
+
+
+class Schedule(NamedTuple):
+    """A number of temperatures, and the gap that it leaves on the model's own rows."""
+
+    temperatures: int
+    gap: float
+
+
+class Annealer:
+    """The schedule depends on the model alone, so no row's score depends on the other rows."""
+
+    def __init__(
+        self, steady: SteadyState, effort: int = 1, guess_steps: int = _GUESS_STEPS
+    ) -> None:
+        self._steady, self._params, self._effort = steady, steady.params, effort
+        # What is kept has streams of its own, so that finding it or not moves no other draw.
+        pool_rng, guess_rng, self._pilot_rng, self._rng = steady.rng("likelihood").spawn(4)
+        self.block = max(block_size(sum(steady.params.w.shape), _MOST_ROWS), CHECKED_ROWS)
+        (pool,) = steady.kept("pool", lambda: [_pool_of(steady.simulation.u, pool_rng)])
+        self._pool = pool.astype(self._params.w.dtype)
+
+        def fit() -> list[np.ndarray]:
+            key, steps = draw_keys(guess_rng, 1)[0], np.int32(guess_steps)
+            return jax.tree.leaves(fit_recognition(self._params, key, self._pool, steps=steps))
+
+        weights, bias, *rest = steady.kept("guesser", fit)
+        self._guesser = Guesser(Recognition(weights, bias), *rest)
+
+    def drawing_from(self, rng: np.random.Generator) -> "Annealer":
+        annealer = copy(self)
+        annealer._rng = rng
+        return annealer
+
+    def _trips(
+        self,
+        rows: np.ndarray,
+        temperatures: int,
+        legs: int = 1,
+        own_key: np.ndarray | None = None,
+        stay: int = 0,
+        pools: Sequence[np.ndarray] = (),
+    ) -> Iterator[Trip]:
+        """Of each block of the rows, on the host; once for each of several pools, if given."""
+        work = [
+            (pool, own) for pool in pools or [self._pool] for own in blocks_of(rows, self.block)
+        ]
+
+        def job(pool: np.ndarray, own: np.ndarray) -> tuple:
+            key = draw_keys(self._rng, 1)[0] if own_key is None else own_key
+            return pool, key, pad_block(own, self.block), np.int32(-(-len(own) // TILE))
+
+        for first in range(0, len(work), _BLOCKS_AT_ONCE):
+            some = work[first : first + _BLOCKS_AT_ONCE]
+            trips = travel.map(
+                (self._params, self._guesser),
+                list(starmap(job, some)),
+                temperatures=np.int32(temperatures),
+                legs=np.int32(legs),
+                own_rows=np.bool_(own_key is not None),
+                stay=np.int32(stay),
+            )
+            for trip, (_, own) in zip(trips, some, strict=True):
+                yield jax.tree.map(itemgetter(slice(len(own))), trip)
+
+    def forwards(self, bits: np.ndarray, temperatures: int) -> np.ndarray:
+        """For each row the log of an unbiased estimate of p(x)."""
+        return _bounds(self._trips(bits, temperatures), bits)[0]
+
+    def forwards_by_group(self, bits: np.ndarray, temperatures: int, groups: int) -> np.ndarray:
+        """`forwards` with the stationary law as each group of the chains alone knows it."""
+        pools = [np.tile(part, (groups, 1)) for part in np.split(self._pool, groups)]
+        trips = self._trips(bits, temperatures, pools=pools)
+        return _bounds(trips, np.tile(bits, (groups, 1)))[0].reshape(groups, -1)
+
+    def to_posterior(self, rows: np.ndarray, temperatures: int, stay: int) -> Iterator[Trip]:
+        """The rows `stay` for some steps once they have arrived."""
+        return self._trips(rows, temperatures, stay=stay)
+
+    def both_ways(self, rows: np.ndarray, temperatures: int) -> tuple[np.ndarray, np.ndarray]:
+        """ln p(x) from below, and from above by a run back from where the first ended."""
+        return _bounds(self._trips(rows, temperatures, legs=2), rows)
+
+    def own_rows_both_ways(
+        self, key: np.ndarray, temperatures: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """True bounds for rows that the model draws (Grosse, Ghahramani and Adams 2015)."""
+        blank = np.zeros((CHECKED_ROWS, self._steady.coding.columns), np.uint8)
+        return _bounds(self._trips(blank, temperatures, legs=2, own_key=key), blank)
+
+    def _pilot(self, temperatures: int) -> tuple[Schedule, bool, bool]:
+        """With whether the two directions are close, and whether its convergence is in doubt."""
+        lower, upper = self.own_rows_both_ways(draw_keys(self._pilot_rng, 1)[0], temperatures)
+        size = abs(lower.mean())
+        share = _SMALL_SHARE if size < _SMALL_NATS else _CLOSE_SHARE
+        is_close = (upper - lower).mean() < min(_CLOSE_NATS, share * size)
+        gap = upper_estimate(upper - lower)
+        return Schedule(temperatures, gap), is_close, abs(gap / tight_gap(size) - 1) < _DOUBTFUL
+
+    @property
+    def most_temperatures(self) -> int:
+        """What a row may cost. Many rivals count for more, since they also spare temperatures."""
+        work = self._params.w.size + rival_count(self._params.a_bar.size) ** 2 / 16
+        return int(np.clip(_WORK / work, _FEWEST, _MOST))
+
+    @property
+    def schedule(self) -> Schedule:
+        temperatures, gap = self._steady.kept(f"schedule-{self._effort}", self._find_schedule)
+        return Schedule(int(temperatures), float(gap))
+
+    def _find_schedule(self) -> Schedule:
+        most = self.most_temperatures
+        shorter = sorted({max(most // part, _SHORTEST) for part in (8, 3)})
+        # A pilot costs time too, so it must stand to save a third.
+        for temperatures in (*(count for count in shorter if 3 * count <= 2 * most), most):
+            schedule, is_close, is_in_doubt = self._pilot(temperatures)
+            if is_close:
+                break
+        # A schedule that its cost has cut short is doubled where that decides convergence.
+        times = self._effort * (2 if is_in_doubt and temperatures < _SHORTEST else 1)
+        return schedule if times == 1 else self._pilot(times * temperatures)[0]
+
+
+def _pool_of(chains: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The logits of some random steps, chain after chain.
+
+    Half precision keeps the stored pool small, and two fresh steps follow before a state is scored.
+    """
+    steps = np.resize(rng.permutation(chains.shape[1]), _POOL // len(chains))
+    largest = np.finfo(np.float16).max
+    return chains[:, steps].reshape(_POOL, -1).clip(-largest, largest).astype(np.float16)
+
+
+def _bounds(trips: Iterable[Trip], bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A row of which nothing was observed is certain."""
+    there, back = np.concatenate([trip.log_weights for trip in trips]).T.astype(np.float64)
+    is_blank = bits.min(1) == MISSING
+    return np.where(is_blank, 0, there), np.where(is_blank, 0, -back)
+
+
+def checked_rows(data: Dataset, count: int = CHECKED_ROWS) -> np.ndarray:
+    """The numbers of some random rows, repeated if there are too few."""
+    if data.weights is not None:
+        return weighted_rows(data.weights, count)
+    return np.resize(random_rows(np.arange(data.rows), count), count)
+
+
+def _run_variance(data: Dataset, pairs: np.ndarray) -> float:
+    """Of the mean of one run a row, from pairs of runs on some rows."""
+    count = data.rows if data.weights is None else kish_rows(data.weights)
+    return float(pairs.var(0, ddof=1).mean() / count)
+
+
+def _chain_variance(annealer: Annealer, data: Dataset, temperatures: int) -> float:
+    """What the chains' finite length adds. All rows share it, so more rows do not lessen it."""
+    rows = data.bits[checked_rows(data, TILE)]
+    # Few rows have a large error of their own, beside which a rough value of this one will do.
+    short = math.ceil(temperatures * min(data.rows / CHECKED_ROWS, 1) / 4)
+    runs = annealer.forwards_by_group(rows, max(short, min(temperatures, 8)), _CHAIN_GROUPS)
+    # The spread of the groups' means, less the part that the runs' own noise explains.
+    means = runs.mean(1)
+    noise = (runs - means[:, None]).var(0, ddof=1).sum() / (TILE - 1) / TILE
+    return max(float(means.var(ddof=1) - noise), 0.0) / _CHAIN_GROUPS
+
+
+def _runs(annealer: Annealer, data: Dataset, temperatures: int) -> tuple[np.ndarray, ...]:
+    """Each row's score; pairs of runs on some rows; and by how much runs back end higher."""
+    if data.rows <= TILE // 2 and data.weights is None:
+        # They fit into one tile several times over, so a single trip gives it all.
+        lower, upper = annealer.both_ways(data.bits[np.arange(TILE) % data.rows], temperatures)
+        pairs = np.array([lower[: -data.rows], lower[data.rows :]])
+        return lower[: data.rows], pairs, upper - lower
+    rows, checked = annealer.forwards(data.bits, temperatures), checked_rows(data)
+    lower, upper = annealer.both_ways(data.bits[checked], temperatures)
+    is_few = len(np.unique(checked)) < CHECKED_ROWS // 2
+    again = annealer.forwards(data.bits[checked], temperatures) if is_few else rows[checked]
+    return rows, np.array([again, lower]), upper - lower
+
+
+def annealing_scorer(annealer: Annealer) -> Scorer:
+    def score(data: Dataset) -> Likelihood:
+        temperatures, gap = annealer.schedule
+        rows, pairs, excess = _runs(annealer, data, temperatures)
+        # Rows unlike the model's own can be harder, which their way back shows.
+        gap = max(gap, upper_estimate(excess))
+        variance = _run_variance(data, pairs) + _chain_variance(annealer, data, temperatures)
+        return Likelihood(data, rows, variance**0.5, "annealing", gap, gain_from_doubling(pairs))
+
+    return score
+
+
+def _evenly_by_rarity(data: Dataset, most: int) -> Dataset:
+    """Rows at even ranks of their probability under independent columns.
+
+    Their mean score is far nearer to that of all rows than a random choice's would be.
+    """
+    coding, means, _ = column_means(data)
+    log_probs = np.log(coding.by_category(means) + 0.5 / data.rows)
+    observed = data.bits != MISSING
+    rarity = (log_probs[np.arange(data.columns), data.bits * observed] * observed).sum(1)
+    order = np.argsort(rarity, kind="stable")
+    ranks = np.cumsum(np.ones(data.rows) if data.weights is None else data.weights[order])
+    count = min(most, data.rows) if data.weights is None else most
+    picked = np.searchsorted(ranks, (np.arange(count) + 0.5) * ranks[-1] / count, "right")
+    return replace(data.take(order[picked]), weights=None)
+
+
+def rough_annealing(steady: SteadyState, data: Dataset) -> Likelihood:
+    """A few rows, annealed fast."""
+    annealer = Annealer(steady, guess_steps=_ROUGH_GUESS_STEPS)
+    some = _evenly_by_rarity(data, _ROUGH_ROWS)
+    checked = checked_rows(some, TILE)
+    runs = annealer.forwards(np.vstack([some.bits, some.bits[checked]]), _ROUGH_TEMPERATURES)
+    rows, again = np.split(runs, [some.rows])
+    error = _run_variance(some, np.array([rows[checked], again])) ** 0.5
+    return Likelihood(some, rows, error, "annealing", np.nan)

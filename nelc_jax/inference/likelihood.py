@@ -1,0 +1,141 @@
+"""A lower bound from an estimate of the stationary law at each of the 2^L states."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from nelc_jax.data import Dataset
+from nelc_jax.inference import jackknife
+from nelc_jax.inference.annealer import Annealer, annealing_scorer, checked_rows, rough_annealing
+from nelc_jax.inference.estimate import (
+    Likelihood,
+    Scorer,
+    gain_from_doubling,
+    mean_over,
+    tight_gap,
+    upper_estimate,
+)
+from nelc_jax.inference.mixture import mixture_log_probs, rbm_log_probs
+from nelc_jax.inference.rbm import rbm_scorer, rough_rbm_likelihood
+from nelc_jax.inference.sampling import thinning_for
+from nelc_jax.inference.simulation import CHAINS, STEPS
+from nelc_jax.inference.steady_state import SteadyState
+from nelc_jax.parallel.jit import block_size
+
+MAX_ENUMERATED_HIDDEN = 16
+_NEGLIGIBLE_GAP = 0.02  # Annealing would seldom show a smaller one.
+
+
+def enumeration_scorer(steady: SteadyState, effort: int) -> Scorer:
+    annealer = cache(lambda: Annealer(steady, effort))
+    (fantasies,) = steady.kept("independent-fantasies", lambda: [_independent_fantasies(steady)])
+
+    def score(data: Dataset) -> Likelihood:
+        likelihood, best = enumerate_rows(steady, data)
+        # With one more independent fantasy, as good for the row as any can be, the mean would be
+        # an upper bound.
+        surplus = np.logaddexp(0, best - likelihood.rows - np.log(fantasies))
+        gap = float(mean_over(data, surplus))
+        if gap < min(_NEGLIGIBLE_GAP, tight_gap(likelihood.value)):
+            return likelihood._replace(gap=gap)
+        # Fantasies can all miss what a strange row needs, and then no doubling shows a gain.
+        most, checked = effort * annealer().most_temperatures, checked_rows(data)
+        for temperatures in (-(-most // 4), most):
+            upper = annealer().both_ways(data.bits[checked], temperatures)[1]
+            likelihood = likelihood._replace(gap=upper_estimate(upper - likelihood.rows[checked]))
+            if likelihood.is_tight:
+                return likelihood
+        # Enumeration has no use for more effort, so annealing takes over where it falls short.
+        return likelihood if effort == 1 else annealing_scorer(annealer())(data)
+
+    return score
+
+
+def _independent_fantasies(steady: SteadyState) -> float:
+    time = steady.timescale
+    return CHAINS * (STEPS / thinning_for(time) if time.is_resolved else 1)
+
+
+def enumerate_rows(steady: SteadyState, data: Dataset) -> tuple[Likelihood, np.ndarray]:
+    """The bound without its gap, and ln p(x | z) of each row's best state."""
+    groups, best = mixture_log_probs(steady.params, enumerated_log_laws(steady), data.bits)
+    variants = jackknife.log_mean_variants(groups)
+    error = jackknife.stderr(mean_over(data, variants))
+    gain = gain_from_doubling(groups, data.weights)
+    return Likelihood(data, variants[0], error, "enumeration", np.nan, gain), best
+
+
+def enumerated_log_laws(steady: SteadyState) -> np.ndarray:
+    """For each group, ln of pi(z) as the mean of p(z | x') over its fantasies, for all states."""
+    with np.errstate(divide="ignore"):
+        (logs,) = steady.kept("enumerated-laws", lambda: [np.float32(np.log(_laws(steady)))])
+    return logs.astype(np.float64)
+
+
+def _laws(steady: SteadyState) -> np.ndarray:
+    half = steady.hidden // 2
+    groups = steady.simulation.u.reshape(jackknife.GROUPS, -1, steady.hidden).astype(np.float64)
+    at_once = block_size(groups.shape[1] * 2 ** (steady.hidden - half), jackknife.GROUPS)
+    # p(z | x') factorises over the two halves of z, so its mean is one matrix product.
+    sums = [
+        _state_probs(u[..., half:]) @ _state_probs(u[..., :half]).swapaxes(1, 2)
+        for u in np.split(groups, jackknife.GROUPS // at_once)
+    ]
+    return np.reshape(sums, (len(groups), -1)) / groups.shape[1]
+
+
+def _state_probs(logits: np.ndarray) -> np.ndarray:
+    """From (groups, fantasies, units): each state's probability, as (groups, states, fantasies)."""
+    probs = np.ones((len(logits), 1, logits.shape[1]))
+    for unit in np.moveaxis(logits, 2, 0)[:, :, None]:
+        probs = np.concatenate([probs * expit(-unit), probs * expit(unit)], axis=1)
+    return probs
+
+
+def _exact(steady: SteadyState, data: Dataset) -> Likelihood:
+    return Likelihood(
+        data, rbm_log_probs(steady.params, steady.exact_law[1], data.bits), 0.0, "exact"
+    )
+
+
+def _by_matrix(steady: SteadyState, data: Dataset) -> Likelihood:
+    variants, _ = mixture_log_probs(steady.params, steady.log_laws, data.bits)
+    return Likelihood(data, variants[0], jackknife.stderr(mean_over(data, variants)), "matrix")
+
+
+class Method(NamedTuple):
+    applies: Callable[[SteadyState], bool]
+    # For monitoring, or all that is needed where the result has no gap to measure.
+    quick: Callable[[SteadyState, Dataset], Likelihood]
+    # From the model and the effort.
+    careful: Callable[[SteadyState, int], Scorer] | None = None
+    is_slow_for_many_rows: bool = False
+
+    def scorer(self, steady: SteadyState, effort: int) -> Scorer:
+        return self.careful(steady, effort) if self.careful else partial(self.quick, steady)
+
+
+_METHODS = (
+    Method(lambda steady: steady.has_exact_law, _exact),
+    Method(lambda steady: steady.has_matrix, _by_matrix),
+    Method(lambda steady: steady.tied, rough_rbm_likelihood, rbm_scorer),
+    Method(
+        lambda steady: steady.hidden <= MAX_ENUMERATED_HIDDEN,
+        lambda steady, data: enumerate_rows(steady, data)[0],
+        enumeration_scorer,
+    ),
+    Method(
+        lambda _: True,
+        rough_annealing,
+        lambda steady, effort: annealing_scorer(Annealer(steady, effort)),
+        is_slow_for_many_rows=True,
+    ),
+)
+
+
+def method_for(steady: SteadyState) -> Method:
+    """The first that applies, which is the most accurate."""
+    return next(method for method in _METHODS if method.applies(steady))

@@ -1,0 +1,146 @@
+"""Drawing rows from a member's steady state, and how many independent rows they are worth."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from nelc_jax.inference.mixing import Timescale
+from nelc_jax.inference.simulation import CHAINS, STEPS, simulate
+from nelc_jax.inference.steady_state import SteadyState
+from nelc_jax.models.chain import run_chain
+from nelc_jax.models.decoder import coding_of, sample_visible, visible_of
+from nelc_jax.models.noise import as_key
+from nelc_jax.models.params import Params
+from nelc_jax.parallel.jit import block_size, draw_keys, member_jit
+
+# Primes, so that a cycle is not always caught at the same phase.
+_THINNINGS = (2, 3, 5, 7, 11, 17, 23, 31, 43, 61, 89, 127, 181, 257, 367, 509, 719, 1021)
+_TIMES_APART, _THINNING_IF_UNRESOLVED = 4, 257
+_AXES = 6
+_SHORTEST_SPAN = 0.1  # Chains that forget less than this may be stuck for good.
+
+
+@member_jit("Drawing rows")
+def _draw_rows(params: Params, key: Array, z: Array) -> Array:
+    x = sample_visible(as_key(key), params, z.astype(params.w.dtype))
+    return visible_of(params).codes(x)
+
+
+def decode_states(params: Params, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A row of category numbers drawn from each state."""
+    return _draw_rows.in_blocks(block_size(params.a.size, 256), (params,), z, rng=rng)
+
+
+def states_after(params: Params, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A state drawn from each row of category numbers, which may have missing entries."""
+    logits = coding_of(params).centred(codes, params.center) @ params.w_bar.T + params.a_bar
+    return (rng.logistic(size=logits.shape) < logits).view(np.uint8)
+
+
+def thinning_for(time: Timescale) -> int:
+    """Steps between the draws from one chain, after which 2% of any correlation is left."""
+    if not time.is_resolved:
+        return _THINNING_IF_UNRESOLVED
+    enough = (steps for steps in _THINNINGS if steps >= _TIMES_APART * time.steps)
+    return next(enough, _THINNINGS[-1])
+
+
+def sample_independent(
+    steady: SteadyState, count: int, time: Timescale | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows x and the states z they came from, drawn from the stationary law.
+
+    Where that law is not tabulated, they are taken from parallel chains, thinned by their
+    decorrelation time. Giving that as `time` saves measuring it.
+    """
+    rng = steady.rng("sample")
+    z, burn_in = steady.starts(count, rng)
+    if burn_in:
+        rounds = [simulate(steady.params, np.resize(z, (CHAINS, z.shape[1])), 1, rng, burn_in).z]
+        if more := (count - 1) // CHAINS:
+            apart = thinning_for(time or steady.timescale)
+            calls = math.ceil(more / (STEPS // apart))
+            steps = apart * math.ceil(more / calls)
+            for _ in range(calls):
+                path = simulate(steady.params, rounds[-1][:, -1], steps, rng).z
+                rounds.append(path[:, apart - 1 :: apart].copy())
+        z = np.concatenate(rounds, 1).swapaxes(0, 1).reshape(-1, steady.hidden)[:count]
+    return decode_states(steady.params, z, rng), z
+
+
+@member_jit("Running a chain", static=["steps"])
+def _continue_chain(params: Params, key: Array, x: Array, *, steps: int) -> tuple[Array, Array]:
+    visible = visible_of(params)
+    last, path = run_chain(as_key(key), params, visible.one_hot(x, params.w.dtype), steps)
+    return visible.codes(jnp.concatenate([path.x[1:], last[None]])), path.z.astype(jnp.uint8)
+
+
+def sample_chain(
+    steady: SteadyState, count: int, start: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Consecutive rows x of one chain, and the states z they came from.
+
+    The chain is stationary, unless it is given a row of data to start from.
+    """
+    rng, x, skipped = steady.rng("sample"), start, 0
+    if x is None:
+        z, skipped = steady.starts(1, rng)
+        x = decode_states(steady.params, z, rng)[0]
+    rows, states = [], []
+    steps = block_size(steady.params.a.size, 256)
+    for key in draw_keys(rng, -(-(skipped + count) // steps)):
+        block, z = _continue_chain(steady.params, key, x, steps=steps)
+        rows.append(block)
+        states.append(z)
+        x = block[-1]
+    kept = slice(skipped, skipped + count)
+    return np.concatenate(rows)[kept], np.concatenate(states)[kept]
+
+
+def sample_chains(steady: SteadyState) -> np.ndarray:
+    """Consecutive rows of independent stationary chains: (chains, steps, columns)."""
+    starts, rng = sample_independent(steady, CHAINS)[0], steady.rng("counting")
+    chains = list(zip(draw_keys(rng, CHAINS), starts, strict=True))
+    steps = block_size(steady.params.a.size, 512)
+    results = _continue_chain.map((steady.params,), chains, steps=steps)
+    return np.array([rows for rows, _ in results])
+
+
+def worth_of_a_chain(steady: SteadyState, count: int) -> float:
+    """The independent rows whose mean is as precise, along the worst of the leading axes."""
+    chart, paths = steady.chart, steady.paths[..., :_AXES].astype(np.float64)
+    if not paths.shape[2]:
+        return count
+    rows = decode_states(steady.params, chart.states, steady.rng("decoding"))
+    drawn = (steady.coding.one_hot(rows) - chart.centre) @ chart.axes[:, :_AXES]
+    noise = (drawn - chart.coordinates(chart.states)[:, :_AXES]).var(0)
+    length = min(count, paths.shape[1])
+    stretches = paths[:, : paths.shape[1] // length * length].reshape(-1, length, paths.shape[2])
+    of_means = stretches.mean(1).var(0) + noise / length
+    worth = ((paths.var((0, 1)) + noise) / np.maximum(of_means, 1e-30)).min()
+    if count > length and worth > _worth_of_span(_SHORTEST_SPAN):
+        from scipy.optimize import brentq  # Slow to import, and seldom needed.
+
+        # Beyond the chains' length, as for an exponential memory that would give the same worth.
+        span = brentq(lambda span: _worth_of_span(span) - worth, _SHORTEST_SPAN, 2 * worth + 2)
+        worth = _worth_of_span(span * count / length)
+    return float(np.clip(worth, 1, count))
+
+
+def _worth_of_span(span: float) -> float:
+    """Of a stretch over which a correlation falls by this many factors of e."""
+    return span**2 / (2 * (span + math.expm1(-span)))
+
+
+def worth_of_separate_draws(steady: SteadyState, count: int) -> float:
+    """Successive draws from one of the parallel chains keep a correlation of exp(-steps / tau)."""
+    if steady.has_known_law or count <= CHAINS:
+        return count
+    time = steady.timescale
+    if not time.is_resolved:
+        return CHAINS
+    rounds = math.ceil(count / CHAINS)
+    lags, kept = np.arange(1, rounds), math.exp(-thinning_for(time) / max(time.steps, 1e-9))
+    return float(count / (1 + 2 * (1 - lags / rounds) @ kept**lags))

@@ -1,0 +1,213 @@
+"""One member's steady state, computed on demand and shared between measurements."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, NamedTuple, get_args
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from nelc_jax.data import distinct_rows
+from nelc_jax.data.pca import leading_axes
+from nelc_jax.inference.jackknife import GROUPS
+from nelc_jax.inference.mixing import (
+    PROBE_STEPS,
+    Timescale,
+    chains_disagree,
+    probe_states,
+    some_chain_is_stuck,
+    strong_directions,
+    timescale_of,
+)
+from nelc_jax.inference.mixture import rbm_log_law
+from nelc_jax.inference.simulation import (
+    CHAINS,
+    STEPS,
+    Simulation,
+    mean_visible,
+    numbered_states,
+    simulate,
+    uniform_states,
+)
+from nelc_jax.inference.transitions import MAX_MATRIX_HIDDEN, estimate_chain, trapped_share
+from nelc_jax.markov.chain import LogChain
+from nelc_jax.models.conditionals import matmul
+from nelc_jax.models.decoder import coding_of, decoder_means
+from nelc_jax.models.params import Params
+from nelc_jax.parallel.jit import block_size, member_jit
+from nelc_jax.parallel.threads import cached_property
+
+BURN_IN = 512
+AXES = 32
+
+_TRAPPED_SHARE = 0.1
+_CHART_STATES = 1024
+
+_Purpose = Literal[
+    "matrix",
+    "chains",
+    "entropy",
+    "dissipation",
+    "counting",
+    "likelihood",
+    "sample",
+    "probes",
+    "posterior",
+    "chart",
+    "timescale",
+    "decoding",
+    "quality",
+]
+
+# By name, what scoring and imputing need of a model. It is small, and slow to find.
+Known = dict[str, tuple[np.ndarray, ...]]
+
+
+class Chart(NamedTuple):
+    """The principal axes of the decoder's means, from a sample of stationary states."""
+
+    params: Params
+    centre: np.ndarray
+    axes: np.ndarray  # (visible units, up to AXES); none if all states decode alike
+    states: np.ndarray  # the sample
+
+    def coordinates(self, states: np.ndarray) -> np.ndarray:
+        padded = np.pad(self.axes, ((0, 0), (0, AXES - self.axes.shape[1])))
+        size = block_size(len(self.centre), min(1024, 2 ** states.shape[1]))
+        shared = self.params, self.centre, padded
+        return _project.in_blocks(size, shared, states)[:, : self.axes.shape[1]]
+
+
+@member_jit("Placing states")
+def _project(params: Params, centre: Array, axes: Array, z: Array) -> Array:
+    return matmul(decoder_means(params, z.astype(params.w.dtype)) - centre[None], axes)
+
+
+def chart_of(params: Params, states: np.ndarray) -> Chart:
+    distinct, index = distinct_rows(states)
+    means, shares = mean_visible(params, distinct), np.bincount(index) / len(index)
+    centre = (shares @ means).astype(means.dtype)
+    weighted = np.sqrt(shares, dtype=means.dtype)[:, None] * (means - centre)
+    return Chart(params, centre, leading_axes(weighted, AXES), states)
+
+
+def is_tied(params: Params) -> bool:
+    """Whether it is an RBM."""
+    return bool(np.array_equal(params.w_bar, params.w.T))
+
+
+class SteadyState:
+    """Each purpose has its own random stream, so a number is the same whatever else is asked."""
+
+    max_exact_rbm_hidden = 24
+    max_matrix_hidden = MAX_MATRIX_HIDDEN
+
+    def __init__(self, params: Params, *seed: int, known: Known | None = None) -> None:
+        self.hidden = params.a_bar.size
+        self.coding = coding_of(params)
+        self.tied = is_tied(params)
+        self.has_matrix = self.hidden <= self.max_matrix_hidden
+        self.has_exact_law = self.tied and self.hidden <= self.max_exact_rbm_hidden
+        self.has_known_law = self.has_matrix or self.has_exact_law
+        self.params = jax.tree.map(
+            lambda field: np.asarray(field, jax.dtypes.canonicalize_dtype(field.dtype)), params
+        )
+        self._seed, self._known = seed, {} if known is None else known
+
+    def rng(self, purpose: _Purpose) -> np.random.Generator:
+        return np.random.default_rng([get_args(_Purpose).index(purpose), *self._seed])
+
+    def kept(self, name: str, find: Callable[[], Iterable[Any]]) -> tuple[Any, ...]:
+        """Arrays that depend on the model and the seed alone, and may be known already."""
+        if name not in self._known:
+            self._known[name] = tuple(map(np.asarray, find()))
+        return self._known[name]
+
+    @property
+    def log_laws(self) -> np.ndarray:
+        """The jackknife variants of ln pi. Needs `has_matrix`."""
+        return self.kept("laws", lambda: [[chain.log_law for chain in self.chain_variants]])[0]
+
+    @cached_property
+    def chain_variants(self) -> list[LogChain]:
+        """The jackknife variants of M. Needs `has_matrix`."""
+        return estimate_chain(self.params, self.rng("matrix"))
+
+    @cached_property
+    def exact_law(self) -> tuple[np.ndarray, float]:
+        """An RBM's ln p(z) and ln Z. Needs `has_exact_law`."""
+        return rbm_log_law(self.params)
+
+    def starts(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
+        """States to start chains from, and the burn-in that they need.
+
+        Never the data: a chain started from the rows it is scored on would flatter them.
+        """
+        if not self.has_known_law:
+            return uniform_states(self.hidden, count, rng), BURN_IN
+        log_law = self.exact_law[0] if self.has_exact_law else self.log_laws[0]
+        cumulative = np.cumsum(np.exp(log_law), dtype=np.float64)
+        numbers = np.searchsorted(cumulative, rng.random(count) * cumulative[-1])
+        return numbered_states(self.hidden, numbers), 0
+
+    @cached_property
+    def simulation(self) -> Simulation:
+        """Independent stationary chains, a multiple of GROUPS in number."""
+        rng = self.rng("chains")
+        starts, burn_in = self.starts(CHAINS, rng)
+        return simulate(self.params, starts, STEPS, rng, burn_in, dissipation=True)
+
+    @cached_property
+    def visited(self) -> tuple[np.ndarray, np.ndarray]:
+        """The simulation's distinct states, and the index among them of each chain and step."""
+        z = self.simulation.z
+        states, index = distinct_rows(z.reshape(-1, self.hidden))
+        return states, index.reshape(z.shape[:2])
+
+    @cached_property
+    def chart(self) -> Chart:
+        rng, count = (
+            self.rng("chart"),
+            max(block_size(self.params.a.size // 8 + 1, _CHART_STATES), 64),
+        )
+        if self.has_matrix:
+            # Evenly spread over the law, so that chance decides nothing.
+            ends = np.cumsum(np.exp(self.log_laws[0]))
+            numbers = np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
+            return chart_of(self.params, numbered_states(self.hidden, numbers))
+        states = self.simulation.z.reshape(-1, self.hidden)
+        return chart_of(self.params, states[rng.integers(len(states), size=count)])
+
+    @cached_property
+    def paths(self) -> np.ndarray:
+        """The simulation in the chart's coordinates: (chains, steps, axes)."""
+        states, index = self.visited
+        return self.chart.coordinates(states)[index]
+
+    @cached_property
+    def timescale(self) -> Timescale:
+        """The decorrelation time, from the simulation."""
+        return timescale_of(self.paths, self.rng("timescale"))
+
+    def visit_frequencies(self) -> np.ndarray:
+        """How often each group of chains is in each visited state: shape (groups, states)."""
+        states, index = self.visited
+        groups = index.reshape(GROUPS, -1)
+        return np.stack(
+            [np.bincount(group, minlength=len(states)) / len(group) for group in groups]
+        )
+
+    @property
+    def trapped(self) -> bool:
+        """Whether the chain was found to have parts that it practically never leaves."""
+        return bool(self.kept("trapped", lambda: [self._has_traps()])[0])
+
+    def _has_traps(self) -> bool:
+        if self.has_matrix:
+            return trapped_share(self.chain_variants[0]) > _TRAPPED_SHARE
+        if chains_disagree(self.simulation.z):
+            return True
+        rng, directions = self.rng("probes"), strong_directions(self.params)
+        starts = probe_states(self.params, directions, rng)
+        probes = simulate(self.params, starts, PROBE_STEPS, rng, BURN_IN)
+        return some_chain_is_stuck(directions, self.simulation, probes)

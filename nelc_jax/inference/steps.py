@@ -1,0 +1,273 @@
+"""p(x | the row before) and the states behind a step: summed over, or else by annealing.
+
+Annealing goes from a guess q(z), a product that a few sweeps suggest, along q(z) r(z)^beta with
+r = p(z | x') p(x | z) / q(z). Each temperature sums over fresh draws from q beside the run's own
+state, so a good guess needs very few temperatures.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logit
+from jaxtyping import Array, Float, UInt8
+
+from nelc_jax.coding import MISSING, has_missing
+from nelc_jax.data.dataset import kish_rows
+from nelc_jax.data.splits import random_rows
+from nelc_jax.data.steps import Steps
+from nelc_jax.inference import jackknife
+from nelc_jax.inference.ais import TILE, share_of_path
+from nelc_jax.inference.estimate import Likelihood, gain_from_doubling, tight_gap, upper_estimate
+from nelc_jax.models.conditionals import (
+    all_states,
+    decoder_logits,
+    encoder_logits,
+    log_normaliser,
+    matmul,
+    sample_bits,
+)
+from nelc_jax.models.decoder import decoder_means, sample_visible, visible_of
+from nelc_jax.models.layers import Seen
+from nelc_jax.models.noise import as_key, draw_indices
+from nelc_jax.models.params import Params
+from nelc_jax.models.posterior import as_parents, summed_over_states, swept
+from nelc_jax.parallel.jit import block_size, member_jit
+
+_RIVALS, _FEWEST_GUESSING_SWEEPS = 15, 4
+_PRIOR_SHARE = 0.1  # Of the guess, so that it rules out no state that the prior allows.
+_SUREST = 1e-6
+
+MAX_SUMMED_HIDDEN = 12
+_PILOT_STEPS, _FEWEST_TEMPERATURES, _MOST_TEMPERATURES = 512, 4, 128
+_WORK = 2**21  # A step may cost so many weights swept, summed over its temperatures.
+_AIM = 0.75  # The gap that is aimed at, as a share of one that counts as converged.
+_STAY = 32
+
+
+class Explanation(NamedTuple):
+    """The posterior means of both layers, and a draw of the state."""
+
+    hidden: Float[Array, "N L"]
+    visible: Float[Array, "N V"]
+    state: Float[Array, "N L"]
+
+
+class _Rows(NamedTuple):
+    prior: Float[Array, "N L"]  # the logits that the row before gives
+    x: Float[Array, "N V"]
+    seen: Seen
+
+
+def _observed(params: Params, before: Array, after: Array, has_missing: bool) -> _Rows:
+    visible, dtype = visible_of(params), params.w.dtype
+    parents = as_parents(params, *visible.observe(before, dtype, has_missing))
+    return _Rows(encoder_logits(params, parents), *visible.observe(after, dtype, has_missing))
+
+
+@member_jit("Summing over states", static=["has_missing", "explain"])
+def sum_steps(
+    params: Params,
+    key: Array,
+    before: UInt8[Array, "N D"],
+    after: UInt8[Array, "N D"],
+    *,
+    has_missing: bool,
+    explain: bool,
+) -> Float[Array, " N"] | Explanation:
+    """Each step's log-probability, or its explanation."""
+    log_probs, posterior = summed_over_states(
+        params, *_observed(params, before, after, has_missing)
+    )
+    if not explain:
+        return log_probs
+    states = all_states(params)
+    drawn = states[draw_indices(as_key(key), jnp.log(posterior))]
+    means = matmul(posterior, decoder_means(params, states))
+    return Explanation(matmul(posterior, states), means, drawn)
+
+
+def _stayed(key: Array, params: Params, rows: _Rows, z: Array, sweeps: Array) -> Explanation:
+    """Means over sweeps of the posterior, from these states."""
+
+    def sweep(index: Array, sums: Explanation) -> Explanation:
+        z, probabilities = swept(jax.random.fold_in(key, index), params, sums.state, *rows)
+        return Explanation(sums.hidden + probabilities, sums.visible + decoder_means(params, z), z)
+
+    blank = Explanation(jnp.zeros_like(z), jnp.zeros_like(rows.x), z)
+    hidden, visible, z = jax.lax.fori_loop(0, sweeps, sweep, blank)
+    return Explanation(hidden / sweeps.astype(z.dtype), visible / sweeps.astype(z.dtype), z)
+
+
+def _guess(key: Array, params: Params, rows: _Rows, sweeps: Array) -> Float[Array, "N L"]:
+    first_key, sweep_key = jax.random.split(key)
+    means = _stayed(sweep_key, params, rows, sample_bits(first_key, rows.prior), sweeps).hidden
+    means += _PRIOR_SHARE * (jax.nn.sigmoid(rows.prior) - means)
+    return logit(means.clip(_SUREST, 1 - _SUREST))
+
+
+def _annealed(
+    key: Array,
+    params: Params,
+    rows: _Rows,
+    guess: Array,
+    z: Array,
+    temperatures: Array,
+    backwards: Array,
+) -> tuple[Float[Array, "N L"], Float[Array, " N"]]:
+    """The last states, and the log of an unbiased estimate of p(x | x'), or of its inverse."""
+    visible, (prior, x, seen) = visible_of(params), rows
+    offset = log_normaliser(guess) - log_normaliser(prior)
+
+    def log_ratio(z: Array) -> Array:
+        fit = visible.log_probs(decoder_logits(params, z), x, seen)
+        return fit + (z * (prior - guess)).sum(1) + offset
+
+    def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        z, log_weight = carry
+        rival_key, pick_key, sweep_key = jax.random.split(jax.random.fold_in(key, index), 3)
+        before, beta = (share_of_path(index + at, temperatures, backwards, z) for at in (0, 1))
+        rivals = sample_bits(rival_key, jnp.broadcast_to(guess, (_RIVALS, *guess.shape)))
+        states = jnp.concatenate([z[None], rivals])
+        ratios = jax.lax.map(log_ratio, states).T
+        log_weight += jax.nn.logsumexp(beta * ratios, 1) - jax.nn.logsumexp(before * ratios, 1)
+        z = states[draw_indices(pick_key, beta * ratios), jnp.arange(len(z))]
+        between = beta * prior + (1 - beta) * guess
+        return swept(sweep_key, params, z, between, x, seen, beta)[0], log_weight
+
+    return jax.lax.fori_loop(0, temperatures, step, (z, jnp.zeros_like(offset)))
+
+
+@member_jit("Annealing steps", static=["has_missing"])
+def anneal_steps(
+    params: Params,
+    key: Array,
+    before: UInt8[Array, "N D"],
+    after: UInt8[Array, "N D"],
+    *,
+    temperatures: Array,
+    legs: Array,
+    own_rows: Array,
+    has_missing: bool,
+    stay: Array | None,
+) -> Float[Array, "N 2"] | Explanation:
+    """ln p(x | x') from below, and with two `legs` from above; or after a `stay`, the explanation.
+
+    With `own_rows` the model draws the later rows, so the way back starts from a true state.
+    """
+    state_key, row_key, guess_key, first_key, legs_key, stay_key = jax.random.split(as_key(key), 6)
+    rows = _observed(params, before, after, has_missing)
+    true_z = sample_bits(state_key, rows.prior)
+    own = visible_of(params).observed(sample_visible(row_key, params, true_z), rows.seen)
+    rows = rows._replace(x=jnp.where(own_rows, own, rows.x))
+    guess = _guess(guess_key, params, rows, _FEWEST_GUESSING_SWEEPS + temperatures // 2)
+
+    def leg(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        z, bounds = jnp.where(own_rows & (index > 0), true_z, carry[0]), carry[1]
+        leg_key = jax.random.fold_in(legs_key, index)
+        z, log_weight = _annealed(leg_key, params, rows, guess, z, temperatures, index > 0)
+        return z, bounds.at[:, index].set(jnp.where(index > 0, -log_weight, log_weight))
+
+    start = sample_bits(first_key, guess), jnp.zeros((len(guess), 2), guess.dtype)
+    z, bounds = jax.lax.fori_loop(0, legs, leg, start)
+    return bounds if stay is None else _stayed(stay_key, params, rows, z, stay)
+
+
+class Schedule(NamedTuple):
+    temperatures: int = _FEWEST_TEMPERATURES
+    gap: float = np.nan
+    variance: float = np.nan  # of one run on one step
+    last_gain: float = np.nan
+
+
+class StepScorer:
+    """Rows are codes: the earlier ones of some steps, and the later ones."""
+
+    def __init__(self, params: Params, rng: np.random.Generator, effort: int = 1) -> None:
+        self._params, self._rng, self._effort = params, rng, effort
+        self.is_exact = params.a_bar.size <= MAX_SUMMED_HIDDEN
+
+    def _run(self, before: np.ndarray, after: np.ndarray, **options: Any) -> Any:
+        options |= {"rng": self._rng, "has_missing": has_missing(before) or has_missing(after)}
+        if not self.is_exact:
+            return anneal_steps.in_blocks(TILE, (self._params,), before, after, **options)
+        size = block_size(2**self._params.a_bar.size + self._params.a.size, 1024)
+        return sum_steps.in_blocks(size, (self._params,), before, after, **options)
+
+    def _annealed(
+        self, rows: tuple, temperatures: int, legs: int = 1, own: bool = False, stay: Any = None
+    ) -> Any:
+        numbers: dict[str, Any] = {"temperatures": np.int32(temperatures), "legs": np.int32(legs)}
+        return self._run(*rows, **numbers, own_rows=np.bool_(own), stay=stay)
+
+    def schedule_for(self, before: np.ndarray, after: np.ndarray) -> Schedule:
+        """As few temperatures as bring the two directions together on a sample of these steps."""
+        if self.is_exact:
+            return Schedule(0, 0, 0)
+        some = np.resize(random_rows(np.arange(len(after)), _PILOT_STEPS), _PILOT_STEPS)
+        rows, most = (before[some], after[some]), _WORK / self._params.w.size
+
+        def tried(temperatures: int) -> tuple[Schedule, bool]:
+            real, own = (self._annealed(rows, temperatures, 2, own) for own in (False, True))
+            gap = max(upper_estimate(np.diff(bounds)) for bounds in (real, own))
+            pairs = np.array([real[:, 0], self._annealed(rows, temperatures)[:, 0]], np.float64)
+            noise = float(pairs.var(0, ddof=1).mean()), gain_from_doubling(pairs)
+            return Schedule(temperatures, gap, *noise), gap < _AIM * tight_gap(pairs.mean())
+
+        schedule, is_close = tried(_FEWEST_TEMPERATURES)
+        while not is_close and 2 * schedule.temperatures <= min(most, _MOST_TEMPERATURES):
+            schedule, is_close = tried(2 * schedule.temperatures)
+        return schedule if self._effort == 1 else tried(self._effort * schedule.temperatures)[0]
+
+    def log_probs(self, before: np.ndarray, after: np.ndarray, schedule: Schedule) -> np.ndarray:
+        if self.is_exact:
+            values = self._run(before, after, explain=False)
+        else:
+            values = self._annealed((before, after), schedule.temperatures)[:, 0]
+        return np.where(after.min(1) == MISSING, 0, values.astype(np.float64))
+
+    def explained(self, before: np.ndarray, after: np.ndarray, schedule: Schedule) -> Explanation:
+        if self.is_exact:
+            return self._run(before, after, explain=True)
+        stay = np.int32(_STAY * self._effort)
+        return self._annealed((before, after), schedule.temperatures, stay=stay)
+
+    def likelihood(self, steps: Steps, schedule: Schedule, most: int | None = None) -> Likelihood:
+        """Of all the steps, or of the `most` that `sample_of` picks."""
+        some = steps if most is None else sample_of(steps, most)
+        values, weights = self.log_probs(*some.rows, schedule), some.weights
+        error = jackknife.block_stderr(jackknife.block_variants(values, weights, some.blocks))
+        spread = np.average((values - np.average(values, 0, weights)) ** 2, 0, weights)
+        variance = (schedule.variance + spread * (1 - len(some) / len(steps))) / kish_rows(weights)
+        return Likelihood(
+            replace(steps.data, sequences=None).take(some.later),
+            values,
+            float(variance) ** 0.5,
+            "enumeration" if self.is_exact else "annealing",
+            schedule.gap,
+            None if self.is_exact else schedule.last_gain,
+            block_stderr=float(error),
+        )
+
+
+def sample_of(steps: Steps, most: int) -> Steps:
+    """All the steps if they are few, and else a fixed choice among those that have weight."""
+    if len(steps) <= most:
+        return steps
+    return steps.take(np.sort(random_rows(np.flatnonzero(steps.weights), most)))
+
+
+def column_baselines(fitted: Steps, scored: Steps) -> np.ndarray:
+    """Each step's log-probability under independent columns, and under their own Markov chains."""
+    counts, sizes = fitted.transition_counts[..., :-1].copy(), np.array(fitted.data._coding.sizes)
+    exists = np.arange(counts.shape[2]) < sizes[:, None]
+    shares = (counts.sum(1) + 0.5) * exists
+    shares = np.broadcast_to((shares / shares.sum(1, keepdims=True))[:, None], counts.shape)
+    # One step's worth of the column's shares smooths each row, and stands for a missing parent.
+    counts[:, -1] = 0
+    chains = (counts + shares) / (counts.sum(2, keepdims=True) + 1)
+    tables = np.pad([shares, chains], ((0, 0),) * 3 + ((0, 1),), constant_values=1)
+    logs = np.log(np.maximum(tables, 1e-300)).reshape(2, -1)
+    return np.hstack([logs[:, entries].sum(2) for _, entries in scored.entries()])

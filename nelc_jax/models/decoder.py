@@ -1,0 +1,71 @@
+"""The decoder p(x | z) for any kind of column, and the closed forms of the RBM.
+
+All that differs between bits and categories is behind `visible_of(params)`.
+"""
+
+from functools import lru_cache
+
+from jaxtyping import Array, Float
+
+from nelc_jax.coding import Coding
+from nelc_jax.models.categories import Categories
+from nelc_jax.models.conditionals import (
+    decoder_logits,
+    decoder_overlaps,
+    encoder_bias,
+    encoder_logits,
+    log_normaliser,
+    matmul,
+    with_bias,
+)
+from nelc_jax.models.layers import Bits, Seen, Visible
+from nelc_jax.models.params import Params, as_units, one_program
+
+
+@lru_cache(maxsize=16)
+def visible_layer(categories: tuple[int, ...] | None) -> Visible:
+    return Bits() if categories is None else Categories(Coding(categories))
+
+
+def visible_of(params: Params) -> Visible:
+    return visible_layer(params.categories)
+
+
+def coding_of(params: Params) -> Coding:
+    return Coding(params.categories) if params.categories else Coding.of_bits(params.a.shape[-1])
+
+
+def decoder_means(params: Params, z: Float[Array, "*rows L"]) -> Float[Array, "*rows V"]:
+    return visible_of(params).means(decoder_logits(params, z))
+
+
+def sample_visible(key: Array, params: Params, z: Array) -> Float[Array, "*rows V"]:
+    return visible_of(params).sample(key, decoder_logits(params, z))
+
+
+@one_program()
+def decoder_log_probs(
+    params: Params, z: Float[Array, "S L"], x: Float[Array, "N V"], seen: Seen = None
+) -> Float[Array, "N S"]:
+    """ln p(x | z) for every row of x and every state z.
+
+    `seen` is 1 for each observed entry and 0 for one to be summed over, whatever x holds there.
+    """
+    visible, logits = visible_of(params), decoder_logits(params, z)
+    x = as_units(params, visible.observed(x, seen))
+    if seen is None:
+        normalisers = visible.log_normaliser(logits)[None]
+    else:
+        normalisers = matmul(seen, visible.column_normalisers(logits).T)
+    return matmul(decoder_overlaps(params, x), with_bias(z).T) - normalisers
+
+
+def hidden_log_weights(params: Params, z: Float[Array, "S L"]) -> Float[Array, " S"]:
+    """ln p(z) + ln Z."""
+    normalisers = visible_of(params).log_normaliser(decoder_logits(params, z))
+    return matmul(z, encoder_bias(params)) + normalisers
+
+
+def visible_log_weights(params: Params, x: Float[Array, "N D"]) -> Float[Array, " N"]:
+    """ln p(x) + ln Z."""
+    return matmul(x, params.a) + log_normaliser(encoder_logits(params, x))

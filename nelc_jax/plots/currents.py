@@ -1,0 +1,345 @@
+"""Probability currents: as a graph of states or classes, and on the data's principal plane."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch, Rectangle
+from matplotlib.patheffects import withStroke
+
+from nelc_jax.diagnostics.classes import data_classes, phase_names
+from nelc_jax.diagnostics.results import MemberReport
+from nelc_jax.errors import NelcError
+from nelc_jax.inference.sampling import sample_chain
+from nelc_jax.inference.simulation import mean_visible, numbered_states
+from nelc_jax.inference.steady_state import SteadyState
+from nelc_jax.plots.recording import phases
+from nelc_jax.plots.sample_quality import draw_points, quality_of
+from nelc_jax.plots.style import (
+    BLUE,
+    GREY,
+    INK,
+    SEQUENTIAL,
+    VERMILION,
+    as_labels,
+    axis_label,
+    chosen_member,
+    draw_currents,
+    image_shape_of,
+    literals,
+    mean_pictures,
+    member_figure,
+    tile_size,
+)
+from nelc_jax.reports.recording import RecordingReport
+from nelc_jax.reports.report import Report
+
+_MOST_NAMED, _MOST_NUMBERED = 30, 5
+
+_MOST_NODES, _RAREST_NODE, _FAINTEST_ARROW, _WIDEST_ARROW = 16, 0.004, 0.03, 7
+_LISTED_CYCLES, _LISTED_NODES = 8, 6
+_SHORT_NAME, _LETTER_WIDTH = 8, 0.02
+
+_PATH_STEPS, _FIELD_STEPS, _FIELD_BINS, _MOST_DRAWN_ENTRIES = 30, 16_384, 11, 2**25
+_SIGNIFICANCE, _FEWEST_VISITS = 4, 10
+_MOST_GROUPS, _RAREST_GROUP, _FAINTEST_GROUP_ARROW, _MOST_IN_MATRIX = 8, 0.01, 0.1, 30
+_DATA_COLOUR = "#999999"
+
+
+class Groups(NamedTuple):
+    noun: str
+    names: tuple[str, ...]
+    means: np.ndarray
+    frequencies: np.ndarray
+    matrix: np.ndarray
+    currents: np.ndarray
+    in_data: np.ndarray | None = None  # the classes' real frequencies
+
+
+def groups_of(report: Report, of: MemberReport) -> Groups | None:
+    """The member's phases, or else the data's classes, with the flow between them."""
+    if of.phase_means is not None:
+        arrays = of.phase_means, of.phase_frequencies, of.phase_matrix, of.phase_currents
+        return Groups("phase", phase_names(len(of.phase_means)), *map(np.asarray, arrays))
+    if (classes := data_classes(report.data)) is None or of.class_currents is None:
+        return None
+    arrays = classes.means, of.class_frequencies_nearest, of.class_matrix_nearest, of.class_currents
+    groups = Groups("class", classes.names, *map(np.asarray, arrays))
+    return groups._replace(in_data=classes.frequencies)
+
+
+def draw_group_matrix(
+    axes: Axes, matrix: np.ndarray, names: tuple[str, ...], noun: str, title: str
+) -> None:
+    image = axes.imshow(matrix, "Blues", vmin=0, vmax=1)
+    axes.set(xlabel=f"next {noun}", ylabel=noun)
+    axes.set_title(title, fontsize=10)
+    if len(names) <= _MOST_NAMED:
+        labels = as_labels(names)
+        turn = 90 if max(map(len, labels)) > 3 else 0
+        axes.set_xticks(range(len(names)), labels, rotation=turn, fontsize=8)
+        axes.set_yticks(range(len(names)), labels, fontsize=8)
+    if len(names) > _MOST_NUMBERED:
+        axes.figure.colorbar(image, ax=axes, shrink=0.8, label="probability")
+        return
+    for (row, column), value in np.ndenumerate(matrix):
+        text = "-" if np.isnan(value) else f"{value:.2f}"
+        colour = "white" if value > 0.6 else "black"
+        axes.text(column, row, text, ha="center", va="center", fontsize=9, color=colour)
+
+
+class _Graph(NamedTuple):
+    kind: str
+    currents: np.ndarray
+    mass: np.ndarray
+    means: np.ndarray
+    names: list[str]
+
+
+def _graph(report: Report, measured: MemberReport, steady: SteadyState) -> _Graph:
+    shown = literals(report.class_names)
+    if measured.currents is not None and measured.stationary is not None:
+        names = [f"z{state}" for state in range(len(measured.stationary))]
+        if measured.class_map_nearest is not None:
+            labels = (shown[report.class_names[index]] for index in measured.class_map_nearest)
+            names = [f'{name} "{label}"' for name, label in zip(names, labels, strict=True)]
+        means = mean_visible(steady.params, numbered_states(steady.hidden))
+        return _Graph("states", measured.currents, measured.stationary, means, names)
+    if (groups := groups_of(report, measured)) is None:
+        raise NelcError("This model has too many states to draw, and neither labels nor phases.")
+    kind, names = "phases", list(groups.names)
+    if groups.noun == "class":
+        kind, names = "classes", [f'"{shown[name]}"' for name in names]
+    return _Graph(kind, groups.currents, groups.frequencies, groups.means, names)
+
+
+def cycles(report: Report, member: int | None = None) -> Figure:
+    """States as their mean images, joined by arrows as wide as the net current.
+
+    Beyond 8 hidden units the nodes are the data's classes, or else the chain's phases.
+    The default member is the best.
+    """
+    measured, steady = chosen_member(report, member)
+    graph = _graph(report, measured, steady)
+    nodes = np.argsort(-graph.mass)[:_MOST_NODES]
+    nodes = nodes[graph.mass[nodes] >= min(_RAREST_NODE, graph.mass.max() / 2)]
+    nodes = nodes[_order_along_flow(graph.currents[np.ix_(nodes, nodes)])]
+    angles = 2 * np.pi * np.arange(len(nodes)) / len(nodes)
+    positions = np.stack([np.sin(angles), np.cos(angles)], axis=1)
+
+    figure = member_figure(report, measured, 11, 6.6)
+    axes, listing = figure.subplots(1, 2, width_ratios=(3, 2))
+    shape, half = image_shape_of(report.run, report.data), min(0.2, 1.6 / len(nodes))
+    frames, (across, up) = [], (half * side for side in tile_size(shape))
+    for node, (x, y) in zip(nodes, positions, strict=True):
+        pixels = mean_pictures(steady.coding, graph.means[node, None], shape)[0]
+        box = x - across, x + across, y - up, y + up
+        axes.imshow(pixels, INK, vmin=0, vmax=1, extent=box, zorder=3)
+        frame = Rectangle(box[::2], 2 * across, 2 * up, fill=False, edgecolor=GREY, zorder=4)
+        frames.append(axes.add_patch(frame))
+        reach = 1 + (half + 0.13) / max(abs(x), abs(y))
+        label = f"{graph.names[node]}\n{graph.mass[node]:.1%}"
+        # In the layout, a label beyond the axes would push their title into the figure's.
+        axes.text(
+            reach * x, reach * y, label, ha="center", va="center", fontsize=8, in_layout=False
+        )
+    currents = graph.currents[np.ix_(nodes, nodes)] * bool(measured.cycles)
+    _draw_arrows(axes, currents, positions, frames)
+    side = 1.5 + _LETTER_WIDTH * max(max(map(len, graph.names)) - _SHORT_NAME, 0)
+    axes.set(xlim=(-side, side), ylim=(-1.45, 1.45))
+    axes.set_axis_off()
+    title = f"{graph.kind.capitalize()} holding {graph.mass[nodes].sum():.0%} of the probability"
+    widest = f"; widest arrow: net current {currents.max():.2g} / step" * bool(currents.any())
+    axes.set_title(title + widest, fontsize=10)
+    _list_cycles(listing, measured, literals(report.class_names))
+    return figure
+
+
+def _order_along_flow(currents: np.ndarray) -> np.ndarray:
+    """The phases of the leading eigenvector of the currents run along the main circulation."""
+    return np.argsort(np.angle(np.linalg.eigh(1j * currents)[1][:, 0]))
+
+
+def _draw_arrows(axes: Axes, currents: np.ndarray, positions: np.ndarray, frames: list) -> None:
+    for source, target in np.argwhere(currents > _FAINTEST_ARROW * currents.max()):
+        share = currents[source, target] / currents.max()
+        # Bending towards the centre keeps an arrow clear of the nodes that it passes.
+        (x, y), (next_x, next_y) = positions[source], positions[target]
+        bend = 0.3 * np.sign(y * next_x - x * next_y) * (1 + x * next_x + y * next_y) / 2
+        arrow = FancyArrowPatch(
+            positions[source],
+            positions[target],
+            patchA=frames[source],
+            patchB=frames[target],
+            shrinkB=4 + 5 * share,
+            arrowstyle="-|>",
+            connectionstyle=f"arc3,rad={bend:.3f}",
+            mutation_scale=9 + 12 * share,
+            linewidth=_WIDEST_ARROW * share,
+            joinstyle="miter",
+            color=BLUE,
+            alpha=0.45 + 0.5 * share,
+        )
+        axes.add_patch(arrow)
+
+
+def _list_cycles(axes: Axes, measured: MemberReport, labels: dict[str, str]) -> None:
+    def route(nodes: tuple) -> str:
+        shown = [labels.get(node, str(node)) for node in nodes[:_LISTED_NODES]]
+        return " \N{RIGHTWARDS ARROW} ".join([*shown, "..."][: len(nodes)])
+
+    lines = []
+    if main := measured.main_cycle:
+        kind = "Alternation" if len(main) == 2 else "Main cycle"
+        names = tuple(labels.get(name) or literals([name])[name] for name in main)
+        lines.append(f"{kind} {route(names)},\nin {measured.main_cycle_share:.0%} of the steps\n")
+    for cycle in (measured.cycles or [])[:_LISTED_CYCLES]:
+        if cycle.classes:
+            kind = "classes" if measured.phase_means is None else "phases"
+            lines.append(f"{kind} {route(cycle.classes)}")
+        if cycle.states:
+            lines.append(f"states {route(cycle.states)}")
+        affinity = f"{cycle.affinity:.1f} nats" if np.isfinite(cycle.affinity) else "unresolved"
+        lines.append(f"flux {cycle.flux:.2g} / step, affinity {affinity}\n")
+    if not measured.cycles:
+        lines.append("No net current stands out from the noise.")
+    text = "\n".join(lines)
+    axes.text(0.05, 0.5, text, va="center", fontsize=9)
+    axes.set_axis_off()
+
+
+def flow(report: Report, member: int | None = None) -> Figure:
+    """A stretch of the chain, its mean current at each place, and that between classes or phases.
+
+    All lie on the plane of `samples`. The default member is the best. For a recording it is the
+    currents between its phases, as counted in it and in the member's chain.
+    """
+    if isinstance(report, RecordingReport):
+        return phases(report, member)
+    quality = quality_of(report)
+    plane = quality.plane
+    if plane.axes.shape[1] < 2:
+        raise NelcError("Data of one variable have no plane to draw.")
+    measured, steady = chosen_member(report, member)
+    steps = min(_FIELD_STEPS, max(_MOST_DRAWN_ENTRIES // steady.coding.columns, _PATH_STEPS))
+    rows = sample_chain(steady, steps + 2)[0]
+    path = np.concatenate([plane.of_rows(part)[:, :2] for part in np.array_split(rows, 8)])
+    groups = groups_of(report, measured)
+    groups = groups if groups and len(groups.names) > 1 else None
+
+    figure = member_figure(report, measured, 10.5, 9.2 if groups else 5)
+    panels = figure.subplot_mosaic("ab;cd" if groups else "ab")
+    data = plane.of_rows(quality.real)[:, :2]
+    for axes in (panels[name] for name in "abc" if name in panels):
+        draw_points(axes, data, _DATA_COLOUR, 0.3)
+        axes.set(xlabel=axis_label(plane.shares, 0), ylabel=axis_label(plane.shares, 1))
+        if axes is not panels["a"]:
+            axes.sharex(panels["a"])
+            axes.sharey(panels["a"])
+    _draw_path(panels["a"], path[: _PATH_STEPS + 1])
+    _draw_field(panels["b"], path)
+    if groups:
+        _draw_groups(panels["c"], groups, plane.of_means(groups.means)[:, :2], measured)
+        title = f"Where each {groups.noun} goes next (by nearest mean)"
+        kept = np.sort(np.argsort(-groups.frequencies, kind="stable")[:_MOST_IN_MATRIX])
+        title += f"\nfor the {len(kept)} commonest" * (len(kept) < len(groups.names))
+        names = tuple(groups.names[at] for at in kept)
+        draw_group_matrix(panels["d"], groups.matrix[np.ix_(kept, kept)], names, groups.noun, title)
+    return figure
+
+
+def _draw_path(axes: Axes, path: np.ndarray) -> None:
+    steps = np.arange(len(path))
+    colours = colormaps[SEQUENTIAL](steps[:-1] / steps[-1])
+    moves = np.diff(path, axis=0)
+    style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.004, "headwidth": 4}
+    axes.quiver(*path[:-1].T, *moves.T, color=colours, **style)  # type: ignore[arg-type]
+    points = axes.scatter(path[:, 0], path[:, 1], 12, steps, cmap=SEQUENTIAL, zorder=3)
+    axes.figure.colorbar(points, cax=axes.inset_axes((1.01, 0.2, 0.025, 0.6)), label="step")
+    axes.set_title(f"{len(moves)} steps of the chain, over the real rows", fontsize=10)
+
+
+def _draw_field(axes: Axes, path: np.ndarray) -> None:
+    """Half the way from the previous row to the next has a mean of zero in equilibrium."""
+    here, moves = path[1:-1], (path[2:] - path[:-2]) / 2
+
+    def by_place(values: np.ndarray) -> np.ndarray:
+        sums = (np.histogramdd(here, _FIELD_BINS, weights=of)[0] for of in values.T)
+        return np.stack([of.ravel() for of in sums], 1)
+
+    visits, sums, squares = map(by_place, (np.ones_like(here), moves, moves**2))
+    # Each sum over its own error.
+    scores = np.hypot(*(sums / np.sqrt(np.maximum(squares, 1e-12))).T)
+    shown = (visits[:, 0] >= _FEWEST_VISITS) & (scores > _SIGNIFICANCE)
+    title = f"Net current in this plane, over {len(here):,} steps"
+    if shown.any():
+        places, reach = by_place(here)[shown] / visits[shown], np.ptp(here, axis=0) / _FIELD_BINS
+        scale = np.hypot(*(sums[shown] / np.maximum(reach, 1e-12)).T).max() / 1.3
+        style = {"angles": "xy", "scale_units": "xy", "pivot": "middle", "width": 0.005}
+        axes.quiver(*places.T, *sums[shown].T, scale=scale, color=VERMILION, **style)  # type: ignore[arg-type]
+    else:
+        axes.plot(*here[:2000].T, color=VERMILION, linewidth=0.3, alpha=0.15, rasterized=True)
+        title = f"No net current shows in this plane in {len(here):,} steps"
+    axes.set_title(title, fontsize=10)
+
+
+def _draw_groups(axes: Axes, groups: Groups, places: np.ndarray, measured: MemberReport) -> None:
+    nodes = np.argsort(-groups.frequencies)[:_MOST_GROUPS]
+    nodes = nodes[groups.frequencies[nodes] >= min(_RAREST_GROUP, groups.frequencies.max())]
+    sizes = 40 + 900 * groups.frequencies[nodes]
+    axes.scatter(places[nodes, 0], places[nodes, 1], sizes, "white", edgecolors="black", zorder=3)
+    currents = groups.currents[np.ix_(nodes, nodes)]
+    flows = bool(measured.cycles) and currents.max() > 1e-9
+    if flows:
+        shares = currents / currents.max()
+        draw_currents(axes, places[nodes], sizes, shares * (shares > _FAINTEST_GROUP_ARROW), BLUE)
+    _name_nodes(axes, groups, places, nodes, sizes)
+    noun = "classes" if groups.noun == "class" else "phases"
+    whose = " (and the data's)" * (groups.in_data is not None)
+    some = f"{len(nodes)} commonest " * (len(nodes) < len(places))
+    widest = f"widest arrow {currents.max():.2g} / step" if flows else "no net current"
+    widest = "two carry no net current" if len(places) == 2 else widest
+    axes.set_title(f"The model's{whose} share of the {some}{noun};\n{widest}", fontsize=10)
+
+
+def _name_nodes(
+    axes: Axes, groups: Groups, places: np.ndarray, nodes: np.ndarray, sizes: np.ndarray
+) -> None:
+    """Each name goes above or below its node, and further out until it is clear of others."""
+    names, spans = literals(groups.names), axes.dataLim.size
+    taken: list[np.ndarray] = []
+    for node, size in zip(nodes, sizes, strict=True):
+        # In points, roughly, of a panel about 280 points wide.
+        at = 280 * places[node] / np.maximum(spans, 1e-12)
+        offsets = [
+            side * (size**0.5 / 2 + 8 + 11 * far) for far in range(_MOST_GROUPS) for side in (1, -1)
+        ]
+        offset = next(
+            (
+                of
+                for of in offsets
+                if all((np.abs(at + np.array([0, of]) - other) > (70, 10)).any() for other in taken)
+            ),
+            offsets[-1],
+        )
+        taken += [at + np.array([0, offset]), at]
+        axes.annotate(
+            f"{names[groups.names[node]]}: {groups.frequencies[node]:.0%}"
+            + ("" if groups.in_data is None else f" ({groups.in_data[node]:.0%})"),
+            tuple(places[node]),
+            (0, offset),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            fontsize=8,
+            path_effects=[withStroke(linewidth=2.5, foreground="white")],
+            arrowprops={
+                "arrowstyle": "-",
+                "linewidth": 0.4,
+                "shrinkA": 0,
+                "shrinkB": size**0.5 / 2,
+            },
+            zorder=5,
+        ).set_in_layout(False)

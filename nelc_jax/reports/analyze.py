@@ -1,0 +1,106 @@
+"""Analysing and scoring a trained ensemble, and writing the report into its run's folder."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+
+from nelc_jax.answers.choosing import checked_effort, checked_seed, refuse_missing_for_rbms
+from nelc_jax.data import load_new_rows
+from nelc_jax.diagnostics.classes import data_classes
+from nelc_jax.diagnostics.members import analyze_member, map_members, score_member
+from nelc_jax.errors import advising, caution
+from nelc_jax.reports.recording import analyze_recording, score_recording
+from nelc_jax.reports.report import Report, Scores, given_ranking
+from nelc_jax.runs.cache import known_of
+from nelc_jax.runs.exports import ranking_in, read_params, write_params
+from nelc_jax.runs.files import replacing, write_json
+from nelc_jax.runs.folder import RunFolder
+from nelc_jax.runs.run import Model, as_run, expected_rows, provenance_of, streams_of
+
+_Result = TypeVar("_Result", Report, Scores)
+
+
+@advising("function")
+def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -> Report:
+    """Measure every member: likelihood, entropy production, cycles and classes, with errors.
+
+    Args:
+        model: a `Run`, a path to a run folder or params.npz, or `Params`.
+        data: by default the run's own. Without any, all that needs none is measured.
+        seed: fixes the estimators' random draws.
+        effort: anneal this many times as slowly, which narrows `log_likelihood_gap`.
+    """
+    run, seed, effort = as_run(model), checked_seed(seed), checked_effort(effort)
+    dataset = run.data if data is None else load_new_rows(data, expected_rows(run))
+    refuse_missing_for_rbms(run, dataset, run.test)
+    if dataset is not None and dataset.sequences is not None:
+        return _with_warnings(analyze_recording(run, dataset, seed, effort))
+    classes = data_classes(dataset)
+    members = map_members(
+        lambda index, params: analyze_member(
+            index,
+            params,
+            dataset,
+            run.test,
+            classes,
+            streams_of(run, index, seed),
+            effort,
+            known_of(run, index, seed),
+        ),
+        run.params,
+        "Measuring",
+    )
+    names = classes.names if classes else ()
+    return _with_warnings(Report(members, names, run, dataset, seed, effort))
+
+
+def _with_warnings(result: _Result) -> _Result:
+    for message in result.warnings:
+        caution(message)
+    return result
+
+
+@advising("function")
+def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
+    """The log-likelihood of rows of data under every member, in nats. See `analyze`.
+
+    In a recording it is that of a row given the one before, and NaN for a row that has none.
+    """
+    run, seed, effort = as_run(model), checked_seed(seed), checked_effort(effort)
+    dataset = load_new_rows(data, expected_rows(run))
+    refuse_missing_for_rbms(run, dataset)
+    if dataset.sequences is not None:
+        return _with_warnings(score_recording(run, dataset, seed, effort))
+    results = map_members(
+        lambda index, params: score_member(
+            index, params, dataset, streams_of(run, index, seed), effort, known_of(run, index, seed)
+        ),
+        run.params,
+        "Scoring",
+    )
+    members, rows = zip(*results, strict=True)
+    return _with_warnings(
+        Scores(list(members), np.array(rows), dataset, seed, effort, given_ranking(run, dataset))
+    )
+
+
+def write_summary(folder: RunFolder, report: Report) -> None:
+    """summary.json and, for a model small enough to have them, the matrices."""
+    write_json(folder.summary, report.to_dict())
+    # So that params.npz, taken alone, answers with the member that the report is about.
+    params, stored = read_params(folder.params)
+    provenance = provenance_of(report.run)._replace(ranking=ranking_in(folder.summary))
+    if stored != provenance.anonymous():
+        write_params(folder.params, params, provenance)
+    measured = [member for member in report.members if member.currents is not None]
+    if not measured:
+        return
+    missing = np.full_like(measured[0].currents, np.nan)
+    arrays: dict[str, Any] = {
+        name: np.array(
+            [missing if item.diverged else getattr(item, name) for item in report.members]
+        )
+        for name in ("log_transition_matrix", "currents")
+    }
+    with replacing(folder.transitions) as partial:
+        np.savez(partial, **arrays)

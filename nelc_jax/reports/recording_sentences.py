@@ -1,0 +1,229 @@
+"""Sentences and tables on a recording. Each number is called the recording's or the model's."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nelc_jax.diagnostics.arrow import FALSE_ALARMS, is_significant
+from nelc_jax.diagnostics.counting import Counted
+from nelc_jax.diagnostics.recording import Question
+from nelc_jax.diagnostics.results import CountedCycle, MemberReport, MemberScore
+from nelc_jax.errors import option
+from nelc_jax.reports.tables import Table, printable, shortened, with_error
+
+DRIFT = (
+    "The recording drifts: its rows change from the start of a sequence to its end. A drift, or a "
+    "relaxation from the start, can pass for an arrow of time without any steady cycle. Cut it "
+    "out, or try the steady parts alone."
+)
+_ROUNDING, _ASTRAY = 1e-3, 0.1
+_SLOW = 0.6  # The share of a row's surprise that is left, given each column's last value.
+_ROWS_SHOWN, _LONGEST_NAME = 5, 30
+_OF_THE_MODEL = {"sigma": "own sigma", "main cycle": "own cycle"}
+
+
+class Fit(NamedTuple):
+    """Log-likelihoods of the same steps."""
+
+    model: float
+    independent: float
+    markov: float
+    stderr: float  # of the model's gain over the Markov chains
+
+
+def leak(seen: int, steps: int) -> str:
+    return (
+        f"{seen:,} of the {steps:,} steps are in the training rows too. The arrow of time and the "
+        "bound leave them out, but the log-likelihood does not."
+    )
+
+
+def arrow(member: MemberScore, question: Question, is_bare: bool) -> list[str]:
+    """Bare parameters do not know which steps they were trained on."""
+    value, error, steps = member.arrow_of_time, member.arrow_of_time_stderr, question.held_out
+    if value is None or error is None:
+        remedy = "Hold more out" if len(steps) else f"Train with {option('holdout', 0.2, 'train')}"
+        return [
+            f"The recording's arrow of time was not tested, since {question.why_no_arrow}. "
+            f"{remedy}, or score a recording that the model has not seen."
+        ]
+    lag = steps.data._how_read.lag
+    unit = "nats a step" + f" of {lag:,} rows" * (lag > 1)
+    found = f"{with_error(value, error)} {unit}, by member {member.member}"
+    found += f" on {len(steps):,} steps" if is_bare else f" on {len(steps):,} held-out steps"
+    if is_significant(-value, error, steps):
+        return [
+            f"These steps are likelier backwards, as if they were reversed: the arrow is {found}."
+        ]
+    if not is_significant(value, error, steps):
+        return [
+            f"No arrow of time shows in the recording: it is {found}. A weaker one, or one that "
+            "the model has not learned, would be missed."
+        ]
+    if is_bare:
+        return [
+            f"The arrow is {found}. That and the bound show irreversibility only if the model was "
+            "trained on none of these steps, which its run folder can check and its parameters "
+            "cannot."
+        ]
+    claim = (
+        f"The recording is irreversible: its arrow of time is {found}. A reversible one would pass "
+        f"this test in under {FALSE_ALARMS:.0%} of trials."
+    )
+    bound, error = member.entropy_production_bound or 0, member.entropy_production_bound_stderr or 0
+    if not bound > 2 * error:
+        return [
+            claim,
+            f"The steps are too few to say by how much: the lower bound on its entropy production "
+            f"is {with_error(bound, error)}.",
+        ]
+    return [
+        claim,
+        f"It produces at least {with_error(bound, error)} nats of entropy a step, whether or not "
+        "the model is right. The arrow is that rate only if it is.",
+    ]
+
+
+def _route(cycle: CountedCycle) -> str:
+    return " -> ".join(cycle.classes or ())
+
+
+def _flux_along(cycle: CountedCycle, counted: Counted | None, names: Sequence[str]) -> str:
+    """The weakest net current on its route."""
+    if counted is None:
+        return "-"
+    nodes = [names.index(name) for name in cycle.classes or ()]
+    edges = nodes, np.roll(nodes, -1)
+    weakest = counted.phase_currents[edges].argmin()
+    return with_error(
+        *(of[edges][weakest] for of in (counted.phase_currents, counted.phase_currents_stderr))
+    )
+
+
+def cycle(recording: Counted, chains: Counted, names: Sequence[str]) -> str:
+    if len(names) < 3:
+        return "Its rows fall into fewer than three phases, so no cycle among them can show."
+    if not recording.cycles:
+        return f"No cycle among its {len(names)} phases stands out from the noise."
+    main = recording.cycles[0]
+    return (
+        f"Its main cycle runs through the phases {_route(main)}, with "
+        f"{_flux_along(main, recording, names)} net turns a step counted in the recording. The "
+        f"model's own chain makes {_flux_along(main, chains, names)}."
+    )
+
+
+def _short(name: str) -> str:
+    return printable(shortened(name, _LONGEST_NAME))
+
+
+def lead(recording: Counted, names: Sequence[str]) -> list[str]:
+    return [
+        f"The strongest lead is of {_short(names[leader])} over {_short(names[follower])}: "
+        f"the first correlates with the second a step later by {with_error(*size)} more than the "
+        "other way round."
+        for leader, follower, *size in recording.leads[:1]
+    ]
+
+
+def fit(member: MemberScore, of: Fit, question: Question) -> str:
+    steps = (
+        "test steps" if question.test else "steps" if len(question.held_out) else "training steps"
+    )
+    found = (
+        f"{of.model:z.2f} nats a step against {of.markov:z.2f}, and {of.independent:z.2f} for "
+        "independent columns"
+    )
+    if not of.model - of.markov > 2 * of.stderr + _ROUNDING:
+        lag = option("lag", 4 * question.scored.data._how_read.lag)
+        is_slow = bool(of.markov > _SLOW * of.independent + _ROUNDING)
+        return (
+            f"Member {member.member} was not shown to predict the {steps} better than each "
+            f"column's own Markov chain does: {found}. There may be no more to learn, or too few "
+            "steps to learn it from."
+        ) + f" The rows change slowly, so {lag} may show more." * is_slow
+    bound = "at least " * bool(member.log_likelihood_is_lower_bound)
+    return (
+        f"Member {member.member} predicts the {steps} {bound}"
+        f"{with_error(of.model - of.markov, of.stderr)} nats better than each column's own Markov "
+        f"chain does: {found}."
+    )
+
+
+def own_sigma(member: MemberReport, recording: Counted) -> str:
+    sigma = with_error(member.entropy_production, member.entropy_production_stderr)
+    if member.entropy_production is None:
+        sigma = f"at most {with_error(member.chain_entropy_production)}"
+    elif member.entropy_production < _ROUNDING:
+        sigma = f"under {_ROUNDING}"
+    trap = " That chain gets trapped, so it may not resemble the recording." * bool(member.trapped)
+    astray = np.abs(recording.phase_frequencies - member.phase_frequencies).sum() / 2
+    if astray > _ASTRAY and not trap:
+        trap = (
+            f" That chain strays from the recording: {astray:.0%} of its time is in other phases."
+        )
+    return (
+        f"Left to run alone, the model's hidden states produce {sigma} nats of entropy a step. "
+        "That sigma is the model's own, and neither an estimate of the recording's nor a bound."
+    ) + trap
+
+
+def with_baselines(table: Table, scored: list, test: list) -> Table:
+    """The table of members, with rows for the columns alone."""
+    table = table._without("chain sigma")._without("diagonal")
+    rows = list(table.rows)
+    for name, *values in zip(("independent", "Markov"), scored, test, strict=True):
+        cells = dict(zip(("log-lik.", "test log-lik."), map(with_error, values), strict=True))
+        rows.append([name, *(cells.get(heading, "") for heading in table.headings[1:])])
+    note = (
+        "Of a step. Independent and Markov: each column alone, without and with its last value. "
+        "The arrow and the bound are the recording's; what follows is of the model's own chain."
+    )
+    headings = [_OF_THE_MODEL.get(heading, heading) for heading in table.headings]
+    return Table(headings, rows, [*table.footnotes, note], table.summary_rows + 2)
+
+
+def phase_table(
+    recording: Counted, chains: Counted | None, names: Sequence[str], labels: list[str] | None
+) -> Table:
+    columns = {"phase": list(names)}
+    for title, of in (("share of the recording", recording), ("of the model", chains)):
+        if of is not None:
+            columns[title] = list(
+                map(with_error, of.phase_frequencies, of.phase_frequencies_stderr)
+            )
+    if labels:
+        columns["commonest label"] = list(map(_short, labels))
+    return Table(list(columns), list(map(list, zip(*columns.values(), strict=True))), [])
+
+
+def cycle_table(recording: Counted, chains: Counted | None, names: Sequence[str]) -> Table:
+    rows = [
+        [
+            _route(of),
+            with_error(of.flux, of.flux_stderr),
+            with_error(of.affinity, of.affinity_stderr) if np.isfinite(of.affinity) else "one-way",
+            *(_flux_along(of, counted, names) for counted in (recording, chains)),
+        ]
+        for of in recording.cycles[:_ROWS_SHOWN]
+    ]
+    note = (
+        "Counted in the recording, a step. Cycles share routes, so a flux may be under its current."
+    )
+    return Table(["cycle", "flux", "affinity", "weakest current", "in the model"], rows, [note])
+
+
+def lead_table(recording: Counted, chains: Counted | None, names: Sequence[str]) -> Table:
+    def modelled(i: int, j: int) -> str:
+        if chains is None:
+            return "-"
+        asymmetry = chains.correlations[i, j] - chains.correlations[j, i]
+        return with_error(asymmetry, chains.asymmetries_stderr[i, j])
+
+    rows = [
+        [_short(names[i]), _short(names[j]), with_error(*size), modelled(i, j)]
+        for i, j, *size in recording.leads[:_ROWS_SHOWN]
+    ]
+    note = "Asymmetry: the leader's correlation with the follower a step later, less the reverse."
+    return Table(["leader", "follower", "asymmetry", "in the model"], rows, [note])

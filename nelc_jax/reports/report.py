@@ -1,0 +1,232 @@
+"""What `analyze` and `score` return."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nelc_jax.answers.choosing import steady_state_of
+from nelc_jax.data import Dataset, RowFormat, column_means
+from nelc_jax.data.splits import room_for
+from nelc_jax.diagnostics.classes import MAX_CLASSES, data_classes
+from nelc_jax.diagnostics.copies import Twins
+from nelc_jax.diagnostics.results import MemberReport, MemberScore
+from nelc_jax.diagnostics.sample_quality import FEWEST_ROWS, measure_quality
+from nelc_jax.diagnostics.shares import most_misdrawn
+from nelc_jax.diagnostics.units import UNITS_UNUSED
+from nelc_jax.errors import option
+from nelc_jax.inference.mixing import Timescale
+from nelc_jax.inference.sampling import sample_independent
+from nelc_jax.inference.steady_state import SteadyState
+from nelc_jax.process_settings import one_blas_thread
+from nelc_jax.progress import progress_bar
+from nelc_jax.reports import sentences
+from nelc_jax.reports.comparison import Comparison
+from nelc_jax.reports.members import Members
+from nelc_jax.reports.tables import Table, bulleted, percent, plain
+from nelc_jax.runs.run import Run, expected_rows, provenance_of, was_trained_on
+from nelc_jax.training.balance.outcome import WHY_LEFT
+
+DRAWS, _COMPARED_ROWS, _PAPER_HIDDEN = 4096, 2000, 24
+
+
+def given_ranking(run: Run, data: Dataset | None) -> tuple[int, ...] | None:
+    """None if these are the training rows, whose scores may rank the members."""
+    return None if data is not None and was_trained_on(run, data) else provenance_of(run).ranking
+
+
+@dataclass(eq=False, repr=False)
+class Scores(Members):
+    """Log-likelihoods of some rows. `rows` has the shape (members, rows)."""
+
+    members: list[MemberScore]
+    rows: np.ndarray
+    data: Dataset
+    seed: int
+    effort: int = 1
+    _given_ranking: tuple[int, ...] | None = None
+
+
+@dataclass(eq=False, repr=False)
+class Report(Members):
+    """Everything measured of a run. Class arrays are in the order of `class_names`."""
+
+    members: list[MemberReport]
+    class_names: tuple[str, ...]
+    run: Run
+    data: Dataset | None
+    seed: int
+    effort: int = 1
+
+    def __post_init__(self) -> None:
+        self._given_ranking = given_ranking(self.run, self.data)
+
+    @cached_property
+    @progress_bar("Judging samples")
+    def sample_quality(self) -> Comparison | None:
+        """The best member's samples against the data. Measured when first asked for."""
+        best, data = self._featured, self.data
+        if best is None or data is None or room_for(data) < FEWEST_ROWS:
+            return None
+        samples = Dataset(self._draws(best)[0], categories=data.categories)
+        test = self.run.test if self._is_own else None
+        most = min(_COMPARED_ROWS, room_for(data) // 2)
+        rng = self._steady(best).rng("quality")
+        with one_blas_thread():
+            return Comparison(measure_quality(data, samples, test, most, rng), best)
+
+    def _steady(self, member: int) -> SteadyState:
+        return steady_state_of(self.run, member, self.seed)
+
+    def _draws(self, member: int) -> tuple[np.ndarray, np.ndarray]:
+        """Independent rows and their states. The last member's are kept for the next figure."""
+        if getattr(self, "_drawn_member", None) != member:
+            steps = self.members[member].decorrelation_time
+            time = Timescale(steps or 0, math.nan, is_resolved=steps is not None)
+            self._drawn = sample_independent(self._steady(member), DRAWS, time)
+            self._drawn_member = member
+        return self._drawn
+
+    @cached_property
+    def summary(self) -> list[str]:
+        """The findings about the best member in plain sentences, with what to try."""
+        if (featured := self._featured) is None:
+            return [f"Every member diverged in training. Lower {option('learning_rate')}."]
+        member, baselines = self.members[featured], self._baselines
+        quality = self.sample_quality._quality if self.sample_quality else None
+        found = [f"Without data, the fit of member {member.member} cannot be judged."]
+        if baselines is not None:
+            rows = "the training rows" if self._is_own else "these rows"
+            found = [sentences.fit(member, baselines, rows, not self._follows_paper)]
+            if self._is_own and not (member._is_from_unmixed_chains or member.units_unused):
+                leak = quality.leak if quality else None
+                found.append(sentences.generalisation(member, baselines, leak))
+        found.append(sentences.mixing(member, not self._follows_paper))
+        outcomes = self.run._outcomes[member.member : member.member + 1]
+        found += [
+            f"It was left unbalanced, since {WHY_LEFT[outcome]}."
+            for outcome in outcomes
+            if outcome in WHY_LEFT
+        ]
+        if quality:
+            found += [sentences.likeness(quality), *self._proportions(member.member)]
+            if self._is_own:
+                found.append(sentences.originality(quality, f" Raise {option('penalty')}."))
+        return [*found, sentences.equilibrium(member, expected_rows(self.run).ordered)]
+
+    def _proportions(self, member: int) -> list[str]:
+        classes = data_classes(self.data)
+        if self.data is None or classes is None or len(classes.names) < 2:
+            return []
+        samples, rng = self._draws(member)[0], self._steady(member).rng("quality")
+        return [sentences.proportions(most_misdrawn(classes, self.data, samples, rng))]
+
+    @cached_property
+    def _baselines(self) -> sentences.Baselines | None:
+        """Fitted to the training rows, or without those to the scored rows."""
+        if self.data is None:
+            return None
+        fitted = self.data if self._is_own else self.run.data or self.data
+        means = column_means(fitted)
+        rows = fitted.effective_rows
+        own = (
+            -means.entropy
+            if self.data is fitted
+            else means.log_likelihood_of(column_means(self.data), rows)
+        )
+        if self.run.test is None:
+            return sentences.Baselines(own, None)
+        test = column_means(self.run.test)
+        observed = float(means.seen.mean()), float(test.seen.mean())
+        return sentences.Baselines(own, means.log_likelihood_of(test, rows), observed)
+
+    @cached_property
+    def _is_own(self) -> bool:
+        data, trained = self.data, self.run.data
+        return bool(data and trained and (data is trained or data.digest == trained.digest))
+
+    @property
+    def _row_format(self) -> RowFormat:
+        """The model's. If it has no names for its columns, they are the data's."""
+        like = expected_rows(self.run)
+        if like.column_names or self.data is None:
+            return like
+        return like._replace(column_names=self.data.column_names)
+
+    @property
+    def _is_bootstrapped(self) -> bool:
+        return provenance_of(self.run).bootstrap
+
+    @property
+    def _follows_paper(self) -> bool:
+        """Parameters of an unknown preset are taken to, if they are no wider than its models."""
+        preset = provenance_of(self.run).preset
+        return preset != "best" if preset else self.run.params.w.shape[2] <= _PAPER_HIDDEN
+
+    def _tables(self) -> list[tuple[str, Table]]:
+        """Each under its title; the members' is the first."""
+        quality = [("Sample quality", self.sample_quality._table())] if self.sample_quality else []
+        return [("Members", self._table()), *quality]
+
+    def __repr__(self) -> str:
+        tables = "\n\n".join(table.text() for _, table in self._tables())
+        return "\n".join([tables, *bulleted(self.summary)])
+
+    def _repr_html_(self) -> str:
+        first, *others = (table for _, table in self._tables())
+        return "".join(table.html() for table in (first._replace(sentences=self.summary), *others))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a reader of these numbers must know."""
+        messages = super().warnings
+        if self.data is not None and self.data.labels is not None and not self.class_names:
+            messages.append(
+                f"The labels were ignored: they have {len(np.unique(self.data.labels)):,} "
+                f"different values, and at most {MAX_CLASSES} classes are measured."
+            )
+        return messages + self._leaks
+
+    @cached_property
+    def _leaks(self) -> list[str]:
+        if not ((data := self.run.data) and (test := self.run.test)):
+            return []
+        return [
+            f"{percent(of.share)} of the test rows{which} equal a training row, where new "
+            f"rows would give {percent(of.usual)}, so the test log-likelihood may be too high."
+            for of, which in zip(Twins(data, test).by_holes(), ("", " with holes"), strict=True)
+            if of.are_too_many
+        ]
+
+    def _checks(self) -> dict[str, Callable[[Any], Any]]:
+        # Only on its training rows must a model beat those rows' own means.
+        own = self._is_own
+        baseline = self._baselines.scored if own and self._baselines else -math.inf
+        return super()._checks() | {
+            UNITS_UNUSED: lambda member: member.units_unused,
+            f"no better fit was shown than that of independent columns, {baseline:.2f} nats": (
+                lambda member: (
+                    not (member.diverged or member.units_unused)
+                    and own
+                    and member.log_likelihood <= baseline
+                )
+            ),
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints, and summary.json holds."""
+        visible, hidden = expected_rows(self.run).columns, self.run.params.w.shape[2]
+        model = {"visible": visible, "hidden": hidden, "class_names": list(self.class_names)}
+        return model | plain(self._findings()) | super().to_dict()
+
+    def _findings(self) -> dict[str, Any]:
+        scored, test, _ = self._baselines or (None, None, None)
+        return {
+            "summary": self.summary,
+            "independent_log_likelihood": scored,
+            "independent_test_log_likelihood": test,
+            "sample_quality": self.sample_quality and self.sample_quality.to_dict(),
+        }

@@ -1,0 +1,253 @@
+"""Starting and resuming runs, and refitting them for a bootstrap."""
+
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from nelc_jax.data import Dataset, load_data, load_new_rows, row_format_of, with_test_rows
+from nelc_jax.diagnostics.results import about_members
+from nelc_jax.diagnostics.units import UNITS_UNUSED, units_are_unused_on
+from nelc_jax.errors import Interrupted, NelcError, advising, caution
+from nelc_jax.inference.likelihood import MAX_ENUMERATED_HIDDEN
+from nelc_jax.models.params import has_diverged
+from nelc_jax.parallel.cluster import Cluster
+from nelc_jax.parallel.devices import devices_in_words
+from nelc_jax.progress import StopRequest, announce, deferred_signals, in_words, progress_bar
+from nelc_jax.runs.checkpoints import Checkpoint, load_checkpoint
+from nelc_jax.runs.exports import read_history, read_params
+from nelc_jax.runs.folder import RunFolder
+from nelc_jax.runs.loop import Advanced, lead
+from nelc_jax.runs.run import (
+    Run,
+    awaits_balancing,
+    export_checkpoint,
+    open_run,
+    run_from_checkpoint,
+    write_progress,
+)
+from nelc_jax.training.balance.outcome import WHY_LEFT, Outcome
+from nelc_jax.training.ensemble import Ensemble, snapshot_params
+from nelc_jax.training.limits import check_run, planned_run
+from nelc_jax.training.rules.recipe import named_fields
+from nelc_jax.training.settings import Settings, with_epochs
+
+_TIMED_STEPS, _TIMED_SECONDS, _LONG_SECONDS = 16, 0.05, 60
+# Monitoring, balancing and a report cost about as much as so many steps, and compiling and drawing.
+_SUMMING_STEPS, _ANNEALING_STEPS, _REPORT_SECONDS = 3000, 9000, 15
+
+_FEWEST_EPOCHS, _SHARE_OF_THE_RUN = 20, 0.1
+_LARGEST_RATE, _FINAL_RATE_FRACTION, _WARMUP = 0.05, 0.01, 0.05
+
+
+@advising("function")
+def train(
+    data: Any = "mnist-012",
+    settings: Settings | None = None,
+    *,
+    out: str | Path | None = None,
+    test: Any = None,
+    overwrite: bool = False,
+    holdout: float | None = None,
+) -> Run:
+    """Train an ensemble.
+
+    Args:
+        data: a `Dataset`, or anything that `load_data` takes.
+        settings: by default the paper's, or for a recording those of the preset best.
+        out: a folder for the run and its checkpoints. Without it nothing is written.
+        test: held-out rows, kept with the run and scored by `analyze`. Training never sees them.
+        overwrite: replace a run that is already in `out`.
+        holdout: instead of `test`, set this share of the rows aside. The split is random, and
+            the same for the same data. A person's haplotypes stay together, as do the rows that
+            `reweight` finds alike. Of a recording it takes whole sequences, or long blocks.
+    """
+    settings = Settings() if settings is None else settings
+    if not isinstance(settings, Settings):
+        raise NelcError(f"settings must be a nelc_jax.Settings, not {type(settings).__name__}.")
+    data = load_data(data)
+    test = None if test is None else load_new_rows(test, row_format_of(data))
+    inputs = [rows.source for rows in (data, test) if rows]
+    data, test = with_test_rows(data, test, holdout, settings.lag)
+    settings = planned_run(settings, data, test)
+    with deferred_signals(out is not None) as stop:
+        if out is None:
+            return carry_on(None, settings, data, test, None, Cluster(), stop)
+        folder = RunFolder(out)
+        with folder.created(settings, data, test, overwrite, inputs=inputs):
+            return carry_on(folder, settings, data, test, None, Cluster(), stop)
+
+
+@advising("function")
+def resume(path: str | Path, *, epochs: int | None = None) -> Run:
+    """Finish the run in a folder, exactly as if it had never stopped.
+
+    `epochs` sets a new total, which extends a finished run at its final batch size and rate.
+    """
+    folder = RunFolder(path)
+    folder.read_settings()
+    with deferred_signals() as stop, folder.locked():
+        return resume_locked(folder, epochs, Cluster(), stop)
+
+
+def resume_locked(
+    folder: RunFolder, epochs: int | None, cluster: Cluster, stop: StopRequest
+) -> Run:
+    settings, (data, test) = folder.read_settings(), folder.read_data()
+    start = load_checkpoint(folder.checkpoints)
+    done = start.step if start else 0
+    if start is None and folder.params.exists():
+        if epochs in (None, settings.epochs) and _is_finished(folder, settings):
+            return open_run(folder.path)
+        kept = folder.keep_params()
+        message = f"No checkpoint is left, so training starts again. The old model is in {kept}."
+        caution(message)
+    if epochs is not None:
+        settings = with_epochs(settings, epochs)
+    total = settings.epochs * settings.steps_per_epoch
+    if total < done:
+        reached = done / settings.steps_per_epoch
+        raise NelcError(f"epochs is the new total, and this run has already had {reached:g}.")
+    check_run(settings, data, cluster.size)
+    if total > done or (start and awaits_balancing(settings, start)):
+        folder.remove_results()
+    if epochs is not None:
+        folder.write_settings(settings)
+    if start and total == done and not awaits_balancing(settings, start):
+        # A kill may have come between the last checkpoint and these files.
+        export_checkpoint(folder, settings, data, start)
+        return run_from_checkpoint(settings, data, test, start, folder.path)
+    return carry_on(folder, settings, data, test, start, cluster, stop)
+
+
+def _is_finished(folder: RunFolder, settings: Settings) -> bool:
+    try:
+        read_params(folder.params)
+        return read_history(folder.history, settings.models).shape[1] == settings.epochs
+    except NelcError:
+        return False
+
+
+def carry_on(
+    folder: RunFolder | None,
+    settings: Settings,
+    data: Dataset,
+    test: Dataset | None,
+    start: Checkpoint | None,
+    cluster: Cluster,
+    stop: StopRequest,
+) -> Run:
+    """Train from a checkpoint or from the beginning. The caller holds the folder's lock."""
+    total = settings.epochs * settings.steps_per_epoch
+    save = None if folder is None else partial(write_progress, folder, settings, data)
+    if folder is not None:
+        folder.note_devices(devices_in_words(settings.models, cluster.size))
+    # The members have a mesh of their own, whatever the caller has set.
+    with jax.set_mesh(None), _progress(settings, start.step if start else 0) as advanced:
+        end = lead(settings, data, start, cluster, stop, save, advanced)
+    if folder is not None and stop.signal_number:
+        raise Interrupted(
+            f"Stopped and saved at step {end.step:,} of {total:,}. "
+            f"To go on: nelc resume {shlex.quote(str(folder.path))}",
+            stop.signal_number,
+        )
+    run = run_from_checkpoint(settings, data, test, end, folder.path if folder else None)
+    _warn_of_failures(run, data)
+    return run
+
+
+@contextmanager
+def _progress(settings: Settings, first: int) -> Iterator[Advanced]:
+    """A bar, and before a long run a forecast from the pace of its first steps."""
+    total, done, has_forecast = settings.epochs * settings.steps_per_epoch, first, False
+
+    def advanced(steps: int, pace: float) -> None:
+        nonlocal done, has_forecast
+        # The first call compiles, and a very short one is mostly overhead.
+        if not has_forecast and done > first and (steps >= _TIMED_STEPS or pace > _TIMED_SECONDS):
+            has_forecast = True
+            if message := _forecast(settings, pace, total - done):
+                announce(message)
+        done += steps
+        advance_bar(steps)
+
+    with progress_bar("Training", total, first) as advance_bar:
+        yield advanced
+
+
+def _forecast(settings: Settings, pace: float, steps: int) -> str | None:
+    """None if all of it takes under a minute."""
+    with_report = settings.monitor_every > 0
+    like = _ANNEALING_STEPS if settings.hidden > MAX_ENUMERATED_HIDDEN else _SUMMING_STEPS
+    training, report = pace * steps, with_report * (like * pace + _REPORT_SECONDS)
+    if training + report < _LONG_SECONDS:
+        return None
+    sequel = f", and a report on it about {in_words(report)} more" * with_report
+    return f"Training will take about {in_words(training)}{sequel}."
+
+
+def _warn_of_failures(run: Run, data: Dataset) -> None:
+    diverged = [index for index in range(len(run)) if has_diverged(run.member(index))]
+    if diverged:
+        listed = ", ".join(map(str, diverged))
+        message = f"Training diverged for members {listed}. Lower the learning rate."
+        caution(message)
+    for outcome, why in WHY_LEFT.items():
+        left = [index for index, own in enumerate(run._outcomes) if own == outcome]
+        if left and outcome != Outcome.WITHIN_NOISE:
+            caution(about_members(left, f"left unbalanced, since {why}"))
+    sound = (index for index in range(len(run)) if index not in diverged)
+    if unused := [index for index in sound if units_are_unused_on(run.member(index), data.bits)]:
+        caution(about_members(unused, UNITS_UNUSED))
+
+
+def _refit_settings(trained: Settings, count: int, seed: int) -> Settings:
+    """The run's own rule at its final sizes, with a rate that falls until its noise is gone."""
+    epochs = max(_FEWEST_EPOCHS, round(_SHARE_OF_THE_RUN * trained.epochs))
+    changes: dict[str, Any] = {
+        "models": count,
+        "seed": int(np.random.SeedSequence([trained.seed, seed]).generate_state(1)[0]),
+        "bootstrap": True,
+        "balance": False,
+        "epochs": epochs,
+        "schedule_epochs": epochs,
+        "steps_per_epoch": max(trained.steps_per_epoch, Settings().steps_per_epoch),
+        "batch_size": trained.final_batch_size,
+        "chain_length": trained.final_chain_length,
+        "learning_rate": min(trained.learning_rate, _LARGEST_RATE),
+        "final_rate_fraction": _FINAL_RATE_FRACTION,
+        "warmup": _WARMUP,
+        "initial_power": 1.0,
+        # A penalty would pull all refits the same way, which their spread cannot show.
+        "penalty": 0.0,
+    }
+    return Settings(**asdict(trained) | changes)
+
+
+def refitted(run: Run, members: list[int], count: int, seed: int) -> Run:
+    """So many copies of these members in turn, each trained on its own weighting of the rows."""
+    assert run.settings is not None and run.data is not None
+    settings = _refit_settings(run.settings, count, seed)
+    check_run(settings, run.data)
+    starts = np.resize(members, count)
+    # The rule's own state, such as its recognition net, is taken up too. The keys are new.
+    checkpoint = run._checkpoint_with(run.params, run.data)
+    trained = (checkpoint.arrays if checkpoint else {}) | named_fields("params", run.params)
+    total = settings.epochs * settings.steps_per_epoch
+    with jax.set_mesh(None), progress_bar("Refitting", total) as advance:
+        ensemble = Ensemble(settings, run.data, np.arange(count))
+        fresh = ensemble.snapshot()
+        names = (fresh.keys() & trained) - {"key"}
+        taken = {name: np.asarray(trained[name])[starts] for name in names}
+        ensemble.restore(fresh | taken, 0)
+        while ensemble.step < total:
+            ensemble.advance(ensemble.step + settings.steps_per_epoch)
+            advance(settings.steps_per_epoch)
+        params = snapshot_params(ensemble.snapshot(), run.data)
+    return Run(params, settings, run.data)
