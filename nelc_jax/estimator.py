@@ -13,9 +13,9 @@ try:
 except ImportError as error:
     raise ImportError("The estimator needs scikit-learn: pip install scikit-learn") from error
 
+from nelc_jax import migrations
 from nelc_jax.answers.asking import features, sample
 from nelc_jax.data import Dataset, distinct_rows, load_data, load_new_rows
-from nelc_jax.data.how_read import Cut, HowRead
 from nelc_jax.data.load import read
 from nelc_jax.data.new_rows import column_order
 from nelc_jax.data.options import Options
@@ -96,8 +96,6 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     """
 
     run_: Run
-    # For pickles that are older than these arguments.
-    categorical, keep_rows = False, True
 
     def __init__(
         self,
@@ -206,16 +204,7 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         return sample(self.run_, n_samples, seed=seed)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        # The first release kept the names, and all digits of the threshold, outside the run.
-        if "_learned_threshold" in state and (data := self.run_.data):
-            delattr(self, "_learned_threshold")
-            names = tuple(getattr(self, "feature_names_in_", ())) or None
-            how_read = data._how_read
-            if self.threshold is not None:
-                how_read = HowRead(Cut.given(self.threshold, None, whole=True))
-            data = replace(data, column_names=names, _how_read=how_read)
-            self.run_ = replace(self.run_, data=data)
+        super().__setstate__(migrations.upgrade_estimator(state))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

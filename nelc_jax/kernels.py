@@ -4,13 +4,14 @@ from nelc_jax.models.chain import Trajectory, run_chain
 from nelc_jax.models.conditionals import decoder_logits, encoder_logits, sample_bits
 from nelc_jax.models.decoder import decoder_log_probs
 from nelc_jax.models.params import Params, tie_weights
-from nelc_jax.training.rules.common import Batch, Estimate
+from nelc_jax.training.batches import Batch, draw_batch
+from nelc_jax.training.rules.base import Estimate
 from nelc_jax.training.rules.exact import exact_rule
 from nelc_jax.training.rules.ordered import ordered_rule
 from nelc_jax.training.rules.posterior import posterior_rule
 from nelc_jax.training.rules.rbm import cd_rule, pcd_rule, rbm_exact_rule
 from nelc_jax.training.rules.two_step import two_step_rule
-from nelc_jax.training.step import TrainState, draw_batch, init_params, init_state, train_step
+from nelc_jax.training.step import TrainState, init_params, init_state, train_step
 
 __all__ = [
     "Batch",

@@ -23,11 +23,11 @@ from nelc_jax.inference.rbm import Base
 from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.models.posterior import blind_recognition
 from nelc_jax.parallel.jit import MemberProgram
-from nelc_jax.training import member as one_member
 from nelc_jax.training.balance.features import find_kinds
 from nelc_jax.training.balance.newton import Problem, Round, balance_round, no_move
 from nelc_jax.training.batches import training_rows
 from nelc_jax.training.ensemble import compiled_advance, over_members
+from nelc_jax.training.member import hyperparameters_of, init_member, structure_of
 from tests.reference import Enumerated, categorical_params, random_params, stack, three_patterns
 
 DATA = three_patterns()
@@ -76,11 +76,12 @@ def test_training_lowers_for_accelerators_in_full_precision(given, kind):
 def training(given, data, one_at_a_time):
     settings = nelc.Settings(**given)
     rows = training_rows(nelc.load_data(data, ordered=settings.gradient == "ordered"))
-    start = jax.vmap(partial(one_member.init_member, settings, rows, 0))
+    structure, numbers = structure_of(settings), hyperparameters_of(settings)
+    start = jax.vmap(partial(init_member, structure, numbers, rows, 0))
     members = jax.eval_shape(start, np.arange(2, dtype=np.int32))
     mesh = Mesh(np.array(jax.devices()[:1]), ("members",))
-    advance = compiled_advance(settings, settings.chain_length, mesh, one_at_a_time)
-    return advance, members, rows, np.int32([10, 11]), *np.int32([0, 30])
+    advance = compiled_advance(structure, mesh, one_at_a_time)
+    return advance, members, numbers, rows, np.int32([10, 11]), *np.int32([0, 30])
 
 
 def balancing(one_at_a_time):

@@ -4,6 +4,7 @@ import inspect
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import nelc_jax as nelc
@@ -86,3 +87,13 @@ jax.config.update("jax_num_cpu_devices", 3)  # fails if a backend has started
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_no_modules_import_each_other():
+    paths = (ROOT / "nelc_jax").rglob("*.py")
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
+    imports = {
+        name: re.findall(r"(?m)^ *from (nelc_jax[\w.]+) import", path.read_text(encoding="utf-8"))
+        for name, path in modules.items()
+    }
+    assert set(TopologicalSorter(imports).static_order()) >= set(modules)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nelc_jax import migrations
 from nelc_jax.coding import MISSING, Coding, has_missing
 from nelc_jax.data.how_read import (
     Categories,
@@ -81,8 +82,7 @@ class Dataset:
     _sequence_names: tuple[str, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of the first release has its decisions in `notices` alone."""
-        vars(self).update({"_how_read": HowRead.from_notices(state["notices"])} | state)
+        vars(self).update(migrations.upgrade_dataset(state))
 
     @property
     def rows(self) -> int:
@@ -295,7 +295,7 @@ def dataset_from_arrays(arrays: Mapping[str, np.ndarray], name: str) -> Dataset:
             f"release reads up to version {FORMAT_VERSION}. Upgrade nelc-jax."
         )
     if description["format_version"] == 1:
-        how_read = HowRead.from_notices(description["notices"])
+        how_read = migrations.how_read_from_notices(description["notices"])
     else:
         how_read = HowRead.from_json(description["how_read"])
     if (codes := arrays.get("codes")) is None:

@@ -1,7 +1,5 @@
 """What reading some rows decided, so that later rows can be read in the same way."""
 
-import re
-from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 from nelc_jax.coding import Coding
@@ -90,18 +88,6 @@ class HowRead(NamedTuple):
             key: tuple(value) for key, value in content.items() if isinstance(value, list)
         }
         return cls(**content | lists | {"cut": cut})
-
-    @classmethod
-    def from_notices(cls, notices: Iterable[str]) -> Self:
-        """Format 1 kept these decisions only in words, with six digits of a threshold."""
-        text = "\n".join(notices)
-        cut = None
-        if given := re.search(r"^Values above the given threshold, (\S+), are 1", text, re.M):
-            cut = Cut(float(given[1]))
-        elif grey := re.search(r"^Values were taken as grey levels from 0 to (\d+)", text, re.M):
-            cut = Cut.grey(int(grey[1]))
-        labels = re.search(r"^Labels are from column \d+ \('(.*)'\)", text, re.M)
-        return cls(cut, labels[1] if labels else None)
 
 
 class RowFormat(NamedTuple):

@@ -16,6 +16,9 @@ BLOCKS = 32
 _FEWEST_SEQUENCES = 8
 
 
+_PERSISTENT = 0.2  # A variable's correlation with itself a step later.
+
+
 @dataclass(frozen=True, eq=False)
 class Steps:
     """Pairs of row numbers, sequence by sequence and in time order."""
@@ -151,3 +154,20 @@ def end_to_end(first: Dataset, second: Dataset) -> Dataset:
         labels=None,
         row_names=None,
     )
+
+
+def next_means(steps: Steps) -> np.ndarray:
+    """The mean of each visible unit after a step at whose start it was off, and on."""
+    coding, counts = steps.data._coding, steps.transition_counts[:, :-1, :-1]
+    unit = coding.column, coding.category
+    total, started, ended = (
+        counts.sum((1, 2))[coding.column],
+        *(counts.sum(of)[unit] for of in (2, 1)),
+    )
+    stayed, usual = counts[*unit, coding.category], (ended + 0.5) / (total + 1)
+    means = (ended - stayed + usual) / (total - started + 1), (stayed + usual) / (started + 1)
+    return np.clip(means, 1e-6, 1 - 1e-6).astype(np.float32)
+
+
+def is_persistent(next_means: Any) -> Any:
+    return abs(next_means[1] - next_means[0]) > _PERSISTENT

@@ -99,7 +99,7 @@ def as_units(params: Params, x: Float[Array, "*rows D"]) -> Float[Array, "*rows 
 
 
 def random_params(
-    key: Array, center: Float[Array, " D"], hidden: int, scale: float = 2.0
+    key: Array, center: Float[Array, " D"], hidden: int, scale: float | Array = 2.0
 ) -> Params:
     """The paper's start, for a model of bits."""
     (visible,) = center.shape

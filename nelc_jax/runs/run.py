@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from nelc_jax import migrations
 from nelc_jax.data import Dataset, RowFormat, column_means, row_format_of
 from nelc_jax.diagnostics.members import member_params
 from nelc_jax.errors import NelcError, as_flags, caution
@@ -37,7 +38,7 @@ from nelc_jax.runs.files import is_same_file
 from nelc_jax.runs.folder import RunFolder, owner_of
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
 from nelc_jax.training.ensemble import snapshot_params
-from nelc_jax.training.rules.recipe import named_fields
+from nelc_jax.training.member import named_leaves
 from nelc_jax.training.settings import Settings, checked_number, named_values
 
 
@@ -63,9 +64,7 @@ class Run:
     _outcomes: tuple[Outcome, ...] = ()  # of each member's balancing
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Up to format 3, a pickle held the rows' format alone."""
-        stored = Provenance(state.pop("_row_format", None))
-        vars(self).update({"_provenance": stored} | state)
+        vars(self).update(migrations.upgrade_run(state, Provenance))
 
     def __len__(self) -> int:
         return len(self.params.w)
@@ -116,7 +115,7 @@ class Run:
             if all(np.array_equal(old, new, equal_nan=True) for old, new in pairs):
                 return checkpoint
             if edited is None and all(old.shape == new.shape for old, new in pairs):
-                arrays = named_fields("params", params) | named_fields("balanced", params)
+                arrays = named_leaves({"params": params, "balanced": params})
                 own = {
                     name: np.asarray(arrays.get(name, of)) for name, of in checkpoint.arrays.items()
                 }

@@ -35,7 +35,7 @@ from nelc_jax.runs.run import (
 from nelc_jax.training.balance.outcome import WHY_LEFT, Outcome
 from nelc_jax.training.ensemble import Ensemble, snapshot_params
 from nelc_jax.training.limits import check_run, planned_run
-from nelc_jax.training.rules.recipe import named_fields
+from nelc_jax.training.member import named_leaves
 from nelc_jax.training.settings import Settings, with_epochs
 
 _TIMED_STEPS, _TIMED_SECONDS, _LONG_SECONDS = 16, 0.05, 60
@@ -238,7 +238,7 @@ def refitted(run: Run, members: list[int], count: int, seed: int) -> Run:
     starts = np.resize(members, count)
     # The rule's own state, such as its recognition net, is taken up too. The keys are new.
     checkpoint = run._checkpoint_with(run.params, run.data)
-    trained = (checkpoint.arrays if checkpoint else {}) | named_fields("params", run.params)
+    trained = (checkpoint.arrays if checkpoint else {}) | named_leaves({"params": run.params})
     total = settings.epochs * settings.steps_per_epoch
     with jax.set_mesh(None), progress_bar("Refitting", total) as advance:
         ensemble = Ensemble(settings, run.data, np.arange(count))

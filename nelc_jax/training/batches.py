@@ -2,23 +2,49 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt8, UInt32
 
+from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means
-from nelc_jax.data.steps import Steps, checked_steps
+from nelc_jax.data.steps import checked_steps, next_means
+from nelc_jax.errors import NelcError
 from nelc_jax.models.decoder import visible_layer
 from nelc_jax.models.params import one_program
-from nelc_jax.training.rules.common import AnyBatch, Batch, IncompleteBatch, StepBatch
 
 # Choosing among n candidates distorts a weight by about one part in n.
 _CANDIDATES_A_ROW, _SPARE_CANDIDATES = 4, 64
 _MOST_ATOMS = 2**24  # float32 tells no more apart.
-_PERSISTENT = 0.2  # A variable's correlation with itself a step later.
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Unchecked:
+    """Marks a batch from a traced table, which may have missing entries or none."""
+
+
+class Batch(NamedTuple):
+    """Rows of data for one gradient step, as `draw_batch` makes them.
+
+    Attributes:
+        x: the rows as visible units, of shape (N, V).
+        weights: each row's share of the batch. They sum to 1, and padding has weight 0.
+        seen: 1 for each observed entry and 0 for each missing one; None if all are observed.
+        before: for a recording, the row before each row; otherwise None.
+        seen_before: as `seen`, for `before`.
+        unchecked: set for a traced table, whose missing entries no rule can refuse.
+    """
+
+    x: Float[Array, "N V"]
+    weights: Float[Array, " N"]
+    seen: Float[Array, "N D"] | None = None
+    before: Float[Array, "N V"] | None = None
+    seen_before: Float[Array, "N D"] | None = None
+    unchecked: Unchecked | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -37,9 +63,7 @@ class TrainingRows:
     categories: tuple[int, ...] | None = field(metadata={"static": True})
     are_counted: bool = field(metadata={"static": True})
 
-    def draw(
-        self, key: Array, capacity: int, size: Array, weighting: Array | None = None
-    ) -> AnyBatch:
+    def draw(self, key: Array, capacity: int, size: Array, weighting: Array | None = None) -> Batch:
         """`size` random rows, padded to `capacity`. The key `weighting` fixes a bootstrap."""
         rows, weights = self.numbers(key, capacity, weighting), batch_weights(capacity, size)
         codes = self.codes[rows if self.steps is None else self.steps[rows, :2].T]
@@ -102,36 +126,19 @@ def batch_weights(capacity: int, size: int | Array) -> Float[Array, " capacity"]
 
 def batch_of(
     codes: Array, weights: Array, categories: tuple[int, ...] | None, has_missing: bool
-) -> AnyBatch:
+) -> Batch:
     """Codes of three axes are the earlier rows of steps, and then the later ones."""
     observe = partial(visible_layer(categories).observe, dtype=jnp.float32, has_missing=has_missing)
     if codes.ndim == 3:
         x, seen = observe(codes[1])
-        return StepBatch(x, weights, seen, *observe(codes[0]))
+        return Batch(x, weights, seen, *observe(codes[0]))
     x, seen = observe(codes)
-    return Batch(x, weights) if seen is None else IncompleteBatch(x, weights, seen)
+    return Batch(x, weights, seen)
 
 
 def model_categories(data: Dataset) -> tuple[int, ...] | None:
     """Columns of two categories are bits, whatever their symbols."""
     return None if data._coding.all_bits else data._coding.sizes
-
-
-def next_means(steps: Steps) -> np.ndarray:
-    """The mean of each visible unit after a step at whose start it was off, and on."""
-    coding, counts = steps.data._coding, steps.transition_counts[:, :-1, :-1]
-    unit = coding.column, coding.category
-    total, started, ended = (
-        counts.sum((1, 2))[coding.column],
-        *(counts.sum(of)[unit] for of in (2, 1)),
-    )
-    stayed, usual = counts[*unit, coding.category], (ended + 0.5) / (total + 1)
-    means = (ended - stayed + usual) / (total - started + 1), (stayed + usual) / (started + 1)
-    return np.clip(means, 1e-6, 1 - 1e-6).astype(np.float32)
-
-
-def is_persistent(next_means: Any) -> Any:
-    return abs(next_means[1] - next_means[0]) > _PERSISTENT
 
 
 def training_rows(data: Dataset) -> TrainingRows:
@@ -153,3 +160,44 @@ def training_rows(data: Dataset) -> TrainingRows:
     ]
     are_counted = weights is not None and not data._is_survey and data.sequences is None
     return TrainingRows(*arrays, data.effective_rows, model_categories(data), are_counted)  # type: ignore[call-arg]
+
+
+def draw_batch(
+    key: Array,
+    data: UInt8[Array, "rows D"] | Dataset,
+    capacity: int,
+    size: int | Array | None = None,
+) -> Batch:
+    """`size` random rows, drawn with replacement and padded to `capacity`.
+
+    Only `capacity` is a shape, so `size` can change without a new compilation. A `Dataset`'s rows
+    are drawn by weight, with categories as visible units, and those of a recording come with
+    the row before, as `batch.before`. A table holds bits, with 255 or NaN for a missing one.
+    The rules sum over missing entries, which `batch.seen` marks with 0.
+    """
+    weights = batch_weights(capacity, capacity if size is None else size)
+    if isinstance(data, Dataset):
+        if data.sequences is None:
+            rows = drawn_rows(key, capacity, data.rows, row_bounds(data.weights))
+        else:
+            steps = checked_steps(data)
+            bounds = row_bounds(None if data.weights is None else steps.weights)
+            pairs = jnp.asarray(np.array([steps.earlier, steps.later], np.int32))
+            rows = pairs[:, drawn_rows(key, capacity, len(steps), bounds)]
+        codes = jnp.asarray(data.bits)[rows]
+        return batch_of(codes, weights, model_categories(data), bool(data.missing))
+    x = jnp.asarray(data)[drawn_rows(key, capacity, len(data), None)].astype(jnp.float32)
+    seen = (x != MISSING) & ~jnp.isnan(x)
+    if isinstance(data, jax.core.Tracer):
+        # Traced values cannot be refused, so a category's number spoils all that it touches.
+        x = jnp.where(seen, jnp.where(x > 1, jnp.nan, x), 0)
+        return Batch(x, weights, seen.astype(x.dtype), unchecked=Unchecked())
+    table = np.asarray(data)
+    if table.max() <= 1:
+        return Batch(x, weights)
+    if ((table > 1) & (table != MISSING)).any():
+        raise NelcError(
+            "This table holds numbers other than bits, such as those of categories. Give "
+            "init_params and draw_batch the Dataset, and not its bits."
+        )
+    return Batch(jnp.where(seen, x, 0), weights, seen.astype(x.dtype))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import takewhile
 from typing import Any
@@ -21,24 +21,20 @@ from nelc_jax.parallel.devices import cpu_compiler_options, on_accelerator, own_
 from nelc_jax.training.batches import model_categories, training_rows
 from nelc_jax.training.member import (
     Member,
+    Structure,
     advance_member,
     batch_size_at,
     chain_length_at,
+    hyperparameters_of,
     init_member,
     named_arrays,
+    structure_of,
 )
 from nelc_jax.training.settings import Settings
 
 _SHARDED, _REPLICATED = PartitionSpec("members"), PartitionSpec()
 _EPOCHS_A_CALL = 64
-# Runs that differ only in these settings share their compiled code.
-_NOT_COMPILED: dict[str, Any] = {
-    "seed": 0,
-    "models": 1,
-    "epochs": 1,
-    "monitor_every": 0,
-    "balance": False,
-}
+
 
 _MANY_WEIGHTS = 2**11  # The paper's model has more. Compiled as small, it trains far slower.
 
@@ -75,18 +71,16 @@ def over_members(
 
 @lru_cache(maxsize=16)
 def compiled_advance(
-    settings: Settings, chain_length: int, mesh: Mesh, one_at_a_time: bool, weights: int = 0
+    structure: Structure, mesh: Mesh, one_at_a_time: bool, weights: int = 0
 ) -> Callable[..., tuple[Member, Array]]:
     """`advance_member` for a whole ensemble."""
-    return over_members(
-        partial(advance_member, settings, chain_length), mesh, one_at_a_time, weights
-    )
+    return over_members(partial(advance_member, structure), mesh, one_at_a_time, weights)
 
 
 @lru_cache(maxsize=16)
-def _compiled_start(settings: Settings, mesh: Mesh) -> Callable[..., Member]:
+def _compiled_start(structure: Structure, mesh: Mesh) -> Callable[..., Member]:
     """Each device makes its own members."""
-    return over_members(partial(init_member, settings), mesh, False)
+    return over_members(partial(init_member, structure), mesh, False)
 
 
 def snapshot_params(snapshot: Snapshot, data: Dataset) -> Params:
@@ -101,7 +95,8 @@ class Ensemble:
     """The given members of a run, spread over this process's devices."""
 
     def __init__(self, settings: Settings, data: Dataset, indices: np.ndarray) -> None:
-        self._settings = Settings(**asdict(settings) | _NOT_COMPILED)
+        self._settings = settings
+        self._numbers = hyperparameters_of(settings)
         self._count = len(indices)
         devices = own_devices()[: self._count]
         self.mesh = Mesh(np.array(devices), ("members",))
@@ -111,8 +106,9 @@ class Ensemble:
         rows = training_rows(data)
         self._data = jax.tree.map(lambda array: replicated(array, self.mesh), rows)
         summary = replace(rows, codes=rows.codes[:0], bounds=None, steps=None)
-        start = _compiled_start(self._settings, self.mesh)
-        members = start(self.placed(np.int32(indices)), summary, np.uint32(settings.seed))
+        start = _compiled_start(structure_of(settings), self.mesh)
+        seed = np.uint32(settings.seed)
+        members = start(self.placed(np.int32(indices)), self._numbers, summary, seed)
         self._members = self.placed(members)
         self.step = 0
 
@@ -138,20 +134,21 @@ class Ensemble:
         *_, last = takewhile(lambda epoch: chain_length_at(settings, epoch) == length, epochs)
         stop = min(stop, (last + 1) * per_epoch)
         sizes = np.array([batch_size_at(settings, epoch) for epoch in epochs], np.int32)
-        advance = compiled_advance(settings, length, self.mesh, self.one_at_a_time, self.weights)
+        structure = structure_of(settings, epochs[0])
+        advance = compiled_advance(structure, self.mesh, self.one_at_a_time, self.weights)
         bounds = np.int32(self.step), np.int32(stop)
-        self._members, totals = advance(self._members, self._data, sizes, *bounds)
+        self._members, totals = advance(self._members, self._numbers, self._data, sizes, *bounds)
         self.step = stop
         return np.asarray(totals)[: self._count, : stop // per_epoch - epochs[0]] / per_epoch
 
     def snapshot(self) -> Snapshot:
-        return named_arrays(self._settings, self.fetched(self._members))
+        return named_arrays(self.fetched(self._members))
 
     def restore(self, snapshot: Snapshot, step: int) -> None:
         # With a number in the place of each array, the names tell where each belongs.
         leaves, structure = jax.tree.flatten(self._members)
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
-        names = {number: name for name, number in named_arrays(self._settings, numbered).items()}
+        names = {number: name for name, number in named_arrays(numbered).items()}
         self._members = self.placed(jax.tree.map(lambda number: snapshot[names[number]], numbered))
         self.step = step
 

@@ -1,5 +1,7 @@
 """Refusing a run that cannot work, before anything is allocated or compiled."""
 
+from typing import NamedTuple
+
 from nelc_jax.data import Dataset
 from nelc_jax.data.steps import checked_steps
 from nelc_jax.errors import NelcError
@@ -7,11 +9,14 @@ from nelc_jax.models.chain import worth_mapping
 from nelc_jax.parallel import devices
 from nelc_jax.parallel.devices import allowed_memory
 from nelc_jax.training.balance.newton import walk_bytes
-from nelc_jax.training.rules.recipe import FLOAT_BYTES
-from nelc_jax.training.settings import Settings, for_data, for_order, recipe_of
-from nelc_jax.training.sizing import size_of
+from nelc_jax.training.rules.guided import KEPT_STEPS
+from nelc_jax.training.rules.ordered import SUMMED_UP_TO
+from nelc_jax.training.settings import Settings, for_order
+from nelc_jax.training.sizing import for_data, size_of
 
-_GIB, _TPU_LANES = 2**30, 128
+_GIB = 2**30
+_FLOAT_BYTES = 4
+_TPU_LANES = 128
 
 
 def planned_run(
@@ -39,13 +44,36 @@ def refuse_missing_for_rbm(data: Dataset) -> None:
         )
 
 
+class _RuleSize(NamedTuple):
+    kept: int  # bytes of the rule's state
+    states: int  # chain states that a step compares with its batch
+
+
+def _rule_size(settings: Settings, units: int) -> _RuleSize:
+    chains, hidden = settings.chains, settings.hidden
+    length = max(settings.chain_length, settings.final_chain_length)
+    kept = _FLOAT_BYTES * chains * units
+    match settings.gradient:
+        case "exact":
+            return _RuleSize(kept, 2**hidden * chains * length)
+        case "cd":  # Each row of a batch starts a chain.
+            return _RuleSize(kept, max(settings.batch_size, settings.final_batch_size) * length)
+        case "guided":  # The recognition network with its mean squares, and a pool of bytes.
+            pooled = KEPT_STEPS * chains
+            kept += _FLOAT_BYTES * hidden * (2 * units + pooled) + pooled * units
+            return _RuleSize(kept, pooled)
+        case "ordered":
+            return _RuleSize(_FLOAT_BYTES * hidden, 2 ** min(hidden, SUMMED_UP_TO))
+    return _RuleSize(kept, chains * length)
+
+
 def _member_bytes(settings: Settings, units: int) -> tuple[int, int]:
     """Roughly what one member keeps, and what it works with during a step."""
     batch = max(settings.batch_size, settings.final_batch_size)
-    kept, states = recipe_of(settings).memory(settings, units)
+    kept, states = _rule_size(settings, units)
     # Its parameters, their mean squares and what its rule keeps.
-    member = FLOAT_BYTES * units * (4 * settings.hidden + 4) + kept
-    workspace = 4 * FLOAT_BYTES * ((batch + states) * units + batch * states)
+    member = _FLOAT_BYTES * units * (4 * settings.hidden + 4) + kept
+    workspace = 4 * _FLOAT_BYTES * ((batch + states) * units + batch * states)
     return member, max(workspace, settings.balance * walk_bytes(settings.hidden, units))
 
 
@@ -53,7 +81,7 @@ def accelerator_bytes(settings: Settings, data: Dataset, members: int) -> int:
     """It steps all its members at once, and keeps them as they were meanwhile."""
     units, length = data._coding.units, max(settings.chain_length, settings.final_chain_length)
     member, workspace = _member_bytes(settings, units)
-    chains = recipe_of(settings).memory(settings, units).states // length
+    chains = _rule_size(settings, units).states // length
     if worth_mapping(settings.hidden, length, chains):  # The drawn rows take a byte an entry.
         workspace = max(workspace, chains * length * 2**settings.hidden * units)
     # A TPU copies the rows into a layout of its own, in which each fills whole registers.
@@ -68,10 +96,10 @@ def accelerator_bytes(settings: Settings, data: Dataset, members: int) -> int:
 def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
     """Raise if a rough count of the run's arrays exceeds the host's memory or a device's."""
     batch = max(settings.batch_size, settings.final_batch_size)
-    states = recipe_of(settings).memory(settings, data._coding.units).states
+    states = _rule_size(settings, data._coding.units).states
     member, workspace = _member_bytes(settings, data._coding.units)
     # The leader holds every member and its history, in four copies while it writes a checkpoint.
-    on_host = data.bits.nbytes + 4 * settings.models * (member + 4 * FLOAT_BYTES * settings.epochs)
+    on_host = data.bits.nbytes + 4 * settings.models * (member + 4 * _FLOAT_BYTES * settings.epochs)
 
     own_members = -(-settings.models // processes)
     used = devices.own_devices()[:own_members]

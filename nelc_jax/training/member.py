@@ -1,24 +1,65 @@
-"""From settings to the pure functions of one member: its start and its steps."""
+"""From settings to the pure functions of one member: `init_member` and `advance_member`.
 
+The settings are split in two. A `Structure` fixes shapes and code, and is compiled in. The
+`Hyperparameters` are traced, so runs that differ only in those share one program.
+"""
+
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from nelc_jax.models.decoder import visible_of
 from nelc_jax.models.noise import KEY_KIND, as_key
 from nelc_jax.models.params import random_params, tie_weights, with_categories
 from nelc_jax.training.batches import TrainingRows
-from nelc_jax.training.optimizer import make_optimizer, observations, rate_at, smoothed_means
-from nelc_jax.training.rules.recipe import Moment, named_fields
-from nelc_jax.training.settings import Settings, recipe_of
+from nelc_jax.training.optimizer import (
+    Hyperparameters,
+    observations,
+    penalty,
+    rate_fraction_at,
+    rmsprop,
+    smoothed_means,
+    with_centring,
+    with_encoder_rate,
+    with_penalty,
+)
+from nelc_jax.training.rules.base import GradientRule, fresh_chains
+from nelc_jax.training.rules.exact import exact_rule
+from nelc_jax.training.rules.guided import guided_rule, init_guides
+from nelc_jax.training.rules.ordered import init_ordered, tracking_ordered_rule, with_copying_units
+from nelc_jax.training.rules.posterior import posterior_rule
+from nelc_jax.training.rules.rbm import cd_rule, pcd_rule, rbm_exact_rule
+from nelc_jax.training.rules.two_step import two_step_rule
+from nelc_jax.training.settings import Settings
 from nelc_jax.training.step import TrainState, train_step
 
 _FULLY_TEMPERED_ROWS = 20_000
 # No step has such numbers, so their keys are free.
-_WEIGHTING_STEP, FIRST_BALANCING_STEP = 2**31, 2**31 + 1
+_WEIGHTING_STEP = 2**31
+FIRST_BALANCING_STEP = 2**31 + 1
+
+
+class Structure(NamedTuple):
+    """The settings that decide a training program's shapes and code."""
+
+    model: str
+    gradient: str
+    hidden: int
+    chains: int
+    sweeps: int
+    echo: float  # fixes how many of a batch's rows are decoded
+    steps_per_epoch: int
+    bootstrap: bool
+    bias_from_data: bool
+    chain_length: int
+    batch_capacity: int
+    is_penalised: bool
+    has_offset: bool
 
 
 class Member(NamedTuple):
@@ -29,66 +70,126 @@ class Member(NamedTuple):
     epoch_total: Float[Array, ""]
 
 
-def weighting_key(key: Array) -> Array:
-    """From a member's key, the one that fixes its bootstrap."""
-    return jax.random.fold_in(key, _WEIGHTING_STEP)
+def structure_of(settings: Settings, epoch: int = 0) -> Structure:
+    """Return the structure in an epoch. Only the chain's length changes during a run."""
+    derived: dict[str, Any] = {
+        "chain_length": chain_length_at(settings, epoch),
+        "batch_capacity": max(settings.batch_size, settings.final_batch_size),
+        "is_penalised": settings.penalty > 0,
+        "has_offset": settings.hidden_offset > 0,
+    }
+    values = vars(settings) | derived
+    return Structure(*(values[name] for name in Structure._fields))
 
 
-def named_arrays(settings: Settings, member: Member) -> dict[str, Any]:
-    """Every leaf of a member under its name in a checkpoint."""
-    params, optimizer_state, chains = member.state
-    return (
-        named_fields("params", params)
-        | named_fields("mean_square", optax.tree.get(optimizer_state, "nu"))
-        | recipe_of(settings).names(chains)
-        | {"key": member.key, "epoch_total": member.epoch_total}
-    )
+def hyperparameters_of(settings: Settings) -> Hyperparameters:
+    values = [getattr(settings, name) for name in Hyperparameters._fields]
+    return Hyperparameters(*np.minimum(values, np.finfo(np.float32).max).astype(np.float32))
 
 
 def batch_size_at(settings: Settings, epoch: int) -> int:
-    """The batch size in an epoch, counted from 0."""
+    """Return the batch size in an epoch, counted from 0."""
     progress = min(epoch / max(settings.schedule_epochs - 1, 1), 1)
     return round(settings.batch_size + progress * (settings.final_batch_size - settings.batch_size))
 
 
 def chain_length_at(settings: Settings, epoch: int) -> int:
-    """The chain length in an epoch, counted from 0."""
+    """Return the chain length in an epoch, counted from 0."""
     first_half = 2 * epoch < settings.schedule_epochs
     return settings.chain_length if first_half else settings.final_chain_length
 
 
-def _moment(
-    settings: Settings, chain_length: int, rows: float, step: Array, progress: Array
-) -> Moment:
+def _progress(structure: Structure, numbers: Hyperparameters, step: Array) -> Array:
+    """Return the share of the schedule that is over."""
+    scheduled = numbers.schedule_epochs * structure.steps_per_epoch
+    return jnp.minimum(step.astype(jnp.float32) / scheduled, 1)
+
+
+def rule_at(
+    structure: Structure, numbers: Hyperparameters, data: TrainingRows, step: Array
+) -> GradientRule:
+    """Return the run's gradient rule, with its arguments at this step."""
+    progress = _progress(structure, numbers, step)
     # The power is 1 from halfway on. With few rows, a low power would let the penalty kill units.
-    strength = min(rows / _FULLY_TEMPERED_ROWS, 1) * jnp.maximum(1 - 2 * progress, 0)
-    rate_fraction = rate_at(settings, progress) / settings.learning_rate
-    return Moment(step, chain_length, rate_fraction, settings.initial_power**strength)
+    tempering = min(data.effective_rows / _FULLY_TEMPERED_ROWS, 1) * (1 - 2 * progress).clip(0)
+    power = numbers.initial_power**tempering
+    chains = partial(fresh_chains, chains=structure.chains)
+    steps, sweeps = structure.chain_length, structure.sweeps
+    match structure.model, structure.gradient:
+        case "nelc", "two-step":
+            return GradientRule(chains, partial(two_step_rule, steps=steps))
+        case "nelc", "exact":
+            return GradientRule(chains, partial(exact_rule, draws=structure.chains))
+        case "nelc", "posterior":
+            rule = partial(posterior_rule, steps=steps, sweeps=sweeps, power=power)
+            return GradientRule(chains, rule)
+        case "nelc", "guided":
+            guided = partial(
+                guided_rule,
+                step=step,
+                steps=steps,
+                sweeps=sweeps,
+                power=power,
+                rate_fraction=rate_fraction_at(numbers, progress),
+                echo=structure.echo,
+                sparsity=numbers.sparsity,
+                memory=numbers.memory,
+            )
+            return GradientRule(partial(init_guides, chains=structure.chains), guided)
+        case "nelc", "ordered":
+            return GradientRule(init_ordered, partial(tracking_ordered_rule, sweeps=sweeps))
+        case "rbm", "cd":
+            return GradientRule(chains, partial(cd_rule, steps=steps))
+        case "rbm", "pcd":
+            return GradientRule(chains, partial(pcd_rule, steps=steps))
+        case "rbm", "exact":
+            return GradientRule(chains, rbm_exact_rule)
+    raise ValueError(f"{structure.model} has no rule {structure.gradient}.")
 
 
-def init_member(settings: Settings, data: TrainingRows, seed: Array, index: Array) -> Member:
-    """A member before training. Its randomness depends on the seed and its index alone."""
+def optimizer_at(
+    structure: Structure, numbers: Hyperparameters, data: TrainingRows, step: Array, rule_state: Any
+) -> optax.GradientTransformation:
+    """Return the run's optimiser at this step. For the paper's settings it is plain RMSprop."""
+    progress = _progress(structure, numbers, step)
+    optimizer = rmsprop(numbers, progress)
+    # A rule that tracks the mean of z has the decoder centred on it.
+    if structure.has_offset or hasattr(rule_state, "occupancy"):
+        occupancy = getattr(rule_state, "occupancy", jnp.zeros(structure.hidden, jnp.float32))
+        optimizer = with_centring(optimizer, numbers.hidden_offset + occupancy)
+    if structure.is_penalised:
+        is_sparse = structure.gradient == "ordered"
+        cost = partial(penalty, rows=data.effective_rows, seen=data.seen, sparse_encoder=is_sparse)
+        optimizer = with_penalty(optimizer, cost, numbers.penalty, progress)
+    return with_encoder_rate(optimizer, numbers.encoder_rate_fraction)
+
+
+def init_member(
+    structure: Structure, numbers: Hyperparameters, data: TrainingRows, seed: Array, index: Array
+) -> Member:
+    """Return a member before training. Its randomness depends on the seed and its index alone."""
     key = jax.random.fold_in(jax.random.key(seed, impl=KEY_KIND), index)
-    params_key, chains_key, steps_key = jax.random.split(key, 3)
-    params = random_params(params_key, data.center, settings.hidden, settings.init_scale)
-    params, rows = with_categories(params, data.categories), data.effective_rows
-    params = params._replace(a_bar=params.a_bar + settings.hidden_bias)
-    if settings.bias_from_data:
-        means = smoothed_means(data.center, observations(rows, data.seen))
+    params_key, rule_key, steps_key = jax.random.split(key, 3)
+    params = random_params(params_key, data.center, structure.hidden, numbers.init_scale)
+    params = with_categories(params, data.categories)
+    params = params._replace(a_bar=params.a_bar + numbers.hidden_bias)
+    if structure.bias_from_data:
+        means = smoothed_means(data.center, observations(data.effective_rows, data.seen))
         params = params._replace(a=visible_of(params).logits(means))
-    if settings.model == "rbm":
+    if structure.model == "rbm":
         params = tie_weights(params)
-    recipe = recipe_of(settings)
-    params = recipe.prepare(params, data)
-    chains = recipe.start(chains_key, params, settings)
-    optimizer = make_optimizer(settings, rows, jnp.float32(0), recipe.occupancy(chains))
-    state = TrainState(params, optimizer.init(params), chains)
+    if data.next_means is not None:
+        params = with_copying_units(params, data.next_means)
+    first = jnp.int32(0)
+    rule_state = rule_at(structure, numbers, data, first).init(rule_key, params)
+    optimizer = optimizer_at(structure, numbers, data, first, rule_state)
+    state = TrainState(params, optimizer.init(params), rule_state)
     return Member(state, jax.random.key_data(steps_key), jnp.zeros((), jnp.float32))
 
 
 def advance_member(
-    settings: Settings,
-    chain_length: int,
+    structure: Structure,
+    numbers: Hyperparameters,
     data: TrainingRows,
     batch_sizes: Int[Array, " epochs"],
     first: Array,
@@ -97,29 +198,48 @@ def advance_member(
 ) -> tuple[Member, Float[Array, " epochs"]]:
     """Take steps `first` to `stop - 1`, and sum the batch log-likelihoods of each epoch among them.
 
-    The bounds are traced, so a run can be cut anywhere for a checkpoint without a new compilation
+    The bounds are traced, so a run can pause anywhere for a checkpoint without a new compilation
     and without changing a bit of the result.
     """
-    capacity = max(settings.batch_size, settings.final_batch_size)
-    scheduled, tied = settings.schedule_epochs * settings.steps_per_epoch, settings.model == "rbm"
-    key, recipe = as_key(member.key), recipe_of(settings)
-    weighting = weighting_key(key) if settings.bootstrap else None
+    key, per_epoch = as_key(member.key), structure.steps_per_epoch
+    weighting = weighting_key(key) if structure.bootstrap else None
 
     def epoch_of(index: Array) -> Array:
-        return index // settings.steps_per_epoch - first // settings.steps_per_epoch
+        return index // per_epoch - first // per_epoch
 
     def step(index: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
         state, totals = carry
         batch_key, rule_key = jax.random.split(jax.random.fold_in(key, index))
-        batch = data.draw(batch_key, capacity, batch_sizes[epoch_of(index)], weighting)
-        progress = jnp.minimum(index.astype(jnp.float32) / scheduled, 1)
-        now = _moment(settings, chain_length, data.effective_rows, index, progress)
-        rule, occupancy = recipe.step(settings, now), recipe.occupancy(state.chains)
-        optimizer = make_optimizer(settings, data.effective_rows, progress, occupancy, data.seen)
-        state, log_likelihood = train_step(rule_key, state, batch, rule, optimizer, tied=tied)
+        size = batch_sizes[epoch_of(index)]
+        batch = data.draw(batch_key, structure.batch_capacity, size, weighting)
+        rule = rule_at(structure, numbers, data, index)
+        optimizer = optimizer_at(structure, numbers, data, index, state.chains)
+        state, log_likelihood = train_step(
+            rule_key, state, batch, rule.step, optimizer, tied=structure.model == "rbm"
+        )
         return state, totals.at[epoch_of(index)].add(log_likelihood)
 
-    begun = jnp.where(first % settings.steps_per_epoch == 0, 0, member.epoch_total)
+    begun = jnp.where(first % per_epoch == 0, 0, member.epoch_total)
     totals = jnp.zeros(len(batch_sizes), begun.dtype).at[0].set(begun)
     state, totals = jax.lax.fori_loop(first, stop, step, (member.state, totals))
     return Member(state, member.key, totals[epoch_of(stop - 1)]), totals
+
+
+def weighting_key(key: Array) -> Array:
+    """Derive from a member's key the one that fixes its bootstrap."""
+    return jax.random.fold_in(key, _WEIGHTING_STEP)
+
+
+def named_leaves(tree: PyTree) -> dict[str, Any]:
+    """Name each leaf by its path, such as "params.w"."""
+    pairs = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
+
+
+def named_arrays(member: Member) -> dict[str, Any]:
+    """Name every leaf of a member as a checkpoint does. Released names cannot change."""
+    params, optimizer_state, rule_state = member.state
+    parts = {"params": params, "mean_square": optax.tree.get(optimizer_state, "nu")}
+    parts |= {"key": member.key, "epoch_total": member.epoch_total}
+    parts |= rule_state._asdict() if hasattr(rule_state, "_asdict") else {"chains": rule_state}
+    return named_leaves(parts)

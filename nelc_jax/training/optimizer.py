@@ -1,4 +1,7 @@
-"""RMSprop, with the optional penalty, centring and encoder rate of the `best` preset."""
+"""RMSprop, with the penalty, centring and encoder rate that the `best` preset adds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -7,23 +10,85 @@ from jaxtyping import Array, Float
 
 from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.params import Params
-from nelc_jax.training.settings import Settings, recipe_of
 
-# The decoder's penalty flattens beyond this many standard errors of a weight.
-_KNEE, _ENCODER_RIDGE = 4.0, 1.5
+_KNEE = 4.0  # The decoder's penalty flattens beyond this many standard errors of a weight.
+_ENCODER_RIDGE = 1.5
 _HIDDEN_SPREAD = 0.25  # A typical hidden unit's standard deviation, given the row before it.
-# The penalty is phased in over this share of the run, or it would kill units before they learn.
-_PENALTY_RAMP = 0.2
+_PENALTY_RAMP = 0.2  # The share of the run over which the penalty is phased in.
 
 
-def smoothed_means(center: Float[Array, " D"], rows: float | Array) -> Float[Array, " D"]:
-    """Column means with half a count each way, so that a constant column has finite log-odds."""
-    return (center * rows + 0.5) / (rows + 1)
+class Hyperparameters(NamedTuple):
+    """The settings that are plain numbers. They are traced, so a new value compiles nothing."""
+
+    learning_rate: Array
+    final_rate_fraction: Array
+    warmup: Array
+    encoder_rate_fraction: Array
+    rms_decay: Array
+    rms_eps: Array
+    penalty: Array
+    hidden_offset: Array
+    init_scale: Array
+    hidden_bias: Array
+    initial_power: Array
+    sparsity: Array
+    memory: Array
+    schedule_epochs: Array
 
 
-def observations(rows: float, seen: Float[Array, " D"] | None) -> float | Array:
-    """In how many rows each unit is observed."""
-    return rows if seen is None else rows * seen
+def rate_fraction_at(numbers: Hyperparameters, progress: Array) -> Array:
+    """Return the learning rate over its largest value: a linear warm-up times a cosine decay."""
+    decay = optax.cosine_decay_schedule(1.0, 1, numbers.final_rate_fraction)(progress)
+    return decay * jnp.where(progress < numbers.warmup, progress / numbers.warmup, 1)
+
+
+def rmsprop(numbers: Hyperparameters, progress: Array) -> optax.GradientTransformation:
+    """Return RMSprop at this share of the schedule. Its only state is the mean square."""
+    rate = numbers.learning_rate * rate_fraction_at(numbers, progress)
+    return optax.rmsprop(rate, numbers.rms_decay, numbers.rms_eps, eps_in_sqrt=True)
+
+
+def with_encoder_rate(
+    optimizer: optax.GradientTransformation, fraction: Array
+) -> optax.GradientTransformation:
+    """Scale the encoder's updates by `fraction`."""
+
+    def scale(update: Params, _: Params) -> Params:
+        return update._replace(w_bar=fraction * update.w_bar, a_bar=fraction * update.a_bar)
+
+    return optax.chain(optimizer, optax.stateless(scale))
+
+
+def with_centring(
+    optimizer: optax.GradientTransformation, offsets: Float[Array, " L"]
+) -> optax.GradientTransformation:
+    """Apply the centring trick (Montavon and Müller 2012) to the decoder.
+
+    The optimiser works on w and b, where the decoder's logits are w (z - offsets) + b.
+    """
+
+    def centre(gradient: Params, _: Params) -> Params:
+        return gradient._replace(w=gradient.w - offsets[None] * gradient.a[:, None])
+
+    def uncentre(update: Params, _: Params) -> Params:
+        return update._replace(a=update.a - matmul(update.w, offsets))
+
+    return optax.chain(optax.stateless(centre), optimizer, optax.stateless(uncentre))
+
+
+def with_penalty(
+    optimizer: optax.GradientTransformation,
+    penalty_of: Callable[[Params], Array],
+    strength: Array,
+    progress: Array,
+) -> optax.GradientTransformation:
+    """Add a penalty's gradient, phased in so that it kills no unit before the unit can learn."""
+
+    def add(gradient: Params, params: Params) -> Params:
+        ramp = jnp.minimum(progress / _PENALTY_RAMP, 1)
+        return optax.tree.add_scale(gradient, strength * ramp, jax.grad(penalty_of)(params))
+
+    return optax.chain(optax.stateless(add), optimizer)
 
 
 def penalty(
@@ -32,9 +97,11 @@ def penalty(
     seen: Float[Array, " D"] | None = None,
     sparse_encoder: bool = False,
 ) -> Float[Array, ""]:
-    """In nats a row. It removes weights that `rows` rows cannot tell from zero.
+    """Return a log penalty that removes weights which `rows` rows cannot tell from zero.
 
-    Near zero it is a lasso as strong as the sampling noise of a weight's gradient.
+    It is in nats per row. Near zero it is a lasso, as strong as the sampling noise of a weight's
+    gradient. The encoder gets a ridge, or with `sparse_encoder` the same lasso. `seen` is the
+    share of the rows in which each unit is observed.
     """
     counts = observations(rows, seen)
     means = smoothed_means(jax.lax.stop_gradient(params.center), counts)
@@ -48,53 +115,11 @@ def penalty(
     return (lasso(params.w) + _ENCODER_RIDGE * (params.w_bar**2).sum()) / rows
 
 
-def rate_at(settings: Settings, progress: Array) -> Array:
-    """The learning rate at this share of the schedule."""
-    schedule = optax.cosine_decay_schedule(settings.learning_rate, 1, settings.final_rate_fraction)
-    rate = jnp.asarray(schedule(progress), jnp.float32)
-    return rate * jnp.minimum(progress / settings.warmup, 1) if settings.warmup else rate
+def smoothed_means(center: Float[Array, " D"], rows: float | Array) -> Float[Array, " D"]:
+    """Add half a count each way to column means, so that a constant column has finite log-odds."""
+    return (center * rows + 0.5) / (rows + 1)
 
 
-def make_optimizer(
-    settings: Settings,
-    rows: float,
-    progress: Array,
-    occupancy: Float[Array, " L"] | None = None,
-    seen: Float[Array, " D"] | None = None,
-) -> optax.GradientTransformation:
-    """The optimiser at this share of the schedule. Its only state is RMSprop's mean square.
-
-    `occupancy`, the mean of z, adds to the offset on which the decoder is centred. `seen` is the
-    share of the rows in which each unit is observed.
-    """
-    rate = rate_at(settings, progress)
-    offset, encoder = settings.hidden_offset, settings.encoder_rate_fraction
-    centred = offset or occupancy is not None
-
-    def add_penalty(slope: Params, params: Params) -> Params:
-        strength = settings.penalty * jnp.minimum(progress / _PENALTY_RAMP, 1)
-        own = jax.grad(penalty)(params, rows, seen, recipe_of(settings).sparse_encoder)
-        return optax.tree.add_scale(slope, strength, own)
-
-    # RMSprop works on w and b, where the decoder's logits are w (z - offset) + b.
-    def centre(slope: Params, _: Params) -> Params:
-        offsets = offset if occupancy is None else offset + occupancy[None]
-        return slope._replace(w=slope.w - offsets * slope.a[:, None])
-
-    def uncentre(move: Params, _: Params) -> Params:
-        shift = offset * move.w.sum(1)
-        if occupancy is not None:
-            shift += matmul(move.w, occupancy)
-        return move._replace(a=move.a - shift)
-
-    def slow_encoder(move: Params, _: Params) -> Params:
-        return move._replace(w_bar=encoder * move.w_bar, a_bar=encoder * move.a_bar)
-
-    stages = (
-        (settings.penalty, optax.stateless(add_penalty)),
-        (centred, optax.stateless(centre)),
-        (True, optax.rmsprop(rate, settings.rms_decay, settings.rms_eps, eps_in_sqrt=True)),
-        (centred, optax.stateless(uncentre)),
-        (encoder != 1, optax.stateless(slow_encoder)),
-    )
-    return optax.chain(*(stage for wanted, stage in stages if wanted))
+def observations(rows: float, seen: Float[Array, " D"] | None) -> float | Array:
+    """Count the rows in which each unit is observed."""
+    return rows if seen is None else rows * seen

@@ -2,23 +2,32 @@
 
 from typing import Any
 
+from nelc_jax.migrations import LATER_SETTINGS
+
 # Up to here the exact gradient's 2^L x 2^L solve is cheaper than sampling posteriors.
 _EXACT_BY_DEFAULT_UP_TO = 8
 
 # Sharing so many weightings among more imputations loses under 5% of their variance.
 BOOTSTRAP_MEMBERS = 20
 
-# Stored runs that lack a setting were trained with this value of it.
-LATER_SETTINGS: dict[str, Any] = {
-    "sweeps": 1,
-    "hidden_bias": 0.0,
-    "warmup": 0.0,
-    "echo": 0.0,
-    "sparsity": 0.0,
-    "memory": 12.0,
-    "bootstrap": False,
-    "balance": False,
-    "lag": 1,
+# The rules of each model, and the most hidden units of those that sum over all states.
+GRADIENTS = {
+    "nelc": ("two-step", "exact", "posterior", "guided", "ordered"),
+    "rbm": ("cd", "pcd", "exact"),
+}
+MOST_HIDDEN_FOR_EXACT = {"nelc": 10, "rbm": 16}
+
+# Settings that mean nothing for a recording: the value that each must keep, and the reason.
+_NO_CHAIN = "a row's parent is the recorded row before it, so training runs no chain"
+UNUSED_BY_ORDERED: dict[str, tuple[Any, str]] = {
+    "chain_length": (1, _NO_CHAIN),
+    "final_chain_length": (1, _NO_CHAIN),
+    "chains": (1, _NO_CHAIN),
+    "echo": (0.0, _NO_CHAIN),
+    "memory": (12.0, _NO_CHAIN),
+    "sparsity": (0.0, "it belongs to the guided gradient"),
+    "initial_power": (1.0, "it belongs to the posterior and guided gradients"),
+    "balance": (False, "it would move the encoder away from the recorded steps"),
 }
 
 _PAPER: dict[str, Any] = LATER_SETTINGS | {
@@ -107,6 +116,22 @@ ORDERED_BEST = _SPARSE_CODE | {
 }
 
 
+# What each rule changes under any preset, and then under `best`.
+_FOR_RULE: dict[str, dict[str, Any]] = {
+    "exact": {"chain_length": 1, "chains": 2},
+    "posterior": {"chain_length": 1, "chains": 256},
+    "guided": {"chain_length": 1, "chains": 64},
+    "ordered": {name: value for name, (value, _) in UNUSED_BY_ORDERED.items()} | {"sweeps": 2},
+    "cd": {"chain_length": 10},
+    "pcd": {"chain_length": 1},
+}
+_BEST_FOR_RULE = {
+    "guided": GUIDED_BEST,
+    "ordered": ORDERED_BEST,
+    "pcd": {"chain_length": 5, "learning_rate": 0.01},
+}
+
+
 def default_gradient(given: dict[str, Any]) -> str:
     is_rbm = given["model"] == "rbm"
     if given["preset"] != "best":
@@ -116,13 +141,19 @@ def default_gradient(given: dict[str, Any]) -> str:
     return "pcd" if is_rbm else "guided"
 
 
-def fill_from_preset(preset: str, overrides: dict[str, Any]) -> dict[str, Any]:
-    """These settings, with the preset's values for the rest."""
-    values = dict(PRESETS[preset])
+def fill_from_preset(gradient: str, given: dict[str, Any]) -> dict[str, Any]:
+    """Complete the given settings, with the rule's defaults and then with the preset's."""
+    values = dict(PRESETS[given["preset"]])
+    best = _BEST_FOR_RULE.get(gradient, {}) if given["preset"] == "best" else {}
+    overrides = _FOR_RULE.get(gradient, {}) | best | given
     # A size given without its final value is meant to stay constant.
     for name in ("batch_size", "chain_length"):
         if name in overrides or f"final_{name}" not in values:
             values[f"final_{name}"] = overrides.get(name, values[name])
     values |= overrides
     values.setdefault("schedule_epochs", values["epochs"])
+    if gradient == "pcd" and "chains" not in given:
+        values["chains"] = values["final_batch_size"]
+    if values["bootstrap"] and "models" not in given:
+        values["models"] = max(values["models"], BOOTSTRAP_MEMBERS)
     return values

@@ -4,20 +4,18 @@ import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import InitVar, asdict, dataclass, fields
-from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
+from typing import Any, Literal, get_args, get_origin
 
+from nelc_jax import migrations
 from nelc_jax.errors import NelcError, option
+from nelc_jax.migrations import LATER_SETTINGS
 from nelc_jax.training.presets import (
-    BOOTSTRAP_MEMBERS,
-    LATER_SETTINGS,
-    PRESETS,
+    GRADIENTS,
+    MOST_HIDDEN_FOR_EXACT,
+    UNUSED_BY_ORDERED,
     default_gradient,
     fill_from_preset,
 )
-
-if TYPE_CHECKING:
-    from nelc_jax.training.rules.recipe import Recipe
-    from nelc_jax.training.sizing import DataSize
 
 
 class _FromPreset:
@@ -195,11 +193,7 @@ class Settings:
         }
         unnamed = {"preset"} if isinstance(self.preset, _Unnamed) else set()
         object.__setattr__(self, "gradient", given.get("gradient") or default_gradient(given))
-        defaults = recipe_of(self).defaults(given, PRESETS[self.preset])
-        values = fill_from_preset(self.preset, defaults | given)
-        if values["bootstrap"] and "models" not in given:
-            values["models"] = max(values["models"], BOOTSTRAP_MEMBERS)
-        for name, value in values.items():
+        for name, value in fill_from_preset(self.gradient, given).items():
             object.__setattr__(self, name, value)
         # An RBM's encoder is its decoder, and cannot be moved alone.
         object.__setattr__(self, "balance", self.balance and self.model != "rbm")
@@ -207,9 +201,7 @@ class Settings:
         self._check_combination()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An older pickle lacks the later settings. In the oldest, all count as named."""
-        values = LATER_SETTINGS | state
-        vars(self).update({"_names": tuple(values)} | values)
+        vars(self).update(migrations.upgrade_settings(state))
 
     def replace(self, **changes: Any) -> "Settings":
         """With these changes to the settings that were named. The others are derived afresh.
@@ -220,19 +212,20 @@ class Settings:
         return Settings(**named_values(self) | changes)
 
     def _check_combination(self) -> None:
-        recipe = recipe_of(self)
-        if self.hidden > recipe.most_hidden:
+        if self.gradient not in GRADIENTS[self.model]:
             raise NelcError(
-                f"The {self.gradient} gradient is limited to hidden <= {recipe.most_hidden}, not "
-                f"{self.hidden}. Choose another gradient."
+                f"The gradient {self.gradient} does not apply to the model {self.model}. "
+                f"Choose one of: {', '.join(GRADIENTS[self.model])}."
             )
-        if self.chains < recipe.fewest_chains:
+        if self.gradient == "exact" and self.hidden > (most := MOST_HIDDEN_FOR_EXACT[self.model]):
             raise NelcError(
-                f"The {self.gradient} gradient needs at least {recipe.fewest_chains} draws for "
-                "each state (chains)."
+                f"The exact gradient is limited to hidden <= {most}, not {self.hidden}. Choose "
+                "another gradient."
             )
-        for name, (value, reason) in recipe.unused.items():
-            if getattr(self, name) != value:
+        if (self.model, self.gradient) == ("nelc", "exact") and self.chains < 2:
+            raise NelcError("The exact gradient needs at least 2 draws for each state (chains).")
+        for name, (value, reason) in UNUSED_BY_ORDERED.items():
+            if self.gradient == "ordered" and getattr(self, name) != value:
                 setting = option(name, getattr(self, name))
                 raise NelcError(f"{setting} does not apply to a recording: {reason}. Leave it out.")
         if max(self.epochs, self.schedule_epochs) * self.steps_per_epoch > _MAX_STEPS:
@@ -246,19 +239,6 @@ def named_settings(settings: Settings) -> tuple[str, ...]:
 
 def named_values(settings: Settings) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in named_settings(settings)}
-
-
-def recipe_of(settings: Settings) -> "Recipe":
-    # The rules import JAX, which the command's help does without.
-    from nelc_jax.training.rules.table import RULES
-
-    rules = RULES[settings.model]
-    if settings.gradient not in rules:
-        raise NelcError(
-            f"The gradient {settings.gradient} does not apply to the model {settings.model}. "
-            f"Choose one of: {', '.join(rules)}."
-        )
-    return rules[settings.gradient]
 
 
 def stored_settings(values: dict[str, Any], named: Iterable[str]) -> Settings:
@@ -289,13 +269,6 @@ def for_order(settings: Settings, is_ordered: bool) -> Settings:
             "recording has its own, ordered, which is exact up to 8 hidden units."
         )
     return settings.replace(preset=given.get("preset", "best"), gradient="ordered")
-
-
-def for_data(settings: Settings, size: "DataSize") -> Settings:
-    """With the values that the preset takes from the data's size, unless they were named."""
-    given = named_values(settings)
-    sized = recipe_of(settings).sized(given, size) if settings.preset == "best" else {}
-    return stored_settings(asdict(settings) | sized | given, given)
 
 
 def with_epochs(settings: Settings, epochs: int) -> Settings:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import asdict
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -10,10 +11,10 @@ import scipy.linalg
 
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means
-from nelc_jax.data.steps import checked_steps
+from nelc_jax.data.steps import checked_steps, is_persistent, next_means
 from nelc_jax.process_settings import one_blas_thread
-from nelc_jax.training.batches import is_persistent, next_means
 from nelc_jax.training.presets import GUIDED_BEST, ORDERED_BEST
+from nelc_jax.training.settings import Settings, named_values, stored_settings
 
 _MOST_FACTORED_UNITS, _MOST_FACTORED_ROWS = 128, 8192
 _SURE, _FACTORS_A_TRIPLE = 5, 5  # The former is in standard errors.
@@ -150,3 +151,11 @@ def sized_for_steps(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
         "epochs": epochs,
         "schedule_epochs": epochs,
     }
+
+
+def for_data(settings: Settings, size: DataSize) -> Settings:
+    """Fill in the values that `best` takes from the data's size, unless they were named."""
+    given = named_values(settings)
+    sizing = {"guided": sized_for_rows, "ordered": sized_for_steps}.get(settings.gradient)
+    sized = sizing(given, size) if sizing and settings.preset == "best" else {}
+    return stored_settings(asdict(settings) | sized | given, given)

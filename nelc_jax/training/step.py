@@ -6,37 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PyTree, UInt8
+from jaxtyping import Array, Float, PyTree
 
-from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means
-from nelc_jax.data.steps import checked_steps
 from nelc_jax.errors import NelcError
-from nelc_jax.models.decoder import visible_of
-from nelc_jax.models.noise import draw_seeds
-from nelc_jax.models.params import (
-    Params,
-    check_one_member,
-    one_program,
-    random_params,
-    tie_weights,
-    with_categories,
-)
-from nelc_jax.training.batches import (
-    batch_of,
-    batch_weights,
-    drawn_rows,
-    model_categories,
-    row_bounds,
-)
-from nelc_jax.training.rules.common import (
-    AnyBatch,
-    Batch,
-    IncompleteBatch,
-    Rule,
-    TiedEstimate,
-    UncheckedBatch,
-)
+from nelc_jax.models.params import Params, random_params, tie_weights, with_categories
+from nelc_jax.training.batches import Batch, model_categories
+from nelc_jax.training.rules.base import Rule, TiedEstimate, fresh_chains
 
 
 class TrainState(NamedTuple):
@@ -54,17 +30,10 @@ def init_state(
     return TrainState(params, optimizer.init(params), fresh_chains(key, params, chains))
 
 
-@one_program("chains")
-def fresh_chains(key: Array, params: Params, chains: int) -> Float[Array, "K D"]:
-    check_one_member(params)
-    means = jnp.broadcast_to(params.center, (chains, params.center.size))
-    return visible_of(params).draw(draw_seeds(key, (chains,)), means)
-
-
 def train_step(
     key: Array,
     state: TrainState,
-    batch: AnyBatch,
+    batch: Batch,
     rule: Rule,
     optimizer: optax.GradientTransformation,
     *,
@@ -107,44 +76,3 @@ def init_params(
             "numbers does. Give init_params the Dataset in its place."
         )
     return random_params(key, jnp.asarray(center), hidden, scale)
-
-
-def draw_batch(
-    key: Array,
-    data: UInt8[Array, "rows D"] | Dataset,
-    capacity: int,
-    size: int | Array | None = None,
-) -> AnyBatch:
-    """`size` random rows, drawn with replacement and padded to `capacity`.
-
-    Only `capacity` is a shape, so `size` can change without a new compilation. A `Dataset`'s rows
-    are drawn by weight, with categories as visible units, and those of a recording come with
-    the row before, as `batch.before`. A table holds bits, with 255 or NaN for a missing one.
-    The rules sum over missing entries, which `batch.seen` marks with 0.
-    """
-    weights = batch_weights(capacity, capacity if size is None else size)
-    if isinstance(data, Dataset):
-        if data.sequences is None:
-            rows = drawn_rows(key, capacity, data.rows, row_bounds(data.weights))
-        else:
-            steps = checked_steps(data)
-            bounds = row_bounds(None if data.weights is None else steps.weights)
-            pairs = jnp.asarray(np.array([steps.earlier, steps.later], np.int32))
-            rows = pairs[:, drawn_rows(key, capacity, len(steps), bounds)]
-        codes = jnp.asarray(data.bits)[rows]
-        return batch_of(codes, weights, model_categories(data), bool(data.missing))
-    x = jnp.asarray(data)[drawn_rows(key, capacity, len(data), None)].astype(jnp.float32)
-    seen = (x != MISSING) & ~jnp.isnan(x)
-    if isinstance(data, jax.core.Tracer):
-        # Traced values cannot be refused, so a category's number spoils all that it touches.
-        x = jnp.where(seen, jnp.where(x > 1, jnp.nan, x), 0)
-        return UncheckedBatch(x, weights, seen.astype(x.dtype))
-    table = np.asarray(data)
-    if table.max() <= 1:
-        return Batch(x, weights)
-    if ((table > 1) & (table != MISSING)).any():
-        raise NelcError(
-            "This table holds numbers other than bits, such as those of categories. Give "
-            "init_params and draw_batch the Dataset, and not its bits."
-        )
-    return IncompleteBatch(jnp.where(seen, x, 0), weights, seen.astype(x.dtype))

@@ -26,7 +26,7 @@ from nelc_jax.models.sweep import WINDOW
 from nelc_jax.runs.checkpoints import load_checkpoint
 from nelc_jax.training.batches import training_rows
 from nelc_jax.training.ensemble import Ensemble, compiled_advance
-from nelc_jax.training.member import advance_member, init_member
+from nelc_jax.training.member import advance_member, hyperparameters_of, init_member, structure_of
 from tests.accelerators.cases import planned
 from tests.accelerators.compilers import (
     CHIP,
@@ -100,8 +100,9 @@ def step_row(case, turns, open_turns):
     settings, data = planned(case)
     rows = training_rows(data)
     with as_on_the_chip():
-        member = jax.eval_shape(partial(init_member, settings, rows, 0), 0)
-        advance = partial(advance_member, settings, settings.chain_length)
+        run = structure_of(settings), hyperparameters_of(settings)
+        member = jax.eval_shape(partial(init_member, *run, rows, 0), 0)
+        advance = partial(advance_member, *run)
         program = jax.make_jaxpr(advance)(rows, np.zeros(64, np.int32), *np.int32([0, 1]), member)
     work = settings.models * operations(program, [1, open_turns])
     return cost(compiled_step(settings, data), turns), f"{work / 1e9:.2f}"

@@ -15,8 +15,8 @@ from nelc_jax.training.balance.newton import Problem, Round, balance_round, no_m
 from nelc_jax.training.batches import training_rows
 from nelc_jax.training.ensemble import over_members
 from nelc_jax.training.limits import accelerator_bytes
-from nelc_jax.training.member import init_member
-from nelc_jax.training.rules.table import RULES
+from nelc_jax.training.member import hyperparameters_of, init_member, structure_of
+from nelc_jax.training.presets import GRADIENTS
 from tests.accelerators.cases import CASES, KERNELS, calls_of, planned, untrained
 from tests.accelerators.compilers import (
     CHIP,
@@ -48,7 +48,7 @@ def as_cases(names):
 
 
 def test_the_cases_have_every_rule_and_kernel():
-    rules = {(model, name) for model in RULES for name in RULES[model]}
+    rules = {(model, name) for model in GRADIENTS for name in GRADIENTS[model]}
     for categorical in (False, True):
         runs = [planned(case)[0] for case in CASES if case.endswith("-categories") == categorical]
         assert {(settings.model, settings.gradient) for settings in runs} == rules
@@ -80,8 +80,9 @@ def test_the_start_of_training_compiles(case):
     summary = replace(rows, codes=rows.codes[:0], bounds=None, steps=None)
     indices = shapes_on(mesh, "members", np.arange(settings.models, dtype=np.int32))
     with as_on_the_chip():
-        start = over_members(partial(init_member, settings), mesh, False)
-        compiled = compile_in_time(start, indices, *shapes_on(mesh, None, (summary, np.uint32(0))))
+        start = over_members(partial(init_member, structure_of(settings)), mesh, False)
+        shared = hyperparameters_of(settings), summary, np.uint32(0)
+        compiled = compile_in_time(start, indices, *shapes_on(mesh, None, shared))
     assert bytes_needed(compiled) < accelerator_bytes(settings, data, settings.models)
 
 

@@ -20,7 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nelc_jax.training.batches import training_rows
 from nelc_jax.training.ensemble import compiled_advance
-from nelc_jax.training.member import init_member
+from nelc_jax.training.member import hyperparameters_of, init_member, structure_of
 
 # Each chip has an environment of its own, which names it.
 CHIP = os.environ.get("CHIP")
@@ -132,10 +132,12 @@ def mesh_of(axis, chips=1):
 def compiled_step(settings, data, chips=1):
     mesh, rows = mesh_of("members", chips), training_rows(data)
     indices = np.arange(-(-settings.models // chips) * chips, dtype=np.int32)
+    structure, numbers = structure_of(settings, settings.epochs), hyperparameters_of(settings)
     with as_on_the_chip():
-        members = jax.eval_shape(jax.vmap(partial(init_member, settings, rows, 0)), indices)
-        shared = shapes_on(mesh, None, (rows, np.zeros(64, np.int32), np.int32(0), np.int32(30)))
-        advance = compiled_advance(settings, settings.final_chain_length, mesh, False)
+        start = jax.vmap(partial(init_member, structure, numbers, rows, 0))
+        members = jax.eval_shape(start, indices)
+        shared = shapes_on(mesh, None, (numbers, rows, np.zeros(64, np.int32), *np.int32([0, 30])))
+        advance = compiled_advance(structure, mesh, False)
         return compile_in_time(advance, shapes_on(mesh, "members", members), *shared)
 
 

@@ -45,7 +45,7 @@ def test_a_traced_table_of_bits_trains_an_rbm():
     table, rbm = Enumerated(BITS).draw(50), kernels.tie_weights(BITS)
     draw = partial(kernels.draw_batch, KEY, capacity=8)
     plain, traced = draw(table), jax.jit(draw)(table)
-    np.testing.assert_equal(tuple(map(np.asarray, traced[:2])), tuple(map(np.asarray, plain)))
+    np.testing.assert_equal(tuple(map(np.asarray, traced[:2])), tuple(map(np.asarray, plain[:2])))
     one, other = (kernels.rbm_exact_rule(KEY, rbm, None, of)[1] for of in (plain, traced))
     np.testing.assert_allclose(one.gradient.w, other.gradient.w, atol=1e-6)
 

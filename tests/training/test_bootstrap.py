@@ -9,7 +9,7 @@ from scipy import stats
 
 import nelc_jax as nelc
 from nelc_jax.training.batches import training_rows
-from nelc_jax.training.member import advance_member, init_member
+from nelc_jax.training.member import advance_member, hyperparameters_of, init_member, structure_of
 from tests.reference import three_patterns, with_holes
 
 BOOTSTRAP = nelc.Settings(bootstrap=True, models=3, hidden=2, epochs=4, monitor_every=0)
@@ -66,8 +66,9 @@ def test_members_side_by_side_need_no_memory_for_each_row():
         data = training_rows(nelc.load_data(np.resize(np.eye(3, dtype=np.uint8), (rows, 3))))
 
         def train(data, index):
-            member = init_member(BOOTSTRAP, data, np.uint32(0), index)
-            return advance_member(BOOTSTRAP, 4, data, jax.numpy.array([10]), 0, 30, member)
+            run = structure_of(BOOTSTRAP), hyperparameters_of(BOOTSTRAP), data
+            member = init_member(*run, np.uint32(0), index)
+            return advance_member(*run, jax.numpy.array([10]), 0, 30, member)
 
         program = jax.jit(jax.vmap(train, (None, 0))).lower(data, np.arange(30)).compile()
         return program.memory_analysis().temp_size_in_bytes

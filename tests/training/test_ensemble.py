@@ -1,10 +1,11 @@
+import jax
 import numpy as np
 import pytest
 
 import nelc_jax as nelc
 from nelc_jax.training import member as one_member
 from nelc_jax.training.ensemble import Ensemble
-from nelc_jax.training.optimizer import make_optimizer
+from nelc_jax.training.member import hyperparameters_of, optimizer_at, structure_of
 from tests.commands import SMALL, assert_same_run, succeed
 from tests.reference import Enumerated, random_params, three_patterns
 
@@ -79,7 +80,13 @@ def test_the_number_of_devices_changes_no_bit(tmp_path, patterns_file):
 
 def test_the_papers_optimiser_is_plain_rmsprop():
     params, slope = random_params(0), random_params(1)
-    optimizer = make_optimizer(nelc.Settings(), 100, np.float32(0.7))
+    optimizer = optimizer_at(
+        structure_of(paper := nelc.Settings()),
+        hyperparameters_of(paper),
+        None,
+        np.int32(2500),
+        None,
+    )
     move, _ = optimizer.update(slope, optimizer.init(params), params)
     np.testing.assert_allclose(move.w, -0.1 * slope.w / np.sqrt(0.1 * slope.w**2 + 1e-4), rtol=1e-5)
 
@@ -132,3 +139,18 @@ def test_the_penalty_keeps_best_from_learning_noise():
         for each in (settings, settings.replace(penalty=0))
     )
     assert 0 < guarded < unguarded / 2
+
+
+def test_another_rate_or_penalty_compiles_nothing_and_trains_otherwise(caplog):
+    settings = nelc.Settings(models=1, hidden=3, epochs=2, penalty=1.0, monitor_every=0)
+    first = nelc.train(three_patterns(), settings)
+    with jax.log_compiles():
+        others = [
+            nelc.train(three_patterns(), settings.replace(**change))
+            for change in ({"learning_rate": 0.03}, {"penalty": 3.0}, {"init_scale": 1.0})
+        ]
+    assert "_member_of_all" not in caplog.text
+    assert not any(np.allclose(run.params.w, first.params.w) for run in others)
+    with jax.log_compiles():
+        nelc.train(three_patterns(), settings.replace(chain_length=3))
+    assert "advance_member_of_all" in caplog.text

@@ -20,7 +20,7 @@ SHORT = nelc.Settings(preset="best", hidden=12, models=2, epochs=3, monitor_ever
 @pytest.mark.optimised
 def test_many_fantasies_and_sweeps_give_the_papers_formulas():
     params = random_params(4, 6, 2)
-    guides, law = init_guides(params, 500), np.float32(Enumerated(params).law)
+    guides, law = init_guides(None, params, 500), np.float32(Enumerated(params).law)
 
     def gradient(key):
         states = jnp.asarray(Z)[jax.random.choice(jax.random.fold_in(key, 9), 4, (500,), p=law)]
@@ -38,7 +38,7 @@ def test_echoes_wait_until_single_parents_explain_the_rows():
 
     @partial(jax.jit, static_argnums=0)
     def gradient(echo, saturation):
-        start = init_guides(params, 64)._replace(saturation=saturation)
+        start = init_guides(None, params, 64)._replace(saturation=saturation)
         step, key = jnp.int32(1), jax.random.key(0)
         return guided_rule(key, params, start, BATCH, step=step, echo=echo)[1].gradient.w_bar
 

@@ -11,10 +11,9 @@ from jax.nn import log_softmax, logsumexp
 
 import nelc_jax as nelc
 from nelc_jax import kernels
-from nelc_jax.training.batches import training_rows
+from nelc_jax.training.batches import Batch, training_rows
 from nelc_jax.training.limits import planned_run
 from nelc_jax.training.optimizer import penalty
-from nelc_jax.training.rules.common import IncompleteBatch
 from nelc_jax.training.rules.guided import guided_rule, init_guides
 from nelc_jax.training.rules.two_step import two_step_estimate
 from tests.models.test_sweep import assert_drawn_from
@@ -36,7 +35,7 @@ class Problem:
         self.x, self.z = np.float32(self.exact.x), np.float32(self.exact.z)
         rows = with_holes(self.exact.draw(5), 0.4)
         x, seen = observe(self.params, rows)
-        self.batch = IncompleteBatch(x, jnp.full(5, 0.2), seen)
+        self.batch = Batch(x, jnp.full(5, 0.2), seen)
         self.completions = np.float32(self.exact.completions(rows))
 
     def decode(self, params, z):
@@ -75,7 +74,7 @@ def test_two_step_is_the_derivative_of_its_surrogate(kind):
 def test_the_sampled_rules_average_to_autodiff(kind, name):
     problem = Problem(kind)
     params, exact = problem.params, problem.exact
-    guides = init_guides(params, 500)
+    guides = init_guides(None, params, 500)
 
     def gradient(key):
         def drawn(table, law):

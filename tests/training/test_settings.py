@@ -12,9 +12,8 @@ from nelc_jax import Settings
 from nelc_jax.data import load_data
 from nelc_jax.training.limits import planned_run
 from nelc_jax.training.member import batch_size_at, chain_length_at
-from nelc_jax.training.rules.table import RULES
-from nelc_jax.training.settings import for_data
-from nelc_jax.training.sizing import DataSize, factors_in
+from nelc_jax.training.presets import GRADIENTS
+from nelc_jax.training.sizing import DataSize, factors_in, for_data
 
 
 def test_the_paper_preset_is_the_papers():
@@ -35,7 +34,7 @@ def test_the_large_preset_is_the_papers():
 
 def test_the_choices_of_gradient_are_the_table_of_rules():
     choices = get_args(Settings.__annotations__["gradient"])
-    assert set(choices) == {name for rules in RULES.values() for name in rules}
+    assert set(choices) == {name for rules in GRADIENTS.values() for name in rules}
 
 
 def test_defaults_follow_the_model_and_its_size():

@@ -1,1 +1,1 @@
-"""Gradient rules. Each is a file with a `RECIPE`, and a line of `table.py`."""
+"""How is the gradient of the log-likelihood estimated? One rule in each file."""

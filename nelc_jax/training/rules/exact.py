@@ -1,7 +1,5 @@
 """The whole gradient of the stationary log-likelihood, for few hidden units."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
@@ -16,8 +14,8 @@ from nelc_jax.models.conditionals import (
 )
 from nelc_jax.models.decoder import visible_of
 from nelc_jax.models.params import Params, one_program
-from nelc_jax.training.rules.common import AnyBatch, Estimate, decoder_gradient, explain_batch
-from nelc_jax.training.rules.recipe import Recipe, chain_memory
+from nelc_jax.training.batches import Batch
+from nelc_jax.training.rules.base import Estimate, decoder_gradient, explain_batch
 
 
 def _sampled_matrix(key: Array, params: Params, draws: int) -> Float[Array, "S S"]:
@@ -39,7 +37,7 @@ def exact_rule(
     key: Array,
     params: Params,
     chains: Float[Array, "K D"],
-    batch: AnyBatch,
+    batch: Batch,
     *,
     draws: int = 2,
     mixing: float = 1e-3,
@@ -71,12 +69,3 @@ def exact_rule(
         center=jnp.zeros_like(params.center),
     )
     return chains, Estimate(gradient, log_likelihood)
-
-
-RECIPE = Recipe(
-    step=lambda settings, now: partial(exact_rule, draws=settings.chains),
-    memory=lambda settings, units: chain_memory(settings, units, 2**settings.hidden),
-    defaults=lambda given, preset: {"chain_length": 1, "chains": 2},
-    most_hidden=10,
-    fewest_chains=2,
-)

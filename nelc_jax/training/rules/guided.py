@@ -7,7 +7,6 @@ That costs likelihood, so it stops whenever the chains are fast.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -34,11 +33,8 @@ from nelc_jax.models.posterior import (
     guess_logits,
     recognition_slope,
 )
-from nelc_jax.training.presets import GUIDED_BEST
-from nelc_jax.training.rules.common import AnyBatch, Estimate, Rule, assemble_gradient
-from nelc_jax.training.rules.recipe import FLOAT_BYTES, Memory, Moment, Recipe, Values, named_fields
-from nelc_jax.training.settings import Settings
-from nelc_jax.training.sizing import sized_for_rows
+from nelc_jax.training.batches import Batch
+from nelc_jax.training.rules.base import Estimate, assemble_gradient
 
 KEPT_STEPS, _RESTART_EVERY, _JUDGE_EVERY = 32, 8, 16
 _LAG, _AXES, _JITTER = _RESTART_EVERY // 2, 8, 0.1
@@ -66,8 +62,8 @@ class FantasyPool(NamedTuple):
     normalisers: Float[Array, "S K"]
     correlation: Float[Array, ""]  # a running mean of `lasting_correlation`
 
-    def remembers_beyond(self, steps: float) -> Bool[Array, ""]:
-        return self.correlation > math.exp(-_LAG / steps)
+    def remembers_beyond(self, steps: float | Array) -> Bool[Array, ""]:
+        return self.correlation > jnp.exp(-_LAG / steps)
 
 
 def empty_pool(params: Params, chains: int) -> FantasyPool:
@@ -104,7 +100,12 @@ def lasting_correlation(key: Array, paths: Float[Array, "steps K D"]) -> Float[A
 
 
 def advance_pool(
-    key: Array, params: Params, pool: FantasyPool, step: Array, double_steps: int, memory: float
+    key: Array,
+    params: Params,
+    pool: FantasyPool,
+    step: Array,
+    double_steps: int,
+    memory: float | Array,
 ) -> FantasyPool:
     """Advance the chains for training step number `step`, and keep their last fantasies.
 
@@ -141,18 +142,14 @@ class Guides(NamedTuple):
 
     pool: FantasyPool
     recognition: Recognition
-    recognition_state: optax.OptState
+    recognition_mean_square: Recognition  # RMSprop's state
     occupancy: Float[Array, " L"]  # how often each unit was on in recent rows
     saturation: Float[Array, ""]  # the share that recent rows gave their likeliest pooled parent
 
 
-def _recognition_optimizer(rate_fraction: float | Array) -> optax.GradientTransformation:
-    return optax.rmsprop(_RECOGNITION_RATE * rate_fraction, 0.99, 1e-6, eps_in_sqrt=True)
-
-
-def init_guides(params: Params, chains: int) -> Guides:
+def init_guides(key: Array, params: Params, chains: int) -> Guides:
     recognition = blind_recognition(params.a.size, params.a_bar)
-    state = _recognition_optimizer(1.0).init(recognition)
+    state = optax.tree.zeros_like(recognition)
     occupancy, saturation = jax.nn.sigmoid(params.a_bar), jnp.zeros((), params.a.dtype)
     return Guides(empty_pool(params, chains), recognition, state, occupancy, saturation)
 
@@ -161,7 +158,7 @@ def guided_rule(
     key: Array,
     params: Params,
     guides: Guides,
-    batch: AnyBatch,
+    batch: Batch,
     *,
     step: Array,
     steps: int = 1,
@@ -169,8 +166,8 @@ def guided_rule(
     power: float | Array = 1.0,
     rate_fraction: float | Array = 1.0,
     echo: float = 0.0,
-    sparsity: float = 0.0,
-    memory: float = math.inf,
+    sparsity: float | Array = 0.0,
+    memory: float | Array = math.inf,
 ) -> tuple[Guides, Estimate]:
     """The gradient of ln(p(z | x') p(x | z)), at a state z and a parent x' drawn for each row x.
 
@@ -244,7 +241,7 @@ def _explanation(params: Params, parents: _Parents, z: Array) -> _Explanation:
 
 
 def _judge_guess(
-    params: Params, parents: _Parents, batch: AnyBatch, guess: Array, drawn: _Explanation
+    params: Params, parents: _Parents, batch: Batch, guess: Array, drawn: _Explanation
 ) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
     """Each row's variational bound, and the share of its likeliest parent."""
     pooled = jnp.isfinite(parents.normalisers).sum().astype(guess.dtype)
@@ -258,7 +255,7 @@ def _echo_share(saturation: Array, most: float) -> Array:
     return (_ECHO_FOR_SATURATION * saturation**2).clip(_HARMLESS_ECHO).clip(max=most)
 
 
-def _price_of_a_unit(occupancy: Float[Array, " L"], sparsity: float) -> Array:
+def _price_of_a_unit(occupancy: Float[Array, " L"], sparsity: float | Array) -> Array:
     crowding = (occupancy.sum() - _CROWDED[0]) / (_CROWDED[1] - _CROWDED[0])
     return sparsity * crowding.clip(0, 1)
 
@@ -266,7 +263,7 @@ def _price_of_a_unit(occupancy: Float[Array, " L"], sparsity: float) -> Array:
 def _sweep(
     params: Params,
     parents: _Parents,
-    batch: AnyBatch,
+    batch: Batch,
     echoes: _Echoes,
     price: Array,
     power: float | Array,
@@ -293,7 +290,7 @@ def _gradient(
     echo_key: Array,
     params: Params,
     parents: _Parents,
-    batch: AnyBatch,
+    batch: Batch,
     found: _Explanation,
     echo_share: Array,
 ) -> Params:
@@ -312,52 +309,9 @@ def _learned(
     guides: Guides, slope: Recognition, rate_fraction: float | Array, recent: tuple[Array, Array]
 ) -> Guides:
     """After a step of the recognition net, and of the running occupancy and saturation."""
-    move, state = _recognition_optimizer(rate_fraction).update(slope, guides.recognition_state)
+    rms = optax.ScaleByRmsState(guides.recognition_mean_square)
+    scaled, rms = optax.scale_by_rms(0.99, 1e-6, eps_in_sqrt=True).update(slope, rms)
+    network = optax.tree.add_scale(guides.recognition, -_RECOGNITION_RATE * rate_fraction, scaled)
     running = guides.occupancy, guides.saturation
     running = optax.incremental_update(recent, running, 1 - _RUNNING_MEAN_DECAY)
-    return Guides(guides.pool, optax.apply_updates(guides.recognition, move), state, *running)
-
-
-def _step(settings: Settings, now: Moment) -> Rule:
-    return partial(
-        guided_rule,
-        step=now.step,
-        steps=now.chain_length,
-        sweeps=settings.sweeps,
-        power=now.power,
-        rate_fraction=now.rate_fraction,
-        echo=settings.echo,
-        sparsity=settings.sparsity,
-        memory=settings.memory,
-    )
-
-
-def _names(guides: Guides) -> dict[str, Array]:
-    return (
-        named_fields("pool", guides.pool)
-        | named_fields("recognition", guides.recognition)
-        | named_fields("recognition_mean_square", optax.tree.get(guides.recognition_state, "nu"))
-        | {"occupancy": guides.occupancy, "saturation": guides.saturation}
-    )
-
-
-def _memory(settings: Settings, units: int) -> Memory:
-    """The recognition net with its mean squares, and the pool, whose fantasies are bytes."""
-    pooled = KEPT_STEPS * settings.chains
-    floats = settings.chains * units + settings.hidden * (2 * units + pooled)
-    return Memory(FLOAT_BYTES * floats + pooled * units, pooled)
-
-
-def _defaults(given: Values, preset: Values) -> Values:
-    return {"chain_length": 1, "chains": 64} | (GUIDED_BEST if given["preset"] == "best" else {})
-
-
-RECIPE = Recipe(
-    step=_step,
-    start=lambda key, params, settings: init_guides(params, settings.chains),
-    names=_names,
-    memory=_memory,
-    defaults=_defaults,
-    sized=sized_for_rows,
-    occupancy=lambda guides: guides.occupancy,
-)
+    return Guides(guides.pool, network, rms.nu, *running)

@@ -1,6 +1,6 @@
 """The gradient of a recording's own steps, where a row's parent is the row before it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import optax
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
+from nelc_jax.data.steps import is_persistent
 from nelc_jax.errors import NelcError
 from nelc_jax.models.conditionals import (
     all_states,
@@ -20,36 +21,17 @@ from nelc_jax.models.conditionals import (
 from nelc_jax.models.decoder import visible_of
 from nelc_jax.models.params import Params, one_program
 from nelc_jax.models.posterior import as_parents, summed_over_states, swept
-from nelc_jax.training.batches import TrainingRows, is_persistent
-from nelc_jax.training.presets import ORDERED_BEST
-from nelc_jax.training.rules.common import (
-    AnyBatch,
-    Estimate,
-    Rule,
-    StepBatch,
-    assemble_gradient,
-    decoder_gradient,
-)
-from nelc_jax.training.rules.recipe import FLOAT_BYTES, Memory, Moment, Recipe, Values
-from nelc_jax.training.settings import Settings
-from nelc_jax.training.sizing import sized_for_steps
+from nelc_jax.training.batches import Batch
+from nelc_jax.training.rules.base import Estimate, assemble_gradient, decoder_gradient
 
-_SUMMED_UP_TO = 8
+SUMMED_UP_TO = 8
 _OCCUPANCY_DECAY = 0.99
 _COPYING_WEIGHT = 8.0  # A surer copy would be too saturated to learn.
-_NO_CHAIN = "a row's parent is the recorded row before it, so training runs no chain"
-_UNUSED = dict.fromkeys(("chain_length", "final_chain_length", "chains"), (1, _NO_CHAIN)) | {
-    "echo": (0.0, _NO_CHAIN),
-    "memory": (12.0, _NO_CHAIN),
-    "sparsity": (0.0, "it belongs to the guided gradient"),
-    "initial_power": (1.0, "it belongs to the posterior and guided gradients"),
-    "balance": (False, "it would move the encoder away from the recorded steps"),
-}
 
 
 @one_program("sweeps")
 def ordered_rule(
-    key: Array, params: Params, chains: Any, batch: AnyBatch, *, sweeps: int = 2
+    key: Array, params: Params, chains: Any, batch: Batch, *, sweeps: int = 2
 ) -> tuple[Any, Estimate]:
     """The gradient of ln p(x | x'), where x' is the row before x. It runs no chain.
 
@@ -70,14 +52,9 @@ def ordered_rule(
     >>> ordered_rule(key, params, None, batch)[1].gradient.w_bar.shape
     (3, 2)
     """
-    if not isinstance(batch, StepBatch):
-        raise NelcError(
-            "ordered_rule needs each row with the one before it. Give draw_batch a Dataset that "
-            "was read with ordered=True."
-        )
-    parents = as_parents(params, batch.before, batch.seen_before)
+    parents = _parents(params, batch)
     prior = encoder_logits(params, parents)
-    if params.a_bar.size <= _SUMMED_UP_TO:
+    if params.a_bar.size <= SUMMED_UP_TO:
         log_probs, z, decoder = _by_summing(params, prior, batch)
     else:
         log_probs, z, decoder = _by_sweeps(key, params, prior, batch, sweeps)
@@ -86,7 +63,16 @@ def ordered_rule(
     return chains, Estimate(gradient, matmul(batch.weights, log_probs))
 
 
-def _by_summing(params: Params, prior: Array, batch: StepBatch) -> tuple[Array, Array, Array]:
+def _parents(params: Params, batch: Batch) -> Float[Array, "N V"]:
+    if batch.before is None:
+        raise NelcError(
+            "ordered_rule needs each row with the one before it. Give draw_batch a Dataset that "
+            "was read with ordered=True."
+        )
+    return as_parents(params, batch.before, batch.seen_before)
+
+
+def _by_summing(params: Params, prior: Array, batch: Batch) -> tuple[Array, Array, Array]:
     """Each step's log-probability and posterior mean of z, and the decoder's gradient."""
     log_probs, posterior = summed_over_states(params, prior, batch.x, batch.seen)
     states, weighted = all_states(params), batch.weights[:, None] * posterior
@@ -94,7 +80,7 @@ def _by_summing(params: Params, prior: Array, batch: StepBatch) -> tuple[Array, 
 
 
 def _by_sweeps(
-    key: Array, params: Params, prior: Array, batch: StepBatch, sweeps: int
+    key: Array, params: Params, prior: Array, batch: Batch, sweeps: int
 ) -> tuple[Array, Array, Array]:
     def sweep(z: Array, key: Array) -> tuple[Array, Array]:
         return swept(key, params, z, prior, batch.x, batch.seen)
@@ -107,27 +93,34 @@ def _by_sweeps(
     return bounds, probabilities[-1], matmul(with_bias(z).T, batch.weights[:, None] * error)
 
 
-def _step(settings: Settings, now: Moment) -> Rule:
-    """All that it keeps is how often each unit was on, for the optimiser."""
+class OrderedState(NamedTuple):
+    """How often each unit was on in recent rows. The optimiser centres the decoder on it."""
 
-    def rule(key: Array, params: Params, occupancy: Array, batch: Any) -> tuple[Array, Estimate]:
-        prior = encoder_logits(params, as_parents(params, batch.before, batch.seen_before))
-        recent = matmul(batch.weights, jax.nn.sigmoid(prior))
-        occupancy = optax.incremental_update(recent, occupancy, 1 - _OCCUPANCY_DECAY)
-        return ordered_rule(key, params, occupancy, batch, sweeps=settings.sweeps)
-
-    return rule
+    occupancy: Float[Array, " L"]
 
 
-def _with_copies(params: Params, data: TrainingRows) -> Params:
-    """Each variable that tends to keep its value starts with a hidden unit that copies it.
+def init_ordered(key: Array, params: Params) -> OrderedState:
+    return OrderedState(jax.nn.sigmoid(params.a_bar))
+
+
+def tracking_ordered_rule(
+    key: Array, params: Params, state: OrderedState, batch: Batch, *, sweeps: int
+) -> tuple[OrderedState, Estimate]:
+    """Apply `ordered_rule`, and update the running occupancy."""
+    prior = encoder_logits(params, _parents(params, batch))
+    recent = matmul(batch.weights, jax.nn.sigmoid(prior))
+    state = optax.incremental_update(OrderedState(recent), state, 1 - _OCCUPANCY_DECAY)
+    return ordered_rule(key, params, state, batch, sweeps=sweeps)
+
+
+def with_copying_units(params: Params, next_means: Float[Array, "2 V"]) -> Params:
+    """Start each variable that tends to keep its value with a hidden unit that copies it.
 
     Gradient steps alone seldom find these, and end below each column's own Markov chain. If the
     units are too few for all such variables, they do better from a random start.
     """
-    assert data.next_means is not None
-    visible, (after_off, after_on) = visible_of(params), data.next_means
-    wanted = is_persistent(data.next_means)
+    visible, (after_off, after_on) = visible_of(params), next_means
+    wanted = is_persistent(next_means)
     copied = wanted & (wanted.sum() <= params.a_bar.size)
     units = jnp.where(copied, jnp.cumsum(copied.astype(jnp.int32)) - 1, -1)
     pairs: Float[Array, "V L"] = jax.nn.one_hot(units, params.a_bar.size, dtype=params.w.dtype)
@@ -140,24 +133,3 @@ def _with_copies(params: Params, data: TrainingRows) -> Params:
         w_bar=params.w_bar + _COPYING_WEIGHT * pairs.T,
         a_bar=jnp.where(pairs.any(0), thresholds, params.a_bar),
     )
-
-
-def _defaults(given: Values, preset: Values) -> Values:
-    unused = {name: value for name, (value, _) in _UNUSED.items()}
-    return unused | {"sweeps": 2} | (ORDERED_BEST if given["preset"] == "best" else {})
-
-
-RECIPE = Recipe(
-    step=_step,
-    prepare=_with_copies,
-    start=lambda key, params, settings: jax.nn.sigmoid(params.a_bar),
-    names=lambda occupancy: {"occupancy": occupancy},
-    memory=lambda settings, units: Memory(
-        FLOAT_BYTES * settings.hidden, 2 ** min(settings.hidden, _SUMMED_UP_TO)
-    ),
-    defaults=_defaults,
-    sized=sized_for_steps,
-    occupancy=lambda occupancy: occupancy,
-    unused=_UNUSED,
-    sparse_encoder=True,
-)

@@ -1,7 +1,5 @@
 """The two-step gradient with a hidden state inferred for each row, for many hidden units."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,8 +10,8 @@ from nelc_jax.models.decoder import decoder_log_probs
 from nelc_jax.models.noise import draw_seeds, uniforms
 from nelc_jax.models.params import Params, one_program
 from nelc_jax.models.posterior import fantasy_shares, gibbs_sweep
-from nelc_jax.training.rules.common import AnyBatch, Estimate, assemble_gradient, decoder_gradient
-from nelc_jax.training.rules.recipe import Recipe
+from nelc_jax.training.batches import Batch
+from nelc_jax.training.rules.base import Estimate, assemble_gradient, decoder_gradient
 
 
 @one_program("steps", "sweeps")
@@ -21,7 +19,7 @@ def posterior_rule(
     key: Array,
     params: Params,
     chains: Float[Array, "K D"],
-    batch: AnyBatch,
+    batch: Batch,
     *,
     steps: int = 1,
     sweeps: int = 1,
@@ -57,11 +55,3 @@ def posterior_rule(
     bounds = jax.nn.logsumexp(log_probs, axis=1) - jnp.log(float(len(starts)))
     gradient = assemble_gradient(params, decoder, fantasies, logit_gradient)
     return fantasies, Estimate(gradient, matmul(batch.weights, bounds))
-
-
-RECIPE = Recipe(
-    step=lambda settings, now: partial(
-        posterior_rule, steps=now.chain_length, sweeps=settings.sweeps, power=now.power
-    ),
-    defaults=lambda given, preset: {"chain_length": 1, "chains": 256},
-)

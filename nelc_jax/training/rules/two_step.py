@@ -1,7 +1,5 @@
 """The paper's gradient, which follows the parameters through the chain's last two steps."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -9,17 +7,16 @@ from jaxtyping import Array, Float
 from nelc_jax.models.chain import Trajectory, run_chains, worth_tabulating
 from nelc_jax.models.conditionals import all_states, state_codes
 from nelc_jax.models.params import Params, one_program
-from nelc_jax.training.rules.common import (
-    AnyBatch,
+from nelc_jax.training.batches import Batch
+from nelc_jax.training.rules.base import (
     Estimate,
     assemble_gradient,
     decoder_gradient,
     explain_batch,
 )
-from nelc_jax.training.rules.recipe import Recipe
 
 
-def two_step_estimate(params: Params, trajectory: Trajectory, batch: AnyBatch) -> Estimate:
+def two_step_estimate(params: Params, trajectory: Trajectory, batch: Batch) -> Estimate:
     """The four gradients for a given trajectory (x'_t, z_t).
 
     With r_t the softmax over t of ln p(x | z_t), and a mean over the batch's rows x:
@@ -47,12 +44,9 @@ def two_step_estimate(params: Params, trajectory: Trajectory, batch: AnyBatch) -
 
 @one_program("steps")
 def two_step_rule(
-    key: Array, params: Params, chains: Float[Array, "K D"], batch: AnyBatch, *, steps: int = 40
+    key: Array, params: Params, chains: Float[Array, "K D"], batch: Batch, *, steps: int = 40
 ) -> tuple[Float[Array, "K D"], Estimate]:
     """Advance each persistent chain by `steps` double steps and explain the batch with them."""
     chains, trajectories = run_chains(key, params, chains, steps)
     pooled = jax.tree.map(lambda field: field.reshape(-1, field.shape[-1]), trajectories)
     return chains, two_step_estimate(params, pooled, batch)
-
-
-RECIPE = Recipe(step=lambda settings, now: partial(two_step_rule, steps=now.chain_length))

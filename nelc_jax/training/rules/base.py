@@ -4,52 +4,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from nelc_jax.models.conditionals import matmul, with_bias
 from nelc_jax.models.decoder import decoder_log_probs, decoder_means, visible_of
-from nelc_jax.models.params import Params
+from nelc_jax.models.noise import draw_seeds
+from nelc_jax.models.params import Params, check_one_member, one_program
 from nelc_jax.parallel.devices import on_accelerator
-
-
-class Batch(NamedTuple):
-    """Rows of data and their weights, which sum to 1. Padding has weight 0."""
-
-    x: Float[Array, "N D"]
-    weights: Float[Array, " N"]
-
-    @property
-    def seen(self) -> None:
-        """No entry is missing."""
-
-
-class IncompleteBatch(NamedTuple):
-    """The factors of missing entries are left out of p(x | z), which sums over them."""
-
-    x: Float[Array, "N V"]
-    weights: Float[Array, " N"]
-    seen: Float[Array, "N D"]
-
-
-class UncheckedBatch(NamedTuple):
-    """From a traced table, which may have missing entries or none, so no rule can refuse it."""
-
-    x: Float[Array, "N D"]
-    weights: Float[Array, " N"]
-    seen: Float[Array, "N D"]
-
-
-class StepBatch(NamedTuple):
-    """Rows of a recording, each with the row before it."""
-
-    x: Float[Array, "N V"]
-    weights: Float[Array, " N"]
-    seen: Float[Array, "N D"] | None
-    before: Float[Array, "N V"]
-    seen_before: Float[Array, "N D"] | None
-
-
-AnyBatch = Batch | IncompleteBatch | UncheckedBatch | StepBatch
+from nelc_jax.training.batches import Batch
 
 
 class Estimate(NamedTuple):
@@ -68,11 +30,18 @@ class TiedEstimate(Estimate):
 
 
 # (key, params, persistent chains, batch) -> (persistent chains, estimate)
-Rule = Callable[[Array, Params, Any, AnyBatch], tuple[Any, Estimate]]
+Rule = Callable[[Array, Params, Any, Batch], tuple[Any, Estimate]]
+
+
+class GradientRule(NamedTuple):
+    """A rule, with the function that makes its first state from a key and the parameters."""
+
+    init: Callable[[Array, Params], PyTree]
+    step: Rule
 
 
 def explain_batch(
-    params: Params, states: Float[Array, "S L"], log_prior: Float[Array, " S"], batch: AnyBatch
+    params: Params, states: Float[Array, "S L"], log_prior: Float[Array, " S"], batch: Batch
 ) -> tuple[Float[Array, "N S"], Float[Array, ""]]:
     """Under a mixture of decoded states: each row's weighted posterior, and the log-likelihood."""
     log_joint = decoder_log_probs(params, states, batch.x, batch.seen) + log_prior[None]
@@ -84,7 +53,7 @@ def explain_batch(
 
 
 def decoder_gradient(
-    params: Params, states: Float[Array, "S L"], posterior: Float[Array, "N S"], batch: AnyBatch
+    params: Params, states: Float[Array, "S L"], posterior: Float[Array, "N S"], batch: Batch
 ) -> Float[Array, "L+1 D"]:
     """The sum of posterior (z, 1) (x - mean of x given z): rows for w, then one for a."""
     inputs = with_bias(states)
@@ -113,3 +82,11 @@ def assemble_gradient(
 
 def as_gradient(params: Params, w: Array, a: Array, w_bar: Array, a_bar: Array) -> Params:
     return params._replace(w=w, a=a, w_bar=w_bar, a_bar=a_bar, center=jnp.zeros_like(params.center))
+
+
+@one_program("chains")
+def fresh_chains(key: Array, params: Params, chains: int) -> Float[Array, "K D"]:
+    """Start persistent chains from independent columns whose means are `center`."""
+    check_one_member(params)
+    means = jnp.broadcast_to(params.center, (chains, params.center.size))
+    return visible_of(params).draw(draw_seeds(key, (chains,)), means)
