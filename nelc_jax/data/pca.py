@@ -1,11 +1,42 @@
 """The shape of a cloud of points: its principal axes, and k-means cells for its kinds of row."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 from scipy.cluster.vq import kmeans, kmeans2
 from scipy.linalg import eigh
 
+from nelc_jax.coding import Coding
+
+_UNITS_AT_ONCE = 2**22
+
 _NEGLIGIBLE = 1e-6  # Of the largest variance, since the points come in float32.
 _SETTLED = 1e-4  # The change of the mean distance, in units of the largest coordinate.
+
+
+class Projection(NamedTuple):
+    """A PCA projection of the visible units."""
+
+    coding: Coding
+    centre: np.ndarray
+    axes: np.ndarray  # (visible units, components); no components if nothing varies
+    shares: np.ndarray  # of the variance, on each axis
+
+    @classmethod
+    def fit(cls, coding: Coding, centre: np.ndarray, centred: np.ndarray, most: int) -> Self:
+        """Find up to `most` leading axes of points from which `centre` has been subtracted."""
+        axes = leading_axes(centred, most)
+        shares = ((centred @ axes) ** 2).sum(0) / max((centred**2).sum(), 1e-30)
+        return cls(coding, centre, axes, shares)
+
+    def of_means(self, means: np.ndarray) -> np.ndarray:
+        """Project means of the visible units."""
+        return (means - self.centre) @ self.axes
+
+    def of_rows(self, codes: np.ndarray) -> np.ndarray:
+        """Project rows of data. A missing entry is taken to be at the centre."""
+        parts = np.array_split(codes, -(-len(codes) * len(self.centre) // _UNITS_AT_ONCE))
+        return np.vstack([self.coding.centred(part, self.centre) @ self.axes for part in parts])
 
 
 def leading_eigenvectors(matrix: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

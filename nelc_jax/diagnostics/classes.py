@@ -15,7 +15,7 @@ from nelc_jax.data import Dataset, column_means
 from nelc_jax.diagnostics.results import LabelledCycle, MemberReport, leave_out, set_estimate
 from nelc_jax.inference import jackknife
 from nelc_jax.inference.simulation import mean_visible
-from nelc_jax.inference.steady_state import Chart, SteadyState
+from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.markov.chain import Cycle, LogChain, dominant_period, peel_cycles
 from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.decoder import decoder_means
@@ -100,13 +100,12 @@ def phase_names(count: int) -> tuple[str, ...]:
     return tuple(string.ascii_uppercase[:count])
 
 
-def find_phases(chart: Chart, has_currents: bool) -> Classes | None:
-    groups = (
-        phase_groups(chart.coordinates(chart.states), has_currents) if chart.axes.size else None
-    )
-    if groups is None:
+def find_phases(steady: SteadyState, has_currents: bool) -> Classes | None:
+    """Find the chain's own classes without labels: clusters of states that draw alike."""
+    states = steady.typical_states
+    if (groups := phase_groups(steady.coordinates(states), has_currents)) is None:
         return None
-    means = [mean_visible(chart.params, chart.states[group]).mean(0) for group in groups]
+    means = [mean_visible(steady.params, states[group]).mean(0) for group in groups]
     return Classes(phase_names(len(groups)), groups.mean(1), np.array(means))
 
 
@@ -158,11 +157,27 @@ def _current_stderr(fluxes: np.ndarray) -> np.ndarray:
     return np.sqrt(jackknife.variance(fluxes - fluxes.swapaxes(1, 2)))
 
 
+def count_fluxes(
+    before: np.ndarray,
+    after: np.ndarray,
+    blocks: np.ndarray,
+    count: int,
+    weights: np.ndarray | None = None,
+) -> np.ndarray:
+    """Count the share of the steps between each two of `count` groups, as jackknife replicates.
+
+    Each step goes from the group `before` to the group `after`, and lies in one of the `blocks`.
+    """
+    entries = (blocks * count + before) * count + after
+    sums = np.bincount(entries, weights, (blocks.max() + 1) * count**2).reshape(-1, count, count)
+    return jackknife.ratio_variants(sums, sums.sum((1, 2), keepdims=True))
+
+
 def flow_of_paths(paths: np.ndarray, count: int) -> Flow:
     """From the group at each step of independent chains."""
-    steps = (paths[:, :-1] * count + paths[:, 1:]).reshape(jackknife.GROUPS, -1)
-    counted = np.array([np.bincount(part, minlength=count**2) / len(part) for part in steps])
-    fluxes = jackknife.mean_variants(counted).reshape(-1, count, count)
+    before, after = paths[:, :-1].ravel(), paths[:, 1:].ravel()
+    blocks = np.arange(jackknife.GROUPS).repeat(len(before) // jackknife.GROUPS)
+    fluxes = count_fluxes(before, after, blocks, count)
     with np.errstate(invalid="ignore"):
         matrix = fluxes[0] / fluxes[0].sum(1, keepdims=True)
     return Flow(matrix, fluxes[0], _gain_variants(paths, count), _current_stderr(fluxes))
@@ -199,7 +214,7 @@ def measure_groups(
 ) -> Groups | None:
     """Their frequencies, from variants of a law over `states`; and for classes the KL."""
     groups = classes or (
-        None if report.units_unused else find_phases(steady.chart, is_out_of_equilibrium(report))
+        None if report.units_unused else find_phases(steady, is_out_of_equilibrium(report))
     )
     if groups is None:
         reason = "needs labels, or states that draw different rows"

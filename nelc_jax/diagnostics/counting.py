@@ -7,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.cluster.vq import vq
 
-from nelc_jax.coding import MISSING, Coding
+from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means, distinct_rows
 from nelc_jax.data.dataset import kish_counts
-from nelc_jax.data.pca import leading_axes
+from nelc_jax.data.pca import Projection
 from nelc_jax.data.steps import Steps, steps_of
 from nelc_jax.diagnostics.arrow import with_common_holes
-from nelc_jax.diagnostics.classes import PHASE_AXES, phase_groups, phase_names
+from nelc_jax.diagnostics.classes import PHASE_AXES, count_fluxes, phase_groups, phase_names
 from nelc_jax.diagnostics.moments import Scale, Units, most_variable
 from nelc_jax.diagnostics.results import CountedCycle
 from nelc_jax.inference import jackknife
 from nelc_jax.inference.steps import sample_of
 from nelc_jax.markov.chain import dominant_period, peel_cycles
-from nelc_jax.parallel.jit import block_size, blocks_of
+from nelc_jax.parallel.jit import blocks_of
 
 _ROWS = 2048
 _RAREST = 0.01  # A burst may fill few of a recording's rows, and still be a phase.
@@ -33,10 +33,9 @@ _PART, _CORRELATED_STEPS = 2**12, 2**16
 
 
 class Phases(NamedTuple):
-    coding: Coding
-    centre: np.ndarray
-    axes: np.ndarray  # (visible units, up to PHASE_AXES); none if all rows are alike
-    shares: np.ndarray  # of the variance, on each axis
+    """Clusters of a recording's rows, on its principal axes."""
+
+    projection: Projection
     means: np.ndarray  # of each phase and visible unit
 
     @property
@@ -45,35 +44,28 @@ class Phases(NamedTuple):
 
     @property
     def places(self) -> np.ndarray:
-        return (self.means - self.centre) @ self.axes
+        return self.projection.of_means(self.means)
 
-    def coordinates(self, codes: np.ndarray) -> np.ndarray:
-        parts = blocks_of(codes, block_size(len(self.centre), 2**14))
-        return np.vstack([self.coding.centred(part, self.centre) @ self.axes for part in parts])
-
-    def of(self, coordinates: np.ndarray) -> np.ndarray:
-        """The number of the nearest phase."""
+    def nearest(self, codes: np.ndarray) -> np.ndarray:
+        """Return the number of each row's nearest phase."""
         if len(self.means) == 1:
-            return np.zeros(len(coordinates), int)
-        return vq(coordinates, self.places, check_finite=False)[0].astype(int)
+            return np.zeros(len(codes), int)
+        return vq(self.projection.of_rows(codes), self.places, check_finite=False)[0].astype(int)
 
 
-def find_phases_of(data: Dataset) -> Phases:
+def recorded_phases(data: Dataset) -> Phases:
+    """Cluster a recording's rows, without regard to their order."""
     coding, means, _ = column_means(data)
     centre = means.astype(np.float32)
-    phases = Phases(coding, centre, np.empty((coding.units, 0), "f4"), np.empty(0), centre[None])
     # Drawn from the sorted rows, so that a reversed recording has the very same phases.
-    kinds, kind_of_row = distinct_rows(data.bits)
-    totals = np.bincount(kind_of_row, data.weights)
-    rows = kinds[np.random.default_rng(0).choice(len(kinds), _ROWS, p=totals / totals.sum())]
-    centred = coding.centred(rows, centre)
-    axes = leading_axes(centred, PHASE_AXES)
-    points = centred @ axes
-    shares = (points**2).sum(0) / max((centred**2).sum(), 1e-30)
-    phases = phases._replace(axes=axes, shares=shares)
-    if (groups := phase_groups(points, True, _RAREST)) is None:
-        return phases
-    return phases._replace(means=np.array([centre + centred[of].mean(0) for of in groups]))
+    distinct, index = distinct_rows(data.bits)
+    totals = np.bincount(index, data.weights)
+    drawn = np.random.default_rng(0).choice(len(distinct), _ROWS, p=totals / totals.sum())
+    centred = coding.centred(distinct[drawn], centre)
+    projection = Projection.fit(coding, centre, centred, PHASE_AXES)
+    if (groups := phase_groups(centred @ projection.axes, True, _RAREST)) is None:
+        return Phases(projection, centre[None])
+    return Phases(projection, np.array([centre + centred[group].mean(0) for group in groups]))
 
 
 def drifts(data: Dataset, phases: Phases) -> bool:
@@ -85,7 +77,7 @@ def drifts(data: Dataset, phases: Phases) -> bool:
     seen = data.bits != MISSING
     level = ((data.bits > 0) & seen).sum(1) / np.maximum(seen.sum(1), 1)
     level = (level - level[seen.any(1)].mean()) * seen.any(1) if seen.any() else level
-    values = np.vstack([level, phases.coordinates(data.bits)[:, :_DRIFT_AXES].T])
+    values = np.vstack([level, phases.projection.of_rows(data.bits)[:, :_DRIFT_AXES].T])
     rate, steps = _FALSE_ALARMS / (4 * len(values)), steps_of(data, 1)
     weights, numbers = steps.even_weights, steps.blocks
     if not weights.any():
@@ -128,7 +120,7 @@ class Lead(NamedTuple):
 
 
 @dataclass(eq=False)
-class Counted:
+class Counts:
     """docs/recordings.md defines the fields."""
 
     steps: int
@@ -148,28 +140,30 @@ class Counted:
     leads: list[Lead] = field(repr=False)
 
 
-class Yardstick(NamedTuple):
+class Reference(NamedTuple):
     """What is taken from the recording, so that its model's chains are counted in the same way."""
 
     phases: Phases
     units: Units
 
     @classmethod
-    def of(cls, data: Dataset, phases: Phases) -> "Yardstick":
+    def of(cls, data: Dataset, phases: Phases) -> "Reference":
         return cls(phases, most_variable(column_means(data), _UNITS))
 
 
-def count_in(data: Dataset, yardstick: Yardstick) -> Counted:
-    (phases, units), steps = yardstick, _weighty(steps_of(data))
+def count_in(data: Dataset, reference: Reference) -> Counts:
+    (phases, units), steps = reference, _weighty(steps_of(data))
     scale = Scale(units, column_means(data).means[units.numbers].astype(np.float32))
-    fluxes = _flux_variants(steps, phases.of(phases.coordinates(data.bits)), len(phases.means))
+    phase = phases.nearest(data.bits)
+    ends = phase[steps.earlier], phase[steps.later]
+    fluxes = count_fluxes(*ends, steps.blocks, len(phases.means), steps.even_weights)
     currents, frequencies = fluxes - fluxes.swapaxes(1, 2), (fluxes.sum(1) + fluxes.sum(2)) / 2
     with np.errstate(invalid="ignore"):
         matrix = fluxes[0] / fluxes[0].sum(1, keepdims=True)
     correlations, counts = _correlation_variants(steps, scale)
     errors = jackknife.block_stderr(correlations - correlations.swapaxes(1, 2))
     lags, curve, curve_errors = _autocorrelations(data, scale)
-    return Counted(
+    return Counts(
         len(steps),
         frequencies[0],
         jackknife.block_stderr(frequencies),
@@ -218,14 +212,6 @@ def _autocorrelations(data: Dataset, scale: Scale) -> np.ndarray:
 
 def _weighty(steps: Steps) -> Steps:
     return steps.take(steps.even_weights > 0)
-
-
-def _flux_variants(steps: Steps, phase_of_row: np.ndarray, count: int) -> np.ndarray:
-    numbers = steps.blocks
-    cells = (numbers * count + phase_of_row[steps.earlier]) * count + phase_of_row[steps.later]
-    sums = np.bincount(cells, steps.even_weights, (numbers.max() + 1) * count**2)
-    sums = sums.reshape(-1, count, count)
-    return jackknife.ratio_variants(sums, sums.sum((1, 2), keepdims=True))
 
 
 def _cycles(

@@ -10,7 +10,7 @@ from nelc_jax.data import Dataset, distinct_rows
 from nelc_jax.data.dataset import stretches_of
 from nelc_jax.data.steps import Steps
 from nelc_jax.diagnostics.arrow import FEWEST_STEPS, bound_terms, with_common_holes
-from nelc_jax.diagnostics.counting import Counted, Yardstick, count_in
+from nelc_jax.diagnostics.counting import Counts, Reference, count_in
 from nelc_jax.diagnostics.dynamics import measure_matrix, measure_trajectories
 from nelc_jax.diagnostics.members import DIVERGED, set_likelihood, set_test_likelihood
 from nelc_jax.diagnostics.results import MemberReport, MemberScore, leave_out
@@ -32,7 +32,7 @@ _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class RecordingTask:
     """The steps to score, any test steps, and among the last of these those that were held out."""
 
     scored: Steps
@@ -40,6 +40,11 @@ class Question:
     held_out: Steps
     streams: Callable[[int], tuple[int, int]]  # of each member
     effort: int
+
+    @property
+    def judged(self) -> Steps:
+        """The test steps if there are any, and otherwise the scored ones."""
+        return self.test or self.scored
 
     @property
     def why_no_arrow(self) -> str | None:
@@ -51,34 +56,34 @@ class Question:
         return None
 
 
-class Answer(NamedTuple):
+class StepScores(NamedTuple):
     """Beside a member's fields."""
 
     log_probs: np.ndarray | None = None  # of the test steps, or else the scored; perhaps a sample
     arrows: np.ndarray | None = None  # of the held-out steps
-    chains: Counted | None = None
+    chains: Counts | None = None
 
 
 def score_on_recording(
-    index: int, params: Params, question: Question
-) -> tuple[MemberScore, Answer]:
+    index: int, params: Params, task: RecordingTask
+) -> tuple[MemberScore, StepScores]:
     score = MemberScore(member=index, diverged=has_diverged(params))
     if score.diverged:
         leave_out(score, DIVERGED, "log_likelihood", *_OF_HELD_OUT_STEPS)
-        return score, Answer()
-    return score, _judge(score, SteadyState(params, *question.streams(index)), question, None)
+        return score, StepScores()
+    return score, _judge(score, SteadyState(params, *task.streams(index)), task, None)
 
 
 def analyze_on_recording(
-    index: int, params: Params, question: Question, yardstick: Yardstick
-) -> tuple[MemberReport, Answer]:
+    index: int, params: Params, task: RecordingTask, reference: Reference
+) -> tuple[MemberReport, StepScores]:
     report = MemberReport(member=index, diverged=has_diverged(params))
     if report.diverged:
         leave_out(report, DIVERGED, "log_likelihood", "entropy_production", *_OF_HELD_OUT_STEPS)
-        return report, Answer()
-    steady, data = SteadyState(params, *question.streams(index)), question.scored.data
+        return report, StepScores()
+    steady, data = SteadyState(params, *task.streams(index)), task.scored.data
     # The likelihood of a step needs no chain, so it comes before any trap is known.
-    answer = _judge(report, steady, question, THINNED_STEPS)
+    answer = _judge(report, steady, task, THINNED_STEPS)
     report.trapped, report.units_unused = steady.trapped, units_are_unused_on(params, data.bits)
     (measure_matrix if steady.has_matrix else measure_trajectories)(report, steady)
     leave_out(report, "needs rows without an order", "kl", "kl_nearest", "sampling_gain")
@@ -86,11 +91,11 @@ def analyze_on_recording(
     rows = sample_chains(steady)
     sequences = np.arange(len(rows), dtype=np.int32).repeat(rows.shape[1])
     chains = Dataset(np.vstack(rows), categories=data.categories, sequences=sequences)  # type: ignore[call-overload]
-    counted = count_in(chains, yardstick)
+    counted = count_in(chains, reference)
     counted.lags = counted.lags * data._how_read.lag
     for name in ("frequencies", "frequencies_stderr", "matrix", "currents", "currents_stderr"):
         setattr(report, f"phase_{name}", getattr(counted, f"phase_{name}"))
-    report.phase_means, report.cycles = yardstick.phases.means, list(counted.cycles)
+    report.phase_means, report.cycles = reference.phases.means, list(counted.cycles)
     report.dominant_period = period = counted.dominant_period
     of_the_period = (cycle for cycle in counted.cycles if len(cycle.classes or ()) == period)
     if main := next(of_the_period, None):
@@ -99,32 +104,34 @@ def analyze_on_recording(
     return report, answer._replace(chains=counted)
 
 
-def _judge(score: MemberScore, steady: SteadyState, question: Question, most: int | None) -> Answer:
+def _judge(
+    score: MemberScore, steady: SteadyState, task: RecordingTask, most: int | None
+) -> StepScores:
     """`most` limits the scored steps, unless the arrow needs them or they are summed exactly."""
-    scorer = StepScorer(steady.params, steady.rng("likelihood"), question.effort)
-    last, held_out = question.test or question.scored, question.held_out
+    scorer = StepScorer(steady.params, steady.rng("likelihood"), task.effort)
+    last, held_out = task.judged, task.held_out
     schedule = scorer.schedule_for(*sample_of(last, THINNED_STEPS).rows)
-    is_whole = scorer.is_exact or (last is question.scored and len(held_out))
-    likelihood = scorer.likelihood(question.scored, schedule, None if is_whole else most)
+    is_whole = scorer.is_exact or (last is task.scored and len(held_out))
+    likelihood = scorer.likelihood(task.scored, schedule, None if is_whole else most)
     set_likelihood(score, likelihood)
-    if len(likelihood.rows) < len(question.scored):
+    if len(likelihood.rows) < len(task.scored):
         score.notes["log_likelihood"] = (
             f"from {len(likelihood.rows):,} random steps, which its error allows for; score takes "
             "every step"
         )
-    if question.test is not None:
+    if task.test is not None:
         assert isinstance(score, MemberReport)
-        set_test_likelihood(score, likelihood := scorer.likelihood(question.test, schedule))
-    if reason := question.why_no_arrow:
+        set_test_likelihood(score, likelihood := scorer.likelihood(task.test, schedule))
+    if reason := task.why_no_arrow:
         leave_out(score, reason, *_OF_HELD_OUT_STEPS)
-        return Answer(likelihood.rows)
+        return StepScores(likelihood.rows)
     arrows = _arrows(scorer, schedule, held_out, last, likelihood)
     terms = bound_terms(steady.params, held_out, arrows, steady.rng("entropy"))
     for name, values in zip(_OF_HELD_OUT_STEPS, (arrows, terms), strict=True):
         variants = jackknife.block_variants(values, held_out.even_weights, held_out.blocks)
         setattr(score, name, float(variants[0]))
         setattr(score, f"{name}_stderr", float(jackknife.block_stderr(variants)))
-    return Answer(likelihood.rows, arrows)
+    return StepScores(likelihood.rows, arrows)
 
 
 def _arrows(

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from nelc_jax.coding import has_missing
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.dataset import ColumnMeans
-from nelc_jax.data.pca import leading_eigenvectors
+from nelc_jax.data.pca import Projection, leading_eigenvectors
 from nelc_jax.data.splits import drawn_rows, room_for, with_holes_of
 from nelc_jax.diagnostics.copies import Copies, adversarial_accuracy, find_copies
 from nelc_jax.diagnostics.moments import Units, moment_variants, most_variable
@@ -30,22 +29,6 @@ _ERRORS = "mean_error", "covariance_error", "spectrum_error"
 _AGREEMENTS = "covariance_correlation", "covariance_slope"
 
 
-class Plane(NamedTuple):
-    """The real rows' leading principal axes."""
-
-    units: Units
-    centre: np.ndarray
-    axes: np.ndarray
-    shares: np.ndarray  # of the variance, on each axis
-
-    def of_rows(self, codes: np.ndarray) -> np.ndarray:
-        on, seen = self.units.of(codes)
-        return np.where(seen, on - self.centre, 0) @ self.axes
-
-    def of_means(self, means: np.ndarray) -> np.ndarray:
-        return (means[:, self.units.numbers] - self.centre) @ self.axes
-
-
 @dataclass(eq=False, repr=False)
 class Quality:
     """What `measure_quality` finds. docs/results.md defines the measures."""
@@ -59,7 +42,7 @@ class Quality:
     matched: tuple[Measure, Measure, Measure]
     measures: dict[str, Measure]
     spectra: dict[str, np.ndarray]
-    plane: Plane
+    projection: Projection
     real: np.ndarray  # The rows that were compared.
     samples: np.ndarray
     frequencies: Frequencies
@@ -80,7 +63,7 @@ def measure_quality(
     rows, made = with_holes_of(drawn, made, rng), with_holes_of(made, drawn, rng)
     halves = rows[:half], rows[half : 2 * half]
 
-    found, spectra, plane = _differences(rows[:count], made, means, units)
+    found, spectra, projection = _differences(rows[:count], made, means, units)
     usual, of_halves, _ = _differences(*halves, means, units)
     for variants, sets in ((found, (rows[:count], made)), (usual, halves)):
         variants["kind_error"] = kind_error(*sets, units, kinds_for(half), rng.spawn(1)[0])
@@ -108,7 +91,7 @@ def measure_quality(
     leak = find_copies(real, test, means, rng) if test else None
     checks = compare_frequencies(real, samples, means), leak
     measures |= copies.measures
-    return Quality(*sizes, copies, matched, measures, curves, plane, shown, made, *checks)
+    return Quality(*sizes, copies, matched, measures, curves, projection, shown, made, *checks)
 
 
 def _privacy_loss(
@@ -133,7 +116,7 @@ def _measure(found: np.ndarray, usual: np.ndarray) -> Measure:
 
 def _differences(
     real: np.ndarray, others: np.ndarray, means: ColumnMeans, units: Units
-) -> tuple[dict[str, np.ndarray], list[np.ndarray], Plane]:
+) -> tuple[dict[str, np.ndarray], list[np.ndarray], Projection]:
     """The variants of each measure, the two spectra, and the first set's plane."""
     accuracies = adversarial_accuracy(real, others, means)
     pairs, errors = units.pairs, []
@@ -158,11 +141,14 @@ def _differences(
         )
         if is_whole:
             spectra, shares = values, values[0] ** 2 / max(np.trace(matrices[0]), 1e-30)
-            plane = Plane(
-                units, np.nan_to_num(our_means), axes[0][:, :DRAWN_AXES], shares[:DRAWN_AXES]
-            )
+            # The units that are not compared lie across all axes.
+            centre = np.zeros(units.coding.units, np.float32)
+            drawn = np.zeros((len(centre), len(shares[:DRAWN_AXES])), np.float32)
+            centre[units.numbers] = np.nan_to_num(our_means)
+            drawn[units.numbers] = axes[0][:, :DRAWN_AXES]
+            projection = Projection(units.coding, centre, drawn, shares[:DRAWN_AXES])
     names = *_ACCURACIES, *_ERRORS, *_AGREEMENTS
-    return dict(zip(names, [*accuracies, *np.transpose(errors)], strict=True)), spectra, plane
+    return dict(zip(names, [*accuracies, *np.transpose(errors)], strict=True)), spectra, projection
 
 
 def _agreement(real: np.ndarray, others: np.ndarray) -> tuple[float, float]:

@@ -211,10 +211,10 @@ class Posterior:
     def _means(self, codes: np.ndarray, layer: Layer, effort: int) -> Means:
         # So equal rows get equal answers, and the rows' order does not matter.
         kinds, kind_of_row = distinct_rows(codes)
-        question, last = (digest_of(kinds), layer, effort), self._last
-        if last is None or last[0] != question:
+        task, last = (digest_of(kinds), layer, effort), self._last
+        if last is None or last[0] != task:
             rng = self._steady.rng("posterior")
-            self._last = last = question, self._method.means(kinds, layer, rng, effort)
+            self._last = last = task, self._method.means(kinds, layer, rng, effort)
         values, error = last[1]
         return Means(values[kind_of_row].astype(np.float64).clip(0, 1), error)
 

@@ -110,12 +110,11 @@ def sample_chains(steady: SteadyState) -> np.ndarray:
 
 def worth_of_a_chain(steady: SteadyState, count: int) -> float:
     """The independent rows whose mean is as precise, along the worst of the leading axes."""
-    chart, paths = steady.chart, steady.paths[..., :_AXES].astype(np.float64)
+    states, paths = steady.typical_states, steady.paths[..., :_AXES].astype(np.float64)
     if not paths.shape[2]:
         return count
-    rows = decode_states(steady.params, chart.states, steady.rng("decoding"))
-    drawn = (steady.coding.one_hot(rows) - chart.centre) @ chart.axes[:, :_AXES]
-    noise = (drawn - chart.coordinates(chart.states)[:, :_AXES]).var(0)
+    rows = decode_states(steady.params, states, steady.rng("decoding"))
+    noise = (steady.projection.of_rows(rows) - steady.coordinates(states))[:, :_AXES].var(0)
     length = min(count, paths.shape[1])
     stretches = paths[:, : paths.shape[1] // length * length].reshape(-1, length, paths.shape[2])
     of_means = stretches.mean(1).var(0) + noise / length

@@ -1,14 +1,14 @@
 """One member's steady state, computed on demand and shared between measurements."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from nelc_jax.data import distinct_rows
-from nelc_jax.data.pca import leading_axes
+from nelc_jax.data.pca import Projection
 from nelc_jax.inference.jackknife import GROUPS
 from nelc_jax.inference.mixing import (
     PROBE_STEPS,
@@ -38,10 +38,10 @@ from nelc_jax.parallel.jit import block_size, member_jit
 from nelc_jax.parallel.threads import cached_property
 
 BURN_IN = 512
-AXES = 32
+_AXES = 32
 
 _TRAPPED_SHARE = 0.1
-_CHART_STATES = 1024
+_TYPICAL_STATES = 1024
 
 _Purpose = Literal[
     "matrix",
@@ -53,7 +53,7 @@ _Purpose = Literal[
     "sample",
     "probes",
     "posterior",
-    "chart",
+    "projection",
     "timescale",
     "decoding",
     "quality",
@@ -63,32 +63,9 @@ _Purpose = Literal[
 Known = dict[str, tuple[np.ndarray, ...]]
 
 
-class Chart(NamedTuple):
-    """The principal axes of the decoder's means, from a sample of stationary states."""
-
-    params: Params
-    centre: np.ndarray
-    axes: np.ndarray  # (visible units, up to AXES); none if all states decode alike
-    states: np.ndarray  # the sample
-
-    def coordinates(self, states: np.ndarray) -> np.ndarray:
-        padded = np.pad(self.axes, ((0, 0), (0, AXES - self.axes.shape[1])))
-        size = block_size(len(self.centre), min(1024, 2 ** states.shape[1]))
-        shared = self.params, self.centre, padded
-        return _project.in_blocks(size, shared, states)[:, : self.axes.shape[1]]
-
-
 @member_jit("Placing states")
 def _project(params: Params, centre: Array, axes: Array, z: Array) -> Array:
     return matmul(decoder_means(params, z.astype(params.w.dtype)) - centre[None], axes)
-
-
-def chart_of(params: Params, states: np.ndarray) -> Chart:
-    distinct, index = distinct_rows(states)
-    means, shares = mean_visible(params, distinct), np.bincount(index) / len(index)
-    centre = (shares @ means).astype(means.dtype)
-    weighted = np.sqrt(shares, dtype=means.dtype)[:, None] * (means - centre)
-    return Chart(params, centre, leading_axes(weighted, AXES), states)
 
 
 def is_tied(params: Params) -> bool:
@@ -165,24 +142,42 @@ class SteadyState:
         return states, index.reshape(z.shape[:2])
 
     @cached_property
-    def chart(self) -> Chart:
-        rng, count = (
-            self.rng("chart"),
-            max(block_size(self.params.a.size // 8 + 1, _CHART_STATES), 64),
-        )
+    def typical_states(self) -> np.ndarray:
+        """A sample of stationary states."""
+        count = max(block_size(self.params.a.size // 8 + 1, _TYPICAL_STATES), 64)
         if self.has_matrix:
-            # Evenly spread over the law, so that chance decides nothing.
+            # Evenly spread over the distribution, so that chance decides nothing.
             ends = np.cumsum(np.exp(self.log_laws[0]))
             numbers = np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
-            return chart_of(self.params, numbered_states(self.hidden, numbers))
+            return numbered_states(self.hidden, numbers)
         states = self.simulation.z.reshape(-1, self.hidden)
-        return chart_of(self.params, states[rng.integers(len(states), size=count)])
+        return states[self.rng("projection").integers(len(states), size=count)]
+
+    @cached_property
+    def projection(self) -> Projection:
+        """The principal axes of what the typical states decode to."""
+        distinct, index = distinct_rows(self.typical_states)
+        means, shares = mean_visible(self.params, distinct), np.bincount(index) / len(index)
+        centre = (shares @ means).astype(means.dtype)
+        weighted = np.sqrt(shares, dtype=means.dtype)[:, None] * (means - centre)
+        return Projection.fit(self.coding, centre, weighted, _AXES)
+
+    def coordinates(self, states: np.ndarray) -> np.ndarray:
+        """Project each state's mean row.
+
+        A state acts on the future only through the row that it draws. So states with close
+        coordinates behave alike, and a unit that the decoder ignores counts for nothing.
+        """
+        _, centre, axes, _ = self.projection
+        padded = np.pad(axes, ((0, 0), (0, _AXES - axes.shape[1])))  # One program serves all.
+        size = block_size(len(centre), min(1024, 2**self.hidden))
+        return _project.in_blocks(size, (self.params, centre, padded), states)[:, : axes.shape[1]]
 
     @cached_property
     def paths(self) -> np.ndarray:
-        """The simulation in the chart's coordinates: (chains, steps, axes)."""
+        """The simulation on the projection's axes: (chains, steps, axes)."""
         states, index = self.visited
-        return self.chart.coordinates(states)[index]
+        return self.coordinates(states)[index]
 
     @cached_property
     def timescale(self) -> Timescale:

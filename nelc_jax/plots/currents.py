@@ -33,7 +33,6 @@ from nelc_jax.plots.style import (
     member_figure,
     tile_size,
 )
-from nelc_jax.reports.recording import RecordingReport
 from nelc_jax.reports.report import Report
 
 _MOST_NAMED, _MOST_NUMBERED = 30, 5
@@ -216,16 +215,16 @@ def flow(report: Report, member: int | None = None) -> Figure:
     All lie on the plane of `samples`. The default member is the best. For a recording it is the
     currents between its phases, as counted in it and in the member's chain.
     """
-    if isinstance(report, RecordingReport):
+    if report._recording:
         return phases(report, member)
     quality = quality_of(report)
-    plane = quality.plane
+    plane = quality.projection
     if plane.axes.shape[1] < 2:
         raise NelcError("Data of one variable have no plane to draw.")
     measured, steady = chosen_member(report, member)
     steps = min(_FIELD_STEPS, max(_MOST_DRAWN_ENTRIES // steady.coding.columns, _PATH_STEPS))
     rows = sample_chain(steady, steps + 2)[0]
-    path = np.concatenate([plane.of_rows(part)[:, :2] for part in np.array_split(rows, 8)])
+    path = plane.of_rows(rows)[:, :2]
     groups = groups_of(report, measured)
     groups = groups if groups and len(groups.names) > 1 else None
 

@@ -20,7 +20,6 @@ from nelc_jax.plots.sample_quality import moments, samples
 from nelc_jax.plots.strongest_units import units
 from nelc_jax.plots.style import image_shape_of, mosaic
 from nelc_jax.progress import progress_bar
-from nelc_jax.reports.recording import RecordingReport
 from nelc_jax.reports.report import Report
 from nelc_jax.reports.tables import printable
 from nelc_jax.runs.files import replacing
@@ -91,9 +90,9 @@ def _figures(report: Report) -> Iterator[tuple[str, Figure]]:
     sound = [member for member in report.members if not member.diverged]
     if (featured := report._featured) is None:
         return
-    if isinstance(report, RecordingReport):
+    if report._recording:
         yield "phases", flow(report)
-        if report._recording.question.why_no_arrow is None:
+        if report._recording.task.why_no_arrow is None:
             yield "arrow", arrow(report)
         yield "leads", leads(report)
     if has_panels(report):
@@ -106,7 +105,7 @@ def _figures(report: Report) -> Iterator[tuple[str, Figure]]:
             yield "member_low_sigma", member_sheet(report, low)
         else:
             yield "member", member_sheet(report)
-    if report._follows_paper or (are_images and not isinstance(report, RecordingReport)):
+    if report._follows_paper or (are_images and not report._recording):
         measured = report.members[featured if shown is None else shown]
         graphs = measured.currents, measured.class_currents, measured.phase_currents
         if any(currents is not None for currents in graphs):
@@ -119,7 +118,9 @@ def _figures(report: Report) -> Iterator[tuple[str, Figure]]:
         if not report.members[featured].units_unused:
             yield "units", units(report)
         shares = (
-            report.sample_quality._quality.plane.shares if report.sample_quality else np.empty(0)
+            report.sample_quality._quality.projection.shares
+            if report.sample_quality
+            else np.empty(0)
         )
         if len(shares) and shares[0] > _NO_VARIANCE:
             yield "samples", samples(report)

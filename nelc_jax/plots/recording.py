@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from nelc_jax.data.splits import random_rows
 from nelc_jax.data.steps import Steps
-from nelc_jax.diagnostics.counting import Counted, Phases
+from nelc_jax.diagnostics.counting import Counts, Phases
 from nelc_jax.diagnostics.results import MemberReport
 from nelc_jax.errors import NelcError
 from nelc_jax.inference import jackknife
@@ -28,7 +28,7 @@ from nelc_jax.plots.style import (
     new_figure,
     open_frame,
 )
-from nelc_jax.reports.recording import RecordingReport
+from nelc_jax.reports.recording import Recording
 from nelc_jax.reports.report import Report
 from nelc_jax.reports.tables import with_error
 
@@ -37,13 +37,12 @@ _MOST_NAMED, _MOST_LEADERS, _MOST_TIMES = 30, 60, 100
 _BOTH_SIDES = {"xlabel": "in the recording", "ylabel": "in the model's own chain"}
 
 
-def _chosen(report: Report, member: int | None) -> tuple[RecordingReport, MemberReport, Counted]:
-    if not isinstance(report, RecordingReport):
+def _chosen(report: Report, member: int | None) -> tuple[Recording, Counts, MemberReport, Counts]:
+    """Return the recording with its counts, and the member with those of its own chains."""
+    if report._recording is None or report.recording is None:
         raise NelcError("This figure needs a recording: read the rows with ordered=True.")
     measured = chosen_member(report, member)[0]
-    chains = report._recording.answers[measured.member].chains
-    assert chains is not None
-    return report, measured, chains
+    return report._recording, report.recording, measured, report._recording.chains_of(measured)
 
 
 def _tidy(figure: Figure) -> Figure:
@@ -56,9 +55,9 @@ def _tidy(figure: Figure) -> Figure:
 
 def phases(report: Report, member: int | None = None) -> Figure:
     """The recording's phases and net currents on its principal axes, and its model's."""
-    report, measured, chains = _chosen(report, member)
-    found, counted = report._recording.phases, report.recording
-    points = found.coordinates(random_rows(report._whole.bits, _POINTS))
+    recording, counted, measured, chains = _chosen(report, member)
+    found, rows = recording.reference.phases, random_rows(recording.whole.bits, _POINTS)
+    coding = found.projection.coding
     plane, figure = _plane(found, counted), new_figure(10.5, 9)
     panels = figure.subplot_mosaic("ab;cd", height_ratios=(5, 4))
     widest = max(counted.phase_currents.max(), chains.phase_currents.max())
@@ -66,7 +65,7 @@ def phases(report: Report, member: int | None = None) -> Figure:
         ("a", counted, "Counted in the recording"),
         ("b", chains, f"Counted in member {measured.member}'s own chain, over the recorded rows"),
     ):
-        _draw_phases(panels[name], found, points, plane, of, widest, whose)
+        _draw_phases(panels[name], found, rows, plane, of, widest, whose)
     forwards = counted.phase_currents > 0
     values = (
         (of.phase_currents[forwards], of.phase_currents_stderr[forwards])
@@ -76,23 +75,21 @@ def phases(report: Report, member: int | None = None) -> Figure:
     panels["c"].set(title="Net current between each two phases, a step", **_BOTH_SIDES)
     shape = image_shape_of(report.run, report.data)
     if shape:
-        pictures = mean_pictures(found.coding, found.means, shape)
+        pictures = mean_pictures(coding, found.means, shape)
         draw_tiles(panels["d"], pictures, min(len(pictures), 4), found.names)
     else:
-        box = 0.5, found.coding.units + 0.5, len(found.means) - 0.5, -0.5
+        box = 0.5, coding.units + 0.5, len(found.means) - 0.5, -0.5
         image = panels["d"].imshow(found.means, INK, vmin=0, aspect="auto", extent=box)
         image.set_interpolation("nearest")
         panels["d"].set_yticks(range(len(found.names)), found.names)
         panels["d"].locator_params(axis="x", integer=True, min_n_ticks=1)
-        panels["d"].set_xlabel(
-            "column" if found.coding.all_bits else "category, column after column"
-        )
+        panels["d"].set_xlabel("column" if coding.all_bits else "category, column after column")
         figure.colorbar(image, ax=panels["d"], shrink=0.8, label="mean")
     panels["d"].set_title("The mean row of each phase")
     return _tidy(figure)
 
 
-def _plane(found: Phases, counted: Counted) -> list[int]:
+def _plane(found: Phases, counted: Counts) -> list[int]:
     """The two principal axes on which the recording's cycles enclose most area, or the first."""
     if not counted.cycles:
         return [0, 1]
@@ -103,16 +100,18 @@ def _plane(found: Phases, counted: Counted) -> list[int]:
 def _draw_phases(
     axes: Axes,
     found: Phases,
-    points: np.ndarray,
+    rows: np.ndarray,
     plane: list[int],
-    counted: Counted,
+    counted: Counts,
     widest: float,
     whose: str,
 ) -> None:
     colours = colormaps["tab20"](np.r_[0:20:2, 1:20:2])[: len(found.means)]
-    flat, places = (np.pad(of, ((0, 0), (0, 2)))[:, plane] for of in (points, found.places))
+    padding = (0, 0), (0, 2)  # There may be fewer than two axes.
+    flat = np.pad(found.projection.of_rows(rows), padding)[:, plane]
+    places = np.pad(found.places, padding)[:, plane]
     axes.scatter(
-        *flat.T, s=6, c=colours[found.of(points)], alpha=0.3, linewidths=0, rasterized=True
+        *flat.T, s=6, c=colours[found.nearest(rows)], alpha=0.3, linewidths=0, rasterized=True
     )  # type: ignore[misc]
     sizes = 150 + 900 * counted.phase_frequencies
     axes.scatter(*places.T, s=sizes, c="white", edgecolors=list(colours), linewidths=2, zorder=3)  # type: ignore[misc]
@@ -126,18 +125,19 @@ def _draw_phases(
     if is_clear.any():
         draw_currents(axes, places, sizes, is_clear * currents / widest, "black")
         size = f"widest arrow {currents[is_clear].max():.2g} / step"
-    labels = [axis_label(found.shares, at) for at in plane if at < len(found.shares)]
+    shares = found.projection.shares
+    labels = [axis_label(shares, at) for at in plane if at < len(shares)]
     axes.set(**dict(zip(("xlabel", "ylabel"), labels, strict=False)))
     axes.set_title(f"{whose}:\n{size}")
 
 
 def arrow(report: Report, member: int | None = None) -> Figure:
     """The arrow of time along the held-out steps, by default as the summary's member sees it."""
-    report, measured, _ = _chosen(report, member)
-    question, values = report._recording.question, report._recording.answers[measured.member].arrows
+    recording, _, measured, _ = _chosen(report, member)
+    task, values = recording.task, recording.scores[measured.member].arrows
     if values is None:
-        raise NelcError(f"The arrow of time cannot be drawn, since {question.why_no_arrow}.")
-    steps = question.held_out
+        raise NelcError(f"The arrow of time cannot be drawn, since {task.why_no_arrow}.")
+    steps = task.held_out
     weights = steps.even_weights
     sequences = np.asarray(steps.data.sequences)[steps.later]
     has_trials = len(np.unique(sequences)) > jackknife.FEWEST_BLOCKS
@@ -199,15 +199,15 @@ def _draw_by_time(axes: Axes, steps: Steps, times: np.ndarray, arrows: np.ndarra
 
 def leads(report: Report, member: int | None = None) -> Figure:
     """Which variables lead which, and the model's lagged correlations against the recording's."""
-    report, measured, chains = _chosen(report, member)
-    counted, figure = report.recording, new_figure(11, 7)
+    recording, counted, measured, chains = _chosen(report, member)
+    figure = new_figure(11, 7)
     panels = figure.subplot_mosaic("aab;aac")
     asymmetry = np.nan_to_num(counted.correlations - counted.correlations.T)
     kept = np.argsort(-(asymmetry**2).sum(1), kind="stable")[:_MOST_LEADERS]
     kept = kept[np.argsort(-asymmetry[np.ix_(kept, kept)].sum(1), kind="stable")]
     limit = np.abs(asymmetry).max() or 1
     image = panels["a"].imshow(asymmetry[np.ix_(kept, kept)], DIVERGING, vmin=-limit, vmax=limit)
-    labels = as_labels([report._unit_names[at] for at in kept])
+    labels = as_labels([recording.unit_names[at] for at in kept])
     size = 8 if len(kept) <= _MOST_NAMED else 5
     panels["a"].set_xticks(range(len(kept)), labels, rotation=90, fontsize=size)
     panels["a"].set_yticks(range(len(kept)), labels, fontsize=size)

@@ -6,9 +6,10 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
 from nelc_jax.data import column_means
+from nelc_jax.data.pca import Projection
 from nelc_jax.data.splits import random_part
 from nelc_jax.diagnostics.moments import covariances, most_variable
-from nelc_jax.diagnostics.sample_quality import Plane, Quality
+from nelc_jax.diagnostics.sample_quality import Quality
 from nelc_jax.errors import NelcError
 from nelc_jax.plots.style import (
     BLUE,
@@ -51,15 +52,15 @@ def draw_points(axes: Axes, points: np.ndarray, colour: str, opacity: float = 0.
 def samples(result: Report | Comparison) -> Figure:
     """The best member's samples, or those of a comparison, beside the real rows."""
     quality = quality_of(result)
-    plane = quality.plane
-    sets = plane.of_rows(quality.real), plane.of_rows(quality.samples)
-    pairs = [[axis, axis + 1] for axis in range(0, plane.axes.shape[1] - 1, 2)]
+    projection = quality.projection
+    sets = projection.of_rows(quality.real), projection.of_rows(quality.samples)
+    pairs = [[axis, axis + 1] for axis in range(0, projection.axes.shape[1] - 1, 2)]
     figure = new_figure(4.3 * len(pairs) + 3.4, 4.9)
     if isinstance(result, Report):
         figure.suptitle(caption(result, result.members[result._featured or 0]), fontsize=11)
     parts = figure.subfigures(1, len(pairs) + 1, False, width_ratios=[*[4.3] * len(pairs), 3.4])[0]
     for part, pair in zip(parts, pairs, strict=False):
-        _draw_plane(part, [points[:, pair] for points in sets], plane, pair)
+        _draw_plane(part, [points[:, pair] for points in sets], projection, pair)
     _draw_spectra(parts[-1].subplots(), quality)
     keys = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in (BLUE, VERMILION)]
     names = [f"{quality.rows:,} real rows", f"{quality.rows:,} samples"]
@@ -67,7 +68,9 @@ def samples(result: Report | Comparison) -> Figure:
     return figure
 
 
-def _draw_plane(part: SubFigure, sets: list[np.ndarray], plane: Plane, pair: list[int]) -> None:
+def _draw_plane(
+    part: SubFigure, sets: list[np.ndarray], projection: Projection, pair: list[int]
+) -> None:
     panels = part.subplot_mosaic("t.;cr", width_ratios=(5, 1), height_ratios=(1, 5))
     centre, top, right = panels["c"], panels["t"], panels["r"]
     top.sharex(centre)
@@ -81,7 +84,9 @@ def _draw_plane(part: SubFigure, sets: list[np.ndarray], plane: Plane, pair: lis
             counts = np.histogram(points[:, side], edges)[0]
             axes.stairs(counts, edges, color=colour, orientation=way, linewidth=1.2)  # type: ignore[arg-type]
             axes.set_axis_off()
-    centre.set(xlabel=axis_label(plane.shares, pair[0]), ylabel=axis_label(plane.shares, pair[1]))
+    centre.set(
+        xlabel=axis_label(projection.shares, pair[0]), ylabel=axis_label(projection.shares, pair[1])
+    )
 
 
 def _draw_spectra(axes: Axes, quality: Quality) -> None:

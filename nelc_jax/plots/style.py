@@ -136,7 +136,7 @@ def kl_field(report: Report) -> str:
 
 def caption(report: Report, member: MemberReport) -> str:
     parts = [f"Member {member.member}" + " (trapped)" * bool(member.trapped)]
-    sigma = "its own " * report._is_of_recording + r"$\sigma$"
+    sigma = r"its own $\sigma$" if report._recording else r"$\sigma$"
     for label, name, unit in (
         ("log-likelihood", "log_likelihood", " nats"),
         (sigma, "entropy_production", " nats / step"),

@@ -8,7 +8,9 @@ from nelc_jax.answers.choosing import checked_effort, checked_seed, refuse_missi
 from nelc_jax.data import load_new_rows
 from nelc_jax.diagnostics.classes import data_classes
 from nelc_jax.diagnostics.members import analyze_member, map_members, score_member
+from nelc_jax.diagnostics.results import MemberReport, MemberScore
 from nelc_jax.errors import advising, caution
+from nelc_jax.models.params import Params
 from nelc_jax.reports.recording import analyze_recording, score_recording
 from nelc_jax.reports.report import Report, Scores, given_ranking
 from nelc_jax.runs.cache import known_of
@@ -34,22 +36,15 @@ def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -
     dataset = run.data if data is None else load_new_rows(data, expected_rows(run))
     refuse_missing_for_rbms(run, dataset, run.test)
     if dataset is not None and dataset.sequences is not None:
-        return _with_warnings(analyze_recording(run, dataset, seed, effort))
+        members, recording = analyze_recording(run, dataset, seed, effort)
+        return _with_warnings(Report(members, (), run, dataset, seed, effort, recording))
     classes = data_classes(dataset)
-    members = map_members(
-        lambda index, params: analyze_member(
-            index,
-            params,
-            dataset,
-            run.test,
-            classes,
-            streams_of(run, index, seed),
-            effort,
-            known_of(run, index, seed),
-        ),
-        run.params,
-        "Measuring",
-    )
+
+    def analyze_one(index: int, params: Params) -> MemberReport:
+        streams, cache = streams_of(run, index, seed), known_of(run, index, seed)
+        return analyze_member(index, params, dataset, run.test, classes, streams, effort, cache)
+
+    members = map_members(analyze_one, run.params, "Measuring")
     names = classes.names if classes else ()
     return _with_warnings(Report(members, names, run, dataset, seed, effort))
 
@@ -69,18 +64,19 @@ def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
     run, seed, effort = as_run(model), checked_seed(seed), checked_effort(effort)
     dataset = load_new_rows(data, expected_rows(run))
     refuse_missing_for_rbms(run, dataset)
+    recording = None
     if dataset.sequences is not None:
-        return _with_warnings(score_recording(run, dataset, seed, effort))
-    results = map_members(
-        lambda index, params: score_member(
-            index, params, dataset, streams_of(run, index, seed), effort, known_of(run, index, seed)
-        ),
-        run.params,
-        "Scoring",
-    )
-    members, rows = zip(*results, strict=True)
+        members, rows, recording = score_recording(run, dataset, seed, effort)
+    else:
+
+        def score_one(index: int, params: Params) -> tuple[MemberScore, np.ndarray]:
+            streams, cache = streams_of(run, index, seed), known_of(run, index, seed)
+            return score_member(index, params, dataset, streams, effort, cache)
+
+        members, rows = map(list, zip(*map_members(score_one, run.params, "Scoring"), strict=True))
+    ranking = given_ranking(run, dataset)
     return _with_warnings(
-        Scores(list(members), np.array(rows), dataset, seed, effort, given_ranking(run, dataset))
+        Scores(members, np.array(rows), dataset, seed, effort, ranking, recording)
     )
 
 

@@ -84,7 +84,7 @@ class Comparison:
             f"{quality.rows:,} samples against as many real rows. In the last column real rows "
             f"take the samples' place: two halves of {quality.baseline_rows:,}."
         ]
-        if quality.units < quality.plane.units.coding.units:
+        if quality.units < quality.projection.coding.units:
             notes.append(
                 f"The errors are of the {quality.units:,} most variable bits or categories."
             )

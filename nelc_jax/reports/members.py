@@ -4,13 +4,14 @@ import math
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import fields
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from nelc_jax.data import Dataset
 from nelc_jax.diagnostics.results import MemberScore, about_members, in_order_of_merit
 from nelc_jax.errors import NelcError
+from nelc_jax.reports.recording import Recording
 from nelc_jax.reports.tables import Table, main_cycle, plain, with_error
 
 # The main quantities, which get a median and a column.
@@ -32,7 +33,7 @@ _ANNEALED = {"log_likelihood": "log-likelihood", "test_log_likelihood": "test lo
 _OF_RECORDINGS = "arrow_of_time", "entropy_production_bound"
 
 
-class Members:
+class EnsembleResult:
     """One result for each member, shown as a table."""
 
     members: Sequence[MemberScore]
@@ -41,7 +42,7 @@ class Members:
     effort: int
     # The run's own, if the scored rows are not its training rows and so must not choose a member.
     _given_ranking: tuple[int, ...] | None
-    _is_of_recording: ClassVar[bool] = False
+    _recording: Recording | None
 
     @property
     def _follows_paper(self) -> bool:
@@ -62,7 +63,7 @@ class Members:
         """The median of each main quantity over the members that have it."""
         medians: dict[str, float | None] = {}
         for name in _HEADINGS:
-            is_foreign = name in _OF_RECORDINGS and not self._is_of_recording
+            is_foreign = name in _OF_RECORDINGS and not self._recording
             if is_foreign or not hasattr(self.members[0], name):
                 continue
             values = self.values(name)
@@ -95,11 +96,20 @@ class Members:
     @property
     def warnings(self) -> list[str]:
         """What a reader of these numbers must know."""
-        return [
+        messages = [
             about_members(found, problem)
             for problem, has in self._checks().items()
             if (found := [member.member for member in self.members if has(member)])
         ]
+        return messages + (self._recording.warnings if self._recording else [])
+
+    @property
+    def arrows(self) -> np.ndarray | None:
+        """For a recording, each held-out step's arrow of time, placed at the step's later row.
+
+        Its shape is (members, rows), for the test rows if there are any, and else the scored rows.
+        """
+        return self._recording.arrows if self._recording else None
 
     def _checks(self) -> dict[str, Callable[[Any], Any]]:
         checks = {
@@ -194,7 +204,8 @@ class Members:
         headings = ["member", *(_HEADINGS[name] for name in names), "main cycle"]
         if all(row[-1] == "-" for row in rows[: len(members)]):
             headings, rows = headings[:-1], [row[:-1] for row in rows]
-        return Table(headings, rows, notes, summary_rows=len(rows) - len(members))
+        table = Table(headings, rows, notes, summary_rows=len(rows) - len(members))
+        return self._recording.with_baselines(table) if self._recording else table
 
     def _footnotes(self) -> list[str]:
         members, featured = self.members, self._featured
@@ -220,7 +231,7 @@ class Members:
         if any(main_cycle(member) != "-" for member in members):
             notes.append("Beside a cycle is the share of the chain's steps that go around it.")
         has_phases = any(getattr(of, "phase_frequencies", None) is not None for of in members)
-        if has_phases and not self._is_of_recording:
+        if has_phases and not self._recording:
             notes.append(
                 "With no labels, the gain and the cycle are of each member's own phases: A, B, ..."
             )

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nelc_jax.diagnostics.arrow import FALSE_ALARMS, is_significant
-from nelc_jax.diagnostics.counting import Counted
-from nelc_jax.diagnostics.recording import Question
+from nelc_jax.diagnostics.counting import Counts
+from nelc_jax.diagnostics.recording import RecordingTask
 from nelc_jax.diagnostics.results import CountedCycle, MemberReport, MemberScore
 from nelc_jax.errors import option
 from nelc_jax.reports.tables import Table, printable, shortened, with_error
@@ -39,13 +39,13 @@ def leak(seen: int, steps: int) -> str:
     )
 
 
-def arrow(member: MemberScore, question: Question, is_bare: bool) -> list[str]:
+def arrow(member: MemberScore, task: RecordingTask, is_bare: bool) -> list[str]:
     """Bare parameters do not know which steps they were trained on."""
-    value, error, steps = member.arrow_of_time, member.arrow_of_time_stderr, question.held_out
+    value, error, steps = member.arrow_of_time, member.arrow_of_time_stderr, task.held_out
     if value is None or error is None:
         remedy = "Hold more out" if len(steps) else f"Train with {option('holdout', 0.2, 'train')}"
         return [
-            f"The recording's arrow of time was not tested, since {question.why_no_arrow}. "
+            f"The recording's arrow of time was not tested, since {task.why_no_arrow}. "
             f"{remedy}, or score a recording that the model has not seen."
         ]
     lag = steps.data._how_read.lag
@@ -89,7 +89,7 @@ def _route(cycle: CountedCycle) -> str:
     return " -> ".join(cycle.classes or ())
 
 
-def _flux_along(cycle: CountedCycle, counted: Counted | None, names: Sequence[str]) -> str:
+def _flux_along(cycle: CountedCycle, counted: Counts | None, names: Sequence[str]) -> str:
     """The weakest net current on its route."""
     if counted is None:
         return "-"
@@ -101,7 +101,7 @@ def _flux_along(cycle: CountedCycle, counted: Counted | None, names: Sequence[st
     )
 
 
-def cycle(recording: Counted, chains: Counted, names: Sequence[str]) -> str:
+def cycle(recording: Counts, chains: Counts, names: Sequence[str]) -> str:
     if len(names) < 3:
         return "Its rows fall into fewer than three phases, so no cycle among them can show."
     if not recording.cycles:
@@ -118,7 +118,7 @@ def _short(name: str) -> str:
     return printable(shortened(name, _LONGEST_NAME))
 
 
-def lead(recording: Counted, names: Sequence[str]) -> list[str]:
+def lead(recording: Counts, names: Sequence[str]) -> list[str]:
     return [
         f"The strongest lead is of {_short(names[leader])} over {_short(names[follower])}: "
         f"the first correlates with the second a step later by {with_error(*size)} more than the "
@@ -127,16 +127,14 @@ def lead(recording: Counted, names: Sequence[str]) -> list[str]:
     ]
 
 
-def fit(member: MemberScore, of: Fit, question: Question) -> str:
-    steps = (
-        "test steps" if question.test else "steps" if len(question.held_out) else "training steps"
-    )
+def fit(member: MemberScore, of: Fit, task: RecordingTask) -> str:
+    steps = "test steps" if task.test else "steps" if len(task.held_out) else "training steps"
     found = (
         f"{of.model:z.2f} nats a step against {of.markov:z.2f}, and {of.independent:z.2f} for "
         "independent columns"
     )
     if not of.model - of.markov > 2 * of.stderr + _ROUNDING:
-        lag = option("lag", 4 * question.scored.data._how_read.lag)
+        lag = option("lag", 4 * task.scored.data._how_read.lag)
         is_slow = bool(of.markov > _SLOW * of.independent + _ROUNDING)
         return (
             f"Member {member.member} was not shown to predict the {steps} better than each "
@@ -151,7 +149,7 @@ def fit(member: MemberScore, of: Fit, question: Question) -> str:
     )
 
 
-def own_sigma(member: MemberReport, recording: Counted) -> str:
+def own_sigma(member: MemberReport, recording: Counts) -> str:
     sigma = with_error(member.entropy_production, member.entropy_production_stderr)
     if member.entropy_production is None:
         sigma = f"at most {with_error(member.chain_entropy_production)}"
@@ -185,7 +183,7 @@ def with_baselines(table: Table, scored: list, test: list) -> Table:
 
 
 def phase_table(
-    recording: Counted, chains: Counted | None, names: Sequence[str], labels: list[str] | None
+    recording: Counts, chains: Counts | None, names: Sequence[str], labels: list[str] | None
 ) -> Table:
     columns = {"phase": list(names)}
     for title, of in (("share of the recording", recording), ("of the model", chains)):
@@ -198,7 +196,7 @@ def phase_table(
     return Table(list(columns), list(map(list, zip(*columns.values(), strict=True))), [])
 
 
-def cycle_table(recording: Counted, chains: Counted | None, names: Sequence[str]) -> Table:
+def cycle_table(recording: Counts, chains: Counts | None, names: Sequence[str]) -> Table:
     rows = [
         [
             _route(of),
@@ -214,7 +212,7 @@ def cycle_table(recording: Counted, chains: Counted | None, names: Sequence[str]
     return Table(["cycle", "flux", "affinity", "weakest current", "in the model"], rows, [note])
 
 
-def lead_table(recording: Counted, chains: Counted | None, names: Sequence[str]) -> Table:
+def lead_table(recording: Counts, chains: Counts | None, names: Sequence[str]) -> Table:
     def modelled(i: int, j: int) -> str:
         if chains is None:
             return "-"

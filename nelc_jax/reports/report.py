@@ -13,6 +13,7 @@ from nelc_jax.data import Dataset, RowFormat, column_means
 from nelc_jax.data.splits import room_for
 from nelc_jax.diagnostics.classes import MAX_CLASSES, data_classes
 from nelc_jax.diagnostics.copies import Twins
+from nelc_jax.diagnostics.counting import Counts
 from nelc_jax.diagnostics.results import MemberReport, MemberScore
 from nelc_jax.diagnostics.sample_quality import FEWEST_ROWS, measure_quality
 from nelc_jax.diagnostics.shares import most_misdrawn
@@ -25,9 +26,10 @@ from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar
 from nelc_jax.reports import sentences
 from nelc_jax.reports.comparison import Comparison
-from nelc_jax.reports.members import Members
+from nelc_jax.reports.members import EnsembleResult
+from nelc_jax.reports.recording import Recording
 from nelc_jax.reports.tables import Table, bulleted, percent, plain
-from nelc_jax.runs.run import Run, expected_rows, provenance_of, was_trained_on
+from nelc_jax.runs.run import Run, expected_rows, named_row_format, provenance_of, was_trained_on
 from nelc_jax.training.balance.outcome import WHY_LEFT
 
 DRAWS, _COMPARED_ROWS, _PAPER_HIDDEN = 4096, 2000, 24
@@ -39,7 +41,7 @@ def given_ranking(run: Run, data: Dataset | None) -> tuple[int, ...] | None:
 
 
 @dataclass(eq=False, repr=False)
-class Scores(Members):
+class Scores(EnsembleResult):
     """Log-likelihoods of some rows. `rows` has the shape (members, rows)."""
 
     members: list[MemberScore]
@@ -48,10 +50,27 @@ class Scores(Members):
     seed: int
     effort: int = 1
     _given_ranking: tuple[int, ...] | None = None
+    _recording: Recording | None = None
+
+    @property
+    def summary(self) -> list[str]:
+        """For a recording, what its arrow of time shows, in sentences."""
+        if self._recording is None or self._featured is None:
+            return []
+        return self._recording.arrow_sentences(self.members[self._featured])
+
+    def _table(self) -> Table:
+        return super()._table()._replace(sentences=self.summary)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `nelc score --json` prints."""
+        if self._recording is None:
+            return super().to_dict()
+        return plain({"summary": self.summary} | self._recording.baselines) | super().to_dict()
 
 
 @dataclass(eq=False, repr=False)
-class Report(Members):
+class Report(EnsembleResult):
     """Everything measured of a run. Class arrays are in the order of `class_names`."""
 
     members: list[MemberReport]
@@ -60,16 +79,23 @@ class Report(Members):
     data: Dataset | None
     seed: int
     effort: int = 1
+    _recording: Recording | None = None
 
     def __post_init__(self) -> None:
         self._given_ranking = given_ranking(self.run, self.data)
+
+    @property
+    def recording(self) -> Counts | None:
+        """For a recording, the phases, currents, cycles and leads that were counted in its rows."""
+        return self._recording.counts if self._recording else None
 
     @cached_property
     @progress_bar("Judging samples")
     def sample_quality(self) -> Comparison | None:
         """The best member's samples against the data. Measured when first asked for."""
         best, data = self._featured, self.data
-        if best is None or data is None or room_for(data) < FEWEST_ROWS:
+        # The checks take rows as independent, which a recording's are not.
+        if self._recording or best is None or data is None or room_for(data) < FEWEST_ROWS:
             return None
         samples = Dataset(self._draws(best)[0], categories=data.categories)
         test = self.run.test if self._is_own else None
@@ -95,6 +121,8 @@ class Report(Members):
         """The findings about the best member in plain sentences, with what to try."""
         if (featured := self._featured) is None:
             return [f"Every member diverged in training. Lower {option('learning_rate')}."]
+        if self._recording:
+            return self._recording.summary(self.members[featured])
         member, baselines = self.members[featured], self._baselines
         quality = self.sample_quality._quality if self.sample_quality else None
         found = [f"Without data, the fit of member {member.member} cannot be judged."]
@@ -150,11 +178,7 @@ class Report(Members):
 
     @property
     def _row_format(self) -> RowFormat:
-        """The model's. If it has no names for its columns, they are the data's."""
-        like = expected_rows(self.run)
-        if like.column_names or self.data is None:
-            return like
-        return like._replace(column_names=self.data.column_names)
+        return named_row_format(self.run, self.data)
 
     @property
     def _is_bootstrapped(self) -> bool:
@@ -163,13 +187,19 @@ class Report(Members):
     @property
     def _follows_paper(self) -> bool:
         """Parameters of an unknown preset are taken to, if they are no wider than its models."""
+        if self._recording:
+            return False
         preset = provenance_of(self.run).preset
         return preset != "best" if preset else self.run.params.w.shape[2] <= _PAPER_HIDDEN
 
     def _tables(self) -> list[tuple[str, Table]]:
         """Each under its title; the members' is the first."""
-        quality = [("Sample quality", self.sample_quality._table())] if self.sample_quality else []
-        return [("Members", self._table()), *quality]
+        tables = [("Members", self._table())]
+        if self._recording:
+            tables += self._recording.tables(self.members[self._featured or 0])
+        if self.sample_quality:
+            tables.append(("Sample quality", self.sample_quality._table()))
+        return tables
 
     def __repr__(self) -> str:
         tables = "\n\n".join(table.text() for _, table in self._tables())
@@ -183,6 +213,8 @@ class Report(Members):
     def warnings(self) -> list[str]:
         """What a reader of these numbers must know."""
         messages = super().warnings
+        if self._recording:
+            return messages
         if self.data is not None and self.data.labels is not None and not self.class_names:
             messages.append(
                 f"The labels were ignored: they have {len(np.unique(self.data.labels)):,} "
@@ -202,6 +234,8 @@ class Report(Members):
         ]
 
     def _checks(self) -> dict[str, Callable[[Any], Any]]:
+        if self._recording:
+            return super()._checks()
         # Only on its training rows must a model beat those rows' own means.
         own = self._is_own
         baseline = self._baselines.scored if own and self._baselines else -math.inf
@@ -223,6 +257,9 @@ class Report(Members):
         return model | plain(self._findings()) | super().to_dict()
 
     def _findings(self) -> dict[str, Any]:
+        if self._recording:
+            section = {"sample_quality": None, "recording": self._recording.to_dict()}
+            return {"summary": self.summary} | section | self._recording.baselines
         scored, test, _ = self._baselines or (None, None, None)
         return {
             "summary": self.summary,

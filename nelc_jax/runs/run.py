@@ -216,6 +216,14 @@ def expected_rows(run: Run) -> RowFormat:
     return RowFormat(coding.columns, is_known=False, categories=numbered or None)
 
 
+def named_row_format(run: Run, data: Dataset | None) -> RowFormat:
+    """Return `expected_rows`, with the data's column names if the model has none."""
+    like = expected_rows(run)
+    if like.column_names or data is None:
+        return like
+    return like._replace(column_names=data.column_names)
+
+
 def _open_bare(path: Path) -> Run:
     params, stored = read_params(path)
     return Run(params, _provenance=stored)

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import nelc_jax as nelc
 from nelc_jax.data.steps import steps_of
-from nelc_jax.diagnostics.counting import Yardstick, count_in, drifts, find_phases_of
+from nelc_jax.diagnostics.counting import Reference, count_in, drifts, recorded_phases
 from nelc_jax.inference import jackknife
 from tests.reference import (
     Enumerated,
@@ -139,8 +139,8 @@ def test_errors_allow_for_dependence_in_time():
 
 
 def counted(data):
-    phases = find_phases_of(data)
-    return count_in(data, Yardstick.of(data, phases)), phases
+    phases = recorded_phases(data)
+    return count_in(data, Reference.of(data, phases)), phases
 
 
 def test_counted_cycles_and_leads_are_the_true_ones_and_reverse_with_the_recording():
@@ -167,7 +167,7 @@ def test_a_drift_and_a_relaxation_are_noticed_and_a_steady_cycle_is_not():
     ramp = rng.random((3000, 8)) < expit(np.linspace(-1, 0, 3000))[:, None]
     relaxing = (rng.random((100, 60, 8)) < 0.5) & (np.arange(60) > 0)[:, None]
     found = [
-        drifts(data, find_phases_of(data))
+        drifts(data, recorded_phases(data))
         for data in map(recording, (ramp, relaxing, noisy_ring()[0]))
     ]
     assert found == [True, True, False]

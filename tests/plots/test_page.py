@@ -70,8 +70,8 @@ def test_tables_show_the_columns_that_a_unit_moves_by_name():
         assert shown == sorted(names[4 * unit : 4 * unit + 4])
         assert [bar.get_width() for bar in axes.patches] == pytest.approx([np.tanh(2)] * 4)
 
-    plane = report.sample_quality._quality.plane
-    corners = plane.of_rows(np.repeat(np.eye(3, dtype=np.uint8), 4, axis=1))[:, :2]
+    projection = report.sample_quality._quality.projection
+    corners = projection.of_rows(np.repeat(np.eye(3, dtype=np.uint8), 4, axis=1))[:, :2]
     (field,) = nelc.plots.flow(report).axes[1].findobj(Quiver)
     turning = (field.X * field.V - field.Y * field.U).sum()
     assert np.sign(turning) == np.sign(np.linalg.det(corners[:2]))

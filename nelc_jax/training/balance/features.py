@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nelc_jax.coding import MISSING, Coding
+from nelc_jax.coding import Coding
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.pca import cell_centres, leading_axes
 
@@ -38,12 +38,6 @@ def features(kinds: Kinds, points: Any) -> Any:
     return xp.concat([xp.astype(flags, points.dtype), points], axis=1) @ kinds.whitening
 
 
-def _centred(coding: Coding, means: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """A missing entry is taken to be the mean."""
-    on = coding.one_hot(codes) - means.astype(np.float32)
-    return np.where(coding.spread(codes == MISSING), np.float32(0), on.astype(np.float32))
-
-
 def _counted_units(coding: Coding, means: np.ndarray) -> np.ndarray:
     """A row's size is its number of ones, and of categories other than the commonest."""
     commonest = coding.spread(coding.by_category(means[None])[0].argmax(1))
@@ -67,7 +61,7 @@ def find_kinds(data: Dataset) -> Kinds | None:
         chosen = rng.permutation(data.rows)[:count]
     else:
         chosen = rng.choice(data.rows, count, p=data.weights / data.weights.sum())
-    rows = _centred(coding, means, data.bits[chosen])
+    rows = coding.centred(data.bits[chosen], means.astype(np.float32))
     cells = int(np.clip(data.effective_rows // _ROWS_A_CELL, 3, _MOST_CELLS))
     leading = _real_axes(rows - rows.mean(0), min(cells - 1, _MOST_AXES))
     if not leading.size:
@@ -108,7 +102,7 @@ def target_of(
 
     def of(codes: np.ndarray) -> np.ndarray:
         parts = np.array_split(codes, -(-len(codes) * coding.units * 8 // _UNITS_AT_ONCE))
-        points = [_centred(coding, center, part) @ kinds.axes for part in parts]
+        points = [coding.centred(part, center) @ kinds.axes for part in parts]
         return features(kinds, np.concatenate(points)).astype(np.float64)
 
     distinct, counts = np.unique(drawn, return_counts=True)
