@@ -1,27 +1,33 @@
-"""The package's errors and warnings, whose advice is worded for whoever called."""
+"""The package's errors and warnings, whose advice is worded for whoever called.
 
+A message names a reading option once, as a keyword in backticks: `drop='a'`, or `drop=` without a
+value. The command prints that as a flag, and a function as the call of `load_data` that takes it.
+"""
+
+import ast
 import contextlib
 import inspect
 import os
 import re
+import shlex
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Literal
 
 Caller = Literal["command", "function", "estimator"]
-_caller: ContextVar[Caller | None] = ContextVar("caller", default=None)
 
-_QUOTED = r"""'[^']*'|"[^"]*\""""
-_OPTION = re.compile(
-    rf"--[a-z-]+ (?:(?:{_QUOTED}|[^\s'\"])+ )?\((?P<name>\w+)=(?P<value>(?:{_QUOTED}|[^)'\"])*)\)"
-)
-_SENTENCE_END = re.compile(r"(?<=[.?])\s+(?=[A-Z-])")
-_OF_THE_ESTIMATOR = "threshold", "categorical"
-_NOT_DATA, _ROWS = "Leave out of X any column that is not data.", "X needs a row for each sample."
-_INSTEAD_OF = {
+_caller: ContextVar[Caller | None] = ContextVar("caller", default=None)
+_OUR_FILES = f"{Path(__file__).parent}{os.sep}", contextlib.__file__  # The latter decorates.
+_OPTION = re.compile(r"""`(?P<name>[a-z_]+)=(?P<value>'(?:\\.|[^'])*'|"[^"]*"|[\w.+-]*)`""")
+_SENTENCE_END = re.compile(r"(?<=[.?])\s+(?=[A-Z`])")
+
+# The estimator has only these options, and its own remedies in place of the others.
+_ESTIMATOR_OPTIONS = "threshold", "categorical"
+_NOT_DATA = "Leave out of X any column that is not data."
+_ROWS = "X needs a row for each sample."
+_ESTIMATOR_REMEDIES = {
     "missing": "Set missing entries to NaN.",
     "alphabet": "To allow a category that X lacks, list it in a pandas categorical type.",
     "drop": _NOT_DATA,
@@ -33,12 +39,37 @@ _INSTEAD_OF = {
     "effort": "nelc.score and nelc.features take this model's run_, and more effort.",
 }
 
-_OUR_FILES = f"{Path(__file__).parent}{os.sep}", contextlib.__file__  # The latter decorates.
+
+class NelcError(ValueError):
+    """A mistake in the caller's data, settings or files. The message names the cause."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(reword(part) if isinstance(part, str) else part for part in args))
 
 
-@contextmanager
+class NelcWarning(UserWarning):
+    """Something was decided for the caller, or a result may not be what it seems."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Training stopped on a signal, after saving."""
+
+    def __init__(self, message: str, signal_number: int) -> None:
+        super().__init__(message)
+        self.signal_number = signal_number
+
+
+def warn_user(message: str) -> None:
+    """Issue a `NelcWarning` from the line that called into the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_code.co_filename.startswith(_OUR_FILES):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(reword(message), NelcWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
 def advising(caller: Caller) -> Iterator[None]:
-    """Also a decorator. The outermost call is the user's, so it decides."""
+    """Word advice for this caller, as a context or a decorator. The outermost call decides."""
     token = _caller.set(_caller.get() or caller)
     try:
         yield
@@ -50,19 +81,19 @@ def advising(caller: Caller) -> Iterator[None]:
         _caller.reset(token)
 
 
-def option(name: str, value: Any = None, of: str = "Settings") -> str:
-    """An option of a later call, such as the next training.
+def option(name: str, value: Any = None, call: str = "Settings") -> str:
+    """Spell an option of a later call, such as the next training, for the present caller.
 
-    >>> option("preset", "best"), option("test", of="train")
+    >>> option("preset", "best"), option("test", call="train")
     ("Settings(preset='best')", 'train(test=...)')
     """
     if _caller.get() == "command":
         return " ".join(as_flags({name: True if value is None else value}))
-    return f"{of}({name}={'...' if value is None else repr(value)})"
+    return f"{call}({name}={'...' if value is None else repr(value)})"
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Of a device. XLA has no class for it."""
+    """Tell whether a device ran out of memory, for which XLA has no class of error."""
     return isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
 
 
@@ -75,18 +106,37 @@ def memory_advice() -> str:
     )
 
 
-def reworded(message: str) -> str:
-    if _caller.get() == "function":
-        return _OPTION.sub(_for_a_function, message)
-    return _for_the_estimator(message) if _caller.get() == "estimator" else message
+def reword(message: str) -> str:
+    """Spell the options in a message for the present caller.
+
+    `load_data` gives both spellings, since its notices stay with the data wherever they are used.
+
+    >>> reword("Give `drop='a b'` or `header=False`.")
+    "Give --drop 'a b' (drop='a b') or --no-header (header=False)."
+    """
+    match _caller.get():
+        case "command":
+            return _OPTION.sub(_as_flag, message)
+        case "function":
+            return _OPTION.sub(_as_call, message)
+        case "estimator":
+            return _for_the_estimator(message)
+    return _OPTION.sub(lambda found: f"{_as_flag(found)} ({found[0][1:-1]})", message)
 
 
-def _keyword(found: re.Match[str]) -> str:
+def _as_flag(found: re.Match[str]) -> str:
+    value = found["value"] or True
+    with contextlib.suppress(ValueError, SyntaxError):  # A placeholder, such as NAME, stays.
+        value = ast.literal_eval(found["value"])
+    return shlex.join(as_flags({found["name"]: value}))
+
+
+def _as_keyword(found: re.Match[str]) -> str:
     return f"{found['name']}={found['value'] or '...'}"
 
 
-def _for_a_function(found: re.Match[str]) -> str:
-    keyword = _keyword(found)
+def _as_call(found: re.Match[str]) -> str:
+    keyword = _as_keyword(found)
     return keyword if found["name"] == "effort" else f"nelc.load_data(..., {keyword})"
 
 
@@ -94,15 +144,15 @@ def _for_the_estimator(message: str) -> str:
     sentences: list[str] = []
     for at, sentence in enumerate(_SENTENCE_END.split(message)):
         names = [found["name"] for found in _OPTION.finditer(sentence)]
-        foreign = [name for name in names if name not in _OF_THE_ESTIMATOR]
+        foreign = [name for name in names if name not in _ESTIMATOR_OPTIONS]
         if not (foreign and at):  # The first sentence names the cause.
-            sentences.append(_OPTION.sub(_keyword, sentence))
-        sentences += [_INSTEAD_OF[name] for name in foreign if name in _INSTEAD_OF]
+            sentences.append(_OPTION.sub(_as_keyword, sentence))
+        sentences += [_ESTIMATOR_REMEDIES[name] for name in foreign if name in _ESTIMATOR_REMEDIES]
     return " ".join(dict.fromkeys(sentences))
 
 
 def as_flags(keywords: Mapping[str, Any]) -> list[str]:
-    """Python keywords as the flags of the command.
+    """Spell Python keywords as the flags of the command.
 
     >>> as_flags({"drop": ["a", 2], "index_column": False, "labels": None})
     ['--drop', 'a', '--drop', '2', '--no-index-column']
@@ -125,30 +175,3 @@ def _flag_words(name: str, value: Any) -> Iterator[str]:
         yield f"--{flag}={value}"
     elif value is not None:
         yield from (f"--{flag}", str(value))
-
-
-class NelcError(ValueError):
-    """A mistake in the caller's data, settings or files. The message names the cause."""
-
-    def __init__(self, *args: object) -> None:
-        super().__init__(*(reworded(part) if isinstance(part, str) else part for part in args))
-
-
-class NelcWarning(UserWarning):
-    """Something was decided for the caller, or a result deserves caution."""
-
-
-def caution(message: str) -> None:
-    """Warn from the line that called into the package."""
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_code.co_filename.startswith(_OUR_FILES):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(reworded(message), NelcWarning, stacklevel=level)
-
-
-class Interrupted(KeyboardInterrupt):
-    """Training stopped on a signal, after saving."""
-
-    def __init__(self, message: str, signal_number: int) -> None:
-        super().__init__(message)
-        self.signal_number = signal_number

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.errors import advising, reworded
+from nelc_jax.errors import advising, reword
 from nelc_jax.estimator import LatentCycleModel
 
 QUICK = nelc.Settings(models=1, hidden=2, epochs=1, monitor_every=0)
@@ -31,9 +31,9 @@ def message_of(function, *arguments):
 
 
 def first_advised_reading(message, source):
-    call = re.search(r"nelc\.load_data\(\.\.\., ((?:'[^']*'|[^)])*)\)", message)[1]
-    keywords = ast.parse(f"f({call})").body[0].value.keywords
-    return nelc.load_data(source, **{of.arg: ast.literal_eval(of.value) for of in keywords})
+    advice = re.search(r"nelc\.load_data.*?(?=, or |\. |$)", message.replace("...", "…"))[0]
+    keywords = re.findall(r"load_data\(…, (\w+)=('[^']*'|[^)]*)\)", advice)
+    return nelc.load_data(source, **{name: ast.literal_eval(value) for name, value in keywords})
 
 
 @pytest.mark.parametrize("function", [nelc.score, nelc.analyze, nelc.impute, nelc.features])
@@ -67,22 +67,24 @@ def test_the_estimator_gives_remedies_of_its_own():
 
 def test_every_option_in_a_message_is_reworded_for_every_caller():
     texts = [
-        "".join(of.value if isinstance(of, ast.Constant) else "1" for of in parts)
+        "".join(of.value if isinstance(of, ast.Constant) else "drop" for of in parts)
         for path in (Path(nelc.__file__).parent / "data").rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         for parts in [node.values if isinstance(node, ast.JoinedStr) else [node]]
         if isinstance(node, ast.JoinedStr) or isinstance(getattr(node, "value", 0), str)
     ]
-    advice = [text for text in texts if re.search(r"--[a-z].* \(\w+=.*\)", text)]
+    advice = [text for text in texts if re.search(r"`\w+=.*`", text)]
     assert len(advice) > 30
     for text in advice:
         with advising("function"):
-            message = reworded(text)
-        assert not re.search(r"--[a-z].* \(\w+=.*\)", message)
+            message = reword(text)
+        assert not re.search(r"`\w+=.*`", message)
+        with advising("command"):
+            assert "--" in reword(text) and "=" not in reword(text)
         keywords = set(re.findall(r"load_data\(\.\.\., (\w+)=", message))
         assert keywords and keywords <= set(inspect.signature(nelc.load_data).parameters)
         with advising("estimator"):
-            named = set(re.findall(r"(\w+)=", reworded(f"The cause. If so: {text}")))
+            named = set(re.findall(r"(\w+)=", reword(f"The cause. If so: {text}")))
         assert named <= set(LatentCycleModel().get_params()), text
 
 

@@ -20,7 +20,7 @@ from nelc_jax.answers.own_form import as_written, convention_read_back, in_form_
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, match_rows
 from nelc_jax.data.new_rows import conformed
-from nelc_jax.errors import NelcError, advising, caution, option
+from nelc_jax.errors import NelcError, advising, option, warn_user
 from nelc_jax.inference.posterior import Posterior, StepPosterior, posterior_of, with_rows_before
 from nelc_jax.inference.sampling import (
     sample_chain,
@@ -117,7 +117,7 @@ def imputed(
     new = conformed(given, expected_rows(run))
     data, rows = new.rows, new.given
     if given._how_read.cut is not None and not probabilities:
-        caution("The observed values come back as the bits that they were cut into.")
+        warn_user("The observed values come back as the bits that they were cut into.")
     if draws is not None:
         author, drawn = _completions(run, data, draws, asking)
         return rows, Answer(author, new.restored(drawn), None)
@@ -155,7 +155,7 @@ def _completions(run: Run, data: Dataset, draws: int, asking: Asking) -> tuple[s
     if asking.member is not None or not (is_bootstrapped or can_refit):
         member, posterior = _posterior_for(run, data, asking)
         if data.missing:
-            caution(
+            warn_user(
                 f"These draws are conditional samples of member {member}, and too alike for "
                 "multiple imputation. That takes the whole run with its rows, and no named member."
             )
@@ -173,7 +173,7 @@ def _completions(run: Run, data: Dataset, draws: int, asking: Asking) -> tuple[s
         own = drawn[turn :: len(members)]
         own[:] = posterior.completions(questions, len(own), effort)
     if data.missing and len(members) < min(draws, BOOTSTRAP_MEMBERS):
-        caution(
+        warn_user(
             f"The {draws} draws are from only {len(members)} of the bootstrap's weightings, so "
             "their spread is too small for multiple imputation. Give each draw its own member: "
             f"train with {option('models', min(draws, BOOTSTRAP_MEMBERS))}."
@@ -210,7 +210,7 @@ def _posterior_for(
     member, posterior = choose_member(run, asking, view)
     if posterior.rests_on_trapped_chains:
         name = name or f"Member {member}"
-        caution(
+        warn_user(
             f"{name}'s chain has parts that it practically never leaves, so these answers may "
             "weigh those parts wrongly."
         )
@@ -219,9 +219,9 @@ def _posterior_for(
 
 def _judged(answer: Answer, asking: Asking) -> Answer:
     if answer.error is not None and answer.error > _ROUGH_ERROR:
-        caution(
+        warn_user(
             f"The probabilities have a standard error of about {answer.error:.2f}. Raising "
-            f"--effort (effort=) above {asking.effort} narrows that."
+            f"`effort=` above {asking.effort} narrows that."
         )
     return answer
 
@@ -271,7 +271,7 @@ def sampled(
         return member, steady, sample_chain(steady, n, start)[0]
     member, steady = choose_member(run, asking, steady_of)
     if not (independent and steady.has_known_law) and steady.trapped:
-        caution(
+        warn_user(
             f"Member {member}'s chain has parts that it practically never leaves, so these rows "
             "may not represent its stationary law."
         )

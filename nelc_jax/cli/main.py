@@ -7,18 +7,15 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Any, get_args
 
-from cyclopts import App, ArgumentCollection, Parameter
+from cyclopts import App, ArgumentCollection
 
 import nelc_jax
-from nelc_jax.cli import commands
-from nelc_jax.cli.options import NO_FLAGS, Formats, Reading, Switch
+from nelc_jax.cli import commands, training
+from nelc_jax.cli.options import NO_FLAGS, Reading, Switch
 from nelc_jax.cli.output import code_of_success, explain, print_description, say
 from nelc_jax.errors import NelcError, NelcWarning, advising
-from nelc_jax.parallel.launch import ClusterOptions
-from nelc_jax.training.settings import Settings
 
 
 def _refuse_fractions(_app: App, _commands: tuple[str, ...], arguments: ArgumentCollection) -> None:
@@ -46,81 +43,6 @@ app = App(
     config=_refuse_fractions,
 )
 
-Training = Annotated[Settings | None, Parameter(name="*", group="Settings")]
-Machines = Annotated[ClusterOptions | None, Parameter(name="*", group="Several machines")]
-
-
-def train(
-    data: str = "mnist-012",
-    /,
-    *,
-    out: Path | None = None,
-    test: str | None = None,
-    holdout: float | None = None,
-    overwrite: Switch = False,
-    report: bool = True,
-    figure_format: Formats = ("png",),
-    settings: Training = None,
-    reading: Reading = NO_FLAGS,
-    machines: Machines = None,
-) -> int:
-    """Train an ensemble, then print its table and write its figures and report.html.
-
-    Parameters
-    ----------
-    data
-        A file, or mnist-012 (the paper's 3,000 digits), mnist-5k, mnist or mnist-test.
-    out
-        The run folder. Default: a new one under runs/.
-    test
-        Held-out data, whose log-likelihood is reported too.
-    holdout
-        Instead, set this share of the rows aside at random. A person's haplotypes stay together,
-        as do the rows that --reweight finds alike. Of a recording: whole sequences, or long blocks.
-    overwrite
-        Replace a run that is already in the folder.
-    report
-        --no-report only trains and saves: no monitoring, analysis or figures.
-    """
-    from nelc_jax.cli import training
-
-    return training.train(
-        data,
-        out,
-        test,
-        holdout,
-        overwrite,
-        report,
-        figure_format,
-        settings or Settings(),
-        reading,
-        machines or ClusterOptions(),
-    )
-
-
-def resume(
-    folder: Path,
-    /,
-    *,
-    epochs: int | None = None,
-    report: bool | None = None,
-    machines: Machines = None,
-) -> int:
-    """Finish a stopped run, or extend a finished one.
-
-    Parameters
-    ----------
-    folder
-        The run folder.
-    epochs
-        A new total number of epochs.
-    report
-        Whether to analyse and draw at the end. Default: yes, if the run is monitored.
-    """
-    from nelc_jax.cli import training
-
-    return training.resume(folder, epochs, report, machines or ClusterOptions())
-
 
 def inspect(data: str, /, *, json: Switch = False, reading: Reading = NO_FLAGS) -> None:
     """Show what a file is read as, and what was decided on the way.
@@ -135,8 +57,17 @@ def inspect(data: str, /, *, json: Switch = False, reading: Reading = NO_FLAGS) 
     print_description(reading.load(data).describe(), json)
 
 
-_COMMANDS: list[Callable[..., int | None]] = [train, resume, commands.analyze, commands.score]
-_COMMANDS += [commands.sample, commands.impute, commands.features, commands.compare, inspect]
+_COMMANDS: list[Callable[..., int | None]] = [
+    training.train,
+    training.resume,
+    commands.analyze,
+    commands.score,
+    commands.sample,
+    commands.impute,
+    commands.features,
+    commands.compare,
+    inspect,
+]
 for _place, _command in enumerate(_COMMANDS):
     app.command(_command, sort_key=_place)
 

@@ -1,4 +1,4 @@
-"""`nelc train` and `nelc resume`."""
+"""`nelc train` and `nelc resume`. What is slow to import waits until it is needed."""
 
 import os
 import warnings
@@ -7,108 +7,158 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
-from nelc_jax.cli.options import ReadOptions
+from cyclopts import Parameter
+
+from nelc_jax.cli.commands import report_on
+from nelc_jax.cli.options import NO_FLAGS, Formats, Reading, Switch
 from nelc_jax.cli.output import explain, mention_idle_accelerator, say
-from nelc_jax.data import Dataset, match_rows, row_format_of, with_test_rows
-from nelc_jax.data.dataset import samples_of_variables
 from nelc_jax.errors import NelcError, NelcWarning, as_flags
 from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
 from nelc_jax.parallel.devices import devices_in_words, use_all_cores, use_compilation_cache
 from nelc_jax.parallel.launch import ClusterOptions, join_cluster
 from nelc_jax.progress import deferred_signals
 from nelc_jax.runs.files import numbered
-from nelc_jax.runs.folder import RunFolder
-from nelc_jax.training.limits import planned_run
 from nelc_jax.training.settings import Settings
 
 if TYPE_CHECKING:
+    from nelc_jax.data import Dataset
     from nelc_jax.runs.run import Run
 
-_Reader = Callable[[Settings], tuple[Dataset, Dataset | None]]  # of the training and test rows
+Training = Annotated[Settings | None, Parameter(name="*", group="Settings")]
+Machines = Annotated[ClusterOptions | None, Parameter(name="*", group="Several machines")]
+_Rows = tuple["Dataset", "Dataset | None"]  # for training and for testing
 
 
 def train(
-    source: str,
-    out: Path | None,
-    test_source: str | None,
-    holdout: float | None,
-    overwrite: bool,
-    report: bool,
-    formats: Sequence[str],
-    settings: Settings,
-    reading: ReadOptions,
-    machines: ClusterOptions,
+    data: str = "mnist-012",
+    /,
+    *,
+    out: Path | None = None,
+    test: str | None = None,
+    holdout: float | None = None,
+    overwrite: Switch = False,
+    report: bool = True,
+    figure_format: Formats = ("png",),
+    settings: Training = None,
+    reading: Reading = NO_FLAGS,
+    machines: Machines = None,
 ) -> int:
-    if not report:
-        settings = settings.replace(monitor_every=0)
+    """Train an ensemble, then print its table and write its figures and report.html.
 
-    def read(settings: Settings) -> tuple[Dataset, Dataset | None]:
-        data, (test,) = reading.load_together(source, test_source)
-        test = test and match_rows(test, row_format_of(data))
-        return with_test_rows(data, test, holdout, settings.lag)
+    Parameters
+    ----------
+    data
+        A file, or mnist-012 (the paper's 3,000 digits), mnist-5k, mnist or mnist-test.
+    out
+        The run folder. Default: a new one under runs/.
+    test
+        Held-out data, whose log-likelihood is reported too.
+    holdout
+        Instead, set this share of the rows aside at random. A person's haplotypes stay together,
+        as do the rows that --reweight finds alike. Of a recording: whole sequences, or long blocks.
+    overwrite
+        Replace a run that is already in the folder.
+    report
+        --no-report only trains and saves: no monitoring, analysis or figures.
+    """
+    from nelc_jax.data import match_rows, row_format_of, with_test_rows
+    from nelc_jax.data.dataset import samples_of_variables
+    from nelc_jax.runs.folder import RunFolder
+    from nelc_jax.training.limits import planned_run
+
+    asked = settings or Settings()
+    asked = asked if report else asked.replace(monitor_every=0)
+
+    def read(settings: Settings) -> _Rows:
+        rows, (test_rows,) = reading.load_together(data, test)
+        test_rows = test_rows and match_rows(test_rows, row_format_of(rows))
+        return with_test_rows(rows, test_rows, holdout, settings.lag)
 
     def start(held: ExitStack, cluster: Cluster) -> "Run":
-        data, test = read(settings)
-        planned = planned_run(settings, data, test, cluster.size)
-        held_out = f" ({test.rows:,} more held out)" if test and holdout else ""
-        folder = RunFolder(out or _new_folder(source, planned))
+        rows, test_rows = read(asked)
+        planned = planned_run(asked, rows, test_rows, cluster.size)
+        held_out = f" ({test_rows.rows:,} more held out)" if test_rows and holdout else ""
+        folder = RunFolder(out or _new_folder(data, planned))
+        arguments = [data, *reading.as_flags(), *as_flags({"test": test, "holdout": holdout})]
+        inputs = *reading.files_beside(data), *filter(None, [test])
         with deferred_signals() as stop:
-            split = as_flags({"test": test_source, "holdout": holdout})
-            arguments = [source, *reading.as_flags(), *split]
-            inputs = *reading.files_beside(source), *filter(None, [test_source])
-            held.enter_context(folder.created(planned, data, test, overwrite, arguments, inputs))
+            created = folder.created(planned, rows, test_rows, overwrite, arguments, inputs)
+            held.enter_context(created)
             say(
                 f"Training {planned.models} x {planned.model} (L = {planned.hidden}, "
-                f"{planned.gradient} gradient) on {data.source}, "
-                f"{samples_of_variables(data.rows, data.columns)}{held_out}, into {folder.path}, "
+                f"{planned.gradient} gradient) on {rows.source}, "
+                f"{samples_of_variables(rows.rows, rows.columns)}{held_out}, into {folder.path}, "
                 f"on {devices_in_words(planned.models, cluster.size)}"
             )
             mention_idle_accelerator()
             from nelc_jax.runs.train import carry_on
 
             _import_meanwhile(report)
-            return carry_on(folder, planned, data, test, None, cluster, stop)
+            return carry_on(folder, planned, rows, test_rows, None, cluster, stop)
 
-    return _run(start, read, report, machines, formats)
+    return _run(start, read, report, machines, figure_format)
 
 
-def resume(path: Path, epochs: int | None, report: bool | None, machines: ClusterOptions) -> int:
+def resume(
+    folder: Path,
+    /,
+    *,
+    epochs: int | None = None,
+    report: bool | None = None,
+    machines: Machines = None,
+) -> int:
+    """Finish a stopped run, or extend a finished one.
+
+    Parameters
+    ----------
+    folder
+        The run folder.
+    epochs
+        A new total number of epochs.
+    report
+        Whether to analyse and draw at the end. Default: yes, if the run is monitored.
+    """
+    from nelc_jax.runs.folder import RunFolder
+
+    run_folder = RunFolder(folder)
+
     def start(held: ExitStack, cluster: Cluster) -> "Run":
-        folder = RunFolder(path)
-        devices = devices_in_words(folder.read_settings().models, cluster.size)
+        devices = devices_in_words(run_folder.read_settings().models, cluster.size)
         with deferred_signals() as stop:
-            held.enter_context(folder.locked())
-            say(f"Resuming {folder.path}, on {devices}")
+            held.enter_context(run_folder.locked())
+            say(f"Resuming {run_folder.path}, on {devices}")
             mention_idle_accelerator()
             from nelc_jax.runs.train import resume_locked
 
-            return resume_locked(folder, epochs, cluster, stop)
+            return resume_locked(run_folder, epochs, cluster, stop)
 
-    return _run(start, lambda _: RunFolder(path).read_data(), report, machines)
+    return _run(start, lambda _: run_folder.read_data(), report, machines)
 
 
 def _import_meanwhile(with_plots: bool) -> None:
     """Compiling leaves the interpreter idle, and these take seconds to import."""
     importer = ThreadPoolExecutor(1)
-    for module in ("runs.orbax_setup", "plots.files")[: 1 + with_plots]:
+    for module in ["runs.orbax_setup", "plots.files"] if with_plots else ["runs.orbax_setup"]:
         importer.submit(import_module, f"nelc_jax.{module}")
     importer.shutdown(wait=False)
 
 
 def _run(
     start: Callable[[ExitStack, Cluster], "Run"],
-    read: _Reader,
+    read: Callable[[Settings], _Rows],
     report: bool | None,
-    machines: ClusterOptions,
+    machines: ClusterOptions | None,
     formats: Sequence[str] = ("png",),
 ) -> int:
     """The leader trains and reports, holding the folder's lock throughout. The others help."""
+    from nelc_jax.runs.folder import RunFolder
+
     use_all_cores()
     use_compilation_cache()
     try:
-        cluster = join_cluster(machines)
+        cluster = join_cluster(machines or ClusterOptions())
     except PeerLost as error:
         os._exit(explain(error))  # An orderly exit would wait for the lost process.
     with ExitStack() as held:
@@ -125,8 +175,6 @@ def _run(
         assert run.path is not None and run.settings is not None
         say(f"Saved the run in {run.path}")
         if run.settings.monitor_every > 0 if report is None else report:
-            from nelc_jax.cli.commands import report_on
-
             report_on(run, RunFolder(run.path), formats=formats)
     return 0
 
@@ -140,11 +188,11 @@ def _leave(cluster: Cluster, code: int = 0, failure: str | None = None) -> None:
         os._exit(code)
 
 
-def _follow(cluster: Cluster, read: _Reader) -> "Run | None":
+def _follow(cluster: Cluster, read: Callable[[Settings], _Rows]) -> "Run | None":
     """A follower ends with no run of its own."""
     from nelc_jax.runs.loop import follow
 
-    def read_quietly(settings: Settings) -> Dataset:
+    def read_quietly(settings: Settings) -> "Dataset":
         try:
             with warnings.catch_warnings(action="ignore", category=NelcWarning):
                 return read(settings)[0]

@@ -125,7 +125,7 @@ def announce_order(dataset: Dataset) -> None:
             warn(
                 f"The rows' names are numbers that jump in {counted(uneven, 'place')}. "
                 "They were not read as times: each row follows the one above it. Mark breaks "
-                "with --sequences (sequences=)."
+                "with `sequences=`."
             )
 
 
@@ -251,7 +251,7 @@ def _in_columns(
         example = f"such as {quoted(names[0])}" if names else "which have none"
         raise refusal(
             f"none of its columns has the names of the rows, {example}. Name the rows with "
-            f"--index-column (index_column=True), or save the {noun} alone, in the rows' order."
+            f"`index_column=True`, or save the {noun} alone, in the rows' order."
         )
     others = set(range(len(columns))) - ({key} if is_joined else {0} if only_counts else set())
     if chosen is None and len(others) > 1:

@@ -1,7 +1,6 @@
 """What each column of a table is for: data, labels and the like, the rows' names, or nothing."""
 
 import re
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -75,7 +74,7 @@ class ColumnFinder:
     def unknown(self, noun: str, choice: ColumnChoice, other: str) -> NelcError:
         known = f"named {listing(map(quoted, self._names))} and " if self._names else ""
         return refusal(
-            f"--{noun} ({noun}=) is {choice!r}, which is neither a column nor {other}. "
+            f"`{noun}=` is {choice!r}, which is neither a column nor {other}. "
             f"The columns are {known}numbered from 0 to {self._width - 1}; -1 is the last."
         )
 
@@ -144,11 +143,11 @@ class Roles:
         if len(choices) > 1:
             are_plain = not any("," in str(choice) for choice in choices)
             listed = ",".join(map(str, choices if are_plain else columns))
-            return f"To leave them out, give --drop {shlex.quote(listed)} (drop={listed!r})."
-        flag, choice = shlex.quote(str(choices[0])), choices[0]
-        advice = f"If this column is not data, add --drop {flag} (drop={choice!r})."
+            return f"To leave them out, give `drop={listed!r}`."
+        choice = choices[0]
+        advice = f"If this column is not data, add `drop={choice!r}`."
         if "labels" not in self.beside:
-            advice += f" If it holds labels, give --labels {flag} (labels={choice!r})."
+            advice += f" If it holds labels, give `labels={choice!r}`."
         return advice
 
     def recorded(self, before: HowRead) -> HowRead:
@@ -182,7 +181,7 @@ def find_roles(table: Table, options: Options, suffix: str) -> Roles:
     if roles.index is not None:
         note(
             f"The rows are named by {table.describe(roles.index)}, which is not data; "
-            "--no-index-column (index_column=False) turns that off."
+            "`index_column=False` turns that off."
         )
     if left_out := sorted(roles.dropped - {roles.index}):
         note(f"Left out {table.describe(*left_out)}.")
@@ -197,7 +196,7 @@ def _chosen_roles(head: Head, table: Table, options: Options) -> Roles:
     finder, like = ColumnFinder(table.width, table.column_names), options.like
     chosen, drops = dict(options.chosen_columns), [finder.several(one) for one in options.drop]
     for noun, choice in chosen.items() if table.is_all_data else ():
-        problem = f"--{noun} ({noun}=) is {choice!r}, which is not a file"
+        problem = f"`{noun}=` is {choice!r}, which is not a file"
         raise refusal(f"{problem}, and these data have no column of {noun}.")
     for choice, columns in zip(options.drop, drops, strict=True):
         if not (columns or (options.shared and (like or is_a_name(choice)))):

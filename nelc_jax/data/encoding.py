@@ -67,7 +67,7 @@ def encode_bits(table: Table, roles: Roles, options: Options) -> Dataset:
         raise refusal(
             f"-1 here, but 0 at {values.first(np.logical_not)[1]}. Values must be 0/1 or -1/+1, "
             f"not a mix. With {THRESHOLD_FLAG}, values above T are 1 and the others 0. If one "
-            f"marks a missing entry, give it to --missing (missing=). {AS_CATEGORIES}",
+            f"marks a missing entry, give it to `missing=`. {AS_CATEGORIES}",
             values.first(lambda part: part < 0)[1],
         )
     if only_bits and values.span[0] == -1 and not is_mix:

@@ -14,7 +14,7 @@ from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.options import BESIDE, Options
 from nelc_jax.data.sources import read_source
 from nelc_jax.data.weights import reweighted, with_kind_of_weights
-from nelc_jax.errors import caution
+from nelc_jax.errors import reword, warn_user
 from nelc_jax.io.notes import listing, note, quoted, refusal, taking_notes, warn
 
 
@@ -103,8 +103,8 @@ def read(source: Any, options: Options) -> Dataset:
             _announce_missing(dataset)
         dataset = _complete(dataset, options, _pandas_index(source, options))
     for warning in filter(notes.get, notes):
-        caution(warning if name == "memory" else f"{name}: {warning}")
-    return replace(dataset, source=name, notices=(*dataset.notices, *notes))
+        warn_user(warning if name == "memory" else f"{name}: {warning}")
+    return replace(dataset, source=name, notices=(*dataset.notices, *map(reword, notes)))
 
 
 def _pandas_index(source: Any, options: Options) -> Any:
@@ -157,7 +157,7 @@ def _checked_shape(image_shape: Any, dataset: Dataset) -> tuple[int, int]:
         height = width = 0
     if height < 1 or height * width != dataset.columns:
         raise refusal(
-            f"--image-shape (image_shape=) is {image_shape!r}, but must be a height and a width "
+            f"`image_shape=` is {image_shape!r}, but must be a height and a width "
             f"whose product is the number of columns, {dataset.columns:,}."
         )
     return height, width

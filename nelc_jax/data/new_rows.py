@@ -17,7 +17,7 @@ from nelc_jax.data.load import read
 from nelc_jax.data.options import BESIDE, Options, is_a_name
 from nelc_jax.data.sources import BUILT_IN_NAMES
 from nelc_jax.data.steps import at_lag
-from nelc_jax.errors import NelcError, caution
+from nelc_jax.errors import NelcError, warn_user
 from nelc_jax.io.notes import listing, quoted
 from nelc_jax.io.spelling import KNOWN_WORDS, meaning_of, parse_value, plain_text
 
@@ -73,9 +73,7 @@ def read_together(
     finder = ColumnFinder(len(dropped), dropped)
     for choice in filter(is_a_name, options.drop):
         if not finder.several(choice):
-            raise NelcError(
-                f"--drop (drop=) is {choice!r}, which is a column of none of the files."
-            )
+            raise NelcError(f"`drop=` is {choice!r}, which is a column of none of the files.")
     return first, rest
 
 
@@ -90,9 +88,7 @@ def conformed(data: Dataset, like: RowFormat) -> Conformed:
     trained = set(like.column_names or ())
     rows_named, columns_named = set(data.row_names or ()), set(data.column_names or ())
     if data.rows == len(trained) and rows_named == trained != columns_named:
-        raise NelcError(
-            f"{name} has the model's columns as its rows. Give --transpose (transpose=True)."
-        )
+        raise NelcError(f"{name} has the model's columns as its rows. Give `transpose=True`.")
     order = column_order(data.column_names, like, name)
     if data.columns != like.columns:
         problem = f"{name} has {data.columns:,} columns, but the model has {like.columns:,}."
@@ -121,12 +117,12 @@ def conformed(data: Dataset, like: RowFormat) -> Conformed:
 
 def _advice_on_width(data: Dataset, like: RowFormat) -> Iterator[str]:
     if data.columns == like.columns + 1:
-        yield "Give the extra column to --labels (labels=) or to --drop (drop=)."
+        yield "Give the extra column to `labels=` or to `drop=`."
     if data.rows == like.columns:
-        yield "If the samples lie along the last axis, give --transpose (transpose=True)."
+        yield "If the samples lie along the last axis, give `transpose=True`."
     if (data.columns, data.rows) == (1, like.columns):
         yield "A single row must be a table too, such as X[[0]]."
-    yield from (notice for notice in data.notices if "--no-index-column" in notice)
+    yield from (notice for notice in data.notices if notice.startswith("The rows are named by"))
 
 
 def _in_order_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
@@ -135,9 +131,9 @@ def _in_order_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
         return data
     data, longest = at_lag(data, like.how_read.lag), like.longest_sequence
     if longest and data.rows > 2 * longest and not np.ptp(np.asarray(data.sequences)):
-        caution(
+        warn_user(
             f"{name} was read as one sequence of {data.rows:,} rows, and the longest in training "
-            f"had {longest:,}. If it holds several, give --sequences (sequences=)."
+            f"had {longest:,}. If it holds several, give `sequences=`."
         )
     return data
 
@@ -182,7 +178,7 @@ def column_order(names: Sequence[str] | None, like: RowFormat, source: str) -> l
         unchecked = bool(wanted) or ((shuffled or not like.is_known) and not is_numbered)
         if unchecked and len(given) == like.columns:
             lacking = "its columns are only numbered" if is_numbered else "the model has no names"
-            caution(f"{source}: the columns are matched by position, since {lacking}.")
+            warn_user(f"{source}: the columns are matched by position, since {lacking}.")
         return None
     problems = [
         f"{verb} {listing(map(quoted, keys), most=6)}"
@@ -192,7 +188,7 @@ def column_order(names: Sequence[str] | None, like: RowFormat, source: str) -> l
         )
         if keys
     ]
-    hint = "" if missing else " Set the others aside with --drop (drop=) or --labels (labels=)."
+    hint = "" if missing else " Set the others aside with `drop=` or `labels=`."
     raise NelcError(
         f"{source} {', and '.join(problems)}. Columns with names are matched by name, and those "
         f"without by position.{hint}"
@@ -208,14 +204,14 @@ def _question_cut(data: Dataset, like: RowFormat, name: str) -> None:
         off = -1 if data.convention == "spin" else 0
         are_numbers = data.convention != "boolean" and not data.categories
         if are_numbers and trained.confuses(off) and data.ones:
-            caution(
+            warn_user(
                 f"{name} was read as bits, but the training rows were cut. "
                 f"If these are raw values, read them with threshold={trained.threshold:g}."
             )
         return
     same = math.isclose(own.threshold, trained.threshold, rel_tol=1e-5)
     if not (same or (own.is_grey and trained.is_grey)):
-        caution(
+        warn_user(
             f"{name} was cut at {own.threshold:g}, but the training rows at {trained.threshold:g}."
         )
 
@@ -223,7 +219,7 @@ def _question_cut(data: Dataset, like: RowFormat, name: str) -> None:
 def _in_categories_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
     """The same entries under the model's category numbers. The columns are matched already."""
     if like.categories and not like.is_known:
-        caution(
+        warn_user(
             "Bare parameters have no symbols, so the entries were taken as category numbers from "
             "0. Give the run or its params.npz to use the training rows' symbols."
         )
@@ -241,11 +237,12 @@ def _in_categories_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
             title = f" ({quoted(data.column_names[column])})" if data.column_names else ""
             known = listing(map(quoted, pair[1]), most=21) if pair[1] else "0 and 1"
             symbol = pair[0][data.bits[row, column]]
+            categorical = " and `categorical=True`" if pair[1] else ""
             raise NelcError(
                 f"{name}, row {row + 1}, column {column + 1}{title}: the model has no category "
-                f"{quoted(symbol)}, only {known}. Read it as missing with --missing "
-                f"(missing={quoted(symbol)}{', categorical=True' * bool(pair[1])}), or train "
-                "again with it among the symbols of --alphabet (alphabet=)."
+                f"{quoted(symbol)}, only {known}. Read it as missing with "
+                f"`missing={symbol!r}`{categorical}, or train "
+                "again with it among the symbols of `alphabet=`."
             )
         codes[:, column] = renumbered
     return replace(data, bits=codes, categories=like.categories)
@@ -341,7 +338,7 @@ def at_the_models_sites(
         wanted = tuple(wanted[at] for at in np.argsort(columns))
         swapped = [columns[at] for at in swapped]
     else:
-        caution(
+        warn_user(
             f"{name} lacks {columns.count(-1):,} of the model's {len(own):,} sites, which count as "
             f"missing. The model lacks {len(given) - len(shared):,} others, which are left out."
         )
@@ -350,7 +347,7 @@ def at_the_models_sites(
         categories = data.categories and tuple(data.categories[column] for column in columns)
         data = replace(data, bits=codes, column_names=wanted, categories=categories)
     if swapped:
-        caution(f"{name}: {len(swapped):,} sites have REF and ALT swapped, and were recoded.")
+        warn_user(f"{name}: {len(swapped):,} sites have REF and ALT swapped, and were recoded.")
     trained = like.how_read
     how_read = data._how_read._replace(alleles=trained.alleles, positions=trained.positions)
     codes = reversed_at(data.bits, swapped, data._coding.sizes)

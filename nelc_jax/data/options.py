@@ -58,7 +58,7 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.weights is not None and self.reweight is not None:
-            raise NelcError("Give either --weights (weights=) or --reweight (reweight=), not both.")
+            raise NelcError("Give either `weights=` or `reweight=`, not both.")
         if self.categorical not in (False, True):
             raise NelcError(
                 f"categorical is True or False, not {self.categorical!r}. It applies to all "
@@ -71,20 +71,18 @@ class Options:
             if isinstance(choice := getattr(self, noun), bool):
                 raise NelcError(f"{noun} must be a column, a file or an array, not {choice}.")
         if self.ordered is False and self.sequences is not None:
-            raise NelcError("--sequences (sequences=) needs rows in time order, not ordered=False.")
+            raise NelcError("`sequences=` cannot go with `ordered=False`.")
         if self.is_ordered and self.reweight is not None:
             raise NelcError(
-                "--reweight (reweight=) discounts rows that are alike, as a recording's neighbours "
-                "are bound to be. Leave it out, or give --weights (weights=)."
+                "`reweight=` discounts rows that are alike, as a recording's neighbours "
+                "are bound to be. Leave it out, or give `weights=`."
             )
         if self.wants_categories and self.threshold is not None:
-            raise NelcError(
-                "--threshold (threshold=) makes bits, and does not apply to categories."
-            )
+            raise NelcError("`threshold=` makes bits, and does not apply to categories.")
         if not (self.column_axis is None or _is_whole(self.column_axis)):
             raise NelcError(f"column_axis is the number of an axis, not {self.column_axis!r}.")
         if self.transpose and self.column_axis is not None:
-            raise NelcError("Give either --transpose (transpose=) or --column-axis (column_axis=).")
+            raise NelcError("Give either `transpose=` or `column_axis=`.")
         object.__setattr__(self, "threshold", _checked_threshold(self.threshold))
         object.__setattr__(self, "missing", tuple(_as_list(self.missing)))
         object.__setattr__(self, "drop", tuple(map(_drop_choice, _as_list(self.drop))))
@@ -227,7 +225,7 @@ def _checked_threshold(threshold: Any) -> float | None:
     with suppress(TypeError):
         if threshold is None or math.isfinite(threshold):
             return None if threshold is None else float(threshold)
-    raise NelcError(f"--threshold (threshold=) must be a finite number, not {threshold!r}.")
+    raise NelcError(f"`threshold=` must be a finite number, not {threshold!r}.")
 
 
 def file_and_column(choice: Any) -> tuple[str, str | None] | None:
@@ -255,7 +253,7 @@ def _chosen_alphabet(choice: Any) -> Alphabet:
     symbols = tuple(map(symbol_of, cells)) if isinstance(cells, Iterable) else ()
     if not (2 <= len(set(symbols)) == len(symbols) <= MOST_CATEGORIES and all(symbols)):
         raise NelcError(
-            f"--alphabet (alphabet=) is {', '.join(ALPHABETS)}, or 2 to {MOST_CATEGORIES} "
+            f"`alphabet=` is {', '.join(ALPHABETS)}, or 2 to {MOST_CATEGORIES} "
             f"different symbols such as 0,1,2; not {choice!r}."
         )
     return Alphabet(symbols)

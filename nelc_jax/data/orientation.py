@@ -52,8 +52,7 @@ def _shape_as_read(shape: tuple[int, ...], options: Options) -> tuple[int, ...]:
         return (*shape[-1:], *shape[:-1]) if options.transpose else shape
     if not -len(shape) <= axis < len(shape):
         raise refusal(
-            f"--column-axis (column_axis=) is {axis}, but the axes are numbered from 0 to "
-            f"{len(shape) - 1}."
+            f"`column_axis=` is {axis}, but the axes are numbered from 0 to {len(shape) - 1}."
         )
     columns = others.pop(axis)
     return math.prod(others), columns
@@ -86,8 +85,8 @@ def _axis_of_a_stack(shape: tuple[int, ...], options: Options) -> int | None:
         return None
     note(
         f"The shape {shape} was read as {shape[0]:,} sequences of {shape[1]:,} times and "
-        f"{shape[2]:,} variables. --column-axis (column_axis=) names the variables' axis, and "
-        "--image-shape (image_shape=) with the last two sizes makes it one film.",
+        f"{shape[2]:,} variables. `column_axis=` names the variables' axis, and "
+        "`image_shape=` with the last two sizes makes it one film.",
         is_warning=shape[2] >= shape[1] and not options.like,
     )
     return 2
@@ -176,8 +175,8 @@ def _descriptions(head: Head, asked: set[int], options: Options) -> tuple[int | 
         if told is False:
             return None, set()
         raise refusal(
-            "it could name the variables, or be a sample. Give --index-column (index_column=True) "
-            "or --no-index-column (index_column=False).",
+            "it could name the variables, or be a sample. Give `index_column=True` "
+            "or `index_column=False`.",
             table.describe(min(found)),
         )
     for last in sorted(found.intersection(leading)):
@@ -207,13 +206,13 @@ def question_orientation(shape: tuple[int, ...], options: Options) -> None:
     is_image = len(sides) == 2 and (sides[0] == sides[1] or sides[1] < min(2 * sides[0] + 1, count))
     if is_image or (len(sides) != 2 and shape[-1] <= max(shape[:-1])):
         return
-    others = [f"with --transpose (transpose=True) it is {_size((shape[-1], *shape[:-1]))}"]
+    others = [f"with `transpose=True` it is {_size((shape[-1], *shape[:-1]))}"]
     for axis, side in enumerate(shape) if len(shape) == 3 else ():
         size = _size((math.prod(shape) // side, side))
-        others.append(f"with --column-axis {axis} (column_axis={axis}), {size}")
+        others.append(f"with `column_axis={axis}`, {size}")
     warn(
         f"The shape {shape} was read as {_size(shape)}. That may be the wrong way round: "
-        f"{'; '.join(others)}. If it is right, --no-transpose (transpose=False) says so."
+        f"{'; '.join(others)}. If it is right, `transpose=False` says so."
     )
 
 

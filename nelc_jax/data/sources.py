@@ -93,7 +93,7 @@ def _take_arrays_beside(contents: Contents, options: Options) -> dict[str, Table
             del contents.entries[names[0]]
         elif is_a_name(choice) and not (options.shared and options.like):
             raise refusal(
-                f"--{noun} ({noun}=) is {choice!r}, which is neither an array nor a file. "
+                f"`{noun}=` is {choice!r}, which is neither an array nor a file. "
                 f"The arrays are {contents.describe()}."
             )
     return beside
@@ -101,7 +101,7 @@ def _take_arrays_beside(contents: Contents, options: Options) -> dict[str, Table
 
 def _from_memory(source: Any, options: Options) -> Dataset:
     if options.array is not None:
-        raise refusal(f"it has no named arrays, so leave out --array (array={options.array!r}).")
+        raise refusal(f"it has no named arrays, so leave out `array={options.array!r}`.")
     if isinstance(source, Dataset):
         return _from_dataset(source, options)
     if options.is_ordered and is_list_of_tables(source):

@@ -26,7 +26,7 @@ def with_test_rows(
     elif test is not None and test.sequences is not None:
         raise NelcError(
             "The test rows are in time order, and the training rows are not. Read both with "
-            "--ordered (ordered=True), or neither."
+            "`ordered=True`, or neither."
         )
     if holdout is None:
         return data, test

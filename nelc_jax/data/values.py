@@ -21,7 +21,7 @@ from nelc_jax.io.table import BLOCK_SIZE, FIRST_ROWS, Table
 
 _Test = Callable[[np.ndarray], np.ndarray]
 
-THRESHOLD_FLAG = "--threshold T (threshold=T)"
+THRESHOLD_FLAG = "`threshold=T`"
 _LEAST_PIXELS = 64
 _LEAST_GREY_SHARE = 0.05  # Rarer than this, bright or fractional values are strays.
 _LEAST_DARK_VALUES = 12  # Fewer may all be dark by chance.
@@ -190,7 +190,7 @@ def grey_cut(values: Values, are_images: bool) -> Cut:
         is_alone = np.count_nonzero(values.counts(is_no_bit)) <= min(2, values.table.width - 1)
         advice = f" {values.roles.advice(at)}" if is_alone else ""
         if low in (-1, -9):
-            advice += f" If {low:g} marks a missing entry, give it to --missing (missing=)."
+            advice += f" If {low:g} marks a missing entry, give it to `missing=`."
         raise refusal(
             f"{cell} is not 0/1, -1/+1 or true/false, and the values (from {low:g} to {high:g}) do "
             f"not look like grey levels of images.{advice} With {THRESHOLD_FLAG}, values above T "
@@ -230,7 +230,7 @@ def _are_pixels(values: Values, top: int) -> bool:
     if len(dark) == 1:
         raise refusal(
             f"it stays dark, unlike the grey levels beside it. {values.roles.advice(*dark)} If it "
-            f"is a pixel, give --threshold {top / 2:g} (threshold={top / 2:g}).",
+            f"is a pixel, give `threshold={top / 2:g}`.",
             values.roles.describe(*dark),
         )
     return not len(dark)
@@ -277,6 +277,6 @@ def _are_bits_already(values: Values, cut: Cut) -> bool:
         return False  # Both readings give all zeros.
     warn(
         f"These rows hold only {low:g} and 1, so they were taken as bits, and not cut as the "
-        f"training rows were. --threshold {cut.threshold:g} (threshold={cut.threshold:g}) does it."
+        f"training rows were. `threshold={cut.threshold:g}` does it."
     )
     return True

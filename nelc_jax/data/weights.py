@@ -59,7 +59,7 @@ def with_kind_of_weights(dataset: Dataset, options: Options) -> Dataset:
     weights, survey, like = dataset.weights, options.survey, options.like
     if weights is None or options.verbatim or dataset._how_read.reweight:
         if survey is not None and not options.verbatim:
-            raise refusal("--survey (survey=) says how to take --weights (weights=).")
+            raise refusal("`survey=` says how to take `weights=`.")
         return dataset
     came_with_them = options.weights is None and like is None  # As in the rows of an older run.
     if survey is None and (came_with_them or dataset._how_read.survey is not None):
@@ -91,11 +91,11 @@ def _is_survey(dataset: Dataset, weights: np.ndarray) -> bool:
     if not (weights % 1).any():
         raise refusal(
             f"the weights could count rows, worth {total:,.0f}, or be a survey's, worth "
-            f"{kish:,.0f}. Give --no-survey (survey=False) for counts, or --survey (survey=True)."
+            f"{kish:,.0f}. Give `survey=False` for counts, or `survey=True`."
         )
     warn(
         f"The weights are not whole, so they were taken as a survey's, worth {kish:,.0f} rows. If "
-        f"they count rows, worth {total:,.0f}, give --no-survey (survey=False)."
+        f"they count rows, worth {total:,.0f}, give `survey=False`."
     )
     return True
 
@@ -112,7 +112,7 @@ def reweighted(dataset: Dataset, identity: float) -> Dataset:
     """Each row weighs one over the number of rows, itself included, at least this identical."""
     if isinstance(identity, bool) or not (isinstance(identity, numbers.Real) and 0 < identity <= 1):
         raise NelcError(
-            "--reweight (reweight=) is a share of the columns above 0 and up to 1, such as 0.8, "
+            "`reweight=` is a share of the columns above 0 and up to 1, such as 0.8, "
             f"not {identity!r}."
         )
     kinds, kind_of_row = distinct_rows(dataset.bits)

@@ -136,7 +136,7 @@ def _are_bare_sequences(start: str, hints: Hints) -> bool:
 def _table(sequences: list[_Sequence], hints: Hints, is_named: bool, is_marked: bool) -> Table:
     """The file's name may say that it has insertions, or a line may mark them."""
     if hints.values == "numbers":
-        raise refusal("an alignment holds letters, so leave out --threshold (threshold=).")
+        raise refusal("an alignment holds letters, so leave out `threshold=`.")
     if not sequences:
         raise refusal("there are no sequences.")
     rows = [sequence.letters for sequence in sequences]
@@ -155,8 +155,8 @@ def _table(sequences: list[_Sequence], hints: Hints, is_named: bool, is_marked: 
         )
         raise refusal(
             f"the alphabet {''.join(alphabet.symbols)} lacks {listing(map(repr, strangers))}. Read "
-            "such a letter as missing with --missing (missing=), or choose other letters with "
-            "--alphabet (alphabet=).",
+            "such a letter as missing with `missing=`, or choose other letters with "
+            "`alphabet=`.",
             f"sequence {_called(sequences, row)}, site {site + 1}",
         )
     if unknown := [letter for letter in found if not symbols[letter]]:
@@ -226,7 +226,7 @@ def _alphabet(found: dict[str, int], hints: Hints) -> Alphabet:
     only_bases = count("".join((_BASES, *ALPHABETS[name].unknown))) == residues
     if count(_BASES) < 0.9 * residues and not (only_bases and 2 * count(_BASES) > residues):
         name = "protein"
-    note(f"The alphabet is {name}, with the gap; --alphabet (alphabet=) chooses another.")
+    note(f"The alphabet is {name}, with the gap; `alphabet=` chooses another.")
     return ALPHABETS[name]
 
 

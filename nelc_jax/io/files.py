@@ -189,7 +189,7 @@ def _member_of(archive: zipfile.ZipFile, choice: str | None) -> tuple[str, str |
         raise refusal("this zip archive holds no files.")
     if len(names) > 1:
         raise refusal(
-            "this zip archive holds several files. Choose with --array NAME (array=NAME) from: "
+            "this zip archive holds several files. Choose with `array=NAME` from: "
             f"{listing(names, most=40)}."
         )
     note(f"Unpacked {names[0]} from the zip archive.")

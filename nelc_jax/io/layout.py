@@ -22,8 +22,8 @@ from nelc_jax.io.spelling import (
 from nelc_jax.io.table import FIRST_ROWS, Hints, Table
 
 _COMMENT_MARKS = "#", "%", "//", "!"
-_HEADER = "--header (header=True)"
-_NO_HEADER = "--no-header (header=False)"
+_HEADER = "`header=True`"
+_NO_HEADER = "`header=False`"
 _ALL_QUOTED = re.compile(r'("[^"]*"[,;\t| ]?)+')
 _UNIT = re.compile(r"[(\[{].*[)\]}]|%|[kmµ]g|[kcmµn]m|m[sVl]|sec|min|Hz|years?|days?|°.")
 

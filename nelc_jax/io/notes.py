@@ -6,8 +6,8 @@ from contextvars import ContextVar
 
 from nelc_jax.errors import NelcError
 
-AS_CATEGORIES = "If the values are categories, give --categorical (categorical=True)."
-AS_MISSING = "If it marks a missing entry, give it to --missing (missing=)."
+AS_CATEGORIES = "If the values are categories, give `categorical=True`."
+AS_MISSING = "If it marks a missing entry, give it to `missing=`."
 
 Notes = dict[str, bool]  # Each decision, and whether it is also a warning.
 _current: ContextVar[tuple[str, Notes]] = ContextVar("notes")

@@ -47,10 +47,10 @@ GROUPED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 SPREADSHEET_ERROR = re.compile(r"#(N/[ABD]|NV|¡?[A-Z/0]+[!?]|#{3,}(?=[,;\t]))(?!\w)")
 FAILED_FORMULA = (
     "stands for a formula that failed or was never calculated. Mend and save the sheet in a "
-    "spreadsheet program, or give it to --missing (missing=)."
+    "spreadsheet program, or give it to `missing=`."
 )
 NONE_AMONG_NUMBERS = (
-    "among numbers could be 0 or a missing entry. Write 0, or give it to --missing (missing=)."
+    "among numbers could be 0 or a missing entry. Write 0, or give it to `missing=`."
 )
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 UNTITLED = "", "Unnamed: 0", "__index_level_0__"  # As pandas and Arrow call an index.

@@ -40,7 +40,7 @@ def check_size(shape: Sequence[int]) -> None:
     if columns > MAX_COLUMNS:
         raise refusal(
             f"{columns:,} columns are over the limit of {MAX_COLUMNS:,}. "
-            "If the samples lie along the last axis, give --transpose (transpose=True)."
+            "If the samples lie along the last axis, give `transpose=True`."
         )
     check_values(math.prod(shape))
 
@@ -363,11 +363,11 @@ class Contents(NamedTuple):
                 return found
         return []
 
-    def load(self, choice: str | None, how: str = "with --array NAME (array=NAME)") -> Table:
+    def load(self, choice: str | None, how: str = "with `array=NAME`") -> Table:
         """The table that is named, or else the only one that could be the data."""
         names = list(self.entries) if choice is None else self.named(choice)
         if choice is not None and "" in self.entries:
-            raise refusal(f"it has no named arrays, so leave out --array (array={choice!r}).")
+            raise refusal(f"it has no named arrays, so leave out `array={choice!r}`.")
         shapes = {name: self.entries[name].shape for name in names if self.entries[name].is_data}
         tables = [name for name, shape in shapes.items() if shape is None or math.prod(shape) > 1]
         shape = shapes[tables[0]] if len(tables) == 1 else ()

@@ -27,7 +27,7 @@ MAX_LINE_LENGTH = 2**25
 MAX_LINES_ABOVE = 2**20
 _WIDE_ENCODINGS = [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "cp1252", *_WIDE_ENCODINGS]
-_ENCODING_FLAG = "--encoding NAME (encoding=NAME)"
+_ENCODING_FLAG = "`encoding=NAME`"
 _SEPARATORS = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars", " ": "spaces"}
 _ONE_COLUMN = "\x1f"  # A separator that no text has.
 _SNIFFED_CHARACTERS = 2000  # Of a line.

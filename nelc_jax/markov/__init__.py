@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nelc_jax.errors import NelcError, caution
+from nelc_jax.errors import NelcError, warn_user
 from nelc_jax.markov.chain import (
     Cycle,
     LogChain,
@@ -46,7 +46,7 @@ _GAP = -1
 def _steady(log_matrix: np.ndarray) -> LogChain:
     classes = closed_classes(log_matrix)
     if len(classes) > 1:
-        caution(
+        warn_user(
             f"The chain has {len(classes)} parts that it never leaves, so its stationary law "
             "is not unique. Using the one reached from a uniformly random start."
         )
@@ -55,7 +55,7 @@ def _steady(log_matrix: np.ndarray) -> LogChain:
 
 def _value_of(result: Rounded, name: str) -> float:
     if not result.resolved:
-        caution(
+        warn_user(
             f"The chain passes between some of its parts too rarely for floating point, so {name} "
             "cannot be trusted."
         )
@@ -119,7 +119,7 @@ def decorrelation_time(matrix: ArrayLike, *, log: bool = False) -> float:
     """
     log_matrix = read_matrix(matrix, log).log_matrix
     if (parts := len(closed_classes(log_matrix))) > 1:
-        caution(f"The chain has {parts} parts that it never leaves, so it never decorrelates.")
+        warn_user(f"The chain has {parts} parts that it never leaves, so it never decorrelates.")
         return math.inf
     order = intrinsic_order(log_matrix)
     decay = slowest_decay(log_matrix[np.ix_(order, order)])
@@ -127,9 +127,9 @@ def decorrelation_time(matrix: ArrayLike, *, log: bool = False) -> float:
         return decay.time
     if decay.error < 1e-9:
         bound = 1 / (decay.rate + decay.error)
-        caution(f"The decorrelation time is too long to resolve: above {bound:.0e} steps.")
+        warn_user(f"The decorrelation time is too long to resolve: above {bound:.0e} steps.")
         return math.inf
-    caution(
+    warn_user(
         f"The decorrelation time, {decay.time:.3g}, cannot be trusted: this chain's eigenvalues "
         "are so sensitive that the rounding of its entries moves them."
     )
@@ -152,7 +152,7 @@ def sampling_gain(matrix: ArrayLike, classes: ArrayLike, *, log: bool = False) -
     present = np.unique(read_classes(classes, given), return_inverse=True)[1]
     gain = _value_of(_steady(given.log_matrix).sampling_gain(_membership(present)), "the gain")
     if math.isnan(gain):
-        caution("The chain stays within one class, as far as floats tell, so it has no gain.")
+        warn_user("The chain stays within one class, as far as floats tell, so it has no gain.")
     return gain
 
 
@@ -263,7 +263,7 @@ def _trajectories(states: Any) -> list[Any]:
     if longest == 1:
         raise NelcError("Each trajectory has one state, and so no step. Flatten a column first.")
     if len(states) > longest == min(map(len, states)) > 1:
-        caution(
+        warn_user(
             f"Read as {len(states):,} trajectories of {longest} states. If "
             "each row is one state, number the states first; if time runs down, transpose."
         )

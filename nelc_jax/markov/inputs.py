@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse import issparse
 from scipy.special import logsumexp
 
-from nelc_jax.errors import NelcError, caution
+from nelc_jax.errors import NelcError, warn_user
 
 # The methods are dense: at this size one copy of the matrix takes 0.8 GB.
 _MOST_STATES = 10_000
-_ROW_SUM_TOLERANCE, _ROUNDED_ROW_SUM = 1e-5, 0.03
+_ROW_SUM_TOLERANCE = 1e-5
 # What 1 - p - q can leave on the diagonal in float32, and a solver elsewhere in float64.
 _DIAGONAL_ROUNDING, _OTHER_ROUNDING = 1e-6, 1e-12
 
@@ -46,8 +46,7 @@ def read_matrix(matrix: Any, log: bool) -> GivenMatrix:
         raise NelcError(f"Entry [{row}, {column}] of the matrix is missing, NaN or infinite.")
     with np.errstate(divide="ignore", over="ignore"):
         probabilities = np.exp(values) if log else _without_rounding_below_zero(values)
-        if (probabilities < 0).any() or not _are_near(probabilities.sum(1), 1):
-            raise NelcError(_why_not_stochastic(values, probabilities, log, labels))
+        _check_stochastic(probabilities, labels)
         log_matrix = values if log else np.log(probabilities)
     # Added in sorted order, so that not even the last bit depends on the states' numbering.
     log_sums = logsumexp(np.sort(np.ascontiguousarray(log_matrix)), axis=1, keepdims=True)
@@ -109,7 +108,7 @@ def _columns_in_order_of_rows(
             if _is_unlabelled(axis):
                 return values, list(other)
         if len(strangers) == len(columns):
-            caution("The matrix's rows and columns share no label, so they are paired in order.")
+            warn_user("The matrix's rows and columns share no label, so they are paired in order.")
             return values, list(frame.index)
     if strangers:
         raise NelcError(
@@ -128,63 +127,23 @@ def _without_rounding_below_zero(values: np.ndarray) -> np.ndarray:
     diagonal = np.eye(len(values), dtype=bool)
     rounded = (values < 0) & (values >= -np.where(diagonal, _DIAGONAL_ROUNDING, _OTHER_ROUNDING))
     if (rounded & ~diagonal).any():
-        caution("Entries that rounding left just below zero were taken as impossible steps.")
+        warn_user("Entries that rounding left just below zero were taken as impossible steps.")
     return np.where(rounded, 0, values)
 
 
-def _are_near(sums: np.ndarray, target: float, tolerance: Any = _ROW_SUM_TOLERANCE) -> bool:
-    return bool((np.abs(sums - target) <= tolerance).all())
-
-
-def _why_not_stochastic(
-    values: np.ndarray, probabilities: np.ndarray, log: bool, labels: Sequence[Any] | None
-) -> str:
-    """What the matrix seems to be instead, with the remedy for that."""
-    if log and (values >= 0).all() and _are_near(values.sum(1), 1, _ROUNDED_ROW_SUM):
-        return "The matrix holds probabilities, not their logarithms. Drop log=True."
-    if not log and (negative := _why_negative(values, probabilities)):
-        return negative
-    sums = probabilities.sum(1)
-    worst = int(np.abs(sums - 1).argmax() if sums.all() else sums.argmin())
-    row = f"Row {labels[worst]!r}" if labels else f"Row {worst}"
-    found = f"{row} of the matrix sums to {sums[worst]:.6g}, not 1."
-    divide = "subtract each row's logsumexp" if log else "divide each row by its sum"
-    if _are_near(probabilities.sum(0), 1):
-        return (
-            f"{found} Its columns do, so transpose it: entry [i, j] must be the probability of a "
-            "step from i to j."
-        )
-    if not sums.all():
-        return f"{found} Remove that state, or put 1 on its diagonal if the chain stays there."
-    if _are_near(sums, 1, _ROUNDED_ROW_SUM):
-        return f"{found} The entries look rounded: {divide}."
-    columns = probabilities.sum(0)
-    for total in (1, 100):
-        nearly = total * _ROUNDED_ROW_SUM
-        if _are_near(columns, total, nearly) and not _are_near(sums, total, nearly):
-            return f"{found} Its columns sum to about {total}, so transpose it and {divide}."
-    if _are_near(sums, 100, 100 * _ROUNDED_ROW_SUM) or np.allclose(values, values.round()):
-        return f"{found} The entries look like counts or percentages: {divide}."
-    return f"{found} If the entries are weights of the steps from i to j, {divide}."
-
-
-def _why_negative(values: np.ndarray, probabilities: np.ndarray) -> str | None:
-    if not (values < 0).any():
-        return None
-    if np.isfinite(values).all() and (values[~np.eye(len(values), dtype=bool)] >= 0).all():
-        for axis, rates in ((1, "Q"), (0, "Q.T")):
-            if _are_near(values.sum(axis), 0, _ROUNDED_ROW_SUM * np.abs(np.diag(values))):
-                return (
-                    f"This is a rate matrix Q: its {('columns', 'rows')[axis]} sum to 0. These "
-                    f"functions take steps in discrete time, such as scipy.linalg.expm({rates} * "
-                    "dt) for a step of dt."
-                )
-    if not (probabilities < 0).any():
-        return None
-    row, column = np.argwhere(probabilities < 0)[0]
-    return (
-        f"Entry [{row}, {column}] of the matrix is {values[row, column]:.6g}, but a probability "
-        "cannot be negative. For logarithms, pass log=True."
+def _check_stochastic(probabilities: np.ndarray, labels: Sequence[Any] | None) -> None:
+    errors = np.abs(probabilities.sum(1) - 1)
+    is_negative = (probabilities < 0).any(1)
+    if not is_negative.any() and errors.max() <= _ROW_SUM_TOLERANCE:
+        return
+    row = int(is_negative.argmax() if is_negative.any() else errors.argmax())
+    total = probabilities[row].sum()
+    problem = "has a negative entry" if is_negative.any() else f"sums to {total:.6g}, not 1"
+    raise NelcError(
+        f"Row {labels[row] if labels else row!r} of the matrix {problem}. Entry [i, j] must be "
+        "the probability of a step from i to j, or with log=True its logarithm. Divide each row "
+        "of counts or of rounded values by its sum, transpose a matrix whose columns sum to 1, "
+        "and turn a rate matrix Q into scipy.linalg.expm(Q * dt)."
     )
 
 
@@ -206,7 +165,7 @@ def _in_order_of_states(given: Any, matrix: GivenMatrix, what: str) -> Any:
             raise NelcError(f"{what} repeats a label, so it cannot be paired with the states.")
         else:
             if unlabelled:
-                caution(f"{what} was paired with the states by its index, not by its order.")
+                warn_user(f"{what} was paired with the states by its index, not by its order.")
             given = [item_of[state] for state in states]
     if np.ma.asarray(given, object).shape != (size,):
         raise NelcError(f"{what} must be {size} entries, one for each state.")

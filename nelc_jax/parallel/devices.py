@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from nelc_jax.errors import caution
+from nelc_jax.errors import warn_user
 
 # Lets XLA compile a whole chain into one loop instead of dispatching each operation of each step.
 FUSE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
@@ -37,7 +37,7 @@ def use_all_cores() -> None:
     try:
         jax.config.update("jax_num_cpu_devices", allowed_cores())
     except RuntimeError:
-        caution(
+        warn_user(
             "JAX has already started, so use_all_cores() has no effect. Restart Python and call "
             "it before any computation."
         )

@@ -7,7 +7,6 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, Rectangle
-from matplotlib.patheffects import withStroke
 
 from nelc_jax.diagnostics.classes import data_classes, phase_names
 from nelc_jax.diagnostics.results import MemberReport
@@ -45,6 +44,8 @@ _PATH_STEPS, _FIELD_STEPS, _FIELD_BINS, _MOST_DRAWN_ENTRIES = 30, 16_384, 11, 2*
 _SIGNIFICANCE, _FEWEST_VISITS = 4, 10
 _MOST_GROUPS, _RAREST_GROUP, _FAINTEST_GROUP_ARROW, _MOST_IN_MATRIX = 8, 0.01, 0.1, 30
 _DATA_COLOUR = "#999999"
+# Okabe and Ito's, which survive colour blindness.
+_GROUP_COLOURS = "#E69F00", "#56B4E9", "#009E73", "#F0E442", "#D55E00", "#CC79A7", "white", "black"
 
 
 class Groups(NamedTuple):
@@ -288,57 +289,25 @@ def _draw_groups(axes: Axes, groups: Groups, places: np.ndarray, measured: Membe
     nodes = np.argsort(-groups.frequencies)[:_MOST_GROUPS]
     nodes = nodes[groups.frequencies[nodes] >= min(_RAREST_GROUP, groups.frequencies.max())]
     sizes = 40 + 900 * groups.frequencies[nodes]
-    axes.scatter(places[nodes, 0], places[nodes, 1], sizes, "white", edgecolors="black", zorder=3)
+    names = as_labels(groups.names)
+    for node, size, colour in zip(nodes, sizes, _GROUP_COLOURS, strict=False):
+        label = f"{names[node]}: {groups.frequencies[node]:.0%}"
+        if groups.in_data is not None:
+            label += f" ({groups.in_data[node]:.0%})"
+        x, y = places[node]
+        axes.scatter(x, y, size, colour, edgecolors="black", zorder=3, label=f" {label}")
+    legend = axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3)
+    for handle in legend.legend_handles:
+        handle.set(sizes=[40])  # type: ignore[union-attr]
     currents = groups.currents[np.ix_(nodes, nodes)]
     flows = bool(measured.cycles) and currents.max() > 1e-9
     if flows:
         shares = currents / currents.max()
         draw_currents(axes, places[nodes], sizes, shares * (shares > _FAINTEST_GROUP_ARROW), BLUE)
-    _name_nodes(axes, groups, places, nodes, sizes)
+
     noun = "classes" if groups.noun == "class" else "phases"
     whose = " (and the data's)" * (groups.in_data is not None)
     some = f"{len(nodes)} commonest " * (len(nodes) < len(places))
     widest = f"widest arrow {currents.max():.2g} / step" if flows else "no net current"
     widest = "two carry no net current" if len(places) == 2 else widest
     axes.set_title(f"The model's{whose} share of the {some}{noun};\n{widest}", fontsize=10)
-
-
-def _name_nodes(
-    axes: Axes, groups: Groups, places: np.ndarray, nodes: np.ndarray, sizes: np.ndarray
-) -> None:
-    """Each name goes above or below its node, and further out until it is clear of others."""
-    names, spans = literals(groups.names), axes.dataLim.size
-    taken: list[np.ndarray] = []
-    for node, size in zip(nodes, sizes, strict=True):
-        # In points, roughly, of a panel about 280 points wide.
-        at = 280 * places[node] / np.maximum(spans, 1e-12)
-        offsets = [
-            side * (size**0.5 / 2 + 8 + 11 * far) for far in range(_MOST_GROUPS) for side in (1, -1)
-        ]
-        offset = next(
-            (
-                of
-                for of in offsets
-                if all((np.abs(at + np.array([0, of]) - other) > (70, 10)).any() for other in taken)
-            ),
-            offsets[-1],
-        )
-        taken += [at + np.array([0, offset]), at]
-        axes.annotate(
-            f"{names[groups.names[node]]}: {groups.frequencies[node]:.0%}"
-            + ("" if groups.in_data is None else f" ({groups.in_data[node]:.0%})"),
-            tuple(places[node]),
-            (0, offset),
-            textcoords="offset points",
-            ha="center",
-            va="center",
-            fontsize=8,
-            path_effects=[withStroke(linewidth=2.5, foreground="white")],
-            arrowprops={
-                "arrowstyle": "-",
-                "linewidth": 0.4,
-                "shrinkA": 0,
-                "shrinkB": size**0.5 / 2,
-            },
-            zorder=5,
-        ).set_in_layout(False)

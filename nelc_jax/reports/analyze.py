@@ -9,7 +9,7 @@ from nelc_jax.data import load_new_rows
 from nelc_jax.diagnostics.classes import data_classes
 from nelc_jax.diagnostics.members import analyze_member, map_members, score_member
 from nelc_jax.diagnostics.results import MemberReport, MemberScore
-from nelc_jax.errors import advising, caution
+from nelc_jax.errors import advising, warn_user
 from nelc_jax.models.params import Params
 from nelc_jax.reports.recording import analyze_recording, score_recording
 from nelc_jax.reports.report import Report, Scores, given_ranking
@@ -51,7 +51,7 @@ def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -
 
 def _with_warnings(result: _Result) -> _Result:
     for message in result.warnings:
-        caution(message)
+        warn_user(message)
     return result
 
 

@@ -13,7 +13,7 @@ from nelc_jax.data.options import Options
 from nelc_jax.data.splits import room_for
 from nelc_jax.diagnostics.sample_quality import FEWEST_ROWS, Quality, measure_quality
 from nelc_jax.diagnostics.shares import Measure, column_title
-from nelc_jax.errors import NelcError, advising, caution
+from nelc_jax.errors import NelcError, advising, warn_user
 from nelc_jax.io.notes import listing, quoted
 from nelc_jax.reports.sentences import likeness, originality
 from nelc_jax.reports.tables import Table, plain, with_error
@@ -130,6 +130,6 @@ def compare(
         for column, (own, widened) in enumerate(pairs)
         for symbol in widened[len(own) :]
     ]:
-        caution(f"Some values are in no real row, and so match none: {listing(novelties)}.")
+        warn_user(f"Some values are in no real row, and so match none: {listing(novelties)}.")
     data = replace(data, categories=like.categories)
     return Comparison(measure_quality(data, made, next(iter(held), None), max_rows, rng))

@@ -137,7 +137,7 @@ class EnsembleResult:
         side = "higher" if all(item.log_likelihood_is_lower_bound for item in loose) else "away"
         problem = (
             f"the {words} has not converged: the truth may be about {round(gap, 2):.3g} nats "
-            f"{side}. Analysing or scoring with --effort (effort=) above {self.effort} narrows that"
+            f"{side}. Analysing or scoring with `effort=` above {self.effort} narrows that"
         )
         return {problem: is_loose}
 

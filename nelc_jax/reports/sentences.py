@@ -67,7 +67,7 @@ def fit(member: MemberReport, baselines: Baselines, rows: str, is_best_preset: b
 def generalisation(member: MemberReport, baselines: Baselines, leak: Copies | None) -> str:
     """`leak` is what a search for the training rows found among the test rows."""
     if baselines.test is None or member.test_log_likelihood is None:
-        holdout = option("holdout", 0.1, of="train")
+        holdout = option("holdout", 0.1, call="train")
         return f"Without test rows, overfitting cannot be seen: {holdout} sets some aside."
     trained = _gain(member, "log_likelihood", baselines.scored)
     tested = _gain(member, "test_log_likelihood", baselines.test)
@@ -76,7 +76,7 @@ def generalisation(member: MemberReport, baselines: Baselines, leak: Copies | No
         f"{with_error(trained.nats, trained.noise)} on its own"
     )
     if flaw := _flaw_of_test_rows(baselines, leak):
-        test = option("test", of="train")
+        test = option("test", call="train")
         return f"Overfitting is hard to judge, since {flaw}: {found}. Give new rows to {test}."
     loss, allowed = trained.nats - tested.nats, _OVERFITTED * max(trained.nats, 0)
     noise = 2 * math.hypot(trained.noise, tested.noise)
@@ -181,10 +181,10 @@ def equilibrium(member: MemberReport, is_ordered: bool = False) -> str:
         found = f"Its hidden states are in equilibrium, as far as can be told: sigma is {sigma}."
         return found + motion(member)
     unlike = (
-        f". A recording's own comes from {option('data', of='analyze')}."
+        f". A recording's own comes from {option('data', call='analyze')}."
         if is_ordered
         else ", and says nothing of the order of your rows. For that, read them with "
-        f"{option('ordered', True, of='load_data')}."
+        f"{option('ordered', True, call='load_data')}."
     )
     return (
         f"It is out of equilibrium, producing {sigma} nats of entropy a step.{motion(member)} "

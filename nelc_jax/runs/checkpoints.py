@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nelc_jax.errors import NelcError, caution
+from nelc_jax.errors import NelcError, warn_user
 from nelc_jax.runs.files import replacing
 
 _KEPT = 2
@@ -108,7 +108,7 @@ def load_checkpoint(folder: Path) -> Checkpoint | None:
             return Checkpoint(int(path.name), _restore(path))
         fallback = "the start" if path == saved[-1] else "the one before"
         message = f"The checkpoint {path} is damaged; falling back to {fallback}."
-        caution(message)
+        warn_user(message)
     return None
 
 

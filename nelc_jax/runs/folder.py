@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from nelc_jax.data import Dataset, match_rows, open_dataset, row_format_of, save_dataset
-from nelc_jax.errors import NelcError, caution, option
+from nelc_jax.errors import NelcError, option, warn_user
 from nelc_jax.runs.files import (
     PARTIAL_PREFIX,
     is_same_file,
@@ -64,7 +64,7 @@ class RunFolder:
                 if error.errno in (errno.EAGAIN, errno.EACCES):
                     raise NelcError(f"{self.path} is in use by another process.") from None
                 message = f"{self.path} cannot be locked ({error.strerror}): run one job on it."
-                caution(message)
+                warn_user(message)
             _remove(*self.path.glob(f"{PARTIAL_PREFIX}*.npz"))  # What a kill has left.
             yield
 
@@ -222,7 +222,7 @@ class RunFolder:
                 test = match_rows(test, row_format_of(data))
             except NelcError as error:
                 message = f"The run's test rows are taken by position, although: {error}"
-                caution(message)
+                warn_user(message)
         return data, test
 
 

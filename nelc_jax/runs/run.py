@@ -11,7 +11,7 @@ import numpy as np
 from nelc_jax import migrations
 from nelc_jax.data import Dataset, RowFormat, column_means, row_format_of
 from nelc_jax.diagnostics.members import member_params
-from nelc_jax.errors import NelcError, as_flags, caution
+from nelc_jax.errors import NelcError, as_flags, warn_user
 from nelc_jax.models.decoder import coding_of
 from nelc_jax.models.params import Params
 from nelc_jax.runs.checkpoints import (
@@ -245,7 +245,7 @@ def open_run(path: str | Path) -> Run:
     stored = stored._replace(ranking=ranking_in(folder.summary) or stored.ranking)
     history = read_history(folder.history, settings.models)
     if history.shape[1] < settings.epochs:
-        caution(
+        warn_user(
             f"{folder.path} is unfinished: {history.shape[1]} of {settings.epochs} epochs. "
             f"`nelc resume {folder.path}` goes on with it."
         )

@@ -14,7 +14,7 @@ import numpy as np
 from nelc_jax.data import Dataset, load_data, load_new_rows, row_format_of, with_test_rows
 from nelc_jax.diagnostics.results import about_members
 from nelc_jax.diagnostics.units import UNITS_UNUSED, units_are_unused_on
-from nelc_jax.errors import Interrupted, NelcError, advising, caution
+from nelc_jax.errors import Interrupted, NelcError, advising, warn_user
 from nelc_jax.inference.likelihood import MAX_ENUMERATED_HIDDEN
 from nelc_jax.models.params import has_diverged
 from nelc_jax.parallel.cluster import Cluster
@@ -107,7 +107,7 @@ def resume_locked(
             return open_run(folder.path)
         kept = folder.keep_params()
         message = f"No checkpoint is left, so training starts again. The old model is in {kept}."
-        caution(message)
+        warn_user(message)
     if epochs is not None:
         settings = with_epochs(settings, epochs)
     total = settings.epochs * settings.steps_per_epoch
@@ -197,14 +197,14 @@ def _warn_of_failures(run: Run, data: Dataset) -> None:
     if diverged:
         listed = ", ".join(map(str, diverged))
         message = f"Training diverged for members {listed}. Lower the learning rate."
-        caution(message)
+        warn_user(message)
     for outcome, why in WHY_LEFT.items():
         left = [index for index, own in enumerate(run._outcomes) if own == outcome]
         if left and outcome != Outcome.WITHIN_NOISE:
-            caution(about_members(left, f"left unbalanced, since {why}"))
+            warn_user(about_members(left, f"left unbalanced, since {why}"))
     sound = (index for index in range(len(run)) if index not in diverged)
     if unused := [index for index in sound if units_are_unused_on(run.member(index), data.bits)]:
-        caution(about_members(unused, UNITS_UNUSED))
+        warn_user(about_members(unused, UNITS_UNUSED))
 
 
 def _refit_settings(trained: Settings, count: int, seed: int) -> Settings:

@@ -254,9 +254,7 @@ def for_order(settings: Settings, is_ordered: bool) -> Settings:
     if not is_ordered:
         if settings.gradient == "ordered" or settings.lag > 1:
             setting = option("lag", settings.lag) if settings.lag > 1 else "The ordered gradient"
-            raise NelcError(
-                f"{setting} needs rows in time order. Read them with --ordered (ordered=True)."
-            )
+            raise NelcError(f"{setting} needs rows in time order. Read them with `ordered=True`.")
         return settings
     if settings.model == "rbm":
         raise NelcError(

@@ -73,30 +73,22 @@ def test_a_diagonal_rounded_below_zero_is_accepted():
     )
 
 
-KINDS = "transpose", "counts", "rounded", "rate", "log=True"
-
-
 @pytest.mark.parametrize(
-    ("matrix", "log", "kind"),
+    ("matrix", "log"),
     [
-        (MATRIX.T, False, "transpose"),
-        (100 * MATRIX.T, False, "transpose"),
-        (1e-8 * (MATRIX - np.eye(4)), False, "rate"),
-        (np.log(100 * MATRIX), True, "counts"),
-        ([[3, 9], [4, 1]], False, "counts"),
-        (100 * MATRIX, False, "counts"),
-        (np.full((3, 3), 0.3333), False, "rounded"),
-        (np.log(np.full((3, 3), 0.33)), True, "rounded"),
-        (MATRIX - np.eye(4), False, "rate"),
-        (1e6 * (MATRIX - np.eye(4)).T, False, "rate"),
-        (np.log(MATRIX), False, "log=True"),
-        (MATRIX, True, "log=True"),
+        (MATRIX.T, False),
+        ([[3, 9], [4, 1]], False),
+        (np.full((3, 3), 0.3333), False),
+        (MATRIX - np.eye(4), False),
+        ([[1.5, -0.5], [0.5, 0.5]], False),
+        (np.log(MATRIX), False),
+        (MATRIX, True),
     ],
+    ids=["transposed", "counts", "rounded", "rates", "negative", "logs", "not logs"],
 )
-def test_each_mistake_gets_its_own_remedy_and_no_other(matrix, log, kind):
-    with pytest.raises(nelc.NelcError) as error:
+def test_a_matrix_that_is_not_stochastic_is_refused(matrix, log):
+    with pytest.raises(nelc.NelcError, match=r"Row \d of the matrix"):
         markov.entropy_production(matrix, log=log)
-    assert [word for word in KINDS if word in str(error.value)] == [kind]
 
 
 @pytest.mark.parametrize(
@@ -106,7 +98,7 @@ def test_each_mistake_gets_its_own_remedy_and_no_other(matrix, log, kind):
         ([["a", "b"], ["c", "d"]], "real numbers"),
         (RING + 0j, "complex"),
         (np.ma.masked_equal(RING, 0), r"\[0, 0\] of the matrix is missing"),
-        ([[0.5, 0.5], [0, 0]], "Row 1 .* Remove that state"),
+        ([[0.5, 0.5], [0, 0]], "Row 1 .* sums to 0"),
     ],
 )
 def test_other_bad_matrices(matrix, message):
