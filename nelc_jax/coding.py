@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-MISSING, MOST_CATEGORIES = 255, 64
+MISSING = 255
+MOST_CATEGORIES = 64
 
 
 def has_missing(codes: np.ndarray) -> bool:

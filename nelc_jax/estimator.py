@@ -45,7 +45,7 @@ def _has_words(table: Any) -> bool:
     return any(parse_value(text) is None and not is_missing(text) for text in texts)
 
 
-def _weighted(data: Dataset, sample_weight: Any, survey: bool | None = None) -> Dataset:
+def _with_weights(data: Dataset, sample_weight: Any, survey: bool | None = None) -> Dataset:
     if sample_weight is None:
         return data
     if isinstance(sample_weight, Real):
@@ -56,15 +56,15 @@ def _weighted(data: Dataset, sample_weight: Any, survey: bool | None = None) -> 
     return load_data(data, weights=weights, survey=survey)
 
 
-def _tallied(data: Dataset) -> Dataset:
+def _tally_rows(data: Dataset) -> Dataset:
     """Each distinct row once, with its total weight, so that repeats and weights fit alike."""
     weighty = data if data.weights is None else data.take(data.weights > 0)
-    kinds, kind_of_row = distinct_rows(weighty.bits)
-    totals = np.bincount(kind_of_row, weighty.weights).astype(np.float64)
-    # As counts, whose sum is what the rows were worth before.
+    distinct, index = distinct_rows(weighty.bits)
+    totals = np.bincount(index, weighty.weights).astype(np.float64)
+    # As counts, whose sum is the rows' effective sample size.
     counts = totals * (data.effective_rows / totals.sum())
     return replace(
-        data, bits=kinds, weights=counts, _how_read=data._how_read._replace(survey=False)
+        data, bits=distinct, weights=counts, _how_read=data._how_read._replace(survey=False)
     )
 
 
@@ -81,7 +81,7 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         batch_size: rows in a batch.
         gradient: the gradient rule.
         threshold: values above it are 1. None reads values as `load_data` does. New rows are
-            cut as the training rows were, and a frame's columns are matched by name.
+            thresholded as the training rows were, and a frame's columns are matched by name.
         random_state: fixes training, and the sequence of `sample` calls.
         categorical: each column's different values are its categories. A table with words, or a
             data frame with pandas' categorical type, is read so anyway.
@@ -93,6 +93,11 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         components_: the decoder's weights, of shape (n_components, visible units). A column of
             two values is one unit. Any other has a unit for each category, in the order of
             the columns and then of their categories.
+
+    Example:
+        >>> rows = np.eye(3).repeat(8, axis=1).repeat(20, axis=0)
+        >>> LatentCycleModel(3, n_iter=5, random_state=0).fit_transform(rows).shape
+        (60, 3)
     """
 
     run_: Run
@@ -122,7 +127,7 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         self.categorical = categorical
         self.keep_rows = keep_rows
 
-    def _validated(self, X: Any, categorical: bool, reset: bool) -> Any:
+    def _validate(self, X: Any, categorical: bool, reset: bool) -> Any:
         # scikit-learn would turn symbols and truth values into numbers, and drop a mask.
         is_masked = np.ma.is_masked(X)
         X = X if is_masked else without_masked_cells(X)
@@ -139,9 +144,9 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         like = expected_rows(self.run_)
         if (order := column_order(_column_names(X), like, "X")) is not None:
             X = X.iloc[:, order] if hasattr(X, "iloc") else X[:, order]
-        data = load_new_rows(self._validated(X, like.categories is not None, reset=False), like)
+        data = load_new_rows(self._validate(X, like.categories is not None, reset=False), like)
         # A mean is the same for either kind of weights.
-        return _weighted(data, sample_weight, survey=True)
+        return _with_weights(data, sample_weight, survey=True)
 
     @advising("estimator")
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -159,7 +164,7 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         given = {name: value for name, value in chosen.items() if value is not None}
         settings = Settings(**given, models=1, monitor_every=0)
         categorical = self.categorical or _has_words(X)
-        rows = self._validated(X, categorical, reset=True)
+        rows = self._validate(X, categorical, reset=True)
         options = Options(
             threshold=self.threshold,
             categorical=categorical,
@@ -168,8 +173,8 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
             may_be_constant=True,  # scikit-learn's checks require that such data are fitted.
         )
         data = read(rows, options)
-        data = replace(_weighted(data, sample_weight), column_names=_column_names(X))
-        run = train(_tallied(data), settings)
+        data = replace(_with_weights(data, sample_weight), column_names=_column_names(X))
+        run = train(_tally_rows(data), settings)
         self.run_ = replace(run, data=data)
         if not self.keep_rows:
             known = provenance_of(run).anonymous()
@@ -181,24 +186,24 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
 
     @advising("estimator")
     def transform(self, X: Any) -> np.ndarray:
-        """The posterior probability that each hidden unit was on, for each row."""
+        """Return for each row the posterior probability that each hidden unit was on."""
         rows = self._new_rows(X)
         return features(self.run_, rows)
 
     @advising("estimator")
     def score_samples(self, X: Any) -> np.ndarray:
-        """ln p(x) of each row, in nats: the likelihood, not BernoulliRBM's pseudo-likelihood."""
+        """Return ln p(x) of each row in nats: the likelihood, and not a pseudo-likelihood."""
         rows = self._new_rows(X)
         return score(self.run_, rows).rows[0]
 
     @advising("estimator")
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The weighted mean of `score_samples`."""
+        """Return the weighted mean of `score_samples`."""
         rows = self._new_rows(X, sample_weight)
         return float(score(self.run_, rows).values("log_likelihood")[0])
 
     def sample(self, n_samples: int = 1) -> np.ndarray:
-        """Rows from the stationary law, fresh at every call."""
+        """Draw rows from the stationary distribution, fresh at every call."""
         check_is_fitted(self)
         seed = int(self._sample_seeds.integers(2**32))
         return sample(self.run_, n_samples, seed=seed)

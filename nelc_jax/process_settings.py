@@ -33,7 +33,7 @@ def temporarily(
 def one_blas_thread(
     libraries: ThreadpoolController | None = None,
 ) -> Iterator[ThreadpoolController]:
-    """Its threads wait for each other by spinning, which is very slow on cores that are busy.
+    """Limit BLAS to one thread, since its threads spin and are very slow on busy cores.
 
     MKL and OpenMP have a limit for each thread. So a new thread enters this again, with the
     libraries that it yielded, which are slow to find.
@@ -41,14 +41,16 @@ def one_blas_thread(
     libraries = libraries or ThreadpoolController().select(user_api="blas")
     with ExitStack() as undo:
         with _LOCK:
-            threaded = [of["filepath"] for of in libraries.info() if of["num_threads"] != 1]
+            threaded = [
+                library["filepath"] for library in libraries.info() if library["num_threads"] != 1
+            ]
             undo.enter_context(libraries.select(filepath=threaded).limit(limits=1))
         yield libraries
 
 
 @contextmanager
 def ignoring_warnings(*, message: str = "", module: str = "") -> Iterator[None]:
-    """`catch_warnings` would restore the whole list of filters, and with it another thread's."""
+    """Ignore some warnings, leaving other threads' filters alone as `catch_warnings` would not."""
     filters: Any = warnings.filters
     own = "ignore", re.compile(message), Warning, re.compile(module), 0
     filters.insert(0, own)

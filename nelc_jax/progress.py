@@ -83,14 +83,14 @@ def progress_bar(
 
 
 def announce(message: str) -> None:
-    """On a terminal or not. A log that nobody reads must not cost the work."""
+    """Write a line to standard error, on a terminal or not. A closed stream is no error."""
     with suppress(OSError, ValueError, AttributeError):
         sys.stderr.write(message + "\n")
         sys.stderr.flush()
 
 
 def in_words(seconds: float) -> str:
-    """Roughly.
+    """Say a duration roughly.
 
     >>> in_words(47), in_words(200), in_words(9000)
     ('50 seconds', '3 minutes', '2.5 hours')

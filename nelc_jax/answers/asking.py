@@ -19,26 +19,28 @@ from nelc_jax.answers.choosing import (
 from nelc_jax.answers.own_form import as_written, convention_read_back, in_form_of
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, match_rows
-from nelc_jax.data.new_rows import conformed
+from nelc_jax.data.new_rows import conform
 from nelc_jax.errors import NelcError, advising, option, warn_user
 from nelc_jax.inference.posterior import Posterior, StepPosterior, posterior_of, with_rows_before
 from nelc_jax.inference.sampling import (
+    chain_sample_size,
     sample_chain,
     sample_independent,
-    worth_of_a_chain,
-    worth_of_separate_draws,
+    thinned_sample_size,
 )
 from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.parallel.jit import blocks_of
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar
-from nelc_jax.runs.cache import known_of
+from nelc_jax.runs.cache import cache_of
 from nelc_jax.runs.run import Model, Run, as_run, expected_rows, provenance_of, streams_of
-from nelc_jax.runs.train import refitted
+from nelc_jax.runs.train import refit_members
 from nelc_jax.training.presets import BOOTSTRAP_MEMBERS
 from nelc_jax.training.settings import checked_number
 
-_MOST_DRAWN_ENTRIES, _PART_FLOATS, _ROUGH_ERROR = 2**31, 2**25, 0.05
+_MOST_DRAWN_ENTRIES = 2**31
+_PART_FLOATS = 2**25
+_ROUGH_ERROR = 0.05
 
 _MAX_SAMPLED_BITS = 2**31
 
@@ -60,7 +62,9 @@ def impute(
     seed: int = 0,
     effort: int = 1,
 ) -> Any:
-    """The rows with each missing entry set to its most probable value, given the observed ones.
+    r"""Fill in each missing entry with its most probable value, given the row's observed entries.
+
+    .. math:: p(x_i \mid x_\text{seen}) = \sum_z p(z \mid x_\text{seen})\, p(x_i \mid z)
 
     Rows and columns keep their order and their symbols. A pandas data frame gives a data frame,
     and a stack of images a stack. In a recording the row before is given too.
@@ -78,10 +82,16 @@ def impute(
         member: by default the best on the training rows, passing over trapped ones.
         seed: fixes the random draws.
         effort: beyond 16 hidden units, run this many times as long.
+
+    Example:
+        >>> run = nelc.train("mnist-012", nelc.Settings(models=2, epochs=5))
+        >>> upper_halves = np.where(np.arange(784) < 392, run.data.bits[:3], np.nan)
+        >>> nelc.impute(run, upper_halves).shape
+        (3, 784)
     """
     run = as_run(model)
     asking = Asking(member, seed, effort)
-    rows, (_, values, _) = imputed(run, as_given(run, data), probabilities, draws, asking)
+    rows, (_, values, _) = impute_rows(run, as_given(run, data), probabilities, draws, asking)
     return in_form_of(data, rows, values, probabilities)
 
 
@@ -89,7 +99,24 @@ def impute(
 def features(
     model: Model, data: Any, *, member: int | None = None, seed: int = 0, effort: int = 1
 ) -> np.ndarray:
-    """E[z | x]: for each row, the probability that each hidden unit was on. See `impute`."""
+    r"""Compute for each row the posterior probability that each hidden unit was on.
+
+    .. math:: E[z \mid x] = \frac{\sum_z z\, \pi(z)\, p(x \mid z)}{\sum_z \pi(z)\, p(x \mid z)}
+
+    This is not the encoder's mean, which describes the chain's next state.
+
+    Args:
+        model: a `Run`, a path to a run folder or params.npz, or `Params`.
+        data: anything that `load_data` takes. Missing entries are summed over.
+        member: by default the best on the training rows, passing over trapped ones.
+        seed: fixes the random draws.
+        effort: beyond 16 hidden units, run this many times as long.
+
+    Example:
+        >>> run = nelc.train("mnist-012", nelc.Settings(models=2, epochs=5))
+        >>> nelc.features(run, run.data.bits[:10]).shape
+        (10, 5)
+    """
     run = as_run(model)
     asking = Asking(member, seed, effort)
     return features_of(run, as_given(run, data), asking).values
@@ -100,11 +127,11 @@ def features_of(run: Run, given: Dataset, asking: Asking) -> Answer:
     data = match_rows(given, expected_rows(run))
     member, posterior = _posterior_for(run, data, asking)
     values, error = posterior.features(_questions(data), asking.effort)
-    return _judged(Answer(f"member {member}", values, error), asking)
+    return _warn_if_rough(Answer(f"member {member}", values, error), asking)
 
 
 @progress_bar("Imputing")
-def imputed(
+def impute_rows(
     run: Run, given: Dataset, probabilities: bool, draws: int | None, asking: Asking
 ) -> tuple[Dataset, Answer]:
     """The given rows under the model's symbols, and their probabilities or category numbers."""
@@ -114,10 +141,10 @@ def imputed(
         draws = checked_number(
             "draws", draws, int, 1, max(_MOST_DRAWN_ENTRIES // given.bits.size, 1)
         )
-    new = conformed(given, expected_rows(run))
+    new = conform(given, expected_rows(run))
     data, rows = new.rows, new.given
     if given._how_read.cut is not None and not probabilities:
-        warn_user("The observed values come back as the bits that they were cut into.")
+        warn_user("The observed values come back as the bits that they were thresholded into.")
     if draws is not None:
         author, drawn = _completions(run, data, draws, asking)
         return rows, Answer(author, new.restored(drawn), None)
@@ -129,10 +156,12 @@ def imputed(
         *(_entry_by_entry(posterior, part, probabilities, asking.effort) for part in parts),
         strict=True,
     )
-    holes = np.maximum([np.count_nonzero(part[:, -data.columns :] == MISSING) for part in parts], 1)
-    error = float(np.average(np.square(errors), weights=holes)) ** 0.5
+    missing = np.maximum(
+        [np.count_nonzero(part[:, -data.columns :] == MISSING) for part in parts], 1
+    )
+    error = float(np.average(np.square(errors), weights=missing)) ** 0.5
     found = new.restored(np.concatenate(values), probabilities)
-    return rows, _judged(Answer(f"member {member}", found, error), asking)
+    return rows, _warn_if_rough(Answer(f"member {member}", found, error), asking)
 
 
 def last_row(run: Run, given: Dataset, asking: Asking) -> tuple[int, np.ndarray]:
@@ -147,7 +176,7 @@ def _questions(data: Dataset) -> np.ndarray:
 
 
 def _completions(run: Run, data: Dataset, draws: int, asking: Asking) -> tuple[str, np.ndarray]:
-    """Multiple imputations where the parameters' error can be had, or else conditional samples."""
+    """Draw multiple imputations, or conditional samples if the parameters' error is unknown."""
     questions, effort = _questions(data), checked_effort(asking.effort)
     refuse_missing_for_rbms(run, data)
     is_bootstrapped, author = provenance_of(run).bootstrap, "bootstrapped members"
@@ -163,7 +192,7 @@ def _completions(run: Run, data: Dataset, draws: int, asking: Asking) -> tuple[s
         return author, posterior.completions(questions, draws, effort)
     if not is_bootstrapped:
         count, author = min(draws, BOOTSTRAP_MEMBERS), "bootstrap refits"
-        run = refitted(run, sound_members(run), count, checked_seed(asking.seed))
+        run = refit_members(run, sound_members(run), count, checked_seed(asking.seed))
     # Not by merit: a member whose weights were nearly even fits best, and would hide the spread.
     members = sorted(sound_members(run))[:draws]
     drawn = np.empty((draws, *data.bits.shape), np.uint8)
@@ -203,7 +232,7 @@ def _posterior_for(
         if data.sequences is None:
             params = sound_member(run, index)
             return posterior_of(
-                params, *streams_of(run, index, seed), known=known_of(run, index, seed)
+                params, *streams_of(run, index, seed), cache=cache_of(run, index, seed)
             )
         return StepPosterior(steady_state_of(run, index, seed))
 
@@ -217,7 +246,7 @@ def _posterior_for(
     return member, posterior
 
 
-def _judged(answer: Answer, asking: Asking) -> Answer:
+def _warn_if_rough(answer: Answer, asking: Asking) -> Answer:
     if answer.error is not None and answer.error > _ROUGH_ERROR:
         warn_user(
             f"The probabilities have a standard error of about {answer.error:.2f}. Raising "
@@ -236,31 +265,42 @@ def sample(
     independent: bool | None = None,
     after: Any = None,
 ) -> np.ndarray:
-    """`n` rows from a member's steady state, in the training data's own symbols.
+    r"""Draw rows from a member's steady state, in the training data's own symbols.
 
-    They are independent draws from the stationary law. With `independent=False`, and by default
-    for the model of a recording, they are consecutive steps of one chain, which show its cycles.
-    With `after`, a recording, that chain goes on from its last row. The default member is the
-    best on the training rows, passing over trapped ones.
+    Each row comes from :math:`z \sim \pi` and then :math:`x \sim p(x \mid z)`.
+
+    Args:
+        model: a `Run`, a path to a run folder or params.npz, or `Params`.
+        n: the number of rows.
+        member: by default the best on the training rows, passing over trapped ones.
+        seed: fixes the random draws.
+        independent: False gives consecutive steps of one chain, which show its cycles. That is the
+            default for the model of a recording.
+        after: a recording, from whose last row the chain goes on.
+
+    Example:
+        >>> run = nelc.train("mnist-012", nelc.Settings(models=2, epochs=5))
+        >>> nelc.sample(run, 20).shape
+        (20, 784)
     """
     run = as_run(model)
     past = None if after is None else as_given(run, after)
     independent = are_independent(run, independent, past is not None)
-    codes = sampled(run, n, independent, past, Asking(member, seed))[2]
+    codes = sample_rows(run, n, independent, past, Asking(member, seed))[2]
     form = as_dataset(run, codes, in_text=False)
     return as_written(codes, form.categories, form.convention)
 
 
 def are_independent(run: Run, asked: bool | None, is_in_time: bool) -> bool:
-    """Unless asked, rows are consecutive only where they stand for moments in time."""
+    """Decide whether to draw independent rows. By default a sequence in time is not."""
     return not (is_in_time or expected_rows(run).ordered) if asked is None else asked
 
 
 @progress_bar("Sampling")
-def sampled(
+def sample_rows(
     run: Run, n: int, independent: bool, past: Dataset | None, asking: Asking
 ) -> tuple[int, SteadyState, np.ndarray]:
-    """The member, its steady state and category numbers."""
+    """Draw rows, and return the member, its steady state and the category numbers."""
     n = checked_number("n", n, int, 1, _MAX_SAMPLED_BITS // sum(run.params.w.shape[1:]))
     steady_of = partial(steady_state_of, run, seed=asking.seed)
     if past is not None:
@@ -270,19 +310,19 @@ def sampled(
         steady = steady_of(member)
         return member, steady, sample_chain(steady, n, start)[0]
     member, steady = choose_member(run, asking, steady_of)
-    if not (independent and steady.has_known_law) and steady.trapped:
+    if not (independent and steady.has_known_stationary) and steady.trapped:
         warn_user(
             f"Member {member}'s chain has parts that it practically never leaves, so these rows "
-            "may not represent its stationary law."
+            "may not represent its stationary distribution."
         )
     with one_blas_thread():
         return member, steady, (sample_independent if independent else sample_chain)(steady, n)[0]
 
 
-def worth_of_samples(steady: SteadyState, n: int, independent: bool) -> float:
-    """The number of independent rows that they are worth."""
+def effective_sample_size(steady: SteadyState, n: int, independent: bool) -> float:
+    """Return the number of independent rows that these samples are as good as."""
     with one_blas_thread():
-        return (worth_of_separate_draws if independent else worth_of_a_chain)(steady, n)
+        return (thinned_sample_size if independent else chain_sample_size)(steady, n)
 
 
 def as_dataset(run: Run, codes: np.ndarray, *, in_text: bool) -> Dataset:

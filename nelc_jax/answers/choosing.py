@@ -9,7 +9,7 @@ from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError
 from nelc_jax.inference.steady_state import SteadyState, is_tied
 from nelc_jax.models.params import Params, has_diverged
-from nelc_jax.runs.cache import known_of
+from nelc_jax.runs.cache import cache_of
 from nelc_jax.runs.run import Run, expected_rows, provenance_of, streams_of
 from nelc_jax.training.limits import refuse_missing_for_rbm
 from nelc_jax.training.settings import checked_number
@@ -58,7 +58,7 @@ def sound_member(run: Run, member: int) -> Params:
 
 
 def sound_members(run: Run) -> list[int]:
-    """Those that have not diverged, the best on the training rows first."""
+    """List the members that have not diverged, the best on the training rows first."""
     sound = [index for index in provenance_of(run).ranking if not has_diverged(run.member(index))]
     if not sound:
         raise NelcError("Every member diverged in training. Train with a lower learning rate.")
@@ -67,11 +67,11 @@ def sound_members(run: Run) -> list[int]:
 
 def steady_state_of(run: Run, member: int, seed: int) -> SteadyState:
     params, seed = sound_member(run, member), checked_seed(seed)
-    return SteadyState(params, *streams_of(run, member, seed), known=known_of(run, member, seed))
+    return SteadyState(params, *streams_of(run, member, seed), cache=cache_of(run, member, seed))
 
 
 def choose_member(run: Run, asking: Asking, view: Callable[[int], _View]) -> tuple[int, _View]:
-    """The given one; or the best on the training rows that is not trapped, or else not diverged."""
+    """Take the given member, or the best on the training rows that is not trapped if any is."""
     if asking.member is not None:
         return asking.member, view(asking.member)
     sound = sound_members(run)

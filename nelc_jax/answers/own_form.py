@@ -26,7 +26,7 @@ def as_written(
     """
     if categories is None:
         return to_convention(codes, convention)
-    typed = {symbols: _typed(symbols) for symbols in set(categories)}
+    typed = {symbols: _as_typed_array(symbols) for symbols in set(categories)}
     kinds = {values.dtype.kind for values in typed.values()}
     mixed = len(kinds) > 1 and kinds != {"i", "f"}
     is_long = max(values.itemsize for values in typed.values()) > _LONGEST_CELL_BYTES
@@ -36,8 +36,8 @@ def as_written(
     return table
 
 
-def _typed(symbols: Sequence[str]) -> np.ndarray:
-    """As numbers or truth values, if those would be read back as the same symbols."""
+def _as_typed_array(symbols: Sequence[str]) -> np.ndarray:
+    """Turn symbols into numbers or truth values, if those read back as the same symbols."""
     for kind in (np.int64, np.float64, {"False": False, "True": True}.__getitem__):
         try:
             values: list[Any] = list(map(kind, symbols))
@@ -49,7 +49,7 @@ def _typed(symbols: Sequence[str]) -> np.ndarray:
 
 
 def convention_read_back(convention: Convention, like: RowFormat, in_text: bool) -> Convention:
-    """This one, unless the model would take bits that are so written for raw values to be cut."""
+    """Keep this convention, unless the model would take its bits for raw values."""
     cut = like.how_read.cut
     if cut is None or not cut.confuses(-1 if convention == "spin" else 0):
         return convention
@@ -62,7 +62,9 @@ def with_other_columns(table: np.ndarray, given: Dataset) -> tuple[np.ndarray, l
     how_read, header = given._how_read, list(given.column_names or ())
     others: list[tuple[int, str | None, list[Any]]] = []
     if given.weights is not None and how_read.weight_position is not None:
-        weights = [int(of) if of.is_integer() else of for of in given.weights.tolist()]
+        weights = [
+            int(weight) if weight.is_integer() else weight for weight in given.weights.tolist()
+        ]
         others.append((how_read.weight_position, how_read.weight_column, weights))
     if given.labels is not None and how_read.label_position is not None:
         labels = [given.class_names[label] for label in given.labels]
@@ -80,7 +82,7 @@ def with_other_columns(table: np.ndarray, given: Dataset) -> tuple[np.ndarray, l
 
 
 def in_form_of(source: Any, given: Dataset, values: np.ndarray, are_probabilities: bool) -> Any:
-    """From category numbers ([draws,] rows, columns), or probabilities (rows, columns, ...)."""
+    """Give category numbers ([draws,] rows, columns) or probabilities the form of `source`."""
     has_draws = values.ndim == 3 and not are_probabilities
     is_stack = getattr(source, "ndim", 2) > 2 and not given.image_shape
     if given.sequences is not None and (is_stack or is_list_of_tables(source)):
@@ -92,7 +94,7 @@ def in_form_of(source: Any, given: Dataset, values: np.ndarray, are_probabilitie
         return values.reshape(*values.shape[:axis], *source.shape[1:], *values.shape[axis + 1 :])
     if are_probabilities or not hasattr(source, "iloc") or source.ndim != 2:
         return values
-    frames = [_filled(source, given, table) for table in (values if has_draws else [values])]
+    frames = [_fill_frame(source, given, table) for table in (values if has_draws else [values])]
     return frames if has_draws else frames[0]
 
 
@@ -117,7 +119,7 @@ def _by_sequence(source: Any, given: Dataset, values: np.ndarray, are_probabilit
     return np.moveaxis(stack, first + len(sides), first + axis % source.ndim)
 
 
-def _filled(frame: Any, data: Dataset, values: np.ndarray) -> Any:
+def _fill_frame(frame: Any, data: Dataset, values: np.ndarray) -> Any:
     """A copy of the frame that `data` was read from, with `values` where entries were missing.
 
     Its index, its other columns, its observed cells and where possible its types are kept.
@@ -142,7 +144,7 @@ def _meaning(cell: Any) -> str | float:
 
 
 def _is_the_same(typed: Any, cell: Any) -> bool:
-    """The text 007 is not the number 7, though 1.50 may have been read as 1.5."""
+    """Compare a cell with its typed form. The text 007 is not 7, though 1.50 may be 1.5."""
     is_code = isinstance(cell, str) and not isinstance(typed, str) and re.match(r"0\d|\+", cell)
     return _meaning(typed) == _meaning(cell) and not is_code
 

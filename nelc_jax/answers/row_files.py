@@ -39,7 +39,7 @@ def _is_plainly_a_name(name: str) -> bool:
 
 
 def _as_text(cell: str) -> str:
-    """A spreadsheet runs neither a number nor a lone sign."""
+    """Guard a cell against being run as a formula, which a number or a lone sign never is."""
     return cell if len(cell) == 1 or parse_value(cell) is not None else with_formula_guard(cell)
 
 
@@ -130,7 +130,7 @@ def _as_one_table(
 
 
 def write_probabilities(path: Path, values: np.ndarray, like: Dataset) -> None:
-    """In CSV a categorical column becomes one for each category, named column=symbol."""
+    """Write probabilities. In CSV each category gets a column, named column=symbol."""
     header = like.column_names
     if path.suffix.lower() == ".csv" and like.categories:
         coding = like._coding

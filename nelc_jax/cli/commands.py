@@ -64,7 +64,7 @@ def report_on(
 ) -> None:
     """Print the report, keep it in `folder` if given, and draw it."""
     from nelc_jax.reports.analyze import write_summary
-    from nelc_jax.runs.cache import write_known
+    from nelc_jax.runs.cache import write_cache
 
     report = nelc_jax.analyze(run, data, seed=seed, effort=effort)
     try:
@@ -82,7 +82,7 @@ def report_on(
         except NelcError as error:
             say(f"Warning: no figures. {error} Choose another folder with nelc analyze --figures.")
     if folder is not None:
-        write_known(folder, run)
+        write_cache(folder, run)
 
 
 def analyze(
@@ -131,7 +131,7 @@ def analyze(
 
 
 def _folder_for_figures(model: Path, data: "Dataset | None") -> Path:
-    """Named after the model's file or the data's, and numbered if other data have that name."""
+    """Name a folder after the model's file or the data's, numbered if that is taken."""
     from nelc_jax.runs.folder import RunFolder
 
     model = model.expanduser()
@@ -263,7 +263,12 @@ def sample(
         A recording, from whose last row the chain goes on.
     """
     from nelc_jax.answers import row_files
-    from nelc_jax.answers.asking import are_independent, as_dataset, sampled, worth_of_samples
+    from nelc_jax.answers.asking import (
+        are_independent,
+        as_dataset,
+        effective_sample_size,
+        sample_rows,
+    )
     from nelc_jax.answers.choosing import Asking
     from nelc_jax.plots.files import check_picture_count, write_sample_picture
     from nelc_jax.plots.style import image_shape_of, shades
@@ -280,7 +285,7 @@ def sample(
     past = None if after is None else reading.load(after, like, verbatim=True)
     is_in_time = past is not None or out.suffix.lower() == ".gif"
     independent = are_independent(run, independent, is_in_time)
-    member, steady, rows = sampled(run, n, independent, past, asking)
+    member, steady, rows = sample_rows(run, n, independent, past, asking)
     name_devices(run)
     if out.suffix.lower() in (".png", ".gif"):
         write_sample_picture(out, shades(rows, like.categories), image_shape_of(run))
@@ -291,10 +296,9 @@ def sample(
     say(f"Wrote {n:,} {kind} of member {member} to {out}")
     if past is not None:
         return
-    worth = worth_of_samples(steady, n, independent)
-    rounded = min(round(float(f"{worth:.2g}")), n) if worth < n else n
-    rows_word = "row" if rounded == 1 else "rows"
-    say(f"They are worth {'about ' * (worth < n)}{rounded:,} independent {rows_word}.")
+    size = effective_sample_size(steady, n, independent)
+    rounded = min(round(float(f"{size:.2g}")), n) if size < n else n
+    say(f"Their effective sample size is {'about ' if size < n else ''}{rounded:,}.")
 
 
 def impute(
@@ -325,7 +329,7 @@ def impute(
         --member, or a params.npz that was not bootstrapped, they are conditional samples.
     """
     from nelc_jax.answers import row_files
-    from nelc_jax.answers.asking import imputed
+    from nelc_jax.answers.asking import impute_rows
     from nelc_jax.answers.choosing import Asking
     from nelc_jax.runs.run import expected_rows
 
@@ -335,7 +339,7 @@ def impute(
     row_files.check_row_file(out, expected_rows(run).categories)
     given = reading.load(data, expected_rows(run), verbatim=True)
     asking = Asking(member, seed, effort)
-    rows, answer = imputed(run, given, probabilities, draws, asking)
+    rows, answer = impute_rows(run, given, probabilities, draws, asking)
     name_devices(run)
     if probabilities:
         row_files.write_probabilities(out, answer.values, rows)

@@ -19,7 +19,7 @@ from nelc_jax.errors import NelcError, NelcWarning, advising
 
 
 def _refuse_fractions(_app: App, _commands: tuple[str, ...], arguments: ArgumentCollection) -> None:
-    """Cyclopts would round 2.7 to 3."""
+    """Refuse a fraction for a whole number, since Cyclopts would round 2.7 to 3."""
     for argument in arguments:
         for token in argument.tokens if _takes_integers(argument.hint) else ():
             try:

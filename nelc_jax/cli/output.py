@@ -11,12 +11,16 @@ from nelc_jax.errors import Interrupted, NelcError, is_out_of_memory, memory_adv
 from nelc_jax.runs.files import json_text
 
 _MOST_ITEMS = 12
-_USER_ERROR, _CRASH, _KILLED_BY_SIGNAL, _SIGINT, _SIGPIPE = 2, 1, 128, 2, 13
+_USER_ERROR = 2
+_CRASH = 1
+_KILLED_BY_SIGNAL = 128
+_SIGINT = 2
+_SIGPIPE = 13
 _unread: set[TextIO] = set()
 
 
 def _write(text: str, stream: TextIO) -> None:
-    """A reader that has gone, as `head` does, must not cost the files that are still to come."""
+    """Print a line. A reader that has gone, as `head` does, must not cost the later files."""
     try:
         print(text, file=stream, flush=True)
     except BrokenPipeError:

@@ -66,7 +66,7 @@ def train(
     from nelc_jax.data import match_rows, row_format_of, with_test_rows
     from nelc_jax.data.dataset import samples_of_variables
     from nelc_jax.runs.folder import RunFolder
-    from nelc_jax.training.limits import planned_run
+    from nelc_jax.training.limits import plan_run
 
     asked = settings or Settings()
     asked = asked if report else asked.replace(monitor_every=0)
@@ -78,7 +78,7 @@ def train(
 
     def start(held: ExitStack, cluster: Cluster) -> "Run":
         rows, test_rows = read(asked)
-        planned = planned_run(asked, rows, test_rows, cluster.size)
+        planned = plan_run(asked, rows, test_rows, cluster.size)
         held_out = f" ({test_rows.rows:,} more held out)" if test_rows and holdout else ""
         folder = RunFolder(out or _new_folder(data, planned))
         arguments = [data, *reading.as_flags(), *as_flags({"test": test, "holdout": holdout})]
@@ -138,7 +138,7 @@ def resume(
 
 
 def _import_meanwhile(with_plots: bool) -> None:
-    """Compiling leaves the interpreter idle, and these take seconds to import."""
+    """Import the slow modules in the background, while compiling leaves Python idle."""
     importer = ThreadPoolExecutor(1)
     for module in ["runs.orbax_setup", "plots.files"] if with_plots else ["runs.orbax_setup"]:
         importer.submit(import_module, f"nelc_jax.{module}")
@@ -152,7 +152,7 @@ def _run(
     machines: ClusterOptions | None,
     formats: Sequence[str] = ("png",),
 ) -> int:
-    """The leader trains and reports, holding the folder's lock throughout. The others help."""
+    """Train and report as the leader, which holds the folder's lock throughout, or else follow."""
     from nelc_jax.runs.folder import RunFolder
 
     use_all_cores()
@@ -189,7 +189,7 @@ def _leave(cluster: Cluster, code: int = 0, failure: str | None = None) -> None:
 
 
 def _follow(cluster: Cluster, read: Callable[[Settings], _Rows]) -> "Run | None":
-    """A follower ends with no run of its own."""
+    """Train the leader's job. A follower ends with no run of its own."""
     from nelc_jax.runs.loop import follow
 
     def read_quietly(settings: Settings) -> "Dataset":
@@ -206,9 +206,10 @@ def _follow(cluster: Cluster, read: Callable[[Settings], _Rows]) -> "Run | None"
 
 
 def _new_folder(source: str, settings: Settings) -> Path:
-    """Making the folder claims its name, so jobs that start together get different ones."""
+    """Make a folder under runs/. Making it claims its name, so parallel jobs get their own."""
     name = f"{Path(source).name.split('.')[0]}-{settings.preset}"
-    name += "-rbm" * (settings.model == "rbm")
+    if settings.model == "rbm":
+        name += "-rbm"
     Path("runs").mkdir(exist_ok=True)
     for path in numbered(Path("runs", name)):
         with suppress(FileExistsError):

@@ -71,7 +71,7 @@ def attach(dataset: Dataset, noun: str, values: Table) -> Dataset:
 def attach_given(
     dataset: Dataset, noun: str, given: Any, index: Any, encoding: str | None
 ) -> Dataset:
-    """From a file, a dict, a series or an array. `index` is the rows' pandas index, if any."""
+    """Add values from a file, a dict, a series or an array. `index` is the rows' pandas index."""
     if file := file_and_column(given):
         with taking_notes(file[0]) as notes:
             dataset = attach(dataset, noun, values_in_file(*file, dataset, noun, encoding))
@@ -267,7 +267,7 @@ def _in_columns(
 
 
 def _below_headings(cells: list[str], rows: int) -> list[str]:
-    """Surplus lines may be a header and titles, or belong to other data."""
+    """Drop surplus lines at the top, if they are a header and titles and not other data."""
     above, below = cells[:-rows], set(cells[-rows:])
     are_words = all(parse_number(text) is None for text in above)
     most = _MOST_LINES_ABOVE if len(below) < rows else 1

@@ -98,7 +98,7 @@ class Head:
         return [cell for cell in self.table.texts(column) if not self.spelling.is_missing(cell)]
 
     def is_text(self, column: int) -> bool:
-        """False for numbers with a slip among them. Of M and F, half would pass for false."""
+        """Tell a column of text from numbers with a slip among them."""
         cells = self.cells(column)
         texts = len(cells) - sum(map(self.spelling.is_value, cells))
         return texts > 2 or 2 * texts > len(cells)
@@ -164,7 +164,7 @@ class Roles:
 
 
 def find_roles(table: Table, options: Options, suffix: str) -> Roles:
-    """From the caller's choices, then the model's, and then what the columns hold."""
+    """Give columns their roles: by the caller's choices, the model's, and then their content."""
     head, like = Head(table, options.spelling), options.like
     roles = _chosen_roles(head, table, options)
     may_guess = not table.is_all_data and (options.index_column is None or options.turns)

@@ -103,7 +103,7 @@ class Dataset:
 
     @property
     def effective_rows(self) -> float:
-        """How many unweighted rows these are worth: the weights' sum, or Kish's for a survey."""
+        """The effective sample size: the sum of counts, or Kish's number for a survey."""
         if self.weights is None:
             return self.rows
         return kish_rows(self.weights) if self._is_survey else float(self.weights.sum())
@@ -134,7 +134,7 @@ class Dataset:
     def digest(self) -> str:
         """SHA-256 of the shape, entries, symbols, weights and order, whatever the file was."""
         digest = hashlib.sha256(f"{self.rows}x{self.columns}:".encode())
-        digest.update(_packed(self.bits).data)
+        digest.update(_pack_bits(self.bits).data)
         if self.categories is not None:
             digest.update(json.dumps(self.categories).encode())
         if self.weights is not None:
@@ -182,7 +182,9 @@ class Dataset:
             raise NelcError(f"Cannot take these rows of {self.source}: {error}.") from None
         if not len(bits):
             raise NelcError(f"No rows of {self.source} were selected.")
-        parts = {name: of[picked] for name in _BY_ROW if (of := getattr(self, name)) is not None}
+        parts = {
+            name: array[picked] for name in _BY_ROW if (array := getattr(self, name)) is not None
+        }
         if self.weights is not None and not parts["weights"].any():
             raise NelcError(f"The selected rows of {self.source} all have a weight of zero.")
         names = self.row_names and tuple(np.array(self.row_names, object)[picked])
@@ -190,10 +192,14 @@ class Dataset:
 
     def __repr__(self) -> str:
         classes = "" if self.labels is None else f", {len(self.class_names)} classes"
-        kind: str = "categorical" if self.categories else self.convention
-        kind += f", {self.missing} missing" * bool(self.missing)
-        kind += ", weighted" * (self.weights is not None)
-        kind += ", ordered" * (self.sequences is not None)
+        traits = ["categorical" if self.categories else self.convention]
+        if self.missing:
+            traits.append(f"{self.missing} missing")
+        if self.weights is not None:
+            traits.append("weighted")
+        if self.sequences is not None:
+            traits.append("ordered")
+        kind = ", ".join(traits)
         return f"Dataset({self.source!r}, {self.rows} x {self.columns}, {kind}{classes})"
 
 
@@ -211,14 +217,14 @@ def kish_counts(weights: np.ndarray) -> np.ndarray:
     return weights.sum(0) ** 2 / np.maximum((weights**2).sum(0), 1e-300)
 
 
-def _packed(codes: np.ndarray) -> np.ndarray:
+def _pack_bits(codes: np.ndarray) -> np.ndarray:
     """Eight entries to a byte if all are bits, and otherwise one."""
     return np.ascontiguousarray(np.packbits(codes, axis=1) if codes.max() <= 1 else codes)
 
 
 def distinct_rows(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of a table of bytes, and the index of each row among them."""
-    keys = _packed(bits)
+    keys = _pack_bits(bits)
     _, first, index = np.unique(
         keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
     )
@@ -282,7 +288,7 @@ def dataset_arrays(dataset: Dataset) -> dict[str, Any]:
     }
     arrays = {
         DESCRIPTION_KEY: np.frombuffer(json.dumps(description).encode(), np.uint8),
-        "packed_bits" if dataset.bits.max() <= 1 else "codes": _packed(dataset.bits),
+        "packed_bits" if dataset.bits.max() <= 1 else "codes": _pack_bits(dataset.bits),
     } | {name: getattr(dataset, name) for name in _BY_ROW}
     return {name: array for name, array in arrays.items() if array is not None}
 

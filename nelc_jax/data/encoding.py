@@ -49,7 +49,7 @@ _MOST_SPELLINGS = 16 * MOST_CATEGORIES
 
 
 def encode_bits(table: Table, roles: Roles, options: Options) -> Dataset:
-    """`table` holds the columns that `roles` calls data."""
+    """Encode as bits the columns that `roles` calls data, which `table` holds."""
     values, cut, convention = Values(table, roles, options), None, "binary"
     only_bits = not values.any(is_no_bit)
     is_mix = only_bits and values.span[0] == -1 and values.any(np.logical_not)
@@ -131,7 +131,7 @@ class _BadSymbolError(Exception):
 
 
 def encode_categories(table: Table, roles: Roles, options: Options) -> Dataset:
-    """`table` holds the columns that `roles` calls data."""
+    """Encode as categories the columns that `roles` calls data, which `table` holds."""
     known, is_training = options.known_symbols, options.like is None
 
     @cache
@@ -190,7 +190,7 @@ def encode_categories(table: Table, roles: Roles, options: Options) -> Dataset:
 
 
 def _is_free_text(counts: Counter[str]) -> bool:
-    """Ids and comments are written once each, unlike categories."""
+    """Tell ids and comments, which are written once each, from categories."""
     once = [symbol for symbol, count in counts.items() if count == 1]
     sentences = sum(symbol.count(" ") >= 2 for symbol in once)
     are_ids = len(once) >= max(2 * ENOUGH_ROWS, 0.9 * counts.total())
@@ -198,7 +198,7 @@ def _is_free_text(counts: Counter[str]) -> bool:
 
 
 def _without_na(listed: tuple[str, ...], known: frozenset[str]) -> tuple[str, ...]:
-    """pandas lists NA like any other text. Among names it may be a place, and is kept."""
+    """Drop the NA that pandas lists like any text, unless among names it may be a place."""
     if "NA" not in listed or "NA" in known:
         return listed
     others = tuple(symbol for symbol in listed if symbol != "NA")

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self
 
 from nelc_jax.coding import Coding
 
-# Whole numbers that are cut higher are intensities, of which no row holds only 0 and 1.
+# Whole numbers with a higher threshold are intensities, of which no row holds only 0 and 1.
 _LARGEST_COUNT = 10
 _LATER_FIELDS = "convention", "ordered", "longest_sequence"  # Older files lack them.
 

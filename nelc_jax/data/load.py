@@ -13,7 +13,7 @@ from nelc_jax.data.beside import announce_order, attach_given
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.options import BESIDE, Options
 from nelc_jax.data.sources import read_source
-from nelc_jax.data.weights import reweighted, with_kind_of_weights
+from nelc_jax.data.weights import reweight_rows, with_kind_of_weights
 from nelc_jax.errors import reword, warn_user
 from nelc_jax.io.notes import listing, note, quoted, refusal, taking_notes, warn
 
@@ -52,7 +52,7 @@ def load_data(
             labels themselves, a dict of them by row name, or a series, joined by its index.
         array: which array, sheet or zipped file to read from a file that holds several.
         threshold: values above it are 1. Without it, values must be 0/1, -1/+1, true/false or
-            the grey levels of images (0 to 255 or 0 to 1), which are cut at half.
+            the grey levels of images (0 to 255 or 0 to 1), which are thresholded at half.
         header: whether a text file has a line of column names. None works it out.
         index_column: whether the first column names the rows. None works it out for text.
         image_shape: (height, width), if each row is a flattened image.
@@ -79,8 +79,9 @@ def load_data(
     Warns:
         NelcWarning: for a decision that leaves something out or loses information.
 
-    >>> load_data([[1, -1, -1], [-1, 1, 1]], labels=["left", "right"])
-    Dataset('memory', 2 x 3, spin, 2 classes)
+    Example:
+        >>> nelc.load_data([[1, -1, -1], [-1, 1, 1]], labels=["left", "right"])
+        Dataset('memory', 2 x 3, spin, 2 classes)
     """
     options = Options(
         labels, array, threshold, header, index_column, image_shape, encoding,
@@ -124,7 +125,7 @@ def _complete(dataset: Dataset, options: Options, index: Any) -> Dataset:
     elif options.is_ordered:
         announce_order(dataset)
     if options.reweight is not None:
-        dataset = reweighted(dataset, options.reweight)
+        dataset = reweight_rows(dataset, options.reweight)
         note(
             f"A row weighs one over the number of rows that are at least {options.reweight:g} "
             "identical to it."

@@ -32,7 +32,7 @@ _PALINDROMES = ("A", "T"), ("T", "A"), ("C", "G"), ("G", "C")
 
 class Conformed(NamedTuple):
     rows: Dataset  # As the model takes them.
-    given: Dataset  # The user's columns and holes, with the model's categories.
+    given: Dataset  # The user's columns and missing entries, with the model's categories.
     back: np.ndarray  # Where each given column is among the model's.
     swapped: list[int]  # The given sites whose REF is the model's ALT.
 
@@ -48,7 +48,7 @@ class Conformed(NamedTuple):
 
 
 def load_new_rows(source: Any, like: RowFormat) -> Dataset:
-    """Anything that `load_data` takes, cut and ordered as the training rows were."""
+    """Anything that `load_data` takes, thresholded and ordered as the training rows were."""
     return match_rows(read(source, Options(like=like)), like)
 
 
@@ -79,10 +79,10 @@ def read_together(
 
 def match_rows(data: Dataset, like: RowFormat) -> Dataset:
     """The data with their columns in the model's order, or an error that names what differs."""
-    return conformed(data, like).rows
+    return conform(data, like).rows
 
 
-def conformed(data: Dataset, like: RowFormat) -> Conformed:
+def conform(data: Dataset, like: RowFormat) -> Conformed:
     name = "The data" if data.source == "memory" else data.source
     given, data, swapped = at_the_models_sites(data, like, name)
     trained = set(like.column_names or ())
@@ -126,7 +126,7 @@ def _advice_on_width(data: Dataset, like: RowFormat) -> Iterator[str]:
 
 
 def _in_order_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
-    """A recording's model takes new rows as a recording, with steps as long as its own."""
+    """Take new rows as a recording if the model is of one, with steps as long as its own."""
     if not like.ordered:
         return data
     data, longest = at_lag(data, like.how_read.lag), like.longest_sequence
@@ -139,7 +139,7 @@ def _in_order_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
 
 
 def _convention(given: Dataset, like: RowFormat) -> Convention:
-    """Observed entries that are all 1 do not show how the other value is written."""
+    """Choose the symbols of an answer, where entries that are all 1 do not show the other."""
     if given.categories or (lowest := given.bits.min()) == MISSING:
         return like.convention
     undecided = given.convention == "binary" and lowest == 1
@@ -196,7 +196,7 @@ def column_order(names: Sequence[str] | None, like: RowFormat, source: str) -> l
 
 
 def _question_cut(data: Dataset, like: RowFormat, name: str) -> None:
-    """For rows that became bits before they met the model, or with a threshold of their own."""
+    """Warn of rows that became bits before they met the model, or by another threshold."""
     own, trained = data._how_read.cut, like.how_read.cut
     if trained is None:
         return
@@ -205,14 +205,15 @@ def _question_cut(data: Dataset, like: RowFormat, name: str) -> None:
         are_numbers = data.convention != "boolean" and not data.categories
         if are_numbers and trained.confuses(off) and data.ones:
             warn_user(
-                f"{name} was read as bits, but the training rows were cut. "
+                f"{name} was read as bits, but the training rows were thresholded. "
                 f"If these are raw values, read them with threshold={trained.threshold:g}."
             )
         return
     same = math.isclose(own.threshold, trained.threshold, rel_tol=1e-5)
     if not (same or (own.is_grey and trained.is_grey)):
         warn_user(
-            f"{name} was cut at {own.threshold:g}, but the training rows at {trained.threshold:g}."
+            f"{name} was thresholded at {own.threshold:g}, but the training rows at "
+            f"{trained.threshold:g}."
         )
 
 
@@ -328,7 +329,7 @@ def at_the_models_sites(
     given, own = _sites(data.column_names or (), data._how_read), _sites(wanted, like.how_read)
     if given == own or not any(site.alleles for site in given):
         return data, data, []
-    columns, swapped = _matched(given, own, like, name)
+    columns, swapped = _match_site(given, own, like, name)
     shared = set(columns) - {-1}
     if not shared and not like.how_read.alleles:
         return data, data, []
@@ -354,7 +355,7 @@ def at_the_models_sites(
     return data, replace(data, bits=codes, column_names=wanted, _how_read=how_read), swapped
 
 
-def _matched(
+def _match_site(
     given: list[_Site], own: list[_Site], like: RowFormat, name: str
 ) -> tuple[list[int], list[int]]:
     """The given column of each of the model's sites, or -1; and those sites that are swapped."""
@@ -382,7 +383,7 @@ def _matched(
             overlaps = other.alleles[0] == ref and not set(alts).isdisjoint(other.alleles)
             is_foreign = other.alleles[0][:1] != ref[:1] and column not in taken
             if is_foreign or (overlaps and not other.agrees_with(site)):
-                now, then = (quoted(",".join(of.alleles)) for of in (other, site))
+                now, then = (quoted(",".join(one.alleles)) for one in (other, site))
                 raise NelcError(
                     f"{name}: the site {quoted(other.name)} has the alleles {now}, but had {then} "
                     "in the training rows. Give both the same REF and ALT, as bcftools norm does."

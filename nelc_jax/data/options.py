@@ -71,7 +71,7 @@ class Options:
             if isinstance(choice := getattr(self, noun), bool):
                 raise NelcError(f"{noun} must be a column, a file or an array, not {choice}.")
         if self.ordered is False and self.sequences is not None:
-            raise NelcError("`sequences=` cannot go with `ordered=False`.")
+            raise NelcError("`sequences=` needs rows in time order, so leave out `ordered=False`.")
         if self.is_ordered and self.reweight is not None:
             raise NelcError(
                 "`reweight=` discounts rows that are alike, as a recording's neighbours "

@@ -79,7 +79,7 @@ def orient(table: Table, options: Options, suffix: str = "") -> tuple[Table, tup
 
 
 def _axis_of_a_stack(shape: tuple[int, ...], options: Options) -> int | None:
-    """Three axes of a recording are sequences, time and variables, unless they are a film's."""
+    """Take a recording's three axes as sequences, time and variables, unless it is a film."""
     frame = options.image_shape or (options.like and options.like.image_shape)
     if frame and np.array_equal(frame, shape[1:]):
         return None
@@ -114,7 +114,7 @@ def _transpose(table: Table, options: Options, suffix: str) -> tuple[Table, tupl
     samples = sorted(set(range(table.width)) - asked - others - {index})
     if not samples:
         raise refusal("no sample is left besides the columns that are set aside.")
-    kept = unpacked(table.select(samples), options)
+    kept = unpack_bits(table.select(samples), options)
     kept = kept.as_text() if np.any(kept.is_text) else kept
     cells, words = kept.cells, kept.words
     if index is None and len(kept.empty_lines):  # Those among the rows were never observed.
@@ -220,14 +220,14 @@ def _size(shape: tuple[int, ...]) -> str:
     return samples_of_variables(shape[0], math.prod(shape[1:]))
 
 
-def unpacked(table: Table, options: Options) -> Table:
+def unpack_bits(table: Table, options: Options) -> Table:
     """A column for each bit, if the table is one column of packed bits."""
     is_single = options.like is not None and options.like.columns == 1 and not options.turns
     if table.width > 1 or not np.all(table.is_text) or table.categories or is_single:
         return table
     spelling, first = options.spelling, table.first(FIRST_ROWS).texts(0)
     lengths = [len(cell) for cell in first if spelling.is_packed(cell)]
-    # 10 and 11 may be categories, or numbers to be cut unless a leading zero says otherwise.
+    # 10 and 11 may be categories, or numbers for a threshold, unless there is a leading zero.
     has_zero = any(re.match("0[01]", cell) for cell in first)
     is_free = (options.wants_categories and not options.like) or (
         options.takes_any_number and not has_zero

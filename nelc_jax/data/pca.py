@@ -1,4 +1,4 @@
-"""The shape of a cloud of points: its principal axes, and k-means cells for its kinds of row."""
+"""The shape of a cloud of points: its PCA projection, and its k-means clusters."""
 
 from typing import NamedTuple, Self
 
@@ -40,14 +40,14 @@ class Projection(NamedTuple):
 
 
 def leading_eigenvectors(matrix: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of a symmetric matrix: falling eigenvalues, and their vectors as columns of fixed sign."""
+    """Return a symmetric matrix's largest eigenvalues, and their vectors of fixed sign."""
     values, vectors = eigh(matrix, subset_by_index=(max(len(matrix) - most, 0), len(matrix) - 1))
     signs = np.sign(vectors[np.abs(vectors).argmax(0), np.arange(len(values))])
     return values[::-1], (vectors * signs)[:, ::-1]
 
 
 def leading_axes(centred: np.ndarray, most: int) -> np.ndarray:
-    """As columns; only those along which the points spread by more than rounding."""
+    """Return as columns the principal axes along which points spread by more than rounding."""
     is_wide = centred.shape[1] > len(centred)
     gram = (centred @ centred.T if is_wide else centred.T @ centred).astype(np.float64)
     squares, vectors = leading_eigenvectors(gram, most)
@@ -56,8 +56,8 @@ def leading_axes(centred: np.ndarray, most: int) -> np.ndarray:
     return axes.astype(centred.dtype)
 
 
-def cell_centres(points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
-    """Fewer than `most` if the points have fewer different places."""
+def cluster_centres(points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
+    """Find up to `most` centres by k-means, started by k-means++."""
     points = points.astype(np.float64) / (scale := float(np.abs(points).max()) or 1)
     count = min(most, len(np.unique(points.round(5) + 0.0, axis=0)))
     if count == 1:

@@ -19,7 +19,7 @@ from nelc_jax.data.orientation import (
     dropped_samples,
     orient,
     question_orientation,
-    unpacked,
+    unpack_bits,
     with_axes,
 )
 from nelc_jax.data.steps import at_lag
@@ -49,7 +49,7 @@ BUILT_IN_NAMES = tuple(_SUBSETS)
 
 
 def read_source(source: Any, options: Options) -> Dataset:
-    """Everything that the source itself holds. What is given apart from it is still to be added."""
+    """Read everything that the source itself holds, without what is given apart from it."""
     try:
         if isinstance(source, str) and source in BUILT_IN_NAMES:
             return _from_memory(load_mnist(source), options)
@@ -132,7 +132,7 @@ def is_list_of_tables(source: Any) -> bool:
 
 
 def _from_sequences(sources: Sequence[Any], options: Options) -> Dataset:
-    """As one table, so that a threshold or a column's categories are found for all alike."""
+    """Read several tables as one, so that a threshold or categories are found for all alike."""
     tables = []
     for number, source in enumerate(sources, 1):
         if not isinstance(source, Dataset):
@@ -166,7 +166,7 @@ def _table_of(data: Dataset) -> Table:
 
 
 def _for_codes(data: Dataset, options: Options) -> Options:
-    """Without what only raw values need. The entries of a Dataset are not read again."""
+    """Drop the options that only raw values need, since a Dataset's entries are not read again."""
     if options.threshold is not None or options.index_column:
         warn("These data are bits already: the threshold and index column do not apply.")
     if options.like is None and (options.alphabet or (options.missing and not data.categories)):
@@ -197,9 +197,9 @@ def _from_dataset(data: Dataset, options: Options) -> Dataset:
 
 
 def assemble(table: Table, options: Options, suffix: str, before: HowRead) -> Dataset:
-    """`before` holds what has been decided so far."""
+    """Make a Dataset of a table with a row for each sample. `before` has the earlier decisions."""
     roles = find_roles(table, options, suffix)
-    values = unpacked(table.select(roles.data), options)
+    values = unpack_bits(table.select(roles.data), options)
     check_size(values.cells.shape)
     encode = encode_categories if _holds_categories(values, options) else encode_bits
     dataset = encode(values, roles, options)
@@ -234,7 +234,7 @@ def assemble(table: Table, options: Options, suffix: str, before: HowRead) -> Da
 
 
 def _holds_categories(values: Table, options: Options) -> bool:
-    """They are asked for or declared, unless a frame's categories are only bits."""
+    """Tell whether categories are asked for, or declared and more than bits."""
     if values.is_all_data:
         return bool(values.categories)
     declared = set[str]().union(*set(values.categories.values()))
@@ -245,16 +245,16 @@ def _holds_categories(values: Table, options: Options) -> bool:
 def _with_empty_rows(
     dataset: Dataset, roles: Roles, options: Options
 ) -> tuple[Dataset, np.ndarray]:
-    """Bare separators are a row where other entries are missing too, and otherwise litter."""
-    table, has_holes = roles.table, has_missing(dataset.bits)
+    """Restore lines of bare separators as rows, if other entries are missing too."""
+    table, is_incomplete = roles.table, has_missing(dataset.bits)
     assert table.places is not None
     lines = np.asarray(table.empty_lines)
     rows = np.searchsorted(table.places, lines)
     # Spreadsheets leave empty rows around a table, but among its rows they are lost samples.
-    first = 0 if table.column_names or has_holes else 1
+    first = 0 if table.column_names or is_incomplete else 1
     is_inner = ((first <= rows) & (rows < dataset.rows)) | options.verbatim
-    is_kept = is_inner & ((options.verbatim or has_holes) and not roles.beside)
-    if len(lost := lines[(is_inner | has_holes) & ~is_kept]):
+    is_kept = is_inner & ((options.verbatim or is_incomplete) and not roles.beside)
+    if len(lost := lines[(is_inner | is_incomplete) & ~is_kept]):
         dropped = counted(len(lost), "row")
         warn(f"Dropped {dropped} in which every value is missing: line {listing(lost, most=5)}.")
     if not is_kept.any():

@@ -13,7 +13,9 @@ from nelc_jax.data.steps import at_lag
 from nelc_jax.data.weights import families_of
 from nelc_jax.errors import NelcError
 
-_MOST_MISSED, _SHORTEST_BLOCK, _MOST_BLOCKS = 0.75, 100, 8
+_MOST_MISSED = 0.75
+_SHORTEST_BLOCK = 100
+_MOST_BLOCKS = 8
 _MOST_COUNTED = 10**9  # NumPy draws without replacement from fewer, and beyond it hardly matters.
 
 
@@ -58,27 +60,29 @@ def _people_of(data: Dataset) -> np.ndarray | None:
 
 
 def _split_rows(data: Dataset, share: float) -> tuple[Dataset, Dataset]:
-    """At random, whatever the rows' order. Counts are split as their rows would be, written out."""
+    """Split at random, whatever the rows' order. Counts are split as their rows would be."""
     rng, copies = np.random.default_rng(0), np.ceil(data._copies).astype(np.int64)
     if (total := int(copies.sum())) < 2:
         raise NelcError(f"{data.source} has too few rows to hold {share:g} of them out.")
     weights = np.ones(data.rows) if data.weights is None else data.weights
     labels = np.zeros(data.rows, int) if data.labels is None else data.labels
-    kinds = distinct_rows(data.bits)[1].astype(np.int64) * (labels.max() + 1) + labels
-    kinds = np.unique(kinds, return_inverse=True)[1]
-    counts = np.bincount(kinds, copies).astype(np.int64)
+    distinct = distinct_rows(data.bits)[1].astype(np.int64) * (labels.max() + 1) + labels
+    distinct = np.unique(distinct, return_inverse=True)[1]
+    counts = np.bincount(distinct, copies).astype(np.int64)
     wanted = min(max(round(share * total), 1), total - 1)
     drawn, present = np.zeros_like(counts), counts > 0
     if total < _MOST_COUNTED:
         drawn[present] = rng.multivariate_hypergeometric(counts[present], wanted)
     else:
         drawn[present] = rng.binomial(counts[present], share)
-    # The rows of one kind give up their copies in a random order, until it has its number.
-    order = np.lexsort((weights, kinds))[rng.permutation(data.rows)]
-    order = order[np.argsort(kinds[order], kind="stable")]
-    earlier = np.cumsum(copies[order]) - copies[order] - (np.cumsum(counts) - counts)[kinds[order]]
+    # The copies of one row give up their copies in a random order, until it has its number.
+    order = np.lexsort((weights, distinct))[rng.permutation(data.rows)]
+    order = order[np.argsort(distinct[order], kind="stable")]
+    earlier = (
+        np.cumsum(copies[order]) - copies[order] - (np.cumsum(counts) - counts)[distinct[order]]
+    )
     held = np.empty_like(copies)
-    held[order] = np.clip(drawn[kinds[order]] - earlier, 0, copies[order])
+    held[order] = np.clip(drawn[distinct[order]] - earlier, 0, copies[order])
 
     notice = f"Held out {held.sum():,} of {total:,} rows, at random."
     tested = weights / np.maximum(copies, 1) * held
@@ -93,7 +97,7 @@ def _split_rows(data: Dataset, share: float) -> tuple[Dataset, Dataset]:
 def _split_groups(
     data: Dataset, share: float, groups: np.ndarray, together: str
 ) -> tuple[Dataset, Dataset]:
-    """At random, but the rows of a group are one observation."""
+    """Split at random, with the rows of each group on one side."""
     sizes = np.bincount(groups)
     held = _groups_to_hold(sizes, share * data.rows)[groups]
     missed = abs(held.sum() - share * data.rows) - 2  # A small table cannot come nearer.
@@ -108,7 +112,7 @@ def _split_groups(
 
 
 def _split_in_time(data: Dataset, share: float) -> tuple[Dataset, Dataset]:
-    """Whole sequences if some come near the share, and otherwise long blocks of each."""
+    """Hold out whole sequences if some come near the share, and otherwise long blocks."""
     sequences = np.unique(np.asarray(data.sequences), return_inverse=True)[1]
     sizes = np.bincount(sequences, data._copies)
     present = np.flatnonzero(sizes)
@@ -187,8 +191,8 @@ def drawn_rows(data: Dataset, count: int, rng: np.random.Generator) -> np.ndarra
     return rng.permutation(order[np.minimum(np.searchsorted(ends, marks, "right"), data.rows - 1)])
 
 
-def with_holes_of(rows: np.ndarray, others: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Each row also lacks what one of the others lacks, so that holes tell no set from another."""
+def with_missing_like(rows: np.ndarray, others: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Give each row the missing entries of one of the others, so that these tell nothing."""
     if not has_missing(others):
         return rows
     partners = np.resize(rng.permutation(len(others)), len(rows))

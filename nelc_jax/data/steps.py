@@ -85,7 +85,7 @@ class Steps:
         count = max(BLOCK_SIZE // columns, 1)
         for part in (slice(start, start + count) for start in range(0, len(self), count)):
             rows = self.take(part).rows
-            before, after = (np.minimum(of, size - 1).astype(np.int16) for of in rows)
+            before, after = (np.minimum(codes, size - 1).astype(np.int16) for codes in rows)
             yield part, before * size + after + np.arange(columns) * size**2
 
     def by_row(self, values: np.ndarray | float) -> np.ndarray:
@@ -110,7 +110,7 @@ def steps_of(data: Dataset, lag: int | None = None) -> Steps:
 
 
 def checked_steps(data: Dataset, name: str | None = None) -> Steps:
-    """Of which some must have weight at both ends."""
+    """Return a recording's steps, or refuse it if none has weight at both ends."""
     steps, lag = steps_of(data), data._how_read.lag
     if not steps.even_weights.any():
         longest = np.bincount(stretches_of(data)[1]).max()
@@ -125,7 +125,7 @@ def checked_steps(data: Dataset, name: str | None = None) -> Steps:
 
 
 def at_lag(data: Dataset, lag: int) -> Dataset:
-    """As a recording whose steps are `lag` rows long. Rows without an order are one sequence."""
+    """Make the rows a recording with steps of `lag` rows. Unordered rows are one sequence."""
     if data.sequences is None:
         data = replace(data, sequences=np.zeros(data.rows, np.int32), _times=np.arange(data.rows))
     if lag != data._how_read.lag:
@@ -162,7 +162,7 @@ def next_means(steps: Steps) -> np.ndarray:
     unit = coding.column, coding.category
     total, started, ended = (
         counts.sum((1, 2))[coding.column],
-        *(counts.sum(of)[unit] for of in (2, 1)),
+        *(counts.sum(axis)[unit] for axis in (2, 1)),
     )
     stayed, usual = counts[*unit, coding.category], (ended + 0.5) / (total + 1)
     means = (ended - stayed + usual) / (total - started + 1), (stayed + usual) / (started + 1)

@@ -205,7 +205,7 @@ def grey_cut(values: Values, are_images: bool) -> Cut:
 
 
 def _fills_grey_scale(values: Values) -> bool:
-    """False for counts, and for bits with a stray value or a column of other numbers."""
+    """Tell grey levels from counts, and from bits with stray values among them."""
     low, high = values.span
     if low < 0 or not 0.5 < high <= 255:
         return False
@@ -264,7 +264,7 @@ def inherited_cut(values: Values, cut: Cut, could_be_bits: bool) -> Cut | None:
 
 
 def _are_bits_already(values: Values, cut: Cut) -> bool:
-    """Rows of 0 and 1 may be bits, such as samples, or quiet rows of raw values."""
+    """Tell whether rows of 0 and 1 are bits, such as samples, or quiet rows of raw values."""
     low, high = values.span
     if values.are_booleans:
         return True

@@ -23,7 +23,9 @@ _NOTABLE_RATIO = 1.25
 _NOTABLE_ROWS = 10
 
 # Pairs are compared in tiles that stay in a core's cache, and counted in bytes.
-_TILE_ROWS, _TILE_PARTNERS, _BYTE_COLUMNS = 128, 4096, 255
+_TILE_ROWS = 128
+_TILE_PARTNERS = 4096
+_BYTE_COLUMNS = 255
 _MOST_THREADS = 8
 
 _Tile = tuple[slice, slice, np.ndarray]  # Some rows, their partners, and which pairs are near.
@@ -32,7 +34,7 @@ _Tile = tuple[slice, slice, np.ndarray]  # Some rows, their partners, and which 
 def with_weights(
     dataset: Dataset, texts: list[str], codes: np.ndarray, place: Callable[[int], str]
 ) -> Dataset:
-    """From the different weights as text, and each row's index among them."""
+    """Add weights, from their different texts and each row's index among those."""
     numbers = np.array(list(map(parse_value, texts)), np.float64)
     weights = numbers[codes]
     if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
@@ -55,7 +57,7 @@ def with_weights(
 
 
 def with_kind_of_weights(dataset: Dataset, options: Options) -> Dataset:
-    """Counts or a survey's. Unless the caller tells, new rows are as the training rows were."""
+    """Settle whether weights are counts or a survey's. New rows follow the training rows."""
     weights, survey, like = dataset.weights, options.survey, options.like
     if weights is None or options.verbatim or dataset._how_read.reweight:
         if survey is not None and not options.verbatim:
@@ -83,7 +85,7 @@ def with_kind_of_weights(dataset: Dataset, options: Options) -> Dataset:
 
 
 def _is_survey(dataset: Dataset, weights: np.ndarray) -> bool:
-    """Weights count rows, unless that makes them worth notably more than a survey's would be."""
+    """Take weights as counts, unless that gives a notably larger effective sample size."""
     total, kish = float(weights.sum()), kish_rows(weights)
     if total <= max(_NOTABLE_RATIO * kish, kish + _NOTABLE_ROWS) or _is_tally(dataset):
         note(f"The weights count rows, and are worth {total:,.0f}.")
@@ -108,17 +110,17 @@ def _is_tally(dataset: Dataset) -> bool:
     return repeats >= _TELLING_REPEATS and len(distinct_rows(dataset.bits)[0]) == dataset.rows
 
 
-def reweighted(dataset: Dataset, identity: float) -> Dataset:
+def reweight_rows(dataset: Dataset, identity: float) -> Dataset:
     """Each row weighs one over the number of rows, itself included, at least this identical."""
     if isinstance(identity, bool) or not (isinstance(identity, numbers.Real) and 0 < identity <= 1):
         raise NelcError(
             "`reweight=` is a share of the columns above 0 and up to 1, such as 0.8, "
             f"not {identity!r}."
         )
-    kinds, kind_of_row = distinct_rows(dataset.bits)
-    neighbours = _count_neighbours(kinds, np.bincount(kind_of_row), identity)
+    distinct, place_of_row = distinct_rows(dataset.bits)
+    neighbours = _count_neighbours(distinct, np.bincount(place_of_row), identity)
     how_read = dataset._how_read._replace(reweight=float(identity), survey=None)
-    return replace(dataset, weights=1 / np.maximum(neighbours, 1)[kind_of_row], _how_read=how_read)
+    return replace(dataset, weights=1 / np.maximum(neighbours, 1)[place_of_row], _how_read=how_read)
 
 
 def _count_neighbours(rows: np.ndarray, copies: np.ndarray, identity: float) -> np.ndarray:
@@ -140,25 +142,25 @@ def _count_neighbours(rows: np.ndarray, copies: np.ndarray, identity: float) -> 
 
 def families_of(dataset: Dataset, identity: float, groups: np.ndarray | None) -> np.ndarray:
     """Single linkage: a number that a row shares with all rows this identical, and its group."""
-    kinds, kind_of_row = distinct_rows(dataset.bits)
+    distinct, place_of_row = distinct_rows(dataset.bits)
 
     def link(tiles: Iterator[_Tile]) -> np.ndarray:
-        families = np.arange(len(kinds))
+        families = np.arange(len(distinct))
         for own, partners, are_near in tiles:
             rows, columns = np.nonzero(are_near & (families[own, None] != families[partners]))
             if len(rows):
-                families = _joined(families, rows + own.start, columns + partners.start)
+                families = _join_families(families, rows + own.start, columns + partners.start)
         return families
 
-    families = np.arange(len(kinds))
-    known = [parts[kind_of_row] for parts in _over_pairs(link, kinds, identity)]
+    families = np.arange(len(distinct))
+    known = [parts[place_of_row] for parts in _over_pairs(link, distinct, identity)]
     for parts in known if groups is None else [*known, groups]:
         _, first, index = np.unique(parts, return_index=True, return_inverse=True)
-        families = _joined(families, kind_of_row, kind_of_row[first[index]])
-    return np.unique(families[kind_of_row], return_inverse=True)[1]
+        families = _join_families(families, place_of_row, place_of_row[first[index]])
+    return np.unique(families[place_of_row], return_inverse=True)[1]
 
 
-def _joined(families: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+def _join_families(families: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """With the families of each of these pairs made one."""
     from scipy.sparse import coo_array, csgraph  # Slow to import, and seldom needed.
 
@@ -191,7 +193,7 @@ def _over_pairs(
 
 
 def _agreements(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """From (columns, n) and (columns, m) to (n, m)."""
+    """Count the equal entries of each pair of rows, from (columns, n) and (columns, m)."""
     total = np.zeros((left.shape[1], right.shape[1]), np.int32)
     same = np.empty(total.shape, bool)
     for start in range(0, len(left), _BYTE_COLUMNS):

@@ -28,12 +28,16 @@ FALSE_ALARMS = 0.01
 # exp(-f) has a heavy tail, whose rare terms a sample would miss. So f is capped where the largest
 # term moves the mean by only one part in this many.
 _CAP_STEPS = 50
-_UNITS, _POOL, _FITTED_ROWS, _RIDGE, _PART = 512, 512, 8192, 0.05, 4096
+_UNITS = 512
+_POOL = 512
+_FITTED_ROWS = 8192
+_RIDGE = 0.05
+_PART = 4096
 _SCALES = np.linspace(0.05, 1.2, 24)
 
 
 def is_significant(value: float, stderr: float, steps: Steps) -> bool:
-    """At half the stated rate, since the blocks are not quite independent."""
+    """Test an arrow against 0, at half the stated rate since blocks are not independent."""
     return bool(
         value
         > jackknife.errors_needed(jackknife.effective_blocks(steps), FALSE_ALARMS / 2) * stderr
@@ -41,8 +45,11 @@ def is_significant(value: float, stderr: float, steps: Steps) -> bool:
     )
 
 
-def with_common_holes(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-    """Both rows of each step without what either lacks, so that holes cannot make an arrow."""
+def with_common_missing(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+    """Return both rows of each step, without the entries that either of them lacks.
+
+    Otherwise the pattern of missing entries could make an arrow.
+    """
     before, after = steps.rows
     absent = (before == MISSING) | (after == MISSING)
     before[absent] = after[absent] = MISSING
@@ -52,13 +59,13 @@ def with_common_holes(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
 def bound_terms(
     params: Params, steps: Steps, arrows: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """f + 1 - exp(-f) for each step. Its f is fitted to the other half of the blocks."""
+    """Return f + 1 - exp(-f) for each step, with f fitted to the other half of the blocks."""
     features = np.column_stack([arrows, _potential_drops(params, steps, rng)])
     features /= np.maximum(np.sqrt((features**2).mean(0)), 1e-9)
     weights, terms = steps.even_weights, np.zeros(len(steps))
     cap = math.log(max(kish_rows(weights) / _CAP_STEPS, 2))
 
-    def of(f: np.ndarray) -> np.ndarray:
+    def term(f: np.ndarray) -> np.ndarray:
         return f.clip(-cap, cap) - np.expm1(-f.clip(-cap, cap))
 
     # Not alternate blocks: what a potential gains in one of those, it loses in the next.
@@ -66,14 +73,14 @@ def bound_terms(
     for judged in (is_early, ~is_early):
         fitted, shares = features[~judged], weights[~judged] / weights[~judged].sum()
         direction = _telling_direction(fitted, shares)
-        tried = np.array([of(scale * fitted @ direction) for scale in _SCALES])
+        tried = np.array([term(scale * fitted @ direction) for scale in _SCALES])
         values = tried @ shares - np.sqrt(tried**2 @ shares**2)  # Less one error.
-        terms[judged] = of(_SCALES[np.argmax(values)] * features[judged] @ direction)
+        terms[judged] = term(_SCALES[np.argmax(values)] * features[judged] @ direction)
     return terms
 
 
 def _telling_direction(features: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The logistic regression that tells steps from their reverses."""
+    """Fit the logistic regression that tells steps from their reverses."""
     ridge = 1 / kish_rows(shares)
 
     def loss(direction: np.ndarray) -> tuple[float, np.ndarray]:
@@ -85,7 +92,7 @@ def _telling_direction(features: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 
 def _potential_drops(params: Params, steps: Steps, rng: np.random.Generator) -> np.ndarray:
-    """g(earlier row) - g(later row), for some rough forms g of ln p(row).
+    """Return g(earlier row) - g(later row), for some rough forms g of ln p(row).
 
     The best f is the arrow plus that drop of the true ln p. Every g is made from both rows of the
     steps alike, and so knows nothing of their direction.
@@ -98,24 +105,24 @@ def _potential_drops(params: Params, steps: Steps, rng: np.random.Generator) -> 
     is_bit = coding.spread(coding.is_bit)[units.numbers]
 
     scale = Scale(units, means)
-    scores = scale.standardised(some.bits)[0]
+    scores = scale.standardise(some.bits)[0]
     precision = np.linalg.inv(
         scores.T @ scores / len(scores) + _RIDGE * np.eye(len(means), dtype="f4")
     )
     parents = some.bits[rng.integers(some.rows, size=_POOL)]
     decoded = mean_visible(params, states_after(params, parents, rng))
-    laws = np.vstack([means, decoded[:, units.numbers]]).clip(1e-6, 1 - 1e-6).T
-    log_on, log_off = np.log(laws), np.log1p(-laws) * is_bit[:, None]
+    components = np.vstack([means, decoded[:, units.numbers]]).clip(1e-6, 1 - 1e-6).T
+    log_on, log_off = np.log(components), np.log1p(-components) * is_bit[:, None]
 
     def potentials(codes: np.ndarray) -> np.ndarray:
         """Independent columns, the model's mixture, a Gaussian, and the count of ones twice."""
         on, seen = (of.astype(np.float32) for of in units.of(codes))
         fits, ones = on @ log_on + (seen - on) @ log_off, on @ is_bit
-        scores = scale.standardised(codes)[0]
+        scores = scale.standardise(codes)[0]
         gaussian = (scores @ precision * scores).sum(1) - (scores**2).sum(1) / (1 + _RIDGE)
         return np.column_stack([fits[:, 0], logsumexp(fits[:, 1:], 1), gaussian, ones, ones**2])
 
-    before, after = (blocks_of(rows, _PART) for rows in with_common_holes(steps))
+    before, after = (blocks_of(rows, _PART) for rows in with_common_missing(steps))
     return np.vstack(
         [potentials(one) - potentials(two) for one, two in zip(before, after, strict=True)]
     )

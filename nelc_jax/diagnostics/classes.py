@@ -1,4 +1,8 @@
-"""Assigning hidden states to the data's classes."""
+"""The chain among groups of states: how often it is in each, how it passes on, and its cycles.
+
+The groups are the data's classes if there are labels. Otherwise they are phases, which are
+clusters of states that draw alike.
+"""
 
 import string
 from collections.abc import Sequence
@@ -25,12 +29,14 @@ from nelc_jax.parallel.jit import block_size, member_jit
 # Class matrices and graphs grow with the square of this.
 MAX_CLASSES = 256
 
-MOST_PHASES, PHASE_AXES = 12, 16
+MOST_PHASES = 12
+PHASE_AXES = 16
 # Two groups that differ from the average row in the same way, by a larger cosine, are one phase.
 _MOST_LIKENESS = 0.1
 _RAREST = 0.05  # A rarer group is a stumble between phases.
 
-_LISTED_CYCLES, _LISTED_SHARE = 50, 1e-3
+_LISTED_CYCLES = 50
+_LISTED_SHARE = 1e-3
 # Standard errors by which sigma, and a counted flux, must exceed zero to be more than noise.
 _SIGNIFICANCE = 4
 _FAINTEST_MAIN_CYCLE = 0.01  # as a share of the steps that change the class
@@ -48,13 +54,13 @@ class Classes(NamedTuple):
 
     @property
     def overlap_tells_apart(self) -> bool:
-        """Not if a class's own mean overlaps as much with another's, as one of little ink does."""
+        """Whether each class mean overlaps most with itself. Faint ones may not."""
         overlaps = (self.means - self.origin) @ (self.means - self.origin).T
         return bool(((overlaps >= overlaps.diagonal()[:, None]).sum(1) == 1).all())
 
 
 def data_classes(data: Dataset | None) -> Classes | None:
-    """None if there are no labels, or more than MAX_CLASSES different ones."""
+    """Return the data's classes; None without labels, or with more than MAX_CLASSES."""
     if data is None or data.labels is None:
         return None
     totals = np.bincount(data.labels, data.weights)
@@ -81,7 +87,7 @@ def classify_block(
 
 
 def classify(params: Params, classes: Classes, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each state's class by largest overlap (the paper's map) and by nearest class mean.
+    """Return each state's class by largest overlap (the paper's map) and by nearest mean.
 
     Where the overlap cannot tell the classes apart, both are by the nearest mean.
     """
@@ -92,7 +98,7 @@ def classify(params: Params, classes: Classes, states: np.ndarray) -> tuple[np.n
 
 
 def kl_divergence(data_frequencies: np.ndarray, model_frequencies: np.ndarray) -> np.ndarray:
-    """KL(data || model) over the last axis; infinite if the model never produces a class."""
+    """Return KL(data || model) over the last axis; infinite if the model lacks a class."""
     return np.maximum(rel_entr(data_frequencies, model_frequencies).sum(-1), 0)
 
 
@@ -112,7 +118,10 @@ def find_phases(steady: SteadyState, has_currents: bool) -> Classes | None:
 def phase_groups(
     points: np.ndarray, has_currents: bool, rarest: float = _RAREST
 ) -> np.ndarray | None:
-    """The finest cut of Ward's tree in which no two groups are alike: masks, the largest first."""
+    """Cluster points by Ward's method, as finely as leaves no two clusters alike.
+
+    It returns a mask for each cluster, the largest first, or None if there is only one.
+    """
     if not points.size:
         return None
     points = points[:, :PHASE_AXES].astype(np.float64)
@@ -136,9 +145,11 @@ def _are_phases(points: np.ndarray, groups: np.ndarray, has_currents: bool, rare
 
 
 class Flow(NamedTuple):
+    """The steps between groups."""
+
     matrix: np.ndarray  # the probability of each next group
     flux: np.ndarray  # the share of all steps that go from each group to each group
-    gains: np.ndarray  # variants of the sampling gain
+    gains: np.ndarray  # replicates of the sampling gain
     current_stderr: np.ndarray
 
     @property
@@ -146,10 +157,11 @@ class Flow(NamedTuple):
         return self.flux - self.flux.T
 
 
-def flow_of_matrix(variants: list[LogChain], groups: np.ndarray, count: int) -> Flow:
-    one_hot, chain = np.eye(count)[groups], variants[0]
-    gains = np.array([variant.sampling_gain(one_hot).value for variant in variants])
-    fluxes = np.array([one_hot.T @ variant.flux @ one_hot for variant in variants])
+def flow_of_matrix(replicates: list[LogChain], groups: np.ndarray, count: int) -> Flow:
+    """Sum the flow between groups from replicates of the whole transition matrix."""
+    one_hot, chain = np.eye(count)[groups], replicates[0]
+    gains = np.array([replicate.sampling_gain(one_hot).value for replicate in replicates])
+    fluxes = np.array([one_hot.T @ replicate.flux @ one_hot for replicate in replicates])
     return Flow(chain.projected(one_hot), fluxes[0], gains, _current_stderr(fluxes))
 
 
@@ -170,27 +182,27 @@ def count_fluxes(
     """
     entries = (blocks * count + before) * count + after
     sums = np.bincount(entries, weights, (blocks.max() + 1) * count**2).reshape(-1, count, count)
-    return jackknife.ratio_variants(sums, sums.sum((1, 2), keepdims=True))
+    return jackknife.ratio_replicates(sums, sums.sum((1, 2), keepdims=True))
 
 
 def flow_of_paths(paths: np.ndarray, count: int) -> Flow:
-    """From the group at each step of independent chains."""
+    """Count the flow between groups, from the group at each step of independent chains."""
     before, after = paths[:, :-1].ravel(), paths[:, 1:].ravel()
     blocks = np.arange(jackknife.GROUPS).repeat(len(before) // jackknife.GROUPS)
     fluxes = count_fluxes(before, after, blocks, count)
     with np.errstate(invalid="ignore"):
         matrix = fluxes[0] / fluxes[0].sum(1, keepdims=True)
-    return Flow(matrix, fluxes[0], _gain_variants(paths, count), _current_stderr(fluxes))
+    return Flow(matrix, fluxes[0], _gain_replicates(paths, count), _current_stderr(fluxes))
 
 
-def _gain_variants(paths: np.ndarray, count: int) -> np.ndarray:
-    """The sampling gain from the spread of class frequencies between independent chains."""
+def _gain_replicates(paths: np.ndarray, count: int) -> np.ndarray:
+    """Estimate the sampling gain from the spread of class frequencies between chains."""
     chains, steps = paths.shape
     # Without a taper, the phase of a cycle at the two ends would hide a small variance.
     taper = np.sin(np.pi * (np.arange(steps) + 0.5) / steps)
     taper /= taper.sum()
     frequencies = np.array([np.bincount(path, taper, count) for path in paths])
-    means, squares = (jackknife.mean_variants(frequencies**power) for power in (1, 2))
+    means, squares = (jackknife.mean_replicates(frequencies**power) for power in (1, 2))
     along_chain = (squares - means**2).sum(1) * chains / (chains - 1) / (taper @ taper)
     along_chain[means.max(1) > 1 - 1e-12] = np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -210,9 +222,12 @@ def measure_groups(
     steady: SteadyState,
     classes: Classes | None,
     states: np.ndarray,
-    laws: np.ndarray,
+    distributions: np.ndarray,
 ) -> Groups | None:
-    """Their frequencies, from variants of a law over `states`; and for classes the KL."""
+    """Find the groups, and record their frequencies and for classes the KL divergence.
+
+    `distributions` holds the jackknife replicates of pi over `states`.
+    """
     groups = classes or (
         None if report.units_unused else find_phases(steady, is_out_of_equilibrium(report))
     )
@@ -223,7 +238,9 @@ def measure_groups(
     by_overlap, nearest = classify(steady.params, groups, states)
 
     def frequencies_of(group_map: np.ndarray) -> np.ndarray:
-        return np.array([np.bincount(group_map, law, len(groups.names)) for law in laws])
+        return np.array(
+            [np.bincount(group_map, stationary, len(groups.names)) for stationary in distributions]
+        )
 
     if classes is None:
         frequencies = frequencies_of(nearest)
@@ -252,7 +269,7 @@ def record_flow(report: MemberReport, groups: Groups, flow: Flow) -> None:
 
 
 def _measure_main_cycle(report: MemberReport, names: tuple[str, ...], flow: Flow) -> None:
-    """Among the groups and never the states, so that it means the same for any number of units."""
+    """Record the main cycle among groups, which means the same for any number of units."""
     sides, share = _alternation(flow.flux)
     if share > _ALTERNATING:
         report.main_cycle = [" or ".join(compress(names, side)) for side in sides]
@@ -271,9 +288,9 @@ def _measure_main_cycle(report: MemberReport, names: tuple[str, ...], flow: Flow
 
 
 def _alternation(flux: np.ndarray) -> tuple[list[np.ndarray], float]:
-    """Masks of two sets of groups, and the share of the steps that go back and forth between them.
+    """Find two sets of groups, and the share of the steps that go back and forth between them.
 
-    It carries no current. The sets are the signs of the lowest mode of the reversible flux.
+    Such motion carries no current. The sets are the signs of the reversible flux's lowest mode.
     """
     both_ways = np.minimum(flux, flux.T)
     is_used = both_ways.sum(1) - both_ways.diagonal() > _FAINTEST_MAIN_CYCLE
@@ -284,7 +301,7 @@ def _alternation(flux: np.ndarray) -> tuple[list[np.ndarray], float]:
 
 
 def is_out_of_equilibrium(report: MemberReport) -> bool:
-    """Also if sigma is unresolved, since that takes reverse steps that are very rare."""
+    """Tell whether sigma exceeds its noise, or is unresolved for being so large."""
     sigma, error = report.entropy_production, report.entropy_production_stderr
     return sigma is None or error is None or not sigma <= _SIGNIFICANCE * error + 1e-9
 

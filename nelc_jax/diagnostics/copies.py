@@ -1,4 +1,7 @@
-"""Whether samples, or test rows, are copies of real rows. docs/estimators.md gives the rules."""
+"""Nearest neighbours among rows: copies of real rows, and adversarial accuracy.
+
+docs/estimators.md gives the rules for a copy.
+"""
 
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
@@ -9,75 +12,80 @@ from scipy.special import gammainc
 from nelc_jax.coding import MISSING, Coding, has_missing
 from nelc_jax.data import Dataset, distinct_rows
 from nelc_jax.data.dataset import ColumnMeans
-from nelc_jax.data.splits import drawn_rows, room_for, with_holes_of
+from nelc_jax.data.splits import drawn_rows, room_for, with_missing_like
 from nelc_jax.diagnostics.shares import Matches, Measure
 from nelc_jax.inference.jackknife import GROUPS, kept_rows
 
-_QUERIES, _SUSPECTS, _SEARCHED_VALUES, _SEARCHED_ROWS = 1000, 200, 2**24, (2000, 50_000)
+_QUERIES = 1000
+_SUSPECTS = 200
+_SEARCHED_VALUES = 2**24
+_SEARCHED_ROWS = 2000, 50_000
 # A near copy is within this share of the distance to the second nearest of the distinct rows.
 _NEAR = 0.5
 # A match's isolation is the distance to the second nearest row, less this much for each change.
 _COST_OF_A_CHANGE = 5
 # Beyond what real rows reach, each column of isolation is taken to be this many times as rare.
-_RARITY, _FALSE_ALARMS = 4.0, 1e-3
+_RARITY = 4.0
+_FALSE_ALARMS = 1e-3
 
 Verdict = Literal["copies", "isolated matches", "too many matches", "none"]
 
-_UNITS_AT_ONCE, _ROWS_AT_ONCE = 2048, 4096
+_UNITS_AT_ONCE = 2048
+_ROWS_AT_ONCE = 4096
 _TIE = 1e-2  # Distances are whole numbers, unless entries are missing.
 
 
 class Copies(NamedTuple):
     measures: dict[str, Measure]
     searched_share: float  # of the distinct real rows
-    repeats: float  # the share of the real rows that equal another, holes and all
-    identical: float  # the share of the other rows that equal a real one, holes and all
+    repeats: float  # the share of the real rows that equal another, missing entries and all
+    identical: float  # the share of the other rows that equal a real one, missing entries and all
     verdict: Verdict
     ceiling: float  # The source of the other rows copies at most this share exactly.
     least_noticed: float  # A smaller share of copies could pass for chance.
-    has_holes: bool
+    is_incomplete: bool
 
 
 class Twins:
-    """Which of all the rows are identical to a real one. This takes a sort, and no search."""
+    """Finds the rows that are identical to a real one, by sorting and with no search."""
 
     def __init__(self, real: Dataset, others: Dataset) -> None:
-        self.kinds, index = distinct_rows(np.concatenate([real.bits, others.bits]))
+        self.distinct, index = distinct_rows(np.concatenate([real.bits, others.bits]))
         self.of_real, self.of_others = np.split(index, [real.rows])
-        self.counts = np.bincount(self.of_real, real._copies, len(self.kinds))
-        self._sets, holes = (real, others), (self.kinds == MISSING).sum(1)
-        self._is_complete, is_blank = holes == 0, holes == real.columns
+        self.counts = np.bincount(self.of_real, real._copies, len(self.distinct))
+        self._sets, missing = (real, others), (self.distinct == MISSING).sum(1)
+        self._is_complete, is_blank = missing == 0, missing == real.columns
         self.is_real = (self.counts > 0) & ~is_blank
         self.repeats = np.clip(self.counts - 1, 0, 1) * ~is_blank
 
     def matches(self, among: np.ndarray | None = None) -> Matches:
-        """Of all rows, or of some kinds of them."""
-        chosen = np.ones(len(self.kinds), bool) if among is None else among
+        """Count the twins among all rows, or among a mask of the distinct ones."""
+        chosen = np.ones(len(self.distinct), bool) if among is None else among
         found: list[float] = []
         sides = (self.of_others, self.is_real), (self.of_real, self.repeats)
-        for data, (kinds, has_twin) in zip(self._sets[::-1], sides, strict=True):
+        for data, (index, has_twin) in zip(self._sets[::-1], sides, strict=True):
             weights = np.ones(data.rows) if data.weights is None else data.weights
-            own = weights * chosen[kinds]
-            share = (own * has_twin[kinds]).sum() / max(own.sum(), 1e-300)
+            own = weights * chosen[index]
+            share = (own * has_twin[index]).sum() / max(own.sum(), 1e-300)
             found += [float(share), float(room_for(data) * own.sum() / weights.sum())]
         return Matches(*found)
 
-    def by_holes(self) -> list[Matches]:
-        """Complete rows have twins more often than others, so each sort is compared by itself."""
+    def by_completeness(self) -> list[Matches]:
+        """Count twins among complete and incomplete rows apart, as their rates differ."""
         return [self.matches(among) for among in (self._is_complete, ~self._is_complete)]
 
 
 def find_copies(
     real: Dataset, others: Dataset, means: ColumnMeans, rng: np.random.Generator
 ) -> Copies:
-    """The baselines are of real rows, each searched for among the others."""
+    """Search for the others among the real rows, and for each real row as a baseline."""
     twins = Twins(real, others)
     present = np.flatnonzero(twins.counts)
     most = int(np.clip(_SEARCHED_VALUES // means.coding.units, *_SEARCHED_ROWS))
     pool = rng.permutation(present)[:most]
     drawn, asked = (
-        kinds[drawn_rows(data, min(_QUERIES, room_for(data)), rng)]
-        for data, kinds in ((others, twins.of_others), (real, twins.of_real))
+        index[drawn_rows(data, min(_QUERIES, room_for(data)), rng)]
+        for data, index in ((others, twins.of_others), (real, twins.of_real))
     )
     # Twins that were not drawn still have to show how isolated they are.
     counted = twins.of_others[others._copies > 0]
@@ -86,32 +94,34 @@ def find_copies(
     repeats = rng.random(len(asked)) < twins.repeats[asked]
     has_twin = np.concatenate([twins.is_real[tried], repeats])
     barred = np.concatenate([np.full(len(tried), -1), np.where(repeats, -1, asked)])
-    ours, theirs = twins.kinds[asked], twins.kinds[tried]
-    queries = np.concatenate([with_holes_of(theirs, ours, rng), with_holes_of(ours, theirs, rng)])
+    ours, theirs = twins.distinct[asked], twins.distinct[tried]
+    queries = np.concatenate(
+        [with_missing_like(theirs, ours, rng), with_missing_like(ours, theirs, rng)]
+    )
 
     def matches(flags: np.ndarray) -> Matches:
         return Matches.of(flags[: len(drawn)], flags[len(tried) :])
 
-    first, second = two_nearest(queries, barred, twins.kinds, pool, means)
+    first, second = two_nearest(queries, barred, twins.distinct, pool, means)
     near, identical = matches(first < _NEAR * second), twins.matches()
     exact, visible = identical, 1.0
-    if has_holes := has_missing(twins.kinds):
+    if is_incomplete := has_missing(twins.distinct):
         # Rows that share few columns would agree by chance. A copy shares all that its query has.
         shared = (queries != MISSING).sum(1)
         overlap = max(np.median(shared[len(tried) :]) / 2, 1)
         visible = max(float((shared[: len(drawn)] >= overlap).mean()), 1e-12)
-        first, second = two_nearest(queries, barred, twins.kinds, pool, means, overlap)
+        first, second = two_nearest(queries, barred, twins.distinct, pool, means, overlap)
         exact = matches((first == 0) | has_twin)
 
     first, second = np.nan_to_num([first, second], posinf=0)
     # A twin need not be in the pool.
     isolation = np.where(has_twin & (first > 0), first, second - _COST_OF_A_CHANGE * first)
-    distinct = np.unique(tried, return_index=True)[1]
-    tests = [exact, *twins.by_holes()]
-    verdict: Verdict = "too many matches" if any(of.are_too_many for of in tests) else "none"
-    if _stand_out(isolation[distinct], isolation[len(tried) :], identical.rows):
+    first_seen = np.unique(tried, return_index=True)[1]
+    tests = [exact, *twins.by_completeness()]
+    verdict: Verdict = "too many matches" if any(test.are_too_many for test in tests) else "none"
+    if _stand_out(isolation[first_seen], isolation[len(tried) :], identical.rows):
         verdict = "isolated matches"
-    if any(of.are_far_too_many for of in (*tests, near)):
+    if any(test.are_far_too_many for test in (*tests, near)):
         verdict = "copies"
     return Copies(
         {"copied_share": exact.measure, "nearly_copied_share": near.measure},
@@ -121,12 +131,15 @@ def find_copies(
         verdict,
         min(exact.ceiling / visible, 1),
         min(exact.least_noticed / visible, 1),
-        has_holes,
+        is_incomplete,
     )
 
 
 def _stand_out(isolation: np.ndarray, of_real: np.ndarray, rows: float) -> bool:
-    """A few real rows cannot show that matches are rare, but the empty space around one can."""
+    """Tell whether some matches are more isolated than chance allows.
+
+    A few real rows cannot show that matches are rare, but the empty space around one can.
+    """
     highest = max(float(of_real.max()), 0)
     if len(of_real) * _RARITY**-highest < 1:  # These data have duplicates of their own.
         return False
@@ -138,7 +151,7 @@ def _stand_out(isolation: np.ndarray, of_real: np.ndarray, rows: float) -> bool:
 def _parts(
     codes: np.ndarray, coding: Coding, usual: ColumnMeans | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For some columns at a time: how far each unit is on and off, and which are bits."""
+    """Yield, for some columns at a time, how far each unit is on and off, and which are bits."""
     step = max(_UNITS_AT_ONCE // max(coding.sizes), 1)
     for start in range(0, coding.columns, step):
         own, part = Coding(coding.sizes[start : start + step]), codes[:, start : start + step]
@@ -152,7 +165,7 @@ def _parts(
 def distances(
     left: np.ndarray, right: np.ndarray, coding: Coding, usual: ColumnMeans | None
 ) -> np.ndarray:
-    """The number of columns that differ.
+    """Return the Hamming distances between two sets of rows.
 
     A missing entry differs as often as one drawn from the `usual` means would, or else never.
     """
@@ -174,7 +187,7 @@ def two_nearest(
     means: ColumnMeans,
     overlap: float | None = None,
 ) -> np.ndarray:
-    """Each query's two least distances to `rows[among]`, leaving out the row that it has `barred`.
+    """Return each query's two least distances to `rows[among]`, apart from its `barred` row.
 
     With an `overlap`, missing entries never differ, and a row must share so many observed columns.
     """
@@ -192,13 +205,15 @@ def two_nearest(
 def _shared_columns(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     total = np.zeros((len(left), len(right)), np.float32)
     for start in range(0, left.shape[1], _UNITS_AT_ONCE):
-        ours, theirs = (of[:, start : start + _UNITS_AT_ONCE] != MISSING for of in (left, right))
+        ours, theirs = (
+            rows[:, start : start + _UNITS_AT_ONCE] != MISSING for rows in (left, right)
+        )
         total += ours.astype(np.float32) @ theirs.T.astype(np.float32)
     return total
 
 
 def _nearest(table: np.ndarray) -> np.ndarray:
-    """For each row the least distance: among all columns, and then without each group of them."""
+    """Return jackknife replicates of each row's least distance."""
     by_group = [table[:, group::GROUPS].min(1, initial=np.inf) for group in range(GROUPS)]
     first, second = np.sort(by_group, axis=0)[:2]
     return np.vstack([first, np.where(np.equal(by_group, first), second, first)])
@@ -207,7 +222,10 @@ def _nearest(table: np.ndarray) -> np.ndarray:
 def adversarial_accuracy(
     real: np.ndarray, others: np.ndarray, means: ColumnMeans
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each set, variants of the share of rows whose own set has a strictly nearer one."""
+    """Return for each set the share of rows whose nearest neighbour is in that set.
+
+    The measure is by Yale et al. (2020), and comes as jackknife replicates. Ties count as misses.
+    """
     across = distances(real, others, means.coding, means)
     to_other = _nearest(across), _nearest(across.T)
     del across

@@ -1,4 +1,7 @@
-"""A recording's principal axes and phases, found without regard to order, and its drift."""
+"""What can be counted in rows that have an order: phases, currents, cycles, leads and drift.
+
+The same code counts in a recording and in chains of its model, so the two can be compared.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -12,7 +15,7 @@ from nelc_jax.data import Dataset, column_means, distinct_rows
 from nelc_jax.data.dataset import kish_counts
 from nelc_jax.data.pca import Projection
 from nelc_jax.data.steps import Steps, steps_of
-from nelc_jax.diagnostics.arrow import with_common_holes
+from nelc_jax.diagnostics.arrow import with_common_missing
 from nelc_jax.diagnostics.classes import PHASE_AXES, count_fluxes, phase_groups, phase_names
 from nelc_jax.diagnostics.moments import Scale, Units, most_variable
 from nelc_jax.diagnostics.results import CountedCycle
@@ -23,13 +26,18 @@ from nelc_jax.parallel.jit import blocks_of
 
 _ROWS = 2048
 _RAREST = 0.01  # A burst may fill few of a recording's rows, and still be a phase.
-_FALSE_ALARMS, _DRIFT_AXES, _BINS = 0.005, 4, 16
+_FALSE_ALARMS = 0.005
+_DRIFT_AXES = 4
+_BINS = 16
 
 # The chance that a reversible recording shows any cycle, or any lead.
 _FALSE_FINDS = 0.001
-_UNITS, _LISTED, _FAINTEST = 256, 20, 1e-3
+_UNITS = 256
+_LISTED = 20
+_FAINTEST = 1e-3
 _LAGS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
-_PART, _CORRELATED_STEPS = 2**12, 2**16
+_PART = 2**12
+_CORRELATED_STEPS = 2**16
 
 
 class Phases(NamedTuple):
@@ -88,7 +96,7 @@ def drifts(data: Dataset, phases: Phases) -> bool:
     bins = np.empty(data.rows, int)
     bins[order] = (np.arange(data.rows) - first + 0.5) / (stop - first) * _BINS
     for row in values:
-        change = jackknife.block_variants(row[steps.later] - row[steps.earlier], weights, numbers)
+        change = jackknife.block_replicates(row[steps.later] - row[steps.earlier], weights, numbers)
         needed = jackknife.errors_needed(jackknife.effective_blocks(steps), rate)
         if abs(change[0]) > needed * jackknife.block_stderr(change) + 1e-9 or _has_trend(
             row, bins, rate
@@ -98,7 +106,7 @@ def drifts(data: Dataset, phases: Phases) -> bool:
 
 
 def _has_trend(values: np.ndarray, bins: np.ndarray, rate: float) -> bool:
-    """Student's test of a line through the bins' means."""
+    """Apply Student's test to the slope of a line through the bins' means."""
     counts = np.bincount(bins)
     places = np.flatnonzero(counts)
     means = np.bincount(bins, values)[places] / counts[places]
@@ -111,7 +119,7 @@ def _has_trend(values: np.ndarray, bins: np.ndarray, rate: float) -> bool:
 
 
 class Lead(NamedTuple):
-    """Two places among the compared units."""
+    """A unit that leads another. Both are given by their place among the compared units."""
 
     leader: int
     follower: int
@@ -121,7 +129,7 @@ class Lead(NamedTuple):
 
 @dataclass(eq=False)
 class Counts:
-    """docs/recordings.md defines the fields."""
+    """What `count_in` finds. docs/recordings.md defines the fields."""
 
     steps: int
     phase_frequencies: np.ndarray
@@ -141,7 +149,7 @@ class Counts:
 
 
 class Reference(NamedTuple):
-    """What is taken from the recording, so that its model's chains are counted in the same way."""
+    """The recording's phases and units, by which its model's chains are counted too."""
 
     phases: Phases
     units: Units
@@ -152,7 +160,8 @@ class Reference(NamedTuple):
 
 
 def count_in(data: Dataset, reference: Reference) -> Counts:
-    (phases, units), steps = reference, _weighty(steps_of(data))
+    """Count the currents, cycles and lagged correlations, with block jackknife errors."""
+    (phases, units), steps = reference, _with_weight(steps_of(data))
     scale = Scale(units, column_means(data).means[units.numbers].astype(np.float32))
     phase = phases.nearest(data.bits)
     ends = phase[steps.earlier], phase[steps.later]
@@ -160,7 +169,7 @@ def count_in(data: Dataset, reference: Reference) -> Counts:
     currents, frequencies = fluxes - fluxes.swapaxes(1, 2), (fluxes.sum(1) + fluxes.sum(2)) / 2
     with np.errstate(invalid="ignore"):
         matrix = fluxes[0] / fluxes[0].sum(1, keepdims=True)
-    correlations, counts = _correlation_variants(steps, scale)
+    correlations, counts = _correlation_replicates(steps, scale)
     errors = jackknife.block_stderr(correlations - correlations.swapaxes(1, 2))
     lags, curve, curve_errors = _autocorrelations(data, scale)
     return Counts(
@@ -180,44 +189,46 @@ def count_in(data: Dataset, reference: Reference) -> Counts:
     )
 
 
-def _correlation_variants(steps: Steps, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
-    """With the number of blocks that each pair was observed in."""
+def _correlation_replicates(steps: Steps, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lagged correlations, and in how many blocks each pair was seen."""
     numbers, weights = steps.blocks, steps.even_weights.astype(np.float32)
     sums, totals = np.zeros((2, numbers.max() + 1, len(scale.means), len(scale.means)))
     for block in range(len(sums)):
         for part in blocks_of(np.flatnonzero(numbers == block), _PART):
             (before, seen), (after, _) = map(
-                scale.standardised, with_common_holes(steps.take(part))
+                scale.standardise, with_common_missing(steps.take(part))
             )
             sums[block] += (before.T * weights[part]) @ after
             totals[block] += weights[part].sum() if seen.all() else (seen.T * weights[part]) @ seen
-    return jackknife.ratio_variants(sums, totals), kish_counts(totals)
+    return jackknife.ratio_replicates(sums, totals), kish_counts(totals)
 
 
 def _autocorrelations(data: Dataset, scale: Scale) -> np.ndarray:
-    """The lags in rows, the units' mean correlation with themselves at each, and its error."""
+    """Return the lags in rows, the units' mean autocorrelation at each, and its error."""
     found, varies = [], (scale.means > 0) & (scale.means < 1)
     for lag in (data._how_read.lag * multiple for multiple in _LAGS):
-        if len(steps := _weighty(steps_of(data, lag))):
+        if len(steps := _with_weight(steps_of(data, lag))):
             steps = sample_of(steps, _CORRELATED_STEPS)
             sums, counts = np.zeros((2, len(steps)))
             for part in blocks_of(np.arange(len(steps)), _PART):
-                (one, seen), (two, also) = map(scale.standardised, steps.take(part).rows)
+                (one, seen), (two, also) = map(scale.standardise, steps.take(part).rows)
                 sums[part], counts[part] = (one * two).sum(1), (seen * also) @ varies
-            totals = (np.bincount(steps.blocks, steps.even_weights * of) for of in (sums, counts))
-            variants = jackknife.ratio_variants(*totals)
-            found.append((lag, variants[0], jackknife.block_stderr(variants)))
+            totals = (
+                np.bincount(steps.blocks, steps.even_weights * part) for part in (sums, counts)
+            )
+            replicates = jackknife.ratio_replicates(*totals)
+            found.append((lag, replicates[0], jackknife.block_stderr(replicates)))
     return np.array(found).T
 
 
-def _weighty(steps: Steps) -> Steps:
+def _with_weight(steps: Steps) -> Steps:
     return steps.take(steps.even_weights > 0)
 
 
 def _cycles(
     fluxes: np.ndarray, names: tuple[str, ...], count: float
 ) -> tuple[list[CountedCycle], int | None]:
-    """Those whose mean current stands out among all routes, and none of whose is in doubt."""
+    """List the cycles whose currents are significant among all routes, and their main length."""
     currents, kept, found = fluxes - fluxes.swapaxes(1, 2), [], []
     errors = jackknife.block_stderr(currents)
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -1,4 +1,8 @@
-"""The measurements of a member whose whole transition matrix is at hand."""
+"""A member's entropy production, decorrelation time and cycles.
+
+A narrow member has its whole transition matrix, and `measure_by_matrix` uses that. A wider one is
+measured along parallel chains, by `measure_by_trajectories`.
+"""
 
 import math
 from typing import NamedTuple
@@ -33,10 +37,13 @@ from nelc_jax.models.params import Params
 COUNTED_STEPS = 30_000
 _DISSIPATION_DRAWS = 8192
 # Beyond this relative error of the slowest rate, or below this rate, its inverse is noise.
-_RESOLVED_SHARE, _SLOWEST_RATE = 0.3, 1e-12
+_RESOLVED_SHARE = 0.3
+_SLOWEST_RATE = 1e-12
 
 # Steps of each chain that enter sigma: the longer run is made if the shorter misses these errors.
-_ENTROPY_STEPS, _SIGMA_RELATIVE, _SIGMA_ABSOLUTE = (32, 128), 0.015, 0.01
+_ENTROPY_STEPS = 32, 128
+_SIGMA_RELATIVE = 0.015
+_SIGMA_ABSOLUTE = 0.01
 # With more weights than this, the longer run would take minutes.
 _MOST_WEIGHTS_FOR_LONGER = 2**16
 _MOST_UNRESOLVED = 0.25
@@ -53,29 +60,36 @@ _NEED_THE_MATRIX = (
 
 
 def measure_matrix(report: MemberReport, steady: SteadyState) -> None:
-    """What needs neither classes nor phases."""
-    variants = steady.chain_variants
-    chain, states = variants[0], numbered_states(steady.hidden)
-    report.log_transition_matrix, report.stationary = chain.log_matrix, chain.law
-    report.currents, report.unit_occupancy = chain.currents(), chain.law @ states
+    """Record from the matrix all that needs neither classes nor phases."""
+    replicates = steady.chain_replicates
+    chain, states = replicates[0], numbered_states(steady.hidden)
+    report.log_transition_matrix, report.stationary = chain.log_matrix, chain.stationary
+    report.currents, report.unit_occupancy = chain.currents(), chain.stationary @ states
 
-    sigma = np.array([variant.entropy_production() for variant in variants])
+    sigma = np.array([replicate.entropy_production() for replicate in replicates])
     set_estimate(report, "entropy_production", sigma)
     report.entropy_production = max(float(sigma[0]) - jackknife.bias(sigma), 0.0)
     report.entropy_production_method = "matrix"
-    set_estimate(report, "mean_diagonal", [np.diag(variant.matrix).mean() for variant in variants])
-    _measure_spectral_gap(report, variants)
-    _measure_dissipation(report, steady, np.array([variant.law for variant in variants]))
+    set_estimate(
+        report, "mean_diagonal", [np.diag(replicate.matrix).mean() for replicate in replicates]
+    )
+    _measure_spectral_gap(report, replicates)
+    _measure_dissipation(
+        report, steady, np.array([replicate.stationary for replicate in replicates])
+    )
     _count(report, steady)
 
 
 def measure_by_matrix(report: MemberReport, steady: SteadyState, classes: Classes | None) -> None:
     measure_matrix(report, steady)
-    variants, states = steady.chain_variants, numbered_states(steady.hidden)
-    chain, laws = variants[0], np.array([variant.law for variant in variants])
+    replicates, states = steady.chain_replicates, numbered_states(steady.hidden)
+    chain, distributions = (
+        replicates[0],
+        np.array([replicate.stationary for replicate in replicates]),
+    )
     state_groups = None
-    if groups := measure_groups(report, steady, classes, states, laws):
-        flow = flow_of_matrix(variants, groups.nearest, len(groups.names))
+    if groups := measure_groups(report, steady, classes, states, distributions):
+        flow = flow_of_matrix(replicates, groups.nearest, len(groups.names))
         record_flow(report, groups, flow)
         set_estimate(report, "sampling_gain", flow.gains)
         state_groups = [groups.names[index] for index in groups.nearest]
@@ -87,9 +101,9 @@ def measure_by_matrix(report: MemberReport, steady: SteadyState, classes: Classe
     measure_cycles(report, chain.log_flux, state_groups)
 
 
-def _measure_spectral_gap(report: MemberReport, variants: list[LogChain]) -> None:
+def _measure_spectral_gap(report: MemberReport, replicates: list[LogChain]) -> None:
     report.decorrelation_time_method = "matrix"
-    decays = [irreducible_decay(chain.log_matrix, chain.log_law) for chain in variants]
+    decays = [irreducible_decay(chain.log_matrix, chain.log_stationary) for chain in replicates]
     # The gap 1 - |lambda_2| is the rate for a slow chain, and stays finite for a fast one.
     gaps = -np.expm1([-decay.rate for decay in decays])
     rounding = min(decays[0].error, 1) * (1 - gaps[0])
@@ -103,24 +117,33 @@ def _measure_spectral_gap(report: MemberReport, variants: list[LogChain]) -> Non
     leave_out(report, reason, "decorrelation_time")
 
 
-def _measure_dissipation(report: MemberReport, steady: SteadyState, laws: np.ndarray) -> None:
-    """One step from each of many states, which needs no mixing.
+def _measure_dissipation(
+    report: MemberReport, steady: SteadyState, distributions: np.ndarray
+) -> None:
+    """Record the whole chain's entropy production, from one step of many states.
 
-    A quarter of the starts are spread evenly, since rare states can carry all of the mean.
+    That needs no mixing. A quarter of the starts are spread evenly, since rare states can carry all
+    of the mean.
     """
-    rng, proposal = steady.rng("dissipation"), 0.75 * laws[0] + 0.25 / laws.shape[1]
-    numbers = rng.choice(laws.shape[1], _DISSIPATION_DRAWS, p=proposal)
+    rng, proposal = (
+        steady.rng("dissipation"),
+        0.75 * distributions[0] + 0.25 / distributions.shape[1],
+    )
+    numbers = rng.choice(distributions.shape[1], _DISSIPATION_DRAWS, p=proposal)
     starts = numbered_states(steady.hidden, numbers)
     values = simulate(steady.params, starts, 1, rng, dissipation=True).dissipation[:, 0]
-    # Reweighting by the variants of the law brings its error in.
-    weights = laws[:, numbers] / proposal[numbers]
+    # Reweighting by the replicates of the distribution brings its error in.
+    weights = distributions[:, numbers] / proposal[numbers]
     weights /= weights.sum(1, keepdims=True)
-    variants = weights @ values
-    noise = np.linalg.norm(weights[0] * (values - variants[0]))
-    set_chain_entropy_production(report, variants[0], math.hypot(jackknife.stderr(variants), noise))
+    replicates = weights @ values
+    noise = np.linalg.norm(weights[0] * (values - replicates[0]))
+    set_chain_entropy_production(
+        report, replicates[0], math.hypot(jackknife.stderr(replicates), noise)
+    )
 
 
 def _count(report: MemberReport, steady: SteadyState) -> None:
+    """Record the paper's estimate of sigma, which counts the transitions of one long chain."""
     rng = steady.rng("counting")
     z = simulate(steady.params, steady.starts(1, rng)[0], COUNTED_STEPS, rng).z[0]
     counted = counted_entropy_production(state_numbers(z))
@@ -128,14 +151,14 @@ def _count(report: MemberReport, steady: SteadyState) -> None:
 
 
 def measure_trajectories(report: MemberReport, steady: SteadyState) -> None:
-    """What needs neither classes nor phases."""
+    """Record from the chains all that needs neither classes nor phases."""
     simulation = steady.simulation
     leave_out(report, f"needs a table of all 2^{steady.hidden} states", *_NEED_THE_MATRIX)
     report.unit_occupancy = simulation.z.mean((0, 1))
     by_chain = simulation.dissipation.mean(1, dtype=np.float64)
     _measure_entropy(report, steady)
-    variants = jackknife.mean_variants(by_chain)
-    set_chain_entropy_production(report, variants[0], jackknife.stderr(variants))
+    replicates = jackknife.mean_replicates(by_chain)
+    set_chain_entropy_production(report, replicates[0], jackknife.stderr(replicates))
     _measure_decorrelation(report, steady)
 
 
@@ -144,8 +167,8 @@ def measure_by_trajectories(
 ) -> None:
     measure_trajectories(report, steady)
     states, index = steady.visited
-    laws = jackknife.mean_variants(steady.visit_frequencies())
-    groups = measure_groups(report, steady, classes, states, laws)
+    distributions = jackknife.mean_replicates(steady.visit_frequencies())
+    groups = measure_groups(report, steady, classes, states, distributions)
     if groups is None:
         report.cycles = []
         return
@@ -195,7 +218,7 @@ def _measure_entropy(report: MemberReport, steady: SteadyState) -> None:
 
 
 class TrajectoryEntropy(NamedTuple):
-    """`unresolved_share` is the share of steps whose reverse rests on one group of draws."""
+    """Sigma. `unresolved_share` is of the steps whose reverse rests on one group of draws."""
 
     value: float
     stderr: float
@@ -205,9 +228,11 @@ class TrajectoryEntropy(NamedTuple):
 def trajectory_entropy_production(
     params: Params, z: np.ndarray, rng: np.random.Generator, extra_batches: float
 ) -> TrajectoryEntropy:
-    """From independent stationary chains z of shape (chains, steps, L).
+    """Estimate sigma from independent stationary chains z: (chains, steps, L).
 
-    `extra_batches` is the number of further batches of draws, per distinct pair on average.
+    Along such a chain, sigma is the mean of ln M(z, z') - ln M(z', z), since the terms in pi
+    cancel. So only the pairs that occur, and their reverses, have to be estimated. `extra_batches`
+    is the mean number of further batches of draws for each distinct pair.
     """
     chains, _, hidden = z.shape
     before, after = z[:, :-1].reshape(-1, hidden), z[:, 1:].reshape(-1, hidden)
@@ -218,18 +243,18 @@ def trajectory_entropy_production(
     if extra_batches:
         entries.refine(np.abs(net), int(extra_batches * max(len(pairs), 256)))
 
-    log_entries = entries.variants()
+    log_entries = entries.replicates()
     by_chain = (log_entries[0, forward] - log_entries[0, backward]).reshape(chains, -1).mean(1)
     # The chains are independent, so the spread of their means includes all autocorrelation.
     sampling_error = by_chain.std(ddof=1) / np.sqrt(chains)
-    variants = log_entries @ net
+    replicates = log_entries @ net
     # The log of a mean of draws is too low. The correction is itself uncertain, so it also
     # counts towards the error.
-    bias = jackknife.bias(variants)
-    error = np.linalg.norm([sampling_error, jackknife.stderr(variants), bias])
+    bias = jackknife.bias(replicates)
+    error = np.linalg.norm([sampling_error, jackknife.stderr(replicates), bias])
 
     groups = entries.log_groups()
     dominated = groups.max(0) - logsumexp(groups, axis=0) > np.log(0.9)
     return TrajectoryEntropy(
-        max(float(variants[0] - bias), 0.0), float(error), float(dominated[backward].mean())
+        max(float(replicates[0] - bias), 0.0), float(error), float(dominated[backward].mean())
     )

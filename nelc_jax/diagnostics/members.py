@@ -15,14 +15,16 @@ from nelc_jax.diagnostics.results import MemberReport, MemberScore, leave_out
 from nelc_jax.diagnostics.units import units_are_unused
 from nelc_jax.inference.estimate import Likelihood
 from nelc_jax.inference.likelihood import method_for
-from nelc_jax.inference.steady_state import Known, SteadyState
+from nelc_jax.inference.steady_state import Cache, SteadyState
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.threads import host_map
 from nelc_jax.progress import progress_bar
 
 _Result = TypeVar("_Result")
 
-_THINNED_BEYOND, _THINNED_ROWS, _ROWS_BESIDE_TEST = 10_000, 2048, 1024
+_THINNED_BEYOND = 10_000
+_THINNED_ROWS = 2048
+_ROWS_BESIDE_TEST = 1024
 
 DIVERGED = "the member diverged: its parameters are not finite, or beyond 1e6"
 
@@ -47,14 +49,14 @@ def map_members(
 
 
 def score_member(
-    index: int, params: Params, data: Dataset, streams: tuple[int, int], effort: int, known: Known
+    index: int, params: Params, data: Dataset, streams: tuple[int, int], effort: int, cache: Cache
 ) -> tuple[MemberScore, np.ndarray]:
-    """A member's score, and the log-likelihood of each row."""
+    """Return a member's score, and the log-likelihood of each row."""
     score = MemberScore(member=index, diverged=has_diverged(params))
     if score.diverged:
         leave_out(score, DIVERGED, "log_likelihood")
         return score, np.full(data.rows, np.nan)
-    steady = SteadyState(params, *streams, known=known)
+    steady = SteadyState(params, *streams, cache=cache)
     score.trapped = steady.trapped
     likelihood = method_for(steady).scorer(steady, effort)(data)
     set_likelihood(score, likelihood)
@@ -69,14 +71,14 @@ def analyze_member(
     classes: Classes | None,
     streams: tuple[int, int],
     effort: int,
-    known: Known,
+    cache: Cache,
 ) -> MemberReport:
-    """Everything that the model's size and the given data allow."""
+    """Measure everything that the model's size and the given data allow."""
     report = MemberReport(member=index, diverged=has_diverged(params))
     if report.diverged:
         leave_out(report, DIVERGED, "log_likelihood", "entropy_production", "kl", "kl_nearest")
         return report
-    steady = SteadyState(params, *streams, known=known)
+    steady = SteadyState(params, *streams, cache=cache)
     report.trapped = steady.trapped
     report.units_unused = units_are_unused(steady)
     if report.units_unused is None:
@@ -123,7 +125,7 @@ def set_test_likelihood(report: MemberReport, test: Likelihood) -> None:
     report.test_log_likelihood, report.test_log_likelihood_stderr = test.value, test.stderr
     report.test_log_likelihood_row_stderr = test.row_stderr
     report.test_log_likelihood_gap = _gap(report, test)
-    report.test_log_likelihood_converged = _converged(report, test)
+    report.test_log_likelihood_converged = _has_converged(report, test)
 
 
 def _from_unmixed_chains(score: MemberScore, likelihood: Likelihood) -> bool:
@@ -134,7 +136,7 @@ def _gap(score: MemberScore, likelihood: Likelihood) -> float | None:
     return None if _from_unmixed_chains(score, likelihood) else likelihood.gap
 
 
-def _converged(score: MemberScore, likelihood: Likelihood) -> bool:
+def _has_converged(score: MemberScore, likelihood: Likelihood) -> bool:
     return likelihood.is_tight and not _from_unmixed_chains(score, likelihood)
 
 
@@ -149,7 +151,7 @@ def set_likelihood(score: MemberScore, likelihood: Likelihood) -> None:
     score.log_likelihood_is_lower_bound = likelihood.last_gain is not None and not unmixed
     score.log_likelihood_last_gain = likelihood.last_gain
     score.log_likelihood_gap = _gap(score, likelihood)
-    score.log_likelihood_converged = _converged(score, likelihood)
+    score.log_likelihood_converged = _has_converged(score, likelihood)
     if unmixed:
         leave_out(score, "needs chains that mix", "log_likelihood_gap")
         score.notes["log_likelihood"] = (

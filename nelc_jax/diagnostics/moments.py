@@ -1,4 +1,4 @@
-"""Means, covariances and the spectrum of a set of rows, with their jackknife variants."""
+"""Means, covariances and the spectrum of a set of rows, with their jackknife replicates."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,7 +17,7 @@ class Units(NamedTuple):
     numbers: np.ndarray
 
     def of(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which are on, and which were observed."""
+        """Return which units are on in each row, and which were observed."""
         cells = codes[:, self.coding.column[self.numbers]]
         return cells == self.coding.category[self.numbers], cells != MISSING
 
@@ -34,8 +34,8 @@ class Scale(NamedTuple):
     units: Units
     means: np.ndarray
 
-    def standardised(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """0 for a missing entry or a constant unit, and which entries were observed."""
+    def standardise(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return standard scores, with 0 for missing or constant units, and what was seen."""
         on, seen = self.units.of(codes)
         spread = np.sqrt(np.maximum(self.means * (1 - self.means), 1e-12))
         return (on - self.means) * seen / spread, seen.astype(np.float32)
@@ -48,12 +48,12 @@ def most_variable(means: ColumnMeans, most: int) -> Units:
 
 
 def _sums(
-    codes: np.ndarray, units: Units, weights: np.ndarray | None, holes: bool
+    codes: np.ndarray, units: Units, weights: np.ndarray | None, is_incomplete: bool
 ) -> list[np.ndarray]:
-    """For each pair, over the rows that have both: their number, the first's sum, the products."""
+    """Return for each pair, over the rows with both: their count, the first's sum, the products."""
     on, seen = (flags.astype(np.float32) for flags in units.of(codes))
     weight = np.ones((len(codes), 1), np.float32) if weights is None else weights[:, None]
-    if not holes:
+    if not is_incomplete:
         return [np.asarray(weight.sum()), (weight * on).sum(0)[:, None], (weight * on).T @ on]
     return [(weight * seen).T @ seen, (weight * on).T @ seen, (weight * on).T @ on]
 
@@ -68,15 +68,15 @@ def _moments(
 
 
 def covariances(codes: np.ndarray, units: Units, weights: np.ndarray | None = None) -> np.ndarray:
-    """Each over the rows that have both entries. NaN if none has."""
+    """Return each pair's covariance over the rows that have both entries; NaN if none has."""
     return _moments(*_sums(codes, units, weights, has_missing(codes)))[1]
 
 
-def moment_variants(codes: np.ndarray, units: Units) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The means and covariances of all rows, and then without each group of them."""
-    holes = has_missing(codes)
-    whole = _sums(codes, units, None, holes)
+def moment_replicates(codes: np.ndarray, units: Units) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the means and covariances of all rows, and then without each group."""
+    is_incomplete = has_missing(codes)
+    whole = _sums(codes, units, None, is_incomplete)
     yield _moments(*whole)
     for group in range(GROUPS):
-        part = _sums(codes[group::GROUPS], units, None, holes)
+        part = _sums(codes[group::GROUPS], units, None, is_incomplete)
         yield _moments(*(total - own for total, own in zip(whole, part, strict=True)))

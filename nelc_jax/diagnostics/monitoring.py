@@ -1,4 +1,4 @@
-"""A cheap, rough measurement, for following a member through training."""
+"""Quick measurements during training: the monitor, and the check on balancing's side effects."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -18,26 +18,33 @@ from nelc_jax.inference.estimate import Likelihood
 from nelc_jax.inference.jackknife import GROUPS
 from nelc_jax.inference.likelihood import MAX_ENUMERATED_HIDDEN, method_for
 from nelc_jax.inference.simulation import CHAINS, Simulation, mean_visible, simulate, uniform_states
-from nelc_jax.inference.steady_state import BURN_IN, Known, SteadyState
+from nelc_jax.inference.steady_state import BURN_IN, Cache, SteadyState
 from nelc_jax.inference.steps import Schedule, StepScorer
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.threads import cached_property
 
-GLANCE_FIELDS = (
+MONITORED_FIELDS = (
     "log_likelihood",
     "log_likelihood_stderr",
     "entropy_production",
     "entropy_production_stderr",
 )
-_STEPS, _ENTROPY_STEPS = 2048, 16
+_STEPS = 2048
+_ENTROPY_STEPS = 16
 _RECORDED_STEPS = 1024
-_WIDE_CHAINS, _WIDE_STEPS = 128, 64
+_WIDE_CHAINS = 128
+_WIDE_STEPS = 64
 
 _LIKELIHOOD_SHARE = 0.001  # the most that may be lost
 _COVARIANCE_SHARE = 0.1  # A smaller rise of the mean squared error is not worth a refusal.
 _SURE = 2  # standard errors, of a rise in that error
-_CHECKED_STEPS, _THINNING, _TEMPERATURES, _COVARIANCE_ROWS = 256, 4, 96, 8192
-_ROUNDS, _ROUND_WORK, _ROWS = 8, 2**24, (512, 4096)  # A round's work is rows times weights.
+_CHECKED_STEPS = 256
+_THINNING = 4
+_TEMPERATURES = 96
+_COVARIANCE_ROWS = 8192
+_ROUNDS = 8
+_ROUND_WORK = 2**24  # rows times weights
+_ROWS = 512, 4096  # the fewest and the most in a round
 _SURE_AT_THE_END = 1.5  # standard errors after the last round; an earlier one needs more
 _ROUNDS_TO_GIVE_UP = 3  # if at that pace the last round would not come halfway
 
@@ -58,8 +65,8 @@ class _ShortChains(SteadyState):
         return jax.tree.map(lambda part: part.reshape(GROUPS, -1, *part.shape[2:]), whole)
 
 
-def glance(params: Params, data: Dataset, *seed: int) -> tuple[float, float, float, float]:
-    """The values of GLANCE_FIELDS; NaN for a member that has diverged."""
+def monitor_member(params: Params, data: Dataset, *seed: int) -> tuple[float, float, float, float]:
+    """Measure the MONITORED_FIELDS roughly. They are NaN for a member that has diverged."""
     if has_diverged(params):
         return np.nan, np.nan, np.nan, np.nan
     steady = _ShortChains(params, *seed)
@@ -74,18 +81,18 @@ def glance(params: Params, data: Dataset, *seed: int) -> tuple[float, float, flo
 
 
 class _FreshChains(SteadyState):
-    """Shorter than a report's, since only chains that mix are balanced."""
+    """Chains that are shorter than a report's, since only chains that mix are balanced."""
 
-    def __init__(self, params: Params, *seed: int, shared: Known) -> None:
+    def __init__(self, params: Params, *seed: int, shared: Cache) -> None:
         super().__init__(params, *seed)
         self._shared = shared
 
-    def kept(self, name: str, find: Callable[[], Iterable[Any]]) -> tuple[Any, ...]:
-        """All have the same decoder, so one recognition net serves them."""
-        if name != "guesser":
-            return super().kept(name, find)
+    def cached(self, name: str, find: Callable[[], Iterable[Any]]) -> tuple[Any, ...]:
+        """Share one recognition network, since all these models have the same decoder."""
+        if name != "recognition":
+            return super().cached(name, find)
         if name not in self._shared:
-            self._shared[name] = super().kept(name, find)
+            self._shared[name] = super().cached(name, find)
         return self._shared[name]
 
     @cached_property
@@ -108,9 +115,9 @@ def does_no_harm(
     def rows(first: int, count: int) -> Dataset:
         return Dataset(data.bits[drawn[first : first + count]], categories=data.categories)
 
-    size, found, known = int(np.clip(_ROUND_WORK // before.w.size, *_ROWS)), [], Known()
+    size, found, cache = int(np.clip(_ROUND_WORK // before.w.size, *_ROWS)), [], Cache()
     for number in range(_ROUNDS):
-        pair = [_FreshChains(params, *seed, number, shared=known) for params in (before, after)]
+        pair = [_FreshChains(params, *seed, number, shared=cache) for params in (before, after)]
         if not number and _covariances_worsen(pair, rows(0, _COVARIANCE_ROWS)):
             return False
         found.append(_change(pair, rows(number * size, size)))
@@ -125,7 +132,7 @@ def does_no_harm(
 
 
 def _change(pair: list[_FreshChains], data: Dataset) -> tuple[float, float, float]:
-    """The log-likelihood before, its change on the same rows, and the variance of that change."""
+    """Return the log-likelihood before, its change on the same rows, and that change's variance."""
     old, new = (_score(steady, data) for steady in pair)
     of_rows = np.var(new.rows - old.rows, ddof=1) / data.rows
     return old.value, new.value - old.value, old.stderr**2 + new.stderr**2 + of_rows
@@ -148,12 +155,12 @@ def _covariances_worsen(pair: list[_FreshChains], data: Dataset) -> bool:
         return False
 
     def squared_errors(steady: SteadyState) -> np.ndarray:
-        """Jackknife variants. Given the state, different columns covary only by their means."""
+        """Jackknife replicates. Given the state, different columns covary only by their means."""
         groups = steady.simulation.z[:, ::_THINNING].reshape(jackknife.GROUPS, -1, steady.hidden)
         means = np.array([mean_visible(steady.params, z)[:, units.numbers] for z in groups])
         centred = means - means.mean((0, 1))
         products = np.array([(own.T @ own / len(own) - real)[known] for own in centred])
-        weights = jackknife.mean_variants(np.eye(len(products)))
+        weights = jackknife.mean_replicates(np.eye(len(products)))
         return ((weights @ (products @ products.T)) * weights).sum(1)
 
     old, new = map(squared_errors, pair)

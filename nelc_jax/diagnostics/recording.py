@@ -1,4 +1,4 @@
-"""Measuring one member against a recording."""
+"""Measuring one member against a recording, on the steps that it was not trained on."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 from nelc_jax.data import Dataset, distinct_rows
 from nelc_jax.data.dataset import stretches_of
 from nelc_jax.data.steps import Steps
-from nelc_jax.diagnostics.arrow import FEWEST_STEPS, bound_terms, with_common_holes
+from nelc_jax.diagnostics.arrow import FEWEST_STEPS, bound_terms, with_common_missing
 from nelc_jax.diagnostics.counting import Counts, Reference, count_in
 from nelc_jax.diagnostics.dynamics import measure_matrix, measure_trajectories
 from nelc_jax.diagnostics.members import DIVERGED, set_likelihood, set_test_likelihood
@@ -26,14 +26,17 @@ THINNED_STEPS = 8192
 _OF_HELD_OUT_STEPS = "arrow_of_time", "entropy_production_bound"
 
 # Runs of rows tell their place once most occur only once, and so few would match by chance.
-_TELLING, _CHANCE_MATCHES, _FEWEST_RUNS = 0.5, 0.01, 16
-_LEAKED, _GROSSLY_LEAKED = 0.03, 0.25
+_TELLING = 0.5
+_CHANCE_MATCHES = 0.01
+_FEWEST_RUNS = 16
+_LEAKED = 0.03
+_GROSSLY_LEAKED = 0.25
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True, eq=False)
 class RecordingTask:
-    """The steps to score, any test steps, and among the last of these those that were held out."""
+    """The steps to score, any test steps, and which of the judged steps were held out."""
 
     scored: Steps
     test: Steps | None
@@ -57,7 +60,7 @@ class RecordingTask:
 
 
 class StepScores(NamedTuple):
-    """Beside a member's fields."""
+    """What a member gives for a recording, beside the fields of its report."""
 
     log_probs: np.ndarray | None = None  # of the test steps, or else the scored; perhaps a sample
     arrows: np.ndarray | None = None  # of the held-out steps
@@ -71,7 +74,7 @@ def score_on_recording(
     if score.diverged:
         leave_out(score, DIVERGED, "log_likelihood", *_OF_HELD_OUT_STEPS)
         return score, StepScores()
-    return score, _judge(score, SteadyState(params, *task.streams(index)), task, None)
+    return score, _score_steps(score, SteadyState(params, *task.streams(index)), task, None)
 
 
 def analyze_on_recording(
@@ -83,7 +86,7 @@ def analyze_on_recording(
         return report, StepScores()
     steady, data = SteadyState(params, *task.streams(index)), task.scored.data
     # The likelihood of a step needs no chain, so it comes before any trap is known.
-    answer = _judge(report, steady, task, THINNED_STEPS)
+    answer = _score_steps(report, steady, task, THINNED_STEPS)
     report.trapped, report.units_unused = steady.trapped, units_are_unused_on(params, data.bits)
     (measure_matrix if steady.has_matrix else measure_trajectories)(report, steady)
     leave_out(report, "needs rows without an order", "kl", "kl_nearest", "sampling_gain")
@@ -104,10 +107,13 @@ def analyze_on_recording(
     return report, answer._replace(chains=counted)
 
 
-def _judge(
+def _score_steps(
     score: MemberScore, steady: SteadyState, task: RecordingTask, most: int | None
 ) -> StepScores:
-    """`most` limits the scored steps, unless the arrow needs them or they are summed exactly."""
+    """Record the likelihood, the arrow and the bound.
+
+    `most` limits the scored steps, unless the arrow needs them all or they are summed exactly.
+    """
     scorer = StepScorer(steady.params, steady.rng("likelihood"), task.effort)
     last, held_out = task.judged, task.held_out
     schedule = scorer.schedule_for(*sample_of(last, THINNED_STEPS).rows)
@@ -128,17 +134,17 @@ def _judge(
     arrows = _arrows(scorer, schedule, held_out, last, likelihood)
     terms = bound_terms(steady.params, held_out, arrows, steady.rng("entropy"))
     for name, values in zip(_OF_HELD_OUT_STEPS, (arrows, terms), strict=True):
-        variants = jackknife.block_variants(values, held_out.even_weights, held_out.blocks)
-        setattr(score, name, float(variants[0]))
-        setattr(score, f"{name}_stderr", float(jackknife.block_stderr(variants)))
+        replicates = jackknife.block_replicates(values, held_out.even_weights, held_out.blocks)
+        setattr(score, name, float(replicates[0]))
+        setattr(score, f"{name}_stderr", float(jackknife.block_stderr(replicates)))
     return StepScores(likelihood.rows, arrows)
 
 
 def _arrows(
     scorer: StepScorer, schedule: Schedule, steps: Steps, scored: Steps, likelihood: Likelihood
 ) -> np.ndarray:
-    """ln p(later | earlier) - ln p(earlier | later). The steps are among those already scored."""
-    before, after = with_common_holes(steps)
+    """Return ln p(later | earlier) - ln p(earlier | later), for steps that were already scored."""
+    before, after = with_common_missing(steps)
     arrows, moves = np.zeros(len(steps)), (before != after).any(1)
     if not moves.any():
         return arrows
@@ -151,24 +157,25 @@ def _arrows(
 
 
 def unseen_steps(steps: Steps, training: Dataset, held_out: Dataset | None = None) -> Steps:
-    """Without those inside a run of rows that the training rows have too, if many are.
+    """Leave out the steps inside runs of rows that also occur in training, if many do.
 
-    Single steps of a recording repeat by chance, so runs are compared, as short as are telling.
+    Single steps of a recording repeat by chance, so whole runs are compared, by rolling hashes. The
+    runs are made just long enough that most occur only once.
     """
     data = steps.data
     if data.digest == training.digest:
         return steps.take(slice(0))
     parts = [training.bits, data.bits, *([] if held_out is None else [held_out.bits])]
-    kinds = distinct_rows(np.vstack(parts))[1]
-    known, given, others = np.split(kinds, np.cumsum([training.rows, data.rows]))
+    index = distinct_rows(np.vstack(parts))[1]
+    known, given, others = np.split(index, np.cumsum([training.rows, data.rows]))
     (known_order, known_stretch), (order, stretch) = map(stretches_of, (training, data))
-    words = np.random.default_rng(0).integers(0, 2**64, kinds.max() + 1, np.uint64)
+    words = np.random.default_rng(0).integers(0, 2**64, index.max() + 1, np.uint64)
     hashes, length = [words[known[known_order]], words[given[order]]], 1
     has_leaked = False
-    longest = min(np.bincount(of).max() for of in (known_stretch, stretch))
+    longest = min(np.bincount(numbers).max() for numbers in (known_stretch, stretch))
     # Each run is two of the last length, which overlap if the stretches are too short for more.
     while more := min(length, longest - length):
-        hashes, length = [_joined(of[:-more], of[more:]) for of in hashes], length + more
+        hashes, length = [_join_hashes(old[:-more], old[more:]) for old in hashes], length + more
         runs = hashes[0][known_stretch[length - 1 :] == known_stretch[: 1 - length]]
         distinct, counts = np.unique(runs, return_counts=True)
         if len(runs) < _FEWEST_RUNS:
@@ -179,7 +186,9 @@ def unseen_steps(steps: Steps, training: Dataset, held_out: Dataset | None = Non
         is_telling = is_whole & np.isin(hashes[1], distinct[counts == 1])
         found = is_telling.sum() / is_whole.sum()
         if chance <= _CHANCE_MATCHES and single > _TELLING:
-            matches = _anchored(is_whole & np.isin(hashes[1], distinct), is_telling, is_whole)
+            matches = _anchored_matches(
+                is_whole & np.isin(hashes[1], distinct), is_telling, is_whole
+            )
             return _outside(steps, order, matches, length) if found > _LEAKED else steps
         has_leaked = has_leaked or found > 2 * chance + _GROSSLY_LEAKED
     # No run tells its place. A gross leak can still be seen, and so can the run's very rows.
@@ -187,15 +196,17 @@ def unseen_steps(steps: Steps, training: Dataset, held_out: Dataset | None = Non
     return steps.take(slice(0)) if has_leaked or is_all else steps
 
 
-def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _join_hashes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     mixed = first * _MULTIPLIER
     return (mixed ^ (mixed >> np.uint64(29))) * _MULTIPLIER + second
 
 
-def _anchored(matches: np.ndarray, is_telling: np.ndarray, is_whole: np.ndarray) -> np.ndarray:
-    """Spells of matches that have a telling one, or fill a stretch.
+def _anchored_matches(
+    matches: np.ndarray, is_telling: np.ndarray, is_whole: np.ndarray
+) -> np.ndarray:
+    """Keep the spells of matches that hold a unique run, or that fill a whole stretch.
 
-    Others, such as silences, are new steps too. Leaving them out would raise the rest's mean.
+    Others, such as silences, are new steps too. Leaving them out would raise the mean of the rest.
     """
     spells, stretches = np.cumsum(~matches), np.cumsum(~is_whole)
     is_anchored = np.bincount(spells, is_telling)[spells] > 0
@@ -203,7 +214,7 @@ def _anchored(matches: np.ndarray, is_telling: np.ndarray, is_whole: np.ndarray)
 
 
 def _outside(steps: Steps, order: np.ndarray, matches: np.ndarray, length: int) -> Steps:
-    """`matches` tells for each row in `order` whether a known run of this length starts there."""
+    """Leave out the steps within known runs, which start in `order` where `matches` is set."""
     edges = np.zeros(len(order) + 1, int)
     edges[: len(matches)] += matches
     edges[length:] -= matches

@@ -33,7 +33,7 @@ class MemberScore:
 
     @property
     def _is_from_unmixed_chains(self) -> bool:
-        """Then its log-likelihood is neither a bound nor an estimate."""
+        """Whether traps make the value neither a bound nor an estimate."""
         return bool(self.trapped) and self.log_likelihood_last_gain is not None
 
 
@@ -43,11 +43,12 @@ def leave_out(result: MemberScore, reason: str, *names: str) -> None:
 
 
 def about_members(members: Sequence[int], problem: str) -> str:
-    return f"Member{'s' * (len(members) > 1)} {', '.join(map(str, members))}: {problem}."
+    noun = "Members" if len(members) > 1 else "Member"
+    return f"{noun} {', '.join(map(str, members))}: {problem}."
 
 
 def in_order_of_merit(members: Sequence[MemberScore]) -> list[int]:
-    """Those that have not diverged: the untrapped first, and then by falling log-likelihood."""
+    """Rank the members that have not diverged: untrapped first, then by likelihood."""
 
     def demerit(member: MemberScore) -> tuple[bool, float]:
         value = member.log_likelihood
@@ -56,11 +57,11 @@ def in_order_of_merit(members: Sequence[MemberScore]) -> list[int]:
     return [member.member for member in sorted(members, key=demerit) if not member.diverged]
 
 
-def set_estimate(result: MemberScore, name: str, variants: ArrayLike) -> None:
-    """Fill a field and its standard error from jackknife variants."""
-    variants = np.asarray(variants)
-    setattr(result, name, float(variants[0]))
-    setattr(result, f"{name}_stderr", jackknife.stderr(variants))
+def set_estimate(result: MemberScore, name: str, replicates: ArrayLike) -> None:
+    """Fill a field and its standard error from jackknife replicates."""
+    replicates = np.asarray(replicates)
+    setattr(result, name, float(replicates[0]))
+    setattr(result, f"{name}_stderr", jackknife.stderr(replicates))
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class LabelledCycle:
 
 @dataclass(frozen=True)
 class CountedCycle(LabelledCycle):
-    """Of phases, in a recording or in the chains of its model."""
+    """A cycle of phases, counted in a recording or in the chains of its model."""
 
     flux_stderr: float
     affinity_stderr: float
@@ -135,8 +136,9 @@ class MemberReport(MemberScore):
 
 
 def set_chain_entropy_production(report: MemberReport, value: float, stderr: float) -> None:
-    """It cannot lie below sigma, whose tilted draws reach jumps that these ones may all miss.
+    """Record the whole chain's entropy production, raised to at least sigma.
 
+    It cannot truly be lower, and sigma's tilted draws reach jumps that these draws may all miss.
     The exception is detailed balance, where every draw is exactly 0.
     """
     if (value or stderr) and value < (sigma := report.entropy_production or 0.0):

@@ -9,20 +9,24 @@ from nelc_jax.coding import has_missing
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.dataset import ColumnMeans
 from nelc_jax.data.pca import Projection, leading_eigenvectors
-from nelc_jax.data.splits import drawn_rows, room_for, with_holes_of
+from nelc_jax.data.splits import drawn_rows, room_for, with_missing_like
 from nelc_jax.diagnostics.copies import Copies, adversarial_accuracy, find_copies
-from nelc_jax.diagnostics.moments import Units, moment_variants, most_variable
+from nelc_jax.diagnostics.moments import Units, moment_replicates, most_variable
 from nelc_jax.diagnostics.shares import (
     Frequencies,
     Measure,
+    cluster_count,
     compare_frequencies,
     kind_error,
-    kinds_for,
 )
 from nelc_jax.inference.jackknife import stderr
 
-FEWEST_ROWS, MOST_UNITS, SINGULAR_VALUES, DRAWN_AXES = 4, 1024, 20, 4
-_FEWEST_PAIRS, _FLAT = 3, 1e-14  # The latter is the variance that rounding leaves.
+FEWEST_ROWS = 4
+MOST_UNITS = 1024
+SINGULAR_VALUES = 20
+DRAWN_AXES = 4
+_FEWEST_PAIRS = 3
+_FLAT = 1e-14  # the variance that rounding leaves
 _NEIGHBOURS_WIDEN = 1.2  # an error, since two rows are often each other's nearest
 _ACCURACIES = "adversarial_accuracy_real", "adversarial_accuracy_samples"
 _ERRORS = "mean_error", "covariance_error", "spectrum_error"
@@ -52,7 +56,10 @@ class Quality:
 def measure_quality(
     real: Dataset, samples: Dataset, test: Dataset | None, most: int, rng: np.random.Generator
 ) -> Quality:
-    """All have the same columns and categories. `real` needs FEWEST_ROWS, and `samples` two."""
+    """Compare up to `most` samples with as many real rows, and real halves with each other.
+
+    All sets have the same columns and categories. `real` needs FEWEST_ROWS, and `samples` two.
+    """
     means = column_means(real)
     units = most_variable(means, MOST_UNITS)
     count, half = min(room_for(real), room_for(samples), most), room_for(real) // 2
@@ -60,13 +67,13 @@ def measure_quality(
     drawn = real.bits[drawn_rows(real, max(count, 2 * half), rng)]
     made = samples.bits[drawn_rows(samples, count, rng)]
     copies = find_copies(real, samples, means, rng)
-    rows, made = with_holes_of(drawn, made, rng), with_holes_of(made, drawn, rng)
+    rows, made = with_missing_like(drawn, made, rng), with_missing_like(made, drawn, rng)
     halves = rows[:half], rows[half : 2 * half]
 
     found, spectra, projection = _differences(rows[:count], made, means, units)
     usual, of_halves, _ = _differences(*halves, means, units)
-    for variants, sets in ((found, (rows[:count], made)), (usual, halves)):
-        variants["kind_error"] = kind_error(*sets, units, kinds_for(half), rng.spawn(1)[0])
+    for replicates, sets in ((found, (rows[:count], made)), (usual, halves)):
+        replicates["kind_error"] = kind_error(*sets, units, cluster_count(half), rng.spawn(1)[0])
     for name in (*_ERRORS, "kind_error"):  # They fall as the root of the number of rows.
         usual[name] = usual[name] * math.sqrt(half / count)
     for name in _AGREEMENTS:  # Each is signal over signal and noise (Spearman and Brown).
@@ -75,11 +82,11 @@ def measure_quality(
     if test is not None and room_for(test) > 1:
         test_rows = min(room_for(test), half)
         held = test.bits[drawn_rows(test, test_rows, rng)]
-        held = held if has_missing(held) else with_holes_of(held, rows, rng)
+        held = held if has_missing(held) else with_missing_like(held, rows, rng)
         trained = halves[0][:test_rows]
         found["privacy_loss"] = _privacy_loss(held, trained, made[:test_rows], means)
         usual["privacy_loss"] = _privacy_loss(held, trained, halves[1][:test_rows], means)
-    measures = {name: _measure(variants, usual[name]) for name, variants in found.items()}
+    measures = {name: _measure(replicates, usual[name]) for name, replicates in found.items()}
     accuracies = [found[name] for name in _ACCURACIES]
     if half < count:
         accuracies = list(adversarial_accuracy(halves[0], made[:half], means))
@@ -102,7 +109,7 @@ def _privacy_loss(
 
 
 def _mean_accuracy(one: Measure, other: Measure, rows: int) -> Measure:
-    """With the error that it would have if the samples were real, which is near a binomial one."""
+    """Average the two accuracies, with the nearly binomial error that real samples have."""
     value, baseline = (one.value + other.value) / 2, (one.baseline + other.baseline) / 2
     share = (value + baseline) / 2
     error = _NEIGHBOURS_WIDEN * math.sqrt(share * (1 - share) / (2 * rows))
@@ -110,26 +117,26 @@ def _mean_accuracy(one: Measure, other: Measure, rows: int) -> Measure:
 
 
 def _measure(found: np.ndarray, usual: np.ndarray) -> Measure:
-    """From the jackknife variants of the samples' value, and of real rows'."""
+    """Make a measure from the jackknife replicates for the samples and for real rows."""
     return Measure(float(found[0]), stderr(found), float(usual[0]), stderr(usual))
 
 
 def _differences(
     real: np.ndarray, others: np.ndarray, means: ColumnMeans, units: Units
 ) -> tuple[dict[str, np.ndarray], list[np.ndarray], Projection]:
-    """The variants of each measure, the two spectra, and the first set's plane."""
+    """Return the replicates of each measure, the two spectra, and the first set's projection."""
     accuracies = adversarial_accuracy(real, others, means)
     pairs, errors = units.pairs, []
     axes: list[np.ndarray] = []
-    for both in zip(*(moment_variants(rows, units) for rows in (real, others)), strict=True):
+    for both in zip(*(moment_replicates(rows, units) for rows in (real, others)), strict=True):
         (our_means, ours), (their_means, theirs) = both
         matrices = np.nan_to_num(ours), np.nan_to_num(theirs)
         is_whole = not axes
-        # A variant's eigenvalues follow, to first order, from the whole set's eigenvectors.
+        # A replicate's eigenvalues follow, to first order, from the whole set's eigenvectors.
         axes = axes or [leading_eigenvectors(matrix, SINGULAR_VALUES)[1] for matrix in matrices]
         values = [
-            np.sqrt(np.maximum((of * (matrix @ of)).sum(0), 0))
-            for of, matrix in zip(axes, matrices, strict=True)
+            np.sqrt(np.maximum((vectors * (matrix @ vectors)).sum(0), 0))
+            for vectors, matrix in zip(axes, matrices, strict=True)
         ]
         errors.append(
             [
@@ -152,7 +159,7 @@ def _differences(
 
 
 def _agreement(real: np.ndarray, others: np.ndarray) -> tuple[float, float]:
-    """Pearson's r, and the slope of the others against the real values."""
+    """Return Pearson's r, and the slope of the others against the real values."""
     known = ~np.isnan(real + others)
     if known.sum() < _FEWEST_PAIRS:
         return math.nan, math.nan

@@ -1,4 +1,4 @@
-"""A number or a share for the samples beside the same for real rows, and whether they differ."""
+"""Tests of shares: whether samples have each value, cluster and class as often as real rows do."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,8 +11,8 @@ from nelc_jax.coding import MISSING, Coding
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.dataset import ColumnMeans
 from nelc_jax.data.how_read import bit_symbols
-from nelc_jax.data.pca import cell_centres, leading_axes
-from nelc_jax.data.splits import drawn_rows, room_for, with_holes_of
+from nelc_jax.data.pca import cluster_centres, leading_axes
+from nelc_jax.data.splits import drawn_rows, room_for, with_missing_like
 from nelc_jax.diagnostics.classes import Classes
 from nelc_jax.diagnostics.moments import Units
 from nelc_jax.inference.jackknife import GROUPS, kept_rows
@@ -22,10 +22,14 @@ SIGNIFICANCE = 3
 _NOTABLE_ODDS = 2  # A smaller factor is not worth an alarm, however sure it is.
 
 _FALSE_ALARMS = 0.01  # over all tests together, by Chernoff's bound, which errs high
-_SURE_OF_HOLES = 3.3  # Two tests of whole rows need no allowance for the number of columns.
+_SURE_OF_MISSING = 3.3  # Two tests of whole rows need no allowance for the number of columns.
 
-_KINDS, _AXES, _ROWS_A_KIND, _FITTED_ROWS = 12, 10, 25, 500
-_CLASSIFIED_ROWS, _UNITS_AT_ONCE = 100_000, 2**23
+_MOST_CLUSTERS = 12
+_AXES = 10
+_ROWS_PER_CLUSTER = 25
+_FITTED_ROWS = 500
+_CLASSIFIED_ROWS = 100_000
+_UNITS_AT_ONCE = 2**23
 
 
 class Measure(NamedTuple):
@@ -43,8 +47,11 @@ class Measure(NamedTuple):
         return (self.value - self.baseline) / error
 
 
-def surprise(share: Any, rows: Any, usual: Any, usual_rows: Any) -> np.ndarray:
-    """The signed root of the deviance: like standard errors, but sound for shares near 0 too."""
+def deviance_residual(share: Any, rows: Any, usual: Any, usual_rows: Any) -> np.ndarray:
+    """Return the signed root of the G statistic for two shares.
+
+    It counts standard errors, but stays sound for shares near 0.
+    """
     share, usual = np.clip(share, 0, 1), np.clip(usual, 0, 1)
     pooled = (share * rows + usual * usual_rows) / np.maximum(rows + usual_rows, 1e-30)
     pooled = np.clip(pooled, 1e-15, 1 - 1e-15)
@@ -80,7 +87,9 @@ class Matches(NamedTuple):
 
     @property
     def are_too_many(self) -> bool:
-        return bool(surprise(self.share, self.rows, self.usual, self._sizes[1]) > SIGNIFICANCE)
+        return bool(
+            deviance_residual(self.share, self.rows, self.usual, self._sizes[1]) > SIGNIFICANCE
+        )
 
     @property
     def are_far_too_many(self) -> bool:
@@ -89,7 +98,7 @@ class Matches(NamedTuple):
 
     @property
     def ceiling(self) -> float:
-        """The upper end of the share's 95% interval."""
+        """The upper end of the share's 95% Clopper-Pearson interval."""
         count = self.share * self.rows
         return float(betaincinv(count + 1, self.rows - count, 0.975)) if self.share < 1 else 1
 
@@ -108,7 +117,7 @@ class Mismatch(NamedTuple):
 
 
 class Frequencies(NamedTuple):
-    holes: Mismatch | None  # the surest excess of missing entries in the samples
+    missing: Mismatch | None  # the surest excess of missing entries in the samples
     value: Mismatch | None  # the surest difference in how often a column has a value
     least_noticed: float  # A value that is lost, or invented, in fewer of the rows would pass.
     shown: float  # the samples' observed entries in a row, over the real rows'
@@ -119,20 +128,23 @@ def column_title(data: Dataset, column: int) -> str:
 
 
 def compare_frequencies(real: Dataset, samples: Dataset, means: ColumnMeans) -> Frequencies:
+    """Test each value of each column alone, since an average would hide a lost one."""
     coding, made, sizes = means.coding, column_means(samples), (room_for(samples), room_for(real))
     deviance = 2 * math.log((2 * coding.units + coding.columns) / _FALSE_ALARMS)
 
-    holes = value = None
-    ours, theirs = _holes(real, samples, means, made)
-    excess = surprise(ours, sizes[0], theirs, sizes[1])
-    excess /= np.r_[2 * [_SURE_OF_HOLES], np.full(coding.columns, deviance**0.5)]
+    missing = value = None
+    ours, theirs = _missing_shares(real, samples, means, made)
+    excess = deviance_residual(ours, sizes[0], theirs, sizes[1])
+    excess /= np.r_[2 * [_SURE_OF_MISSING], np.full(coding.columns, deviance**0.5)]
     if excess.max() > 1:
         at = int(excess.argmax())
         what = ["something", "most of the row"][at] if at < 2 else column_title(real, at - 2)
-        holes = Mismatch(f"{what} is missing", float(ours[at]), float(theirs[at]))
+        missing = Mismatch(f"{what} is missing", float(ours[at]), float(theirs[at]))
 
-    seen = [size * coding.spread(of.seen) for size, of in zip(sizes, (made, means), strict=True)]
-    excess = np.abs(surprise(made.means, seen[0], means.means, seen[1]))
+    seen = [
+        size * coding.spread(side.seen) for size, side in zip(sizes, (made, means), strict=True)
+    ]
+    excess = np.abs(deviance_residual(made.means, seen[0], means.means, seen[1]))
     if excess.max() > deviance**0.5:
         at = int((excess * (1 - means.means / 100)).argmax())  # of two as sure, the rarer value
         column = int(coding.column[at])
@@ -145,31 +157,33 @@ def compare_frequencies(real: Dataset, samples: Dataset, means: ColumnMeans) -> 
     ratios = seen[0][judged] / seen[1][judged]
     limits = deviance / 2 / np.log1p([1 / ratios, ratios]) / np.array(sizes)[:, None]
     least_noticed = min(float(limits.max()), 1) if judged.any() else 1
-    return Frequencies(holes, value, least_noticed, made.seen.sum() / max(means.seen.sum(), 1e-12))
+    return Frequencies(
+        missing, value, least_noticed, made.seen.sum() / max(means.seen.sum(), 1e-12)
+    )
 
 
-def _holes(
+def _missing_shares(
     real: Dataset, samples: Dataset, means: ColumnMeans, made: ColumnMeans
 ) -> list[np.ndarray]:
-    """For samples and real rows: the shares that lack something, most things, and each column."""
+    """Return for each set the shares that lack something, most things, and each column."""
     shares = []
-    for data, of in ((samples, made), (real, means)):
+    for data, side in ((samples, made), (real, means)):
         seen = (data.bits != MISSING).sum(1)
         lacking = [seen < data.columns, seen < means.seen.sum() / 2]
-        shares.append(np.r_[np.average(lacking, 1, data.weights), 1 - of.seen])
+        shares.append(np.r_[np.average(lacking, 1, data.weights), 1 - side.seen])
     return shares
 
 
-def kinds_for(rows: int) -> int:
-    return int(np.clip(rows // _ROWS_A_KIND, 2, _KINDS))
+def cluster_count(rows: int) -> int:
+    return int(np.clip(rows // _ROWS_PER_CLUSTER, 2, _MOST_CLUSTERS))
 
 
 def kind_error(
-    real: np.ndarray, others: np.ndarray, units: Units, kinds: int, rng: np.random.Generator
+    real: np.ndarray, others: np.ndarray, units: Units, clusters: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Jackknife variants of the total variation between two equally large sets' shares of cells.
+    """Return replicates of the total variation between two sets' shares of k-means clusters.
 
-    The cells are fitted to both sets, so they favour neither, and are not those of training.
+    The sets are equally large. The clusters are fitted to both, so they favour neither.
     """
     on, seen = units.of(np.concatenate([real, others]))
     centre = on.sum(0) / np.maximum(seen.sum(0), 1)
@@ -178,8 +192,8 @@ def kind_error(
     points = centred @ leading_axes(fitted, _AXES)
     if not points.size:
         return np.zeros(GROUPS + 1)
-    cells = np.eye(kinds)[vq(points, cell_centres(points, kinds, rng))[0]]
-    differences = np.subtract(*np.split(cells, 2))
+    membership = np.eye(clusters)[vq(points, cluster_centres(points, clusters, rng))[0]]
+    differences = np.subtract(*np.split(membership, 2))
     kept = kept_rows(len(real))
     return np.abs(kept @ differences).sum(1) / kept.sum(1) / 2
 
@@ -197,11 +211,14 @@ class ClassShare(NamedTuple):
 def most_misdrawn(
     classes: Classes, real: Dataset, samples: np.ndarray, rng: np.random.Generator
 ) -> ClassShare:
-    """Real rows too go to the nearest class mean, so that its mistakes count against no model."""
+    """Find the class whose share of the samples is most surely wrong.
+
+    Real rows too go to the nearest class mean, so that its mistakes count against no model.
+    """
     rows = real.bits[drawn_rows(real, min(room_for(real), _CLASSIFIED_ROWS), rng)]
-    sets = with_holes_of(samples, rows, rng), rows
-    made, usual = (_class_shares(of, classes.means, real._coding) for of in sets)
-    excess = np.abs(surprise(made, len(samples), usual, len(rows)))
+    sets = with_missing_like(samples, rows, rng), rows
+    made, usual = (_class_shares(codes, classes.means, real._coding) for codes in sets)
+    excess = np.abs(deviance_residual(made, len(samples), usual, len(rows)))
     at = int(excess.argmax())
     variance = made[at] * (1 - made[at]) / len(samples) + usual[at] * (1 - usual[at]) / len(rows)
     is_off = bool(excess[at] > -ndtri(_FALSE_ALARMS / 2 / len(excess)))
@@ -211,7 +228,9 @@ def most_misdrawn(
 def _class_shares(codes: np.ndarray, means: np.ndarray, coding: Coding) -> np.ndarray:
     counts = np.zeros(len(means))
     for part in np.array_split(codes, -(-len(codes) * coding.units // _UNITS_AT_ONCE)):
-        on, seen = (np.float32(of) for of in (coding.one_hot(part), coding.spread(part != MISSING)))
+        on, seen = (
+            np.float32(flags) for flags in (coding.one_hot(part), coding.spread(part != MISSING))
+        )
         nearest = (on @ means.T - seen @ (means**2).T / 2).argmax(1)
         counts += np.bincount(nearest, minlength=len(means))
     return counts / len(codes)

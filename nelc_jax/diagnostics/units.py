@@ -24,19 +24,22 @@ _STATES = 64
 _NEGLIGIBLE = 1e-3  # of the strongest unit's variance
 
 
-def _information(params: Params, z: np.ndarray, law: np.ndarray | None = None) -> float:
-    """The sum over columns of their information on z, which bounds the gain over independence."""
+def _information(params: Params, z: np.ndarray, stationary: np.ndarray | None = None) -> float:
+    """Sum the columns' mutual information with z, which bounds the gain over independence."""
     means, entropies = mean_visible(params, z).astype(np.float64), coding_of(params).entropies
     return float(
-        (entropies(np.average(means, 0, law)) - np.average(entropies(means), 0, law)).sum()
+        (
+            entropies(np.average(means, 0, stationary))
+            - np.average(entropies(means), 0, stationary)
+        ).sum()
     )
 
 
 def units_are_unused(steady: SteadyState) -> bool | None:
-    """Whether the state practically never changes x. Chains that do not mix cannot show that."""
+    """Tell whether the state practically never changes x; None if chains do not mix."""
     if steady.has_matrix:
-        law = steady.chain_variants[0].law
-        return _information(steady.params, numbered_states(steady.hidden), law) < _LEAST_NATS
+        stationary = steady.chain_replicates[0].stationary
+        return _information(steady.params, numbered_states(steady.hidden), stationary) < _LEAST_NATS
     states = steady.simulation.z.reshape(-1, steady.hidden)
     found = (_information(steady.params, random_rows(states, count)) for count in _STATE_COUNTS)
     if any(information >= _LEAST_NATS for information in found):
@@ -45,7 +48,7 @@ def units_are_unused(steady: SteadyState) -> bool | None:
 
 
 def units_are_unused_on(params: Params, bits: np.ndarray) -> bool:
-    """`units_are_unused` in the states that follow rows of data, which needs no chain."""
+    """Tell the same from the states that follow rows of data, which needs no chain."""
     rng = np.random.default_rng(0)
 
     def following(count: int) -> np.ndarray:
@@ -63,7 +66,7 @@ class Effects(NamedTuple):
 
 
 def strongest_effects(params: Params, states: np.ndarray, rates: np.ndarray, most: int) -> Effects:
-    """Averaged over stationary states, and ranked by the variance that a unit's flips cause."""
+    """Rank the units by the variance that their flips cause in stationary states."""
     some, hidden, changes = states[:_STATES], states.shape[1], []
     step = block_size(2 * len(some) * params.a.size, hidden)
     for units in blocks_of(np.eye(hidden, dtype=np.uint8)[:, None], step):

@@ -1,14 +1,17 @@
-"""Annealed importance sampling (Neal 2001) over a row's state z and the chain's steps before it.
+"""Annealed importance sampling (AIS, Neal 2001) of p(x), forwards and in reverse.
 
-With x' the fantasy that z followed, and q the recognition net's guess, the path of laws is
+The sampled variables are a row's state z and the chain's two steps before it, of which x' is the
+fantasy that z followed. With q the distribution that a recognition network gives for the row, the
+path of distributions is
 
     p(x') q(z)^(1 - beta) [p(z | x') p(x | z)]^beta.
 
-At beta = 0 it is normalised and can be drawn. At beta = 1 its sum is p(x).
+At beta = 0 it is normalised and can be drawn. At beta = 1 its sum is p(x). The network is fitted
+to the model's own samples, so the parameters alone suffice to score a row.
 """
 
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,9 +32,9 @@ from nelc_jax.models.noise import as_light_key, draw_indices
 from nelc_jax.models.params import Params
 from nelc_jax.models.posterior import (
     Recognition,
-    blind_recognition,
-    guess_logits,
-    recognition_slope,
+    init_recognition,
+    recognition_gradient,
+    recognition_logits,
 )
 from nelc_jax.parallel.jit import member_jit, update_first
 
@@ -39,16 +42,20 @@ _Tree = TypeVar("_Tree")
 
 # Rows that move together, few enough to stay in a core's cache.
 TILE = 64
-_JUMPS, _SWEEP_THE_PAST_EVERY, _SCHEDULE_POWER = 128, 4, 1.5
+_JUMPS = 128
+_SWEEP_THE_PAST_EVERY = 4
+_SCHEDULE_POWER = 1.5
 _JUMP_SCALES = 1.0, 0.3, 0.1
 
-_BATCH, _RATE = 256, 0.01
-# On a row unlike the model's own, a guess could be wrong beyond repair. So its logits are bounded,
+_BATCH = 256
+_RATE = 0.01
+# On a row unlike the model's own, q could be wrong beyond repair. So its logits are bounded,
 # both outright and in their distance from the usual ones.
-_SUREST, _BOLDEST = 7.0, 3.0
+_SUREST = 7.0
+_BOLDEST = 3.0
 
 
-class Lineage(NamedTuple):
+class History(NamedTuple):
     """The steps that lead to a state: earlier_logits -> earlier -> parent -> logits -> state."""
 
     earlier_logits: Float[Array, "N L"]
@@ -58,58 +65,58 @@ class Lineage(NamedTuple):
     state: Float[Array, "N L"]
 
 
-def rival_count(hidden: int) -> int:
-    """Fresh fantasies at each temperature. Only the widest models repay the cost of many."""
+def proposal_count(hidden: int) -> int:
+    """Return how many parents are proposed at a temperature. Only wide models repay many."""
     return 1024 if hidden > 192 else 256
 
 
-def share_of_path(index: Array, temperatures: Array, backwards: Array, like: Array) -> Array:
-    """From 0 at the law that can be drawn to 1 at the model, in the type of `like`."""
+def path_fraction(index: Array, temperatures: Array, backwards: Array, like: Array) -> Array:
+    """Return how far along the path a step is, from 0 at the base to 1 at the model."""
     done = jnp.where(backwards, temperatures - index, index)
     return done.astype(like.dtype) / temperatures.astype(like.dtype)
 
 
-def fresh_logits(key: Array, pool: Array, count: int) -> Array:
+def draw_logits(key: Array, pool: Array, count: int) -> Array:
     return pool[jax.random.randint(key, (count,), 0, len(pool), jnp.int32)]
 
 
-def fresh_lineages(key: Array, params: Params, pool: Array, count: int) -> Lineage:
-    """`pool` holds encoder logits from stationary chains, where every lineage begins."""
+def draw_histories(key: Array, params: Params, pool: Array, count: int) -> History:
+    """Draw histories from the chain. Each begins at stationary encoder logits from `pool`."""
     pool_key, earlier_key, parent_key, state_key = jax.random.split(key, 4)
-    earlier_logits = fresh_logits(pool_key, pool, count)
+    earlier_logits = draw_logits(pool_key, pool, count)
     earlier = sample_bits(earlier_key, earlier_logits)
     parent = sample_visible(parent_key, params, earlier)
     logits = encoder_logits(params, parent)
-    return Lineage(earlier_logits, earlier, parent, logits, sample_bits(state_key, logits))
+    return History(earlier_logits, earlier, parent, logits, sample_bits(state_key, logits))
 
 
-def split_lineages(lineages: Lineage, at: int) -> tuple[Lineage, Lineage]:
-    """Drawing two sets as one saves compiling the draw twice."""
-    return Lineage(*(of[:at] for of in lineages)), Lineage(*(of[at:] for of in lineages))
+def split_histories(histories: History, at: int) -> tuple[History, History]:
+    """Split one draw into two sets, which saves compiling the draw twice."""
+    return History(*(rows[:at] for rows in histories)), History(*(rows[at:] for rows in histories))
 
 
-def _softened(key: Array, jumps: Lineage) -> Lineage:
-    """With the last step taken under softened logits, to offer rare states too."""
+def _draw_jumps(key: Array, jumps: History) -> History:
+    """Redraw the last step under softened logits, so that rare states are proposed too."""
     scale_key, state_key = jax.random.split(key)
     chosen = jax.random.randint(scale_key, (_JUMPS, 1), 0, len(_JUMP_SCALES), jnp.int32)
     scales = jnp.array(_JUMP_SCALES, jumps.logits.dtype)[chosen]
     return jumps._replace(state=sample_bits(state_key, scales * jumps.logits))
 
 
-def _link_and_chance(lineage: Lineage) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
-    """ln p(z | x'), and but for a constant the log-probability that `_softened` offers z."""
-    each = [bernoulli_log_probs(scale * lineage.logits, lineage.state) for scale in _JUMP_SCALES]
+def _prior_and_chance(history: History) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
+    """Return ln p(z | x') and, up to a constant, ln of the chance of z in `_draw_jumps`."""
+    each = [bernoulli_log_probs(scale * history.logits, history.state) for scale in _JUMP_SCALES]
     return each[0], jax.nn.logsumexp(jnp.stack(each), 0)
 
 
-class _Laws(NamedTuple):
-    """K product laws, prepared for scoring many rows of bits."""
+class _Bernoullis(NamedTuple):
+    """K distributions of independent bits, prepared for scoring many rows."""
 
     logits: Float[Array, "n K"]
     normalisers: Float[Array, "1 K"]
 
     @classmethod
-    def of(cls, logits: Float[Array, "K n"]) -> "_Laws":
+    def of(cls, logits: Float[Array, "K n"]) -> "_Bernoullis":
         return cls(logits.T, log_normaliser(logits)[None])
 
     def log_probs(self, bits: Float[Array, "N n"]) -> Float[Array, "N K"]:
@@ -117,32 +124,38 @@ class _Laws(NamedTuple):
 
 
 def _sums_over(seen: Float[Array, "N C"], terms: Float[Array, "K C"]) -> Float[Array, "N K"]:
-    """Over the columns that each row has. Complete rows need no product."""
+    """Sum the terms over the columns that each row has. Complete rows need no product."""
     totals = jnp.broadcast_to(terms.sum(1)[None], (len(seen), len(terms)))
     return jax.lax.cond(seen.all(), lambda: totals, lambda: matmul(seen, terms.T))
 
 
-def _beside(own: Float[Array, " N"], rivals: Float[Array, "N K"]) -> Float[Array, "N 1+K"]:
-    return jnp.concatenate([own[:, None], rivals], axis=1)
+def _beside(own: Float[Array, " N"], proposals: Float[Array, "N K"]) -> Float[Array, "N 1+K"]:
+    return jnp.concatenate([own[:, None], proposals], axis=1)
 
 
-def _contest(key: Array, scores: Float[Array, "N 1+K"], own: _Tree, rivals: _Tree) -> _Tree:
-    """Each row keeps its own or takes a rival's. That is a Gibbs move if the rivals are fresh."""
+def _resample(key: Array, scores: Float[Array, "N 1+K"], own: _Tree, proposals: _Tree) -> _Tree:
+    """Let each row keep its own value or take a proposal, with probability softmax(scores).
+
+    With fresh proposals this is iterated sampling importance resampling, an exact Markov move.
+    """
     winner = draw_indices(key, scores)
     return jax.tree.map(
-        lambda kept, new: jnp.where(winner[:, None] == 0, kept, new[winner - 1]), own, rivals
+        lambda kept, new: jnp.where(winner[:, None] == 0, kept, new[winner - 1]), own, proposals
     )
 
 
-def _sweep_the_past(key: Array, params: Params, pool: Array, beta: Array, own: Lineage) -> Lineage:
-    """Rivals alone would find only parents that explain z by about ln(their number) nats."""
-    pool_key, contest_key, earlier_key, parent_key = jax.random.split(key, 4)
-    rivals = fresh_logits(pool_key, pool, _JUMPS)
+def _sweep_the_past(key: Array, params: Params, pool: Array, beta: Array, own: History) -> History:
+    """Gibbs-sample the steps before z.
+
+    Proposals alone would find only parents that explain z by about ln(their number) nats.
+    """
+    pool_key, resample_key, earlier_key, parent_key = jax.random.split(key, 4)
+    proposals = draw_logits(pool_key, pool, _JUMPS)
     scores = _beside(
         bernoulli_log_probs(own.earlier_logits, own.earlier),
-        _Laws.of(rivals).log_probs(own.earlier),
+        _Bernoullis.of(proposals).log_probs(own.earlier),
     )
-    prior = _contest(contest_key, scores, own.earlier_logits, rivals)
+    prior = _resample(resample_key, scores, own.earlier_logits, proposals)
     decoded = decoder_logits(params, own.earlier)
     visible = visible_of(params)
     earlier, _ = visible.sweep_causes(
@@ -152,114 +165,173 @@ def _sweep_the_past(key: Array, params: Params, pool: Array, beta: Array, own: L
     parent = visible.sweep(
         parent_key, own.parent, decoded, params.w_bar.T, own.state, own.logits, beta
     )
-    return Lineage(prior, earlier, parent, encoder_logits(params, parent), own.state)
+    return History(prior, earlier, parent, encoder_logits(params, parent), own.state)
 
 
-class Annealed(NamedTuple):
-    """Where each row's run has got to."""
+class AisState(NamedTuple):
+    """The state of each row's run."""
 
-    lineage: Lineage
+    history: History
     log_weight: Float[Array, " N"]
     # Over the steps that stay at beta = 1, sums of the hidden and the visible units' means.
     sums: tuple[Float[Array, "N L"], Float[Array, "N V"]]
+
+
+class Path(NamedTuple):
+    """A run's schedule. A forward run may `stay` at beta = 1 for some steps, to average there."""
+
+    temperatures: Array
+    backwards: Array
+    stay: Array
+
+    def beta(self, index: Array, like: Array) -> Array:
+        index = jnp.minimum(index, self.temperatures)
+        return path_fraction(index, self.temperatures, self.backwards, like) ** _SCHEDULE_POWER
+
+
+class _Proposals(NamedTuple):
+    """Fresh draws from the chain, which all rows share at one temperature."""
+
+    parents: History
+    parent_priors: _Bernoullis  # p(z | x') for each of their x'
+    jumps: History  # with whole new states
+    jump_logits: Float[Array, "J V"]  # the decoder's
+    jump_normalisers: Float[Array, "J D"]
+    jump_priors: Float[Array, " J"]  # ln p(z | x')
+    jump_chances: Float[Array, " J"]  # ln of the chance of being proposed
+
+
+def _draw_proposals(keys: Array, params: Params, pool: Array) -> _Proposals:
+    fresh = draw_histories(keys[0], params, pool, _JUMPS + proposal_count(params.a_bar.size))
+    jumps, parents = split_histories(fresh, _JUMPS)
+    jumps = _draw_jumps(keys[1], jumps)
+    logits = decoder_logits(params, jumps.state)
+    normalisers = visible_of(params).column_normalisers(logits)
+    priors = _Bernoullis.of(parents.logits)
+    return _Proposals(parents, priors, jumps, logits, normalisers, *_prior_and_chance(jumps))
+
+
+def _resample_parent(
+    key: Array, proposals: _Proposals, history: History, before: Array, beta: Array
+) -> tuple[History, Float[Array, " N"]]:
+    """Give each state a new parent, and return the parents' share of the log weight's gain.
+
+    The weight sums over the choice of parent, which takes the noise of that choice out of it.
+    """
+    z = history.state
+    priors = _beside(bernoulli_log_probs(history.logits, z), proposals.parent_priors.log_probs(z))
+    gain = jax.nn.logsumexp(beta * priors, 1) - jax.nn.logsumexp(before * priors, 1)
+    return _resample(key, beta * priors, history, proposals.parents)._replace(state=z), gain
+
+
+class _Tile(NamedTuple):
+    """Some rows, and how their present states explain them."""
+
+    x: Float[Array, "N V"]
+    seen: Any
+    q_logits: Float[Array, "N L"]
+    decoded: Float[Array, "N V"]  # the decoder's logits
+    fit: Float[Array, " N"]  # ln p(x | z)
+    log_q: Float[Array, " N"]
+
+
+def _jump(
+    key: Array, proposals: _Proposals, tile: _Tile, history: History, beta: Array
+) -> tuple[History, Float[Array, "N V"]]:
+    """Offer whole new states, which cross the barriers that stop a saturated model's sweeps."""
+    prior, chance = _prior_and_chance(history)
+    fits = matmul(tile.x, proposals.jump_logits.T)
+    fits -= _sums_over(tile.seen, proposals.jump_normalisers)
+    joints = _beside(tile.fit + prior, fits + proposals.jump_priors[None])
+    log_qs = _beside(tile.log_q, _Bernoullis.of(tile.q_logits).log_probs(proposals.jumps.state).T)
+    chances = _beside(chance, jnp.broadcast_to(proposals.jump_chances, (TILE, _JUMPS)))
+    scores = beta * joints + (1 - beta) * log_qs - chances
+    offered = proposals.jumps, proposals.jump_logits
+    return _resample(key, scores, (history, tile.decoded), offered)
 
 
 def anneal_block(
     params: Params,
     key: Array,
     pool: Float[Array, "M L"],
-    codes: UInt8[Array, "N D"],
-    guess: Float[Array, "N L"],
-    start: Annealed,
-    temperatures: Array,
-    backwards: Array,
+    rows: tuple[UInt8[Array, "N D"], Float[Array, "N L"]],
+    start: AisState,
+    path: Path,
     tiles: Array,
-    stay: Array,
-) -> Annealed:
-    """Anneal the first `tiles` tiles of rows, from beta = 0 to 1 or back.
+) -> AisState:
+    """Run AIS in one direction on the first `tiles` tiles of rows, given with the logits of q.
 
+    At each temperature the weight is updated, and then four Markov moves keep the tempered
+    distribution: a new parent, a jump to a new state, a sweep of the past, and a sweep of z.
     The weights are unbiased for p(x), or backwards for 1 / p(x), if the start is an exact draw.
-    A forward run may `stay` at the posterior for some more steps, to average over it.
-    One program serves rows with and without missing entries.
     """
     visible = visible_of(params)
 
-    def beta_at(index: Array) -> Array:
-        index = jnp.minimum(index, temperatures)
-        return share_of_path(index, temperatures, backwards, guess) ** _SCHEDULE_POWER
-
-    def step(index: Array, runs: Annealed) -> Annealed:
+    def step(index: Array, runs: AisState) -> AisState:
         keys = jax.random.split(jax.random.fold_in(key, index), 3)
-        before, beta = beta_at(index), beta_at(index + 1)
-        fresh = fresh_lineages(keys[0], params, pool, _JUMPS + rival_count(guess.shape[1]))
-        jumps, rivals = split_lineages(fresh, _JUMPS)
-        jumps, rival_laws = _softened(keys[1], jumps), _Laws.of(rivals.logits)
-        jump_logits = decoder_logits(params, jumps.state)
-        jump_normalisers = visible.column_normalisers(jump_logits)
-        jump_links, jump_chances = _link_and_chance(jumps)
+        before, beta = path.beta(index, pool), path.beta(index + 1, pool)
+        proposals = _draw_proposals(keys, params, pool)
 
-        def move(run: Annealed, tile: Array, codes: Array, guess: Array) -> Annealed:
-            tile_key = jax.random.fold_in(keys[2], tile)
+        def update(run: AisState, number: Array, codes: Array, q_logits: Array) -> AisState:
+            tile_key = jax.random.fold_in(keys[2], number)
             parent_key, jump_key, past_key, sweep_key = jax.random.split(tile_key, 4)
-            x, seen = visible.observe(codes, guess.dtype, has_missing=True)
-            own, z = run.lineage, run.lineage.state
-            decoded = decoder_logits(params, z)
+            # One program serves rows with and without missing entries.
+            x, seen = visible.observe(codes, pool.dtype, has_missing=True)
+            decoded = decoder_logits(params, run.history.state)
             fit = visible.log_probs(decoded, x, seen)
-            guessed = bernoulli_log_probs(guess, z)
-            # The choice of parent is summed over, which takes its noise out of the weight.
-            parents = _beside(bernoulli_log_probs(own.logits, z), rival_laws.log_probs(z))
-            gain = (beta - before) * (fit - guessed)
-            gain += jax.nn.logsumexp(beta * parents, 1) - jax.nn.logsumexp(before * parents, 1)
-            own = _contest(parent_key, beta * parents, own, rivals)._replace(state=z)
+            log_q = bernoulli_log_probs(q_logits, run.history.state)
 
-            # Whole new states cross the barriers that stop a saturated model's sweeps.
-            link, chance = _link_and_chance(own)
-            jump_fits = matmul(x, jump_logits.T) - _sums_over(seen, jump_normalisers)  # type: ignore[arg-type]
-            fits = _beside(fit + link, jump_fits + jump_links[None])
-            guesses = _beside(guessed, _Laws.of(guess).log_probs(jumps.state).T)
-            chances = _beside(chance, jnp.broadcast_to(jump_chances, (TILE, _JUMPS)))
-            scores = beta * fits + (1 - beta) * guesses - chances
-            own, decoded = _contest(jump_key, scores, (own, decoded), (jumps, jump_logits))
-
+            history, gain = _resample_parent(parent_key, proposals, run.history, before, beta)
+            log_weight = run.log_weight + ((beta - before) * (fit - log_q) + gain)
+            tile = _Tile(x, seen, q_logits, decoded, fit, log_q)
+            history, decoded = _jump(jump_key, proposals, tile, history, beta)
             sweep = partial(_sweep_the_past, past_key, params, pool, beta)
-            own = jax.lax.cond(index % _SWEEP_THE_PAST_EVERY == 0, sweep, lambda own: own, own)
-            prior = beta * own.logits + (1 - beta) * guess
+            is_due = index % _SWEEP_THE_PAST_EVERY == 0
+            history = jax.lax.cond(is_due, sweep, lambda same: same, history)
+            prior = beta * history.logits + (1 - beta) * q_logits
             z, probabilities = visible.sweep_causes(
-                sweep_key, own.state, prior, params.w.T, x, decoded, beta, seen
+                sweep_key, history.state, prior, params.w.T, x, decoded, beta, seen
             )
+
             sums = jax.tree.map(
-                lambda total, means: total + jnp.where(index < temperatures, 0, means),
+                lambda total, means: total + jnp.where(index < path.temperatures, 0, means),
                 run.sums,
                 (probabilities, visible.means(decoded)),
             )
-            return Annealed(own._replace(state=z), run.log_weight + gain, sums)
+            return AisState(history._replace(state=z), log_weight, sums)
 
-        return update_first(move, tiles, runs, jnp.arange(len(codes) // TILE), *tiled_rows)
+        return update_first(update, tiles, runs, jnp.arange(len(rows[0]) // TILE), *tiled_rows)
 
-    runs, *tiled_rows = jax.tree.map(
-        lambda rows: rows.reshape(-1, TILE, *rows.shape[1:]), (start, codes, guess)
+    runs, tiled_rows = jax.tree.map(
+        lambda array: array.reshape(-1, TILE, *array.shape[1:]), (start, rows)
     )
-    runs = jax.lax.fori_loop(0, temperatures + stay, step, runs)
+    runs = jax.lax.fori_loop(0, path.temperatures + path.stay, step, runs)
     return jax.tree.map(lambda tiled: jax.lax.collapse(tiled, 0, 2), runs)
 
 
-class Guesser(NamedTuple):
+class RecognitionModel(NamedTuple):
+    """The network that gives q(z) for a row, with what its inputs and outputs are near."""
+
     net: Recognition
     center: Float[Array, " D"]
     usual_logits: Float[Array, " L"]
 
 
-@member_jit("Learning to guess states")
+@member_jit("Fitting the recognition network")
 def fit_recognition(
     params: Params, key: Array, pool: Float[Array, "M L"], *, steps: Array
-) -> Guesser:
-    """`pool` holds stationary encoder logits."""
+) -> RecognitionModel:
+    """Fit the recognition network by the sleep phase of wake-sleep (Hinton et al. 1995).
+
+    It learns to predict states from the rows that they draw. `pool` holds stationary encoder
+    logits.
+    """
 
     def draw(index: Array) -> tuple[Array, Array]:
         pool_key, state_key, row_key = jax.random.split(
             jax.random.fold_in(as_light_key(key), index), 3
         )
-        z = sample_bits(state_key, fresh_logits(pool_key, pool, _BATCH))
+        z = sample_bits(state_key, draw_logits(pool_key, pool, _BATCH))
         return z, sample_visible(row_key, params, z)
 
     def optimizer(progress: Array) -> optax.GradientTransformation:
@@ -269,80 +341,85 @@ def fit_recognition(
         net, state = carry
         z, x = draw(index)
         centred, weights = x - center[None], jnp.full(_BATCH, 1 / _BATCH, x.dtype)
-        slope = recognition_slope(centred, guess_logits(net, centred), z, weights)
+        gradient = recognition_gradient(centred, recognition_logits(net, centred), z, weights)
         progress = index.astype(x.dtype) / steps.astype(x.dtype)
-        move, state = optimizer(progress).update(slope, state)
-        return optax.apply_updates(net, move), state
+        update, state = optimizer(progress).update(gradient, state)
+        return optax.apply_updates(net, update), state
 
     center = draw(steps)[1].mean(0)
     usual = logit(jax.nn.sigmoid(pool).mean(0)).clip(-_SUREST, _SUREST)
-    net = blind_recognition(center.size, usual)
+    net = init_recognition(center.size, usual)
     start = net, optimizer(jnp.zeros(())).init(net)
-    return Guesser(jax.lax.fori_loop(0, steps, step, start)[0], center, usual)
+    return RecognitionModel(jax.lax.fori_loop(0, steps, step, start)[0], center, usual)
 
 
-def guess_states(
-    params: Params, guesser: Guesser, key: Array, codes: Array
+def recognise_states(
+    params: Params, recognition: RecognitionModel, key: Array, codes: Array
 ) -> tuple[Float[Array, "N L"], Float[Array, "N L"]]:
-    """Each row's logits, and a draw from them."""
-    net, center, usual = guesser
+    """Return the logits of q for each row, and a draw from them."""
+    net, center, usual = recognition
     visible = visible_of(params)
     x, seen = visible.observe(codes, center.dtype, has_missing=True)
-    logits = guess_logits(net, visible.observed(x - center[None], seen))
+    logits = recognition_logits(net, visible.observed(x - center[None], seen))
     logits = logits.clip(usual[None] - _BOLDEST, usual[None] + _BOLDEST).clip(-_SUREST, _SUREST)
     return logits, sample_bits(key, logits)
 
 
-class Trip(NamedTuple):
-    log_weights: Float[Array, "N 2"]  # there, and back
+class AisResult(NamedTuple):
+    log_weights: Float[Array, "N 2"]  # forward, and reverse
     states: UInt8[Array, "N L"]  # the last
-    sums: tuple[Float[Array, "N L"], Float[Array, "N V"]]  # those of `Annealed`
+    sums: tuple[Float[Array, "N L"], Float[Array, "N V"]]  # those of `AisState`
 
 
-def made_rows(
+def draw_own_rows(
     params: Params, key: Array, pool: Array, count: int
-) -> tuple[Array, Lineage, Lineage]:
-    """Rows of the model; their lineages, which are exact draws from the posterior; and others."""
-    lineage_key, row_key = jax.random.split(jax.random.fold_in(as_light_key(key), 1))
-    own, others = split_lineages(fresh_lineages(lineage_key, params, pool, 2 * count), count)
+) -> tuple[Array, History, History]:
+    """Draw rows from the model, with their histories and as many unrelated ones.
+
+    A row's own history is an exact draw from its posterior.
+    """
+    history_key, row_key = jax.random.split(jax.random.fold_in(as_light_key(key), 1))
+    own, others = split_histories(draw_histories(history_key, params, pool, 2 * count), count)
     return visible_of(params).codes(sample_visible(row_key, params, own.state)), own, others
 
 
 @member_jit("Annealing rows")
-def travel(
+def run_ais(
     params: Params,
-    guesser: Guesser,
+    recognition: RecognitionModel,
     pool: Float[Array, "M L"],
     key: Array,
     codes: UInt8[Array, "N D"],
     tiles: Array,
     *,
     temperatures: Array,
-    legs: Array,
+    directions: Array,
     own_rows: Array,
     stay: Array,
-) -> Trip:
-    """One leg or two. The way back starts where the first leg ended.
+) -> AisResult:
+    """Run forward AIS on a block of rows, and with two `directions` reverse AIS after it.
 
-    With `own_rows` the rows are `made_rows` instead, and the way back starts from their lineages.
+    The reverse run starts where the forward run ended. With `own_rows` the model draws the rows
+    instead, and the reverse run starts from their true histories, which makes it a true upper
+    bound.
     """
-    drawn, made, start = made_rows(params, key, pool, len(codes))
-    guess_key, legs_key = jax.random.split(jax.random.fold_in(as_light_key(key), 2))
+    drawn, made, start = draw_own_rows(params, key, pool, len(codes))
+    q_key, directions_key = jax.random.split(jax.random.fold_in(as_light_key(key), 2))
     codes = jnp.where(own_rows, drawn, codes)
-    guess, z = guess_states(params, guesser, guess_key, codes)
+    q_logits, z = recognise_states(params, recognition, q_key, codes)
 
-    def leg(index: Array, carry: tuple[Annealed, Array]) -> tuple[Annealed, Array]:
+    def direction(index: Array, carry: tuple[AisState, Array]) -> tuple[AisState, Array]:
         (run, log_weights), back = carry, index > 0
-        lineage = jax.tree.map(lambda *pair: jnp.where(own_rows & back, *pair), made, run.lineage)
-        start = Annealed(lineage, jnp.zeros_like(run.log_weight), run.sums)
-        path = temperatures, back, tiles, stay
-        key = jax.random.fold_in(legs_key, index)
-        run = anneal_block(params, key, pool, codes, guess, start, *path)
+        history = jax.tree.map(lambda *pair: jnp.where(own_rows & back, *pair), made, run.history)
+        start = AisState(history, jnp.zeros_like(run.log_weight), run.sums)
+        path = Path(temperatures, back, stay)
+        key = jax.random.fold_in(directions_key, index)
+        run = anneal_block(params, key, pool, (codes, q_logits), start, path, tiles)
         return run, log_weights.at[:, index].set(run.log_weight)
 
-    start, sums = start._replace(state=z), (jnp.zeros_like(guess), jnp.zeros_like(start.parent))
-    nothing = jnp.zeros((len(codes), 2), guess.dtype)
+    start, sums = start._replace(state=z), (jnp.zeros_like(q_logits), jnp.zeros_like(start.parent))
+    nothing = jnp.zeros((len(codes), 2), q_logits.dtype)
     run, log_weights = jax.lax.fori_loop(
-        0, legs, leg, (Annealed(start, nothing[:, 0], sums), nothing)
+        0, directions, direction, (AisState(start, nothing[:, 0], sums), nothing)
     )
-    return Trip(log_weights, run.lineage.state.astype(jnp.uint8), run.sums)
+    return AisResult(log_weights, run.history.state.astype(jnp.uint8), run.sums)

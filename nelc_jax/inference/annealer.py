@@ -1,4 +1,8 @@
-"""Annealing rows under one model: how slowly, and how far from the truth that leaves them."""
+"""The likelihood by AIS for any number of hidden units: its schedule, its error and its gap.
+
+Forward AIS gives a stochastic lower bound on ln p(x), and reverse AIS an upper bound. Their
+difference is the gap (bidirectional Monte Carlo; Grosse, Ghahramani and Adams 2015).
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,7 +19,14 @@ from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.dataset import kish_rows
 from nelc_jax.data.splits import random_rows, weighted_rows
-from nelc_jax.inference.ais import TILE, Guesser, Trip, fit_recognition, rival_count, travel
+from nelc_jax.inference.ais import (
+    TILE,
+    AisResult,
+    RecognitionModel,
+    fit_recognition,
+    proposal_count,
+    run_ais,
+)
 from nelc_jax.inference.estimate import (
     Likelihood,
     Scorer,
@@ -27,20 +38,28 @@ from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.models.posterior import Recognition
 from nelc_jax.parallel.jit import block_size, blocks_of, draw_keys, pad_block
 
-_POOL, _MOST_ROWS, CHECKED_ROWS = 2**15, 1024, 128
-_GUESS_STEPS = 400
+_POOL = 2**15
+_MOST_ROWS = 1024
+CHECKED_ROWS = 128
+_RECOGNITION_STEPS = 400
 _BLOCKS_AT_ONCE = 32  # Each run returns a float for every unit.
 # A row may cost this much, counted in weights swept.
 _WORK = 2.8e7
-_FEWEST, _MOST, _SHORTEST = 96, 2048, 128
+_FEWEST = 96
+_MOST = 2048
+_SHORTEST = 128
 # A shorter schedule is taken if the two directions agree within the smaller of these.
-_CLOSE_NATS, _CLOSE_SHARE = 0.6, 0.005
+_CLOSE_NATS = 0.6
+_CLOSE_SHARE = 0.005
 # Models of narrow tables differ by hundredths of a nat, so a small score gets a smaller share.
-_SMALL_NATS, _SMALL_SHARE = 20, 0.001
+_SMALL_NATS = 20
+_SMALL_SHARE = 0.001
 _DOUBTFUL = 0.5  # Convergence is in doubt if the gap is within this share of its limit.
 
 _CHAIN_GROUPS = 8
-_ROUGH_ROWS, _ROUGH_TEMPERATURES, _ROUGH_GUESS_STEPS = 192, 24, 100
+_ROUGH_ROWS = 192
+_ROUGH_TEMPERATURES = 24
+_ROUGH_RECOGNITION_STEPS = 100
 
 
 class Schedule(NamedTuple):
@@ -51,40 +70,40 @@ class Schedule(NamedTuple):
 
 
 class Annealer:
-    """The schedule depends on the model alone, so no row's score depends on the other rows."""
+    """AIS under one member. Its schedule depends on the model alone, never on the rows."""
 
     def __init__(
-        self, steady: SteadyState, effort: int = 1, guess_steps: int = _GUESS_STEPS
+        self, steady: SteadyState, effort: int = 1, recognition_steps: int = _RECOGNITION_STEPS
     ) -> None:
         self._steady, self._params, self._effort = steady, steady.params, effort
         # What is kept has streams of its own, so that finding it or not moves no other draw.
-        pool_rng, guess_rng, self._pilot_rng, self._rng = steady.rng("likelihood").spawn(4)
+        pool_rng, recognition_rng, self._pilot_rng, self._rng = steady.rng("likelihood").spawn(4)
         self.block = max(block_size(sum(steady.params.w.shape), _MOST_ROWS), CHECKED_ROWS)
-        (pool,) = steady.kept("pool", lambda: [_pool_of(steady.simulation.u, pool_rng)])
+        (pool,) = steady.cached("pool", lambda: [_pool_of(steady.simulation.u, pool_rng)])
         self._pool = pool.astype(self._params.w.dtype)
 
         def fit() -> list[np.ndarray]:
-            key, steps = draw_keys(guess_rng, 1)[0], np.int32(guess_steps)
+            key, steps = draw_keys(recognition_rng, 1)[0], np.int32(recognition_steps)
             return jax.tree.leaves(fit_recognition(self._params, key, self._pool, steps=steps))
 
-        weights, bias, *rest = steady.kept("guesser", fit)
-        self._guesser = Guesser(Recognition(weights, bias), *rest)
+        weights, bias, *rest = steady.cached("recognition", fit)
+        self._recognition = RecognitionModel(Recognition(weights, bias), *rest)
 
     def drawing_from(self, rng: np.random.Generator) -> "Annealer":
         annealer = copy(self)
         annealer._rng = rng
         return annealer
 
-    def _trips(
+    def _run(
         self,
         rows: np.ndarray,
         temperatures: int,
-        legs: int = 1,
+        directions: int = 1,
         own_key: np.ndarray | None = None,
         stay: int = 0,
         pools: Sequence[np.ndarray] = (),
-    ) -> Iterator[Trip]:
-        """Of each block of the rows, on the host; once for each of several pools, if given."""
+    ) -> Iterator[AisResult]:
+        """Run AIS on each block of the rows; once for each of several pools, if given."""
         work = [
             (pool, own) for pool in pools or [self._pool] for own in blocks_of(rows, self.block)
         ]
@@ -95,44 +114,44 @@ class Annealer:
 
         for first in range(0, len(work), _BLOCKS_AT_ONCE):
             some = work[first : first + _BLOCKS_AT_ONCE]
-            trips = travel.map(
-                (self._params, self._guesser),
+            results = run_ais.map(
+                (self._params, self._recognition),
                 list(starmap(job, some)),
                 temperatures=np.int32(temperatures),
-                legs=np.int32(legs),
+                directions=np.int32(directions),
                 own_rows=np.bool_(own_key is not None),
                 stay=np.int32(stay),
             )
-            for trip, (_, own) in zip(trips, some, strict=True):
-                yield jax.tree.map(itemgetter(slice(len(own))), trip)
+            for result, (_, own) in zip(results, some, strict=True):
+                yield jax.tree.map(itemgetter(slice(len(own))), result)
 
     def forwards(self, bits: np.ndarray, temperatures: int) -> np.ndarray:
-        """For each row the log of an unbiased estimate of p(x)."""
-        return _bounds(self._trips(bits, temperatures), bits)[0]
+        """Return for each row the log of an unbiased estimate of p(x)."""
+        return _bounds(self._run(bits, temperatures), bits)[0]
 
     def forwards_by_group(self, bits: np.ndarray, temperatures: int, groups: int) -> np.ndarray:
-        """`forwards` with the stationary law as each group of the chains alone knows it."""
+        """Run `forwards` once with the pool of each group of chains alone."""
         pools = [np.tile(part, (groups, 1)) for part in np.split(self._pool, groups)]
-        trips = self._trips(bits, temperatures, pools=pools)
-        return _bounds(trips, np.tile(bits, (groups, 1)))[0].reshape(groups, -1)
+        results = self._run(bits, temperatures, pools=pools)
+        return _bounds(results, np.tile(bits, (groups, 1)))[0].reshape(groups, -1)
 
-    def to_posterior(self, rows: np.ndarray, temperatures: int, stay: int) -> Iterator[Trip]:
-        """The rows `stay` for some steps once they have arrived."""
-        return self._trips(rows, temperatures, stay=stay)
+    def to_posterior(self, rows: np.ndarray, temperatures: int, stay: int) -> Iterator[AisResult]:
+        """Anneal to the posterior, and `stay` there for some steps to average over it."""
+        return self._run(rows, temperatures, stay=stay)
 
     def both_ways(self, rows: np.ndarray, temperatures: int) -> tuple[np.ndarray, np.ndarray]:
-        """ln p(x) from below, and from above by a run back from where the first ended."""
-        return _bounds(self._trips(rows, temperatures, legs=2), rows)
+        """Estimate ln p(x) from below, and from above by a reverse run from the end."""
+        return _bounds(self._run(rows, temperatures, directions=2), rows)
 
     def own_rows_both_ways(
         self, key: np.ndarray, temperatures: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """True bounds for rows that the model draws (Grosse, Ghahramani and Adams 2015)."""
+        """Bound ln p(x) from both sides, for rows that the model draws."""
         blank = np.zeros((CHECKED_ROWS, self._steady.coding.columns), np.uint8)
-        return _bounds(self._trips(blank, temperatures, legs=2, own_key=key), blank)
+        return _bounds(self._run(blank, temperatures, directions=2, own_key=key), blank)
 
     def _pilot(self, temperatures: int) -> tuple[Schedule, bool, bool]:
-        """With whether the two directions are close, and whether its convergence is in doubt."""
+        """Try a schedule. Also tell whether its gap is small, and whether it is borderline."""
         lower, upper = self.own_rows_both_ways(draw_keys(self._pilot_rng, 1)[0], temperatures)
         size = abs(lower.mean())
         share = _SMALL_SHARE if size < _SMALL_NATS else _CLOSE_SHARE
@@ -142,13 +161,13 @@ class Annealer:
 
     @property
     def most_temperatures(self) -> int:
-        """What a row may cost. Many rivals count for more, since they also spare temperatures."""
-        work = self._params.w.size + rival_count(self._params.a_bar.size) ** 2 / 16
+        """The longest schedule that a row's budget of work allows."""
+        work = self._params.w.size + proposal_count(self._params.a_bar.size) ** 2 / 16
         return int(np.clip(_WORK / work, _FEWEST, _MOST))
 
     @property
     def schedule(self) -> Schedule:
-        temperatures, gap = self._steady.kept(f"schedule-{self._effort}", self._find_schedule)
+        temperatures, gap = self._steady.cached(f"schedule-{self._effort}", self._find_schedule)
         return Schedule(int(temperatures), float(gap))
 
     def _find_schedule(self) -> Schedule:
@@ -165,7 +184,7 @@ class Annealer:
 
 
 def _pool_of(chains: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The logits of some random steps, chain after chain.
+    """Pick the logits of some random steps, chain after chain.
 
     Half precision keeps the stored pool small, and two fresh steps follow before a state is scored.
     """
@@ -174,28 +193,28 @@ def _pool_of(chains: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return chains[:, steps].reshape(_POOL, -1).clip(-largest, largest).astype(np.float16)
 
 
-def _bounds(trips: Iterable[Trip], bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A row of which nothing was observed is certain."""
-    there, back = np.concatenate([trip.log_weights for trip in trips]).T.astype(np.float64)
+def _bounds(results: Iterable[AisResult], bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lower and upper estimates. A row with nothing observed has probability 1."""
+    there, back = np.concatenate([result.log_weights for result in results]).T.astype(np.float64)
     is_blank = bits.min(1) == MISSING
     return np.where(is_blank, 0, there), np.where(is_blank, 0, -back)
 
 
 def checked_rows(data: Dataset, count: int = CHECKED_ROWS) -> np.ndarray:
-    """The numbers of some random rows, repeated if there are too few."""
+    """Pick the numbers of some random rows, repeated if there are too few."""
     if data.weights is not None:
         return weighted_rows(data.weights, count)
     return np.resize(random_rows(np.arange(data.rows), count), count)
 
 
 def _run_variance(data: Dataset, pairs: np.ndarray) -> float:
-    """Of the mean of one run a row, from pairs of runs on some rows."""
+    """Estimate the variance of a mean of one run per row, from pairs of runs on some rows."""
     count = data.rows if data.weights is None else kish_rows(data.weights)
     return float(pairs.var(0, ddof=1).mean() / count)
 
 
 def _chain_variance(annealer: Annealer, data: Dataset, temperatures: int) -> float:
-    """What the chains' finite length adds. All rows share it, so more rows do not lessen it."""
+    """Estimate the variance that the chains' finite length adds, which all rows share."""
     rows = data.bits[checked_rows(data, TILE)]
     # Few rows have a large error of their own, beside which a rough value of this one will do.
     short = math.ceil(temperatures * min(data.rows / CHECKED_ROWS, 1) / 4)
@@ -207,9 +226,9 @@ def _chain_variance(annealer: Annealer, data: Dataset, temperatures: int) -> flo
 
 
 def _runs(annealer: Annealer, data: Dataset, temperatures: int) -> tuple[np.ndarray, ...]:
-    """Each row's score; pairs of runs on some rows; and by how much runs back end higher."""
+    """Return each row's score, pairs of runs on some rows, and the reverse runs' excess."""
     if data.rows <= TILE // 2 and data.weights is None:
-        # They fit into one tile several times over, so a single trip gives it all.
+        # They fit into one tile several times over, so a single call gives it all.
         lower, upper = annealer.both_ways(data.bits[np.arange(TILE) % data.rows], temperatures)
         pairs = np.array([lower[: -data.rows], lower[data.rows :]])
         return lower[: data.rows], pairs, upper - lower
@@ -221,10 +240,12 @@ def _runs(annealer: Annealer, data: Dataset, temperatures: int) -> tuple[np.ndar
 
 
 def annealing_scorer(annealer: Annealer) -> Scorer:
+    """Return a scorer by AIS, whose gap is the larger of the model's own and the rows'."""
+
     def score(data: Dataset) -> Likelihood:
         temperatures, gap = annealer.schedule
         rows, pairs, excess = _runs(annealer, data, temperatures)
-        # Rows unlike the model's own can be harder, which their way back shows.
+        # Rows unlike the model's own can be harder, which their reverse runs show.
         gap = max(gap, upper_estimate(excess))
         variance = _run_variance(data, pairs) + _chain_variance(annealer, data, temperatures)
         return Likelihood(data, rows, variance**0.5, "annealing", gap, gain_from_doubling(pairs))
@@ -233,9 +254,9 @@ def annealing_scorer(annealer: Annealer) -> Scorer:
 
 
 def _evenly_by_rarity(data: Dataset, most: int) -> Dataset:
-    """Rows at even ranks of their probability under independent columns.
+    """Take a sample that is stratified by probability under independent columns.
 
-    Their mean score is far nearer to that of all rows than a random choice's would be.
+    Its mean score is far nearer to that of all rows than a random sample's would be.
     """
     coding, means, _ = column_means(data)
     log_probs = np.log(coding.by_category(means) + 0.5 / data.rows)
@@ -249,8 +270,8 @@ def _evenly_by_rarity(data: Dataset, most: int) -> Dataset:
 
 
 def rough_annealing(steady: SteadyState, data: Dataset) -> Likelihood:
-    """A few rows, annealed fast."""
-    annealer = Annealer(steady, guess_steps=_ROUGH_GUESS_STEPS)
+    """Estimate the log-likelihood from a few rows and a short schedule, for monitoring."""
+    annealer = Annealer(steady, recognition_steps=_ROUGH_RECOGNITION_STEPS)
     some = _evenly_by_rarity(data, _ROUGH_ROWS)
     checked = checked_rows(some, TILE)
     runs = annealer.forwards(np.vstack([some.bits, some.bits[checked]]), _ROUGH_TEMPERATURES)

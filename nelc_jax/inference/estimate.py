@@ -1,4 +1,4 @@
-"""What every method of scoring returns."""
+"""`Likelihood`, which every method of scoring returns, and the errors that go with it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +8,8 @@ import numpy as np
 from nelc_jax.data import Dataset
 
 # A value has converged if its gap is under the smaller of these.
-_CONVERGED_NATS, _CONVERGED_SHARE = 1.0, 0.01
+_CONVERGED_NATS = 1.0
+_CONVERGED_SHARE = 0.01
 _ROUNDING = 0.01
 
 
@@ -46,7 +47,7 @@ class Likelihood(NamedTuple):
         return self.gap < tight_gap(self.value)
 
     def standing_for(self, whole: Dataset) -> "Likelihood":
-        """As an estimate for the data of which these rows are a `random_part`."""
+        """Treat these rows as a `random_part` of `whole`, and widen the error to suit."""
         if whole is self.data:
             return self
         # Rows that are drawn by weight are put back.
@@ -60,21 +61,25 @@ Scorer = Callable[[Dataset], Likelihood]
 
 
 def tight_gap(value: float) -> float:
+    """Return the largest gap with which a log-likelihood of this size counts as converged."""
     return min(_CONVERGED_NATS, max(_CONVERGED_SHARE * abs(value), _ROUNDING))
 
 
 def mean_over(data: Dataset, values: np.ndarray, is_thinned: bool = False) -> np.ndarray:
-    """Over the last axis, which has a value for each row, or for each of a `random_part`."""
+    """Average over the last axis, which has a value for each row or each of a `random_part`."""
     return np.average(values, -1, None if is_thinned else data.weights)
 
 
 def upper_estimate(values: np.ndarray) -> float:
-    """The mean of independent values plus two standard errors, and at least 0."""
+    """Return the mean of independent values plus two standard errors, and at least 0."""
     return max(float(values.mean() + 2 * values.std(ddof=1) / np.sqrt(len(values))), 0.0)
 
 
 def gain_from_doubling(log_estimates: np.ndarray, weights: np.ndarray | None = None) -> float:
-    """From the logs of an even number of unbiased estimates, with shape (estimates, rows)."""
+    """Return how much a lower bound rose when its sample last doubled.
+
+    `log_estimates` holds the logs of an even number of unbiased estimates: (estimates, rows).
+    """
     shares = np.exp(log_estimates - log_estimates.max(0))
     shares /= shares.mean(0)
     halves = shares.reshape(2, len(shares) // 2, -1).mean(1)

@@ -1,7 +1,7 @@
-"""Standard errors from independent groups of random draws.
+"""Jackknife standard errors, from independent groups of draws or from blocks of a recording.
 
-A quantity travels as an array of variants: first its value from all groups, then its values
-with each group left out in turn. Any function of variants gives variants.
+A quantity is held as an array of replicates: first its value from all groups, and then its value
+with each group left out in turn. Any function of replicates gives replicates.
 """
 
 import numpy as np
@@ -17,67 +17,68 @@ FEWEST_BLOCKS = 4
 _MOST_CORRELATION = 0.8
 
 
-def mean_variants(group_means: np.ndarray) -> np.ndarray:
-    """The variants of the mean over the first axis, which runs over groups."""
+def mean_replicates(group_means: np.ndarray) -> np.ndarray:
+    """Return the replicates of the mean over the first axis, which runs over groups."""
     # Summed afresh for each, since subtracting a group from the total would lose digits.
     included = 1 - np.eye(len(group_means) + 1, len(group_means), -1)
     return np.tensordot(included / included.sum(1, keepdims=True), group_means, 1)
 
 
 def kept_rows(count: int) -> np.ndarray:
-    """Which of so many rows each variant keeps, if they are dealt to the groups in turn."""
+    """Return which rows each replicate keeps, if they are dealt to the groups in turn."""
     return np.arange(count) % GROUPS != np.arange(-1, GROUPS)[:, None]
 
 
-def log_mean_variants(log_group_means: np.ndarray) -> np.ndarray:
-    """`mean_variants` in logs. A variant stays finite even without the one group that counts."""
+def log_mean_replicates(log_group_means: np.ndarray) -> np.ndarray:
+    """Do `mean_replicates` in logs. A replicate stays finite without its largest group."""
     peak = log_group_means.max(0)
-    return peak + np.log(np.maximum(mean_variants(np.exp(log_group_means - peak)), 1e-300))
+    return peak + np.log(np.maximum(mean_replicates(np.exp(log_group_means - peak)), 1e-300))
 
 
-def stderr(variants: np.ndarray) -> float:
-    """The jackknife standard error; NaN if a variant is not finite."""
-    if not np.isfinite(variants).all():
+def stderr(replicates: np.ndarray) -> float:
+    """Return the jackknife standard error, or NaN if a replicate is not finite."""
+    if not np.isfinite(replicates).all():
         return np.nan
-    return float(np.sqrt(variance(variants)))
+    return float(np.sqrt(variance(replicates)))
 
 
-def variance(variants: np.ndarray) -> np.ndarray:
-    """The squared standard error of each of an array of quantities."""
-    return (len(variants) - 2) * np.var(variants[1:], axis=0)
+def variance(replicates: np.ndarray) -> np.ndarray:
+    """Return the squared standard error of each of an array of quantities."""
+    return (len(replicates) - 2) * np.var(replicates[1:], axis=0)
 
 
-def bias(variants: np.ndarray) -> float:
-    """The jackknife estimate of the bias that falls as one over the number of draws."""
-    return float((len(variants) - 2) * (np.mean(variants[1:]) - variants[0]))
+def bias(replicates: np.ndarray) -> float:
+    """Return the jackknife estimate of the bias that falls as one over the number of draws."""
+    return float((len(replicates) - 2) * (np.mean(replicates[1:]) - replicates[0]))
 
 
-def ratio_variants(sums: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """The jackknife variants of a mean, from its sums and total weights in each block."""
+def ratio_replicates(sums: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Return the replicates of a weighted mean, from each block's sum and total weight."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        return mean_variants(sums) / mean_variants(totals)
+        return mean_replicates(sums) / mean_replicates(totals)
 
 
-def block_variants(values: np.ndarray, weights: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    return ratio_variants(np.bincount(blocks, weights * values), np.bincount(blocks, weights))
+def block_replicates(values: np.ndarray, weights: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Return the replicates of a weighted mean of steps, given each step's block."""
+    return ratio_replicates(np.bincount(blocks, weights * values), np.bincount(blocks, weights))
 
 
-def block_stderr(variants: np.ndarray) -> np.ndarray:
-    """The jackknife's, widened as for an autoregression if neighbouring blocks are still alike."""
-    if len(variants) <= FEWEST_BLOCKS:
-        return np.full(variants.shape[1:], np.nan)
+def block_stderr(replicates: np.ndarray) -> np.ndarray:
+    """Return the block jackknife's error, widened as for AR(1) if blocks are still correlated."""
+    if len(replicates) <= FEWEST_BLOCKS:
+        return np.full(replicates.shape[1:], np.nan)
     with np.errstate(invalid="ignore"):
-        spread = variants[1:] - variants[1:].mean(0)
+        spread = replicates[1:] - replicates[1:].mean(0)
         correlation = (spread[1:] * spread[:-1]).sum(0) / np.maximum((spread**2).sum(0), 1e-300)
         correlation = np.clip(correlation, 0, _MOST_CORRELATION)
-        return np.sqrt(variance(variants) * (1 + correlation) / (1 - correlation))
+        return np.sqrt(variance(replicates) * (1 + correlation) / (1 - correlation))
 
 
 def effective_blocks(steps: Steps) -> float:
-    """The effective number of blocks, since a few may have all the weight."""
+    """Return Kish's effective number of blocks, since a few may have all the weight."""
     return kish_rows(np.bincount(steps.blocks, steps.even_weights))
 
 
 def errors_needed(count: ArrayLike, rate: float) -> np.ndarray:
-    """How many standard errors a mean of so many blocks exceeds by chance at this rate."""
+    """Return Student's one-sided quantile for a mean of `count` blocks, at this tail rate."""
     return -stdtrit(np.maximum(np.subtract(count, 1), 0.1), rate)

@@ -1,4 +1,13 @@
-"""A lower bound from an estimate of the stationary law at each of the 2^L states."""
+"""The likelihood p(x) = sum over z of pi(z) p(x | z): its five methods, and the choice among them.
+
+`method_for` takes the first that applies:
+
+1. exact: an RBM with few hidden units, by summing over them (`mixture.py`);
+2. matrix: pi from the whole transition matrix (`transitions.py`, then `mixture.py`);
+3. annealed partition: a wider RBM, whose ln Z comes from AIS (`rbm.py`);
+4. enumeration: pi(z) for every state, as the mean of p(z | x') over simulated x' (here);
+5. annealing: AIS for each row (`annealer.py` and `ais.py`).
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -30,8 +39,9 @@ _NEGLIGIBLE_GAP = 0.02  # Annealing would seldom show a smaller one.
 
 
 def enumeration_scorer(steady: SteadyState, effort: int) -> Scorer:
+    """Return a scorer by enumeration, which turns to AIS to measure a doubtful gap."""
     annealer = cache(lambda: Annealer(steady, effort))
-    (fantasies,) = steady.kept("independent-fantasies", lambda: [_independent_fantasies(steady)])
+    (fantasies,) = steady.cached("independent-fantasies", lambda: [_independent_fantasies(steady)])
 
     def score(data: Dataset) -> Likelihood:
         likelihood, best = enumerate_rows(steady, data)
@@ -60,22 +70,24 @@ def _independent_fantasies(steady: SteadyState) -> float:
 
 
 def enumerate_rows(steady: SteadyState, data: Dataset) -> tuple[Likelihood, np.ndarray]:
-    """The bound without its gap, and ln p(x | z) of each row's best state."""
-    groups, best = mixture_log_probs(steady.params, enumerated_log_laws(steady), data.bits)
-    variants = jackknife.log_mean_variants(groups)
-    error = jackknife.stderr(mean_over(data, variants))
+    """Return the lower bound without its gap, and ln p(x | z) of each row's best state."""
+    groups, best = mixture_log_probs(steady.params, enumerated_log_stationary(steady), data.bits)
+    replicates = jackknife.log_mean_replicates(groups)
+    error = jackknife.stderr(mean_over(data, replicates))
     gain = gain_from_doubling(groups, data.weights)
-    return Likelihood(data, variants[0], error, "enumeration", np.nan, gain), best
+    return Likelihood(data, replicates[0], error, "enumeration", np.nan, gain), best
 
 
-def enumerated_log_laws(steady: SteadyState) -> np.ndarray:
-    """For each group, ln of pi(z) as the mean of p(z | x') over its fantasies, for all states."""
+def enumerated_log_stationary(steady: SteadyState) -> np.ndarray:
+    """Estimate ln pi(z) for all states, once from each group of chains."""
     with np.errstate(divide="ignore"):
-        (logs,) = steady.kept("enumerated-laws", lambda: [np.float32(np.log(_laws(steady)))])
+        (logs,) = steady.cached(
+            "enumerated-stationary", lambda: [np.float32(np.log(_enumerated_stationary(steady)))]
+        )
     return logs.astype(np.float64)
 
 
-def _laws(steady: SteadyState) -> np.ndarray:
+def _enumerated_stationary(steady: SteadyState) -> np.ndarray:
     half = steady.hidden // 2
     groups = steady.simulation.u.reshape(jackknife.GROUPS, -1, steady.hidden).astype(np.float64)
     at_once = block_size(groups.shape[1] * 2 ** (steady.hidden - half), jackknife.GROUPS)
@@ -88,7 +100,7 @@ def _laws(steady: SteadyState) -> np.ndarray:
 
 
 def _state_probs(logits: np.ndarray) -> np.ndarray:
-    """From (groups, fantasies, units): each state's probability, as (groups, states, fantasies)."""
+    """Turn logits (groups, fantasies, units) into probabilities (groups, states, fantasies)."""
     probs = np.ones((len(logits), 1, logits.shape[1]))
     for unit in np.moveaxis(logits, 2, 0)[:, :, None]:
         probs = np.concatenate([probs * expit(-unit), probs * expit(unit)], axis=1)
@@ -97,16 +109,18 @@ def _state_probs(logits: np.ndarray) -> np.ndarray:
 
 def _exact(steady: SteadyState, data: Dataset) -> Likelihood:
     return Likelihood(
-        data, rbm_log_probs(steady.params, steady.exact_law[1], data.bits), 0.0, "exact"
+        data, rbm_log_probs(steady.params, steady.exact_stationary[1], data.bits), 0.0, "exact"
     )
 
 
 def _by_matrix(steady: SteadyState, data: Dataset) -> Likelihood:
-    variants, _ = mixture_log_probs(steady.params, steady.log_laws, data.bits)
-    return Likelihood(data, variants[0], jackknife.stderr(mean_over(data, variants)), "matrix")
+    replicates, _ = mixture_log_probs(steady.params, steady.log_stationary, data.bits)
+    return Likelihood(data, replicates[0], jackknife.stderr(mean_over(data, replicates)), "matrix")
 
 
 class Method(NamedTuple):
+    """A way to score rows, quickly or with care."""
+
     applies: Callable[[SteadyState], bool]
     # For monitoring, or all that is needed where the result has no gap to measure.
     quick: Callable[[SteadyState, Dataset], Likelihood]
@@ -119,7 +133,7 @@ class Method(NamedTuple):
 
 
 _METHODS = (
-    Method(lambda steady: steady.has_exact_law, _exact),
+    Method(lambda steady: steady.has_exact_stationary, _exact),
     Method(lambda steady: steady.has_matrix, _by_matrix),
     Method(lambda steady: steady.tied, rough_rbm_likelihood, rbm_scorer),
     Method(
@@ -137,5 +151,5 @@ _METHODS = (
 
 
 def method_for(steady: SteadyState) -> Method:
-    """The first that applies, which is the most accurate."""
+    """Return the first method that applies, which is the most accurate."""
     return next(method for method in _METHODS if method.applies(steady))

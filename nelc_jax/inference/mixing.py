@@ -1,5 +1,6 @@
-"""The decorrelation time from simulated chains, when there is no matrix.
+"""How fast a chain forgets and whether it gets trapped, from simulated chains alone.
 
+The decorrelation time comes from extended dynamic mode decomposition (Williams et al. 2015).
 Some functions of the state are regressed on their own values a lag earlier. The regression's
 eigenvalues approach those of M to that power, as the functions span its slow eigenvectors.
 """
@@ -16,7 +17,8 @@ from nelc_jax.inference.simulation import Simulation
 from nelc_jax.models.params import Params
 from nelc_jax.process_settings import ignoring_warnings
 
-_CELLS, _POINTS_FOR_CELLS = 64, 4096
+_CLUSTERS = 64
+_POINTS_FOR_CLUSTERS = 4096
 _LONGEST_LAG = 256
 # The lag doubles until the slowest mode has fallen to this, by when faster ones have died out.
 _DECAYED = 0.4
@@ -24,11 +26,15 @@ _RESOLVED_SHARE = 0.3
 # A direction with less of the variance than this repeats others, or was seen a few times only.
 _LEAST_VARIANCE = 1e-4
 
-_PROBES, _DIRECTIONS, _PATTERNS = 64, 8, 32
+_PROBES = 64
+_DIRECTIONS = 8
+_PATTERNS = 32
 # Of a unit's variance, this much may lie between chains.
 _DISAGREEMENT = 0.2
 # A chain is stuck if it stays this many spreads from the others, in each of its last stretches.
-_STRETCH, _STRETCHES, _SPREADS = 64, 8, 3.0
+_STRETCH = 64
+_STRETCHES = 8
+_SPREADS = 3.0
 # A rare unit has no spread in most chains, and a few bursts of it in a row are not a trap.
 _LEAST_SPREAD = 0.08
 _PAIRED_UNITS = 32
@@ -43,7 +49,7 @@ class Timescale(NamedTuple):
 
 
 def timescale_of(paths: np.ndarray, rng: np.random.Generator) -> Timescale:
-    """From the coordinates of independent chains: (chains, steps, axes)."""
+    """Estimate the decorrelation time from independent chains: (chains, steps, axes)."""
     if not paths.shape[2] or not np.ptp(paths, axis=(0, 1)).any():
         return Timescale(0.0, 0.0)
     features = _features(paths, rng)
@@ -64,20 +70,20 @@ def timescale_of(paths: np.ndarray, rng: np.random.Generator) -> Timescale:
 
 
 def _features(paths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The coordinates, and which of some small cells they are in."""
+    """Return the functions that are regressed: the coordinates, and their k-means cluster."""
     points = paths.reshape(-1, paths.shape[2])
-    sample = points[rng.integers(len(points), size=_POINTS_FOR_CELLS)]
+    sample = points[rng.integers(len(points), size=_POINTS_FOR_CLUSTERS)]
     distinct = np.unique(sample, axis=0)
-    if len(distinct) > _CELLS:
+    if len(distinct) > _CLUSTERS:
         with ignoring_warnings(message="One of the clusters is empty"):  # That does no harm.
-            distinct = kmeans2(sample, _CELLS, 5, minit="++", seed=rng)[0]
-    cells = np.eye(len(distinct), dtype=np.float32)[vq(points, distinct, check_finite=False)[0]]
+            distinct = kmeans2(sample, _CLUSTERS, 5, minit="++", seed=rng)[0]
+    clusters = np.eye(len(distinct), dtype=np.float32)[vq(points, distinct, check_finite=False)[0]]
     scaled = points / np.maximum(points.std(0) * math.sqrt(len(distinct)), 1e-30)
-    return np.hstack([cells, scaled]).reshape(*paths.shape[:2], -1)
+    return np.hstack([clusters, scaled]).reshape(*paths.shape[:2], -1)
 
 
 def _products(features: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
-    """Variants of the features' mean products with themselves, at the same step and `lag` later."""
+    """Return replicates of the features' mean products, at the same step and `lag` later."""
     groups = features.reshape(GROUPS, -1, *features.shape[1:])
     same, lagged = np.empty((2, GROUPS, features.shape[2], features.shape[2]))
     for index, group in enumerate(groups):
@@ -85,11 +91,11 @@ def _products(features: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
             part.reshape(-1, part.shape[2]) for part in (group[:, :-lag], group[:, lag:])
         )
         same[index], lagged[index] = before.T @ before / len(before), before.T @ after / len(before)
-    return jackknife.mean_variants(same), jackknife.mean_variants(lagged)
+    return jackknife.mean_replicates(same), jackknife.mean_replicates(lagged)
 
 
 def _second_modulus(same: np.ndarray, lagged: np.ndarray) -> float:
-    """The regression's largest, besides that of the constant function."""
+    """Return the regression's largest |eigenvalue|, besides the constant function's."""
     variances, axes = np.linalg.eigh(same)
     kept = variances > _LEAST_VARIANCE
     whitening = axes[:, kept] / np.sqrt(variances[kept])
@@ -98,13 +104,13 @@ def _second_modulus(same: np.ndarray, lagged: np.ndarray) -> float:
 
 
 def strong_directions(params: Params) -> np.ndarray:
-    """The combinations of units that move x most, as rows, after the plain count of units."""
+    """Return the count of units and the combinations that move x most, as rows."""
     strongest = np.linalg.svd(np.asarray(params.w), full_matrices=False)[2][:_DIRECTIONS]
     return np.vstack([np.ones_like(strongest[0]), strongest])
 
 
 def probe_states(params: Params, directions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Extreme states, where a trap is likeliest and a uniformly random start never falls.
+    """Choose extreme states, where a trap is likeliest and a random start never falls.
 
     They are both ends of the strong directions, the states that most excite the most strongly
     coupled columns, and states of random density.
@@ -119,7 +125,7 @@ def probe_states(params: Params, directions: np.ndarray, rng: np.random.Generato
 
 
 def chains_disagree(z: np.ndarray) -> bool:
-    """Whether much of some hidden bit's variance lies between the chains."""
+    """Tell whether much of some unit's variance lies between chains (Gelman and Rubin)."""
     means = z.mean(1)
     variances = means.mean(0) * (1 - means.mean(0))
     return bool((means.var(0) / np.maximum(variances, 1e-12)).max() > _DISAGREEMENT)
@@ -139,7 +145,7 @@ def some_chain_is_stuck(directions: np.ndarray, *simulations: Simulation) -> boo
     units, flips = stretches.mean(2), (stretches[:, :, 1:] != stretches[:, :, :-1]).sum(3).mean(2)
     pairs = agreements.reshape(len(z), _STRETCHES, -1)
     means = np.concatenate([units, pairs, units @ directions.T, flips[..., None]], 2)
-    # Quantiles over chains, since the stuck ones must not widen the yardstick.
+    # Quantiles over chains, since the stuck ones must not widen the scale.
     spread = np.maximum(np.quantile(means.std(1, ddof=1), 0.75, axis=0), _LEAST_SPREAD)
     distance = (means - np.median(means, (0, 1))) / spread
     return bool(((distance.min(1) > _SPREADS) | (distance.max(1) < -_SPREADS)).any())

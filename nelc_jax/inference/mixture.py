@@ -1,4 +1,4 @@
-"""Log-probabilities of rows under weighted sums of decoded states, and under an RBM."""
+"""Exact sums over all hidden states: ln p(x) for a given pi(z), and for an RBM."""
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,8 @@ from nelc_jax.models.decoder import (
 from nelc_jax.models.params import Params
 from nelc_jax.parallel.jit import block_size, member_jit
 
-_ROW_BLOCK, _STATE_BLOCK = 512, 2048
+_ROW_BLOCK = 512
+_STATE_BLOCK = 2048
 # Stands for ln 0, without the NaN that infinities would make.
 IMPOSSIBLE = -1e30
 
@@ -44,7 +45,7 @@ def mix_block(
     *,
     has_missing: bool,
 ) -> tuple[Float[Array, "N laws"], Float[Array, " N"]]:
-    """ln of the sum over states of shares exp(offsets) p(x | z), and of the largest p(x | z).
+    """Return ln of the sum over states of shares exp(offsets) p(x | z), and of max p(x | z).
 
     Only complete rows share the states' `normalisers`.
     """
@@ -59,7 +60,7 @@ def mix_block(
             fits = matmul(overlaps, with_bias(z.astype(x.dtype)).T) - normalisers[None]
         log_joint = fits + offsets[None]
         peak = log_joint.max(1, keepdims=True)
-        # The floor keeps a law finite when it has none of the states that explain a row.
+        # The floor keeps a distribution finite when it has none of the states that explain a row.
         mixed = jnp.maximum(matmul(jnp.exp(log_joint - peak), shares), 1e-35)
         return (jnp.logaddexp(total, peak + jnp.log(mixed)), jnp.maximum(best, fits.max(1))), None
 
@@ -69,21 +70,21 @@ def mix_block(
 
 
 def mixture_log_probs(
-    params: Params, log_laws: np.ndarray, bits: np.ndarray
+    params: Params, log_distributions: np.ndarray, bits: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """ln of the sum of law(z) p(x | z), with shape (laws, rows), and of the largest p(x | z)."""
-    states, holes = numbered_states(params.a_bar.size), has_missing(bits)
-    offsets = np.maximum(log_laws.max(0), IMPOSSIBLE)
-    shares = np.exp(log_laws - offsets).T
+    """Return ln of the sum of pi(z) p(x | z) for each pi and row, and of max p(x | z)."""
+    states, is_incomplete = numbered_states(params.a_bar.size), has_missing(bits)
+    offsets = np.maximum(log_distributions.max(0), IMPOSSIBLE)
+    shares = np.exp(log_distributions - offsets).T
     size = min(_STATE_BLOCK, len(states))
-    if holes:
+    if is_incomplete:
         size, normalisers = block_size(params.a.size, size), np.zeros_like(offsets)
     else:
         normalisers = _normalisers.in_blocks(block_size(params.a.size, size), (params,), states)
-    tables = states, *(of.astype(params.w.dtype) for of in (normalisers, offsets, shares))
+    tables = states, *(table.astype(params.w.dtype) for table in (normalisers, offsets, shares))
     shared = params, *(table.reshape(-1, size, *table.shape[1:]) for table in tables)
     rows, best = mix_block.in_blocks(
-        block_size(params.a.size, _ROW_BLOCK), shared, bits, has_missing=holes
+        block_size(params.a.size, _ROW_BLOCK), shared, bits, has_missing=is_incomplete
     )
     return np.ascontiguousarray(rows.T, np.float64), best
 
@@ -99,8 +100,8 @@ def _rbm_visible_block(params: Params, x: Array) -> Array:
     return visible_log_weights(params, visible_of(params).one_hot(x, params.w.dtype))
 
 
-def rbm_log_law(params: Params) -> tuple[np.ndarray, float]:
-    """An RBM's exact ln p(z) for every state number, and ln Z."""
+def rbm_log_stationary(params: Params) -> tuple[np.ndarray, float]:
+    """Return an RBM's exact ln p(z) for every state number, and ln Z."""
     codes = np.arange(2**params.a_bar.size, dtype=np.int32)
     size = block_size(params.a.size, min(len(codes), _STATE_BLOCK))
     log_weights = rbm_hidden_block.in_blocks(size, (params,), codes)
@@ -110,6 +111,6 @@ def rbm_log_law(params: Params) -> tuple[np.ndarray, float]:
 
 
 def rbm_log_probs(params: Params, log_partition: float, bits: np.ndarray) -> np.ndarray:
-    """An RBM's exact ln p(x) for each row."""
+    """Return an RBM's ln p(x) for each row, given ln Z."""
     size = block_size(params.a.size, _ROW_BLOCK)
     return _rbm_visible_block.in_blocks(size, (params,), bits) - np.float64(log_partition)

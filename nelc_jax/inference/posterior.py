@@ -1,4 +1,8 @@
-"""The posterior pi(z) p(observed entries | z): by a weight for every state, or by annealing."""
+"""The posterior p(z | observed entries), which gives features and imputations.
+
+It is proportional to pi(z) p(observed entries | z). Narrow models weigh every state, wide ones
+use AIS, and in a recording the row before takes the place of pi.
+"""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -18,11 +22,11 @@ from nelc_jax.data.steps import steps_of
 from nelc_jax.inference import jackknife
 from nelc_jax.inference.ais import TILE
 from nelc_jax.inference.annealer import Annealer
-from nelc_jax.inference.likelihood import MAX_ENUMERATED_HIDDEN, enumerated_log_laws
+from nelc_jax.inference.likelihood import MAX_ENUMERATED_HIDDEN, enumerated_log_stationary
 from nelc_jax.inference.mixture import IMPOSSIBLE
 from nelc_jax.inference.sampling import decode_states
 from nelc_jax.inference.simulation import numbered_states
-from nelc_jax.inference.steady_state import Known, SteadyState
+from nelc_jax.inference.steady_state import Cache, SteadyState
 from nelc_jax.inference.steps import StepScorer
 from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.decoder import coding_of, decoder_log_probs, decoder_means, visible_of
@@ -31,17 +35,21 @@ from nelc_jax.models.params import Params
 from nelc_jax.parallel.jit import block_size, blocks_of, member_jit
 from nelc_jax.parallel.threads import cached_property
 
-_ROW_BLOCK, _STATE_BLOCK = 256, 2048
-# With the law's 17 variants these fill one block.
+_ROW_BLOCK = 256
+_STATE_BLOCK = 2048
+# With the distribution's 17 replicates these fill one block.
 _CHECKED_ROWS = 15
 _RUNS = 4
 _RUNS_AT_ONCE = 2**15  # Each returns a float for every unit.
-# Of the steps of one run, of which fewer are taken where scoring can afford fewer.
-_FEWEST, _MOST, _ARRIVAL = 32, 256, 0.25
-# While the error is above this, the runs are repeated at these lengths, if that is quick.
-_WANTED_ERROR, _LONGER = 0.015, (4, 16)
-# Quick is what scoring so many rows may cost, and fewer runs than the second cost as much as it.
-_QUICK_ROWS, _CHEAPEST_RUNS = 1024, 256
+# A run has between these numbers of steps, and fewer where a step costs more.
+_FEWEST = 32
+_MOST = 256
+_ARRIVAL = 0.25  # the share of the steps that anneal; the rest average over the posterior
+# While the error is above this, the runs are made so many times longer, if that is quick.
+_WANTED_ERROR = 0.015
+_LONGER = 4, 16
+_QUICK_ROWS = 1024  # Quick means no dearer than scoring this many rows.
+_CHEAPEST_RUNS = 256  # Fewer runs cost as much as this many.
 
 Layer = Literal["hidden", "visible"]
 
@@ -57,30 +65,30 @@ class Method(Protocol):
     def means(
         self, codes: np.ndarray, layer: Layer, rng: np.random.Generator, effort: int
     ) -> Means:
-        """For the visible layer, the error is that of the missing entries."""
+        """Return a layer's means. For the visible layer, the error is that of missing entries."""
 
     def states(self, codes: np.ndarray, rng: np.random.Generator, effort: int) -> np.ndarray:
-        """An independent draw of z for each row."""
+        """Draw z independently for each row."""
 
 
 @member_jit("Explaining rows", static=["wanted", "has_missing"])
 def explain_block(
     params: Params,
     states: Float[Array, "blocks S L"],
-    log_laws: Float[Array, "blocks variants S"],
+    log_distributions: Float[Array, "blocks replicates S"],
     key: Array,
     codes: Array,
-    variant: Array,
+    replicate: Array,
     *,
     wanted: str,
     has_missing: bool,
 ) -> Array:
-    """Each row's "hidden" or "visible" means, or a drawn "state", under its variant of the law."""
+    """Return each row's "hidden" or "visible" means, or a drawn "state", under its own pi."""
     x, seen = visible_of(params).observe(codes, params.w.dtype, has_missing)
 
     def add_block(carry: tuple, block: tuple) -> tuple[tuple, None]:
-        (log_mass, result), (z, log_law, key) = carry, block
-        log_joint = decoder_log_probs(params, z, x, seen) + log_law[variant]
+        (log_mass, result), (z, log_stationary, key) = carry, block
+        log_joint = decoder_log_probs(params, z, x, seen) + log_stationary[replicate]
         own_mass = jax.nn.logsumexp(log_joint, 1, keepdims=True)
         share = jax.nn.sigmoid(own_mass - log_mass)
         if wanted == "state":
@@ -94,33 +102,39 @@ def explain_block(
 
     width = params.a.size if wanted == "visible" else params.a_bar.size
     start = jnp.full_like(x[:, :1], -jnp.inf), jnp.zeros((len(x), width), x.dtype)
-    blocks = states, log_laws, jax.random.split(as_key(key), len(states))
+    blocks = states, log_distributions, jax.random.split(as_key(key), len(states))
     return jax.lax.scan(add_block, start, blocks)[0][1]
 
 
 class ByEnumeration:
-    """Exact but for the estimate of the stationary law, so effort changes nothing."""
+    """A sum over all states. It is exact but for the estimate of pi, so needs no effort."""
 
     def __init__(self, steady: SteadyState) -> None:
         self._params = params = steady.params
         self._coding = steady.coding
         if steady.has_matrix:
-            log_laws = steady.log_laws
+            log_distributions = steady.log_stationary
         else:
             with np.errstate(divide="ignore"):
-                log_laws = np.log(jackknife.mean_variants(np.exp(enumerated_log_laws(steady))))
+                log_distributions = np.log(
+                    jackknife.mean_replicates(np.exp(enumerated_log_stationary(steady)))
+                )
         size = block_size(params.a.size, min(_STATE_BLOCK, 2**steady.hidden))
-        log_laws = np.maximum(log_laws, IMPOSSIBLE).reshape(len(log_laws), -1, size).swapaxes(0, 1)
+        log_distributions = (
+            np.maximum(log_distributions, IMPOSSIBLE)
+            .reshape(len(log_distributions), -1, size)
+            .swapaxes(0, 1)
+        )
         states = numbered_states(steady.hidden).reshape(-1, size, steady.hidden)
-        self._tables = [np.asarray(of, params.w.dtype) for of in (states, log_laws)]
+        self._tables = [np.asarray(table, params.w.dtype) for table in (states, log_distributions)]
 
     def _explain(
-        self, codes: np.ndarray, variant: np.ndarray, wanted: str, rng: np.random.Generator
+        self, codes: np.ndarray, replicate: np.ndarray, wanted: str, rng: np.random.Generator
     ) -> np.ndarray:
         size, shared = block_size(self._params.a.size, _ROW_BLOCK), (self._params, *self._tables)
-        rows, holes = (codes, variant.astype(np.int32)), has_missing(codes)
+        rows, is_incomplete = (codes, replicate.astype(np.int32)), has_missing(codes)
         return explain_block.in_blocks(
-            size, shared, *rows, rng=rng, wanted=wanted, has_missing=holes
+            size, shared, *rows, rng=rng, wanted=wanted, has_missing=is_incomplete
         )
 
     def means(
@@ -128,9 +142,9 @@ class ByEnumeration:
     ) -> Means:
         checked, count = random_rows(codes, _CHECKED_ROWS), jackknife.GROUPS + 1
         rows = np.vstack([codes, np.tile(checked, (count, 1))])
-        variant = np.concatenate([np.zeros(len(codes)), np.arange(count).repeat(len(checked))])
-        values, variants = np.split(self._explain(rows, variant, layer, rng), [len(codes)])
-        variances = jackknife.variance(variants.reshape(count, len(checked), -1))
+        replicate = np.concatenate([np.zeros(len(codes)), np.arange(count).repeat(len(checked))])
+        values, replicates = np.split(self._explain(rows, replicate, layer, rng), [len(codes)])
+        variances = jackknife.variance(replicates.reshape(count, len(checked), -1))
         if layer == "visible":
             variances = variances[self._coding.spread(checked == MISSING)]
         return Means(values, float(variances.mean()) ** 0.5)
@@ -140,7 +154,7 @@ class ByEnumeration:
 
 
 class ByAnnealing:
-    """Runs count equally. Their importance weights would leave one alone in a wide model."""
+    """The mean of AIS runs, unweighted since in a wide model one run would get all the weight."""
 
     def __init__(self, steady: SteadyState) -> None:
         self._annealer, self._coding = Annealer(steady), steady.coding
@@ -150,27 +164,31 @@ class ByAnnealing:
         self, codes: np.ndarray, layer: Layer, rng: np.random.Generator, effort: int
     ) -> Means:
         annealer = self._annealer.drawing_from(rng)
-        means = self._averaged(annealer, codes, layer, effort * self._steps)
+        means = self._average_runs(annealer, codes, layer, effort * self._steps)
         cost = max(_RUNS * len(codes), _CHEAPEST_RUNS) * self._steps
-        quick = [of for of in _LONGER if of * cost <= _QUICK_ROWS * annealer.most_temperatures]
+        quick = [
+            times for times in _LONGER if times * cost <= _QUICK_ROWS * annealer.most_temperatures
+        ]
         done, wanted = 1, _WANTED_ERROR / effort**0.5
         for factor in quick:
             # An error falls no faster than the root of the length.
             may_do = factor == quick[-1] or means.error * (done / factor) ** 0.5 < wanted
             if means.error > wanted and may_do:
-                means = self._averaged(annealer, codes, layer, factor * effort * self._steps)
+                means = self._average_runs(annealer, codes, layer, factor * effort * self._steps)
                 done = factor
         return means
 
-    def _averaged(self, annealer: Annealer, codes: np.ndarray, layer: Layer, steps: int) -> Means:
+    def _average_runs(
+        self, annealer: Annealer, codes: np.ndarray, layer: Layer, steps: int
+    ) -> Means:
         temperatures = round(_ARRIVAL * steps)
         stay = steps - temperatures
         # A tile costs the same however few of its rows are used.
         runs = max(_RUNS, TILE // len(codes))
         values, variance, count = [], 0.0, 0
         for rows in blocks_of(codes, _RUNS_AT_ONCE // runs):
-            trips = annealer.to_posterior(rows.repeat(runs, 0), temperatures, stay)
-            sums = np.concatenate([trip.sums[layer == "visible"] for trip in trips])
+            results = annealer.to_posterior(rows.repeat(runs, 0), temperatures, stay)
+            sums = np.concatenate([result.sums[layer == "visible"] for result in results])
             means = sums.reshape(len(rows), runs, -1) / stay
             variances = means.var(1, ddof=1) / runs
             if layer == "visible":
@@ -180,14 +198,15 @@ class ByAnnealing:
         return Means(np.concatenate(values), (variance / count) ** 0.5)
 
     def states(self, codes: np.ndarray, rng: np.random.Generator, effort: int) -> np.ndarray:
-        trips = self._annealer.drawing_from(rng).to_posterior(codes, effort * self._steps, 1)
-        return np.concatenate([trip.states for trip in trips])
+        results = self._annealer.drawing_from(rng).to_posterior(codes, effort * self._steps, 1)
+        return np.concatenate([result.states for result in results])
 
 
 class Posterior:
-    """The same question always gets the same answer. An RBM takes only complete rows.
+    """One member's posterior. The same question always gets the same answer.
 
-    A row is the last columns of `codes`, which for a recording begin with the row before.
+    A row is the last columns of `codes`, which for a recording begin with the row before. An RBM
+    takes only complete rows.
     """
 
     def __init__(self, steady: SteadyState) -> None:
@@ -196,7 +215,7 @@ class Posterior:
 
     @property
     def trapped(self) -> bool:
-        """An RBM's posterior is its encoder, whatever its chain does."""
+        """Whether traps affect it. An RBM's posterior is its encoder, whatever its chain does."""
         return not self._steady.tied and self._steady.trapped
 
     @property
@@ -210,19 +229,21 @@ class Posterior:
 
     def _means(self, codes: np.ndarray, layer: Layer, effort: int) -> Means:
         # So equal rows get equal answers, and the rows' order does not matter.
-        kinds, kind_of_row = distinct_rows(codes)
-        task, last = (digest_of(kinds), layer, effort), self._last
+        distinct, index = distinct_rows(codes)
+        task, last = (digest_of(distinct), layer, effort), self._last
         if last is None or last[0] != task:
             rng = self._steady.rng("posterior")
-            self._last = last = task, self._method.means(kinds, layer, rng, effort)
+            self._last = last = task, self._method.means(distinct, layer, rng, effort)
         values, error = last[1]
-        return Means(values[kind_of_row].astype(np.float64).clip(0, 1), error)
+        return Means(values[index].astype(np.float64).clip(0, 1), error)
 
     def features(self, codes: np.ndarray, effort: int) -> Means:
-        """E[z | the observed entries]."""
+        """Return E[z | the observed entries]."""
         if not self._steady.tied:
             return self._means(codes, "hidden", effort)
-        _, _, w_bar, a_bar, center = (np.asarray(of, np.float64) for of in self._steady.params)
+        _, _, w_bar, a_bar, center = (
+            np.asarray(array, np.float64) for array in self._steady.params
+        )
 
         def encode(rows: np.ndarray) -> np.ndarray:
             return expit((self.coding.one_hot(rows) - center) @ w_bar.T + a_bar)
@@ -231,7 +252,7 @@ class Posterior:
         return Means(np.concatenate(list(map(encode, blocks))), 0.0)
 
     def probabilities(self, codes: np.ndarray, effort: int) -> Means:
-        """The mean of each visible unit, which is 0 or 1 where its entry was observed."""
+        """Return each visible unit's mean, which is 0 or 1 where it was observed."""
         rows = codes[:, -self.coding.columns :]
         values, error = self.coding.one_hot(rows).astype(np.float64), 0.0
         if (incomplete := rows.max(1) == MISSING).any():
@@ -242,7 +263,7 @@ class Posterior:
         return Means(values, error)
 
     def completions(self, codes: np.ndarray, draws: int, effort: int) -> np.ndarray:
-        """Independent joint draws of the missing entries, with the shape (draws, rows, columns)."""
+        """Draw the missing entries jointly, with the shape (draws, rows, columns)."""
         asked, rng = np.tile(codes, (draws, 1)), self._steady.rng("posterior")
         completed = asked[:, -self.coding.columns :]
         if (incomplete := completed.max(1) == MISSING).any():
@@ -262,26 +283,26 @@ def digest_of(*arrays: np.ndarray) -> bytes:
 
 @dataclass(frozen=True)
 class _Model:
-    """Equal if the content is, since a file is read afresh and arrays can be edited."""
+    """A cache key that compares content, since a file is read afresh and arrays can be edited."""
 
     identity: tuple
     params: Params = field(compare=False)
-    known: Known | None = field(compare=False)
+    cache: Cache | None = field(compare=False)
 
 
-def posterior_of(params: Params, *seed: int, known: Known | None = None) -> Posterior:
-    """The chains of the last few models are kept, so that they are simulated once."""
+def posterior_of(params: Params, *seed: int, cache: Cache | None = None) -> Posterior:
+    """Return a member's posterior. The last two are kept, so their chains are simulated once."""
     own = jax.tree.map(np.array, params)
-    return _remembered(_Model((digest_of(*own), own.categories), own, known), seed)
+    return _cached_posterior(_Model((digest_of(*own), own.categories), own, cache), seed)
 
 
 @lru_cache(maxsize=2)
-def _remembered(model: _Model, seed: tuple[int, ...]) -> Posterior:
-    return Posterior(SteadyState(model.params, *seed, known=model.known))
+def _cached_posterior(model: _Model, seed: tuple[int, ...]) -> Posterior:
+    return Posterior(SteadyState(model.params, *seed, cache=model.cache))
 
 
 def with_rows_before(data: Dataset) -> np.ndarray:
-    """Each row after the one before it, which is all missing where there is none."""
+    """Put before each row the row that precedes it, or missing entries if none does."""
     steps, before = steps_of(data), np.full_like(data.bits, MISSING)
     before[steps.later] = data.bits[steps.earlier]
     return np.hstack([before, data.bits])
@@ -296,20 +317,20 @@ class _BySteps:
     ) -> Means:
         scorer, (before, after) = StepScorer(self._params, rng, effort), np.hsplit(codes, 2)
         schedule = scorer.schedule_for(before, after)
-        one = getattr(scorer.explained(before, after, schedule), layer)
+        one = getattr(scorer.explain(before, after, schedule), layer)
         if scorer.is_exact:
             return Means(one, 0.0)
-        other = getattr(scorer.explained(before, after, schedule), layer)
+        other = getattr(scorer.explain(before, after, schedule), layer)
         asked = coding_of(self._params).spread(after == MISSING) if layer == "visible" else ...
         return Means((one + other) / 2, float(np.mean((one - other)[asked] ** 2)) ** 0.5 / 2)
 
     def states(self, codes: np.ndarray, rng: np.random.Generator, effort: int) -> np.ndarray:
         scorer, (before, after) = StepScorer(self._params, rng, effort), np.hsplit(codes, 2)
-        return np.asarray(scorer.explained(before, after, scorer.schedule_for(before, after)).state)
+        return np.asarray(scorer.explain(before, after, scorer.schedule_for(before, after)).state)
 
 
 class StepPosterior(Posterior):
-    """Takes rows from `with_rows_before`. It needs no chain, so traps do not matter."""
+    """The posterior of a recording's rows, as `with_rows_before` gives them."""
 
     trapped = False
 

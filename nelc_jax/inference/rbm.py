@@ -1,7 +1,6 @@
-"""An RBM's partition function from annealing, never from its own chain.
+"""An RBM's partition function by AIS (Salakhutdinov and Murray 2008), never from its own chain.
 
-The path's energy is beta times the RBM's plus 1 - beta times that of a base of independent units
-(Salakhutdinov and Murray 2008).
+The path's energy is beta times the RBM's plus 1 - beta times that of a base of independent units.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from scipy.special import softmax
 
 from nelc_jax.data import Dataset
 from nelc_jax.inference import jackknife
-from nelc_jax.inference.ais import share_of_path
+from nelc_jax.inference.ais import path_fraction
 from nelc_jax.inference.estimate import Likelihood, Scorer
 from nelc_jax.inference.mixture import rbm_log_probs
 from nelc_jax.inference.steady_state import SteadyState
@@ -25,11 +24,14 @@ from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.parallel.jit import draw_keys, member_jit
 
-_LEAST_MEAN, _SETTLING_STEPS = 1e-3, 64
-_RUNS, _TEMPERATURES, _ROUGH_TEMPERATURES = 128, (512, 2048, 8192), 256
+_LEAST_MEAN = 1e-3
+_SETTLING_STEPS = 64
+_RUNS = 128
+_TEMPERATURES = 512, 2048, 8192
+_ROUGH_TEMPERATURES = 256
 # A shorter schedule is taken if the logs of its weights spread less than this.
 _CLOSE_SPREAD = 0.3
-# A run back that ends more spreads than this above ln Z began where forward runs rarely end.
+# A reverse run that ends more spreads than this above ln Z began where forward runs rarely end.
 _STRAY_SPREADS = 4
 # A mode that outweighs the estimate by this many nats replaces it.
 _HEAVIER = 3.0
@@ -49,7 +51,7 @@ def _base_of(params: Params, visible_means: Array, hidden_means: Array) -> Base:
 
 @member_jit("Annealing the RBM", static=["runs"])
 def broad_base(params: Params, *, runs: int) -> Base:
-    """The data's column means and fair hidden units, which favour no mode."""
+    """Return a base of the data's column means and fair hidden units, which favours no mode."""
     hidden = jnp.full((runs, params.a_bar.size), 0.5, params.a.dtype)
     return _base_of(params, jnp.tile(params.center, (runs, 1)), hidden)
 
@@ -79,13 +81,13 @@ def anneal_rbm(
     temperatures: Array,
     backwards: Array,
 ) -> tuple[Float[Array, "N D"], Float[Array, " N"]]:
-    """The last rows, and the logs of unbiased estimates of Z, or backwards from x of 1 / Z."""
+    """Return the last rows, and logs of unbiased estimates of Z, or in reverse from x of 1 / Z."""
     visible = visible_of(params)
 
     def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         x, log_weight = carry
         hidden_key, visible_key = jax.random.split(jax.random.fold_in(as_key(key), index))
-        before, beta = (share_of_path(at, temperatures, backwards, x) for at in (index, index + 1))
+        before, beta = (path_fraction(at, temperatures, backwards, x) for at in (index, index + 1))
         pull = encoder_logits(params, x) - base.hidden
         u = base.hidden + beta * pull
         gain = log_normaliser(u) - log_normaliser(base.hidden + before * pull)
@@ -109,7 +111,7 @@ class _Forwards(NamedTuple):
 
     @property
     def log_partition(self) -> float:
-        return float(jackknife.log_mean_variants(self.log_weights)[0])
+        return float(jackknife.log_mean_replicates(self.log_weights)[0])
 
 
 class _RbmAnnealer:
@@ -132,16 +134,19 @@ class _RbmAnnealer:
         ends, weights = anneal_rbm(self._params, self._key(), base, x, **path)
         return ends, weights.astype(np.float64)
 
-    def _settled(self, *starts: np.ndarray) -> tuple[np.ndarray, Base]:
-        """The given rows, and noise of every density for the remaining runs."""
+    def _settle_starts(self, *starts: np.ndarray) -> tuple[np.ndarray, Base]:
+        """Let the given rows, and noise of every density, fall into modes."""
         count = _RUNS - sum(map(len, starts))
         noise = self._rng.random((count, self._params.a.size)) < np.linspace(0, 1, count)[:, None]
         x = np.vstack([*starts, noise]).astype(self._params.a.dtype)
         return settle(self._params, self._key(), x)
 
     def from_the_heaviest_mode(self, runs: _Forwards) -> _Forwards:
-        """A narrow mode can hold most of Z and never be reached from the broad base."""
-        local = self.forwards(runs.temperatures, self._settled()[1])
+        """Anneal from a narrow mode's own base, if that finds a larger Z.
+
+        Such a mode can hold most of Z, and never be reached from the broad base.
+        """
+        local = self.forwards(runs.temperatures, self._settle_starts()[1])
         if local.log_weights.max() < runs.log_partition + _HEAVIER:
             return runs
         # The largest of many weights is partly luck, so fresh runs decide.
@@ -150,14 +155,14 @@ class _RbmAnnealer:
         return again if again.log_partition > runs.log_partition + _HEAVIER else runs
 
     def gap(self, runs: _Forwards, bits: np.ndarray) -> float:
-        """The way back from the ends, and the weight of modes that only rows or noise lead to."""
+        """Estimate the error of ln Z by reverse AIS, and by the modes that it missed."""
         half, log_partition = _RUNS // 2, runs.log_partition
         ends = runs.ends[self._rng.choice(_RUNS, half, p=softmax(runs.log_weights))]
         rows = bits[self._rng.integers(len(bits), size=_RUNS // 4)]
-        x, local = self._settled(ends, coding_of(self._params).one_hot(rows))
+        x, local = self._settle_starts(ends, coding_of(self._params).one_hot(rows))
         excess = -self._anneal(runs.base, x, runs.temperatures, backwards=True)[1] - log_partition
         gap = max(abs(excess[:half].mean()), log_partition - runs.log_weights.mean())
-        # A light mode strays too, if it outlives its turn on the way back. So each is weighed.
+        # A light mode strays too, if it outlives its turn in the reverse run. So each is weighed.
         if (is_stray := excess > _STRAY_SPREADS * runs.log_weights.std()).any():
             missed = self.forwards(runs.temperatures, local).log_weights[is_stray].max()
             gap += np.logaddexp(0, missed - log_partition)
@@ -165,7 +170,7 @@ class _RbmAnnealer:
 
 
 def _likelihood(steady: SteadyState, runs: _Forwards, data: Dataset, gap: float) -> Likelihood:
-    error = jackknife.stderr(jackknife.log_mean_variants(runs.log_weights))
+    error = jackknife.stderr(jackknife.log_mean_replicates(runs.log_weights))
     rows = rbm_log_probs(steady.params, runs.log_partition, data.bits)
     return Likelihood(data, rows, error, "annealed-partition", gap)
 

@@ -1,4 +1,4 @@
-"""Drawing rows from a member's steady state, and how many independent rows they are worth."""
+"""Drawing rows from a member's steady state, and their effective sample size."""
 
 import math
 
@@ -9,7 +9,7 @@ from jaxtyping import Array
 from nelc_jax.inference.mixing import Timescale
 from nelc_jax.inference.simulation import CHAINS, STEPS, simulate
 from nelc_jax.inference.steady_state import SteadyState
-from nelc_jax.models.chain import run_chain
+from nelc_jax.models.chain import run_chains
 from nelc_jax.models.decoder import coding_of, sample_visible, visible_of
 from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
@@ -17,7 +17,8 @@ from nelc_jax.parallel.jit import block_size, draw_keys, member_jit
 
 # Primes, so that a cycle is not always caught at the same phase.
 _THINNINGS = (2, 3, 5, 7, 11, 17, 23, 31, 43, 61, 89, 127, 181, 257, 367, 509, 719, 1021)
-_TIMES_APART, _THINNING_IF_UNRESOLVED = 4, 257
+_TIMES_APART = 4
+_THINNING_IF_UNRESOLVED = 257
 _AXES = 6
 _SHORTEST_SPAN = 0.1  # Chains that forget less than this may be stuck for good.
 
@@ -29,18 +30,18 @@ def _draw_rows(params: Params, key: Array, z: Array) -> Array:
 
 
 def decode_states(params: Params, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A row of category numbers drawn from each state."""
+    """Draw a row of category numbers from each state."""
     return _draw_rows.in_blocks(block_size(params.a.size, 256), (params,), z, rng=rng)
 
 
 def states_after(params: Params, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A state drawn from each row of category numbers, which may have missing entries."""
+    """Draw a state from each row of category numbers, which may have missing entries."""
     logits = coding_of(params).centred(codes, params.center) @ params.w_bar.T + params.a_bar
     return (rng.logistic(size=logits.shape) < logits).view(np.uint8)
 
 
 def thinning_for(time: Timescale) -> int:
-    """Steps between the draws from one chain, after which 2% of any correlation is left."""
+    """Return the steps between draws from one chain, after which 2% of a correlation is left."""
     if not time.is_resolved:
         return _THINNING_IF_UNRESOLVED
     enough = (steps for steps in _THINNINGS if steps >= _TIMES_APART * time.steps)
@@ -50,10 +51,10 @@ def thinning_for(time: Timescale) -> int:
 def sample_independent(
     steady: SteadyState, count: int, time: Timescale | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rows x and the states z they came from, drawn from the stationary law.
+    """Draw rows x from the stationary distribution, with the states z they came from.
 
-    Where that law is not tabulated, they are taken from parallel chains, thinned by their
-    decorrelation time. Giving that as `time` saves measuring it.
+    Where pi is not tabulated, they are taken from parallel chains, thinned by their decorrelation
+    time. Giving that as `time` saves measuring it.
     """
     rng = steady.rng("sample")
     z, burn_in = steady.starts(count, rng)
@@ -71,16 +72,18 @@ def sample_independent(
 
 
 @member_jit("Running a chain", static=["steps"])
-def _continue_chain(params: Params, key: Array, x: Array, *, steps: int) -> tuple[Array, Array]:
+def _continue_chains(params: Params, key: Array, x: Array, *, steps: int) -> tuple[Array, Array]:
+    """Return the rows that follow each of these, and the states that they were drawn from."""
     visible = visible_of(params)
-    last, path = run_chain(as_key(key), params, visible.one_hot(x, params.w.dtype), steps)
-    return visible.codes(jnp.concatenate([path.x[1:], last[None]])), path.z.astype(jnp.uint8)
+    last, path = run_chains(as_key(key), params, visible.one_hot(x, params.w.dtype), steps)
+    rows = jnp.concatenate([path.x[:, 1:], last[:, None]], axis=1)
+    return visible.codes(rows), path.z.astype(jnp.uint8)
 
 
 def sample_chain(
     steady: SteadyState, count: int, start: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Consecutive rows x of one chain, and the states z they came from.
+    """Draw consecutive rows x of one chain, with the states z they came from.
 
     The chain is stationary, unless it is given a row of data to start from.
     """
@@ -91,7 +94,7 @@ def sample_chain(
     rows, states = [], []
     steps = block_size(steady.params.a.size, 256)
     for key in draw_keys(rng, -(-(skipped + count) // steps)):
-        block, z = _continue_chain(steady.params, key, x, steps=steps)
+        (block,), (z,) = _continue_chains(steady.params, key, x[None], steps=steps)
         rows.append(block)
         states.append(z)
         x = block[-1]
@@ -100,16 +103,17 @@ def sample_chain(
 
 
 def sample_chains(steady: SteadyState) -> np.ndarray:
-    """Consecutive rows of independent stationary chains: (chains, steps, columns)."""
+    """Draw consecutive rows of independent stationary chains: (chains, steps, columns)."""
     starts, rng = sample_independent(steady, CHAINS)[0], steady.rng("counting")
-    chains = list(zip(draw_keys(rng, CHAINS), starts, strict=True))
     steps = block_size(steady.params.a.size, 512)
-    results = _continue_chain.map((steady.params,), chains, steps=steps)
-    return np.array([rows for rows, _ in results])
+    return _continue_chains.in_blocks(1, (steady.params,), starts, rng=rng, steps=steps)[0]
 
 
-def worth_of_a_chain(steady: SteadyState, count: int) -> float:
-    """The independent rows whose mean is as precise, along the worst of the leading axes."""
+def chain_sample_size(steady: SteadyState, count: int) -> float:
+    """Estimate the effective sample size of consecutive rows, by batch means.
+
+    It is that of the slowest among the leading principal axes.
+    """
     states, paths = steady.typical_states, steady.paths[..., :_AXES].astype(np.float64)
     if not paths.shape[2]:
         return count
@@ -118,24 +122,27 @@ def worth_of_a_chain(steady: SteadyState, count: int) -> float:
     length = min(count, paths.shape[1])
     stretches = paths[:, : paths.shape[1] // length * length].reshape(-1, length, paths.shape[2])
     of_means = stretches.mean(1).var(0) + noise / length
-    worth = ((paths.var((0, 1)) + noise) / np.maximum(of_means, 1e-30)).min()
-    if count > length and worth > _worth_of_span(_SHORTEST_SPAN):
+    size = ((paths.var((0, 1)) + noise) / np.maximum(of_means, 1e-30)).min()
+    if count > length and size > _sample_size_of_span(_SHORTEST_SPAN):
         from scipy.optimize import brentq  # Slow to import, and seldom needed.
 
         # Beyond the chains' length, as for an exponential memory that would give the same worth.
-        span = brentq(lambda span: _worth_of_span(span) - worth, _SHORTEST_SPAN, 2 * worth + 2)
-        worth = _worth_of_span(span * count / length)
-    return float(np.clip(worth, 1, count))
+        span = brentq(lambda span: _sample_size_of_span(span) - size, _SHORTEST_SPAN, 2 * size + 2)
+        size = _sample_size_of_span(span * count / length)
+    return float(np.clip(size, 1, count))
 
 
-def _worth_of_span(span: float) -> float:
-    """Of a stretch over which a correlation falls by this many factors of e."""
+def _sample_size_of_span(span: float) -> float:
+    """Return the effective sample size of `span` correlation times of AR(1) noise."""
     return span**2 / (2 * (span + math.expm1(-span)))
 
 
-def worth_of_separate_draws(steady: SteadyState, count: int) -> float:
-    """Successive draws from one of the parallel chains keep a correlation of exp(-steps / tau)."""
-    if steady.has_known_law or count <= CHAINS:
+def thinned_sample_size(steady: SteadyState, count: int) -> float:
+    """Estimate the effective sample size of rows from `sample_independent`.
+
+    Successive draws from one of the parallel chains keep a correlation of exp(-steps / tau).
+    """
+    if steady.has_known_stationary or count <= CHAINS:
         return count
     time = steady.timescale
     if not time.is_resolved:

@@ -1,4 +1,4 @@
-"""Many parallel chains of one model, recorded without their visible bits."""
+"""Many parallel chains of one model, recorded without their visible units."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,9 +15,13 @@ from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
 from nelc_jax.parallel.jit import block_size, member_jit
 
-SEGMENT, _STEPS_A_CALL = 32, 2048
-CHAINS, STEPS = 128, 1024  # of a member's steady state
-_MANY_WEIGHTS, _FEW_UNITS = 2**13, 32
+SEGMENT = 32
+_STEPS_PER_CALL = 2048
+# The simulation of a member's steady state has this size.
+CHAINS = 128
+STEPS = 1024
+_MANY_WEIGHTS = 2**13
+_FEW_UNITS = 32
 
 
 class Simulation(NamedTuple):
@@ -32,7 +36,7 @@ class Simulation(NamedTuple):
 def _segment(
     key: Array, params: Params, z: Array, steps: int, dissipation: bool
 ) -> tuple[Array, ...]:
-    """The fields of a `Simulation` for the `steps` steps that follow the states z."""
+    """Return the fields of a `Simulation` for the `steps` steps that follow the states z."""
     z = z.astype(params.w.dtype)
     first_key, chain_key = jax.random.split(key)
     _, path = run_chains(chain_key, params, sample_visible(first_key, params, z), steps)
@@ -58,7 +62,10 @@ def run_segments(
     length: int,
     dissipation: bool,
 ) -> tuple[Array, ...]:
-    """The record has `room` for so many segments. Only one's visible units are held at a time."""
+    """Run chains for `skipped` segments, and record `kept` more in `room` for so many.
+
+    Only one segment's visible units are held at a time.
+    """
 
     def extend(index: Array, carry: tuple) -> tuple:
         z, record = carry
@@ -86,7 +93,7 @@ def simulate(
         # A lone chain needs long segments to outweigh their set-up.
         length = block_size(params.a.size, 512)
     block = block_size(length * params.a.size, min(len(starts), 1024))
-    skipped, kept = -(-burn_in // length), -(-min(steps, _STEPS_A_CALL) // length)
+    skipped, kept = -(-burn_in // length), -(-min(steps, _STEPS_PER_CALL) // length)
     options: dict[str, Any] = {"room": kept, "length": length, "dissipation": dissipation}
     is_small = params.w.size < _MANY_WEIGHTS and params.a_bar.size <= _FEW_UNITS
     if is_small and 1 < len(starts) <= CHAINS and steps <= STEPS:
@@ -101,7 +108,10 @@ def simulate(
     for _ in range(-(-steps // (kept * length))):
         parts.append(run(starts, skipped=np.int32(skipped), kept=np.int32(kept)))
         starts, skipped = parts[-1][0][:, kept * length - 1], 0
-    fields = (np.concatenate(of, 1) if len(of) > 1 else of[0] for of in zip(*parts, strict=True))
+    fields = (
+        np.concatenate(pieces, 1) if len(pieces) > 1 else pieces[0]
+        for pieces in zip(*parts, strict=True)
+    )
     return Simulation(*(field[:, :steps] for field in fields))
 
 
@@ -115,16 +125,16 @@ def _decode(params: Params, z: Array) -> Array:
 
 
 def mean_visible(params: Params, states: np.ndarray) -> np.ndarray:
-    """The means of the visible units given each state."""
+    """Return the means of the visible units given each state."""
     return _decode.in_blocks(block_size(params.a.size, 256), (params,), states)
 
 
 def numbered_states(hidden: int, numbers: np.ndarray | None = None) -> np.ndarray:
-    """The states with these numbers, by default all 2^L."""
+    """Return the states with these numbers, by default all 2^L. Unit l is bit l."""
     numbers = np.arange(2**hidden) if numbers is None else numbers
     return states_from_codes(numbers, hidden).astype(np.uint8)
 
 
 def state_numbers(states: np.ndarray) -> np.ndarray:
-    """The inverse of `numbered_states`, for up to 62 units."""
+    """Invert `numbered_states`, for up to 62 units."""
     return states @ (1 << np.arange(states.shape[-1]))

@@ -19,7 +19,7 @@ from nelc_jax.inference.mixing import (
     strong_directions,
     timescale_of,
 )
-from nelc_jax.inference.mixture import rbm_log_law
+from nelc_jax.inference.mixture import rbm_log_stationary
 from nelc_jax.inference.simulation import (
     CHAINS,
     STEPS,
@@ -60,7 +60,7 @@ _Purpose = Literal[
 ]
 
 # By name, what scoring and imputing need of a model. It is small, and slow to find.
-Known = dict[str, tuple[np.ndarray, ...]]
+Cache = dict[str, tuple[np.ndarray, ...]]
 
 
 @member_jit("Placing states")
@@ -69,61 +69,70 @@ def _project(params: Params, centre: Array, axes: Array, z: Array) -> Array:
 
 
 def is_tied(params: Params) -> bool:
-    """Whether it is an RBM."""
+    """Tell whether the model is an RBM."""
     return bool(np.array_equal(params.w_bar, params.w.T))
 
 
 class SteadyState:
-    """Each purpose has its own random stream, so a number is the same whatever else is asked."""
+    """One member's stationary distribution pi, as a matrix or as simulated chains.
+
+    Everything is computed when it is first needed. Each purpose has its own random stream, so a
+    number is the same whatever else is asked.
+    """
 
     max_exact_rbm_hidden = 24
     max_matrix_hidden = MAX_MATRIX_HIDDEN
 
-    def __init__(self, params: Params, *seed: int, known: Known | None = None) -> None:
+    def __init__(self, params: Params, *seed: int, cache: Cache | None = None) -> None:
         self.hidden = params.a_bar.size
         self.coding = coding_of(params)
         self.tied = is_tied(params)
         self.has_matrix = self.hidden <= self.max_matrix_hidden
-        self.has_exact_law = self.tied and self.hidden <= self.max_exact_rbm_hidden
-        self.has_known_law = self.has_matrix or self.has_exact_law
+        self.has_exact_stationary = self.tied and self.hidden <= self.max_exact_rbm_hidden
+        self.has_known_stationary = self.has_matrix or self.has_exact_stationary
         self.params = jax.tree.map(
             lambda field: np.asarray(field, jax.dtypes.canonicalize_dtype(field.dtype)), params
         )
-        self._seed, self._known = seed, {} if known is None else known
+        self._seed, self._cache = seed, {} if cache is None else cache
 
     def rng(self, purpose: _Purpose) -> np.random.Generator:
         return np.random.default_rng([get_args(_Purpose).index(purpose), *self._seed])
 
-    def kept(self, name: str, find: Callable[[], Iterable[Any]]) -> tuple[Any, ...]:
-        """Arrays that depend on the model and the seed alone, and may be known already."""
-        if name not in self._known:
-            self._known[name] = tuple(map(np.asarray, find()))
-        return self._known[name]
+    def cached(self, name: str, find: Callable[[], Iterable[Any]]) -> tuple[Any, ...]:
+        """Return arrays that depend on the model and seed alone, from the cache or `find`."""
+        if name not in self._cache:
+            self._cache[name] = tuple(map(np.asarray, find()))
+        return self._cache[name]
 
     @property
-    def log_laws(self) -> np.ndarray:
-        """The jackknife variants of ln pi. Needs `has_matrix`."""
-        return self.kept("laws", lambda: [[chain.log_law for chain in self.chain_variants]])[0]
+    def log_stationary(self) -> np.ndarray:
+        """The jackknife replicates of ln pi. Needs `has_matrix`."""
+        return self.cached(
+            "stationary", lambda: [[chain.log_stationary for chain in self.chain_replicates]]
+        )[0]
 
     @cached_property
-    def chain_variants(self) -> list[LogChain]:
-        """The jackknife variants of M. Needs `has_matrix`."""
+    def chain_replicates(self) -> list[LogChain]:
+        """The jackknife replicates of M. Needs `has_matrix`."""
         return estimate_chain(self.params, self.rng("matrix"))
 
     @cached_property
-    def exact_law(self) -> tuple[np.ndarray, float]:
-        """An RBM's ln p(z) and ln Z. Needs `has_exact_law`."""
-        return rbm_log_law(self.params)
+    def exact_stationary(self) -> tuple[np.ndarray, float]:
+        """An RBM's ln p(z) and ln Z. Needs `has_exact_stationary`."""
+        return rbm_log_stationary(self.params)
 
     def starts(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
-        """States to start chains from, and the burn-in that they need.
+        """Draw states to start chains from, and return the burn-in that they need.
 
-        Never the data: a chain started from the rows it is scored on would flatter them.
+        They never come from the data, since a chain started from the scored rows would flatter
+        them.
         """
-        if not self.has_known_law:
+        if not self.has_known_stationary:
             return uniform_states(self.hidden, count, rng), BURN_IN
-        log_law = self.exact_law[0] if self.has_exact_law else self.log_laws[0]
-        cumulative = np.cumsum(np.exp(log_law), dtype=np.float64)
+        log_stationary = (
+            self.exact_stationary[0] if self.has_exact_stationary else self.log_stationary[0]
+        )
+        cumulative = np.cumsum(np.exp(log_stationary), dtype=np.float64)
         numbers = np.searchsorted(cumulative, rng.random(count) * cumulative[-1])
         return numbered_states(self.hidden, numbers), 0
 
@@ -147,7 +156,7 @@ class SteadyState:
         count = max(block_size(self.params.a.size // 8 + 1, _TYPICAL_STATES), 64)
         if self.has_matrix:
             # Evenly spread over the distribution, so that chance decides nothing.
-            ends = np.cumsum(np.exp(self.log_laws[0]))
+            ends = np.cumsum(np.exp(self.log_stationary[0]))
             numbers = np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
             return numbered_states(self.hidden, numbers)
         states = self.simulation.z.reshape(-1, self.hidden)
@@ -185,7 +194,7 @@ class SteadyState:
         return timescale_of(self.paths, self.rng("timescale"))
 
     def visit_frequencies(self) -> np.ndarray:
-        """How often each group of chains is in each visited state: shape (groups, states)."""
+        """Count how often each group of chains is in each visited state."""
         states, index = self.visited
         groups = index.reshape(GROUPS, -1)
         return np.stack(
@@ -195,11 +204,11 @@ class SteadyState:
     @property
     def trapped(self) -> bool:
         """Whether the chain was found to have parts that it practically never leaves."""
-        return bool(self.kept("trapped", lambda: [self._has_traps()])[0])
+        return bool(self.cached("trapped", lambda: [self._has_traps()])[0])
 
     def _has_traps(self) -> bool:
         if self.has_matrix:
-            return trapped_share(self.chain_variants[0]) > _TRAPPED_SHARE
+            return trapped_share(self.chain_replicates[0]) > _TRAPPED_SHARE
         if chains_disagree(self.simulation.z):
             return True
         rng, directions = self.rng("probes"), strong_directions(self.params)

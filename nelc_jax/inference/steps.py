@@ -1,8 +1,8 @@
-"""p(x | the row before) and the states behind a step: summed over, or else by annealing.
+"""The probability p(x | x') of a recording's step: by a sum over states, or else by AIS.
 
-Annealing goes from a guess q(z), a product that a few sweeps suggest, along q(z) r(z)^beta with
-r = p(z | x') p(x | z) / q(z). Each temperature sums over fresh draws from q beside the run's own
-state, so a good guess needs very few temperatures.
+AIS starts from a product q(z) that is fitted to a few Gibbs sweeps, and follows q(z) r(z)^beta
+with r = p(z | x') p(x | z) / q(z). Each temperature sums over fresh proposals from q beside the
+run's own state, so a good q needs very few temperatures.
 """
 
 from dataclasses import replace
@@ -19,7 +19,7 @@ from nelc_jax.data.dataset import kish_rows
 from nelc_jax.data.splits import random_rows
 from nelc_jax.data.steps import Steps
 from nelc_jax.inference import jackknife
-from nelc_jax.inference.ais import TILE, share_of_path
+from nelc_jax.inference.ais import TILE, path_fraction
 from nelc_jax.inference.estimate import Likelihood, gain_from_doubling, tight_gap, upper_estimate
 from nelc_jax.models.conditionals import (
     all_states,
@@ -33,15 +33,18 @@ from nelc_jax.models.decoder import decoder_means, sample_visible, visible_of
 from nelc_jax.models.layers import Seen
 from nelc_jax.models.noise import as_key, draw_indices
 from nelc_jax.models.params import Params
-from nelc_jax.models.posterior import as_parents, summed_over_states, swept
+from nelc_jax.models.posterior import as_parents, sum_over_states, sweep_states
 from nelc_jax.parallel.jit import block_size, member_jit
 
-_RIVALS, _FEWEST_GUESSING_SWEEPS = 15, 4
-_PRIOR_SHARE = 0.1  # Of the guess, so that it rules out no state that the prior allows.
+_PROPOSALS = 15
+_FEWEST_FITTING_SWEEPS = 4
+_PRIOR_SHARE = 0.1  # Of q, so that it rules out no state that the prior allows.
 _SUREST = 1e-6
 
 MAX_SUMMED_HIDDEN = 12
-_PILOT_STEPS, _FEWEST_TEMPERATURES, _MOST_TEMPERATURES = 512, 4, 128
+_PILOT_STEPS = 512
+_FEWEST_TEMPERATURES = 4
+_MOST_TEMPERATURES = 128
 _WORK = 2**21  # A step may cost so many weights swept, summed over its temperatures.
 _AIM = 0.75  # The gap that is aimed at, as a share of one that counts as converged.
 _STAY = 32
@@ -61,7 +64,7 @@ class _Rows(NamedTuple):
     seen: Seen
 
 
-def _observed(params: Params, before: Array, after: Array, has_missing: bool) -> _Rows:
+def _observe_steps(params: Params, before: Array, after: Array, has_missing: bool) -> _Rows:
     visible, dtype = visible_of(params), params.w.dtype
     parents = as_parents(params, *visible.observe(before, dtype, has_missing))
     return _Rows(encoder_logits(params, parents), *visible.observe(after, dtype, has_missing))
@@ -77,9 +80,9 @@ def sum_steps(
     has_missing: bool,
     explain: bool,
 ) -> Float[Array, " N"] | Explanation:
-    """Each step's log-probability, or its explanation."""
-    log_probs, posterior = summed_over_states(
-        params, *_observed(params, before, after, has_missing)
+    """Return each step's exact log-probability, or with `explain` its posterior."""
+    log_probs, posterior = sum_over_states(
+        params, *_observe_steps(params, before, after, has_missing)
     )
     if not explain:
         return log_probs
@@ -89,11 +92,13 @@ def sum_steps(
     return Explanation(matmul(posterior, states), means, drawn)
 
 
-def _stayed(key: Array, params: Params, rows: _Rows, z: Array, sweeps: Array) -> Explanation:
-    """Means over sweeps of the posterior, from these states."""
+def _average_sweeps(
+    key: Array, params: Params, rows: _Rows, z: Array, sweeps: Array
+) -> Explanation:
+    """Average over Gibbs sweeps of the posterior, from these states."""
 
     def sweep(index: Array, sums: Explanation) -> Explanation:
-        z, probabilities = swept(jax.random.fold_in(key, index), params, sums.state, *rows)
+        z, probabilities = sweep_states(jax.random.fold_in(key, index), params, sums.state, *rows)
         return Explanation(sums.hidden + probabilities, sums.visible + decoder_means(params, z), z)
 
     blank = Explanation(jnp.zeros_like(z), jnp.zeros_like(rows.x), z)
@@ -101,41 +106,45 @@ def _stayed(key: Array, params: Params, rows: _Rows, z: Array, sweeps: Array) ->
     return Explanation(hidden / sweeps.astype(z.dtype), visible / sweeps.astype(z.dtype), z)
 
 
-def _guess(key: Array, params: Params, rows: _Rows, sweeps: Array) -> Float[Array, "N L"]:
+def _fit_q(key: Array, params: Params, rows: _Rows, sweeps: Array) -> Float[Array, "N L"]:
     first_key, sweep_key = jax.random.split(key)
-    means = _stayed(sweep_key, params, rows, sample_bits(first_key, rows.prior), sweeps).hidden
+    means = _average_sweeps(
+        sweep_key, params, rows, sample_bits(first_key, rows.prior), sweeps
+    ).hidden
     means += _PRIOR_SHARE * (jax.nn.sigmoid(rows.prior) - means)
     return logit(means.clip(_SUREST, 1 - _SUREST))
 
 
-def _annealed(
+def _anneal(
     key: Array,
     params: Params,
     rows: _Rows,
-    guess: Array,
+    q_logits: Array,
     z: Array,
     temperatures: Array,
     backwards: Array,
 ) -> tuple[Float[Array, "N L"], Float[Array, " N"]]:
-    """The last states, and the log of an unbiased estimate of p(x | x'), or of its inverse."""
+    """Return the last states, and the log of an unbiased estimate of p(x | x') or its inverse."""
     visible, (prior, x, seen) = visible_of(params), rows
-    offset = log_normaliser(guess) - log_normaliser(prior)
+    offset = log_normaliser(q_logits) - log_normaliser(prior)
 
     def log_ratio(z: Array) -> Array:
         fit = visible.log_probs(decoder_logits(params, z), x, seen)
-        return fit + (z * (prior - guess)).sum(1) + offset
+        return fit + (z * (prior - q_logits)).sum(1) + offset
 
     def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         z, log_weight = carry
-        rival_key, pick_key, sweep_key = jax.random.split(jax.random.fold_in(key, index), 3)
-        before, beta = (share_of_path(index + at, temperatures, backwards, z) for at in (0, 1))
-        rivals = sample_bits(rival_key, jnp.broadcast_to(guess, (_RIVALS, *guess.shape)))
-        states = jnp.concatenate([z[None], rivals])
+        proposal_key, pick_key, sweep_key = jax.random.split(jax.random.fold_in(key, index), 3)
+        before, beta = (path_fraction(index + at, temperatures, backwards, z) for at in (0, 1))
+        proposals = sample_bits(
+            proposal_key, jnp.broadcast_to(q_logits, (_PROPOSALS, *q_logits.shape))
+        )
+        states = jnp.concatenate([z[None], proposals])
         ratios = jax.lax.map(log_ratio, states).T
         log_weight += jax.nn.logsumexp(beta * ratios, 1) - jax.nn.logsumexp(before * ratios, 1)
         z = states[draw_indices(pick_key, beta * ratios), jnp.arange(len(z))]
-        between = beta * prior + (1 - beta) * guess
-        return swept(sweep_key, params, z, between, x, seen, beta)[0], log_weight
+        between = beta * prior + (1 - beta) * q_logits
+        return sweep_states(sweep_key, params, z, between, x, seen, beta)[0], log_weight
 
     return jax.lax.fori_loop(0, temperatures, step, (z, jnp.zeros_like(offset)))
 
@@ -148,31 +157,34 @@ def anneal_steps(
     after: UInt8[Array, "N D"],
     *,
     temperatures: Array,
-    legs: Array,
+    directions: Array,
     own_rows: Array,
     has_missing: bool,
     stay: Array | None,
 ) -> Float[Array, "N 2"] | Explanation:
-    """ln p(x | x') from below, and with two `legs` from above; or after a `stay`, the explanation.
+    """Estimate ln p(x | x') by forward AIS, and with two `directions` by reverse AIS too.
 
-    With `own_rows` the model draws the later rows, so the way back starts from a true state.
+    Given a `stay`, it returns the posterior from so many further sweeps instead. With `own_rows`
+    the model draws the later rows, so the reverse run starts from a true state.
     """
-    state_key, row_key, guess_key, first_key, legs_key, stay_key = jax.random.split(as_key(key), 6)
-    rows = _observed(params, before, after, has_missing)
+    state_key, row_key, q_key, first_key, directions_key, stay_key = jax.random.split(
+        as_key(key), 6
+    )
+    rows = _observe_steps(params, before, after, has_missing)
     true_z = sample_bits(state_key, rows.prior)
     own = visible_of(params).observed(sample_visible(row_key, params, true_z), rows.seen)
     rows = rows._replace(x=jnp.where(own_rows, own, rows.x))
-    guess = _guess(guess_key, params, rows, _FEWEST_GUESSING_SWEEPS + temperatures // 2)
+    q_logits = _fit_q(q_key, params, rows, _FEWEST_FITTING_SWEEPS + temperatures // 2)
 
-    def leg(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def direction(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         z, bounds = jnp.where(own_rows & (index > 0), true_z, carry[0]), carry[1]
-        leg_key = jax.random.fold_in(legs_key, index)
-        z, log_weight = _annealed(leg_key, params, rows, guess, z, temperatures, index > 0)
+        direction_key = jax.random.fold_in(directions_key, index)
+        z, log_weight = _anneal(direction_key, params, rows, q_logits, z, temperatures, index > 0)
         return z, bounds.at[:, index].set(jnp.where(index > 0, -log_weight, log_weight))
 
-    start = sample_bits(first_key, guess), jnp.zeros((len(guess), 2), guess.dtype)
-    z, bounds = jax.lax.fori_loop(0, legs, leg, start)
-    return bounds if stay is None else _stayed(stay_key, params, rows, z, stay)
+    start = sample_bits(first_key, q_logits), jnp.zeros((len(q_logits), 2), q_logits.dtype)
+    z, bounds = jax.lax.fori_loop(0, directions, direction, start)
+    return bounds if stay is None else _average_sweeps(stay_key, params, rows, z, stay)
 
 
 class Schedule(NamedTuple):
@@ -183,7 +195,7 @@ class Schedule(NamedTuple):
 
 
 class StepScorer:
-    """Rows are codes: the earlier ones of some steps, and the later ones."""
+    """Scores steps under one member. `before` and `after` hold their rows as category numbers."""
 
     def __init__(self, params: Params, rng: np.random.Generator, effort: int = 1) -> None:
         self._params, self._rng, self._effort = params, rng, effort
@@ -196,49 +208,57 @@ class StepScorer:
         size = block_size(2**self._params.a_bar.size + self._params.a.size, 1024)
         return sum_steps.in_blocks(size, (self._params,), before, after, **options)
 
-    def _annealed(
-        self, rows: tuple, temperatures: int, legs: int = 1, own: bool = False, stay: Any = None
+    def _anneal(
+        self,
+        rows: tuple,
+        temperatures: int,
+        directions: int = 1,
+        own: bool = False,
+        stay: Any = None,
     ) -> Any:
-        numbers: dict[str, Any] = {"temperatures": np.int32(temperatures), "legs": np.int32(legs)}
+        numbers: dict[str, Any] = {
+            "temperatures": np.int32(temperatures),
+            "directions": np.int32(directions),
+        }
         return self._run(*rows, **numbers, own_rows=np.bool_(own), stay=stay)
 
     def schedule_for(self, before: np.ndarray, after: np.ndarray) -> Schedule:
-        """As few temperatures as bring the two directions together on a sample of these steps."""
+        """Find the fewest temperatures that close the gap on a sample of the steps."""
         if self.is_exact:
             return Schedule(0, 0, 0)
         some = np.resize(random_rows(np.arange(len(after)), _PILOT_STEPS), _PILOT_STEPS)
         rows, most = (before[some], after[some]), _WORK / self._params.w.size
 
-        def tried(temperatures: int) -> tuple[Schedule, bool]:
-            real, own = (self._annealed(rows, temperatures, 2, own) for own in (False, True))
+        def pilot(temperatures: int) -> tuple[Schedule, bool]:
+            real, own = (self._anneal(rows, temperatures, 2, own) for own in (False, True))
             gap = max(upper_estimate(np.diff(bounds)) for bounds in (real, own))
-            pairs = np.array([real[:, 0], self._annealed(rows, temperatures)[:, 0]], np.float64)
+            pairs = np.array([real[:, 0], self._anneal(rows, temperatures)[:, 0]], np.float64)
             noise = float(pairs.var(0, ddof=1).mean()), gain_from_doubling(pairs)
             return Schedule(temperatures, gap, *noise), gap < _AIM * tight_gap(pairs.mean())
 
-        schedule, is_close = tried(_FEWEST_TEMPERATURES)
+        schedule, is_close = pilot(_FEWEST_TEMPERATURES)
         while not is_close and 2 * schedule.temperatures <= min(most, _MOST_TEMPERATURES):
-            schedule, is_close = tried(2 * schedule.temperatures)
-        return schedule if self._effort == 1 else tried(self._effort * schedule.temperatures)[0]
+            schedule, is_close = pilot(2 * schedule.temperatures)
+        return schedule if self._effort == 1 else pilot(self._effort * schedule.temperatures)[0]
 
     def log_probs(self, before: np.ndarray, after: np.ndarray, schedule: Schedule) -> np.ndarray:
         if self.is_exact:
             values = self._run(before, after, explain=False)
         else:
-            values = self._annealed((before, after), schedule.temperatures)[:, 0]
+            values = self._anneal((before, after), schedule.temperatures)[:, 0]
         return np.where(after.min(1) == MISSING, 0, values.astype(np.float64))
 
-    def explained(self, before: np.ndarray, after: np.ndarray, schedule: Schedule) -> Explanation:
+    def explain(self, before: np.ndarray, after: np.ndarray, schedule: Schedule) -> Explanation:
         if self.is_exact:
             return self._run(before, after, explain=True)
         stay = np.int32(_STAY * self._effort)
-        return self._annealed((before, after), schedule.temperatures, stay=stay)
+        return self._anneal((before, after), schedule.temperatures, stay=stay)
 
     def likelihood(self, steps: Steps, schedule: Schedule, most: int | None = None) -> Likelihood:
-        """Of all the steps, or of the `most` that `sample_of` picks."""
+        """Score all the steps, or the `most` that `sample_of` picks."""
         some = steps if most is None else sample_of(steps, most)
         values, weights = self.log_probs(*some.rows, schedule), some.weights
-        error = jackknife.block_stderr(jackknife.block_variants(values, weights, some.blocks))
+        error = jackknife.block_stderr(jackknife.block_replicates(values, weights, some.blocks))
         spread = np.average((values - np.average(values, 0, weights)) ** 2, 0, weights)
         variance = (schedule.variance + spread * (1 - len(some) / len(steps))) / kish_rows(weights)
         return Likelihood(
@@ -253,14 +273,14 @@ class StepScorer:
 
 
 def sample_of(steps: Steps, most: int) -> Steps:
-    """All the steps if they are few, and else a fixed choice among those that have weight."""
+    """Take all the steps if they are few, and else a fixed choice among those with weight."""
     if len(steps) <= most:
         return steps
     return steps.take(np.sort(random_rows(np.flatnonzero(steps.weights), most)))
 
 
 def column_baselines(fitted: Steps, scored: Steps) -> np.ndarray:
-    """Each step's log-probability under independent columns, and under their own Markov chains."""
+    """Score each step under independent columns, and under their own Markov chains."""
     counts, sizes = fitted.transition_counts[..., :-1].copy(), np.array(fitted.data._coding.sizes)
     exists = np.arange(counts.shape[2]) < sizes[:, None]
     shares = (counts.sum(1) + 0.5) * exists

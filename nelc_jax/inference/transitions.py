@@ -1,10 +1,12 @@
-"""Chosen entries of the latent transition matrix, however small, by tilted importance sampling.
+"""The latent transition matrix M, by importance sampling with exponential tilting.
 
 M(z, z') is the mean of prod sigmoid((2 z' - 1) u(x)) over x ~ p(x | z), with u the encoder's
 logits. Drawing x with logits h + t w_bar instead of h keeps the columns independent and gives
-the weight exp(K(t) - t . u) with K(t) = ln E exp(t . u) in closed form. For t = z' - q and any q in
-(0, 1)^L, each weighted term is at most exp(F(q)), where F(q) = K(t) - entropy(q). F is convex,
-and the q that minimises it makes the rare x that cause the transition typical.
+the weight exp(K(t) - t . u), with K(t) = ln E exp(t . u) in closed form. For t = z' - q and any q
+in (0, 1)^L, each weighted term is at most exp(F(q)), where F(q) = K(t) - entropy(q). F is convex,
+and the q that minimises it makes typical the rare x that cause the transition.
+
+`Entries` estimates chosen entries, however small, and `estimate_chain` the whole matrix.
 """
 
 from collections.abc import Callable
@@ -19,7 +21,7 @@ from jax.scipy.special import entr, logit
 from jaxtyping import Array, Float
 
 from nelc_jax.inference import jackknife
-from nelc_jax.inference.jackknife import GROUPS, log_mean_variants
+from nelc_jax.inference.jackknife import GROUPS, log_mean_replicates
 from nelc_jax.inference.simulation import numbered_states
 from nelc_jax.markov.chain import (
     LogChain,
@@ -29,7 +31,7 @@ from nelc_jax.markov.chain import (
 )
 from nelc_jax.models.conditionals import decoder_logits, encoder_bias, matmul
 from nelc_jax.models.decoder import visible_of
-from nelc_jax.models.noise import as_key, draw_seeds, rotated, uniforms
+from nelc_jax.models.noise import as_key, draw_seeds, rotate_levels, uniforms
 from nelc_jax.models.params import Params
 from nelc_jax.parallel.jit import block_size, member_jit, update_first
 
@@ -42,9 +44,12 @@ _MARGIN = 1e-6
 _MAX_BLOCK = 32
 
 MAX_MATRIX_HIDDEN = 8
-# Draws are doubled until sigma and the stationary law have these standard errors.
-_SIGMA_RELATIVE, _SIGMA_ABSOLUTE, _LAW_ERROR = 0.004, 0.002, 0.005
-_FIRST_BATCHES, _DOUBLINGS = 512, 5
+# Draws are doubled until sigma and the stationary distribution have these standard errors.
+_SIGMA_RELATIVE = 0.004
+_SIGMA_ABSOLUTE = 0.002
+_STATIONARY_ERROR = 0.005
+_FIRST_BATCHES = 512
+_DOUBLINGS = 5
 
 
 class Tilt(NamedTuple):
@@ -58,12 +63,12 @@ class Tilt(NamedTuple):
 class _Point(NamedTuple):
     p: Float[Array, " L"]
     tilt: Tilt
-    move: Float[Array, " L"]
+    update: Float[Array, " L"]
     promise: Float[Array, ""]
 
 
 def _conjugate_gradients(apply: Callable[[Array], Array], target: Array, diagonal: Array) -> Array:
-    """A few preconditioned steps towards apply(y) = target; no L x L matrix is ever formed."""
+    """Take a few preconditioned steps towards apply(y) = target, with no L x L matrix."""
 
     def step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         y, residual, direction, size = carry
@@ -93,19 +98,19 @@ def _find_tilt(params: Params, source: Array, target: Array) -> Tilt:
         variances = means * (1 - means)
         # Scaled so that the entropy's curvature is the identity.
         scale = jnp.sqrt(p * (1 - p))
-        slope = scale * (signs * (matmul(means, params.w_bar.T) + bias) + logit(p))
+        gradient = scale * (signs * (matmul(means, params.w_bar.T) + bias) + logit(p))
         diagonal = 1 + scale**2 * matmul(variances, params.w_bar.T**2)
 
         def curvature(y: Array) -> Array:
             spread = visible.covariance_times(means, matmul(signs * scale * y, params.w_bar))
             return y + signs * scale * matmul(spread, params.w_bar.T)
 
-        move = _conjugate_gradients(curvature, slope, diagonal)
-        return _Point(p, Tilt(t, log_mgf, bound), -scale * move, (slope * move).sum())
+        update = _conjugate_gradients(curvature, gradient, diagonal)
+        return _Point(p, Tilt(t, log_mgf, bound), -scale * update, (gradient * update).sum())
 
     def step(carry: tuple[Array, _Point, Array]) -> tuple[Array, _Point, Array]:
         steps, point, damping = carry
-        p = jnp.clip(point.p + damping * point.move, point.p / 8, 1 - (1 - point.p) / 8)
+        p = jnp.clip(point.p + damping * point.update, point.p / 8, 1 - (1 - point.p) / 8)
         trial = evaluate(p.clip(_MARGIN, 1 - _MARGIN))
         point, damping = jax.tree.map(
             partial(jnp.where, trial.tilt.log_bound < point.tilt.log_bound),
@@ -114,17 +119,17 @@ def _find_tilt(params: Params, source: Array, target: Array) -> Tilt:
         )
         return steps + 1, point, damping
 
-    def is_worth_a_step(carry: tuple[Array, _Point, Array]) -> Array:
+    def should_step(carry: tuple[Array, _Point, Array]) -> Array:
         return (carry[0] < _NEWTON_STEPS) & (carry[1].promise > _SETTLED)
 
     zero, nothing = jnp.zeros((), logits.dtype), jnp.zeros_like(target)
     start = _Point(nothing + 0.1, Tilt(nothing, zero, zero + jnp.inf), nothing, zero + jnp.inf)
-    return jax.lax.while_loop(is_worth_a_step, step, (jnp.int32(0), start, zero + 1))[1].tilt
+    return jax.lax.while_loop(should_step, step, (jnp.int32(0), start, zero + 1))[1].tilt
 
 
 @member_jit("Aiming at rare steps")
 def find_tilts(params: Params, sources: Array, targets: Array) -> Tilt:
-    """The tilt of each entry M(source, target)."""
+    """Find the best tilt for each entry M(source, target)."""
     sources, targets = sources.astype(params.w.dtype), targets.astype(params.w.dtype)
     return jax.vmap(partial(_find_tilt, params))(sources, targets)
 
@@ -133,7 +138,7 @@ def find_tilts(params: Params, sources: Array, targets: Array) -> Tilt:
 def draw_entries(
     params: Params, key: Array, sources: Array, targets: Array, t: Array, log_mgf: Array
 ) -> Float[Array, "entries GROUPS"]:
-    """For each entry and group, the log of an unbiased estimate from DRAWS_PER_GROUP draws."""
+    """Return for each entry and group the log of an unbiased estimate of that entry."""
     sources, targets = sources.astype(params.w.dtype), targets.astype(params.w.dtype)
     visible = visible_of(params)
     means = visible.means(decoder_logits(params, sources) + matmul(t, params.w_bar))
@@ -143,7 +148,9 @@ def draw_entries(
     levels, turns = jax.lax.optimization_barrier((noise[:draws], noise[draws:]))
 
     def encode(_: Array, turn: Array, means: Array) -> Array:
-        return matmul(visible.at_levels(rotated(levels, turn[None]), means[None]), params.w_bar.T)
+        return matmul(
+            visible.at_levels(rotate_levels(levels, turn[None]), means[None]), params.w_bar.T
+        )
 
     blank = jnp.zeros((len(t), draws, t.shape[1]), t.dtype)
     u = update_first(encode, len(t), blank, turns, means) + encoder_bias(params)[None, None]
@@ -155,7 +162,7 @@ def draw_entries(
 
 
 class Entries:
-    """ln M(source, target) for each pair of rows, starting with one batch of draws each."""
+    """Estimates of ln M(source, target) for pairs of states, at first from one batch of draws."""
 
     def __init__(
         self, params: Params, sources: np.ndarray, targets: np.ndarray, rng: np.random.Generator
@@ -174,45 +181,45 @@ class Entries:
         return draws.astype(np.float64)
 
     def log_groups(self) -> np.ndarray:
-        """Each group's own estimate, with shape (groups, entries)."""
+        """Return each group's own estimate, with shape (groups, entries)."""
         return self._log_sums.T - np.log(self._batches)
 
-    def variants(self) -> np.ndarray:
-        """The jackknife variants, with shape (1 + groups, entries)."""
-        return log_mean_variants(self.log_groups())
+    def replicates(self) -> np.ndarray:
+        """Return the jackknife replicates, with shape (1 + groups, entries)."""
+        return log_mean_replicates(self.log_groups())
 
     def refine(self, influence: np.ndarray, batches: int) -> None:
-        """Share further batches of draws so as to minimise the error of a result.
+        """Share further batches of draws by Neyman allocation, to minimise a result's error.
 
         `influence` is the size of the result's derivative with respect to each entry's log.
         """
         # A weight's relative variance is at most bound / mean - 1. Unlike the observed variance,
         # that is not fooled by draws that have missed the large weights.
-        slack = np.clip(self._tilts.log_bound - self.variants()[0], 1e-3, 10)
-        worth = influence * np.sqrt(np.expm1(slack))
-        if not worth.any():
+        slack = np.clip(self._tilts.log_bound - self.replicates()[0], 1e-3, 10)
+        priority = influence * np.sqrt(np.expm1(slack))
+        if not priority.any():
             return
-        # The ideal total is proportional to the worth, and some entries have theirs already.
-        ideal = worth / worth.sum() * (batches + self._batches[self._batches > 1].sum())
-        wanted = np.cumsum(np.maximum(ideal - self._batches + 1, 0) * (worth > 0))
+        # The ideal total is proportional to the priority, and some entries have theirs already.
+        ideal = priority / priority.sum() * (batches + self._batches[self._batches > 1].sum())
+        wanted = np.cumsum(np.maximum(ideal - self._batches + 1, 0) * (priority > 0))
         chosen = np.searchsorted(wanted, (np.arange(batches) + 0.5) / batches * wanted[-1])
         np.logaddexp.at(self._log_sums, chosen, self._draw(chosen))
         np.add.at(self._batches, chosen, 1)
 
 
 def estimate_chain(params: Params, rng: np.random.Generator) -> list[LogChain]:
-    """The jackknife variants of M and its stationary law."""
+    """Estimate all of M with its stationary distribution, as jackknife replicates."""
     states = numbered_states(params.a_bar.size)
     size = len(states)
     entries = Entries(params, np.repeat(states, size, 0), np.tile(states, (size, 1)), rng)
-    chain = _chains(entries.variants()[:1], size)[0]
+    chain = _chains(entries.replicates()[:1], size)[0]
     for doubling in range(_DOUBLINGS + 1):
         entries.refine(_influence(chain).ravel(), _FIRST_BATCHES << max(doubling - 1, 0))
-        variants = _chains(entries.variants(), size)
-        chain = variants[0]
-        if _precise_enough(variants):
+        replicates = _chains(entries.replicates(), size)
+        chain = replicates[0]
+        if _precise_enough(replicates):
             break
-    return variants
+    return replicates
 
 
 def _chains(log_entries: np.ndarray, size: int) -> list[LogChain]:
@@ -220,16 +227,16 @@ def _chains(log_entries: np.ndarray, size: int) -> list[LogChain]:
     return list(map(LogChain, log_matrices, irreducible_log_stationary(log_matrices)))
 
 
-def _precise_enough(variants: list[LogChain]) -> bool:
-    sigma = np.array([chain.entropy_production() for chain in variants])
-    laws = np.array([chain.law for chain in variants])
-    law_error = np.linalg.norm([jackknife.stderr(column) for column in laws.T])
+def _precise_enough(replicates: list[LogChain]) -> bool:
+    sigma = np.array([chain.entropy_production() for chain in replicates])
+    distributions = np.array([chain.stationary for chain in replicates])
+    stationary_error = np.linalg.norm([jackknife.stderr(column) for column in distributions.T])
     allowed = max(_SIGMA_RELATIVE * sigma[0], _SIGMA_ABSOLUTE)
-    return bool(jackknife.stderr(sigma) <= allowed and law_error <= _LAW_ERROR)
+    return bool(jackknife.stderr(sigma) <= allowed and stationary_error <= _STATIONARY_ERROR)
 
 
 def _influence(chain: LogChain) -> np.ndarray:
-    """Roughly how much each ln M_ij moves sigma, the stationary law and tau, in relative terms."""
+    """Estimate roughly how much each ln M_ij moves sigma, pi and tau, in relative terms."""
     affinity = chain.log_matrix - chain.log_matrix.T
     local = (chain.matrix * affinity).sum(1, keepdims=True)
     sigma = max(chain.entropy_production(), 1)
@@ -239,26 +246,23 @@ def _influence(chain: LogChain) -> np.ndarray:
         carried = np.abs(chain.currents() * (chain.log_flux - chain.log_flux.T))
         on_sigma += 0.1 * carried / max(carried.sum(), 1e-300)
 
-    # A rare step matters to the law in proportion to how long its effect lasts.
-    future = poisson_solution(chain.log_matrix, chain.log_law, np.eye(len(local)))[0]
+    # A rare step matters to the distribution in proportion to how long its effect lasts.
+    future = poisson_solution(chain.log_matrix, chain.log_stationary, np.eye(len(local)))[0]
     lasting = [np.abs(future - row @ future).sum(1) for row in chain.matrix]
-    on_law = np.minimum(chain.flux * np.array(lasting), 1)
+    on_stationary = np.minimum(chain.flux * np.array(lasting), 1)
 
     eigenvalues, left, right = scipy.linalg.eig(chain.matrix, left=True)
     second = np.argsort(np.abs(eigenvalues))[-2]
     value, left, right = eigenvalues[second], left[:, second], right[:, second]
     shift = np.abs(left[:, None] * chain.matrix * (right - value * right[:, None]))
     on_tau = np.minimum(shift / max(abs(left.conj() @ right) * (1 - abs(value)), 1e-12), 1)
-    return on_sigma + 0.3 * on_law + 0.05 * on_tau
+    return on_sigma + 0.3 * on_stationary + 0.05 * on_tau
 
 
 def trapped_share(chain: LogChain, doublings: int = 17) -> float:
-    """How far the expected occupancy of 2^17 steps can be from the stationary law.
-
-    The total variation distance, from the worst starting state.
-    """
-    power, occupancy = chain.matrix, np.eye(len(chain.law))
+    """Return the total variation between pi and the occupancy of 2^17 steps, at its worst."""
+    power, occupancy = chain.matrix, np.eye(len(chain.stationary))
     for _ in range(doublings):
         occupancy = (occupancy + occupancy @ power) / 2
         power = power @ power
-    return float(np.abs(occupancy - chain.law).sum(1).max() / 2)
+    return float(np.abs(occupancy - chain.stationary).sum(1).max() / 2)

@@ -46,7 +46,7 @@ class _Sequence(NamedTuple):
 
 
 def read_alignment(start: str, lines: Iterator[str], suffix: str, hints: Hints) -> Table | None:
-    """None if the text, which begins with `start`, is no alignment. No line is then used up."""
+    """Read an alignment. If the text is none, return None without using up a line."""
     filled = ((at, text) for at, line in enumerate(lines, 1) if (text := line.strip()))
     is_named = suffix in (*FASTA_SUFFIXES, *_WITH_INSERTIONS) and start.lstrip().startswith(">")
     is_marked = False
@@ -134,7 +134,7 @@ def _are_bare_sequences(start: str, hints: Hints) -> bool:
 
 
 def _table(sequences: list[_Sequence], hints: Hints, is_named: bool, is_marked: bool) -> Table:
-    """The file's name may say that it has insertions, or a line may mark them."""
+    """Make a table of sequences, without the insertions that the file's name or a line marks."""
     if hints.values == "numbers":
         raise refusal("an alignment holds letters, so leave out `threshold=`.")
     if not sequences:
@@ -196,7 +196,7 @@ def _aligned(rows: list[bytearray], sequences: list[_Sequence], counting: str) -
 
 
 def _has_insertions(rows: list[bytearray], hints: Hints, is_named: bool, is_marked: bool) -> bool:
-    """In plain FASTA small letters are sites too, and a dot is a gap."""
+    """Tell A2M and A3M from plain FASTA, where small letters are sites and a dot is a gap."""
     matches = [len(row.translate(None, _INSERTED)) for row in rows]
     if not any(matches) or matches == list(map(len, rows)):
         return False

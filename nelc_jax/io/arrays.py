@@ -116,7 +116,7 @@ def hdf5_entries(path: Path, hints: Hints, held: ExitStack) -> Entries:
 
 
 def _entries_in(group: Any, prefix: str, parents: tuple[Any, ...], seen: set[Any]) -> Entries:
-    """With links followed. A second name for an array does not make a second array."""
+    """List a group's arrays, following links. A second name does not make a second array."""
     import h5py
 
     found: Entries = {}

@@ -63,7 +63,7 @@ def _written(cell: Any) -> str:
 
 
 def _as_line(cells: list[str]) -> str:
-    """A comment stands alone in its row. Beside other cells, "#" begins a name."""
+    """Turn a row into cells. It is a comment only if the cell with "#" stands alone."""
     if cells[1:] and is_comment(cells[0]) and not any(cells[1:]):
         return " ".join(cells[0].split())
     return "\t".join('"' + cell.replace('"', '""') + '"' if cell else "" for cell in cells)
@@ -88,7 +88,7 @@ def _fill_hidden_cells(rows: list[list[str]], sheet: Any) -> None:
 
 
 def _formulas_and_merged_cells(sheet: Any) -> tuple[list[str], list[str]]:
-    """Their references. openpyxl shows both only for a workbook that it holds in memory whole."""
+    """Find their references, which openpyxl gives only for a workbook in memory."""
     formulas, merged, cell = list[str](), list[str](), dict[str, str]()
 
     def meet(tag: str, attributes: dict[str, str]) -> None:

@@ -18,7 +18,7 @@ class Verdict(Enum):
 
 
 def could_be_names(cells: list[str]) -> bool:
-    """They all differ, and only that of an index may be empty."""
+    """Tell whether the cells all differ, and only that of an index is empty."""
     return len(set(cells)) == len(cells) and all(cells[1:])
 
 
@@ -82,7 +82,7 @@ class Body:
         }
 
     def judge(self, cells: list[str]) -> Verdict:
-        """A header has words above values, or cells that do not recur where the others do."""
+        """Judge a line. A header has words above values, or cells that alone do not recur."""
         judged = {at for at, cell in enumerate(cells[:_JUDGED_COLUMNS]) if cell} - self._aside
         are_distinct = could_be_names(cells)
         if not self.rows:
@@ -112,7 +112,7 @@ class Body:
         return Verdict.NAMES if is_sure and cells not in self.rows else Verdict.DOUBTFUL
 
     def _is_odd_number(self, cell: str, at: int) -> bool:
-        """A new number is odd only above a few codes, such as bits or ratings."""
+        """Tell whether a new number stands above a few codes, such as bits or ratings."""
         column = self._columns[at]
         if self.hints.values == "numbers" or is_bit(cell) or self._spelling.is_packed(cell):
             return False

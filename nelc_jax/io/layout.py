@@ -52,13 +52,13 @@ def has_content(text: str) -> bool:
     return bool(text.strip(' \t,;|"')) and not is_comment(text)
 
 
-def _trimmed(cells: list[str]) -> list[str]:
+def _trim(cells: list[str]) -> list[str]:
     """Without the empty cells at the end."""
     return cells[: next((at for at in range(len(cells), 0, -1) if cells[at - 1].strip()), 0)]
 
 
 def _is_full(cells: list[str], width: int) -> bool:
-    return len(cells) >= width and len(_trimmed(cells)) <= width
+    return len(cells) >= width and len(_trim(cells)) <= width
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Layout:
             if _is_full(cells, width):
                 del cells[width:]
             elif any(self.body.could_hold(cell.strip()) for cell in cells if cell):
-                found = max(len(_trimmed(cells)), min(len(cells), width))
+                found = max(len(_trim(cells)), min(len(cells), width))
                 raise ragged_row(found, width, "cells", place(text))
             else:
                 problem = f"{quoted(text)} is not a row of values. Delete it, or begin it with #."
@@ -92,13 +92,13 @@ class Layout:
         return LineKind.ROW
 
     def _is_row_of_nothing(self, text: str, cells: list[str]) -> bool:
-        """pandas writes a lone missing entry as "", and rows to be imputed may all be empty."""
+        """Tell an empty line that is a row, as pandas writes a lone missing entry."""
         if self.body.width == 1:
             return '"' in text
         return len(cells) > 1 and not any(map(any, self.body.rows))
 
     def _check_comment(self, text: str, cells: list[str], place: Callable[[str], str]) -> None:
-        """Where rows begin with text, one may begin with a comment's mark."""
+        """Refuse a comment that could be a row, since the rows begin with text."""
         note("Skipped comment lines.")
         if len(cells) != self.body.width or not self.body.begins_with_text or text[1:2] == " ":
             return
@@ -129,7 +129,7 @@ def find_layout(head: list[Line], separator: str, hints: Hints) -> Layout:
     for line in lines:
         body = below(line.number)
         if not headings and _lacks_index(line, written, separator, body):
-            line = line._replace(cells=["", *_trimmed(line.cells)])
+            line = line._replace(cells=["", *_trim(line.cells)])
         if _is_full(line.cells, width):
             line = line._replace(cells=line.cells[:width])
         if not known and len(line.cells) == width and _is_known_header(line, lines, hints):
@@ -170,13 +170,13 @@ def _widths(lines: list[Line], least: int) -> tuple[int, int]:
     lengths = [len(line.cells) for line in lines]
     later, overall = Counter(lengths[len(lengths) // 2 :]), Counter(lengths)
     written = max(later, key=lambda length: (later[length], overall[length], length))
-    filled = max(len(_trimmed(line.cells)) for line in lines if len(line.cells) == written)
+    filled = max(len(_trim(line.cells)) for line in lines if len(line.cells) == written)
     return written, max(filled, min(least, written))
 
 
 def _lacks_index(line: Line, written: int, separator: str, body: Body) -> bool:
-    """R leaves the column of the rows' names out of its header."""
-    names = _trimmed(line.cells)
+    """Tell whether the header leaves out the column of the rows' names, as R's does."""
+    names = _trim(line.cells)
     is_short = len(line.cells) < written and len(names) == body.width - 1
     if (
         not is_short
@@ -273,16 +273,16 @@ def _are_units(line: Line) -> bool:
 
 
 def _merit(line: Line) -> tuple[bool, bool]:
-    """Of several headings, the header has no units, and a different name for each column."""
+    """Rate a heading as the header, which has no units and a different name for each column."""
     return not _are_units(line), could_be_names(line.cells)
 
 
 def _commented_header(above: list[Line], body: Body) -> Line | None:
-    """numpy.savetxt and PLINK write the header as a comment right above the rows."""
+    """Find a header that is a comment right above the rows, as numpy.savetxt writes it."""
     line = next((line for line in reversed(above) if any(line.cells)), None)
     if line is None:
         return None
-    first, *rest = _trimmed(line.cells)
+    first, *rest = _trim(line.cells)
     first = first.lstrip("".join(_COMMENT_MARKS)).strip()
     names = [first or line.cells[0], *rest] if first or line.text[1:2] != " " else rest
     is_row = 2 * sum(map(body.could_hold, names)) > body.width
@@ -292,7 +292,7 @@ def _commented_header(above: list[Line], body: Body) -> Line | None:
 
 def _check_rows_without_header(titles: list[Line], separator: str, body: Body) -> None:
     """Refuse a title that may be a faulty header, and two columns that may be one."""
-    if titles and (count := len(_trimmed(titles[-1].cells))) > max(1, body.width / 2):
+    if titles and (count := len(_trim(titles[-1].cells))) > max(1, body.width / 2):
         raise refusal(
             f"it has {count} names, but the rows have {body.width} cells. If it is a title, "
             f"{_NO_HEADER} skips it.",

@@ -44,15 +44,15 @@ def table_in_memory(source: Any, hints: Hints) -> Table:
 
 
 def array_table(array: Any) -> Table:
-    """Of an array of any type and shape, or a sparse matrix. Numbers are not copied."""
+    """Make a table of an array of any type and shape, or a sparse matrix, without a copy."""
     _check_shape(array.shape)
     if hasattr(array, "tocsr"):
         return Table(array.tocsr() if array.ndim == 2 else array.toarray())
     if (names := array.dtype.names) and array.ndim == 1:
-        return replace(_mixed_table([_unmasked(array[name]) for name in names]), column_names=names)
+        return replace(_mixed_table([_unmask(array[name]) for name in names]), column_names=names)
     if array.dtype.kind == "V" and not names and array.dtype.name[:4] != "void":  # As bfloat16.
         array = array.astype(np.float32)
-    array = array if names else _unmasked(array)
+    array = array if names else _unmask(array)
     if array.dtype.kind in "biuf":
         return Table(array)
     if array.dtype.kind == "O" and array.ndim == 2:
@@ -66,7 +66,7 @@ def array_table(array: Any) -> Table:
     return Table(np.concatenate(parts).reshape(array.shape), vocabulary.finish(), True)
 
 
-def _unmasked(array: np.ndarray) -> np.ndarray:
+def _unmask(array: np.ndarray) -> np.ndarray:
     """With NaN for what is masked. Truth values and text keep their kind."""
     if not np.ma.is_masked(array):
         return np.asarray(array)
@@ -147,7 +147,7 @@ def _pandas_table(frame: Any) -> Table:
 
 
 def _pandas_values(column: Any) -> np.ndarray:
-    """Of a series, or of its categories. They are spelled as pandas writes them to CSV."""
+    """Return the values of a series or its categories, spelled as pandas writes them to CSV."""
     kind = column.dtype.kind
     if column.dtype.name == "category":
         levels = np.array([*_pandas_values(column.cat.categories), None], object)
@@ -177,7 +177,7 @@ def arrow_table(table: Any) -> Table:
 
 
 def _narwhals_table(source: Any) -> Table:
-    """Of a frame of Arrow, polars or the like."""
+    """Make a table of a frame of Arrow, polars or the like."""
     import narwhals.stable.v2 as nw
 
     try:

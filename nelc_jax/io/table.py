@@ -302,7 +302,7 @@ Entries = dict[str, Entry]
 
 
 def unreadable(problem: str) -> Entry:
-    """Something that does no harm unless it is chosen."""
+    """Make an entry that raises an error only if it is chosen."""
 
     def refuse() -> Table:
         raise refusal(problem)
@@ -342,7 +342,7 @@ class Contents(NamedTuple):
     choice: str | None  # The caller's, unless it has picked a zipped file.
 
     def describe(self) -> str:
-        """The largest first, if there are too many to list."""
+        """List the entries, the largest first if there are too many."""
         shapes = [(name, entry.shape) for name, entry in self.entries.items()]
         if len(shapes) > _MOST_LISTED:
             shapes.sort(key=lambda named: -math.prod(named[1] or ()))

@@ -137,7 +137,7 @@ def _outline(line: str, values: list[re.Pattern[str]]) -> str:
 
 
 def _is_one_column(lines: list[str], separator: str, hints: Hints) -> bool:
-    """Such as "New York" beside "Rome" or below "city", and 2,5 beside 3 below a name."""
+    """Tell whether a separator is part of the cells, as in "New York" beside "Rome", or 2,5."""
     rows = [line.split(separator.strip(" ") or None) for line in lines]
     later = rows[len(rows) // 2 :]
     is_uneven, has_name = len(set(map(len, later))) > 1, len(rows[0]) == 1 and rows[0] != ["_"]
@@ -151,7 +151,7 @@ def _is_one_column(lines: list[str], separator: str, hints: Hints) -> bool:
 
 
 def _without_remark(line: str) -> str:
-    """A comment may follow a row's last value, but not a word, as in "plot # 2"."""
+    """Drop a comment after a row's last value, but not after a word, as in "plot # 2"."""
     found = _REMARK.search(line) if "#" in line and '"' not in line else None
     before = line[: found.start()] if found else ""
     return before if before and parse_value(re.split(r"[\s,;|]", before)[-1]) is not None else line

@@ -119,7 +119,7 @@ def _write_plainly(lines: Iterator[str], path: Path) -> set[str]:
 
 
 def silenced(extension: Any) -> AbstractContextManager[None]:
-    """cyvcf2 can set htslib's level of logging, but only htslib itself tells what it was."""
+    """Silence htslib's log for a while. Only htslib itself can tell the level to restore."""
     level = getattr(ctypes.CDLL(extension.__file__), "hts_get_log_level", lambda: _HTSLIB_DEFAULT)
     return temporarily(level, extension.set_htslib_log_level, _HTSLIB_SILENT)
 

@@ -20,7 +20,7 @@ from nelc_jax.markov.chain import (
     Rounded,
     closed_classes,
     dominant_period,
-    long_run_log_law,
+    long_run_log_distribution,
     peel_cycles,
 )
 from nelc_jax.markov.inputs import is_gap, read_classes, read_matrix, read_values
@@ -47,10 +47,10 @@ def _steady(log_matrix: np.ndarray) -> LogChain:
     classes = closed_classes(log_matrix)
     if len(classes) > 1:
         warn_user(
-            f"The chain has {len(classes)} parts that it never leaves, so its stationary law "
-            "is not unique. Using the one reached from a uniformly random start."
+            f"The chain has {len(classes)} parts that it never leaves, so its stationary "
+            "distribution is not unique. Using the one reached from a uniformly random start."
         )
-    return LogChain(log_matrix, long_run_log_law(log_matrix, classes))
+    return LogChain(log_matrix, long_run_log_distribution(log_matrix, classes))
 
 
 def _value_of(result: Rounded, name: str) -> float:
@@ -67,44 +67,74 @@ def _membership(classes: np.ndarray) -> np.ndarray:
 
 
 def stationary_distribution(matrix: ArrayLike, *, log: bool = False) -> np.ndarray:
-    """The law pi with pi M = pi. With `log=True` both the matrix and the result are logarithms.
+    r"""Compute the distribution with :math:`\pi M = \pi`, by the GTH algorithm.
 
-    If it is not unique, warns and gives the long-run occupancy from a uniformly random start.
+    If it is not unique, this warns and gives the long-run occupancy from a uniformly random start.
 
-    >>> stationary_distribution([[0.9, 0.1], [0.3, 0.7]]).round(2)
-    array([0.75, 0.25])
+    Args:
+        matrix: entry [i, j] is the probability of a step from i to j.
+        log: whether both `matrix` and the result are logarithms.
+
+    Example:
+        >>> nelc.markov.stationary_distribution([[0.9, 0.1], [0.3, 0.7]]).round(2)
+        array([0.75, 0.25])
     """
     chain = _steady(read_matrix(matrix, log).log_matrix)
-    return chain.log_law if log else chain.law
+    return chain.log_stationary if log else chain.stationary
 
 
 def probability_currents(matrix: ArrayLike, *, log: bool = False) -> np.ndarray:
-    """The antisymmetric net currents J[i, j] = pi_i M_ij - pi_j M_ji."""
+    r"""Compute the net currents :math:`J_{ij} = \pi_i M_{ij} - \pi_j M_{ji}`.
+
+    Args:
+        matrix: entry [i, j] is the probability of a step from i to j.
+        log: whether `matrix` holds the logarithms of those probabilities.
+
+    Example:
+        >>> ring = [[0, 0.9, 0.1], [0.1, 0, 0.9], [0.9, 0.1, 0]]
+        >>> nelc.markov.probability_currents(ring)[0].round(3)
+        array([ 0.   ,  0.267, -0.267])
+    """
     return _steady(read_matrix(matrix, log).log_matrix).currents()
 
 
 def entropy_production(matrix: ArrayLike, *, log: bool = False) -> float:
-    """The sum over i < j of J_ij ln(pi_i M_ij / (pi_j M_ji)), in nats a step.
+    r"""Compute the steady state's entropy production in nats per step (Schnakenberg 1976).
 
-    It is infinite if a step that is taken has no reverse.
+    .. math:: \sigma = \sum_{i < j} J_{ij} \ln \frac{\pi_i M_{ij}}{\pi_j M_{ji}}
 
-    >>> ring = [[0, 0.9, 0.1], [0.1, 0, 0.9], [0.9, 0.1, 0]]
-    >>> round(entropy_production(ring), 3)  # 0.8 ln 9
-    1.758
+    It is 0 under detailed balance, and infinite if a step that is taken has no reverse.
+
+    Args:
+        matrix: entry [i, j] is the probability of a step from i to j.
+        log: whether `matrix` holds the logarithms of those probabilities.
+
+    Example:
+        >>> ring = [[0, 0.9, 0.1], [0.1, 0, 0.9], [0.9, 0.1, 0]]
+        >>> round(nelc.markov.entropy_production(ring), 3)  # 0.8 ln 9
+        1.758
     """
     return _steady(read_matrix(matrix, log).log_matrix).entropy_production()
 
 
 def cycle_decomposition(matrix: ArrayLike, *, log: bool = False) -> list[Cycle]:
-    """Directed cycles whose fluxes add up to the net currents, largest flux first.
+    r"""Decompose the net currents into directed cycles, the largest flux first.
 
-    No such decomposition is unique. This one repeatedly follows the strongest remaining current
-    until the path closes, and removes that cycle's weakest link from all its edges. A swing
-    between two states carries no net current and is not a cycle. States are numbered by their row.
+    .. math:: J_{ij} = \sum_{C \ni (i \to j)} \text{flux}(C) \qquad \text{where } J_{ij} > 0
 
-    >>> ring = [[0, 0.9, 0.1], [0.1, 0, 0.9], [0.9, 0.1, 0]]
-    >>> [(cycle.states, round(cycle.flux, 3)) for cycle in cycle_decomposition(ring)]
-    [((0, 1, 2), 0.267)]
+    No such decomposition is unique. This greedy one follows the strongest remaining current until
+    the path closes, and removes that cycle's weakest link from all its edges. A swing between two
+    states carries no net current and is not a cycle. States are numbered by their row.
+
+    Args:
+        matrix: entry [i, j] is the probability of a step from i to j.
+        log: whether `matrix` holds the logarithms of those probabilities.
+
+    Example:
+        >>> ring = [[0, 0.9, 0.1], [0.1, 0, 0.9], [0.9, 0.1, 0]]
+        >>> (cycle,) = nelc.markov.cycle_decomposition(ring)
+        >>> cycle.states, round(cycle.flux, 3)
+        ((0, 1, 2), 0.267)
     """
     log_matrix = read_matrix(matrix, log).log_matrix
     order = intrinsic_order(log_matrix)
@@ -112,10 +142,19 @@ def cycle_decomposition(matrix: ArrayLike, *, log: bool = False) -> list[Cycle]:
 
 
 def decorrelation_time(matrix: ArrayLike, *, log: bool = False) -> float:
-    """-1 / ln |lambda_2| in steps; infinite for a periodic chain, or one with several closed parts.
+    r"""Compute the relaxation time :math:`\tau = -1 / \ln |\lambda_2|`, in steps.
 
-    It is right to 0.1%, or comes with a warning that rounding leaves it open. A cycle that keeps
-    its phase has a long time although it samples well: see `sampling_gain`.
+    It is infinite for a periodic chain, or one with several closed parts. It is right to 0.1%, or
+    comes with a warning that rounding leaves it open. A cycle that keeps its phase has a long time
+    although it samples well: see `sampling_gain`.
+
+    Args:
+        matrix: entry [i, j] is the probability of a step from i to j.
+        log: whether `matrix` holds the logarithms of those probabilities.
+
+    Example:
+        >>> round(nelc.markov.decorrelation_time([[0.9, 0.1], [0.1, 0.9]]), 2)  # -1 / ln 0.8
+        4.48
     """
     log_matrix = read_matrix(matrix, log).log_matrix
     if (parts := len(closed_classes(log_matrix))) > 1:
@@ -137,16 +176,40 @@ def decorrelation_time(matrix: ArrayLike, *, log: bool = False) -> float:
 
 
 def asymptotic_variance(matrix: ArrayLike, values: ArrayLike, *, log: bool = False) -> float:
-    """The limit of n times the variance of the mean of `values[state]` over n steps."""
+    r"""Compute the variance in the Markov chain central limit theorem.
+
+    .. math:: \lim_{n \to \infty} n \operatorname{Var} \Big[ \frac{1}{n} \sum_{t=1}^n f(s_t) \Big]
+
+    Args:
+        matrix: entry [i, j] is the probability of a step from i to j.
+        values: the value f of each state.
+        log: whether `matrix` holds the logarithms of those probabilities.
+
+    Example:
+        >>> round(nelc.markov.asymptotic_variance([[0.9, 0.1], [0.1, 0.9]], [0, 1]), 2)
+        2.25
+    """
     given = read_matrix(matrix, log)
     column = read_values(values, given)[:, None]
     return _value_of(_steady(given.log_matrix).asymptotic_variance(column), "the variance")
 
 
 def sampling_gain(matrix: ArrayLike, classes: ArrayLike, *, log: bool = False) -> float:
-    """The variance of class frequencies under independent draws over that along the chain.
+    r"""Compute how much better the chain estimates class frequencies than independent draws.
 
-    Both are summed over the classes. Above 1, the chain beats independent sampling.
+    .. math:: \sum_c p_c (1 - p_c) \Big/ \sum_c v_c
+
+    Here :math:`p_c` is the frequency of class c, and :math:`v_c` the `asymptotic_variance` of being
+    in it. Above 1, the chain beats independent sampling.
+
+    Args:
+        matrix: entry [i, j] is the probability of a step from i to j.
+        classes: the class of each state.
+        log: whether `matrix` holds the logarithms of those probabilities.
+
+    Example:
+        >>> round(nelc.markov.sampling_gain([[0.1, 0.9], [0.9, 0.1]], ["a", "b"]), 2)
+        9.0
     """
     given = read_matrix(matrix, log)
     present = np.unique(read_classes(classes, given), return_inverse=True)[1]
@@ -157,9 +220,24 @@ def sampling_gain(matrix: ArrayLike, classes: ArrayLike, *, log: bool = False) -
 
 
 def projected_matrix(matrix: ArrayLike, classes: ArrayLike, *, log: bool = False) -> np.ndarray:
-    """The stationary probability of each next class given the present one; NaN if never visited.
+    r"""Lump the states into classes, and give the probability of each next class.
 
-    Classes that are integers from 0 number the rows. Other labels are in sorted order.
+    .. math::
+
+        \tilde M_{cd} = \sum_{i \in c} \sum_{j \in d} \pi_i M_{ij} \Big/ \sum_{i \in c} \pi_i
+
+    A class that is never visited gets a row of NaN.
+
+    Args:
+        matrix: entry [i, j] is the probability of a step from i to j.
+        classes: the class of each state. Integers from 0 number the result's rows, and other labels
+            are put in sorted order.
+        log: whether `matrix` holds the logarithms of those probabilities.
+
+    Example:
+        >>> ring = [[0, 0.9, 0.1], [0.1, 0, 0.9], [0.9, 0.1, 0]]
+        >>> nelc.markov.projected_matrix(ring, [0, 1, 1]).round(2).tolist()
+        [[0.0, 1.0], [0.5, 0.5]]
     """
     given = read_matrix(matrix, log)
     return _steady(given.log_matrix).projected(_membership(read_classes(classes, given)))
@@ -197,7 +275,7 @@ def intrinsic_order(log_matrix: np.ndarray) -> np.ndarray:
 
 
 class CountedEntropyProduction(NamedTuple):
-    """The estimate in nats a step, and the share of the jumps whose reverse was never seen."""
+    """The estimate in nats per step, and the share of the jumps whose reverse was never seen."""
 
     value: float
     one_way_share: float
@@ -206,23 +284,31 @@ class CountedEntropyProduction(NamedTuple):
 def counted_entropy_production(
     states: ArrayLike | list[Any], pseudocount: float = 0.0
 ) -> CountedEntropyProduction:
-    """Entropy production from the transitions seen in a sequence of states, or in several.
+    r"""Estimate entropy production by counting the transitions of a trajectory.
 
-    States are numbers or other labels. Several trajectories, as a list or as the rows of an array,
-    are pooled. Steps into and out of a gap (NaN, None, NA or a masked entry) are left out.
+    This is the plug-in estimator that the paper uses. With :math:`n_{ij}` of N steps from i to j,
 
-    By default a pair of states seen in one direction only is dropped. A `pseudocount` is instead
-    added to both directions of every pair that was seen at all.
+    .. math:: \hat\sigma = \frac{1}{N} \sum_{i < j} (n_{ij} - n_{ji}) \ln \frac{n_{ij}}{n_{ji}}
 
-    Warning: no rule for zeros recovers a reverse probability below 1 / len(states). Unless
-    `one_way_share` is near zero, the result describes the sequence's length, not the chain.
+    No rule for zeros recovers a reverse probability below 1 / N. So unless `one_way_share` is near
+    zero, the result describes the sequence's length and not the chain.
 
-    >>> counted_entropy_production([0, 1, 2] * 100)
-    CountedEntropyProduction(value=0.0, one_way_share=1.0)
+    Args:
+        states: a sequence of numbers or other labels. Several, as a list or as an array's rows,
+            are pooled. Steps into and out of a gap (NaN, None, NA or a masked entry) are left out.
+        pseudocount: added to both directions of every pair that was seen at all. At 0, a pair that
+            was seen in one direction only is dropped.
+
+    Returns:
+        The `value` in nats per step, and the `one_way_share` of jumps whose reverse was never seen.
+
+    Example:
+        >>> nelc.markov.counted_entropy_production([0, 1, 2] * 100)
+        CountedEntropyProduction(value=0.0, one_way_share=1.0)
     """
     if not (isinstance(pseudocount, numbers.Real) and 0 <= float(pseudocount) < math.inf):
         raise NelcError(f"pseudocount must be a finite number of 0 or more, not {pseudocount!r}.")
-    index = _numbered(_trajectories(states))
+    index = _number_states(_trajectories(states))
     whole = (index[:-1] != _GAP) & (index[1:] != _GAP)
     before, after = index[:-1][whole], index[1:][whole]
     if not len(before):
@@ -270,7 +356,7 @@ def _trajectories(states: Any) -> list[Any]:
     return list(states)
 
 
-def _numbered(trajectories: list[Any]) -> np.ndarray:
+def _number_states(trajectories: list[Any]) -> np.ndarray:
     """All states as numbers from 0, with a gap after each trajectory."""
     number_of: dict[Any, int] = {}
 

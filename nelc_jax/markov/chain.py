@@ -1,8 +1,8 @@
 """A Markov chain in its steady state. `matrix[i, j]` is the probability of a step from i to j.
 
-Its linear algebra removes one state at a time, in logs, by the method of Grassmann, Taksar and
-Heyman (1985). That never subtracts, so it keeps the relative accuracy of probabilities far too
-small for an eigensolver, or even for a float.
+Its linear algebra is the GTH algorithm (Grassmann, Taksar and Heyman 1985) in logs, which removes
+one state at a time. That never subtracts, so it keeps the relative accuracy of probabilities far
+too small for an eigensolver, or even for a float.
 """
 
 import math
@@ -16,7 +16,8 @@ from scipy.special import logsumexp
 
 # Escape probabilities are floored here so that waiting times stay finite floats.
 _LOG_FLOOR = -600.0
-_EPSILON, _NOISE_COLUMNS = np.finfo(float).eps, 4
+_EPSILON = np.finfo(float).eps
+_NOISE_COLUMNS = 4
 
 # A net current below this share of its edge's traffic is rounding error.
 _ROUNDING = 1e-11
@@ -49,13 +50,13 @@ def _eliminate(log_matrix: np.ndarray, keep: int = 1) -> tuple[np.ndarray, np.nd
 
 
 def irreducible_log_stationary(log_matrix: np.ndarray) -> np.ndarray:
-    """The log of the stationary law of irreducible chains. Leading axes are free."""
+    """The log of the stationary distribution of irreducible chains. Leading axes are free."""
     reduced, escape = _eliminate(log_matrix)
-    log_law = np.zeros_like(escape)
-    for k in range(1, log_law.shape[-1]):
-        inflow = np.logaddexp.reduce(log_law[..., :k] + reduced[..., :k, k], axis=-1)
-        log_law[..., k] = inflow - escape[..., k]
-    return normalise_rows(log_law)
+    log_stationary = np.zeros_like(escape)
+    for k in range(1, log_stationary.shape[-1]):
+        inflow = np.logaddexp.reduce(log_stationary[..., :k] + reduced[..., :k, k], axis=-1)
+        log_stationary[..., k] = inflow - escape[..., k]
+    return normalise_rows(log_stationary)
 
 
 def closed_classes(log_matrix: np.ndarray) -> list[np.ndarray]:
@@ -68,7 +69,7 @@ def closed_classes(log_matrix: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(inside) for inside in parts if not possible[inside][:, ~inside].any()]
 
 
-def long_run_log_law(log_matrix: np.ndarray, classes: list[np.ndarray]) -> np.ndarray:
+def long_run_log_distribution(log_matrix: np.ndarray, classes: list[np.ndarray]) -> np.ndarray:
     """The log of any chain's long-run occupancy from a uniformly random start."""
     size = len(log_matrix)
     recurrent = np.concatenate(classes)
@@ -79,25 +80,25 @@ def long_run_log_law(log_matrix: np.ndarray, classes: list[np.ndarray]) -> np.nd
     extended[1:, 1:] = log_matrix[np.ix_(order, order)]
     log_entry = np.empty(size)
     log_entry[order] = _eliminate(extended, keep=len(recurrent) + 1)[0][0, 1:]
-    log_law = np.full(size, -np.inf)
+    log_stationary = np.full(size, -np.inf)
     for states in classes:
         within = irreducible_log_stationary(log_matrix[np.ix_(states, states)])
-        log_law[states] = logsumexp(log_entry[states]) + within
-    return log_law
+        log_stationary[states] = logsumexp(log_entry[states]) + within
+    return log_stationary
 
 
 def poisson_solution(
-    log_matrix: np.ndarray, log_law: np.ndarray, values: np.ndarray
+    log_matrix: np.ndarray, log_stationary: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """g with g - M g = values - their stationary mean, for each column of `values`.
+    """Solve Poisson's equation g - M g = values - their mean, for each column of `values`.
 
     g is the total future excess of the values from each state, up to a constant. The second result
     is False if a waiting time was too long for a float, and was cut short.
     """
     # With likelier states first, a state is removed before the traps that it leads to.
-    order = np.argsort(-log_law)
+    order = np.argsort(-log_stationary)
     reduced, escape = _eliminate(log_matrix[np.ix_(order, order)])
-    excess = (values - np.exp(log_law) @ values)[order]
+    excess = (values - np.exp(log_stationary) @ values)[order]
     for k in range(len(order) - 1, 0, -1):
         excess[:k] += np.exp(np.minimum(reduced[:k, k] - escape[k], 700))[:, None] * excess[k]
     solution = np.zeros_like(excess)
@@ -115,23 +116,23 @@ class Rounded(NamedTuple):
 
 
 class LogChain:
-    """A transition matrix held in logs, with its stationary law."""
+    """A transition matrix held in logs, with its stationary distribution."""
 
-    def __init__(self, log_matrix: np.ndarray, log_law: np.ndarray) -> None:
+    def __init__(self, log_matrix: np.ndarray, log_stationary: np.ndarray) -> None:
         self.log_matrix = log_matrix
-        self.log_law = log_law
+        self.log_stationary = log_stationary
 
     @cached_property
     def matrix(self) -> np.ndarray:
         return np.exp(self.log_matrix)
 
     @cached_property
-    def law(self) -> np.ndarray:
-        return np.exp(self.log_law)
+    def stationary(self) -> np.ndarray:
+        return np.exp(self.log_stationary)
 
     @cached_property
     def log_flux(self) -> np.ndarray:
-        return self.log_law[:, None] + self.log_matrix
+        return self.log_stationary[:, None] + self.log_matrix
 
     @cached_property
     def flux(self) -> np.ndarray:
@@ -148,33 +149,44 @@ class LogChain:
         return float(self.currents()[forward] @ affinity / 2)
 
     def asymptotic_variance(self, values: np.ndarray) -> Rounded:
-        """Summed over the columns of `values`."""
-        visited = np.flatnonzero(np.isfinite(self.log_law))
-        log_matrix, log_law = self.log_matrix[np.ix_(visited, visited)], self.log_law[visited]
+        """Return n times the variance of a mean of n steps, summed over columns."""
+        visited = np.flatnonzero(np.isfinite(self.log_stationary))
+        log_matrix, log_stationary = (
+            self.log_matrix[np.ix_(visited, visited)],
+            self.log_stationary[visited],
+        )
         # Counted from the likeliest state's, so that no offset swamps what rare states add.
-        law, values = self.law[visited], values[visited] - values[self.log_law.argmax()]
+        stationary, values = (
+            self.stationary[visited],
+            values[visited] - values[self.log_stationary.argmax()],
+        )
         spread = np.abs(values).max(0)
         # Errors of the size of rounding go through the same steps, to show what becomes of them.
         noise = _EPSILON * np.random.default_rng(0).normal(size=(len(values), _NOISE_COLUMNS))
         noise *= np.linalg.norm(values, axis=1, keepdims=True)
         variances, in_range = np.zeros(values.shape[1] + _NOISE_COLUMNS), True
         for states in closed_classes(log_matrix):
-            block, within = log_matrix[np.ix_(states, states)], normalise_rows(log_law[states])
-            if (np.abs(np.exp(within) @ values[states] - law @ values) > 1e-10 * spread).any():
+            block, within = (
+                log_matrix[np.ix_(states, states)],
+                normalise_rows(log_stationary[states]),
+            )
+            if (
+                np.abs(np.exp(within) @ values[states] - stationary @ values) > 1e-10 * spread
+            ).any():
                 # Parts with different means never average each other out.
                 return Rounded(math.inf, True)
             columns = np.hstack([values[states], noise[states]])
             excess = columns - np.exp(within) @ columns
             future, fits = poisson_solution(block, within, columns)
-            variances += law[states] @ (excess * (2 * future - excess))
+            variances += stationary[states] @ (excess * (2 * future - excess))
             in_range &= fits
         variance = max(float(variances[:-_NOISE_COLUMNS].sum()), 0.0)
         negligible = 1e-8 * variance + 1e-20 * float(spread @ spread)
         return Rounded(variance, in_range and variances[-_NOISE_COLUMNS:].max() <= negligible)
 
     def sampling_gain(self, membership: np.ndarray) -> Rounded:
-        """NaN if the chain stays in one class."""
-        independent = (self.law @ membership) @ (self.law @ (1 - membership))
+        """Return the sampling gain of the classes, or NaN if the chain stays in one."""
+        independent = (self.stationary @ membership) @ (self.stationary @ (1 - membership))
         if not independent:
             return Rounded(math.nan, True)
         variance, resolved = self.asymptotic_variance(membership)
@@ -182,16 +194,22 @@ class LogChain:
 
     def projected(self, membership: np.ndarray) -> np.ndarray:
         # Weighting within each class, in logs, keeps the rows of very rare classes.
-        log_shares = np.where(membership.T > 0, self.log_law, -np.inf)
+        log_shares = np.where(membership.T > 0, self.log_stationary, -np.inf)
         with np.errstate(invalid="ignore"):
             return np.exp(normalise_rows(log_shares)) @ self.matrix @ membership
 
 
 class Cycle(NamedTuple):
-    """A directed cycle. Over a whole decomposition, flux times affinity sums to sigma."""
+    """A directed cycle. Over a whole decomposition, flux times affinity sums to sigma.
+
+    Attributes:
+        states: in the order in which they are visited.
+        flux: the net turns per step.
+        affinity: ln of the probability of one turn over that of its reverse.
+    """
 
     states: tuple[int, ...]
-    flux: float  # net turns a step
+    flux: float  # net turns per step
     affinity: float  # ln of the probability of one turn over that of its reverse
 
 
@@ -229,7 +247,18 @@ def peel_cycles(
 
 
 def dominant_period(cycles: Sequence[Cycle]) -> int | None:
-    """The cycle length that carries the most net current, or None if there are no cycles."""
+    r"""Find the cycle length that carries the most net current, or None without cycles.
+
+    That is the n with the largest :math:`n \sum_{|C| = n} \text{flux}(C)`.
+
+    Args:
+        cycles: from `cycle_decomposition`.
+
+    Example:
+        >>> ring = [[0, 0.9, 0.1], [0.1, 0, 0.9], [0.9, 0.1, 0]]
+        >>> nelc.markov.dominant_period(nelc.markov.cycle_decomposition(ring))
+        3
+    """
     if not cycles:
         return None
     lengths = np.array([len(cycle.states) for cycle in cycles])

@@ -13,7 +13,8 @@ from nelc_jax.errors import NelcError, warn_user
 _MOST_STATES = 10_000
 _ROW_SUM_TOLERANCE = 1e-5
 # What 1 - p - q can leave on the diagonal in float32, and a solver elsewhere in float64.
-_DIAGONAL_ROUNDING, _OTHER_ROUNDING = 1e-6, 1e-12
+_DIAGONAL_ROUNDING = 1e-6
+_OTHER_ROUNDING = 1e-12
 
 
 class GivenMatrix(NamedTuple):
@@ -34,7 +35,7 @@ def is_gap(value: Any) -> bool:
 
 
 def read_matrix(matrix: Any, log: bool) -> GivenMatrix:
-    """From an array, nested lists, a sparse matrix or a data frame."""
+    """Check a matrix that is an array, nested lists, a sparse matrix or a data frame."""
     absent, labels = -np.inf if log else 0.0, None
     values = _dense(matrix, absent) if issparse(matrix) else _real(matrix, "The matrix")
     if hasattr(matrix, "columns") and hasattr(matrix, "index"):
@@ -77,7 +78,7 @@ def _dense(matrix: Any, absent: float) -> np.ndarray:
 
 
 def _comparable(*axes: Iterable[Any]) -> list[list[str]]:
-    """Labels as text. A header that was read from a file may have "01" where the index has 1.0."""
+    """Turn labels into text. A header from a file may have "01" where the index has 1.0."""
 
     def by_value(text: str) -> str:
         try:
@@ -148,7 +149,7 @@ def _check_stochastic(probabilities: np.ndarray, labels: Sequence[Any] | None) -
 
 
 def _in_order_of_states(given: Any, matrix: GivenMatrix, what: str) -> Any:
-    """A series or a dict is looked up by the states' labels; anything else is in their order."""
+    """Look a series or dict up by the states' labels. Anything else is in their order."""
     size = len(matrix.log_matrix)
     is_series = hasattr(given, "iloc") and given.ndim == 1
     if isinstance(given, Mapping) or is_series:

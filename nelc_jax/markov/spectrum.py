@@ -16,7 +16,9 @@ from scipy.special import logsumexp
 from nelc_jax.markov.chain import irreducible_log_stationary, normalise_rows
 
 # A rate is resolved if noise of many times the solver's own moves it by less than this share.
-_NOISE, _NOISY_TRIALS, _RESOLVED = 30 * np.finfo(float).eps, 2, 1e-3
+_NOISE = 30 * np.finfo(float).eps
+_NOISY_TRIALS = 2
+_RESOLVED = 1e-3
 # A smaller modulus is a rounded zero.
 _SMALLEST_MODULUS = 1e-12
 _NEWTON_STEPS = 200
@@ -38,7 +40,7 @@ class Decay(NamedTuple):
 
 
 def slowest_decay(log_matrix: np.ndarray) -> Decay:
-    """Of a chain with one closed part. Its eigenvalues are those of its communicating parts."""
+    """Find the decay of a chain with one closed part, from its communicating parts."""
     possible = np.isfinite(log_matrix)
     count, part = connected_components(possible, connection="strong")
     decays = []
@@ -51,11 +53,11 @@ def slowest_decay(log_matrix: np.ndarray) -> Decay:
         elif closed and _is_periodic(np.isfinite(block)):
             return Decay(0.0, 0.0)
         else:
-            log_law = irreducible_log_stationary(normalise_rows(block))
-            decays.append(irreducible_decay(block, log_law, None if closed else leaks))
+            log_stationary = irreducible_log_stationary(normalise_rows(block))
+            decays.append(irreducible_decay(block, log_stationary, None if closed else leaks))
     slowest = min(decays)
-    rivals = (decay for decay in decays if decay.error and decay.rate - decay.error < slowest.rate)
-    return Decay(slowest.rate, max((decay.error for decay in rivals), default=0.0))
+    close = (decay for decay in decays if decay.error and decay.rate - decay.error < slowest.rate)
+    return Decay(slowest.rate, max((decay.error for decay in close), default=0.0))
 
 
 def _is_periodic(possible: np.ndarray) -> bool:
@@ -65,36 +67,38 @@ def _is_periodic(possible: np.ndarray) -> bool:
 
 
 def irreducible_decay(
-    log_matrix: np.ndarray, log_law: np.ndarray, leaks: np.ndarray | None = None
+    log_matrix: np.ndarray, log_stationary: np.ndarray, leaks: np.ndarray | None = None
 ) -> Decay:
-    """Of states that all communicate. `leaks` is each one's probability of leaving them."""
+    """Find the decay among states that all communicate, and leave them at `leaks`."""
     moves = np.where(np.eye(len(log_matrix), dtype=bool), -np.inf, log_matrix)
     # M - 1 is formed without subtracting, which keeps the digits of a slow chain.
     exits = np.exp(moves).sum(1) + (0 if leaks is None else leaks)
 
     def decay(log_scales: np.ndarray) -> Decay:
-        generator = np.exp(_scaled(moves, log_scales)) - np.diag(exits)
+        generator = np.exp(_rescale(moves, log_scales)) - np.diag(exits)
         return _decay_with_error(generator, closed=leaks is None)
 
-    first = decay(log_law / 2)
+    first = decay(log_stationary / 2)
     if first.resolved:
         return first
-    return min(first, decay(_balanced(moves, log_law / 2)), key=lambda found: found.error)
+    return min(
+        first, decay(_balancing_scales(moves, log_stationary / 2)), key=lambda found: found.error
+    )
 
 
-def _scaled(log_entries: np.ndarray, log_scales: np.ndarray) -> np.ndarray:
+def _rescale(log_entries: np.ndarray, log_scales: np.ndarray) -> np.ndarray:
     return log_entries + (log_scales[:, None] - log_scales)
 
 
-def _balanced(moves: np.ndarray, log_scales: np.ndarray) -> np.ndarray:
-    """The scales that minimise the sum of squared entries, and so the distance from normality."""
+def _balancing_scales(moves: np.ndarray, log_scales: np.ndarray) -> np.ndarray:
+    """Find the scales that bring the matrix nearest to normal (Osborne's balancing)."""
 
     def size(log_scales: np.ndarray) -> float:
-        return float(logsumexp(2 * _scaled(moves, log_scales)))
+        return float(logsumexp(2 * _rescale(moves, log_scales)))
 
     for _ in range(_NEWTON_STEPS):
         before = size(log_scales)
-        squares = np.exp(2 * _scaled(moves, log_scales) - before)
+        squares = np.exp(2 * _rescale(moves, log_scales) - before)
         links = squares + squares.T
         curvature = np.diag(links.sum(1) * (1 + 1e-12) + 1e-30) - links
         move = np.linalg.solve(curvature, squares.sum(0) - squares.sum(1)) / 2

@@ -24,7 +24,13 @@ _MOST_MAPPED_STATES = 64
 
 
 class Trajectory(NamedTuple):
-    """T double steps. z[t] is drawn from x[t] with the logits u[t], and x[t + 1] from z[t]."""
+    """T double steps of a chain.
+
+    Attributes:
+        x: the rows, of shape (T, D). Each x[t + 1] was drawn from z[t].
+        z: the states, of shape (T, L). Each z[t] was drawn from x[t].
+        u: the encoder's logits that z was drawn with.
+    """
 
     x: Float[Array, "T D"]
     z: Float[Array, "T L"]
@@ -45,13 +51,25 @@ def worth_mapping(hidden: int, steps: int, chains: int) -> bool:
 def run_chain(
     key: Array, params: Params, x: Float[Array, " D"], steps: int
 ) -> tuple[Float[Array, " D"], Trajectory]:
-    """Take `steps` double steps from x. Returns the x to continue from, and the trajectory.
+    r"""Run the model's Markov chain, which alternates between its encoder and decoder.
 
-    >>> from nelc_jax.kernels import init_params
-    >>> params = init_params(jax.random.key(0), jnp.full(8, 0.5), hidden=3)
-    >>> x, trajectory = run_chain(jax.random.key(1), params, jnp.zeros(8), steps=100)
-    >>> trajectory.z.shape
-    (100, 3)
+    A double step is :math:`z_t \sim p(z \mid x_t)`, and then :math:`x_{t+1} \sim p(x \mid z_t)`.
+
+    Args:
+        key: a JAX random key.
+        params: one member's parameters.
+        x: the row to start from.
+        steps: the number of double steps.
+
+    Returns:
+        The row to continue from, and the trajectory.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> x, trajectory = nelc.kernels.run_chain(key, params, jnp.zeros(8), steps=100)
+        >>> trajectory.z.shape
+        (100, 3)
     """
     return _run(key, params, x, steps, 1)
 
@@ -59,13 +77,13 @@ def run_chain(
 def run_chains(
     key: Array, params: Params, x: Float[Array, "K D"], steps: int
 ) -> tuple[Float[Array, "K D"], Trajectory]:
-    """`run_chain` for K independent chains; the trajectory gains a leading axis of K."""
+    """Apply `run_chain` to K independent chains. The trajectory gains a leading axis of K."""
     keys = jax.random.split(key, len(x))
     return jax.vmap(lambda key, own: _run(key, params, own, steps, len(x)))(keys, x)
 
 
 def _run(key: Array, params: Params, x: Array, steps: int, chains: int) -> tuple[Array, Trajectory]:
-    """One of so many chains."""
+    """Run one chain, of `chains` that run side by side."""
     dtype = params.w.dtype
     x = jnp.asarray(as_units(params, x), dtype)
     visible, hidden = params.w.shape
@@ -91,7 +109,7 @@ def _run(key: Array, params: Params, x: Array, steps: int, chains: int) -> tuple
 def _by_maps(
     params: Params, table: Float[Array, "S D"], x: Array, seeds: Array, thresholds: Array
 ) -> tuple[Array, Trajectory]:
-    """The same chain as a parallel prefix scan, which leaves an accelerator no loop.
+    """Run the same chain as a parallel prefix scan, which leaves an accelerator no loop.
 
     A step's noise fixes where every state would go. These maps are worked out for all steps at
     once, and composing the first t of them gives the state at step t.

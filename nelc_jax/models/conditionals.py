@@ -14,7 +14,9 @@ from nelc_jax.models.params import Params, as_units, check_one_member, one_progr
 
 _Integers = TypeVar("_Integers", Array, np.ndarray)
 
-_FOLDS, _LANES, _LONG = 8, 8, 128
+_FOLDS = 8
+_LANES = 8
+_LONG = 128
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -32,7 +34,20 @@ def along_rows(vector: ArrayLike, rows: Array) -> Array:
 
 
 def decoder_logits(params: Params, z: Float[Array, "*rows L"]) -> Float[Array, "*rows D"]:
-    """w z + a, whose sigmoid is the mean of x given z; for a categorical column, whose softmax."""
+    """Compute the decoder's logits :math:`w z + a`.
+
+    Their sigmoid is the mean of x given z. For a categorical column, their softmax is.
+
+    Args:
+        params: one member's parameters.
+        z: hidden states, with any leading axes.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> nelc.kernels.decoder_logits(params, jnp.ones((5, 3))).shape
+        (5, 8)
+    """
     check_one_member(params)
     return matmul(z, params.w.T) + along_rows(params.a, z)
 
@@ -43,20 +58,40 @@ def encoder_bias(params: Params) -> Float[Array, " L"]:
 
 
 def encoder_logits(params: Params, x: Float[Array, "*rows D"]) -> Float[Array, "*rows L"]:
-    """w_bar (x - center) + a_bar, whose sigmoid is the mean of z given x."""
+    r"""Compute the encoder's logits :math:`\bar w (x - c) + \bar a`.
+
+    Their sigmoid is the mean of the chain's next state, given x.
+
+    Args:
+        params: one member's parameters.
+        x: complete rows as visible units, with any leading axes.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> nelc.kernels.encoder_logits(params, jnp.ones((5, 8))).shape
+        (5, 3)
+    """
     x = as_units(params, x)
     return matmul(x, params.w_bar.T) + along_rows(encoder_bias(params), x)
 
 
 @one_program()
 def sample_bits(key: Array, logits: Array) -> Array:
-    """Independent bits with means sigmoid(logits): a draw from either conditional."""
+    r"""Draw independent bits, each 1 with probability :math:`1 / (1 + e^{-\text{logit}})`.
+
+    Args:
+        key: a JAX random key.
+        logits: from `decoder_logits` or `encoder_logits`. The result has their shape and type.
+
+    Example:
+        >>> nelc.kernels.sample_bits(jax.random.key(0), jnp.array([-30.0, 30.0])).tolist()
+        [0.0, 1.0]
+    """
     return draw_bits(draw_seeds(key, logits.shape[:-1]), jax.nn.sigmoid(logits))
 
 
-def _folded(
-    combine: Callable[[Array, Array], Array], values: Array, folds: int
-) -> tuple[Array, ...]:
+def _fold(combine: Callable[[Array, Array], Array], values: Array, folds: int) -> tuple[Array, ...]:
     """Slices of the last axis combined into one, and what is left over; neither is empty.
 
     Slices of whole vector registers vectorise well. Padding them would be six times slower.
@@ -69,9 +104,7 @@ def _folded(
 
 def sum_of_logs(factors: Float[Array, "*rows n"], folds: int) -> Float[Array, "*rows"]:
     """The sum of ln(factors), with one logarithm for `folds` factors, whose product must fit."""
-    return reduce(
-        jnp.add, (jnp.log(part).sum(-1) for part in _folded(jnp.multiply, factors, folds))
-    )
+    return reduce(jnp.add, (jnp.log(part).sum(-1) for part in _fold(jnp.multiply, factors, folds)))
 
 
 @jax.custom_jvp
@@ -82,8 +115,8 @@ def log_normaliser(logits: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
     The maximum lies in [1/2, 1], so several can be multiplied safely and share one logarithm.
     """
     means = jax.nn.sigmoid(logits)
-    ramps = _folded(jnp.add, jnp.maximum(logits, 0), _FOLDS)
-    products = _folded(jnp.multiply, jnp.maximum(means, 1 - means), _FOLDS)
+    ramps = _fold(jnp.add, jnp.maximum(logits, 0), _FOLDS)
+    products = _fold(jnp.multiply, jnp.maximum(means, 1 - means), _FOLDS)
     parts = zip(ramps, products, strict=True)
     return reduce(jnp.add, ((ramp - jnp.log(product)).sum(-1) for ramp, product in parts))
 

@@ -47,9 +47,23 @@ def sample_visible(key: Array, params: Params, z: Array) -> Float[Array, "*rows 
 def decoder_log_probs(
     params: Params, z: Float[Array, "S L"], x: Float[Array, "N V"], seen: Seen = None
 ) -> Float[Array, "N S"]:
-    """ln p(x | z) for every row of x and every state z.
+    r"""Compute :math:`\ln p(x \mid z)` for every row of x and every state z.
 
-    `seen` is 1 for each observed entry and 0 for one to be summed over, whatever x holds there.
+    With the logits :math:`h = w z + a`, for bits it is
+
+    .. math:: \sum_{i \text{ seen}} x_i h_i - \ln(1 + e^{h_i})
+
+    Args:
+        params: one member's parameters.
+        z: S hidden states.
+        x: N rows, as visible units.
+        seen: 1 for each observed entry, and 0 for one to be summed over whatever x holds there.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> nelc.kernels.decoder_log_probs(params, jnp.eye(3), jnp.ones((5, 8))).shape
+        (5, 3)
     """
     visible, logits = visible_of(params), decoder_logits(params, z)
     x = as_units(params, visible.observed(x, seen))
@@ -61,11 +75,14 @@ def decoder_log_probs(
 
 
 def hidden_log_weights(params: Params, z: Float[Array, "S L"]) -> Float[Array, " S"]:
-    """ln p(z) + ln Z."""
+    """Return an RBM's ln p(z) + ln Z.
+
+    Its joint distribution is proportional to exp(a . x + a_bar . z + (x - center) . w z).
+    """
     normalisers = visible_of(params).log_normaliser(decoder_logits(params, z))
     return matmul(z, encoder_bias(params)) + normalisers
 
 
 def visible_log_weights(params: Params, x: Float[Array, "N D"]) -> Float[Array, " N"]:
-    """ln p(x) + ln Z."""
+    """Return an RBM's ln p(x) + ln Z."""
     return matmul(x, params.a) + log_normaliser(encoder_logits(params, x))

@@ -24,24 +24,26 @@ class RunningMeans(Protocol):
     """The decoder's means for N rows, as a sweep changes one hidden unit after another."""
 
     def flipped(self, is_on: Bool[Array, " N"], up: Any, down: Any) -> tuple[Self, Array]:
-        """After the flip, with the growth of the observed columns' log normaliser."""
+        """Return the means after a flip, and the growth of the log normaliser."""
 
     def where(self, chosen: Bool[Array, " N"], other: Self) -> Self:
-        """These in the chosen rows, and the other's elsewhere."""
+        """Take these means in the chosen rows, and the other's elsewhere."""
 
 
 class Visible(ABC):
+    """A kind of visible layer."""
+
     def observe(
         self, codes: UInt8[Array, "*rows D"], dtype: DTypeLike, has_missing: bool
     ) -> tuple[Float[Array, "*rows V"], Seen]:
-        """The units of rows of data. Those of a missing entry are all off."""
+        """Turn rows of data into units and a mask. A missing entry's units are all off."""
         if not has_missing:
             return self.one_hot(codes, dtype), None
         seen = (codes != MISSING).astype(dtype)
         return self.observed(self.one_hot(codes, dtype), seen), seen
 
     def observed(self, values: Float[Array, "*rows V"], seen: Seen) -> Float[Array, "*rows V"]:
-        """Zero for the units of missing entries."""
+        """Set the values of missing entries' units to zero."""
         return values if seen is None else jnp.where(self.spread(seen) > 0, values, 0)
 
     def draw(self, seeds: UInt32[Array, "*rows 2"], means: Array) -> Float[Array, "*rows V"]:
@@ -74,7 +76,7 @@ class Visible(ABC):
 
     @abstractmethod
     def column_normalisers(self, logits: Float[Array, "*rows V"]) -> Float[Array, "*rows D"]:
-        """A column's log-probability is its units times their logits, less this."""
+        """Return each column's log normaliser."""
 
     @abstractmethod
     def log_normaliser(self, logits: Float[Array, "*rows V"]) -> Float[Array, "*rows"]:
@@ -82,14 +84,14 @@ class Visible(ABC):
 
     @abstractmethod
     def log_probs(self, logits: Array, x: Array, seen: Seen = None) -> Float[Array, "*rows"]:
-        """Of each row's observed entries under its own logits."""
+        """Return the log-probability of each row's observed entries, under its own logits."""
 
     @abstractmethod
     def columns_of(self, units: int) -> int: ...
 
     @abstractmethod
     def at_levels(self, levels: Float[Array, "*rows D"], means: Array) -> Float[Array, "*rows V"]:
-        """A draw, if the levels are uniform in (0, 1]."""
+        """Draw by inverse transform sampling, from levels that are uniform in (0, 1]."""
 
     @abstractmethod
     def running_means(self, logits: Float[Array, "N V"], seen: Seen) -> RunningMeans: ...
@@ -127,7 +129,7 @@ class Visible(ABC):
 
 
 class _RunningBits(NamedTuple):
-    """Both p(x = 1) and p(x = 0) are kept, since 1 - p loses the small one."""
+    """Both p(x = 1) and p(x = 0), since 1 - p would lose the small one."""
 
     ones: Float[Array, "N D"]
     zeros: Float[Array, "N D"]
@@ -142,6 +144,8 @@ class _RunningBits(NamedTuple):
 
 
 class Bits(Visible):
+    """A visible layer of bits alone, where a unit is a column."""
+
     def one_hot(self, codes: Array, dtype: DTypeLike) -> Array:
         return codes.astype(dtype)
 
@@ -209,5 +213,5 @@ class Bits(Visible):
 
 
 def _certainly_off(logits: Array, seen: Seen) -> Array:
-    """A missing bit is held as 0. If that is certain whatever z is, its factor drops out."""
+    """Make each missing bit 0 for certain, whatever z is, so that its factor drops out."""
     return logits if seen is None else jnp.where(seen > 0, logits, -jnp.inf)

@@ -1,6 +1,6 @@
 """Cheap uniform noise for the visible bits, which need nearly all the random numbers.
 
-Each row of noise is the start of its own stream of O'Neill's PCG generator, in the variant
+Each row of noise is the start of its own stream of O'Neill's PCG generator, in the replicate
 `pcg32i` (setseq, 32-bit state, RXS-M-XS output). The stream's state and increment are 64 fresh
 bits from the caller's JAX key. A linear congruential state can jump to any position in closed
 form, so every draw is an elementwise expression that XLA fuses into the comparison using it.
@@ -46,7 +46,7 @@ def uniforms(seeds: UInt32[Array, "*rows 2"], start: int, stop: int) -> Float[Ar
     return (top + 1).astype(jnp.float32) * 2.0**-24
 
 
-def rotated(levels: Array, turn: Array) -> Array:
+def rotate_levels(levels: Array, turn: Array) -> Array:
     """Uniform numbers turned around (0, 1], with no rounding (Cranley and Patterson 1976).
 
     Under independent uniform turns, any two copies of a row of levels are independent.

@@ -29,13 +29,22 @@ class _Arrays(NamedTuple):
 
 
 class Params(_Arrays):
-    """Decoder and encoder of a model with D visible and L hidden bits.
+    r"""The decoder and encoder of a model with D visible and L hidden bits.
 
-        p(x = 1 | z) = sigmoid(w z + a)
-        p(z = 1 | x) = sigmoid(w_bar (x - center) + a_bar)
+    .. math::
 
-    `center` is a constant, not a trained parameter. A restricted Boltzmann machine is the case
-    `w_bar = w.T`. In an ensemble every field has a leading axis of members.
+        p(x_i = 1 \mid z) = \operatorname{sigmoid}(w z + a)_i \qquad
+        p(z_l = 1 \mid x) = \operatorname{sigmoid}(\bar w (x - c) + \bar a)_l
+
+    A restricted Boltzmann machine is the case ``w_bar = w.T``. In an ensemble every field has a
+    leading axis of members.
+
+    Attributes:
+        w: the decoder's weights, of shape (D, L).
+        a: the visible biases, of shape (D,).
+        w_bar: the encoder's weights, of shape (L, D).
+        a_bar: the hidden biases, of shape (L,).
+        center: the mean c of the training rows, of shape (D,). It is not trained.
     """
 
     # What `Run.member` knows of its run. It is no leaf, so rebuilt parameters are without it.
@@ -52,7 +61,7 @@ class Params(_Arrays):
 
 @cache
 def _params_class(categories: tuple[int, ...]) -> type[Params]:
-    """The columns' sizes belong to the type, so whatever rebuilds a named tuple keeps them."""
+    """Make a subclass that holds the columns' sizes, so that `_replace` and JAX keep them."""
 
     def reduce(self: Params) -> tuple:
         return with_categories, (Params(*self), categories), vars(self) or None
@@ -66,7 +75,7 @@ def with_categories(params: Params, categories: tuple[int, ...] | None) -> Param
 
 
 def has_diverged(params: Params) -> bool:
-    """Its chains show no sign of it, since they draw bits even from NaN."""
+    """Tell whether a parameter is huge or NaN. Chains would not show it, as they draw on."""
     return not all((np.abs(field) <= _LARGEST_PARAMETER).all() for field in params)
 
 
@@ -79,7 +88,7 @@ def check_one_member(params: Params) -> None:
 
 
 def as_units(params: Params, x: Float[Array, "*rows D"]) -> Float[Array, "*rows D"]:
-    """Rows for one member, refused if they are a Dataset's codes and not its visible units."""
+    """Check that rows are one member's visible units, and not a Dataset's category numbers."""
     check_one_member(params)
     remedy = "draw_batch makes a Dataset's rows into units, for parameters from the same Dataset."
     if np.shape(x)[-1:] != params.a.shape:
@@ -101,20 +110,31 @@ def as_units(params: Params, x: Float[Array, "*rows D"]) -> Float[Array, "*rows 
 def random_params(
     key: Array, center: Float[Array, " D"], hidden: int, scale: float | Array = 2.0
 ) -> Params:
-    """The paper's start, for a model of bits."""
+    """Draw the paper's starting parameters, for a model of bits."""
     (visible,) = center.shape
     w = jax.random.normal(key, (visible, hidden), center.dtype) * scale / (visible + hidden) ** 0.5
     return Params(w, jnp.zeros_like(center), jnp.zeros_like(w.T), jnp.zeros_like(w[0]), center)
 
 
 def tie_weights(params: Params) -> Params:
-    """The restricted Boltzmann machine with this decoder and these hidden biases."""
+    r"""Make a restricted Boltzmann machine with this decoder, by setting :math:`\bar w = w^T`.
+
+    Args:
+        params: the parameters of one member, or of an ensemble.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> bool((nelc.kernels.tie_weights(params).w_bar == params.w.T).all())
+        True
+    """
     return params._replace(w_bar=params.w.swapaxes(-1, -2))
 
 
 def one_program(*constants: str) -> Callable[[_Function], _Function]:
-    """Left alone, JAX would compile each of a hundred operations, and its loops at every call.
+    """Compile a function as one program when it is called outside `jit`, as in a notebook.
 
+    Left alone, JAX would compile each of a hundred operations, and its loops at every call.
     `constants` names the arguments that are no arrays. A traced call is left as it is.
     """
 
@@ -148,7 +168,7 @@ def _is_plain_array(leaf: Any) -> bool:
 
 
 def _refuse_codes(given: dict[str, Any]) -> None:
-    """Once traced, the rows could no longer be looked at."""
+    """Check the rows before they are traced, while their values can still be seen."""
     batch = given.get("batch")
     x, seen = (given.get("x"), given.get("seen")) if batch is None else (batch.x, batch.seen)
     if x is not None and seen is None:

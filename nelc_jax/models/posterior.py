@@ -1,8 +1,8 @@
 """Inferring the hidden state behind a row of data.
 
 The encoder is not this posterior: it gives the chain's next state. The posterior is
-pi(z) p(x | z), where the stationary law is estimated from fantasies x'_k with encoder logits u_k
-as pi_hat(z) = the mean over k of p(z | x'_k).
+pi(z) p(x | z), where pi is estimated from fantasies x'_k with encoder logits u_k, as
+pi_hat(z) = the mean over k of p(z | x'_k). In a recording, p(z | the row before) replaces pi.
 """
 
 from typing import NamedTuple
@@ -63,7 +63,7 @@ def gibbs_sweep(
 
 
 class Recognition(NamedTuple):
-    """A quick guess at the state, from which sweeps start. It is no part of the model.
+    """A recognition network, which says where sweeps start. It is no part of the model.
 
     Its bits are independent, with the logits (x - center) weights + bias.
     """
@@ -72,42 +72,42 @@ class Recognition(NamedTuple):
     bias: Float[Array, " L"]
 
 
-def blind_recognition(visible: int, bias: Float[Array, " L"]) -> Recognition:
+def init_recognition(visible: int, bias: Float[Array, " L"]) -> Recognition:
     return Recognition(jnp.zeros((visible, bias.size), bias.dtype), bias)
 
 
-def guess_logits(net: Recognition, centred: Float[Array, "N D"]) -> Float[Array, "N L"]:
+def recognition_logits(net: Recognition, centred: Float[Array, "N D"]) -> Float[Array, "N L"]:
     return matmul(centred, net.weights) + net.bias[None]
 
 
-def recognition_slope(
+def recognition_gradient(
     centred: Float[Array, "N D"],
     logits: Float[Array, "N L"],
     targets: Float[Array, "N L"],
     row_weights: Float[Array, " N"],
 ) -> Recognition:
-    """The gradient of the cross-entropy from the targets to the guesses with these logits."""
+    """Return the gradient of the cross-entropy from the targets to these logits."""
     error = row_weights[:, None] * (jax.nn.sigmoid(logits) - targets)
     return Recognition(matmul(centred.T, error), error.sum(0))
 
 
 def as_parents(params: Params, x: Float[Array, "N V"], seen: Seen) -> Float[Array, "N V"]:
-    """With each missing entry at its mean, where it has no effect on the encoder."""
+    """Put each missing entry at its mean, where it has no effect on the encoder."""
     if seen is None:
         return x
     return jnp.where(visible_of(params).spread(seen) > 0, x, params.center[None])
 
 
-def summed_over_states(
+def sum_over_states(
     params: Params, prior: Float[Array, "N L"], x: Float[Array, "N V"], seen: Seen
 ) -> tuple[Float[Array, " N"], Float[Array, "N 2**L"]]:
-    """ln p(x | its parent) and the posterior of every state. `prior` is the parent's logits."""
+    """Return ln p(x | its parent) and every state's posterior, from the parent's logits."""
     states = all_states(params)
     joint = matmul(prior, states.T) + decoder_log_probs(params, states, x, seen)
     return jax.nn.logsumexp(joint, 1) - log_normaliser(prior), jax.nn.softmax(joint, 1)
 
 
-def swept(
+def sweep_states(
     key: Array,
     params: Params,
     z: Float[Array, "N L"],
@@ -116,6 +116,6 @@ def swept(
     seen: Seen,
     power: float | Array = 1.0,
 ) -> tuple[Float[Array, "N L"], Float[Array, "N L"]]:
-    """The states behind x after one Gibbs sweep, and each unit's probability in it."""
+    """Take a Gibbs sweep of the states behind x. Also return each unit's probability in it."""
     logits = decoder_logits(params, z)
     return visible_of(params).sweep_causes(key, z, prior, params.w.T, x, logits, power, seen)

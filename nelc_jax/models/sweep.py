@@ -2,6 +2,8 @@
 
 The chain's past is a stack of such layers: ... -> z' -> x' -> z -> x. Once a row's parent x' is
 chosen, the prior of z is a product, and a sweep costs L D whatever the number of fantasies.
+
+A CPU takes the units one by one. An accelerator gets the same outcome from `sweep_in_windows`.
 """
 
 from collections.abc import Callable
@@ -20,7 +22,9 @@ from nelc_jax.parallel.devices import on_accelerator
 _Rows = TypeVar("_Rows")
 
 # A row is cut into folds that are combined in registers, and several of them share a logarithm.
-_FOLDS, _A_LOGARITHM, _LANES = 32, 16, 8
+_FOLDS = 32
+_FOLDS_PER_LOGARITHM = 16
+_LANES = 8
 # Larger factors could take a mean out of float32's range and back within a sweep.
 LARGEST_WEIGHT = 20.0
 _SAFE_FOLDS = 4  # A product of so many such factors stays in that range.
@@ -41,15 +45,15 @@ Growth = Callable[
 ]
 
 
-def _folded(rows: Float[Array, "N D"], padding: int) -> Float[Array, "N folds width"]:
-    """Padded so that each fold fills whole vector registers."""
+def _fold(rows: Float[Array, "N D"], padding: int) -> Float[Array, "N folds width"]:
+    """Cut rows into folds, padded so that each fills whole vector registers."""
     width = _LANES * -(-rows.shape[1] // (_FOLDS * _LANES))
     padded = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % width)), constant_values=padding)
     return padded.reshape(len(rows), -1, width)
 
 
 class _Units(NamedTuple):
-    """With a leading axis of units, which a sweep takes one at a time."""
+    """What a sweep needs of each unit, along a leading axis."""
 
     bit: Array
     bias: Array
@@ -71,7 +75,8 @@ def sweep_layer(
     `child_logits` are those of the given bits, and grow by a unit's weights when it turns on.
     Returns the new bits, and the probability that each had of being on.
 
-    A unit with a weight beyond `LARGEST_WEIGHT` stays as it is, which keeps the law intact.
+    A unit with a weight beyond `LARGEST_WEIGHT` stays as it is, which keeps the distribution
+    intact.
     """
     thresholds = logistic_noise(key, *bits.T.shape).astype(bits.dtype)
     units = _Units(bits.T, prior.T, jnp.abs(weights).max(1) <= LARGEST_WEIGHT, thresholds)
@@ -92,12 +97,15 @@ def sweep_layer(
 
     # At most one round. Under vmap a `cond` would always pay for it.
     outcome = (probabilities == _OVERFLOWED).any(0), new_bits, probabilities
-    _, new_bits, probabilities = jax.lax.while_loop(lambda of: of[0].any(), redo, outcome)
+    _, new_bits, probabilities = jax.lax.while_loop(lambda state: state[0].any(), redo, outcome)
     return _apart(new_bits.T), probabilities.T
 
 
 def _growth(is_on: Bool[Array, "W N"], weights: Float[Array, "W D"]) -> Callable[[Array], Array]:
-    """softplus(h + w) - softplus(h) is ln(p(0) + p(1) exp(w)), which no row can overflow."""
+    """Return how the child's log normaliser grows if each unit alone flips, given its logits.
+
+    softplus(h + w) - softplus(h) is ln(p(0) + p(1) exp(w)), which no row can overflow.
+    """
     up, down = jnp.exp(weights)[:, None], jnp.exp(-weights)[:, None]
     width = weights.shape[1] // _SAFE_FOLDS
     folds = [slice(at * width, (at + 1) * width) for at in range(_SAFE_FOLDS)]
@@ -114,8 +122,8 @@ def _growth(is_on: Bool[Array, "W N"], weights: Float[Array, "W D"]) -> Callable
     return at
 
 
-def _decided(unit: _Units, better_fit: Array) -> tuple[Array, tuple[Array, Array]]:
-    """Whether it flips, with its new bit and its probability of being on."""
+def _decide_flip(unit: _Units, better_fit: Array) -> tuple[Array, tuple[Array, Array]]:
+    """Return whether a unit flips, with its new bit and its probability of being on."""
     sign = 1 - 2 * unit.bit
     gain = sign * unit.bias + better_fit
     gain = jnp.where(unit.movable & jnp.isfinite(gain), gain, -jnp.inf)
@@ -126,14 +134,14 @@ def _decided(unit: _Units, better_fit: Array) -> tuple[Array, tuple[Array, Array
 def _sweep_in_logs(
     units: _Units, weights: Array, child: Array, child_logits: Array, power: float | Array
 ) -> tuple[Array, Array]:
-    """The plain equations, which are slow and hold for any row."""
+    """Sweep by the plain equations, which are slow and hold for any row."""
     signs = 1 - 2 * child
 
     def update(against: Array, inputs: tuple[_Units, Array]) -> tuple[Array, tuple[Array, Array]]:
         unit, own = inputs
         moved = against + (1 - 2 * unit.bit)[:, None] * signs * own[None]
         relief = (jax.nn.softplus(against) - jax.nn.softplus(moved)).sum(1)
-        flip, outcome = _decided(unit, power * relief)
+        flip, outcome = _decide_flip(unit, power * relief)
         return jnp.where(flip[:, None], moved, against), outcome
 
     return jax.lax.scan(update, signs * child_logits, (units, weights))[1]
@@ -143,7 +151,7 @@ def _sweep_in_logs(
 def _sweep_in_means(
     units: _Units, weights: Array, child: Array, child_logits: Array, power: Array
 ) -> tuple[Array, Array]:
-    """The same with no exponential in the loop, but a great change overflows float32.
+    """Sweep with no exponential in the loop. A great change overflows float32.
 
     Since the sweep began, a column's normaliser has grown by p(0) + p(1) exp(its logit's change).
     """
@@ -155,9 +163,12 @@ def _sweep_in_means(
             zeros[:, at] + ones[:, at] * jnp.where(is_on, down[at][None], up[at][None])
             for at in range(len(up))
         ]
-        shares = (factors[at : at + _A_LOGARITHM] for at in range(0, len(up), _A_LOGARITHM))
-        after = reduce(jnp.add, (jnp.log(reduce(jnp.multiply, of)) for of in shares)).sum(1)
-        flip, (bit, probability) = _decided(unit, power * (before - after))
+        shares = (
+            factors[at : at + _FOLDS_PER_LOGARITHM]
+            for at in range(0, len(up), _FOLDS_PER_LOGARITHM)
+        )
+        after = reduce(jnp.add, (jnp.log(reduce(jnp.multiply, group)) for group in shares)).sum(1)
+        flip, (bit, probability) = _decide_flip(unit, power * (before - after))
         ones = change_rows(
             flip, lambda row, own: own * jnp.where(is_on[row, 0], down, up)[None], ones, axis=0
         )
@@ -165,9 +176,9 @@ def _sweep_in_means(
         return (ones, jnp.where(flip, after, before)), outcome
 
     means = jax.nn.sigmoid(child_logits), jax.nn.sigmoid(-child_logits)
-    ones, zeros = map(_folded, _apart(means), (0, 1))
+    ones, zeros = map(_fold, _apart(means), (0, 1))
     pulled = units._replace(bias=units.bias + power * _apart(matmul(child, weights.T)).T)
-    ups = jnp.exp(_apart(_folded(weights, 0)))
+    ups = jnp.exp(_apart(_fold(weights, 0)))
     return jax.lax.scan(update, (ones, jnp.zeros_like(child[:, 0])), (pulled, ups, 1 / ups))[1]
 
 
@@ -190,7 +201,7 @@ def change_rows(
 
     def change_one(now: tuple[Array, _Rows]) -> tuple[Array, _Rows]:
         number, rows = now
-        row = jax.tree.map(lambda of: jax.lax.dynamic_slice_in_dim(of, number, 1, axis), rows)
+        row = jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, number, 1, axis), rows)
         put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=number, axis=axis)
         changed = jax.lax.optimization_barrier(change(number, row))
         return following(number), jax.tree.map(put, rows, changed)
@@ -215,7 +226,12 @@ def sweep_in_windows(
     power: float | Array,
     growth: Growth,
 ) -> tuple[Float[Array, "L N"], Float[Array, "L N"]]:
-    """The new bits and their probabilities. Turning a unit on gains its pull, less the growth."""
+    """Sweep in a few large steps, and return the new bits and their probabilities.
+
+    Most units stay as they are, and until one flips, the next is judged in the same state. So a
+    whole window of them is judged at once against its thresholds, and each row goes on from its
+    first flip. Turning a unit on gains its pull, less the growth of the normaliser.
+    """
     count, signs = -(-len(bits) // WINDOW), 1 - 2 * bits
     width = -(-len(bits) // count)
     units = jnp.arange(width, dtype=jnp.int32)[:, None]

@@ -22,7 +22,8 @@ _BEAT_SECONDS = 0.5
 # A timeout covers one piece and not a whole message, and signs of life pass between the pieces.
 _PIECE_BYTES = 2**18
 # A process's status is a count that rises while it lives, and at the end one of these.
-_LEFT, _FAILED = b"left", b"failed: "
+_LEFT = b"left"
+_FAILED = b"failed: "
 
 
 class PeerLost(NelcError):

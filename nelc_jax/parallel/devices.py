@@ -17,7 +17,8 @@ from nelc_jax.errors import warn_user
 # Lets XLA compile a whole chain into one loop instead of dispatching each operation of each step.
 FUSE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
 
-_MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_MOUNT = Path("/sys/fs/cgroup")
 _ASSUMED_MEMORY = 64 * 2**30
 
 
@@ -26,6 +27,9 @@ def use_all_cores() -> None:
 
     Call it before any JAX computation. A number of devices set by `JAX_NUM_CPU_DEVICES` or
     `XLA_FLAGS` is respected, and GPUs and TPUs are not affected.
+
+    Example:
+        >>> nelc.use_all_cores()
     """
     import jax
 
@@ -66,21 +70,22 @@ def platform() -> str:
 
 
 def devices_in_words(members: int | None = None, processes: int = 1) -> str:
-    """Those that train so many members, such as "2 of 4 x TPU v5 lite". A measurement uses all."""
+    """Name the devices that train so many members, such as "2 of 4 x TPU v5 lite"."""
     devices = own_devices()
     used = len(devices) if members is None else min(-(-members // processes), len(devices))
     kind = devices[0].device_kind if devices[0].platform != "cpu" else "CPU device"
-    words = f"{used} of " * (used < len(devices)) + f"{len(devices)} x {kind}"
-    return words + f" in each of {processes} processes" * (processes > 1)
+    count = f"{used} of {len(devices)}" if used < len(devices) else len(devices)
+    where = f" in each of {processes} processes" if processes > 1 else ""
+    return f"{count} x {kind}{where}"
 
 
 def on_accelerator() -> bool:
-    """Whether work should run side by side. A CPU core takes it in turn, to stay in cache."""
+    """Tell whether work runs on a GPU or TPU, and so side by side and not in turn."""
     return platform() != "cpu"
 
 
 def cpu_compiler_options(is_small: bool) -> dict[str, Any]:
-    """Compilation is most of a short run, so they optimise less, and least for a small program."""
+    """Return XLA options that shorten compilation, which is most of a short run."""
     options: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
         # These nearly halve the time to compile. Wide loops may run a tenth slower.
@@ -95,7 +100,7 @@ def cpu_compiler_options(is_small: bool) -> dict[str, Any]:
 
 @cache
 def _is_known(option: str, value: Any) -> bool:
-    """To this version of XLA."""
+    """Tell whether this version of XLA has the option."""
     import jax
 
     try:
@@ -141,7 +146,7 @@ def allowed_cores() -> int:
 
 
 def allowed_memory() -> tuple[int, str]:
-    """In bytes, and whose limit that is."""
+    """Return the bytes of memory that this process may use, and whose limit that is."""
     try:
         machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
@@ -174,7 +179,7 @@ def use_compilation_cache() -> None:
 
 
 def _remove_damaged_entries(folder: Path) -> None:
-    """JAX never replaces an entry that a kill or a full disk cut short. Each is checked once."""
+    """Delete new entries that a kill or a full disk cut short, as JAX never does."""
     from jax._src.compilation_cache import compress_executable, decompress_executable
 
     stamp, started = folder / ".nelc-checked", folder / f".nelc-checking-{os.getpid()}"

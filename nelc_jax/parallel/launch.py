@@ -26,13 +26,14 @@ _EXTRAS = {
 }
 
 # Above the ports that Linux hands out by itself.
-_FIRST_PORT, _PORTS = 61440, 4096
+_FIRST_PORT = 61440
+_PORTS = 4096
 _GRACE_SECONDS = 30
 _VISIBLE_GPUS = ("jax_cuda_visible_devices", "jax_rocm_visible_devices")
 
 
 def _installed_gpus() -> list[str]:
-    """The identities of those that this process may open, without starting a backend on them."""
+    """List the GPUs that this process may open, without starting a backend on them."""
     try:
         listing = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=30)
     except (OSError, subprocess.TimeoutExpired):
@@ -151,7 +152,7 @@ def _is_tpu_pod() -> bool:
 
 
 def _in_interactive_shell() -> bool:
-    """`srun -n 4 --pty bash` counts four tasks, but what is typed there runs in one alone."""
+    """Detect `srun -n 4 --pty bash`, which counts four tasks but runs commands in one."""
     task = os.environ.get("SLURM_TASK_PID", "")
     if "SLURM_PTY_PORT" not in os.environ or task == str(os.getpid()):
         return False
@@ -217,8 +218,8 @@ def _as_task_of(job: Job, options: ClusterOptions) -> ClusterOptions:
     )
 
 
-def _completed(options: ClusterOptions) -> ClusterOptions | None:
-    """With what the launcher knows; `distributed` then says if JAX must find the rest."""
+def _with_launcher(options: ClusterOptions) -> ClusterOptions | None:
+    """Add what the launcher knows. `distributed` then says if JAX must find the rest."""
     flags = options.coordinator, options.num_processes, options.process_id
     may_detect = options.distributed is not False and flags[1:] == (None, None)
     job = _launched_job() if may_detect else None
@@ -236,7 +237,7 @@ def _completed(options: ClusterOptions) -> ClusterOptions | None:
 
 def join_cluster(given: ClusterOptions) -> Cluster:
     """Connect to the other processes, if there are any. Must precede any JAX computation."""
-    if (options := _completed(given)) is None:
+    if (options := _with_launcher(given)) is None:
         return Cluster()
     for address in filter(None, (options.coordinator, options.bind_address)):
         host, _, port = address.rpartition(":")
@@ -273,7 +274,7 @@ def join_cluster(given: ClusterOptions) -> Cluster:
 
 
 def _addresses(options: ClusterOptions) -> tuple[str, str]:
-    """The coordinator's, and the one it listens on. Left alone, JAX would take every interface."""
+    """Return the coordinator's address and the one it listens on, which is not every interface."""
     # JAX has no public way to ask which address it would choose.
     from jax._src.clusters import ClusterEnv
 

@@ -34,15 +34,28 @@ from nelc_jax.plots.style import (
 )
 from nelc_jax.reports.report import Report
 
-_MOST_NAMED, _MOST_NUMBERED = 30, 5
+_MOST_NAMED = 30
+_MOST_NUMBERED = 5
 
-_MOST_NODES, _RAREST_NODE, _FAINTEST_ARROW, _WIDEST_ARROW = 16, 0.004, 0.03, 7
-_LISTED_CYCLES, _LISTED_NODES = 8, 6
-_SHORT_NAME, _LETTER_WIDTH = 8, 0.02
+_MOST_NODES = 16
+_RAREST_NODE = 0.004
+_FAINTEST_ARROW = 0.03
+_WIDEST_ARROW = 7
+_LISTED_CYCLES = 8
+_LISTED_NODES = 6
+_SHORT_NAME = 8
+_LETTER_WIDTH = 0.02
 
-_PATH_STEPS, _FIELD_STEPS, _FIELD_BINS, _MOST_DRAWN_ENTRIES = 30, 16_384, 11, 2**25
-_SIGNIFICANCE, _FEWEST_VISITS = 4, 10
-_MOST_GROUPS, _RAREST_GROUP, _FAINTEST_GROUP_ARROW, _MOST_IN_MATRIX = 8, 0.01, 0.1, 30
+_PATH_STEPS = 30
+_FIELD_STEPS = 16_384
+_FIELD_BINS = 11
+_MOST_DRAWN_ENTRIES = 2**25
+_SIGNIFICANCE = 4
+_FEWEST_VISITS = 10
+_MOST_GROUPS = 8
+_RAREST_GROUP = 0.01
+_FAINTEST_GROUP_ARROW = 0.1
+_MOST_IN_MATRIX = 30
 _DATA_COLOUR = "#999999"
 # Okabe and Ito's, which survive colour blindness.
 _GROUP_COLOURS = "#E69F00", "#56B4E9", "#009E73", "#F0E442", "#D55E00", "#CC79A7", "white", "black"
@@ -58,14 +71,24 @@ class Groups(NamedTuple):
     in_data: np.ndarray | None = None  # the classes' real frequencies
 
 
-def groups_of(report: Report, of: MemberReport) -> Groups | None:
+def groups_of(report: Report, member: MemberReport) -> Groups | None:
     """The member's phases, or else the data's classes, with the flow between them."""
-    if of.phase_means is not None:
-        arrays = of.phase_means, of.phase_frequencies, of.phase_matrix, of.phase_currents
-        return Groups("phase", phase_names(len(of.phase_means)), *map(np.asarray, arrays))
-    if (classes := data_classes(report.data)) is None or of.class_currents is None:
+    if member.phase_means is not None:
+        arrays = (
+            member.phase_means,
+            member.phase_frequencies,
+            member.phase_matrix,
+            member.phase_currents,
+        )
+        return Groups("phase", phase_names(len(member.phase_means)), *map(np.asarray, arrays))
+    if (classes := data_classes(report.data)) is None or member.class_currents is None:
         return None
-    arrays = classes.means, of.class_frequencies_nearest, of.class_matrix_nearest, of.class_currents
+    arrays = (
+        classes.means,
+        member.class_frequencies_nearest,
+        member.class_matrix_nearest,
+        member.class_currents,
+    )
     groups = Groups("class", classes.names, *map(np.asarray, arrays))
     return groups._replace(in_data=classes.frequencies)
 
@@ -116,10 +139,16 @@ def _graph(report: Report, measured: MemberReport, steady: SteadyState) -> _Grap
 
 
 def cycles(report: Report, member: int | None = None) -> Figure:
-    """States as their mean images, joined by arrows as wide as the net current.
+    """Draw states as their mean images, joined by arrows as wide as the net current.
 
     Beyond 8 hidden units the nodes are the data's classes, or else the chain's phases.
-    The default member is the best.
+
+    Args:
+        report: what `analyze` returned.
+        member: the member to draw. By default it is the one that the summary describes.
+
+    Example:
+        >>> nelc.plots.cycles(report).savefig("cycles.pdf")
     """
     measured, steady = chosen_member(report, member)
     graph = _graph(report, measured, steady)
@@ -151,14 +180,14 @@ def cycles(report: Report, member: int | None = None) -> Figure:
     axes.set(xlim=(-side, side), ylim=(-1.45, 1.45))
     axes.set_axis_off()
     title = f"{graph.kind.capitalize()} holding {graph.mass[nodes].sum():.0%} of the probability"
-    widest = f"; widest arrow: net current {currents.max():.2g} / step" * bool(currents.any())
+    widest = f"; widest arrow: net current {currents.max():.2g} / step" if currents.any() else ""
     axes.set_title(title + widest, fontsize=10)
     _list_cycles(listing, measured, literals(report.class_names))
     return figure
 
 
 def _order_along_flow(currents: np.ndarray) -> np.ndarray:
-    """The phases of the leading eigenvector of the currents run along the main circulation."""
+    """Order nodes along the main circulation, by the phase of the currents' eigenvector."""
     return np.argsort(np.angle(np.linalg.eigh(1j * currents)[1][:, 0]))
 
 
@@ -211,10 +240,16 @@ def _list_cycles(axes: Axes, measured: MemberReport, labels: dict[str, str]) -> 
 
 
 def flow(report: Report, member: int | None = None) -> Figure:
-    """A stretch of the chain, its mean current at each place, and that between classes or phases.
+    """Draw a stretch of the chain and its net currents, on the data's first two principal axes.
 
-    All lie on the plane of `samples`. The default member is the best. For a recording it is the
-    currents between its phases, as counted in it and in the member's chain.
+    For a recording, it draws the currents between the phases, in the recording and in the model.
+
+    Args:
+        report: what `analyze` returned.
+        member: the member to draw. By default it is the one that the summary describes.
+
+    Example:
+        >>> nelc.plots.flow(report).savefig("flow.pdf")
     """
     if report._recording:
         return phases(report, member)
@@ -244,7 +279,7 @@ def flow(report: Report, member: int | None = None) -> Figure:
         _draw_groups(panels["c"], groups, plane.of_means(groups.means)[:, :2], measured)
         title = f"Where each {groups.noun} goes next (by nearest mean)"
         kept = np.sort(np.argsort(-groups.frequencies, kind="stable")[:_MOST_IN_MATRIX])
-        title += f"\nfor the {len(kept)} commonest" * (len(kept) < len(groups.names))
+        title += f"\nfor the {len(kept)} commonest" if len(kept) < len(groups.names) else ""
         names = tuple(groups.names[at] for at in kept)
         draw_group_matrix(panels["d"], groups.matrix[np.ix_(kept, kept)], names, groups.noun, title)
     return figure
@@ -262,12 +297,12 @@ def _draw_path(axes: Axes, path: np.ndarray) -> None:
 
 
 def _draw_field(axes: Axes, path: np.ndarray) -> None:
-    """Half the way from the previous row to the next has a mean of zero in equilibrium."""
+    """Draw the mean of half the way from the last row to the next, which is 0 in equilibrium."""
     here, moves = path[1:-1], (path[2:] - path[:-2]) / 2
 
     def by_place(values: np.ndarray) -> np.ndarray:
-        sums = (np.histogramdd(here, _FIELD_BINS, weights=of)[0] for of in values.T)
-        return np.stack([of.ravel() for of in sums], 1)
+        sums = (np.histogramdd(here, _FIELD_BINS, weights=column)[0] for column in values.T)
+        return np.stack([table.ravel() for table in sums], 1)
 
     visits, sums, squares = map(by_place, (np.ones_like(here), moves, moves**2))
     # Each sum over its own error.
@@ -306,8 +341,8 @@ def _draw_groups(axes: Axes, groups: Groups, places: np.ndarray, measured: Membe
         draw_currents(axes, places[nodes], sizes, shares * (shares > _FAINTEST_GROUP_ARROW), BLUE)
 
     noun = "classes" if groups.noun == "class" else "phases"
-    whose = " (and the data's)" * (groups.in_data is not None)
-    some = f"{len(nodes)} commonest " * (len(nodes) < len(places))
+    whose = " (and the data's)" if groups.in_data is not None else ""
+    some = f"{len(nodes)} commonest " if len(nodes) < len(places) else ""
     widest = f"widest arrow {currents.max():.2g} / step" if flows else "no net current"
     widest = "two carry no net current" if len(places) == 2 else widest
     axes.set_title(f"The model's{whose} share of the {some}{noun};\n{widest}", fontsize=10)

@@ -1,4 +1,4 @@
-"""The ensemble at a glance: the paper's figure 2."""
+"""The whole ensemble in one figure: the paper's figure 2."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,16 +10,23 @@ from nelc_jax.plots.style import GREY, SEQUENTIAL, SIGMA_LABEL, kl_field, new_fi
 from nelc_jax.reports.report import Report
 
 # On a finer scale, the noise of models in equilibrium would look like a signal.
-_LEAST_SIGMA_RANGE, _LEAST_SHARE_OF_RANGE = 0.1, 0.2
+_LEAST_SIGMA_RANGE = 0.1
+_LEAST_SHARE_OF_RANGE = 0.2
 _CURVES = {"log_likelihood": "log-likelihood (nats)", "entropy_production": SIGMA_LABEL}
 
 
 def ensemble(report: Report) -> Figure:
-    """Likelihood and sigma through training, then KL, tau and the mean diagonal against sigma.
+    """Draw likelihood and sigma through training, and KL, tau and the mean diagonal against sigma.
 
     A panel with nothing to show is left out.
+
+    Args:
+        report: what `analyze` returned.
+
+    Example:
+        >>> nelc.plots.ensemble(report).savefig("ensemble.pdf")
     """
-    monitored, measured = _monitored(report), _measured(report)
+    monitored, measured = _monitored_fields(report), _measured_fields(report)
     rows = [row for row in (monitored, list(measured)) if row]
     figure = new_figure(11, 3.4 * max(len(rows), 1))
     if not rows:
@@ -51,14 +58,14 @@ def ensemble(report: Report) -> Figure:
 
 
 def has_panels(report: Report) -> bool:
-    return bool(_monitored(report) or _measured(report))
+    return bool(_monitored_fields(report) or _measured_fields(report))
 
 
-def _monitored(report: Report) -> list[str]:
+def _monitored_fields(report: Report) -> list[str]:
     return [name for name in _CURVES if np.isfinite(report.run.history.get(name, [])).any()]
 
 
-def _measured(report: Report) -> dict[str, str]:
+def _measured_fields(report: Report) -> dict[str, str]:
     """The labels of the fields that can be drawn against sigma."""
     labels = {
         kl_field(report): "KL of class frequencies (nats)",

@@ -27,7 +27,9 @@ from nelc_jax.runs.run import command_that_repeats, expected_rows
 
 _NO_VARIANCE = 1e-6
 
-_MOST_PICTURE_BYTES, _MOST_MEMBERS, _LONGEST_TEXT = 3_000_000, 100, 2000
+_MOST_PICTURE_BYTES = 3_000_000
+_MOST_MEMBERS = 100
+_LONGEST_TEXT = 2000
 _LEGENDS = {
     "phases": (
         "The recording's phases and currents",
@@ -67,7 +69,10 @@ _LEGENDS = {
 }
 
 _MOST_PICTURES = {".png": 10_000, ".gif": 2000}
-_FRAME_PIXELS, _FRAME_MILLISECONDS, _SHEET_PIXELS, _GAP_GREY = 224, 300, 800, 0.25
+_FRAME_PIXELS = 224
+_FRAME_MILLISECONDS = 300
+_SHEET_PIXELS = 800
+_GAP_GREY = 0.25
 
 
 def contrasting_members(report: Report) -> tuple[int, int]:
@@ -150,7 +155,15 @@ def write_figures(
 
 
 def save_report(report: Report, path: str | Path) -> None:
-    """Write the findings, the tables and the figures as one self-contained HTML page."""
+    """Write the findings, the tables and the figures as one self-contained HTML page.
+
+    Args:
+        report: what `analyze` returned.
+        path: the page's file.
+
+    Example:
+        >>> nelc.plots.save_report(report, "report.html")
+    """
     pictures = {name: _png(figure) for name, figure in _figures(report)}
     write_page(report, Path(path), pictures)
 
@@ -166,7 +179,7 @@ def _png(figure: Figure) -> bytes:
 
 
 def write_page(report: Report, path: Path, pictures: Mapping[str, bytes]) -> None:
-    """`pictures` are the PNG files of the report's figures, by name."""
+    """Write a report as one HTML page, with the PNG files of its figures by name."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("nelc_jax.plots"),
         autoescape=True,
@@ -212,7 +225,7 @@ def _as_text(value: object) -> str:
 
 
 class _Address(str):
-    """Unlike users' text, it is never cut short."""
+    """A picture's data URL. Unlike users' text, it is never cut short."""
 
 
 def _address(png: bytes, room: int) -> _Address:

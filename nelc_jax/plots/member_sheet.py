@@ -31,16 +31,29 @@ from nelc_jax.plots.style import (
 from nelc_jax.reports.report import Report
 from nelc_jax.runs.run import expected_rows
 
-_MOST_TILES, _TILE_COLUMNS = 64, 8
+_MOST_TILES = 64
+_TILE_COLUMNS = 8
 _MOST_NAMED_COLUMNS = 30
 _RANGE = "range over categories: "
 
-_STRIP_STEPS, _SHEET_STEPS, _SHEET_COLUMNS, _RASTER_STEPS = 24, 60, 12, 120
-_SHORT_LABEL, _MOST_NAMED_CATEGORIES = 6, 21
+_STRIP_STEPS = 24
+_SHEET_STEPS = 60
+_SHEET_COLUMNS = 12
+_RASTER_STEPS = 120
+_SHORT_LABEL = 6
+_MOST_NAMED_CATEGORIES = 21
 
 
 def member(report: Report, member: int | None = None) -> Figure:
-    """The sheet of one member, by default the best. An RBM's encoder is its decoder."""
+    """Draw one member's weights, biases, class matrix and chain, as in the paper's figures 3 to 5.
+
+    Args:
+        report: what `analyze` returned.
+        member: the member to draw. By default it is the one that the summary describes.
+
+    Example:
+        >>> nelc.plots.member(report, 0).savefig("member.pdf")
+    """
     measured, steady = chosen_member(report, member)
     params = report.run.member(measured.member)
     shape = image_shape_of(report.run, report.data)
@@ -65,7 +78,7 @@ def member(report: Report, member: int | None = None) -> Figure:
     layout = "ac;bc" if tile_rows == 1 else "a;b;c"
     panels = right.subplot_mosaic(layout if measured.class_matrix is not None else "a;b")
     _draw_biases(panels["a"], panels["b"], a, np.asarray(params.a_bar), shape)
-    panels["a"].set_title(_RANGE * (not coding.all_bits) + "visible bias $a$", fontsize=10)
+    panels["a"].set_title((_RANGE if not coding.all_bits else "") + "visible bias $a$", fontsize=10)
     if measured.class_matrix is not None:
         matrix, rule = measured.class_matrix, "overlap"
         if not report._follows_paper or "class_map" in measured.notes:
@@ -79,7 +92,7 @@ def member(report: Report, member: int | None = None) -> Figure:
 def _ranges(coding: Coding, values: np.ndarray) -> np.ndarray:
     """For each column, by how much its categories' values differ. A bit's first has the value 0."""
     highest, lowest = (
-        of.reduceat(values, coding.first_unit, -1) for of in (np.maximum, np.minimum)
+        extreme.reduceat(values, coding.first_unit, -1) for extreme in (np.maximum, np.minimum)
     )
     return np.where(coding.is_bit, np.abs(highest), highest - lowest)
 
@@ -107,7 +120,9 @@ def _draw_weights(
         rates = np.asarray(measured.unit_occupancy)[:_MOST_TILES]
         titles = [f"unit {unit}: {rate:.0%} on" for unit, rate in enumerate(rates)]
         image = draw_tiles(axes, shown, min(len(shown), _TILE_COLUMNS), titles, limit)
-        title += f" (first {len(shown)} of {len(weights)} units)" * (len(shown) < len(weights))
+        title += (
+            f" (first {len(shown)} of {len(weights)} units)" if len(shown) < len(weights) else ""
+        )
     axes.set_title(title, fontsize=10)
     axes.figure.colorbar(image, ax=axes, shrink=0.8, pad=0.01)
 
@@ -144,7 +159,7 @@ def _path(report: Report, steady: SteadyState, steps: int) -> tuple[np.ndarray, 
 
 
 def has_long_labels(report: Report) -> bool:
-    """Then the strip has half as many tiles, twice as large."""
+    """Tell whether the strip needs half as many tiles, twice as large, for its labels."""
     return any(len(text) > _SHORT_LABEL for text in as_labels(report.class_names))
 
 
@@ -193,9 +208,16 @@ def _draw_samples(axes: Axes, codes: np.ndarray, report: Report, steady: SteadyS
 
 
 def trajectory(report: Report, member: int | None = None) -> Figure:
-    """The hidden pattern and the binarised mean image of consecutive steps, row by row.
+    """Draw the hidden pattern and the mean image of consecutive steps of the chain.
 
     Data that are not images get rasters of the hidden and the visible bits.
+
+    Args:
+        report: what `analyze` returned.
+        member: the member to draw. By default it is the one that the summary describes.
+
+    Example:
+        >>> nelc.plots.trajectory(report).savefig("trajectory.pdf")
     """
     measured, steady = chosen_member(report, member)
     shape = image_shape_of(report.run, report.data)

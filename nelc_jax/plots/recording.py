@@ -32,8 +32,12 @@ from nelc_jax.reports.recording import Recording
 from nelc_jax.reports.report import Report
 from nelc_jax.reports.tables import with_error
 
-_POINTS, _FAINTEST_ARROW, _CLEAR_ERRORS = 3000, 0.08, 3
-_MOST_NAMED, _MOST_LEADERS, _MOST_TIMES = 30, 60, 100
+_POINTS = 3000
+_FAINTEST_ARROW = 0.08
+_CLEAR_ERRORS = 3
+_MOST_NAMED = 30
+_MOST_LEADERS = 60
+_MOST_TIMES = 100
 _BOTH_SIDES = {"xlabel": "in the recording", "ylabel": "in the model's own chain"}
 
 
@@ -61,18 +65,18 @@ def phases(report: Report, member: int | None = None) -> Figure:
     plane, figure = _plane(found, counted), new_figure(10.5, 9)
     panels = figure.subplot_mosaic("ab;cd", height_ratios=(5, 4))
     widest = max(counted.phase_currents.max(), chains.phase_currents.max())
-    for name, of, whose in (
+    for name, counts, whose in (
         ("a", counted, "Counted in the recording"),
         ("b", chains, f"Counted in member {measured.member}'s own chain, over the recorded rows"),
     ):
-        _draw_phases(panels[name], found, rows, plane, of, widest, whose)
+        _draw_phases(panels[name], found, rows, plane, counts, widest, whose)
     forwards = counted.phase_currents > 0
     values = (
-        (of.phase_currents[forwards], of.phase_currents_stderr[forwards])
-        for of in (counted, chains)
+        (counts.phase_currents[forwards], counts.phase_currents_stderr[forwards])
+        for counts in (counted, chains)
     )
     draw_against(panels["c"], *np.nan_to_num([*values]).swapaxes(0, 1).reshape(4, -1))
-    panels["c"].set(title="Net current between each two phases, a step", **_BOTH_SIDES)
+    panels["c"].set(title="Net current between each two phases, per step", **_BOTH_SIDES)
     shape = image_shape_of(report.run, report.data)
     if shape:
         pictures = mean_pictures(coding, found.means, shape)
@@ -132,7 +136,15 @@ def _draw_phases(
 
 
 def arrow(report: Report, member: int | None = None) -> Figure:
-    """The arrow of time along the held-out steps, by default as the summary's member sees it."""
+    """Draw a recording's arrow of time along its held-out steps, and its histogram.
+
+    Args:
+        report: what `analyze` returned.
+        member: the member to draw. By default it is the one that the summary describes.
+
+    Example:
+        >>> nelc.plots.arrow(recording_report).savefig("arrow.pdf")
+    """
     recording, _, measured, _ = _chosen(report, member)
     task, values = recording.task, recording.scores[measured.member].arrows
     if values is None:
@@ -179,16 +191,16 @@ def arrow(report: Report, member: int | None = None) -> Figure:
 
 
 def _draw_by_time(axes: Axes, steps: Steps, times: np.ndarray, arrows: np.ndarray) -> None:
-    """`times` is each step's place within its sequence."""
+    """Draw the mean arrow against `times`, each step's place within its sequence."""
     width = -(-(times.max() + 1) // _MOST_TIMES)
     sums, totals = np.zeros((2, steps.blocks.max() + 1, times.max() // width + 1))
     np.add.at(sums, (steps.blocks, times // width), arrows * steps.even_weights)
     np.add.at(totals, (steps.blocks, times // width), steps.even_weights)
-    variants = jackknife.ratio_variants(sums, totals)
+    replicates = jackknife.ratio_replicates(sums, totals)
     at, means, errors = (
         width * (np.arange(sums.shape[1]) + 0.5),
-        variants[0],
-        jackknife.block_stderr(variants),
+        replicates[0],
+        jackknife.block_stderr(replicates),
     )
     axes.fill_between(at, means - errors, means + errors, color=BLUE, alpha=0.25, linewidth=0)
     axes.plot(at, means, ".-", color=BLUE, markersize=3, linewidth=1)
@@ -198,7 +210,15 @@ def _draw_by_time(axes: Axes, steps: Steps, times: np.ndarray, arrows: np.ndarra
 
 
 def leads(report: Report, member: int | None = None) -> Figure:
-    """Which variables lead which, and the model's lagged correlations against the recording's."""
+    """Draw which variables of a recording lead which, and its correlations beside the model's.
+
+    Args:
+        report: what `analyze` returned.
+        member: the member to draw. By default it is the one that the summary describes.
+
+    Example:
+        >>> nelc.plots.leads(recording_report).savefig("leads.pdf")
+    """
     recording, counted, measured, chains = _chosen(report, member)
     figure = new_figure(11, 7)
     panels = figure.subplot_mosaic("aab;aac")
@@ -211,20 +231,24 @@ def leads(report: Report, member: int | None = None) -> Figure:
     size = 8 if len(kept) <= _MOST_NAMED else 5
     panels["a"].set_xticks(range(len(kept)), labels, rotation=90, fontsize=size)
     panels["a"].set_yticks(range(len(kept)), labels, fontsize=size)
-    some = f"\n(the {len(kept)} variables with the strongest leads)" * (len(kept) < len(asymmetry))
+    some = (
+        f"\n(the {len(kept)} variables with the strongest leads)"
+        if len(kept) < len(asymmetry)
+        else ""
+    )
     noise = np.median(np.nan_to_num(counted.asymmetries_stderr[np.ix_(kept, kept)]))
     panels["a"].set_title(f"In the recording, red means that the one on the left leads{some}")
     label = f"correlation a step later, less the reverse (typical error {noise:.1g})"
     figure.colorbar(image, ax=panels["a"], shrink=0.7, label=label)
     draw_against(panels["b"], counted.correlations.ravel(), chains.correlations.ravel())
     panels["b"].set(title="Correlations of all pairs, a step apart", **_BOTH_SIDES)
-    for of, colour, name in (
+    for counts, colour, name in (
         (counted, BLUE, "recording"),
         (chains, VERMILION, f"member {measured.member}"),
     ):
-        errors = np.nan_to_num(of.autocorrelations_stderr)
+        errors = np.nan_to_num(counts.autocorrelations_stderr)
         panels["c"].errorbar(
-            of.lags, of.autocorrelations, errors, fmt=".-", color=colour, label=name
+            counts.lags, counts.autocorrelations, errors, fmt=".-", color=colour, label=name
         )
     panels["c"].axhline(0, color=GREY, linewidth=0.8)
     panels["c"].set(

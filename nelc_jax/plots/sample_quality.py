@@ -26,8 +26,10 @@ from nelc_jax.plots.style import (
 from nelc_jax.reports.comparison import Comparison
 from nelc_jax.reports.report import Report
 
-_MOST_BINS, _MOST_POINTS = 40, 2000
-_MOST_ROWS, _MOST_COLUMNS = 20_000, 150
+_MOST_BINS = 40
+_MOST_POINTS = 2000
+_MOST_ROWS = 20_000
+_MOST_COLUMNS = 150
 
 
 def quality_of(result: Report | Comparison) -> Quality:
@@ -41,7 +43,7 @@ def quality_of(result: Report | Comparison) -> Quality:
 
 
 def draw_points(axes: Axes, points: np.ndarray, colour: str, opacity: float = 0.35) -> None:
-    """Repeated rows make a larger dot, where they would otherwise hide each other."""
+    """Draw points, with a larger dot for repeated ones that would hide each other."""
     distinct, counts = np.unique(points[:_MOST_POINTS].round(4), axis=0, return_counts=True)
     size = (6 if len(points) > 500 else 14) * np.sqrt(counts)
     axes.scatter(
@@ -50,7 +52,14 @@ def draw_points(axes: Axes, points: np.ndarray, colour: str, opacity: float = 0.
 
 
 def samples(result: Report | Comparison) -> Figure:
-    """The best member's samples, or those of a comparison, beside the real rows."""
+    """Draw samples beside real rows, on the real rows' principal axes and in their spectra.
+
+    Args:
+        result: what `analyze` or `compare` returned.
+
+    Example:
+        >>> nelc.plots.samples(report).savefig("samples.pdf")
+    """
     quality = quality_of(result)
     projection = quality.projection
     sets = projection.of_rows(quality.real), projection.of_rows(quality.samples)
@@ -101,7 +110,15 @@ def _draw_spectra(axes: Axes, quality: Quality) -> None:
 
 
 def moments(report: Report, member: int | None = None) -> Figure:
-    """Means and connected pair correlations of the bits or categories, model against data."""
+    """Draw the model's means and connected pair correlations against the data's.
+
+    Args:
+        report: what `analyze` returned.
+        member: the member to draw. By default it is the one that the summary describes.
+
+    Example:
+        >>> nelc.plots.moments(report).savefig("moments.pdf")
+    """
     if report.data is None:
         raise NelcError("The plot of moments needs data: pass it to analyze.")
     measured = chosen_member(report, member)[0]
@@ -109,7 +126,7 @@ def moments(report: Report, member: int | None = None) -> Figure:
     coding, means, seen = of_data = column_means(report.data)
     known, units = np.flatnonzero(coding.spread(seen)), most_variable(of_data, _MOST_COLUMNS)
     noun, count = "columns" if coding.all_bits else "categories", len(units.numbers)
-    some = f" of the {count} most variable {noun}" * (count < len(known))
+    some = f" of the {count} most variable {noun}" if count < len(known) else ""
     panels = (
         (r"Means $\langle x_i\rangle$", means[known], coding.one_hot(samples).mean(0)[known]),
         (

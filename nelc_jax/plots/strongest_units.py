@@ -33,11 +33,20 @@ from nelc_jax.plots.style import (
 from nelc_jax.reports.report import Report
 from nelc_jax.reports.tables import unit_names
 
-_IMAGES, _LOGOS, _TABLES = 24, 6, 8
-_IMAGES_ACROSS, _TABLES_ACROSS, _BARS, _LONGEST_NAME = 8, 4, 10, 24
-_FEWEST_LETTERS, _SHORTEST_BAR = 4, 0.02
-_MOST_SITES, _LOWEST_LETTER = 60, 0.01
-_GREEN, _ORANGE, _PINK = "#009E73", "#E69F00", "#CC79A7"
+_IMAGES = 24
+_LOGOS = 6
+_TABLES = 8
+_IMAGES_ACROSS = 8
+_TABLES_ACROSS = 4
+_BARS = 10
+_LONGEST_NAME = 24
+_FEWEST_LETTERS = 4
+_SHORTEST_BAR = 0.02
+_MOST_SITES = 60
+_LOWEST_LETTER = 0.01
+_GREEN = "#009E73"
+_ORANGE = "#E69F00"
+_PINK = "#CC79A7"
 _BY_CHEMISTRY = {
     "KRH": BLUE,
     "DE": VERMILION,
@@ -50,7 +59,15 @@ _BY_BASE = {"A": _GREEN, "C": BLUE, "G": _ORANGE, "TU": VERMILION}
 
 
 def units(report: Report, member: int | None = None) -> Figure:
-    """What turning on each of the most influential units does to a row; by default the best's."""
+    """Draw how a row changes when each of the most influential hidden units turns on.
+
+    Args:
+        report: what `analyze` returned.
+        member: the member to draw. By default it is the one that the summary describes.
+
+    Example:
+        >>> nelc.plots.units(report).savefig("units.pdf")
+    """
     measured, steady = chosen_member(report, member)
     like, shape = report._row_format, image_shape_of(report.run, report.data)
     letters = shared_letters(like.categories) or ()
@@ -121,14 +138,14 @@ def _as_tables(effects: Effects, coding: Coding, like: RowFormat) -> Figure:
         axes.tick_params(axis="x", labelsize=8)
         open_frame(axes)
     word = bit_symbols(like.convention)[1]
-    of = "" if like.categories else f" of '{as_labels([word])[0]}'"
-    figure.supxlabel(f"change in the probability{of} when the unit turns on", fontsize=10)
+    symbol = "" if like.categories else f" of '{as_labels([word])[0]}'"
+    figure.supxlabel(f"change in the probability{symbol} when the unit turns on", fontsize=10)
     return figure
 
 
 @cache
 def _glyph(letter: str) -> Path:
-    """Filling the unit square; but a narrow letter stays narrow, and the gap is a hollow box."""
+    """Return a letter that fills the unit square. A narrow one stays narrow, and a gap is a box."""
     text = "\N{WHITE SQUARE}" if letter == "-" else letter
     path = TextPath((0, 0), text, size=1, prop=FontProperties(family="DejaVu Sans", weight="bold"))
     box = path.get_extents()
@@ -137,7 +154,7 @@ def _glyph(letter: str) -> Path:
 
 
 def _draw_logo(axes: Axes, values: np.ndarray, letters: tuple[str, ...]) -> None:
-    """Signed values (sites, letters). Of a long alignment, only the sites that change most."""
+    """Draw a sequence logo of signed values (sites, letters), at the sites that change most."""
     sites = np.sort(np.argsort(-np.abs(values).sum(1), kind="stable")[:_MOST_SITES])
     reach = float(np.abs(values).sum(1).max()) / 2 or 1.0
     palette = _BY_BASE if set(letters) <= set("-ACGTUN") else _BY_CHEMISTRY
@@ -151,7 +168,7 @@ def _draw_logo(axes: Axes, values: np.ndarray, letters: tuple[str, ...]) -> None
             if abs(value) > _LOWEST_LETTER * reach:
                 placed = Affine2D().scale(1, abs(value)).translate(position, bottom)
                 paths.append(placed.transform_path(_glyph(letter)))
-                colours.append(next((palette[of] for of in palette if letter in of), GREY))
+                colours.append(next((palette[group] for group in palette if letter in group), GREY))
     axes.add_collection(PathCollection(paths, facecolors=colours, linewidths=0))
     axes.axhline(0, color=GREY, linewidth=0.5)
     ticks = np.arange(len(sites))

@@ -23,10 +23,15 @@ from nelc_jax.reports.report import Report
 from nelc_jax.reports.tables import printable, with_error
 from nelc_jax.runs.run import Run, expected_rows
 
-SEQUENTIAL, DIVERGING, INK = "viridis", "RdBu_r", "gray_r"
-BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"
+SEQUENTIAL = "viridis"
+DIVERGING = "RdBu_r"
+INK = "gray_r"
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREY = "#666666"
 SIGMA_LABEL = r"entropy production $\sigma$ (nats / step)"
-_LONGEST_LABEL, _CROWD = 14, 1000
+_LONGEST_LABEL = 14
+_CROWD = 1000
 _MNIST_SHAPE = (28, 28)
 
 
@@ -69,7 +74,7 @@ def as_labels(texts: Sequence[str], room: int = _LONGEST_LABEL) -> list[str]:
 
 
 def _drawable(text: str) -> str:
-    """Characters that no chosen font has would all be the same box, so they are spelled out."""
+    """Spell out the characters that no chosen font has, which would all be the same box."""
     if text.isascii():
         return text
     fonts = [get_font(findfont(FontProperties(family=[name]))) for name in rcParams["font.family"]]
@@ -84,7 +89,7 @@ def _excerpt(text: str, start: int, room: int) -> str:
         return text
     if start >= len(text) - room + 3:
         return "..." + text[3 - room :]
-    return "..." * bool(start) + text[start : start + room - 3] + "..."
+    return ("..." if start else "") + text[start : start + room - 3] + "..."
 
 
 def tile_size(shape: tuple[int, int] | None) -> tuple[float, float]:
@@ -106,12 +111,12 @@ def image_shape_of(run: Run, data: Dataset | None = None) -> tuple[int, int] | N
 
 
 def shades(codes: np.ndarray, categories: Categories | None) -> np.ndarray:
-    """From 0 for a column's first category to 1 for its last."""
+    """Turn category numbers into shades, from 0 for a column's first category to 1 for its last."""
     return codes / np.maximum([len(symbols) - 1 for symbols in categories or ["01"]], 1)
 
 
 def mean_pictures(coding: Coding, means: np.ndarray, shape: tuple[int, int] | None) -> np.ndarray:
-    """From the visible units' means: images of mean shades, or else categories by columns."""
+    """Turn the units' means into images of mean shades, or else into categories by columns."""
     if coding.all_bits:
         return means.reshape(len(means), *(shape or (1, -1)))
     table = coding.by_category(means)
@@ -135,7 +140,7 @@ def kl_field(report: Report) -> str:
 
 
 def caption(report: Report, member: MemberReport) -> str:
-    parts = [f"Member {member.member}" + " (trapped)" * bool(member.trapped)]
+    parts = [f"Member {member.member}" + (" (trapped)" if member.trapped else "")]
     sigma = r"its own $\sigma$" if report._recording else r"$\sigma$"
     for label, name, unit in (
         ("log-likelihood", "log_likelihood", " nats"),

@@ -13,7 +13,7 @@ from nelc_jax.errors import advising, warn_user
 from nelc_jax.models.params import Params
 from nelc_jax.reports.recording import analyze_recording, score_recording
 from nelc_jax.reports.report import Report, Scores, given_ranking
-from nelc_jax.runs.cache import known_of
+from nelc_jax.runs.cache import cache_of
 from nelc_jax.runs.exports import ranking_in, read_params, write_params
 from nelc_jax.runs.files import replacing, write_json
 from nelc_jax.runs.folder import RunFolder
@@ -24,13 +24,24 @@ _Result = TypeVar("_Result", Report, Scores)
 
 @advising("function")
 def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -> Report:
-    """Measure every member: likelihood, entropy production, cycles and classes, with errors.
+    r"""Measure every member's likelihood, entropy production, mixing and cycles, with errors.
+
+    The entropy production is that of the hidden states' chain :math:`M`, in nats per step:
+
+    .. math:: \sigma = \sum_{z, z'} \pi(z)\, M(z, z') \ln \frac{M(z, z')}{M(z', z)}
+
+    For a recording, the report also has the recording's own arrow of time and cycles.
 
     Args:
         model: a `Run`, a path to a run folder or params.npz, or `Params`.
         data: by default the run's own. Without any, all that needs none is measured.
         seed: fixes the estimators' random draws.
         effort: anneal this many times as slowly, which narrows `log_likelihood_gap`.
+
+    Example:
+        >>> run = nelc.train("mnist-012", nelc.Settings(models=2, epochs=5))
+        >>> nelc.analyze(run).values("entropy_production").shape
+        (2,)
     """
     run, seed, effort = as_run(model), checked_seed(seed), checked_effort(effort)
     dataset = run.data if data is None else load_new_rows(data, expected_rows(run))
@@ -41,7 +52,7 @@ def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -
     classes = data_classes(dataset)
 
     def analyze_one(index: int, params: Params) -> MemberReport:
-        streams, cache = streams_of(run, index, seed), known_of(run, index, seed)
+        streams, cache = streams_of(run, index, seed), cache_of(run, index, seed)
         return analyze_member(index, params, dataset, run.test, classes, streams, effort, cache)
 
     members = map_members(analyze_one, run.params, "Measuring")
@@ -57,9 +68,23 @@ def _with_warnings(result: _Result) -> _Result:
 
 @advising("function")
 def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
-    """The log-likelihood of rows of data under every member, in nats. See `analyze`.
+    r"""Compute the log-likelihood of each row under every member, in nats.
 
-    In a recording it is that of a row given the one before, and NaN for a row that has none.
+    .. math:: \ln p(x) = \ln \sum_z \pi(z)\, p(x \mid z)
+
+    Missing entries are summed over. Beyond 8 hidden units the value is a stochastic lower bound. In
+    a recording it is :math:`\ln p(x_{t+1} \mid x_t)`, and NaN for a row with none before it.
+
+    Args:
+        model: a `Run`, a path to a run folder or params.npz, or `Params`.
+        data: anything that `load_data` takes. It is read as the training rows were.
+        seed: fixes the estimators' random draws.
+        effort: anneal this many times as slowly, which narrows `log_likelihood_gap`.
+
+    Example:
+        >>> run = nelc.train("mnist-012", nelc.Settings(models=2, epochs=5))
+        >>> nelc.score(run, run.data.bits[:10]).rows.shape
+        (2, 10)
     """
     run, seed, effort = as_run(model), checked_seed(seed), checked_effort(effort)
     dataset = load_new_rows(data, expected_rows(run))
@@ -70,7 +95,7 @@ def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
     else:
 
         def score_one(index: int, params: Params) -> tuple[MemberScore, np.ndarray]:
-            streams, cache = streams_of(run, index, seed), known_of(run, index, seed)
+            streams, cache = streams_of(run, index, seed), cache_of(run, index, seed)
             return score_member(index, params, dataset, streams, effort, cache)
 
         members, rows = map(list, zip(*map_members(score_one, run.params, "Scoring"), strict=True))

@@ -19,7 +19,8 @@ from nelc_jax.reports.sentences import likeness, originality
 from nelc_jax.reports.tables import Table, plain, with_error
 from nelc_jax.training.settings import checked_number
 
-MOST_ROWS, _LARGEST_SUBSAMPLE = 5000, 20_000
+MOST_ROWS = 5000
+_LARGEST_SUBSAMPLE = 20_000
 _SUFFIXES = "", "_stderr", "_baseline", "_baseline_stderr"
 _HEADINGS = {
     "adversarial_accuracy_real": "adversarial accuracy, real rows",
@@ -27,7 +28,7 @@ _HEADINGS = {
     "privacy_loss": "privacy loss",
     "copied_share": "share of exact copies",
     "nearly_copied_share": "share of near copies",
-    "kind_error": "share in the wrong kind",
+    "kind_error": "share in the wrong cluster",
     "mean_error": "error of the means",
     "covariance_error": "error of the covariances",
     "covariance_correlation": "r of the covariances",
@@ -69,7 +70,7 @@ class Comparison:
         return [likeness(self._quality), originality(self._quality)]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `nelc compare --json` prints."""
+        """Return what `nelc compare --json` prints."""
         return plain(self._fields() | {"summary": self.summary})
 
     def _table(self) -> Table:
@@ -102,7 +103,13 @@ class Comparison:
 def compare(
     real: Any, samples: Any, *, test: Any = None, seed: int = 0, max_rows: int = MOST_ROWS
 ) -> Comparison:
-    """How well samples resemble real rows, beside how well real rows resemble each other.
+    r"""Measure how well samples resemble real rows, beside how well real rows resemble each other.
+
+    The main measure is the adversarial accuracy of each set, which is near 1/2 for perfect samples:
+
+    .. math:: \Pr(\text{a row's nearest neighbour lies in its own set})
+
+    The others compare means, covariances, spectra and clusters, and look for copies of real rows.
 
     Args:
         real: anything that `load_data` takes. For the measures of copying, the training rows.
@@ -110,6 +117,11 @@ def compare(
         test: real rows that the model never saw, for the privacy loss.
         seed: fixes which rows are compared.
         max_rows: of each set, at most this many. Time and memory grow with its square.
+
+    Example:
+        >>> real, samples = np.random.default_rng(0).integers(2, size=(2, 200, 30))
+        >>> nelc.compare(real, samples).copied_share
+        0.0
     """
     rng = np.random.default_rng(checked_seed(seed))
     max_rows = checked_number("max_rows", max_rows, int, 2, _LARGEST_SUBSAMPLE)

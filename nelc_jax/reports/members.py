@@ -10,7 +10,7 @@ import numpy as np
 
 from nelc_jax.data import Dataset
 from nelc_jax.diagnostics.results import MemberScore, about_members, in_order_of_merit
-from nelc_jax.errors import NelcError
+from nelc_jax.errors import NelcError, reword
 from nelc_jax.reports.recording import Recording
 from nelc_jax.reports.tables import Table, main_cycle, plain, with_error
 
@@ -34,7 +34,7 @@ _OF_RECORDINGS = "arrow_of_time", "entropy_production_bound"
 
 
 class EnsembleResult:
-    """One result for each member, shown as a table."""
+    """What a `Report` and `Scores` share: one result for each member, shown as a table."""
 
     members: Sequence[MemberScore]
     data: Dataset | None
@@ -53,7 +53,7 @@ class EnsembleResult:
         return False
 
     def values(self, name: str) -> np.ndarray:
-        """One numeric field of every member, with NaN where it is undefined."""
+        """Return one numeric field of every member, with NaN where it is undefined."""
         if name not in {item.name for item in fields(self.members[0])}:
             raise NelcError(f"Members have no field {name!r}. `to_frame().columns` lists them.")
         return np.array([getattr(member, name) for member in self.members], np.float64)
@@ -117,7 +117,7 @@ class EnsembleResult:
                 member.diverged
             ),
             "the chain has parts that it practically never leaves, so a simulated chain disagrees "
-            "with the stationary law": lambda member: member.trapped,
+            "with the stationary distribution": lambda member: member.trapped,
             "the log-likelihood is neither a bound nor an estimate, since it comes from chains "
             "that do not mix, and is left out of the medians": lambda member: (
                 member._is_from_unmixed_chains
@@ -139,10 +139,10 @@ class EnsembleResult:
             f"the {words} has not converged: the truth may be about {round(gap, 2):.3g} nats "
             f"{side}. Analysing or scoring with `effort=` above {self.effort} narrows that"
         )
-        return {problem: is_loose}
+        return {reword(problem): is_loose}
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Return the results as strict JSON."""
         keys = "source", "rows", "effective_rows", "missing", "digest"
         data = self.data and {key: getattr(self.data, key) for key in keys}
         content = {
@@ -156,7 +156,7 @@ class EnsembleResult:
         )
 
     def to_frame(self) -> Any:
-        """A pandas data frame with a row for each member and a column for each scalar field."""
+        """Return a pandas frame with a row per member and a column per scalar field."""
         try:
             import pandas
         except ImportError:
@@ -184,7 +184,7 @@ class EnsembleResult:
             names.remove("kl")
         rows = []
         for member in members:
-            mark = " (diverged)" * member.diverged + " (trapped)" * bool(member.trapped)
+            mark = " (diverged)" if member.diverged else " (trapped)" if member.trapped else ""
             mark += " *" if member.member == best else "  "
             cells = [
                 "too long"
@@ -213,8 +213,10 @@ class EnsembleResult:
         if featured is not None and (member := members[featured]).log_likelihood is not None:
             methods = sorted({item.log_likelihood_method or "" for item in members} - {""})
             bound = "a lower bound, " if member.log_likelihood_is_lower_bound else ""
-            among = " of the untrapped" * (
-                not member.trapped and any(item.trapped for item in members)
+            among = (
+                " of the untrapped"
+                if not member.trapped and any(item.trapped for item in members)
+                else ""
             )
             title = (
                 "Log-likelihood" if self.best_member is None else f"* Best log-likelihood{among}"
@@ -230,7 +232,9 @@ class EnsembleResult:
                 notes.append(f"The log-likelihood is {member.notes['log_likelihood']}.")
         if any(main_cycle(member) != "-" for member in members):
             notes.append("Beside a cycle is the share of the chain's steps that go around it.")
-        has_phases = any(getattr(of, "phase_frequencies", None) is not None for of in members)
+        has_phases = any(
+            getattr(member, "phase_frequencies", None) is not None for member in members
+        )
         if has_phases and not self._recording:
             notes.append(
                 "With no labels, the gain and the cycle are of each member's own phases: A, B, ..."

@@ -9,7 +9,7 @@ import numpy as np
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset
 from nelc_jax.data.steps import Steps, checked_steps, end_to_end
-from nelc_jax.diagnostics.arrow import with_common_holes
+from nelc_jax.diagnostics.arrow import with_common_missing
 from nelc_jax.diagnostics.counting import Counts, Reference, count_in, drifts, recorded_phases
 from nelc_jax.diagnostics.members import map_members
 from nelc_jax.diagnostics.recording import (
@@ -109,7 +109,7 @@ class Recording:
         steps, own = self.task.judged, np.asarray(self.scores[member].log_probs)
         steps = steps if len(own) == len(steps) else sample_of(steps, len(own))
         values = np.vstack([own, self._baselines_by_step(steps)])
-        gain = jackknife.block_variants(own - values[2], steps.weights, steps.blocks)
+        gain = jackknife.block_replicates(own - values[2], steps.weights, steps.blocks)
         model, independent, markov = np.average(values, 1, steps.weights)
         return sentences.Fit(model, independent, markov, float(jackknife.block_stderr(gain)))
 
@@ -172,7 +172,7 @@ def _recording(run: Run, data: Dataset, test: Dataset | None, seed: int, effort:
     leaked = len(tested or scored) - len(held_out)
     is_usable = held_out.even_weights > 0
     if held_out.data.missing:
-        is_usable &= with_common_holes(held_out)[0].min(1) < MISSING
+        is_usable &= with_common_missing(held_out)[0].min(1) < MISSING
     streams = partial(streams_of, run, seed=seed)
     task = RecordingTask(scored, tested, held_out.take(is_usable), streams, effort)
     whole = data if test is None else end_to_end(data, test)

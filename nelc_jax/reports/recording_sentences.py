@@ -10,16 +10,18 @@ from nelc_jax.diagnostics.counting import Counts
 from nelc_jax.diagnostics.recording import RecordingTask
 from nelc_jax.diagnostics.results import CountedCycle, MemberReport, MemberScore
 from nelc_jax.errors import option
-from nelc_jax.reports.tables import Table, printable, shortened, with_error
+from nelc_jax.reports.tables import Table, printable, shorten, with_error
 
 DRIFT = (
     "The recording drifts: its rows change from the start of a sequence to its end. A drift, or a "
     "relaxation from the start, can pass for an arrow of time without any steady cycle. Cut it "
     "out, or try the steady parts alone."
 )
-_ROUNDING, _ASTRAY = 1e-3, 0.1
+_ROUNDING = 1e-3
+_ASTRAY = 0.1
 _SLOW = 0.6  # The share of a row's surprise that is left, given each column's last value.
-_ROWS_SHOWN, _LONGEST_NAME = 5, 30
+_ROWS_SHOWN = 5
+_LONGEST_NAME = 30
 _OF_THE_MODEL = {"sigma": "own sigma", "main cycle": "own cycle"}
 
 
@@ -40,7 +42,7 @@ def leak(seen: int, steps: int) -> str:
 
 
 def arrow(member: MemberScore, task: RecordingTask, is_bare: bool) -> list[str]:
-    """Bare parameters do not know which steps they were trained on."""
+    """Say what the arrow of time shows. Bare parameters do not know which steps they trained on."""
     value, error, steps = member.arrow_of_time, member.arrow_of_time_stderr, task.held_out
     if value is None or error is None:
         remedy = "Hold more out" if len(steps) else f"Train with {option('holdout', 0.2, 'train')}"
@@ -49,7 +51,7 @@ def arrow(member: MemberScore, task: RecordingTask, is_bare: bool) -> list[str]:
             f"{remedy}, or score a recording that the model has not seen."
         ]
     lag = steps.data._how_read.lag
-    unit = "nats a step" + f" of {lag:,} rows" * (lag > 1)
+    unit = "nats per step" + (f" of {lag:,} rows" if lag > 1 else "")
     found = f"{with_error(value, error)} {unit}, by member {member.member}"
     found += f" on {len(steps):,} steps" if is_bare else f" on {len(steps):,} held-out steps"
     if is_significant(-value, error, steps):
@@ -80,7 +82,7 @@ def arrow(member: MemberScore, task: RecordingTask, is_bare: bool) -> list[str]:
         ]
     return [
         claim,
-        f"It produces at least {with_error(bound, error)} nats of entropy a step, whether or not "
+        f"It produces at least {with_error(bound, error)} nats of entropy per step, whether or not "
         "the model is right. The arrow is that rate only if it is.",
     ]
 
@@ -97,7 +99,10 @@ def _flux_along(cycle: CountedCycle, counted: Counts | None, names: Sequence[str
     edges = nodes, np.roll(nodes, -1)
     weakest = counted.phase_currents[edges].argmin()
     return with_error(
-        *(of[edges][weakest] for of in (counted.phase_currents, counted.phase_currents_stderr))
+        *(
+            table[edges][weakest]
+            for table in (counted.phase_currents, counted.phase_currents_stderr)
+        )
     )
 
 
@@ -109,13 +114,13 @@ def cycle(recording: Counts, chains: Counts, names: Sequence[str]) -> str:
     main = recording.cycles[0]
     return (
         f"Its main cycle runs through the phases {_route(main)}, with "
-        f"{_flux_along(main, recording, names)} net turns a step counted in the recording. The "
+        f"{_flux_along(main, recording, names)} net turns per step counted in the recording. The "
         f"model's own chain makes {_flux_along(main, chains, names)}."
     )
 
 
 def _short(name: str) -> str:
-    return printable(shortened(name, _LONGEST_NAME))
+    return printable(shorten(name, _LONGEST_NAME))
 
 
 def lead(recording: Counts, names: Sequence[str]) -> list[str]:
@@ -127,25 +132,25 @@ def lead(recording: Counts, names: Sequence[str]) -> list[str]:
     ]
 
 
-def fit(member: MemberScore, of: Fit, task: RecordingTask) -> str:
+def fit(member: MemberScore, values: Fit, task: RecordingTask) -> str:
     steps = "test steps" if task.test else "steps" if len(task.held_out) else "training steps"
     found = (
-        f"{of.model:z.2f} nats a step against {of.markov:z.2f}, and {of.independent:z.2f} for "
-        "independent columns"
+        f"{values.model:z.2f} nats per step against {values.markov:z.2f}, and "
+        f"{values.independent:z.2f} for independent columns"
     )
-    if not of.model - of.markov > 2 * of.stderr + _ROUNDING:
+    if not values.model - values.markov > 2 * values.stderr + _ROUNDING:
         lag = option("lag", 4 * task.scored.data._how_read.lag)
-        is_slow = bool(of.markov > _SLOW * of.independent + _ROUNDING)
+        is_slow = bool(values.markov > _SLOW * values.independent + _ROUNDING)
         return (
             f"Member {member.member} was not shown to predict the {steps} better than each "
             f"column's own Markov chain does: {found}. There may be no more to learn, or too few "
             "steps to learn it from."
-        ) + f" The rows change slowly, so {lag} may show more." * is_slow
-    bound = "at least " * bool(member.log_likelihood_is_lower_bound)
+        ) + (f" The rows change slowly, so {lag} may show more." if is_slow else "")
+    bound = "at least " if member.log_likelihood_is_lower_bound else ""
     return (
         f"Member {member.member} predicts the {steps} {bound}"
-        f"{with_error(of.model - of.markov, of.stderr)} nats better than each column's own Markov "
-        f"chain does: {found}."
+        f"{with_error(values.model - values.markov, values.stderr)} nats better than each column's "
+        f"own Markov chain does: {found}."
     )
 
 
@@ -155,14 +160,16 @@ def own_sigma(member: MemberReport, recording: Counts) -> str:
         sigma = f"at most {with_error(member.chain_entropy_production)}"
     elif member.entropy_production < _ROUNDING:
         sigma = f"under {_ROUNDING}"
-    trap = " That chain gets trapped, so it may not resemble the recording." * bool(member.trapped)
+    trap = (
+        " That chain gets trapped, so it may not resemble the recording." if member.trapped else ""
+    )
     astray = np.abs(recording.phase_frequencies - member.phase_frequencies).sum() / 2
     if astray > _ASTRAY and not trap:
         trap = (
             f" That chain strays from the recording: {astray:.0%} of its time is in other phases."
         )
     return (
-        f"Left to run alone, the model's hidden states produce {sigma} nats of entropy a step. "
+        f"Left to run alone, the model's hidden states produce {sigma} nats of entropy per step. "
         "That sigma is the model's own, and neither an estimate of the recording's nor a bound."
     ) + trap
 
@@ -186,10 +193,10 @@ def phase_table(
     recording: Counts, chains: Counts | None, names: Sequence[str], labels: list[str] | None
 ) -> Table:
     columns = {"phase": list(names)}
-    for title, of in (("share of the recording", recording), ("of the model", chains)):
-        if of is not None:
+    for title, counts in (("share of the recording", recording), ("of the model", chains)):
+        if counts is not None:
             columns[title] = list(
-                map(with_error, of.phase_frequencies, of.phase_frequencies_stderr)
+                map(with_error, counts.phase_frequencies, counts.phase_frequencies_stderr)
             )
     if labels:
         columns["commonest label"] = list(map(_short, labels))
@@ -199,16 +206,16 @@ def phase_table(
 def cycle_table(recording: Counts, chains: Counts | None, names: Sequence[str]) -> Table:
     rows = [
         [
-            _route(of),
-            with_error(of.flux, of.flux_stderr),
-            with_error(of.affinity, of.affinity_stderr) if np.isfinite(of.affinity) else "one-way",
-            *(_flux_along(of, counted, names) for counted in (recording, chains)),
+            _route(cycle),
+            with_error(cycle.flux, cycle.flux_stderr),
+            with_error(cycle.affinity, cycle.affinity_stderr)
+            if np.isfinite(cycle.affinity)
+            else "one-way",
+            *(_flux_along(cycle, counted, names) for counted in (recording, chains)),
         ]
-        for of in recording.cycles[:_ROWS_SHOWN]
+        for cycle in recording.cycles[:_ROWS_SHOWN]
     ]
-    note = (
-        "Counted in the recording, a step. Cycles share routes, so a flux may be under its current."
-    )
+    note = "Per step of the recording. Cycles share routes, so a flux may be under its current."
     return Table(["cycle", "flux", "affinity", "weakest current", "in the model"], rows, [note])
 
 

@@ -28,21 +28,31 @@ from nelc_jax.reports import sentences
 from nelc_jax.reports.comparison import Comparison
 from nelc_jax.reports.members import EnsembleResult
 from nelc_jax.reports.recording import Recording
-from nelc_jax.reports.tables import Table, bulleted, percent, plain
+from nelc_jax.reports.tables import Table, as_bullets, percent, plain
 from nelc_jax.runs.run import Run, expected_rows, named_row_format, provenance_of, was_trained_on
 from nelc_jax.training.balance.outcome import WHY_LEFT
 
-DRAWS, _COMPARED_ROWS, _PAPER_HIDDEN = 4096, 2000, 24
+DRAWS = 4096
+_COMPARED_ROWS = 2000
+_PAPER_HIDDEN = 24
 
 
 def given_ranking(run: Run, data: Dataset | None) -> tuple[int, ...] | None:
-    """None if these are the training rows, whose scores may rank the members."""
+    """Return the run's ranking, or None if these are training rows and so may rank members."""
     return None if data is not None and was_trained_on(run, data) else provenance_of(run).ranking
 
 
 @dataclass(eq=False, repr=False)
 class Scores(EnsembleResult):
-    """Log-likelihoods of some rows. `rows` has the shape (members, rows)."""
+    """The log-likelihoods of some rows, as `score` returns them. Printing it shows a table.
+
+    Attributes:
+        members: each member's mean log-likelihood, with its errors and its method.
+        rows: the value of each row, of shape (members, rows).
+        data: the rows that were scored.
+        seed: as given to `score`.
+        effort: as given to `score`.
+    """
 
     members: list[MemberScore]
     rows: np.ndarray
@@ -71,7 +81,16 @@ class Scores(EnsembleResult):
 
 @dataclass(eq=False, repr=False)
 class Report(EnsembleResult):
-    """Everything measured of a run. Class arrays are in the order of `class_names`."""
+    """Everything measured of a run, as `analyze` returns it. Printing it shows its tables.
+
+    Attributes:
+        members: the measurements of each member, whose fields the manual's Results page lists.
+        class_names: the data's classes, in the order of the members' class arrays.
+        run: the run that was measured.
+        data: the rows that it was measured against, if any.
+        seed: as given to `analyze`.
+        effort: as given to `analyze`.
+    """
 
     members: list[MemberReport]
     class_names: tuple[str, ...]
@@ -108,7 +127,7 @@ class Report(EnsembleResult):
         return steady_state_of(self.run, member, self.seed)
 
     def _draws(self, member: int) -> tuple[np.ndarray, np.ndarray]:
-        """Independent rows and their states. The last member's are kept for the next figure."""
+        """Draw independent rows and their states, keeping the last for the next figure."""
         if getattr(self, "_drawn_member", None) != member:
             steps = self.members[member].decorrelation_time
             time = Timescale(steps or 0, math.nan, is_resolved=steps is not None)
@@ -154,7 +173,7 @@ class Report(EnsembleResult):
 
     @cached_property
     def _baselines(self) -> sentences.Baselines | None:
-        """Fitted to the training rows, or without those to the scored rows."""
+        """Independent columns, fitted to the training rows or else to the scored rows."""
         if self.data is None:
             return None
         fitted = self.data if self._is_own else self.run.data or self.data
@@ -186,14 +205,14 @@ class Report(EnsembleResult):
 
     @property
     def _follows_paper(self) -> bool:
-        """Parameters of an unknown preset are taken to, if they are no wider than its models."""
+        """Whether it gets the paper's figures, as narrow models of unknown preset do."""
         if self._recording:
             return False
         preset = provenance_of(self.run).preset
         return preset != "best" if preset else self.run.params.w.shape[2] <= _PAPER_HIDDEN
 
     def _tables(self) -> list[tuple[str, Table]]:
-        """Each under its title; the members' is the first."""
+        """Return the tables under their titles, the members' first."""
         tables = [("Members", self._table())]
         if self._recording:
             tables += self._recording.tables(self.members[self._featured or 0])
@@ -203,7 +222,7 @@ class Report(EnsembleResult):
 
     def __repr__(self) -> str:
         tables = "\n\n".join(table.text() for _, table in self._tables())
-        return "\n".join([tables, *bulleted(self.summary)])
+        return "\n".join([tables, *as_bullets(self.summary)])
 
     def _repr_html_(self) -> str:
         first, *others = (table for _, table in self._tables())
@@ -227,10 +246,12 @@ class Report(EnsembleResult):
         if not ((data := self.run.data) and (test := self.run.test)):
             return []
         return [
-            f"{percent(of.share)} of the test rows{which} equal a training row, where new "
-            f"rows would give {percent(of.usual)}, so the test log-likelihood may be too high."
-            for of, which in zip(Twins(data, test).by_holes(), ("", " with holes"), strict=True)
-            if of.are_too_many
+            f"{percent(matches.share)} of the test rows{which} equal a training row, where new "
+            f"rows would give {percent(matches.usual)}, so the test log-likelihood may be too high."
+            for matches, which in zip(
+                Twins(data, test).by_completeness(), ("", " with missing entries"), strict=True
+            )
+            if matches.are_too_many
         ]
 
     def _checks(self) -> dict[str, Callable[[Any], Any]]:
@@ -251,7 +272,7 @@ class Report(EnsembleResult):
         }
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints, and summary.json holds."""
+        """Return what `nelc analyze --json` prints, and summary.json holds."""
         visible, hidden = expected_rows(self.run).columns, self.run.params.w.shape[2]
         model = {"visible": visible, "hidden": hidden, "class_names": list(self.class_names)}
         return model | plain(self._findings()) | super().to_dict()

@@ -1,4 +1,7 @@
-"""What the numbers mean, in a few plain sentences, and what to try if they are bad."""
+"""What the numbers mean, in a few plain sentences, and what to try if they are bad.
+
+A sentence reassures only if its check had power, and says what the check cannot see.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,12 +19,15 @@ from nelc_jax.io.notes import quoted
 from nelc_jax.reports.tables import percent, route, with_error
 
 _OVERFITTED = 0.2  # The share of the training rows' gain that the test rows lack.
-_SLOW_STEPS, _MANY_REPEATS, _UNLIKE_HOLES = 100, 0.1, 0.05
+_SLOW_STEPS = 100
+_MANY_REPEATS = 0.1
+_UNLIKE_MISSING = 0.05
 
 _NOTABLE_LOSS = 0.02  # A smaller privacy loss is not worth an alarm, however sure it is.
-_FEW_ROWS, _ALL_REPEATS = 25, 0.9
+_FEW_ROWS = 25
+_ALL_REPEATS = 0.9
 _LEAST_SHOWN = 0.5
-_BLIND = 0.25  # A check that would miss a fault in this share of the rows has no verdict.
+_BLIND = 0.25  # A check that would miss a defect in this share of the rows has no verdict.
 
 
 class Baselines(NamedTuple):
@@ -54,18 +60,19 @@ def fit(member: MemberReport, baselines: Baselines, rows: str, is_best_preset: b
     if member.units_unused or gain.nats <= SIGNIFICANCE * gain.stderr:
         return (
             f"Member {member.member} was not shown to fit {rows} better than independent variables "
-            f"do ({member.log_likelihood:.2f} against {baselines.scored:.2f} nats a row). {advice}"
+            f"do ({member.log_likelihood:.2f} against {baselines.scored:.2f} nats per row). "
+            f"{advice}"
         )
-    bound = "at least " * bool(member.log_likelihood_is_lower_bound)
+    bound = "at least " if member.log_likelihood_is_lower_bound else ""
     return (
         f"Member {member.member} fits {rows} {bound}{with_error(gain.nats, gain.stderr)} nats "
-        f"a row better than independent variables do ({member.log_likelihood:.2f} against "
+        f"per row better than independent variables do ({member.log_likelihood:.2f} against "
         f"{baselines.scored:.2f})."
-    ) + f" {best} usually fits better." * (not is_best_preset)
+    ) + (f" {best} usually fits better." if not is_best_preset else "")
 
 
 def generalisation(member: MemberReport, baselines: Baselines, leak: Copies | None) -> str:
-    """`leak` is what a search for the training rows found among the test rows."""
+    """Say whether the member overfits. `leak` has the training rows found among test rows."""
     if baselines.test is None or member.test_log_likelihood is None:
         holdout = option("holdout", 0.1, call="train")
         return f"Without test rows, overfitting cannot be seen: {holdout} sets some aside."
@@ -108,7 +115,7 @@ def _flaw_of_test_rows(baselines: Baselines, leak: Copies | None) -> str | None:
     if leak and leak.repeats > _MANY_REPEATS and leak.identical < leak.repeats / 2:
         return f"{leak.repeats:.0%} of the training rows repeat and the test rows are rarer ones"
     trained, tested = baselines.observed
-    if abs(trained - tested) > _UNLIKE_HOLES * trained:
+    if abs(trained - tested) > _UNLIKE_MISSING * trained:
         return f"test rows lack {1 - tested:.0%} of their entries, and its own {1 - trained:.0%}"
     return None
 
@@ -175,7 +182,9 @@ def equilibrium(member: MemberReport, is_ordered: bool = False) -> str:
     sigma = with_error(member.entropy_production, member.entropy_production_stderr)
     if member.entropy_production is None:
         bound = with_error(member.chain_entropy_production)
-        found = f"Its entropy production could not be resolved, and is at most {bound} nats a step."
+        found = (
+            f"Its entropy production could not be resolved, and is at most {bound} nats per step."
+        )
         return found + motion(member)
     if not is_out_of_equilibrium(member):
         found = f"Its hidden states are in equilibrium, as far as can be told: sigma is {sigma}."
@@ -187,25 +196,28 @@ def equilibrium(member: MemberReport, is_ordered: bool = False) -> str:
         f"{option('ordered', True, call='load_data')}."
     )
     return (
-        f"It is out of equilibrium, producing {sigma} nats of entropy a step.{motion(member)} "
+        f"It is out of equilibrium, producing {sigma} nats of entropy per step.{motion(member)} "
         f"That is a property of its sampler{unlike}"
     )
 
 
 def likeness(quality: Quality) -> str:
-    holes, value, limit, _ = quality.frequencies
-    if holes:
-        return f"The samples can be told from real rows by their holes: {_in_words(holes)}."
-    real, made = (quality.measures[f"adversarial_accuracy_{of}"] for of in ("real", "samples"))
-    errors = {of: quality.measures[f"{of}_error"] for of in ("mean", "covariance", "spectrum")}
+    missing, value, limit, _ = quality.frequencies
+    if missing:
+        found = _in_words(missing)
+        return f"The samples can be told from real rows by their missing entries: {found}."
+    real, made = (quality.measures[f"adversarial_accuracy_{side}"] for side in ("real", "samples"))
+    errors = {
+        name: quality.measures[f"{name}_error"] for name in ("mean", "covariance", "spectrum")
+    }
     signs = [_in_words(value)] if value else []
     if (kinds := quality.measures.get("kind_error")) and kinds.excess > SIGNIFICANCE:
         signs.append(
-            f"{percent(kinds.value)} are of the wrong kind, where chance gives "
+            f"{percent(kinds.value)} are in the wrong cluster, where chance gives "
             f"{percent(kinds.baseline)}"
         )
     signs += [
-        f"the error of the {name}{'s' * (name != 'spectrum')} is "
+        f"the error of the {name if name == 'spectrum' else name + 's'} is "
         + (f"{error.value / error.baseline:.1f} times theirs" if error.baseline else "above 0")
         for name, error in errors.items()
         if error.excess > SIGNIFICANCE
@@ -216,7 +228,7 @@ def likeness(quality: Quality) -> str:
     )
     if _are_too_near(quality):
         return f"The samples lie nearer to the real rows than those do to each other: {accuracy}."
-    if signs or max(abs(of.excess) for of in quality.matched) > SIGNIFICANCE:
+    if signs or max(abs(measure.excess) for measure in quality.matched) > SIGNIFICANCE:
         return f"The samples can be told from real rows: {'; '.join([accuracy, *signs[:3]])}."
     if quality.baseline_rows < _FEW_ROWS or limit > _BLIND:
         return f"There are too few rows to judge the samples by: {accuracy}."
@@ -225,7 +237,7 @@ def likeness(quality: Quality) -> str:
     unseen = f" A value lost or invented in under {percent(limit)} of the rows would not show."
     return (
         f"{quality.rows:,} samples could not be told from real rows: {accuracy}."
-        f"{unseen * (limit > 0)} Patterns of three or more columns are seen only by the accuracy."
+        f"{unseen if limit else ''} Patterns of three or more columns show only in the accuracy."
     )
 
 
@@ -263,9 +275,9 @@ def originality(quality: Quality, advice: str = "") -> str:
     )
     if copies.searched_share < 1:
         found += f" (searching {percent(copies.searched_share)} of them)"
-    if copies.has_holes and copies.identical:
+    if copies.is_incomplete and copies.identical:
         found += (
-            f"; {percent(copies.identical)} equal one, holes and all, against "
+            f"; {percent(copies.identical)} equal one, missing entries and all, against "
             f"{percent(copies.repeats)}"
         )
     loss = quality.measures.get("privacy_loss")
@@ -303,4 +315,6 @@ def _blindness(quality: Quality) -> str | None:
         return "the real rows nearly all repeat"
     if has_rows and (quality.real == MISSING).mean() > _BLIND:
         return "too many entries are missing"
-    return "the rows are too few" + f", and {by_chance:.0%} match another" * (by_chance > _BLIND)
+    return "the rows are too few" + (
+        f", and {by_chance:.0%} match another" if by_chance > _BLIND else ""
+    )

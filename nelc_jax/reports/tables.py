@@ -30,12 +30,13 @@ _LEAST_NEEDED = (
     "KL",
     "tau",
 )
-_LONGEST_CYCLE_SHOWN, _LONGEST_NODE = 6, 16
+_LONGEST_CYCLE_SHOWN = 6
+_LONGEST_NODE = 16
 _RULED = rich.box.Box("    \n    \n----\n    \n----\n----\n    \n    \n", ascii=True)
 
 
 class Table(NamedTuple):
-    """Cells are plain text, never markup."""
+    """A table with its notes. Cells are plain text, never markup."""
 
     headings: list[str]
     rows: list[list[str]]
@@ -44,11 +45,11 @@ class Table(NamedTuple):
     sentences: Sequence[str] = ()
 
     def text(self) -> str:
-        """Within the width of a terminal, if need be without the columns that matter least."""
+        """Lay it out within a terminal's width, if need be without the least useful columns."""
         table = self
         # A lone KL stays longer than a second one.
         order = sorted(
-            _LEAST_NEEDED, key=lambda of: of == "KL nearest" and "KL" not in self.headings
+            _LEAST_NEEDED, key=lambda name: name == "KL nearest" and "KL" not in self.headings
         )
         for heading in (*order, None):
             lines = table._grid()
@@ -58,8 +59,8 @@ class Table(NamedTuple):
         notes = list(self.footnotes)
         if lost := [heading for heading in self.headings if heading not in table.headings]:
             notes.append(f"No room for: {', '.join(lost)}. See --json or to_frame().")
-        lines += (line for note in notes for line in wrapped(note))
-        return "\n".join([*lines, *bulleted(self.sentences)])
+        lines += (line for note in notes for line in wrap_lines(note))
+        return "\n".join([*lines, *as_bullets(self.sentences)])
 
     def _without(self, heading: str) -> "Table":
         kept = [name != heading for name in self.headings]
@@ -83,20 +84,19 @@ class Table(NamedTuple):
 
         rows = line("th", self.headings), *(line("td", row) for row in self.rows)
         body = "".join(f"<tr>{row}</tr>" for row in rows)
-        findings = f"<ul>{line('li', self.sentences)}</ul>" * bool(self.sentences)
+        findings = f"<ul>{line('li', self.sentences)}</ul>" if self.sentences else ""
         return f"<table>{body}</table><p>{'<br>'.join(map(escape, self.footnotes))}</p>{findings}"
 
 
-def wrapped(text: str, width: int = WIDTH) -> list[str]:
+def wrap_lines(text: str, width: int = WIDTH) -> list[str]:
     return [line.plain.rstrip() for line in Text(text).wrap(Console(file=io.StringIO()), width)]
 
 
-def bulleted(sentences: Sequence[str]) -> list[str]:
-    """After a blank line, if there are any."""
-    parts = (enumerate(wrapped(sentence, WIDTH - 2)) for sentence in sentences)
-    return [""] * bool(sentences) + [
-        f"{' ' if at else '-'} {line}" for part in parts for at, line in part
-    ]
+def as_bullets(sentences: Sequence[str]) -> list[str]:
+    """Lay sentences out as a list, after a blank line."""
+    parts = (enumerate(wrap_lines(sentence, WIDTH - 2)) for sentence in sentences)
+    lines = [f"{' ' if at else '-'} {line}" for part in parts for at, line in part]
+    return ["", *lines] if lines else []
 
 
 def percent(share: float) -> str:
@@ -128,7 +128,7 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
-def shortened(text: str, room: int) -> str:
+def shorten(text: str, room: int) -> str:
     return text if len(text) <= room else f"{text[: room - 3]}..."
 
 
@@ -139,7 +139,7 @@ def unit_names(
     show_columns: Callable[[list[str]], list[str]] = list,
     show_symbols: Callable[[list[str]], list[str]] = list,
 ) -> list[str]:
-    """Of some visible units: the column's name, and for a category its symbol too."""
+    """Name some visible units: by their column, and for a category by its symbol too."""
     columns, codes = coding.column[numbers].tolist(), coding.category[numbers]
     names = show_columns(
         [like.column_names[at] if like.column_names else f"column {at + 1}" for at in columns]
@@ -147,17 +147,17 @@ def unit_names(
     if not like.categories:
         return names
     symbols = [like.categories[at][code] for at, code in zip(columns, codes, strict=True)]
-    return [f"{name} = {of}" for name, of in zip(names, show_symbols(symbols), strict=True)]
+    return [f"{name} = {symbol}" for name, symbol in zip(names, show_symbols(symbols), strict=True)]
 
 
 def route(names: list[str]) -> str:
-    """Of a main cycle. One of two is an alternation."""
-    short = (shortened(printable(name), _LONGEST_NODE) for name in names[:_LONGEST_CYCLE_SHOWN])
+    """Spell the route of a main cycle. One of two groups is an alternation."""
+    short = (shorten(printable(name), _LONGEST_NODE) for name in names[:_LONGEST_CYCLE_SHOWN])
     return (" <-> " if len(names) == 2 else " -> ").join([*short, "..."][: len(names)])
 
 
 def main_cycle(member: MemberScore) -> str:
-    """With its share of the steps."""
+    """Spell a member's main cycle, with its share of the steps."""
     if not isinstance(member, MemberReport) or not member.main_cycle:
         return "-"
     return f"{route(member.main_cycle)} {member.main_cycle_share:.0%}"

@@ -1,11 +1,11 @@
-"""What is known of each member's steady state: kept with its `Run`, and in its run folder.
+"""The cache of each member's steady state: kept with its `Run`, and in its run folder.
 
 It is filed under a digest of all that it was found from, so that nothing stale can be used.
 """
 
+import functools
 import sys
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
@@ -14,18 +14,18 @@ import numpy as np
 
 from nelc_jax.errors import NelcError
 from nelc_jax.inference.posterior import digest_of
-from nelc_jax.inference.steady_state import Known
+from nelc_jax.inference.steady_state import Cache
 from nelc_jax.parallel.devices import platform
 from nelc_jax.runs.files import DAMAGE, read_arrays, replacing
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.run import Run, streams_of
 
 _MOST_UNITS = 1024  # Summed over the members that are kept. A hidden unit takes up to 330 kB.
-_HELD: WeakKeyDictionary[Run, dict[int, tuple[str, Known]]] = WeakKeyDictionary()
+_HELD: WeakKeyDictionary[Run, dict[int, tuple[str, Cache]]] = WeakKeyDictionary()
 
 
-def known_of(run: Run, member: int, seed: int) -> Known:
-    """What a `SteadyState` adds to it is there at the next call."""
+def cache_of(run: Run, member: int, seed: int) -> Cache:
+    """Return a member's cache. What a `SteadyState` adds to it is there at the next call."""
     params, held = run.member(member), _HELD.setdefault(run, {})
     if member * params.a_bar.size >= _MOST_UNITS:
         return {}
@@ -42,12 +42,12 @@ def known_of(run: Run, member: int, seed: int) -> Known:
     return held[member][1]
 
 
-def write_known(folder: RunFolder, run: Run) -> None:
-    """It only saves time, so a full disk is no error."""
-    for member, (digest, known) in _HELD.get(run, {}).items():
+def write_cache(folder: RunFolder, run: Run) -> None:
+    """Store the members' caches. They only save time, so a full disk is no error."""
+    for member, (digest, cache) in _HELD.get(run, {}).items():
         arrays = {
             f"{digest}/{name}/{at}": array
-            for name, parts in known.items()
+            for name, parts in cache.items()
             for at, array in enumerate(parts)
         }
         with suppress(NelcError), replacing(_file(folder, member)) as partial:
@@ -55,26 +55,26 @@ def write_known(folder: RunFolder, run: Run) -> None:
 
 
 def _file(folder: RunFolder, member: int) -> Path:
-    return folder.known / f"{member}.npz"
+    return folder.cache / f"{member}.npz"
 
 
-def _read(path: Path, digest: str) -> Known:
-    """A file that is missing or damaged only costs time."""
-    known: Known = {}
+def _read(path: Path, digest: str) -> Cache:
+    """Read a member's cache, which is empty if its file is missing, damaged or stale."""
+    cache: Cache = {}
     with suppress(KeyError, *DAMAGE):
         arrays = read_arrays(path)[0]
         # An archive's directory has no checksum, and can lose entries without a sign.
         for entry in arrays["entries"].tolist():
             owner, name, _ = entry.split("/")
             if owner == digest:
-                known[name] = (*known.get(name, ()), arrays[entry])
-        return known
+                cache[name] = (*cache.get(name, ()), arrays[entry])
+        return cache
     return {}
 
 
-@cache
+@functools.cache
 def _methods() -> bytes:
-    """Stands for the code that finds it, which may change without a new version number."""
+    """Return a digest of the package's code, which may change without a new version number."""
     package = Path(__file__).parents[1]
     sources = (np.frombuffer(path.read_bytes(), np.uint8) for path in sorted(package.rglob("*.py")))
     return digest_of(*sources, np.array([jax.__version__, np.__version__, sys.version]))

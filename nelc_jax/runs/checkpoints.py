@@ -14,7 +14,8 @@ from nelc_jax.errors import NelcError, warn_user
 from nelc_jax.runs.files import replacing
 
 _KEPT = 2
-_CHECKSUM, _MARKER = "SHA256", "commit_success.txt"
+_CHECKSUM = "SHA256"
+_MARKER = "commit_success.txt"
 
 
 class Checkpoint(NamedTuple):
@@ -39,7 +40,7 @@ def _checkpointer() -> AbstractContextManager[Any]:
 
 
 def _read_files(path: Path) -> dict[str, bytes]:
-    """Those that Orbax wrote, whatever a file manager has added beside them."""
+    """Read the files that Orbax wrote, whatever a file manager has added beside them."""
     patterns = "_METADATA", "_CHECKPOINT_METADATA", _MARKER, "*/.zarray", "*/[0-9]*"
     files = (file for pattern in patterns for file in path.glob(pattern))
     return {file.relative_to(path).as_posix(): file.read_bytes() for file in files}
@@ -65,7 +66,7 @@ def _restore(path: Path) -> dict[str, np.ndarray]:
         return {name: np.asarray(leaf) for name, leaf in checkpointer.restore(path).items()}
 
 
-def _saved(folder: Path) -> list[Path]:
+def _saved_steps(folder: Path) -> list[Path]:
     """Finished checkpoints, newest first. A folder is named for its step only when done."""
     finished = (path for path in folder.glob("*") if path.name.isdigit())
     return sorted(finished, key=lambda path: -int(path.name))
@@ -84,7 +85,7 @@ def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
         with replacing(unfinished / _CHECKSUM) as partial:
             partial.write_bytes(_checksum(_read_files(unfinished)))
         # Anything from this step on was found damaged, or the run would have resumed from it.
-        for path in _saved(folder):
+        for path in _saved_steps(folder):
             if int(path.name) >= checkpoint.step:
                 shutil.rmtree(path)
         unfinished.rename(folder / str(checkpoint.step))
@@ -96,13 +97,13 @@ def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
             f"Cannot write a checkpoint to {folder}: {cause}. Earlier ones are intact{advice}."
         ) from None
     finally:
-        for path in set(folder.glob("*")) - set(_saved(folder)[:_KEPT]):
+        for path in set(folder.glob("*")) - set(_saved_steps(folder)[:_KEPT]):
             shutil.rmtree(path, ignore_errors=True)
 
 
 def load_checkpoint(folder: Path) -> Checkpoint | None:
     """The newest checkpoint that is whole, or None."""
-    saved = _saved(folder.resolve())
+    saved = _saved_steps(folder.resolve())
     for path in saved:
         if _read_whole(path):
             return Checkpoint(int(path.name), _restore(path))
@@ -114,10 +115,10 @@ def load_checkpoint(folder: Path) -> Checkpoint | None:
 
 def read_checkpoint_files(folder: Path) -> tuple[CheckpointFiles, ...]:
     """The whole checkpoints, newest first, without the wait for importing Orbax."""
-    return tuple(filter(None, map(_read_whole, _saved(folder))))
+    return tuple(filter(None, map(_read_whole, _saved_steps(folder))))
 
 
-def unpacked(stored: CheckpointFiles) -> Checkpoint:
+def unpack_checkpoint(stored: CheckpointFiles) -> Checkpoint:
     with TemporaryDirectory() as folder:
         for name, content in stored.files.items():
             Path(folder, name).parent.mkdir(exist_ok=True)

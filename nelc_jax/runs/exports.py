@@ -15,21 +15,22 @@ import numpy as np
 
 from nelc_jax.coding import MOST_CATEGORIES, Coding
 from nelc_jax.data import RowFormat
-from nelc_jax.diagnostics.monitoring import GLANCE_FIELDS
+from nelc_jax.diagnostics.monitoring import MONITORED_FIELDS
 from nelc_jax.diagnostics.results import MemberScore, in_order_of_merit
 from nelc_jax.errors import NelcError
 from nelc_jax.models.params import Params, with_categories
 from nelc_jax.runs.files import DAMAGE, read_arrays, replacing
 from nelc_jax.training.settings import MAX_HIDDEN
 
-_MARK, _LONGEST_COMMENT = b"nelc rows ", 2**16 - 1
+_MARK = b"nelc rows "
+_LONGEST_COMMENT = 2**16 - 1
 _ROWS = "row_format"
 
-FIELDS = ("batch_log_likelihood", *GLANCE_FIELDS)
+FIELDS = ("batch_log_likelihood", *MONITORED_FIELDS)
 
 
 class Provenance(NamedTuple):
-    """With this, a params.npz or a lone member answers as its run does."""
+    """What parameters know of their run, so that they answer without it as they do within it."""
 
     rows: RowFormat | None = None
     preset: str | None = None
@@ -38,7 +39,7 @@ class Provenance(NamedTuple):
     first_member: int = 0  # its number in the run, which fixes its random draws
 
     def anonymous(self) -> Self:
-        """Without the names of the samples that were left out, or any value of the rows."""
+        """Remove the names of the samples that were left out, and any value of the rows."""
         if self.rows is None:
             return self
         how_read = self.rows.how_read._replace(dropped_samples=())
@@ -53,7 +54,7 @@ class Provenance(NamedTuple):
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Self:
-        """Up to format 3 it was the rows' format alone."""
+        """Read a note, which up to format 3 held the rows' format alone."""
         known = {name: content[name] for name in cls._fields[1:] if name in content}
         known["ranking"] = tuple(known.get("ranking", ()))
         return cls(RowFormat.from_json(content), **known)
@@ -66,7 +67,7 @@ def _power_of_ten_above(value: float) -> float:
 
 
 def ranking_by_history(history: dict[str, np.ndarray], members: int) -> tuple[int, ...]:
-    """By the last epoch's monitored log-likelihood, or else by that of its batches."""
+    """Rank by the last epoch's monitored log-likelihood, or else by that of its batches."""
     for name in ("log_likelihood", "batch_log_likelihood"):
         last = np.asarray(history.get(name, [[]]))[:, -1:].ravel()
         if len(last) == members and np.isfinite(last).any():
@@ -75,7 +76,7 @@ def ranking_by_history(history: dict[str, np.ndarray], members: int) -> tuple[in
 
 
 def ranking_in(summary: Path) -> tuple[int, ...]:
-    """By a run's summary.json. It is empty if there is none that can be read."""
+    """Read the ranking from a summary.json. It is empty if there is none that can be read."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         members = json.loads(summary.read_bytes())["members"]
         names = "member", "diverged", "trapped", "log_likelihood"
@@ -91,7 +92,7 @@ def params_arrays(params: Params) -> dict[str, Any]:
 
 
 def write_params(path: Path, ensemble: Params, provenance: Provenance) -> None:
-    """The note is the archive's comment, where programs that read the arrays do not see it."""
+    """Write params.npz. Its provenance is the archive's comment, which NumPy does not show."""
     shared = (ensemble.center == ensemble.center[0]).all()
     arrays: dict[str, Any] = params_arrays(ensemble) | {
         "center": ensemble.center[0] if shared else ensemble.center
@@ -107,7 +108,7 @@ def write_params(path: Path, ensemble: Params, provenance: Provenance) -> None:
 
 
 def read_params(path: Path) -> tuple[Params, Provenance]:
-    """A file from elsewhere has no note, and so an empty provenance."""
+    """Read params.npz. A file from elsewhere has an empty provenance."""
     try:
         arrays, comment = read_arrays(path, (*Params._fields, "categories", _ROWS))
     except DAMAGE as error:
@@ -168,7 +169,7 @@ def _checked_sizes(sizes: np.ndarray | None, units: int, source: str) -> tuple[i
 
 
 def history_table(history: dict[str, np.ndarray], members: int) -> np.ndarray:
-    """From arrays by name to one of (members, epochs, FIELDS), with NaN for those that it lacks."""
+    """Stack arrays by name into one of (members, epochs, FIELDS), with NaN for absent ones."""
     if unknown := history.keys() - FIELDS:
         raise NelcError(
             f"A run folder's history has no place for {', '.join(sorted(unknown))}. Its fields "
@@ -181,7 +182,7 @@ def history_table(history: dict[str, np.ndarray], members: int) -> np.ndarray:
 
 
 def write_history(path: Path, history: np.ndarray) -> None:
-    """From an array (members, epochs, FIELDS). What was not measured is left empty."""
+    """Write an array (members, epochs, FIELDS) as CSV. What was not measured is left empty."""
     lines = [",".join(("member", "epoch", *FIELDS))]
     for member, epochs in enumerate(history.tolist()):
         for epoch, values in enumerate(epochs, start=1):

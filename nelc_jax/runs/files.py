@@ -47,7 +47,7 @@ def replacing(path: Path, private: bool = False) -> Iterator[Path]:
 
 
 def _give_permissions(path: Path, old: os.stat_result) -> None:
-    """If that fails the file stays private, since the group's rights must not pass to another."""
+    """Copy the old file's permissions, or leave the new one private if that fails."""
     with suppress(OSError):
         if path.stat().st_gid != old.st_gid:
             os.chown(path, -1, old.st_gid)
@@ -55,7 +55,7 @@ def _give_permissions(path: Path, old: os.stat_result) -> None:
 
 
 def real_path(path: str | Path) -> Path:
-    """Without ~, links and dots, also where they pass through folders that do not exist yet."""
+    """Resolve ~, links and dots, also where they pass through folders that do not exist yet."""
     return Path(os.path.realpath(os.path.expanduser(path)))  # noqa: PTH111
 
 

@@ -43,7 +43,7 @@ class RunFolder:
         self.checkpoints = self.path / "checkpoints"
         self.summary = self.path / "summary.json"
         self.transitions = self.path / "transitions.npz"
-        self.known = self.path / "steady-states"
+        self.cache = self.path / "steady-states"
         self.page = self.path / "report.html"
         self.figures = self.path / "figures"
         self.data = {"data": self.path / "train-data.npz", "test": self.path / "test-data.npz"}
@@ -110,7 +110,7 @@ class RunFolder:
         """Whether a `real_path` is one of the run's own files, even one that is yet to come."""
         files = self.config, self.params, self.history, self.summary, self.transitions, self.page
         names = {own.name for own in (*files, *self.data.values())}
-        folders = {own.name for own in (self.checkpoints, self.known, self.figures)}
+        folders = {own.name for own in (self.checkpoints, self.cache, self.figures)}
         for inner in (path, *path.parents):
             if is_same_file(inner.parent, self.path):
                 return inner.name.lower() in (names | folders if inner == path else folders)
@@ -155,7 +155,7 @@ class RunFolder:
 
     def remove_results(self) -> None:
         """Delete what was measured of parameters that are about to change."""
-        _remove(self.summary, self.transitions, self.known, self.page, self.figures)
+        _remove(self.summary, self.transitions, self.cache, self.page, self.figures)
 
     def _read_config(self) -> dict[str, Any]:
         if not self.config.is_file():
@@ -188,13 +188,13 @@ class RunFolder:
         write_json(self.config, self._read_config() | _settings_entries(settings))
 
     def note_devices(self, devices: str) -> None:
-        """Add those that train now to those that trained before."""
+        """Add the devices that train now to those that trained before."""
         config = self._read_config()
         if devices not in (before := config.get("devices", [])):
             write_json(self.config, config | {"devices": [*before, devices]})
 
     def read_outcomes(self) -> tuple[Outcome, ...]:
-        """Of each member's balancing; none before it."""
+        """Read the outcome of each member's balancing. There are none before it."""
         try:
             return tuple(Outcome[name.upper()] for name in self._read_config().get("balance", ()))
         except (AttributeError, KeyError, TypeError):
@@ -227,7 +227,7 @@ class RunFolder:
 
 
 def _relative(path: Path, folder: Path) -> str:
-    """So that it holds when a whole project moves. On another drive there is no such path."""
+    """Make a path relative if it can be, so that it holds when a whole project moves."""
     return os.path.relpath(path, folder) if path.drive == folder.drive else str(path)
 
 
@@ -277,7 +277,7 @@ def owner_of(path: Path) -> RunFolder | None:
 
 
 def refuse_to_replace(path: Path, model: Path, inputs: Iterable[str | Path]) -> None:
-    """The files that the model was trained on count as inputs too."""
+    """Refuse an output that is an input, a run's own file, or what the model trained on."""
     if any(is_same_file(path, given) for given in (model, *inputs)):
         raise NelcError(f"--out {path} is one of the inputs. Choose another name.")
     if owner := owner_of(path):
@@ -291,7 +291,7 @@ def refuse_to_replace(path: Path, model: Path, inputs: Iterable[str | Path]) -> 
 
 
 def refuse_a_runs_figures(folder: Path, own: Path | None = None) -> None:
-    """A run's figures and page describe its own data. Only the run `own` may write its own."""
+    """Refuse a folder that holds a run's figures, unless that run is `own`."""
     real = real_path(folder)
     for run in (RunFolder(real), RunFolder(real.parent)):
         is_taken = run.path == real or is_same_file(real, run.figures) or real == run.figures

@@ -14,7 +14,7 @@ import numpy as np
 from nelc_jax.data import Dataset
 from nelc_jax.data.splits import random_part
 from nelc_jax.diagnostics.members import map_members, member_params
-from nelc_jax.diagnostics.monitoring import does_no_harm, glance
+from nelc_jax.diagnostics.monitoring import does_no_harm, monitor_member
 from nelc_jax.errors import NelcError
 from nelc_jax.inference.posterior import Posterior
 from nelc_jax.inference.steady_state import SteadyState
@@ -30,7 +30,8 @@ from nelc_jax.training.ensemble import Ensemble, Snapshot, snapshot_params
 from nelc_jax.training.settings import Settings
 
 # With calls of about a second, checkpoints are less than ten seconds apart.
-CHECKPOINT_SECONDS, _CALL_SECONDS = 8.0, 1.0
+CHECKPOINT_SECONDS = 8.0
+_CALL_SECONDS = 1.0
 _MONITORED_ROWS = 3000
 
 # Is told the steps of each call, and the seconds that one of them took.
@@ -39,7 +40,7 @@ Advanced = Callable[[int, float], None]
 
 def _rehearse(device: Any, ensemble: Params, data: Dataset) -> None:
     with jax.default_device(device):
-        glance(member_params(ensemble, 0), data, 0)
+        monitor_member(member_params(ensemble, 0), data, 0)
 
 
 class _Worker:
@@ -53,9 +54,11 @@ class _Worker:
         self.history = np.full(
             (len(self.indices), settings.epochs, len(FIELDS)), np.nan, np.float32
         )
-        self._monitored = random_part(data, _MONITORED_ROWS) if data.sequences is None else data
+        self._monitored_rows = (
+            random_part(data, _MONITORED_ROWS) if data.sequences is None else data
+        )
         are_harmless = partial(self._are_harmless, data)
-        self._balancing = balance(settings, data, self.ensemble, self._completed, are_harmless)
+        self._balancing = balance(settings, data, self.ensemble, self._complete_rows, are_harmless)
         self._balanced: Snapshot | None = None if settings.balance else {}
         if start is not None:
             mine = {name: array[self.indices] for name, array in start.arrays.items()}
@@ -66,7 +69,7 @@ class _Worker:
         if settings.monitor_every and self.steps_left and allowed_cores() > 1:
             # Its result is dropped. It compiles the monitor while the training step compiles.
             # A new thread would forget the device that the caller chose.
-            self._rehearsal.submit(_rehearse, chosen_device(), self._params(), self._monitored)
+            self._rehearsal.submit(_rehearse, chosen_device(), self._params(), self._monitored_rows)
 
     @property
     def steps_left(self) -> int:
@@ -77,14 +80,14 @@ class _Worker:
         return self.steps_left > 0 or self._balanced is None
 
     def balance(self) -> None:
-        """Take a round, if one is left."""
+        """Take a round of balancing, if one is left."""
         try:
             if self.is_busy:
                 next(self._balancing)
         except StopIteration as end:
             self._balanced = end.value
 
-    def _completed(self, member: int, params: Params, rows: np.ndarray) -> np.ndarray:
+    def _complete_rows(self, member: int, params: Params, rows: np.ndarray) -> np.ndarray:
         if has_diverged(params):
             return rows
         steady = SteadyState(params, self.settings.seed, int(self.indices[member]))
@@ -118,18 +121,18 @@ class _Worker:
         if steps or not self._is_monitored(epoch):
             return
         self.history[:, epoch - 1, 1:] = map_members(
-            lambda index, params: glance(
-                params, self._monitored, self.settings.seed, int(self.indices[index]), epoch
+            lambda index, params: monitor_member(
+                params, self._monitored_rows, self.settings.seed, int(self.indices[index]), epoch
             ),
             self._params(),
             "Monitoring",
         )
 
     def _params(self) -> Params:
-        return snapshot_params(self.ensemble.snapshot(), self._monitored)
+        return snapshot_params(self.ensemble.snapshot(), self._monitored_rows)
 
     def checkpoint(self, cluster: Cluster, all_done: bool) -> Checkpoint:
-        """Whole on the leader only. Balancing is kept only once it is over, and else begun anew."""
+        """Gather all members on the leader. Balancing is saved only once it is over."""
         balanced = self._balanced if all_done else None
         arrays = self.ensemble.snapshot() | {"history": self.history} | (balanced or {})
         arrays = cluster.gather(arrays)

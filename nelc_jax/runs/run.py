@@ -19,7 +19,7 @@ from nelc_jax.runs.checkpoints import (
     CheckpointFiles,
     read_checkpoint_files,
     save_checkpoint,
-    unpacked,
+    unpack_checkpoint,
 )
 from nelc_jax.runs.exports import (
     FIELDS,
@@ -44,10 +44,15 @@ from nelc_jax.training.settings import Settings, checked_number, named_values
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """What `train`, `resume` and `open_run` return. Bare parameters have `params` alone.
+    """A trained ensemble, as `train`, `resume` and `open_run` return it.
+
+    A run that was opened from bare parameters has `params` alone.
 
     Attributes:
-        params: NumPy arrays, each with a leading axis of members.
+        params: the parameters as NumPy arrays, each with a leading axis of members.
+        settings: the settings that it was trained with, including those taken from the data.
+        data: the training rows.
+        test: the held-out rows, if any.
         history: arrays of shape (members, epochs) by name, NaN where nothing was measured.
         path: the run folder, if there is one.
     """
@@ -70,19 +75,19 @@ class Run:
         return len(self.params.w)
 
     def member(self, index: int) -> Params:
-        """One member's parameters, for the kernels. As a model, it answers as in its run."""
+        """Return one member's parameters, for the kernels. As a model, it answers as in its run."""
         index = checked_number("member", index, int, 0, len(self) - 1)
-        params, stored = member_params(self.params, index), _stored(self)
+        params, stored = member_params(self.params, index), _stored_provenance(self)
         preset = self.settings.preset if self.settings else stored.preset
         own = Provenance(expected_rows(self), preset, first_member=stored.first_member + index)
         params._provenance = own.anonymous()
         return params
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write what this object holds: a run folder, or only the parameters to a .npz path."""
+        """Write this run as a folder, or only its parameters if the path ends in .npz."""
         path = Path(path).expanduser()
         params = checked_ensemble(params_arrays(self.params), "this run")
-        checked = replace(self, params=params, _provenance=_stored(self))
+        checked = replace(self, params=params, _provenance=_stored_provenance(self))
         if path.suffix == ".npz":
             if path.exists() and not overwrite:
                 raise NelcError(f"{path} exists. Choose another name, or pass overwrite=True.")
@@ -108,7 +113,11 @@ class Run:
 
     def _checkpoint_with(self, params: Params, data: Dataset) -> Checkpoint | None:
         """The checkpoint of these parameters. If they were edited, training goes on from them."""
-        held = [self._checkpoint] if self._checkpoint else map(unpacked, self._checkpoint_files)
+        held = (
+            [self._checkpoint]
+            if self._checkpoint
+            else map(unpack_checkpoint, self._checkpoint_files)
+        )
         edited = None
         for checkpoint in filter(None, held):
             pairs = list(zip(snapshot_params(checkpoint.arrays, data), params, strict=True))
@@ -117,7 +126,8 @@ class Run:
             if edited is None and all(old.shape == new.shape for old, new in pairs):
                 arrays = named_leaves({"params": params, "balanced": params})
                 own = {
-                    name: np.asarray(arrays.get(name, of)) for name, of in checkpoint.arrays.items()
+                    name: np.asarray(arrays.get(name, old))
+                    for name, old in checkpoint.arrays.items()
                 }
                 edited = checkpoint._replace(arrays=own)
         return edited
@@ -133,7 +143,7 @@ def awaits_balancing(settings: Settings, checkpoint: Checkpoint) -> bool:
 
 
 def _finished_epochs(settings: Settings, checkpoint: Checkpoint) -> np.ndarray:
-    """Balancing belongs to the last, so a run that was killed during it shows as unfinished."""
+    """Return the history so far. The last epoch is unfinished until balancing is over."""
     most = settings.epochs - awaits_balancing(settings, checkpoint)
     return checkpoint.arrays["history"][:, : min(checkpoint.step // settings.steps_per_epoch, most)]
 
@@ -180,13 +190,13 @@ def write_progress(
     export_checkpoint(folder, settings, data, checkpoint)
 
 
-def _stored(run: Run) -> Provenance:
+def _stored_provenance(run: Run) -> Provenance:
     return run._provenance or run.params._provenance or Provenance()
 
 
 def provenance_of(run: Run) -> Provenance:
-    """Its members are ranked by the run's report, or until there is one by its history."""
-    known = _stored(run)._replace(rows=expected_rows(run))
+    """Return a run's provenance, ranked by its report or until there is one by its history."""
+    known = _stored_provenance(run)._replace(rows=expected_rows(run))
     if sorted(known.ranking) != list(range(len(run))):
         known = known._replace(ranking=ranking_by_history(run.history, len(run)))
     if run.settings:
@@ -196,11 +206,11 @@ def provenance_of(run: Run) -> Provenance:
 
 def streams_of(run: Run, member: int, seed: int) -> tuple[int, int]:
     """What fixes the random draws of a member's measurements."""
-    return seed, _stored(run).first_member + member
+    return seed, _stored_provenance(run).first_member + member
 
 
 def was_trained_on(run: Run, data: Dataset) -> bool:
-    """Bare parameters know their training rows too, since `center` holds those rows' means."""
+    """Tell whether these are the training rows, whose means bare parameters hold as `center`."""
     if run.data is not None and (data is run.data or data.digest == run.data.digest):
         return True
     return bool(np.allclose(column_means(data).means, run.params.center, rtol=0, atol=1e-6))
@@ -208,7 +218,7 @@ def was_trained_on(run: Run, data: Dataset) -> bool:
 
 def expected_rows(run: Run) -> RowFormat:
     """How new rows are to be read for this run."""
-    known = _stored(run).rows if run.data is None else row_format_of(run.data)
+    known = _stored_provenance(run).rows if run.data is None else row_format_of(run.data)
     coding = coding_of(run.params)
     if known and known.coding == coding:
         return known
@@ -230,7 +240,17 @@ def _open_bare(path: Path) -> Run:
 
 
 def open_run(path: str | Path) -> Run:
-    """Open a run folder or a bare params.npz."""
+    """Open a saved run, with its settings, data and history if it has them.
+
+    Args:
+        path: a run folder, or a bare params.npz.
+
+    Example:
+        >>> run = nelc.train("mnist-012", nelc.Settings(models=2, epochs=5))
+        >>> run.save("digits")
+        >>> nelc.open_run("digits").settings.hidden
+        5
+    """
     folder = RunFolder(path)
     if not folder.path.exists():
         raise NelcError(f"There is no run folder or params.npz at {folder.path}.")
@@ -273,7 +293,7 @@ def as_run(model: Model) -> Run:
 
 
 def command_that_repeats(run: Run) -> str | None:
-    """From the original file if the command read one, and otherwise from the folder's own rows."""
+    """Spell the command for this run, from its original file or else the folder's rows."""
     if run.settings is None or run.path is None:
         return None
     folder, source = RunFolder(run.path), None

@@ -34,16 +34,23 @@ from nelc_jax.runs.run import (
 )
 from nelc_jax.training.balance.outcome import WHY_LEFT, Outcome
 from nelc_jax.training.ensemble import Ensemble, snapshot_params
-from nelc_jax.training.limits import check_run, planned_run
+from nelc_jax.training.limits import check_run, plan_run
 from nelc_jax.training.member import named_leaves
 from nelc_jax.training.settings import Settings, with_epochs
 
-_TIMED_STEPS, _TIMED_SECONDS, _LONG_SECONDS = 16, 0.05, 60
-# Monitoring, balancing and a report cost about as much as so many steps, and compiling and drawing.
-_SUMMING_STEPS, _ANNEALING_STEPS, _REPORT_SECONDS = 3000, 9000, 15
+_TIMED_STEPS = 16
+_TIMED_SECONDS = 0.05
+_LONG_SECONDS = 60
+# Monitoring, balancing and a report cost about so many steps, without and with annealing.
+_SUMMING_STEPS = 3000
+_ANNEALING_STEPS = 9000
+_REPORT_SECONDS = 15  # for compiling and drawing
 
-_FEWEST_EPOCHS, _SHARE_OF_THE_RUN = 20, 0.1
-_LARGEST_RATE, _FINAL_RATE_FRACTION, _WARMUP = 0.05, 0.01, 0.05
+_FEWEST_EPOCHS = 20
+_SHARE_OF_THE_RUN = 0.1
+_LARGEST_RATE = 0.05
+_FINAL_RATE_FRACTION = 0.01
+_WARMUP = 0.05
 
 
 @advising("function")
@@ -56,7 +63,11 @@ def train(
     overwrite: bool = False,
     holdout: float | None = None,
 ) -> Run:
-    """Train an ensemble.
+    r"""Train an ensemble of independent models, by stochastic ascent of the log-likelihood.
+
+    Each member maximises the mean of :math:`\ln p(x)` over the rows, where
+    :math:`p(x) = \sum_z \pi(z)\, p(x \mid z)` and :math:`\pi` is the stationary distribution of its
+    chain. For a recording it maximises the mean of :math:`\ln p(x_{t+1} \mid x_t)`.
 
     Args:
         data: a `Dataset`, or anything that `load_data` takes.
@@ -67,6 +78,10 @@ def train(
         holdout: instead of `test`, set this share of the rows aside. The split is random, and
             the same for the same data. A person's haplotypes stay together, as do the rows that
             `reweight` finds alike. Of a recording it takes whole sequences, or long blocks.
+
+    Example:
+        >>> nelc.train("mnist-012", nelc.Settings(models=2, epochs=5))
+        Run(2 members, D=784, L=5, trained on 'mnist-012')
     """
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings):
@@ -75,7 +90,7 @@ def train(
     test = None if test is None else load_new_rows(test, row_format_of(data))
     inputs = [rows.source for rows in (data, test) if rows]
     data, test = with_test_rows(data, test, holdout, settings.lag)
-    settings = planned_run(settings, data, test)
+    settings = plan_run(settings, data, test)
     with deferred_signals(out is not None) as stop:
         if out is None:
             return carry_on(None, settings, data, test, None, Cluster(), stop)
@@ -88,7 +103,14 @@ def train(
 def resume(path: str | Path, *, epochs: int | None = None) -> Run:
     """Finish the run in a folder, exactly as if it had never stopped.
 
-    `epochs` sets a new total, which extends a finished run at its final batch size and rate.
+    Args:
+        path: the run folder.
+        epochs: a new total, which extends a finished run at its final batch size and rate.
+
+    Example:
+        >>> run = nelc.train("mnist-012", nelc.Settings(models=2, epochs=5), out="short")
+        >>> nelc.resume("short", epochs=6).history["batch_log_likelihood"].shape
+        (2, 6)
     """
     folder = RunFolder(path)
     folder.read_settings()
@@ -182,13 +204,13 @@ def _progress(settings: Settings, first: int) -> Iterator[Advanced]:
 
 
 def _forecast(settings: Settings, pace: float, steps: int) -> str | None:
-    """None if all of it takes under a minute."""
+    """Say how long the run will take, unless that is under a minute."""
     with_report = settings.monitor_every > 0
     like = _ANNEALING_STEPS if settings.hidden > MAX_ENUMERATED_HIDDEN else _SUMMING_STEPS
     training, report = pace * steps, with_report * (like * pace + _REPORT_SECONDS)
     if training + report < _LONG_SECONDS:
         return None
-    sequel = f", and a report on it about {in_words(report)} more" * with_report
+    sequel = f", and a report on it about {in_words(report)} more" if with_report else ""
     return f"Training will take about {in_words(training)}{sequel}."
 
 
@@ -230,8 +252,11 @@ def _refit_settings(trained: Settings, count: int, seed: int) -> Settings:
     return Settings(**asdict(trained) | changes)
 
 
-def refitted(run: Run, members: list[int], count: int, seed: int) -> Run:
-    """So many copies of these members in turn, each trained on its own weighting of the rows."""
+def refit_members(run: Run, members: list[int], count: int, seed: int) -> Run:
+    """Train `count` copies of these members, each briefly on its own bootstrap of the rows.
+
+    Their spread is the error of the parameters.
+    """
     assert run.settings is not None and run.data is not None
     settings = _refit_settings(run.settings, count, seed)
     check_run(settings, run.data)

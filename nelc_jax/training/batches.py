@@ -1,4 +1,4 @@
-"""The training rows as a device holds them, at a byte an entry, and batches of them."""
+"""The training rows as a device holds them, at a byte an entry, and random batches of them."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,7 +17,8 @@ from nelc_jax.models.decoder import visible_layer
 from nelc_jax.models.params import one_program
 
 # Choosing among n candidates distorts a weight by about one part in n.
-_CANDIDATES_A_ROW, _SPARE_CANDIDATES = 4, 64
+_CANDIDATES_PER_ROW = 4
+_SPARE_CANDIDATES = 64
 _MOST_ATOMS = 2**24  # float32 tells no more apart.
 
 
@@ -64,26 +65,29 @@ class TrainingRows:
     are_counted: bool = field(metadata={"static": True})
 
     def draw(self, key: Array, capacity: int, size: Array, weighting: Array | None = None) -> Batch:
-        """`size` random rows, padded to `capacity`. The key `weighting` fixes a bootstrap."""
+        """Draw `size` rows, padded to `capacity`. The key `weighting` fixes a bootstrap."""
         rows, weights = self.numbers(key, capacity, weighting), batch_weights(capacity, size)
         codes = self.codes[rows if self.steps is None else self.steps[rows, :2].T]
         return batch_of(codes, weights, self.categories, self.seen is not None)
 
     def numbers(self, key: Array, count: int, weighting: Array | None) -> Int[Array, " count"]:
-        """Of random rows. A bootstrap's weights are never stored, as docs/model.md explains."""
+        """Draw row numbers, under a Bayesian bootstrap (Rubin 1981) if `weighting` is a key.
+
+        A row's exponential weight is a hash of its number, so no weight is ever stored.
+        """
         total = len(self.codes if self.steps is None else self.steps)
         if weighting is None:
             return drawn_rows(key, count, total, self.bounds)
         candidates_key, choice_key = jax.random.split(key)
-        candidates = _CANDIDATES_A_ROW * count + _SPARE_CANDIDATES
+        candidates = _CANDIDATES_PER_ROW * count + _SPARE_CANDIDATES
         if self.are_counted:
             scale = min(self.effective_rows, _MOST_ATOMS)
             atoms = scale * jax.random.exponential(candidates_key, (candidates,), jnp.float32)
-            words = _hashed(weighting, atoms.astype(jnp.uint32))
+            words = _hash_words(weighting, atoms.astype(jnp.uint32))
             rows = _row_at(self.bounds, words[:, 1])
         else:
             rows = drawn_rows(candidates_key, candidates, total, self.bounds)
-            words = _hashed(weighting, rows if self.steps is None else self.steps[rows, 2])
+            words = _hash_words(weighting, rows if self.steps is None else self.steps[rows, 2])
         uniforms = ((words[:, 0] >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
         cumulative = jnp.cumsum(-jnp.log(uniforms))
         # Evenly spaced levels seldom take a candidate twice, so a batch is as varied as ever.
@@ -92,7 +96,7 @@ class TrainingRows:
         return rows[jnp.searchsorted(cumulative[:-1], levels * cumulative[-1])]
 
 
-def _hashed(key: Array, numbers: Int[Array, " n"]) -> UInt32[Array, "n 2"]:
+def _hash_words(key: Array, numbers: Int[Array, " n"]) -> UInt32[Array, "n 2"]:
     return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, numbers))
 
 
@@ -100,7 +104,7 @@ def _hashed(key: Array, numbers: Int[Array, " n"]) -> UInt32[Array, "n 2"]:
 def drawn_rows(
     key: Array, count: int, rows: int, bounds: Array | np.ndarray | None
 ) -> Int[Array, " count"]:
-    """With replacement. A row is drawn in proportion to its weight, as its repeats would be."""
+    """Draw row numbers with replacement, in proportion to the weights that `bounds` sums up."""
     if bounds is None:
         return jax.random.randint(key, (count,), 0, rows, jnp.int32)
     return _row_at(bounds, jax.random.bits(key, (count,), jnp.uint32))
@@ -127,7 +131,7 @@ def batch_weights(capacity: int, size: int | Array) -> Float[Array, " capacity"]
 def batch_of(
     codes: Array, weights: Array, categories: tuple[int, ...] | None, has_missing: bool
 ) -> Batch:
-    """Codes of three axes are the earlier rows of steps, and then the later ones."""
+    """Make a batch of codes. With three axes, they are the earlier rows and then the later ones."""
     observe = partial(visible_layer(categories).observe, dtype=jnp.float32, has_missing=has_missing)
     if codes.ndim == 3:
         x, seen = observe(codes[1])
@@ -137,12 +141,12 @@ def batch_of(
 
 
 def model_categories(data: Dataset) -> tuple[int, ...] | None:
-    """Columns of two categories are bits, whatever their symbols."""
+    """Return the columns' sizes, or None if all have two categories and so are bits."""
     return None if data._coding.all_bits else data._coding.sizes
 
 
 def training_rows(data: Dataset) -> TrainingRows:
-    """On the host."""
+    """Prepare a data set for training, still on the host."""
     coding, means, seen = column_means(data)
     weights = data.weights
     order: list = [None, None]
@@ -168,12 +172,20 @@ def draw_batch(
     capacity: int,
     size: int | Array | None = None,
 ) -> Batch:
-    """`size` random rows, drawn with replacement and padded to `capacity`.
+    """Draw random rows with replacement, each in proportion to its weight.
 
-    Only `capacity` is a shape, so `size` can change without a new compilation. A `Dataset`'s rows
-    are drawn by weight, with categories as visible units, and those of a recording come with
-    the row before, as `batch.before`. A table holds bits, with 255 or NaN for a missing one.
-    The rules sum over missing entries, which `batch.seen` marks with 0.
+    Args:
+        key: a JAX random key.
+        data: a `Dataset`, whose categories become visible units, and whose rows come with the row
+            before if it is a recording. Or a table of bits, with 255 or NaN for a missing one.
+        capacity: the number of rows in the batch's arrays.
+        size: how many of those count; by default all. It is traced, so it can change without a new
+            compilation.
+
+    Example:
+        >>> batch = nelc.kernels.draw_batch(jax.random.key(0), np.eye(8), capacity=4, size=2)
+        >>> batch.weights.tolist()
+        [0.5, 0.5, 0.0, 0.0]
     """
     weights = batch_weights(capacity, capacity if size is None else size)
     if isinstance(data, Dataset):

@@ -32,8 +32,9 @@ from nelc_jax.training.member import (
 )
 from nelc_jax.training.settings import Settings
 
-_SHARDED, _REPLICATED = PartitionSpec("members"), PartitionSpec()
-_EPOCHS_A_CALL = 64
+_SHARDED = PartitionSpec("members")
+_REPLICATED = PartitionSpec()
+_EPOCHS_PER_CALL = 64
 
 
 _MANY_WEIGHTS = 2**11  # The paper's model has more. Compiled as small, it trains far slower.
@@ -48,7 +49,7 @@ _ALIGNMENT = 64
 def over_members(
     function: Callable[..., Any], mesh: Mesh, one_at_a_time: bool, weights: int = 0
 ) -> Callable[..., Any]:
-    """`function(*shared, member)` as one jitted function of `(members, *shared)`.
+    """Turn `function(*shared, member)` into one jitted function of `(members, *shared)`.
 
     A CPU compiles it with less care if a member has few `weights`.
     """
@@ -73,18 +74,18 @@ def over_members(
 def compiled_advance(
     structure: Structure, mesh: Mesh, one_at_a_time: bool, weights: int = 0
 ) -> Callable[..., tuple[Member, Array]]:
-    """`advance_member` for a whole ensemble."""
+    """Return `advance_member` for a whole ensemble."""
     return over_members(partial(advance_member, structure), mesh, one_at_a_time, weights)
 
 
 @lru_cache(maxsize=16)
 def _compiled_start(structure: Structure, mesh: Mesh) -> Callable[..., Member]:
-    """Each device makes its own members."""
+    """Return `init_member` for a whole ensemble, of which each device makes its part."""
     return over_members(partial(init_member, structure), mesh, False)
 
 
 def snapshot_params(snapshot: Snapshot, data: Dataset) -> Params:
-    """The parameters within a snapshot of a run on these data; the balanced ones if it has any."""
+    """Return the parameters within a snapshot; the balanced ones if it has any."""
     fields: list[Any] = [
         snapshot.get(f"balanced.{name}", snapshot[f"params.{name}"]) for name in Params._fields
     ]
@@ -104,23 +105,23 @@ class Ensemble:
         self.one_at_a_time = not on_accelerator()
         self.weights = data._coding.units * settings.hidden
         rows = training_rows(data)
-        self._data = jax.tree.map(lambda array: replicated(array, self.mesh), rows)
+        self._data = jax.tree.map(lambda array: replicate(array, self.mesh), rows)
         summary = replace(rows, codes=rows.codes[:0], bounds=None, steps=None)
         start = _compiled_start(structure_of(settings), self.mesh)
         seed = np.uint32(settings.seed)
-        members = start(self.placed(np.int32(indices)), self._numbers, summary, seed)
-        self._members = self.placed(members)
+        members = start(self.place(np.int32(indices)), self._numbers, summary, seed)
+        self._members = self.place(members)
         self.step = 0
 
-    def placed(self, members: Any) -> Any:
-        """Arrays with members along their first axis, spread over the devices."""
+    def place(self, members: Any) -> Any:
+        """Spread arrays, which have members along their first axis, over the devices."""
         # A sharded axis must divide evenly; copies of the last member fill it and are never read.
         padded = np.arange(-(-self._count // self.mesh.size) * self.mesh.size)
         padded = np.minimum(padded, self._count - 1)
         on_host = jax.tree.map(lambda leaf: np.asarray(leaf)[padded], members)
         return jax.device_put(on_host, NamedSharding(self.mesh, _SHARDED))
 
-    def fetched(self, members: Any) -> Any:
+    def fetch(self, members: Any) -> Any:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: self._count], members)
 
     def advance(self, stop: int) -> np.ndarray:
@@ -129,7 +130,7 @@ class Ensemble:
         Returns the mean batch log-likelihood of each member in each epoch that has ended.
         """
         settings, per_epoch = self._settings, self._settings.steps_per_epoch
-        epochs = range(self.step // per_epoch, self.step // per_epoch + _EPOCHS_A_CALL)
+        epochs = range(self.step // per_epoch, self.step // per_epoch + _EPOCHS_PER_CALL)
         length = chain_length_at(settings, epochs[0])
         *_, last = takewhile(lambda epoch: chain_length_at(settings, epoch) == length, epochs)
         stop = min(stop, (last + 1) * per_epoch)
@@ -142,14 +143,14 @@ class Ensemble:
         return np.asarray(totals)[: self._count, : stop // per_epoch - epochs[0]] / per_epoch
 
     def snapshot(self) -> Snapshot:
-        return named_arrays(self.fetched(self._members))
+        return named_arrays(self.fetch(self._members))
 
     def restore(self, snapshot: Snapshot, step: int) -> None:
         # With a number in the place of each array, the names tell where each belongs.
         leaves, structure = jax.tree.flatten(self._members)
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
         names = {number: name for name, number in named_arrays(numbered).items()}
-        self._members = self.placed(jax.tree.map(lambda number: snapshot[names[number]], numbered))
+        self._members = self.place(jax.tree.map(lambda number: snapshot[names[number]], numbered))
         self.step = step
 
 
@@ -159,8 +160,8 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-def replicated(array: np.ndarray, mesh: Mesh) -> jax.Array:
-    """CPU devices share one buffer, so nothing may write to `array` afterwards."""
+def replicate(array: np.ndarray, mesh: Mesh) -> jax.Array:
+    """Give every device the array. CPU devices share its buffer, so it must not change."""
     sharding = NamedSharding(mesh, PartitionSpec())
     if mesh.devices.flat[0].platform != "cpu":
         return jax.device_put(array, sharding)

@@ -19,10 +19,10 @@ _FLOAT_BYTES = 4
 _TPU_LANES = 128
 
 
-def planned_run(
+def plan_run(
     settings: Settings, data: Dataset, test: Dataset | None = None, processes: int = 1
 ) -> Settings:
-    """The settings of a new run on these data, if it can work."""
+    """Return the settings of a new run on these data, or refuse one that cannot work."""
     settings = for_data(for_order(settings, data.sequences is not None), size_of(data))
     if data.sequences is not None and test is not None:
         checked_steps(test, f"The held-out part of {test.source}")
@@ -68,7 +68,7 @@ def _rule_size(settings: Settings, units: int) -> _RuleSize:
 
 
 def _member_bytes(settings: Settings, units: int) -> tuple[int, int]:
-    """Roughly what one member keeps, and what it works with during a step."""
+    """Estimate what one member keeps, and what it works with during a step."""
     batch = max(settings.batch_size, settings.final_batch_size)
     kept, states = _rule_size(settings, units)
     # Its parameters, their mean squares and what its rule keeps.
@@ -78,7 +78,7 @@ def _member_bytes(settings: Settings, units: int) -> tuple[int, int]:
 
 
 def accelerator_bytes(settings: Settings, data: Dataset, members: int) -> int:
-    """It steps all its members at once, and keeps them as they were meanwhile."""
+    """Estimate an accelerator's memory. It steps all members at once, beside a copy."""
     units, length = data._coding.units, max(settings.chain_length, settings.final_chain_length)
     member, workspace = _member_bytes(settings, units)
     chains = _rule_size(settings, units).states // length

@@ -131,13 +131,13 @@ class Settings:
         Each member weighs the rows at random, so that their spread includes the data's error.
         There are then at least 20 members, unless their number is given.
     balance
-        Finally move the encoder, so that each kind of row is drawn as often as in the data.
+        Finally adjust the encoder, so that each cluster of rows is drawn as often as in the data.
     lag
         For a recording: a step goes from a row to the one so many rows later.
 
     Examples
     --------
-    >>> Settings(preset="paper-large", models=4).hidden
+    >>> nelc.Settings(preset="paper-large", models=4).hidden
     24
     """
 
@@ -187,7 +187,7 @@ class Settings:
                 "settings. Use settings.replace(...), which derives them afresh."
             )
         given = {
-            field.name: _checked(field.name, field.type, getattr(self, field.name))
+            field.name: _checked_setting(field.name, field.type, getattr(self, field.name))
             for field in fields(self)
             if not isinstance(getattr(self, field.name), _FromPreset)
         }
@@ -204,9 +204,9 @@ class Settings:
         vars(self).update(migrations.upgrade_settings(state))
 
     def replace(self, **changes: Any) -> "Settings":
-        """With these changes to the settings that were named. The others are derived afresh.
+        """Change some of the settings that were named, and derive the others afresh.
 
-        >>> Settings(preset="best").replace(hidden=4).gradient
+        >>> nelc.Settings(preset="best").replace(hidden=4).gradient
         'exact'
         """
         return Settings(**named_values(self) | changes)
@@ -233,7 +233,7 @@ class Settings:
 
 
 def named_settings(settings: Settings) -> tuple[str, ...]:
-    """Those that were given, and not derived."""
+    """Return the names of the settings that were given, and not derived."""
     return vars(settings)["_names"]
 
 
@@ -242,14 +242,14 @@ def named_values(settings: Settings) -> dict[str, Any]:
 
 
 def stored_settings(values: dict[str, Any], named: Iterable[str]) -> Settings:
-    """Exactly these values, whatever the preset would derive today from the `named` ones."""
+    """Build settings of exactly these values, whatever the preset would derive today."""
     settings = Settings(**LATER_SETTINGS | values)
     object.__setattr__(settings, "_names", tuple(name for name in values if name in set(named)))
     return settings
 
 
 def for_order(settings: Settings, is_ordered: bool) -> Settings:
-    """A recording has a gradient of its own, and by default the preset best."""
+    """Give a recording its own gradient and by default `best`, or refuse what does not fit."""
     given = named_values(settings)
     if not is_ordered:
         if settings.gradient == "ordered" or settings.lag > 1:
@@ -270,13 +270,13 @@ def for_order(settings: Settings, is_ordered: bool) -> Settings:
 
 
 def with_epochs(settings: Settings, epochs: int) -> Settings:
-    """The same schedule, followed for another number of epochs."""
+    """Follow the same schedule for another number of epochs."""
     named = *named_settings(settings), "epochs", "schedule_epochs"
     return stored_settings(asdict(settings) | {"epochs": epochs}, named)
 
 
-def _checked(name: str, kind: Any, value: Any) -> Any:
-    """The value as a plain Python object, or an error that says what the setting takes."""
+def _checked_setting(name: str, kind: Any, value: Any) -> Any:
+    """Return the value as a plain Python object, or say what the setting takes."""
     if get_origin(kind) is Literal or kind is bool:
         choices = get_args(kind) or (False, True)
         if value not in choices:
@@ -286,7 +286,7 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
 
 
 def checked_number(name: str, value: Any, kind: type, low: float, high: float) -> Any:
-    """`value` as an int or a finite float within inclusive bounds."""
+    """Return `value` as an int or a finite float, or refuse it if it is out of bounds."""
     value = value.item() if getattr(value, "shape", None) == () else value  # NumPy's or JAX's
     family = numbers.Integral if kind is int else numbers.Real
     valid = isinstance(value, family) and not isinstance(value, bool)

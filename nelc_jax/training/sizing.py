@@ -16,12 +16,22 @@ from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.training.presets import GUIDED_BEST, ORDERED_BEST
 from nelc_jax.training.settings import Settings, named_values, stored_settings
 
-_MOST_FACTORED_UNITS, _MOST_FACTORED_ROWS = 128, 8192
-_SURE, _FACTORS_A_TRIPLE = 5, 5  # The former is in standard errors.
-_WIDEST, _MOST_WEIGHTS = 256, 2**20
-_UNITS_A_FACTOR, _ROWS_A_UNIT, _FEWEST_UNITS = 3.5, 125, 12
-_FEWEST_EPOCHS, _EPOCHS_A_FACTOR, _GLANCES = 100, 25, 5
-_WIDEST_FOR_STEPS, _MOST_WEIGHTS_FOR_STEPS, _WIDEST_WITH_COPIES, _SPARE_UNITS = 128, 2**18, 512, 8
+_MOST_FACTORED_UNITS = 128
+_MOST_FACTORED_ROWS = 8192
+_SURE = 5  # standard errors
+_FACTORS_PER_TRIPLE = 5
+_WIDEST = 256
+_MOST_WEIGHTS = 2**20
+_UNITS_PER_FACTOR = 3.5
+_ROWS_PER_UNIT = 125
+_FEWEST_UNITS = 12
+_FEWEST_EPOCHS = 100
+_EPOCHS_PER_FACTOR = 25
+_MONITORINGS = 5
+_WIDEST_FOR_STEPS = 128
+_MOST_WEIGHTS_FOR_STEPS = 2**18
+_WIDEST_WITH_COPIES = 512
+_SPARE_UNITS = 8
 
 # Three recipes, between which a run passes smoothly. Where a row holds little information,
 # hundredths of a nat count, and need a finer run. Many rows can bear what would starve a few.
@@ -51,10 +61,10 @@ def size_of(data: Dataset) -> DataSize:
 
 @one_blas_thread()
 def factors_in(data: Dataset) -> float:
-    """How many common factors stand out from chance; infinite if the rows are too wide to tell.
+    """Count the common factors that stand out from chance; infinite if the rows are too wide.
 
     With each column scaled by the spread that the others leave unexplained (Harris 1962), noise
-    gives variances up to the edge of Marchenko and Pastur's law.
+    gives variances up to the edge of the Marchenko-Pastur distribution.
     """
     if data._coding.units > _MOST_FACTORED_UNITS:
         return math.inf
@@ -70,11 +80,11 @@ def factors_in(data: Dataset) -> float:
     unexplained = precision * (coding.column[:, None] == coding.column)
     variances = scipy.linalg.eigh(unexplained, precision, eigvals_only=True)
     linear = int((variances > (1 + math.sqrt(coding.units / rows)) ** 2).sum())
-    return linear + _FACTORS_A_TRIPLE * _bound_triples(centred @ precision, counts, coding.column)
+    return linear + _FACTORS_PER_TRIPLE * _bound_triples(centred @ precision, counts, coding.column)
 
 
 def _bound_triples(residuals: np.ndarray, counts: np.ndarray, columns: np.ndarray) -> int:
-    """Three columns can be bound together, as by parity, although no two of them are."""
+    """Count the triples of columns that are bound, as by parity, although no pair is."""
     found = 0
     for first, own in enumerate(residuals.T):
         later = columns > columns[first]
@@ -89,34 +99,34 @@ def _useful_units(size: DataSize) -> float:
     return min(2 * size.columns, 3 * size.bits, 2.5 * math.sqrt(size.rows))
 
 
-def _rounded_up(count: float, step: int) -> int:
+def _round_up(count: float, step: int) -> int:
     return step * max(math.ceil(count / step), 1)
 
 
 def _ramp(value: float, start: float, end: float) -> float:
-    """From 0 to 1, evenly in the logarithm."""
+    """Rise from 0 at `start` to 1 at `end`, evenly in the logarithm."""
     return min(max(math.log(max(value, 1e-9) / start) / math.log(end / start), 0), 1)
 
 
 def _hidden_for_rows(size: DataSize) -> int:
     affordable = min(max(_MOST_WEIGHTS / size.columns, 64), _WIDEST)
-    most = _rounded_up(min(_useful_units(size), affordable), 32)
-    unseen = size.rows / _ROWS_A_UNIT  # Many rows can also teach what no factor shows.
-    seen = _UNITS_A_FACTOR * size.factors() * (size.rows / 1000) ** 0.25
+    most = _round_up(min(_useful_units(size), affordable), 32)
+    unseen = size.rows / _ROWS_PER_UNIT  # Many rows can also teach what no factor shows.
+    seen = _UNITS_PER_FACTOR * size.factors() * (size.rows / 1000) ** 0.25
     needed = min(max(seen, unseen), most)
     # Scoring sums over all states of up to 16 units, so there a few units fewer save much.
-    return _FEWEST_UNITS if needed <= _FEWEST_UNITS else _rounded_up(needed, 16)
+    return _FEWEST_UNITS if needed <= _FEWEST_UNITS else _round_up(needed, 16)
 
 
-def sized_for_rows(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
-    """For the guided rule. docs/model.md has the same in words."""
+def sizes_for_rows(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
+    """Choose the guided rule's settings from the data's size."""
     hidden = given.get("hidden") or _hidden_for_rows(size)
     many, cheap = _ramp(size.rows, 10_000, 20_000), _ramp(size.columns * hidden, 2**17, 2**15)
     narrow = _ramp(size.bits, 128, 64) * max(many, cheap)
     wide = (1 - many) * _FOR_FEW_ROWS + many * _FOR_MANY_ROWS
     blend = dict(zip(_BLENDED, (wide + narrow * (_FOR_NARROW_ROWS - wide)).tolist(), strict=True))
-    needed = max(math.sqrt(size.rows * hidden), _EPOCHS_A_FACTOR * size.factors(), _FEWEST_EPOCHS)
-    scheduled = _GLANCES * round(min(blend["epochs"], needed) / _GLANCES)
+    needed = max(math.sqrt(size.rows * hidden), _EPOCHS_PER_FACTOR * size.factors(), _FEWEST_EPOCHS)
+    scheduled = _MONITORINGS * round(min(blend["epochs"], needed) / _MONITORINGS)
     # A longer run does better at a lower rate.
     rate = GUIDED_BEST["learning_rate"] * min(200 / scheduled, 1) ** (narrow / 2)
     # A unit that sees many columns soon finds a use, even from a start where it is rarely on.
@@ -127,15 +137,15 @@ def sized_for_rows(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
         "hidden_bias": -round(max(rarity, 1.0), 1),
         "epochs": epochs,
         "schedule_epochs": epochs,
-        "monitor_every": -(-epochs // _GLANCES),
+        "monitor_every": -(-epochs // _MONITORINGS),
         "learning_rate": round(rate, 3),
         "sweeps": round(max(blend["sweeps"], 1 + 2 * cheap)),
         "chains": 32 if hidden <= 16 else 64,
     }
 
 
-def sized_for_steps(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
-    """For the ordered rule."""
+def sizes_for_steps(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
+    """Choose the ordered rule's settings from the recording's size."""
     affordable = _MOST_WEIGHTS_FOR_STEPS / size.columns
     hidden = min(_useful_units(size), max(affordable, 32), _WIDEST_FOR_STEPS)
     if size.persistent + _SPARE_UNITS <= min(_WIDEST_WITH_COPIES, 2 * affordable):
@@ -145,7 +155,7 @@ def sized_for_steps(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
     needed = round(min(max(2 * math.sqrt(size.rows), 50), ORDERED_BEST["epochs"]))
     epochs, is_sparse = given.get("epochs", needed), size.bits < size.columns / 2
     return {
-        "hidden": _rounded_up(hidden, 16),
+        "hidden": _round_up(hidden, 16),
         "hidden_bias": -3.0 if is_sparse else -1.5,
         "learning_rate": round(rate, 3),
         "epochs": epochs,
@@ -156,6 +166,6 @@ def sized_for_steps(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
 def for_data(settings: Settings, size: DataSize) -> Settings:
     """Fill in the values that `best` takes from the data's size, unless they were named."""
     given = named_values(settings)
-    sizing = {"guided": sized_for_rows, "ordered": sized_for_steps}.get(settings.gradient)
+    sizing = {"guided": sizes_for_rows, "ordered": sizes_for_steps}.get(settings.gradient)
     sized = sizing(given, size) if sizing and settings.preset == "best" else {}
     return stored_settings(asdict(settings) | sized | given, given)

@@ -1,4 +1,4 @@
-"""One fused training step of one model: chains, gradient and update."""
+"""One training step of one model, and the start of a training loop."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,13 @@ from nelc_jax.training.rules.base import Rule, TiedEstimate, fresh_chains
 
 
 class TrainState(NamedTuple):
-    """All that changes as one model trains. `chains` is whatever its rule keeps between steps."""
+    """All that changes as one model trains.
+
+    Attributes:
+        params: the model's parameters.
+        optimizer_state: the state of the optax optimiser.
+        chains: whatever the gradient rule keeps between steps; usually its persistent chains.
+    """
 
     params: Params
     optimizer_state: optax.OptState
@@ -26,7 +32,20 @@ class TrainState(NamedTuple):
 def init_state(
     key: Array, params: Params, optimizer: optax.GradientTransformation, chains: int = 1
 ) -> TrainState:
-    """A fresh state whose persistent chains start from independent columns of mean `center`."""
+    """Make the first state for `train_step`.
+
+    Args:
+        key: a JAX random key.
+        params: one member's parameters.
+        optimizer: any optax optimiser.
+        chains: the number of persistent chains, which start from independent columns.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> nelc.kernels.init_state(key, params, optax.sgd(0.1), chains=4).chains.shape
+        (4, 8)
+    """
     return TrainState(params, optimizer.init(params), fresh_chains(key, params, chains))
 
 
@@ -39,10 +58,30 @@ def train_step(
     *,
     tied: bool = False,
 ) -> tuple[TrainState, Float[Array, ""]]:
-    """One update. Returns the new state and the rule's estimate of the batch's log-likelihood.
+    r"""Take one step uphill: advance the chains, estimate the gradient and apply the optimiser.
 
-    `center` is held fixed whatever the optimiser does. `tied` keeps w_bar = w.T, which makes the
-    model an RBM, and the shared weights then follow the sum of both gradients.
+    With plain SGD that is :math:`\theta \leftarrow \theta + \eta\, \nabla_\theta \ln p(x)`,
+    averaged over the batch. `center` is held fixed whatever the optimiser does.
+
+    Args:
+        key: a JAX random key.
+        state: from `init_state`, or from the last step.
+        batch: from `draw_batch`.
+        rule: a gradient rule, such as `two_step_rule`.
+        optimizer: the optax optimiser that `state` was made with.
+        tied: keep ``w_bar = w.T``, which makes the model an RBM. The shared weights then follow the
+            sum of both gradients.
+
+    Returns:
+        The new state, and the rule's estimate of the batch's log-likelihood.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> batch = nelc.kernels.draw_batch(key, np.eye(8), 16)
+        >>> rule, optimizer = nelc.kernels.two_step_rule, optax.sgd(0.1)
+        >>> state = nelc.kernels.init_state(key, params, optimizer)
+        >>> state, log_likelihood = nelc.kernels.train_step(key, state, batch, rule, optimizer)
     """
     chains, estimate = rule(key, state.params, state.chains, batch)
     gradient = estimate.gradient
@@ -58,13 +97,20 @@ def train_step(
 def init_params(
     key: Array, center: Float[Array, " D"] | Dataset, hidden: int, scale: float = 2.0
 ) -> Params:
-    """The paper's start: w ~ N(0, scale^2 / (D + L)) and everything else zero.
+    r"""Draw the paper's starting parameters.
 
-    `center` is the mean of the training rows. Given their `Dataset` instead, it allows for missing
-    entries and weights, and the model gets its categories.
+    The decoder's weights are :math:`w \sim N(0, \text{scale}^2 / (D + L))`, and all else is zero.
 
-    >>> init_params(jax.random.key(0), jnp.full(8, 0.5), hidden=3).w.shape
-    (8, 3)
+    Args:
+        key: a JAX random key.
+        center: the mean of the training rows. Given their `Dataset` instead, it allows for missing
+            entries and weights, and the model gets its categories.
+        hidden: the number of hidden units, L.
+        scale: the size of the weights.
+
+    Example:
+        >>> nelc.kernels.init_params(jax.random.key(0), jnp.full(8, 0.5), hidden=3).w.shape
+        (8, 3)
     """
     if isinstance(center, Dataset):
         means = jnp.asarray(column_means(center).means, jnp.float32)

@@ -87,6 +87,7 @@ def test_bare_parameters_keep_the_alleles_of_many_sites(small_run, tmp_path):
     assert read_params(tmp_path / "params.npz")[1].rows == rows
 
 
+@pytest.mark.slow
 def test_the_page_has_a_command_that_repeats_the_run(command, tmp_path, monkeypatch):
     monkeypatch.setattr(
         "nelc_jax.plots.files._figures", lambda report: [("samples", nelc.plots.samples(report))]
@@ -114,7 +115,7 @@ def test_the_page_has_a_command_that_repeats_the_run(command, tmp_path, monkeypa
     assert not (tmp_path / "run" / "report.html").exists()
 
     code, _, said = command("sample", "run", "--independent", "--out", "s.csv")
-    assert code == 0 and "worth 100 independent rows" in said
+    assert code == 0 and "effective sample size is 100." in said
     code, out, _ = command(
         "compare", "my raster.csv", "s.csv", *flags[:3], "--json", "--figures", "f"
     )

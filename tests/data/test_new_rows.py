@@ -11,7 +11,7 @@ import pytest
 from nelc_jax.answers.own_form import in_form_of
 from nelc_jax.answers.row_files import write_array
 from nelc_jax.data import load, load_data, load_new_rows, open_dataset, row_format_of, save_dataset
-from nelc_jax.data.new_rows import conformed, read_together
+from nelc_jax.data.new_rows import conform, read_together
 from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError, NelcWarning
 
@@ -51,7 +51,7 @@ def test_bytes_are_bits_unless_the_counts_were_bytes_too():
 
 def test_rows_that_were_cut_elsewhere_are_questioned():
     trained = like(COUNTS, threshold=1)
-    with pytest.warns(NelcWarning, match="cut at 0, but the training rows at 1"):
+    with pytest.warns(NelcWarning, match="at 0, but the training rows at 1"):
         load_new_rows(load_data(COUNTS, threshold=0), trained)
     with pytest.warns(NelcWarning, match="threshold=1"):
         load_new_rows(load_data(BITS), trained)
@@ -223,7 +223,7 @@ def test_a_frame_gets_its_holes_filled_in_the_training_rows_order_and_spelling()
     table = pd.DataFrame({"q": pd.Categorical(levels, levels, True), "code": pd.Categorical(codes)})
     frame = pd.DataFrame({"q": pd.Categorical([None, "high"], ordered=True), "code": np.nan})
     with pytest.warns(NelcWarning, match="missing"):
-        new = conformed(load.read(frame, Options(like=like(table))), like(table))
+        new = conform(load.read(frame, Options(like=like(table))), like(table))
     filled = in_form_of(frame, new.given, np.array([[0, 0], [2, 1]]), False)
     assert list(filled.q.cat.categories) == ["low", "high"]
     assert filled.to_numpy().tolist() == [["low", "007"], ["high", "010"]]

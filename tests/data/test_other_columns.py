@@ -74,7 +74,7 @@ def test_one_message_names_all_text_columns_and_the_flag_for_them(tmp_path, caps
     assert main(["inspect", str(path)]) == 2
     message = capsys.readouterr().err
     assert all(word in message for word in ("'left'", "'Ann 0'", "'TX'"))
-    flag = shlex.split(re.search(r"--drop .*(?=\.$)", message)[0])
+    flag = shlex.split(re.search(r"--drop [^.]*", message)[0])
     assert main(["inspect", str(path), *flag]) == 0
     said = capsys.readouterr().out
     assert said.startswith("24 samples of 6 variables\n") and "'Ann 0', 'Ann 1'" in said

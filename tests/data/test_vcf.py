@@ -7,7 +7,7 @@ import warnings
 import pytest
 
 from nelc_jax.data import load, load_data, load_new_rows, row_format_of
-from nelc_jax.data.new_rows import conformed
+from nelc_jax.data.new_rows import conform
 from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError, NelcWarning
 from tests.data.writers import VCF_HEADER, symbols, vcf
@@ -82,7 +82,7 @@ def new(read, tmp_path):
         if is_old:
             like = like._replace(how_read=like.how_read._replace(positions=()))
         path.write_bytes(vcf(*sites))
-        found = conformed(load.read(path, Options(like=like, **options)), like)
+        found = conform(load.read(path, Options(like=like, **options)), like)
         if "/" not in "".join(sites) + panel[0]:
             again = load_new_rows(load_data(path, **options), like)
             assert again.bits.tolist() == found.rows.bits.tolist()

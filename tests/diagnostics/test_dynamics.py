@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.answers.asking import worth_of_samples
+from nelc_jax.answers.asking import effective_sample_size
 from nelc_jax.inference.mixing import Timescale, timescale_of
 from nelc_jax.inference.sampling import sample_independent, thinning_for
 from nelc_jax.inference.simulation import CHAINS
@@ -87,7 +87,7 @@ def test_a_model_that_ignores_its_units_has_no_phases_and_no_memory():
     (member,) = report.members
     assert member.units_unused and "nothing was learned" in report.warnings[0]
     assert (member.phase_frequencies, member.cycles, member.decorrelation_time) == (None, [], 0)
-    assert worth_of_samples(SteadyState(params, 0), 50, False) == 50
+    assert effective_sample_size(SteadyState(params, 0), 50, False) == 50
 
 
 @pytest.mark.parametrize(("encoder", "count"), [(1, 20), (1, 5000), (2, 10**6)])
@@ -96,7 +96,7 @@ def test_a_chain_is_worth_what_its_autocorrelation_says(encoder, count):
     # The mean of the 8 bits has all but 0.1% of its variance from the unit.
     summed = 1 + 2 * (1 - lags / count) @ np.exp(-lags / exact_time(params))
     # 4 standard errors of a variance among 128 chains.
-    assert worth_of_samples(SteadyState(params, 0), count, False) == pytest.approx(
+    assert effective_sample_size(SteadyState(params, 0), count, False) == pytest.approx(
         count / summed, rel=0.5
     )
 
@@ -107,5 +107,5 @@ def test_separate_draws_are_thinned_by_the_measured_time():
     states = sample_independent(steady, 16 * CHAINS)[1][:, 0].reshape(16, CHAINS)
     changes = states[1:] != states[:-1]
     assert abs(changes.mean() - 0.5) < 0.01 + 4 * 0.5 / changes.size**0.5
-    assert 0.9 < worth_of_samples(steady, 2048, True) / 2048 < 1
+    assert 0.9 < effective_sample_size(steady, 2048, True) / 2048 < 1
     assert thinning_for(Timescale(0.3, 0)) == 2

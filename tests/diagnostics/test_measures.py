@@ -44,8 +44,8 @@ def test_entries_far_below_e_minus_40():
         params, states.repeat(8, 0), np.tile(states, (8, 1)), np.random.default_rng(0)
     )
     entries.refine(np.ones(64), 4096)
-    for variants, truth in zip(entries.variants().T, exact.log_matrix.ravel(), strict=True):
-        assert abs(variants[0] - truth) < 5 * jackknife.stderr(variants) + 1e-3
+    for replicates, truth in zip(entries.replicates().T, exact.log_matrix.ravel(), strict=True):
+        assert abs(replicates[0] - truth) < 5 * jackknife.stderr(replicates) + 1e-3
 
 
 @pytest.mark.parametrize("params", [random_params(1), random_params(2, 8, 3, 4, 4)])
@@ -133,7 +133,6 @@ def test_trajectories_agree_with_the_matrix_on_a_trained_model(small_run, small_
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_256_hidden_units_are_measured():
     params = random_params(8, 8, 3, 2, 2)
     exact, wide = Enumerated(params), with_idle_units(params, 256)

@@ -132,7 +132,7 @@ def test_errors_allow_for_dependence_in_time():
     steps = steps_of(recording(np.zeros((4001, 2))))
     series = np.cumsum(rng.random((300, 4000)) < 0.01, 1) % 2  # Each value lasts 100 steps.
     errors = [
-        jackknife.block_stderr(jackknife.block_variants(of, steps.weights, steps.blocks))
+        jackknife.block_stderr(jackknife.block_replicates(of, steps.weights, steps.blocks))
         for of in series
     ]
     assert np.mean(errors) == pytest.approx(series.mean(1).std(), rel=0.2)

@@ -10,9 +10,9 @@ from scipy import stats
 from scipy.special import comb, expit, logsumexp
 
 import nelc_jax as nelc
-from nelc_jax.diagnostics.monitoring import glance
+from nelc_jax.diagnostics.monitoring import monitor_member
 from nelc_jax.inference import likelihood as by_enumeration
-from nelc_jax.inference.ais import made_rows
+from nelc_jax.inference.ais import draw_own_rows
 from nelc_jax.inference.annealer import Annealer, annealing_scorer
 from nelc_jax.inference.sampling import thinning_for
 from nelc_jax.inference.steady_state import SteadyState
@@ -64,7 +64,7 @@ def test_both_directions_are_unbiased_however_fast():
     parts = [Enumerated(random_params(seed, 6, 2)) for seed in range(10)]
     annealer = Annealer(SteadyState(side_by_side([random_params(s, 6, 2) for s in range(10)]), 0))
     inverse_ratios = []
-    make = jax.jit(made_rows, static_argnames="count")
+    make = jax.jit(draw_own_rows, static_argnames="count")
     for key in draw_keys(np.random.default_rng(0), 64):
         drawn = np.asarray(make(annealer._params, key, annealer._pool, annealer.block)[0][:128])
         upper = annealer.own_rows_both_ways(key, 5)[1]
@@ -111,7 +111,7 @@ def test_a_short_schedule_is_doubled_only_where_that_decides_convergence(
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("hidden", "scale", "within"),
-    [(48, 5, 1.5), pytest.param(256, 1.5, np.inf, marks=pytest.mark.long)],
+    [(48, 5, 1.5), (256, 1.5, np.inf)],
 )
 def test_wide_models(hidden, scale, within):
     model, rows, truths = known_model(hidden, scale, 8)
@@ -151,7 +151,9 @@ def test_rows_that_need_states_the_chain_never_visits(shape, method):
 
 def test_the_monitor_is_near_the_truth_of_a_wide_model():
     model, rows, truths = known_model(20, 1)
-    assert glance(model, nelc.load_data(rows), 0)[0] == pytest.approx(truths.mean(), abs=0.3)
+    assert monitor_member(model, nelc.load_data(rows), 0)[0] == pytest.approx(
+        truths.mean(), abs=0.3
+    )
 
 
 def test_the_error_of_few_rows_is_the_spread_of_their_mean(hasty_annealing):

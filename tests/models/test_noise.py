@@ -3,7 +3,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from nelc_jax.models.noise import as_light_key, draw_bits, draw_seeds, pcg_words, rotated, uniforms
+from nelc_jax.models.noise import (
+    as_light_key,
+    draw_bits,
+    draw_seeds,
+    pcg_words,
+    rotate_levels,
+    uniforms,
+)
 
 
 def test_known_answers_of_pcg32i():
@@ -41,7 +48,7 @@ def test_certain_bits_are_certain():
 def test_turned_copies_of_noise_are_uniform_and_independent():
     seeds = draw_seeds(jax.random.key(5), (3,))
     levels, *turns = uniforms(seeds, 0, 40_000)
-    one, other = (np.asarray(rotated(levels, turn)) for turn in turns)
+    one, other = (np.asarray(rotate_levels(levels, turn)) for turn in turns)
     assert one.min() > 0 and one.max() <= 1
     counts = np.histogram2d(one, other, 10, [(0, 1)] * 2)[0]
     assert stats.chisquare(counts.ravel()).pvalue > 1e-3

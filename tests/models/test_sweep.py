@@ -19,7 +19,7 @@ def assert_drawn_from(drawn, law):
     assert stats.binom.sf(counts - 1, len(drawn), law).min() > 1e-5
 
 
-def swept(seed, columns, scale, power, from_the_law, sweeps):
+def sweep_states(seed, columns, scale, power, from_the_law, sweeps):
     rng = np.random.default_rng(seed)
     weights, bias = np.float32(scale * rng.normal(size=(3, columns))), rng.normal(size=columns)
     logits = np.float32(STATES @ weights + bias - weights.sum(0) / 2)
@@ -38,7 +38,7 @@ def swept(seed, columns, scale, power, from_the_law, sweeps):
 )
 @pytest.mark.optimised
 def test_sweeps_reach_the_posterior(columns, scale, power):
-    z, chances, law = swept(0, columns, scale, power, from_the_law=False, sweeps=30)
+    z, chances, law = sweep_states(0, columns, scale, power, from_the_law=False, sweeps=30)
     assert_drawn_from(numbers(z), law)
     np.testing.assert_allclose(chances.mean(0), law @ STATES, atol=4.5 * 0.5 / np.sqrt(ROWS))
 
@@ -47,7 +47,7 @@ def test_sweeps_reach_the_posterior(columns, scale, power):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.optimised
 def test_sweeps_keep_the_law_beyond_the_range_of_float32(seed, scale):
-    z, chances, law = swept(seed, 140, scale, 0.1 / scale, from_the_law=True, sweeps=3)
+    z, chances, law = sweep_states(seed, 140, scale, 0.1 / scale, from_the_law=True, sweeps=3)
     assert_drawn_from(numbers(z), law)
     assert np.isfinite(chances).all()
 

@@ -94,7 +94,7 @@ def test_the_kind_error_is_the_share_in_the_wrong_cluster():
     result = nelc.compare(rows(1500, 1200, 300), rows(1050, 1350, 600))
     assert result.kind_error == pytest.approx(0.15, abs=3 * result.kind_error_stderr)
     assert result.kind_error_stderr < 0.02 and result.kind_error_baseline < 0.06
-    assert "of the wrong kind" in result.summary[0]
+    assert "in the wrong cluster" in result.summary[0]
 
 
 def test_copies_and_near_copies_are_exposed():

@@ -31,7 +31,7 @@ SLOW_AND_EVEN = {"decorrelation_time": 900.0, "sampling_gain": 50.0}
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({}, "10.00(1) nats a row better"),
+        ({}, "10.00(1) nats per row better"),
         ({}, "overfits little"),
         ({}, "forgets its start in 5 steps"),
         ({}, "out of equilibrium, producing 2.0(1)"),

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import nelc_jax as nelc
-from nelc_jax.diagnostics.shares import Matches, surprise
+from nelc_jax.diagnostics.shares import Matches, deviance_residual
 from tests.reference import cycling_model, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
@@ -31,8 +31,8 @@ def summary(real, made, **options):
 def test_surprise_is_the_root_of_the_g_statistic():
     table = np.array([[7, 193], [2, 998]])
     g, *_ = stats.chi2_contingency(table, correction=False, lambda_="log-likelihood")
-    assert surprise(7 / 200, 200, 2 / 1000, 1000) == pytest.approx(g**0.5)
-    assert surprise(2 / 1000, 1000, 7 / 200, 200) == pytest.approx(-(g**0.5))
+    assert deviance_residual(7 / 200, 200, 2 / 1000, 1000) == pytest.approx(g**0.5)
+    assert deviance_residual(2 / 1000, 1000, 7 / 200, 200) == pytest.approx(-(g**0.5))
     interval = stats.binomtest(7, 200).proportion_ci(0.95)
     assert Matches(7 / 200, 200, 0, 1000).ceiling == pytest.approx(interval.high)
 
@@ -93,7 +93,7 @@ def test_the_stated_limit_is_enough_to_be_noticed():
 def test_samples_with_holes_that_real_rows_lack(holes):
     real, made = parts(300, 300)
     made[holes] = np.nan
-    assert "can be told from real rows by their holes" in summary(real, made)[0]
+    assert "can be told from real rows by their missing entries" in summary(real, made)[0]
 
 
 def test_true_is_one():
@@ -133,4 +133,4 @@ def test_samples_that_lack_most_columns_get_no_verdict_on_copying(kept):
     real, made = np.random.default_rng(1).integers(3, size=(2, 600, 30))
     made = np.where(np.arange(30) < kept, made, np.nan)
     likeness, copying = nelc.compare(nelc.load_data(real, categorical=True), made).summary
-    assert "by their holes" in likeness and copying.startswith("Copying cannot be judged")
+    assert "by their missing entries" in likeness and copying.startswith("Copying cannot be judged")

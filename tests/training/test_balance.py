@@ -16,10 +16,10 @@ from nelc_jax.errors import Interrupted
 from nelc_jax.estimator import LatentCycleModel
 from nelc_jax.runs import loop
 from nelc_jax.training.balance import stage
-from nelc_jax.training.balance.features import features, find_kinds
-from nelc_jax.training.balance.newton import innovations, moved, response, strides_of, walk
+from nelc_jax.training.balance.features import features, find_clusters
+from nelc_jax.training.balance.newton import apply_update, innovations, response, strides_of, walk
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
-from nelc_jax.training.balance.stage import Standing, judged, reason_not_to_try
+from nelc_jax.training.balance.stage import Distance, judge_update, reason_to_skip
 from nelc_jax.training.ensemble import Ensemble, snapshot_params
 from tests.reference import (
     Enumerated,
@@ -48,13 +48,13 @@ def dataset(params, codes, **options):
 def test_the_response_is_the_derivative_of_the_enumerated_steady_state(name):
     params = MODELS[name]
     exact = Enumerated(params)
-    kinds = find_kinds(dataset(params, exact.draw(400)))
+    kinds = find_clusters(dataset(params, exact.draw(400)))
     points = np.float32(exact.x - params.center) @ kinds.axes
     strides = (points[:, None] - points)[..., : strides_of(kinds)] ** 2
     shape = 3, kinds.axes.shape[1] + 1
 
     def mean_features(move):
-        new = Enumerated(moved(params, kinds, np.float32(move)))
+        new = Enumerated(apply_update(params, kinds, np.float32(move)))
         pairs = new.visible_law[:, None] * (np.exp(new.log_encode) @ np.exp(new.log_decode))
         return np.r_[new.visible_law @ features(kinds, points), np.tensordot(pairs, strides)]
 
@@ -64,7 +64,7 @@ def test_the_response_is_the_derivative_of_the_enumerated_steady_state(name):
     def measured(key):
         path = walk(key, params, kinds, np.float32(exact.x[:1].repeat(2048, 0)), 60)[1]
         path = jax.tree.map(lambda along: along[20:], path)
-        return [response(path, innovations(path), discount).slopes for discount in (1, 0.6)]
+        return [response(path, innovations(path), discount).jacobian for discount in (1, 0.6)]
 
     whole, discounted = jax.lax.map(measured, jax.random.split(jax.random.key(0), 32))
     truth = np.reshape(slopes, whole.shape[1:])
@@ -160,7 +160,7 @@ def test_each_member_of_a_bootstrap_is_balanced_to_its_own_weights():
     truth = MODELS["bits"]
     data = dataset(truth, Enumerated(truth).draw(2500))
 
-    points = (Enumerated(truth).x - data.bits.mean(0)) @ find_kinds(data).axes
+    points = (Enumerated(truth).x - data.bits.mean(0)) @ find_clusters(data).axes
 
     def spread(bootstrap):
         """Of the mean of the first principal component, over the error that the rows leave it."""
@@ -219,12 +219,12 @@ def test_a_costly_move_is_not_kept(rows, whole, monkeypatch):
 
 
 def test_a_move_must_be_surely_better_and_hardly_slower():
-    before = Standing(0.2, 0.01, 10)
-    assert reason_not_to_try(before, 0.01, 20) is None
-    assert judged(before, Standing(0.01, 0.01, 13), 0.01) == Outcome.BALANCED
-    assert judged(before, Standing(0.13, 0.01, 10), 0.01) == Outcome.NO_BETTER
-    assert judged(before, Standing(0.13, 0.01, 10), 0.1) == Outcome.BALANCED
-    assert judged(before, Standing(0.01, 0.01, 21), 0.01) == Outcome.SLOWED
+    before = Distance(0.2, 0.01, 10)
+    assert reason_to_skip(before, 0.01, 20) is None
+    assert judge_update(before, Distance(0.01, 0.01, 13), 0.01) == Outcome.BALANCED
+    assert judge_update(before, Distance(0.13, 0.01, 10), 0.01) == Outcome.NO_BETTER
+    assert judge_update(before, Distance(0.13, 0.01, 10), 0.1) == Outcome.BALANCED
+    assert judge_update(before, Distance(0.01, 0.01, 21), 0.01) == Outcome.SLOWED
 
 
 @pytest.fixture(scope="module")
@@ -238,7 +238,7 @@ def rows():
 def whole(rows):
     """So short a training leaves errors that no encoder mends, so here any move is kept."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(stage, "judged", lambda *_: Outcome.BALANCED)
+        patch.setattr(stage, "judge_update", lambda *_: Outcome.BALANCED)
         patch.setattr(loop, "does_no_harm", lambda *_: True)
         yield nelc.train(rows, SHORT)
 
@@ -286,7 +286,7 @@ def test_a_saved_run_is_extended_from_before_its_balancing(rows, whole, tmp_path
 def test_the_estimator_balances_its_tally_of_rows_to_their_weights(rows, monkeypatch):
     targets = Mock(wraps=stage.target_of)
     monkeypatch.setattr(stage, "target_of", targets)
-    monkeypatch.setattr(stage, "judged", lambda *_: Outcome.BALANCED)
+    monkeypatch.setattr(stage, "judge_update", lambda *_: Outcome.BALANCED)
     monkeypatch.setattr(loop, "does_no_harm", lambda *_: True)
     model = LatentCycleModel(3, n_iter=4, gradient="two-step", random_state=0).fit(rows)
     _, tally, _, drawn, _ = targets.call_args.args
@@ -297,7 +297,7 @@ def test_the_estimator_balances_its_tally_of_rows_to_their_weights(rows, monkeyp
 
 @pytest.mark.slow
 def test_a_member_that_was_left_is_named(rows, monkeypatch):
-    monkeypatch.setattr(stage, "judged", lambda *_: Outcome.SLOWED)
+    monkeypatch.setattr(stage, "judge_update", lambda *_: Outcome.SLOWED)
     with pytest.warns(nelc.NelcWarning, match="Members 0, 1: left unbalanced.*slowed"):
         run = nelc.train(rows, SHORT)
     np.testing.assert_equal(run.params, nelc.train(rows, SHORT.replace(balance=False)).params)
@@ -311,9 +311,9 @@ def test_it_is_on_in_best_alone_and_never_for_an_rbm():
 
 
 def test_rows_that_are_all_alike_have_no_kinds():
-    assert find_kinds(nelc.Dataset(np.ones((50, 4), np.uint8))) is None
-    assert find_kinds(nelc.Dataset(np.uint8([[0, 1]]))) is None
-    assert find_kinds(nelc.Dataset(np.uint8([[0], [1]]))) is not None
+    assert find_clusters(nelc.Dataset(np.ones((50, 4), np.uint8))) is None
+    assert find_clusters(nelc.Dataset(np.uint8([[0, 1]]))) is None
+    assert find_clusters(nelc.Dataset(np.uint8([[0], [1]]))) is not None
 
 
 def two_clusters(encoder, share):

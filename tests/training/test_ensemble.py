@@ -22,7 +22,7 @@ def test_a_whole_run_is_traced_once(monkeypatch):
         return step(*arguments, **options)
 
     monkeypatch.setattr(one_member, "train_step", counted)
-    nelc.train(BITS, QUICK.replace(learning_rate=0.0123))
+    nelc.train(BITS, QUICK.replace(chain_length=13))
     assert len(traces) == 1
 
 
@@ -92,6 +92,7 @@ def test_the_papers_optimiser_is_plain_rmsprop():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_short_run_learns_real_digits():
     run = nelc.train("mnist-012", nelc.Settings(models=2, epochs=15))
     report = nelc.analyze(run)

@@ -10,7 +10,7 @@ import pytest
 import nelc_jax as nelc
 from nelc_jax.kernels import draw_batch, ordered_rule
 from nelc_jax.training.batches import training_rows
-from nelc_jax.training.limits import planned_run
+from nelc_jax.training.limits import plan_run
 from tests.reference import (
     bit_table,
     categorical_params,
@@ -82,11 +82,11 @@ def test_batches_hold_true_steps_by_weight_and_a_bootstrap_weighs_whole_sequence
 
 
 def test_a_recording_gets_best_unless_a_preset_is_named():
-    planned = planned_run(nelc.Settings(epochs=7), RING)
+    planned = plan_run(nelc.Settings(epochs=7), RING)
     assert (planned.preset, planned.gradient, planned.epochs) == ("best", "ordered", 7)
-    assert not planned.balance and planned_run(planned, RING) == planned
-    assert planned_run(nelc.Settings().replace(seed=1), RING).preset == "best"
-    assert planned_run(nelc.Settings(preset="paper"), RING).hidden == 5
+    assert not planned.balance and plan_run(planned, RING) == planned
+    assert plan_run(nelc.Settings().replace(seed=1), RING).preset == "best"
+    assert plan_run(nelc.Settings(preset="paper"), RING).hidden == 5
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from jax.nn import log_softmax, logsumexp
 import nelc_jax as nelc
 from nelc_jax import kernels
 from nelc_jax.training.batches import Batch, training_rows
-from nelc_jax.training.limits import planned_run
+from nelc_jax.training.limits import plan_run
 from nelc_jax.training.optimizer import penalty
 from nelc_jax.training.rules.guided import guided_rule, init_guides
 from nelc_jax.training.rules.two_step import two_step_estimate
@@ -118,10 +118,7 @@ def test_a_categorical_rbms_exact_rule_is_autodiff():
         {"hidden": 2},
         {"hidden": 3, "gradient": "two-step", "chain_length": 64},
         {"hidden": 6, "gradient": "posterior", "epochs": 450},
-        pytest.param(
-            {"hidden": 6, "gradient": "guided", "hidden_bias": -1, "chains": 256},
-            marks=pytest.mark.long,
-        ),
+        {"hidden": 6, "gradient": "guided", "hidden_bias": -1, "chains": 256},
         {"hidden": 4, "model": "rbm", "gradient": "pcd"},
     ],
     ids=str,
@@ -150,7 +147,7 @@ def test_whole_weights_give_the_batches_penalty_and_recipe_of_repeated_rows():
         nelc.load_data(rows.repeat(counts, 0)),
     )
     best = nelc.Settings(preset="best")
-    assert planned_run(best, weighted) == planned_run(best, repeated)
+    assert plan_run(best, weighted) == plan_run(best, repeated)
     ours, theirs = training_rows(weighted), training_rows(repeated)
     assert ours.effective_rows == theirs.effective_rows and (ours.center == theirs.center).all()
     batch = jax.device_put(ours).draw(jax.random.key(0), 20_000, 20_000)

@@ -10,7 +10,7 @@ import pytest
 import nelc_jax as nelc
 from nelc_jax import Settings
 from nelc_jax.data import load_data
-from nelc_jax.training.limits import planned_run
+from nelc_jax.training.limits import plan_run
 from nelc_jax.training.member import batch_size_at, chain_length_at
 from nelc_jax.training.presets import GRADIENTS
 from nelc_jax.training.sizing import DataSize, factors_in, for_data
@@ -53,7 +53,7 @@ DIGITS, GENOMES = DataSize(60_000, 784, 297), DataSize(4000, 805, 711)
 def test_sparse_rows_get_fewer_units_and_a_finer_run_than_dense_ones():
     noise = np.random.default_rng(0).random((20_000, 160))
     sparse, dense = (
-        planned_run(Settings(preset="best"), load_data(noise < rate)) for rate in (0.02, 0.5)
+        plan_run(Settings(preset="best"), load_data(noise < rate)) for rate in (0.02, 0.5)
     )
     # A column that is on 2% of the time holds 0.141 bits.
     assert (sparse.hidden, dense.hidden) == (96, 256)
@@ -98,7 +98,7 @@ def test_the_means_of_so_many_clusters_span_one_factor_fewer(clusters, options):
 
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 def test_a_table_that_teaches_little_gets_a_small_model_and_a_short_run():
-    plain, rich = (planned_run(Settings(preset="best"), clustered(n, 1000)) for n in (3, 30))
+    plain, rich = (plan_run(Settings(preset="best"), clustered(n, 1000)) for n in (3, 30))
     assert plain.hidden == 12 < rich.hidden and plain.epochs < rich.epochs
 
 
@@ -106,7 +106,7 @@ def test_parities_count_although_no_pair_of_columns_shows_them():
     one, other = np.random.default_rng(0).integers(2, size=(2, 1000, 5))
     data = load_data(np.hstack([one, other, one ^ other]))
     assert factors_in(data) in (25, 26)
-    assert planned_run(Settings(preset="best"), data).epochs == 600
+    assert plan_run(Settings(preset="best"), data).epochs == 600
 
 
 def test_the_recipe_has_no_cliff():

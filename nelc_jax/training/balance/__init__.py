@@ -1,1 +1,1 @@
-"""The last stage of training: the least move of the encoder that gives each kind its share."""
+"""How does training end? With the least update of the encoder that gives each cluster its share."""

@@ -1,6 +1,7 @@
-"""How the steady state's features respond to the encoder, measured along chains.
+"""One member's round of balancing, as a pure function: a walk, and a damped Gauss-Newton step.
 
-A *move* adds, to each hidden unit's logit, a linear function of the row's point.
+An *update* adds, to each hidden unit's logit, a linear function of the row's point. How the
+stationary features respond to it is measured along chains, by the likelihood-ratio method.
 """
 
 from functools import partial
@@ -16,26 +17,31 @@ from nelc_jax.models.decoder import decoder_means, visible_of
 from nelc_jax.models.noise import as_key, draw_bits, draw_seeds
 from nelc_jax.models.params import Params
 from nelc_jax.parallel.devices import on_accelerator
-from nelc_jax.training.balance.features import Kinds, features
+from nelc_jax.training.balance.features import Clusters, features
 
 _LEAK = 1e-3  # of each step's forecast, so that a trapped chain's sum of them stays finite
-_FISHER_THINNING, _MOST_STRIDES = 4, 6
+_FISHER_THINNING = 4
+_MOST_STRIDES = 6
 
-Move = Float[Array, "L inputs"]
+Update = Float[Array, "L inputs"]
 
-CHAINS, STEPS, LAGS = 256, 64, (4, 10)
-_DISCOUNT, _RIDGE, _QUICK_STEPS = 0.6, 1e-3, 4
+CHAINS = 256
+STEPS = 64
+LAGS = 4, 10
+_DISCOUNT = 0.6
+_RIDGE = 1e-3
+_QUICK_STEPS = 4
 _MOST_FEATURES = 90
 _MOST_COST = 0.05  # of one step, in nats
 
 
-def moved(params: Params, kinds: Kinds, move: Move) -> Params:
-    slopes = matmul(move[:, :-1], kinds.axes.T)
-    return params._replace(w_bar=params.w_bar + slopes, a_bar=params.a_bar + move[:, -1])
+def apply_update(params: Params, clusters: Clusters, update: Update) -> Params:
+    jacobian = matmul(update[:, :-1], clusters.axes.T)
+    return params._replace(w_bar=params.w_bar + jacobian, a_bar=params.a_bar + update[:, -1])
 
 
-def strides_of(kinds: Kinds) -> int:
-    return min(kinds.axes.shape[1], _MOST_STRIDES)
+def strides_of(clusters: Clusters) -> int:
+    return min(clusters.axes.shape[1], _MOST_STRIDES)
 
 
 class Walk(NamedTuple):
@@ -51,18 +57,18 @@ class Walk(NamedTuple):
 
 
 def walk(
-    key: Array, params: Params, kinds: Kinds, x: Float[Array, "chains V"], steps: int
+    key: Array, params: Params, clusters: Clusters, x: Float[Array, "chains V"], steps: int
 ) -> tuple[Float[Array, "chains V"], Walk]:
-    """Unlike `run_chains` it keeps no row, so its memory does not grow with their width."""
+    """Run chains, keeping each row's features but not the row, so that wide rows cost no memory."""
 
     def step(x: Array, seeds: Array) -> tuple[Array, Any]:
         means = jax.nn.sigmoid(encoder_logits(params, x))
-        z, points = draw_bits(seeds[0], means), matmul(x - params.center[None], kinds.axes)
+        z, points = draw_bits(seeds[0], means), matmul(x - params.center[None], clusters.axes)
         return visible_of(params).draw(seeds[1], decoder_means(params, z)), (points, z, means)
 
     x, (points, z, means) = jax.lax.scan(step, x, draw_seeds(key, (1 + steps, 2, len(x))))
-    strides = jnp.diff(points[..., : strides_of(kinds)], axis=0) ** 2
-    of_rows = features(kinds, _flat(points[1:])).reshape(steps, len(x), -1)
+    strides = jnp.diff(points[..., : strides_of(clusters)], axis=0) ** 2
+    of_rows = features(clusters, _flat(points[1:])).reshape(steps, len(x), -1)
     return x, Walk(points[1:], jnp.concatenate([of_rows, strides], axis=2), z[1:], means[1:])
 
 
@@ -77,7 +83,7 @@ def lagged_covariance(path: Walk, lag: int) -> Float[Array, "F F"]:
 
 
 def innovations(path: Walk) -> Float[Array, "T-1 chains F"]:
-    """How much each step changes a linear forecast of the sum of all the features to come.
+    """Return how much each step changes a linear forecast of the sum of all future features.
 
     Their sum telescopes to that of the features, whatever the forecast, but is far less noisy.
     """
@@ -89,12 +95,16 @@ def innovations(path: Walk) -> Float[Array, "T-1 chains F"]:
 
 
 class Response(NamedTuple):
-    slopes: Float[Array, "L inputs F"]  # of the features' stationary means, in each entry of a move
-    fisher: Float[Array, "L inputs inputs"]  # Half its square form is a move's cost in nats a step.
+    jacobian: Float[
+        Array, "L inputs F"
+    ]  # of the features' stationary means, in each entry of an update
+    fisher: Float[
+        Array, "L inputs inputs"
+    ]  # Half its square form is an update's cost in nats per step.
 
 
 def response(path: Walk, news: Float[Array, "T-1 chains F"], discount: float) -> Response:
-    """The covariance of each step's score with the `innovations` from then on.
+    """Estimate the response, as the covariance of each step's score with later `innovations`.
 
     A discount of 1 is exact. A smaller one is less noisy, and exact as far as the forecast is.
     """
@@ -108,12 +118,12 @@ def response(path: Walk, news: Float[Array, "T-1 chains F"], discount: float) ->
         _flat(path.z[:-1]),
         _flat(path.means[:-1]),
     )
-    surprise = (z - means).T / len(z)
-    slopes = jax.lax.map(lambda one: matmul(surprise, one[:, None] * future), inputs.T)
+    residual = (z - means).T / len(z)
+    jacobian = jax.lax.map(lambda one: matmul(residual, one[:, None] * future), inputs.T)
     some, variances = inputs[::_FISHER_THINNING], (means * (1 - means))[::_FISHER_THINNING]
     products = (some[:, :, None] * some[:, None]).reshape(len(some), -1)
     fisher = matmul(variances.T, products).reshape(-1, *2 * some.shape[1:]) / len(some)
-    return Response(slopes.swapaxes(0, 1), fisher)
+    return Response(jacobian.swapaxes(0, 1), fisher)
 
 
 class Problem(NamedTuple):
@@ -124,13 +134,13 @@ class Problem(NamedTuple):
 
 
 class Search(NamedTuple):
-    move: Move
+    update: Update
     chains: Float[Array, "chains V"]
     response: Response
 
 
 class Round(NamedTuple):
-    """The same for all members, so that under vmap a round skips the work that it does not need."""
+    """What a round does. All members share it, so that under vmap needless work is skipped."""
 
     number: ArrayLike
     restarts: ArrayLike  # with fresh chains
@@ -138,8 +148,8 @@ class Round(NamedTuple):
     renewal: Any  # the share of the response that is measured anew
 
 
-class Sight(NamedTuple):
-    """What a round saw before its step."""
+class RoundStatistics(NamedTuple):
+    """What a round measured before its step."""
 
     gaps: Float[Array, "chains F"]  # each chain's mean features less their target
     covariance: Float[Array, "F F"]
@@ -147,71 +157,85 @@ class Sight(NamedTuple):
 
 
 def walk_bytes(hidden: int, units: int) -> int:
-    """Roughly what a member's round needs: a few copies of its walk, and of its chains."""
+    """Estimate the memory of a member's round: a few copies of its walk, and of its chains."""
     return 4 * 4 * CHAINS * (STEPS * (hidden + _MOST_FEATURES) + units)
 
 
-def no_move(kinds: Kinds, params: Params) -> Search:
-    (units, hidden), inputs = params.w.shape, kinds.axes.shape[1] + 1
+def init_search(clusters: Clusters, params: Params) -> Search:
+    (units, hidden), inputs = params.w.shape, clusters.axes.shape[1] + 1
     zeros = partial(jnp.zeros, dtype=jnp.float32)
-    known = Response(
+    estimate = Response(
         *(
             zeros((hidden, inputs, last))
-            for last in (len(kinds.whitening) + strides_of(kinds), inputs)
+            for last in (len(clusters.whitening) + strides_of(clusters), inputs)
         )
     )
-    return Search(zeros((hidden, inputs)), zeros((CHAINS, units)), known)
+    return Search(zeros((hidden, inputs)), zeros((CHAINS, units)), estimate)
 
 
-def _solved(matrix: Array, ridge: float | Array, right: Array) -> Array:
-    """By Cholesky's factor, which compiles sooner than a general solve."""
+def _solve_ridge(matrix: Array, ridge: float | Array, right: Array) -> Array:
+    """Solve with a ridge, by Cholesky's factor, which compiles sooner than a general solve."""
     factor = jnp.linalg.cholesky(matrix + jnp.diag(jnp.full(len(matrix), ridge, matrix.dtype)))
     solve = partial(jax.lax.linalg.triangular_solve, factor, left_side=True, lower=True)
     return solve(solve(right), transpose_a=True)
 
 
-def holding_strides(problem: Problem, strides: int, sight: Sight, times: np.ndarray) -> Problem:
-    """For all members. Left free, a move would mend the shares by making the chain linger."""
+def hold_strides(
+    problem: Problem, strides: int, statistics: RoundStatistics, times: np.ndarray
+) -> Problem:
+    """Add the present strides to all members' targets.
+
+    Left free, an update would mend the shares by making the chain linger.
+    """
     is_stride = np.arange(problem.target.shape[1]) >= problem.target.shape[1] - strides
-    variances = np.maximum(np.diagonal(sight.covariance, axis1=1, axis2=2), _RIDGE)
+    variances = np.maximum(np.diagonal(statistics.covariance, axis1=1, axis2=2), _RIDGE)
     # A quick chain's strides only tell the variances, which may have to change.
     slack = np.float32(np.maximum(_QUICK_STEPS / times[:, None], 1) ** 4)
     return problem._replace(
-        target=problem.target + is_stride * np.mean(sight.gaps, 1),
+        target=problem.target + is_stride * np.mean(statistics.gaps, 1),
         damping=problem.damping * np.where(is_stride, slack * variances, np.float32(1)),
     )
 
 
-def _newton_step(known: Response, move: Move, gap: Array, damping: Array, gain: float) -> Move:
-    """Towards the move with the least sum of squared gap and damping times cost."""
+def _newton_step(
+    estimate: Response, update: Update, gap: Array, damping: Array, gain: float
+) -> Update:
+    """Step towards the update with the least sum of squared gap and damping times cost."""
     # For a stack of matrices, a CPU's thread waits for the others. If all do so, the run hangs.
-    at_once = len(move) if on_accelerator() else None
+    at_once = len(update) if on_accelerator() else None
     cheapest = jax.lax.map(
-        lambda of: _solved(of.fisher, _RIDGE, of.slopes), known, batch_size=at_once
+        lambda unit: _solve_ridge(unit.fisher, _RIDGE, unit.jacobian), estimate, batch_size=at_once
     )
-    reach = jnp.einsum("lif,lig->fg", known.slopes, cheapest)
-    wanted = jnp.einsum("lif,li->f", known.slopes, move) - gap
-    step = (cheapest @ _solved(reach, damping, wanted[:, None]))[..., 0] - move
-    cost = (jnp.einsum("li,lij,lj", step, known.fisher, step) + _RIDGE * (step**2).sum()) / 2
-    return move + jnp.minimum(gain, jnp.sqrt(_MOST_COST / cost)) * step
+    reach = jnp.einsum("lif,lig->fg", estimate.jacobian, cheapest)
+    wanted = jnp.einsum("lif,li->f", estimate.jacobian, update) - gap
+    step = (cheapest @ _solve_ridge(reach, damping, wanted[:, None]))[..., 0] - update
+    cost = (jnp.einsum("li,lij,lj", step, estimate.fisher, step) + _RIDGE * (step**2).sum()) / 2
+    return update + jnp.minimum(gain, jnp.sqrt(_MOST_COST / cost)) * step
 
 
 @jax.default_matmul_precision("highest")
-def balance_round(kinds: Kinds, now: Round, member: tuple[Problem, Search]) -> tuple[Search, Sight]:
-    problem, (move, chains, known) = member
+def balance_round(
+    clusters: Clusters, now: Round, member: tuple[Problem, Search]
+) -> tuple[Search, RoundStatistics]:
+    """Walk the updated model, renew the estimate of its response, and take a step."""
+    problem, (update, chains, estimate) = member
     key, params = jax.random.fold_in(as_key(problem.key), now.number), problem.params
     chains = jnp.where(now.restarts, params.center[None], chains)
-    chains, path = walk(key, moved(params, kinds, move), kinds, chains, STEPS)
+    chains, path = walk(key, apply_update(params, clusters, update), clusters, chains, STEPS)
     news = innovations(path)
 
     def renewed() -> Response:
         latest = response(path, news, _DISCOUNT)
-        return jax.tree.map(lambda old, new: old + now.renewal * (new - old), known, latest)
+        return jax.tree.map(lambda old, new: old + now.renewal * (new - old), estimate, latest)
 
-    known = jax.lax.cond(now.renewal > 0, renewed, lambda: known)
+    estimate = jax.lax.cond(now.renewal > 0, renewed, lambda: estimate)
     gaps = path.features.mean(0) - problem.target[None]
     # The innovations tell where chains that still lag behind the last step are heading.
     gap = gaps.mean(0) + news.mean((0, 1))
-    move = jnp.where(now.gain > 0, _newton_step(known, move, gap, problem.damping, now.gain), move)
+    update = jnp.where(
+        now.gain > 0, _newton_step(estimate, update, gap, problem.damping, now.gain), update
+    )
     lagged = jnp.stack([lagged_covariance(path, lag) for lag in LAGS], axis=2)
-    return Search(move, chains, known), Sight(gaps, lagged_covariance(path, 0), lagged)
+    return Search(update, chains, estimate), RoundStatistics(
+        gaps, lagged_covariance(path, 0), lagged
+    )

@@ -18,9 +18,9 @@ class Outcome(IntEnum):
 
 
 WHY_LEFT = {
-    Outcome.WITHIN_NOISE: "its shares of the kinds of row could not be told from the data's",
-    Outcome.TOO_SLOW: "the chain is too slow for its shares of the kinds of row to be measured",
-    Outcome.NO_BETTER: "no small move mends most of the error in the shares of the kinds of row",
-    Outcome.SLOWED: "better shares of the kinds of row would have slowed the chain",
-    Outcome.COSTLY: "better shares of the kinds of row could have cost likelihood or covariances",
+    Outcome.WITHIN_NOISE: "its shares of the clusters could not be told from the data's",
+    Outcome.TOO_SLOW: "the chain is too slow for its shares of the clusters to be measured",
+    Outcome.NO_BETTER: "no small update mends most of the error in the shares of the clusters",
+    Outcome.SLOWED: "better shares of the clusters would have slowed the chain",
+    Outcome.COSTLY: "better shares of the clusters could have cost likelihood or covariances",
 }

@@ -15,18 +15,18 @@ from nelc_jax.data import Dataset
 from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.process_settings import one_blas_thread
-from nelc_jax.training.balance.features import Kinds, Target, find_kinds, target_of
+from nelc_jax.training.balance.features import Clusters, Target, find_clusters, target_of
 from nelc_jax.training.balance.newton import (
     CHAINS,
     LAGS,
     STEPS,
     Problem,
     Round,
-    Sight,
+    RoundStatistics,
+    apply_update,
     balance_round,
-    holding_strides,
-    moved,
-    no_move,
+    hold_strides,
+    init_search,
     strides_of,
 )
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
@@ -35,12 +35,20 @@ from nelc_jax.training.ensemble import Ensemble, Snapshot, over_members, snapsho
 from nelc_jax.training.member import FIRST_BALANCING_STEP, weighting_key
 from nelc_jax.training.settings import Settings
 
-_BATCHES, _BATCH = 128, 1024  # of the rows from which a member's target is taken
-_TRAINED_ROWS_A_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 20_000, 12, 24
+# A member's target is taken from this many batches of rows.
+_BATCHES = 128
+_BATCH = 1024
+_TRAINED_ROWS_PER_ROUND = 20_000
+_FEWEST_ROUNDS = 12
+_MOST_ROUNDS = 24
 _FEW_WEIGHTS = 2**15  # With fewer, training gets cheaper and a round hardly does.
-_GAIN, _RENEWAL = 0.7, 0.3
-_FEWEST_LOOKS, _MOST_LOOKS, _WEIGHTS_LOOKED_AT = 2, 16, 2**16
-_LEAST_DAMPING, _DAMPING_ROWS = 0.03, 100
+_GAIN = 0.7
+_RENEWAL = 0.3
+_FEWEST_LOOKS = 2
+_MOST_LOOKS = 16
+_WEIGHTS_LOOKED_AT = 2**16
+_LEAST_DAMPING = 0.03
+_DAMPING_ROWS = 100
 
 # Draws the missing entries of rows, given a member's place in the ensemble and its parameters.
 Completion = Callable[[int, Params, np.ndarray], np.ndarray]
@@ -50,15 +58,17 @@ _RIDGE = 1e-3
 _BRISK_STEPS = 18  # Up to here a chain may become half as slow again, and beyond it a tenth.
 
 
-class Standing(NamedTuple):
+class Distance(NamedTuple):
+    """How far a member is from its target, and how slow it is."""
+
     distance: float  # of the mean features from their target, squared
     stderr: float
     time: float  # the slowest decay among the features, in steps
 
 
-def standing(sight: Sight, features: int) -> Standing:
-    """Of one member, by its first so many features."""
-    gaps, covariance, lagged = (np.asarray(of, np.float64)[:, :features] for of in sight)
+def measure_distance(statistics: RoundStatistics, features: int) -> Distance:
+    """Summarise one member's statistics, by its first so many features."""
+    gaps, covariance, lagged = (np.asarray(part, np.float64)[:, :features] for part in statistics)
     covariance, lagged = covariance[:features], lagged[:features]
     mean, noise = gaps.mean(0), np.cov(gaps.T) / len(gaps)
     variance = 4 * mean @ noise @ mean + 2 * (noise**2).sum()
@@ -69,18 +79,21 @@ def standing(sight: Sight, features: int) -> Standing:
         times.append(-lag / math.log(decay))
     # A short lag reads a slow chain's time low, and a long one sees only noise of a quick chain.
     time = max(times) if times[0] > LAGS[0] else times[0]
-    return Standing(mean @ mean - noise.trace(), math.sqrt(variance), time)
+    return Distance(mean @ mean - noise.trace(), math.sqrt(variance), time)
 
 
-def reason_not_to_try(before: Standing, noise: float, features: int) -> Outcome | None:
-    """`noise` is the distance that the choice of rows would leave a perfect model."""
+def reason_to_skip(before: Distance, noise: float, features: int) -> Outcome | None:
+    """Tell why a member is not worth balancing, if so.
+
+    `noise` is the distance that the choice of rows would leave to a perfect model.
+    """
     if before.time > STEPS:
         return Outcome.TOO_SLOW
     error = math.hypot(before.stderr, noise * math.sqrt(2 / features))
     return Outcome.WITHIN_NOISE if before.distance < noise + _SURE * error else None
 
 
-def judged(before: Standing, after: Standing, noise: float) -> Outcome:
+def judge_update(before: Distance, after: Distance, noise: float) -> Outcome:
     # A model that cannot reach the target, as one of few units, only loses likelihood by trying.
     needed = max((before.distance - noise) / 2, math.hypot(before.stderr, after.stderr))
     if not before.distance - after.distance > needed:
@@ -90,7 +103,7 @@ def judged(before: Standing, after: Standing, noise: float) -> Outcome:
 
 
 class Trial(NamedTuple):
-    """A move that mends the shares, which is kept only if it does no harm elsewhere."""
+    """An update that mends the shares, which is kept only if it does no harm elsewhere."""
 
     member: int
     before: Params
@@ -99,10 +112,10 @@ class Trial(NamedTuple):
 
 
 def schedule(settings: Settings, weights: int) -> Iterator[tuple[float, float]]:
-    """Each round's gain and renewal. Half find the move, and half average its noise away."""
+    """Yield each round's gain and renewal. Half find the update, and half average it."""
     trained: float = settings.epochs * settings.steps_per_epoch * settings.batch_size
     trained *= min(weights / _FEW_WEIGHTS, 1)
-    half = int(np.clip(trained // _TRAINED_ROWS_A_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS)) // 2
+    half = int(np.clip(trained // _TRAINED_ROWS_PER_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS)) // 2
     for done in range(half):
         yield _GAIN, max(1 / (done + 1), _RENEWAL if 2 * done < half else 0)
     for done in range(half):
@@ -110,7 +123,7 @@ def schedule(settings: Settings, weights: int) -> Iterator[tuple[float, float]]:
 
 
 def _looks(rows: float, weights: int) -> int:
-    """The rounds of a check. Too few would take a slow chain's wrong shares for noise."""
+    """Return the rounds of a check. Too few would take a slow chain's wrong shares for noise."""
     # As many independent rows as the data have. Each chain gives at least half of one a round.
     needed = rows / (CHAINS / 2)
     return int(np.clip(min(needed, _WEIGHTS_LOOKED_AT / weights), _FEWEST_LOOKS, _MOST_LOOKS))
@@ -129,48 +142,58 @@ def _drawn_rows(bootstrap: bool, rows: TrainingRows, key: Array) -> Array:
 
 
 class _Rounds:
-    """Its methods pause after each round, so that the caller can heed a signal."""
+    """Runs the rounds. Its methods pause after each, so that the caller can heed a signal."""
 
-    def __init__(self, ensemble: Ensemble, kinds: Kinds, problems: Problem, rows: float) -> None:
+    def __init__(
+        self, ensemble: Ensemble, clusters: Clusters, problems: Problem, rows: float
+    ) -> None:
         self._looks = _looks(rows, problems.params.w[0].size)
-        self._ensemble, self._kinds, self._problems = ensemble, kinds, ensemble.placed(problems)
+        self._ensemble, self._clusters, self._problems = (
+            ensemble,
+            clusters,
+            ensemble.place(problems),
+        )
         self._numbers = count(FIRST_BALANCING_STEP + 1)
         self._round = _compiled_round(ensemble.mesh, ensemble.one_at_a_time, ensemble.weights)
-        self._search = ensemble.placed(jax.vmap(partial(no_move, kinds))(problems.params))
+        self._search = ensemble.place(jax.vmap(partial(init_search, clusters))(problems.params))
 
     @property
-    def moves(self) -> np.ndarray:
-        return self._ensemble.fetched(self._search.move)
+    def updates(self) -> np.ndarray:
+        return self._ensemble.fetch(self._search.update)
 
     def _take(self, restarts: bool = False, gain: float = 0, renewal: float = 0) -> Any:
         now = Round(np.uint32(next(self._numbers)), restarts, np.float32(gain), np.float32(renewal))
-        self._search, sight = self._round((self._problems, self._search), self._kinds, now)
-        return self._ensemble.fetched(sight)
+        self._search, statistics = self._round((self._problems, self._search), self._clusters, now)
+        return self._ensemble.fetch(statistics)
 
-    def look(self, moves: np.ndarray) -> Generator[None, None, tuple[Sight, list[Standing]]]:
-        """On fresh chains, after a round in which they forget their start."""
-        self._search = self._search._replace(move=self._ensemble.placed(moves))
-        sights = []
+    def look(
+        self, updates: np.ndarray
+    ) -> Generator[None, None, tuple[RoundStatistics, list[Distance]]]:
+        """Measure the members on fresh chains, after a round in which those forget their start."""
+        self._search = self._search._replace(update=self._ensemble.place(updates))
+        rounds = []
         for done in range(1 + self._looks):
-            sights.append(self._take(restarts=not done))
+            rounds.append(self._take(restarts=not done))
             yield
-        sight = jax.tree.map(lambda *parts: np.mean(parts, 0), *sights[1:])
-        features = len(self._kinds.whitening)
+        statistics = jax.tree.map(lambda *parts: np.mean(parts, 0), *rounds[1:])
+        features = len(self._clusters.whitening)
         with one_blas_thread():
-            return sight, [standing(_one(sight, at), features) for at in range(len(moves))]
+            return statistics, [
+                measure_distance(_one(statistics, at), features) for at in range(len(updates))
+            ]
 
     def search(
-        self, settings: Settings, sight: Sight, before: list[Standing]
+        self, settings: Settings, statistics: RoundStatistics, before: list[Distance]
     ) -> Generator[None, None, np.ndarray]:
-        """From a look at the members as they were."""
-        free = self._ensemble.fetched(self._problems)
-        times = np.array([of.time for of in before])
-        held = holding_strides(free, strides_of(self._kinds), sight, times)
-        self._problems = self._ensemble.placed(held)
+        """Find each member's update, given the statistics of the members as they were."""
+        free = self._ensemble.fetch(self._problems)
+        times = np.array([distance.time for distance in before])
+        held = hold_strides(free, strides_of(self._clusters), statistics, times)
+        self._problems = self._ensemble.place(held)
         for gain, renewal in schedule(settings, free.params.w[0].size):
             self._take(gain=gain, renewal=renewal)
             yield
-        return self.moves
+        return self.updates
 
 
 def _one(tree: Any, member: int) -> Any:
@@ -179,7 +202,7 @@ def _one(tree: Any, member: int) -> Any:
 
 def _targets(
     data: Dataset,
-    kinds: Kinds,
+    clusters: Clusters,
     params: Params,
     draw: Callable[[int], np.ndarray],
     complete: Completion,
@@ -188,7 +211,7 @@ def _targets(
     for member, center in enumerate(np.asarray(params.center)):
         with one_blas_thread():
             own = partial(complete, member, _one(params, member))
-            targets.append(target_of(kinds, data, center, draw(member), own))
+            targets.append(target_of(clusters, data, center, draw(member), own))
         yield
     return targets
 
@@ -200,15 +223,15 @@ def balance(
     complete: Completion,
     are_harmless: Callable[[list[Trial]], list[bool]],
 ) -> Generator[None, None, Snapshot]:
-    """Each member's new encoder and `Outcome`. The ensemble stays as it is, and can train on."""
+    """Find each member's new encoder and `Outcome`. The ensemble is unchanged, and can train on."""
     trained = ensemble.snapshot()
     params = snapshot_params(trained, data)
     outcomes = np.full(len(params.w), Outcome.WITHIN_NOISE, np.int32)
     w_bar, a_bar = np.array(params.w_bar), np.array(params.a_bar)
     result = {"balanced.w_bar": w_bar, "balanced.a_bar": a_bar, OUTCOME: outcomes}
     with one_blas_thread():
-        kinds = find_kinds(data)
-    if kinds is None:
+        clusters = find_clusters(data)
+    if clusters is None:
         return result
 
     rows = training_rows(data)
@@ -216,32 +239,34 @@ def balance(
     def draw(member: int) -> np.ndarray:
         return np.asarray(_drawn_rows(settings.bootstrap, rows, trained["key"][member]))
 
-    targets = yield from _targets(data, kinds, params, draw, complete)
+    targets = yield from _targets(data, clusters, params, draw, complete)
     means, noises = map(np.array, zip(*targets, strict=True))
     damping = np.maximum(_DAMPING_ROWS * noises / means.shape[1], _LEAST_DAMPING)
-    padded = np.pad(means, ((0, 0), (0, strides_of(kinds))))
+    padded = np.pad(means, ((0, 0), (0, strides_of(clusters))))
     fields: list[Any] = [params, trained["key"], padded, np.full_like(padded, damping[:, None])]
-    rounds = _Rounds(ensemble, kinds, Problem(*fields), data.effective_rows)
-    sight, before = yield from rounds.look(rounds.moves)
+    rounds = _Rounds(ensemble, clusters, Problem(*fields), data.effective_rows)
+    statistics, before = yield from rounds.look(rounds.updates)
     pending = []
     for member, noise in enumerate(noises):
         if has_diverged(_one(params, member)):
             outcomes[member] = Outcome.DIVERGED
-        elif (reason := reason_not_to_try(before[member], noise, means.shape[1])) is None:
+        elif (reason := reason_to_skip(before[member], noise, means.shape[1])) is None:
             pending.append(member)
         else:
             outcomes[member] = reason
-    moves = (yield from rounds.search(settings, sight, before)) if pending else rounds.moves
-    for tried in (moves, moves / 2):
+    updates = (
+        (yield from rounds.search(settings, statistics, before)) if pending else rounds.updates
+    )
+    for tried in (updates, updates / 2):
         after = (yield from rounds.look(tried))[1] if pending else []
         trials = []
         for member in pending:
-            outcomes[member] = judged(before[member], after[member], noises[member])
+            outcomes[member] = judge_update(before[member], after[member], noises[member])
             if not np.isfinite(tried[member]).all():
                 outcomes[member] = Outcome.NO_BETTER
             if outcomes[member] == Outcome.BALANCED:
                 old = _one(params, member)
-                new = moved(old, kinds, tried[member])
+                new = apply_update(old, clusters, tried[member])
                 trials.append(Trial(member, old, new, partial(draw, member)))
         for trial, is_harmless in zip(trials, are_harmless(trials) if trials else (), strict=True):
             if is_harmless:

@@ -15,10 +15,11 @@ from nelc_jax.training.batches import Batch
 
 
 class Estimate(NamedTuple):
-    """A rule's estimates for one batch.
+    """What a gradient rule estimates for one batch.
 
-    `gradient` points uphill in log-likelihood, so an optax optimiser takes its negative.
-    `log_likelihood` is NaN for a rule that has no estimate of it, or under `jax.debug_nans` -inf.
+    Attributes:
+        gradient: of the mean log-likelihood. It points uphill, so optax takes its negative.
+        log_likelihood: NaN for a rule that has no estimate of it, or under `jax.debug_nans` -inf.
     """
 
     gradient: Params
@@ -43,7 +44,10 @@ class GradientRule(NamedTuple):
 def explain_batch(
     params: Params, states: Float[Array, "S L"], log_prior: Float[Array, " S"], batch: Batch
 ) -> tuple[Float[Array, "N S"], Float[Array, ""]]:
-    """Under a mixture of decoded states: each row's weighted posterior, and the log-likelihood."""
+    """Return each row's weighted posterior over the states, and the batch's log-likelihood.
+
+    The model is taken to be a mixture of these states, with the weights exp(log_prior).
+    """
     log_joint = decoder_log_probs(params, states, batch.x, batch.seen) + log_prior[None]
     peak = log_joint.max(1, keepdims=True)
     scaled = jnp.exp(log_joint - peak)
@@ -55,7 +59,7 @@ def explain_batch(
 def decoder_gradient(
     params: Params, states: Float[Array, "S L"], posterior: Float[Array, "N S"], batch: Batch
 ) -> Float[Array, "L+1 D"]:
-    """The sum of posterior (z, 1) (x - mean of x given z): rows for w, then one for a."""
+    """Sum posterior times (z, 1) (x - E[x | z]), which gives rows for w and one for a."""
     inputs = with_bias(states)
     means = decoder_means(params, states)
     if on_accelerator():  # The CUDA compiler fails on the narrow product of the cheaper order.
@@ -74,7 +78,7 @@ def assemble_gradient(
     fantasies: Float[Array, "T D"],
     logit_gradient: Float[Array, "T L"],
 ) -> Params:
-    """The whole gradient, from the decoder's and that of each fantasy's encoder logits."""
+    """Join the decoder's gradient with the encoder's, from that of its logits."""
     a_bar = logit_gradient.sum(0)
     w_bar = matmul(logit_gradient.T, fantasies) - jnp.outer(a_bar, params.center)
     return as_gradient(params, decoder[:-1].T, decoder[-1], w_bar, a_bar)

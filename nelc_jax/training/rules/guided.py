@@ -1,9 +1,10 @@
-"""The recent fantasies of parallel chains, kept so that the model must learn to travel.
+"""The two-step gradient for hundreds of hidden units, with a recognition network to start sweeps.
 
-Parallel chains can explain clustered data while each stays at home, and the model then ends up
-trapped. So while the chains are slow, they all restart from one of them every few steps and the
-older fantasies are dropped: one chain's descendants must explain every row, as in the paper.
-That costs likelihood, so it stops whenever the chains are fast.
+It keeps a pool of the recent fantasies of parallel chains. Such chains can explain clustered data
+while each stays at home, and the model then ends up trapped. So while the chains are slow, they
+all restart from one of them every few steps and the older fantasies are dropped: one chain's
+descendants must explain every row, as in the paper. That costs likelihood, so it stops whenever
+the chains are fast.
 """
 
 import math
@@ -29,17 +30,21 @@ from nelc_jax.models.noise import draw_indices, draw_seeds, uniforms
 from nelc_jax.models.params import Params
 from nelc_jax.models.posterior import (
     Recognition,
-    blind_recognition,
-    guess_logits,
-    recognition_slope,
+    init_recognition,
+    recognition_gradient,
+    recognition_logits,
 )
 from nelc_jax.training.batches import Batch
 from nelc_jax.training.rules.base import Estimate, assemble_gradient
 
-KEPT_STEPS, _RESTART_EVERY, _JUDGE_EVERY = 32, 8, 16
-_LAG, _AXES, _JITTER = _RESTART_EVERY // 2, 8, 0.1
+KEPT_STEPS = 32
+_RESTART_EVERY = 8
+_MEASURE_EVERY = 16
+_LAG = _RESTART_EVERY // 2
+_AXES = 8
+_JITTER = 0.1
 # Restarted chains look slower than they are, so one unlucky judgement must not start restarts.
-_JUDGEMENT_WEIGHT = 0.3
+_MEASUREMENT_WEIGHT = 0.3
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _RECOGNITION_RATE = 0.002
@@ -48,7 +53,8 @@ _RUNNING_MEAN_DECAY = 0.99
 _ECHO_MEMORY_SHARE = 0.75
 # A few echoes help any model, but more bias one whose pool suffices. So their share is at most the
 # larger of the first and the second times saturation squared.
-_HARMLESS_ECHO, _ECHO_FOR_SATURATION = 0.03, 2.0
+_HARMLESS_ECHO = 0.03
+_ECHO_FOR_SATURATION = 2.0
 # The price on units that are on grows from nothing to its whole between these numbers of them.
 _CROWDED = 20.0, 30.0
 
@@ -111,14 +117,14 @@ def advance_pool(
 
     The chains are slow if they remember for more than `memory` steps.
     """
-    judge_key, chain_key = jax.random.split(key)
+    memory_key, chain_key = jax.random.split(key)
 
-    def judge() -> Array:
-        first = (step - _JUDGE_EVERY) % KEPT_STEPS
-        recent = jax.lax.dynamic_slice_in_dim(pool.fantasies, first, _JUDGE_EVERY)
+    def measure_memory() -> Array:
+        first = (step - _MEASURE_EVERY) % KEPT_STEPS
+        recent = jax.lax.dynamic_slice_in_dim(pool.fantasies, first, _MEASURE_EVERY)
         centred = recent.astype(params.w.dtype) - params.center[None, None]
-        now = lasting_correlation(judge_key, centred)
-        return optax.incremental_update(now, pool.correlation, _JUDGEMENT_WEIGHT)
+        now = lasting_correlation(memory_key, centred)
+        return optax.incremental_update(now, pool.correlation, _MEASUREMENT_WEIGHT)
 
     def double_step(carry: tuple, key: Array) -> tuple[tuple, None]:
         visible_key, hidden_key = jax.random.split(key)
@@ -126,8 +132,8 @@ def advance_pool(
         u = encoder_logits(params, x)
         return (sample_bits(hidden_key, u), x.astype(jnp.uint8), u), None
 
-    is_due = (step % _JUDGE_EVERY == 0) & (step > 0)
-    pool = pool._replace(correlation=jax.lax.cond(is_due, judge, lambda: pool.correlation))
+    is_due = (step % _MEASURE_EVERY == 0) & (step > 0)
+    pool = pool._replace(correlation=jax.lax.cond(is_due, measure_memory, lambda: pool.correlation))
     restart = pool.remembers_beyond(memory) & (step % _RESTART_EVERY == 0)
     start = jnp.where(restart, pool.states[:1], pool.states), pool.fantasies[0], pool.states
     (states, x, u), _ = jax.lax.scan(double_step, start, jax.random.split(chain_key, double_steps))
@@ -148,7 +154,7 @@ class Guides(NamedTuple):
 
 
 def init_guides(key: Array, params: Params, chains: int) -> Guides:
-    recognition = blind_recognition(params.a.size, params.a_bar)
+    recognition = init_recognition(params.a.size, params.a_bar)
     state = optax.tree.zeros_like(recognition)
     occupancy, saturation = jax.nn.sigmoid(params.a_bar), jnp.zeros((), params.a.dtype)
     return Guides(empty_pool(params, chains), recognition, state, occupancy, saturation)
@@ -171,8 +177,8 @@ def guided_rule(
 ) -> tuple[Guides, Estimate]:
     """The gradient of ln(p(z | x') p(x | z)), at a state z and a parent x' drawn for each row x.
 
-    z starts from the recognition net's guess. Each sweep first picks the parent among the pooled
-    fantasies, and the net learns to predict the last sweep.
+    z starts from the recognition network's draw. Each sweep first picks the parent among the pooled
+    fantasies, and the network learns to predict the last sweep.
 
     Two options depart from that gradient, and are there for what they do to likelihood and samples:
     - A pool of n fantasies can show at most ln n nats of dependence between x' and z. So as it
@@ -180,15 +186,15 @@ def guided_rule(
       The encoder learns from those only while the chains are fast, since they teach it to stay.
     - Where rows turn many units on, each costs `sparsity` nats in the sweeps.
 
-    The log-likelihood that it reports is the guess's variational bound, a loose one.
+    The log-likelihood that it reports is the network's variational bound, a loose one.
     """
-    pool_key, guess_key, sweep_key, parent_key, echo_key = jax.random.split(key, 5)
+    pool_key, q_key, sweep_key, parent_key, echo_key = jax.random.split(key, 5)
     pool = advance_pool(pool_key, params, guides.pool, step, steps, memory)
     parents = _parents_in(pool)
     centred = visible_of(params).observed(batch.x - params.center[None], batch.seen)
-    guess = guess_logits(guides.recognition, centred)
-    first = _explanation(params, parents, sample_bits(guess_key, guess))
-    bounds, largest_share = _judge_guess(params, parents, batch, guess, first)
+    q_logits = recognition_logits(guides.recognition, centred)
+    first = _explanation(params, parents, sample_bits(q_key, q_logits))
+    bounds, largest_share = _bound_and_saturation(params, parents, batch, q_logits, first)
 
     echoes = _Echoes(echo, _echo_share(guides.saturation, echo))
     price = _price_of_a_unit(guides.occupancy, sparsity)
@@ -203,9 +209,9 @@ def guided_rule(
 
     taught = jnp.where(pool.remembers_beyond(_ECHO_MEMORY_SHARE * memory), 0, echoes.share)
     gradient = _gradient(parent_key, echo_key, params, parents, batch, last, taught)
-    slope = recognition_slope(centred, guess, probabilities[-1], batch.weights)
+    network_gradient = recognition_gradient(centred, q_logits, probabilities[-1], batch.weights)
     recent = matmul(batch.weights, last.z), matmul(batch.weights, largest_share)
-    guides = _learned(guides._replace(pool=pool), slope, rate_fraction, recent)
+    guides = _update_guides(guides._replace(pool=pool), network_gradient, rate_fraction, recent)
     return guides, Estimate(gradient, matmul(batch.weights, bounds))
 
 
@@ -240,14 +246,14 @@ def _explanation(params: Params, parents: _Parents, z: Array) -> _Explanation:
     return _Explanation(z, decoder_logits(params, z), parenthood)
 
 
-def _judge_guess(
-    params: Params, parents: _Parents, batch: Batch, guess: Array, drawn: _Explanation
+def _bound_and_saturation(
+    params: Params, parents: _Parents, batch: Batch, q_logits: Array, drawn: _Explanation
 ) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
-    """Each row's variational bound, and the share of its likeliest parent."""
-    pooled = jnp.isfinite(parents.normalisers).sum().astype(guess.dtype)
+    """Return each row's variational bound, and the share of its likeliest parent."""
+    pooled = jnp.isfinite(parents.normalisers).sum().astype(q_logits.dtype)
     log_total = jax.nn.logsumexp(drawn.parenthood, axis=1)
     fit = visible_of(params).log_probs(drawn.logits, batch.x, batch.seen)
-    bounds = log_total - jnp.log(pooled) + fit - bernoulli_log_probs(guess, drawn.z)
+    bounds = log_total - jnp.log(pooled) + fit - bernoulli_log_probs(q_logits, drawn.z)
     return bounds, jnp.exp(drawn.parenthood.max(1) - log_total)
 
 
@@ -294,23 +300,23 @@ def _gradient(
     found: _Explanation,
     echo_share: Array,
 ) -> Params:
-    """The two outer products. The encoder learns from a pooled parent and an echo of each row."""
+    """Form the two outer products. The encoder learns from a pooled parent and an echo per row."""
     visible, (z, logits, parenthood) = visible_of(params), found
     chosen = parents.x[draw_indices(parent_key, parenthood)]
     x = jnp.concatenate([chosen.astype(z.dtype), visible.sample(echo_key, logits)])
     weights = jnp.concatenate([(1 - echo_share) * batch.weights, echo_share * batch.weights])
-    surprise = jnp.tile(z, (2, 1)) - jax.nn.sigmoid(encoder_logits(params, x))
+    residual = jnp.tile(z, (2, 1)) - jax.nn.sigmoid(encoder_logits(params, x))
     error = batch.weights[:, None] * visible.observed(batch.x - visible.means(logits), batch.seen)
     decoder = matmul(with_bias(z).T, error)
-    return assemble_gradient(params, decoder, x, weights[:, None] * surprise)
+    return assemble_gradient(params, decoder, x, weights[:, None] * residual)
 
 
-def _learned(
-    guides: Guides, slope: Recognition, rate_fraction: float | Array, recent: tuple[Array, Array]
+def _update_guides(
+    guides: Guides, gradient: Recognition, rate_fraction: float | Array, recent: tuple[Array, Array]
 ) -> Guides:
-    """After a step of the recognition net, and of the running occupancy and saturation."""
+    """Take a step of the recognition network, and of the running occupancy and saturation."""
     rms = optax.ScaleByRmsState(guides.recognition_mean_square)
-    scaled, rms = optax.scale_by_rms(0.99, 1e-6, eps_in_sqrt=True).update(slope, rms)
+    scaled, rms = optax.scale_by_rms(0.99, 1e-6, eps_in_sqrt=True).update(gradient, rms)
     network = optax.tree.add_scale(guides.recognition, -_RECOGNITION_RATE * rate_fraction, scaled)
     running = guides.occupancy, guides.saturation
     running = optax.incremental_update(recent, running, 1 - _RUNNING_MEAN_DECAY)

@@ -20,7 +20,7 @@ from nelc_jax.models.conditionals import (
 )
 from nelc_jax.models.decoder import visible_of
 from nelc_jax.models.params import Params, one_program
-from nelc_jax.models.posterior import as_parents, summed_over_states, swept
+from nelc_jax.models.posterior import as_parents, sum_over_states, sweep_states
 from nelc_jax.training.batches import Batch
 from nelc_jax.training.rules.base import Estimate, assemble_gradient, decoder_gradient
 
@@ -33,24 +33,33 @@ _COPYING_WEIGHT = 8.0  # A surer copy would be too saturated to learn.
 def ordered_rule(
     key: Array, params: Params, chains: Any, batch: Batch, *, sweeps: int = 2
 ) -> tuple[Any, Estimate]:
-    """The gradient of ln p(x | x'), where x' is the row before x. It runs no chain.
+    r"""Estimate the gradient of :math:`\ln p(x \mid x')`, where x' is the row before x.
 
-    With a mean over the posterior p(z | x', x), and over the batch's steps:
+    With a mean over the posterior :math:`p(z \mid x', x)`,
 
-        w:      (x - E[x | z]) z                   a:      the same without z
-        w_bar:  (z - E[z | x']) (x' - center)      a_bar:  without the last factor
+    .. math::
 
-    Up to 8 hidden units all states are summed, and the result is exact. Beyond, z is drawn from
-    p(z | x') and given `sweeps` Gibbs sweeps; the log-likelihood is then a loose lower bound.
-    Missing entries of x are summed over, and those of x' are taken at `center`.
+        \nabla_w = (x - E[x \mid z])\, z^T \qquad
+        \nabla_{\bar w} = (z - E[z \mid x'])\, (x' - c)^T
 
-    >>> import nelc_jax as nelc
-    >>> data = nelc.load_data([[0, 1], [1, 0]] * 5, ordered=True)
-    >>> key = jax.random.key(0)
-    >>> params = nelc.kernels.init_params(key, data, hidden=3)
-    >>> batch = nelc.kernels.draw_batch(key, data, 8)
-    >>> ordered_rule(key, params, None, batch)[1].gradient.w_bar.shape
-    (3, 2)
+    Up to 8 hidden units all states are summed, and the result is exact. Missing entries of x are
+    summed over, and those of x' are taken at `center`.
+
+    Args:
+        key: a JAX random key.
+        params: one member's parameters.
+        chains: returned unchanged, since no chain is run.
+        batch: drawn from a recording, so that it has the rows before.
+        sweeps: beyond 8 units, the Gibbs sweeps that draw z. The log-likelihood is then a loose
+            lower bound.
+
+    Example:
+        >>> data = nelc.load_data([[0, 1], [1, 0]] * 5, ordered=True)
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, data, hidden=3)
+        >>> batch = nelc.kernels.draw_batch(key, data, 8)
+        >>> nelc.kernels.ordered_rule(key, params, None, batch)[1].gradient.w_bar.shape
+        (3, 2)
     """
     parents = _parents(params, batch)
     prior = encoder_logits(params, parents)
@@ -58,8 +67,8 @@ def ordered_rule(
         log_probs, z, decoder = _by_summing(params, prior, batch)
     else:
         log_probs, z, decoder = _by_sweeps(key, params, prior, batch, sweeps)
-    surprise = batch.weights[:, None] * (z - jax.nn.sigmoid(prior))
-    gradient = assemble_gradient(params, decoder, parents, surprise)
+    residual = batch.weights[:, None] * (z - jax.nn.sigmoid(prior))
+    gradient = assemble_gradient(params, decoder, parents, residual)
     return chains, Estimate(gradient, matmul(batch.weights, log_probs))
 
 
@@ -73,8 +82,8 @@ def _parents(params: Params, batch: Batch) -> Float[Array, "N V"]:
 
 
 def _by_summing(params: Params, prior: Array, batch: Batch) -> tuple[Array, Array, Array]:
-    """Each step's log-probability and posterior mean of z, and the decoder's gradient."""
-    log_probs, posterior = summed_over_states(params, prior, batch.x, batch.seen)
+    """Return each step's log-probability and posterior mean of z, and the decoder's gradient."""
+    log_probs, posterior = sum_over_states(params, prior, batch.x, batch.seen)
     states, weighted = all_states(params), batch.weights[:, None] * posterior
     return log_probs, matmul(posterior, states), decoder_gradient(params, states, weighted, batch)
 
@@ -82,8 +91,10 @@ def _by_summing(params: Params, prior: Array, batch: Batch) -> tuple[Array, Arra
 def _by_sweeps(
     key: Array, params: Params, prior: Array, batch: Batch, sweeps: int
 ) -> tuple[Array, Array, Array]:
+    """Return the same from Gibbs sweeps, with a lower bound for the log-probability."""
+
     def sweep(z: Array, key: Array) -> tuple[Array, Array]:
-        return swept(key, params, z, prior, batch.x, batch.seen)
+        return sweep_states(key, params, z, prior, batch.x, batch.seen)
 
     visible, (first_key, sweep_key) = visible_of(params), jax.random.split(key)
     first = sample_bits(first_key, prior)

@@ -25,14 +25,32 @@ def posterior_rule(
     sweeps: int = 1,
     power: float | Array = 1.0,
 ) -> tuple[Float[Array, "K D"], Estimate]:
-    """The gradient of ln(pi_hat(z) p(x | z)) at a state z drawn for each row x.
+    r"""Estimate the two-step gradient at states drawn from the posterior, as in stochastic EM.
+
+    .. math::
+
+        \nabla \ln [\hat\pi(z)\, p(x \mid z)], \qquad
+        \hat\pi(z) = \frac{1}{K} \sum_k p(z \mid x'_k)
 
     The paper's rule can explain a row only with a state that its chain has just visited. Here a
     row picks one of the K chains' states in the same way, and then improves it by Gibbs sweeps,
-    which reach any of the 2^L states. A `power` below 1 weakens the row's pull on its state.
+    which reach any state. The log-likelihood that it reports is a loose lower bound.
 
-    Like the paper's rule, it holds the fantasies fixed. The log-likelihood that it reports is
-    that of the K states before the sweeps, a loose lower bound.
+    Args:
+        key: a JAX random key.
+        params: one member's parameters.
+        chains: the last row :math:`x'_k` of each persistent chain. It needs many, such as 256.
+        batch: the rows to average over.
+        steps: the double steps that each chain takes first.
+        sweeps: the Gibbs sweeps over each row's state.
+        power: of :math:`p(x \mid z)` in the sweeps. Below 1, it weakens a row's pull on its state.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> batch = nelc.kernels.draw_batch(key, np.eye(8), 16)
+        >>> nelc.kernels.posterior_rule(key, params, jnp.zeros((256, 8)), batch)[0].shape
+        (256, 8)
     """
     chain_key, pick_key, sweep_key = jax.random.split(key, 3)
     fantasies, trajectories = run_chains(chain_key, params, chains, steps)

@@ -14,7 +14,7 @@ from nelc_jax.training.rules.base import Estimate, TiedEstimate, as_gradient
 
 
 def statistics(params: Params, x: Array, z: Array, weights: Array) -> Params:
-    """Weighted means of the energy's derivatives."""
+    """Return the weighted means of the energy's derivatives."""
     weighted = weights[:, None] * z
     a_bar = weighted.sum(0)
     w_bar = matmul(weighted.T, x) - jnp.outer(a_bar, params.center)
@@ -46,7 +46,27 @@ def contrast(params: Params, batch: Batch, fantasies: Batch) -> Estimate:
 def cd_rule(
     key: Array, params: Params, chains: Float[Array, "K D"], batch: Batch, *, steps: int = 10
 ) -> tuple[Float[Array, "K D"], Estimate]:
-    """Contrastive divergence: the fantasies are `steps` Gibbs steps away from the batch's rows."""
+    r"""Estimate an RBM's gradient by contrastive divergence (Hinton 2002).
+
+    .. math:: \nabla_w = \langle (x - c) z^T \rangle_\text{data} - \langle (x - c) z^T \rangle_k
+
+    The second mean is over rows that are k Gibbs steps away from the batch's.
+
+    Args:
+        key: a JAX random key.
+        params: one member's parameters.
+        chains: returned unchanged.
+        batch: complete rows.
+        steps: the k of CD-k.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> params = nelc.kernels.tie_weights(params)
+        >>> batch = nelc.kernels.draw_batch(key, np.eye(8), 16)
+        >>> nelc.kernels.cd_rule(key, params, None, batch)[1].gradient.w.shape
+        (8, 3)
+    """
     fantasies, _ = run_chains(key, params, batch.x, steps)
     return chains, contrast(params, batch, Batch(fantasies, batch.weights))
 
@@ -55,7 +75,28 @@ def cd_rule(
 def pcd_rule(
     key: Array, params: Params, chains: Float[Array, "K D"], batch: Batch, *, steps: int = 1
 ) -> tuple[Float[Array, "K D"], Estimate]:
-    """Persistent contrastive divergence: the fantasies are the chains, `steps` steps later."""
+    r"""Estimate an RBM's gradient by persistent contrastive divergence (Tieleman 2008).
+
+    .. math::
+
+        \nabla_w = \langle (x - c) z^T \rangle_\text{data}
+        - \langle (x - c) z^T \rangle_\text{chains}
+
+    Args:
+        key: a JAX random key.
+        params: one member's parameters.
+        chains: the last row of each persistent chain. It needs about as many as the batch has rows.
+        batch: complete rows.
+        steps: the Gibbs steps that each chain takes first.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> params = nelc.kernels.tie_weights(params)
+        >>> batch = nelc.kernels.draw_batch(key, np.eye(8), 16)
+        >>> nelc.kernels.pcd_rule(key, params, jnp.zeros((16, 8)), batch)[0].shape
+        (16, 8)
+    """
     chains, _ = run_chains(key, params, chains, steps)
     weights = jnp.full(len(chains), 1 / len(chains), chains.dtype)
     return chains, contrast(params, batch, Batch(chains, weights))
@@ -65,7 +106,26 @@ def pcd_rule(
 def rbm_exact_rule(
     key: Array, params: Params, chains: Float[Array, "K D"], batch: Batch
 ) -> tuple[Float[Array, "K D"], Estimate]:
-    """The exact gradient, with the model's statistics summed over all 2^L hidden states."""
+    r"""Compute an RBM's exact gradient and log-likelihood, by a sum over all hidden states.
+
+    .. math::
+
+        \nabla_w = \langle (x - c) z^T \rangle_\text{data} - \sum_z p(z)\, (E[x \mid z] - c)\, z^T
+
+    Args:
+        key: unused.
+        params: one member's parameters.
+        chains: returned unchanged.
+        batch: complete rows.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> params = nelc.kernels.tie_weights(params)
+        >>> batch = nelc.kernels.draw_batch(key, np.eye(8), 16)
+        >>> bool(nelc.kernels.rbm_exact_rule(key, params, None, batch)[1].log_likelihood < 0)
+        True
+    """
     del key
     states = all_states(params)
     log_weights = hidden_log_weights(params, states)

@@ -17,14 +17,9 @@ from nelc_jax.training.rules.base import (
 
 
 def two_step_estimate(params: Params, trajectory: Trajectory, batch: Batch) -> Estimate:
-    """The four gradients for a given trajectory (x'_t, z_t).
+    """Compute the gradient of `two_step_rule` for a given trajectory.
 
-    With r_t the softmax over t of ln p(x | z_t), and a mean over the batch's rows x:
-
-        w:      sum_t r_t (x - E[x | z_t]) z_t                   a:      the same without z_t
-        w_bar:  sum_t r_t (z_t - E[z | x'_t]) (x'_t - center)    a_bar:  without the last factor
-
-    The softmax is the paper's ratio A / <A>. It is formed in logs, so needs no factor Q.
+    The weights r are the paper's ratio A / <A>. They are formed in logs, so need no factor Q.
     """
     steps, hidden = trajectory.z.shape
     if worth_tabulating(hidden, steps):
@@ -36,9 +31,9 @@ def two_step_estimate(params: Params, trajectory: Trajectory, batch: Batch) -> E
         visits = jnp.ones(steps, states.dtype)
     posterior, log_likelihood = explain_batch(params, states, jnp.log(visits / steps), batch)
     step_weights = posterior.sum(0)[index] / visits[index]
-    surprise = trajectory.z - jax.nn.sigmoid(trajectory.u)
+    residual = trajectory.z - jax.nn.sigmoid(trajectory.u)
     decoder = decoder_gradient(params, states, posterior, batch)
-    gradient = assemble_gradient(params, decoder, trajectory.x, step_weights[:, None] * surprise)
+    gradient = assemble_gradient(params, decoder, trajectory.x, step_weights[:, None] * residual)
     return Estimate(gradient, log_likelihood)
 
 
@@ -46,7 +41,36 @@ def two_step_estimate(params: Params, trajectory: Trajectory, batch: Batch) -> E
 def two_step_rule(
     key: Array, params: Params, chains: Float[Array, "K D"], batch: Batch, *, steps: int = 40
 ) -> tuple[Float[Array, "K D"], Estimate]:
-    """Advance each persistent chain by `steps` double steps and explain the batch with them."""
+    r"""Estimate the paper's gradient, which goes through the chain's last two steps.
+
+    The chains give pairs of a fantasy :math:`x'_t` and the state :math:`z_t` drawn from it. A row x
+    weighs each pair by :math:`r_t \propto p(x \mid z_t)`, and then
+
+    .. math::
+
+        \nabla_w = \sum_t r_t\, (x - E[x \mid z_t])\, z_t^T \qquad
+        \nabla_{\bar w} = \sum_t r_t\, (z_t - E[z \mid x'_t])\, (x'_t - c)^T
+
+    The biases get the same sums without the last factor.
+
+    Args:
+        key: a JAX random key.
+        params: one member's parameters.
+        chains: the last row of each persistent chain.
+        batch: the rows to average over.
+        steps: the double steps that each chain takes, T.
+
+    Returns:
+        The chains after those steps, and the estimate.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> batch = nelc.kernels.draw_batch(key, np.eye(8), 16)
+        >>> chains, estimate = nelc.kernels.two_step_rule(key, params, jnp.zeros((1, 8)), batch)
+        >>> estimate.gradient.w.shape
+        (8, 3)
+    """
     chains, trajectories = run_chains(key, params, chains, steps)
     pooled = jax.tree.map(lambda field: field.reshape(-1, field.shape[-1]), trajectories)
     return chains, two_step_estimate(params, pooled, batch)
