@@ -16,8 +16,6 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-_GENOMES = "{data}/genomes/805_SNP_"
-_COMPARE = f"nelc_jax compare {_GENOMES}1000G_real.hapt.zip {_GENOMES}"
 COMMANDS = {
     "speed": "experiments.benchmarks.speed",
     "reading": "experiments.benchmarks.reading",
@@ -26,17 +24,13 @@ COMMANDS = {
     "studies": "experiments.paper.studies",
     "planted": "experiments.benchmarks.planted",
     "estimators": "experiments.benchmarks.estimators",
-    "dynamics": "experiments.benchmarks.dynamics",
     "scoring": "experiments.benchmarks.scoring",
-    "rbm-samples": _COMPARE + "RBM_AG_800Epochs.hapt.zip",
-    "gan-samples": _COMPARE + "GAN_AG_20000epochs.hapt.zip",
     "bootstrap": "experiments.benchmarks.bootstrap",
     "balance": "experiments.benchmarks.balance --data {data} --models 1",
     "recording": "experiments.benchmarks.recording --data {data}",
     "verdicts": "experiments.benchmarks.verdicts --data {data}",
     "likelihood": "experiments.benchmarks.likelihood --data {data}",
     "mixing": "experiments.benchmarks.likelihood --data {data} --only genomes --models 16",
-    "waits": "experiments.benchmarks.waits --data {data}",
     "imputation": "experiments.benchmarks.imputation --data {data}",
     "digits": "experiments.benchmarks.complete_digits results/imputation/mnist.npz"
     " --out results/digits.png",

@@ -59,7 +59,7 @@ def fail_in_training():
 def keep_any_move():
     from nelc_jax.training.balance import stage
 
-    stage.reason_not_to_try = lambda *_: None
+    stage.reason_to_skip = lambda *_: None
     stage.judged = lambda *_: stage.Outcome.BALANCED
     patch("nelc_jax.runs.loop.does_no_harm", return_value=True).start()
 

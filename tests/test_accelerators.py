@@ -17,14 +17,14 @@ import pytest
 from jax.sharding import Mesh
 
 import nelc_jax as nelc
-from nelc_jax.inference.ais import Guesser
+from nelc_jax.inference.ais import RecognitionModel
 from nelc_jax.inference.annealer import Annealer
 from nelc_jax.inference.rbm import Base
 from nelc_jax.inference.steady_state import SteadyState
-from nelc_jax.models.posterior import blind_recognition
+from nelc_jax.models.posterior import init_recognition
 from nelc_jax.parallel.jit import MemberProgram
-from nelc_jax.training.balance.features import find_kinds
-from nelc_jax.training.balance.newton import Problem, Round, balance_round, no_move
+from nelc_jax.training.balance.features import find_clusters
+from nelc_jax.training.balance.newton import Problem, Round, balance_round, init_search
 from nelc_jax.training.batches import training_rows
 from nelc_jax.training.ensemble import compiled_advance, over_members
 from nelc_jax.training.member import hyperparameters_of, init_member, structure_of
@@ -85,9 +85,9 @@ def training(given, data, one_at_a_time):
 
 
 def balancing(one_at_a_time):
-    kinds, params = find_kinds(DATA), stack([random_params(0, DATA.columns)] * 2)
-    search = jax.vmap(partial(no_move, kinds))(params)
-    target = search.response.slopes[:, 0, 0]
+    kinds, params = find_clusters(DATA), stack([random_params(0, DATA.columns)] * 2)
+    search = jax.vmap(partial(init_search, kinds))(params)
+    target = search.response.jacobian[:, 0, 0]
     members = Problem(params, np.zeros((2, 2), np.uint32), target, target), search
     mesh = Mesh(np.array(jax.devices()[:1]), ("members",))
     now = Round(np.uint32(0), True, np.float32(1), np.float32(1))
@@ -122,8 +122,8 @@ def all_programs():
 def arguments_and_options(params, codes, has_missing):
     z, key, count = np.zeros((4, 3), np.float32), np.zeros(2, np.uint32), np.int32(5)
     x, holes = np.zeros((4, params.a.size), np.float32), {"has_missing": has_missing}
-    guesser = Guesser(blind_recognition(params.a.size, z[0]), x[0], z[0])
-    trip = {"temperatures": count, "legs": count, "own_rows": np.False_, "stay": count}
+    recognition = RecognitionModel(init_recognition(params.a.size, z[0]), x[0], z[0])
+    trip = {"temperatures": count, "directions": count, "own_rows": np.False_, "stay": count}
     segments = {"skipped": count, "kept": count, "room": 8, "length": 8, "dissipation": True}
     return {
         "find_tilts": ((z, z), {}),
@@ -131,7 +131,7 @@ def arguments_and_options(params, codes, has_missing):
         "run_segments": ((key, z), segments),
         "_decode": ((z,), {}),
         "_draw_rows": ((key, z), {}),
-        "_continue_chain": ((key, codes[0]), {"steps": 8}),
+        "_continue_chains": ((key, codes), {"steps": 8}),
         "_project": ((x[0], x.T, z), {}),
         "classify_block": ((x, np.float32(0), z), {}),
         "_normalisers": ((z,), {}),
@@ -143,7 +143,7 @@ def arguments_and_options(params, codes, has_missing):
             {"wanted": "visible"} | holes,
         ),
         "fit_recognition": ((key, z), {"steps": count}),
-        "travel": ((guesser, z, key, np.tile(codes, (32, 1)), count), trip),
+        "run_ais": ((recognition, z, key, np.tile(codes, (32, 1)), count), trip),
         "sum_steps": ((key, codes, codes), {"explain": True} | holes),
         "anneal_steps": ((key, codes, codes), trip | holes),
         "broad_base": ((), {"runs": 4}),

@@ -2,12 +2,16 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 import jax
+import numpy as np
+import optax
 import pytest
 
 import nelc_jax as nelc
@@ -24,9 +28,10 @@ def examples(page):
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(PAGES[0], marks=pytest.mark.slow), *filter(examples, PAGES[1:])],
+    list(filter(examples, PAGES)),
     ids=lambda page: page.name,
 )
+@pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -48,11 +53,27 @@ def test_the_tutorials_commands_run(tmp_path, monkeypatch):
     assert filled[0] == given[0] and ",," in "".join(given) and ",," not in "".join(filled)
 
 
-def test_docstring_examples():
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+def test_docstring_examples(small_report, tmp_path, monkeypatch):
+    """They may use the names that the reference's first lines introduce."""
+    monkeypatch.chdir(tmp_path)
+    recording = nelc.load_data(small_report.data, ordered=True)
+    run = nelc.train(recording, nelc.Settings(models=1, hidden=3, epochs=5), holdout=0.3)
+    given = {"nelc": nelc, "np": np, "jax": jax, "jnp": jax.numpy, "optax": optax}
+    given |= {"report": small_report, "recording_report": nelc.analyze(run)}
     names = [module.name for module in pkgutil.walk_packages(nelc.__path__, "nelc_jax.")]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    results = [doctest.testmod(importlib.import_module(name), extraglobs=given) for name in names]
     assert sum(result.failed for result in results) == 0
-    assert sum(result.attempted for result in results) > 10
+    assert sum(result.attempted for result in results) > 100
+
+
+def test_each_public_function_explains_its_arguments_and_has_an_example():
+    for module in (nelc, nelc.kernels, nelc.markov, nelc.plots):
+        for function in filter(inspect.isfunction, map(partial(getattr, module), module.__all__)):
+            described = re.findall(r"^    (\w+): ", inspect.getdoc(function), re.MULTILINE)
+            assert set(inspect.signature(function).parameters) <= set(described), function
+            assert ">>> " in function.__doc__, function
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

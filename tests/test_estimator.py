@@ -20,7 +20,6 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 @pytest.mark.slow
-@pytest.mark.long
 def test_scikit_learns_own_checks():
     # The checks feed real numbers, which are refused without a threshold.
     model = LatentCycleModel(2, preset="paper", n_iter=1, threshold=0.5, random_state=0)
@@ -96,6 +95,7 @@ def test_a_frame_of_words_needs_no_option(dtype):
 
 
 @pytest.mark.filterwarnings("ignore:The weights were taken")
+@pytest.mark.slow
 def test_weights_fit_as_repeats_do_and_a_pickle_holds_no_rows_unless_asked():
     rows, counts = 2 * three_patterns(3000).bits.astype(int) - 1, np.arange(3000) % 4
     repeated = LatentCycleModel(3, n_iter=30, random_state=0, keep_rows=True)

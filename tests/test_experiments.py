@@ -8,7 +8,6 @@ from threadpoolctl import threadpool_info
 import nelc_jax as nelc
 from experiments import run_all
 from experiments.benchmarks import (
-    ablate_best,
     alignment,
     balance,
     baselines,
@@ -16,7 +15,6 @@ from experiments.benchmarks import (
     chain_measures,
     compare_rbm,
     complete_digits,
-    dynamics,
     estimators,
     imputation,
     likelihood,
@@ -35,7 +33,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypatch):
     reproduce.main(["--quick", "--out", str(tmp_path)])
     out = tmp_path / "quick"
@@ -54,7 +51,6 @@ def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypat
         (recording, "| symmetric spins | 1 | 0 |"),
         (studies, "| 60:30:10 | 3 |"),
         (likelihood, "| -205.09 |"),
-        (ablate_best, "| nothing | -"),
         (compare_rbm, "| PCD-10 RBM | 4 |"),
         (alignment, "| autoregressive softmax regression, ridge "),
         (imputation, "| KNNImputer ("),
@@ -64,41 +60,30 @@ def test_the_reproduction_runs_and_picks_up_where_it_stopped(tmp_path, monkeypat
         "recording",
         "studies",
         "likelihood",
-        "ablations",
         "rbm",
         "alignment",
         "imputation",
     ],
 )
 @pytest.mark.slow
-@pytest.mark.long
 def test_quick_modes(script, expected, tmp_path, capsys):
     script.main(["--quick", "--out", str(tmp_path)])
     assert expected in capsys.readouterr().out
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_planted_study(capsys):
     planted.main(["--quick"])
     assert "| exact, best | " in capsys.readouterr().out
 
 
 @pytest.mark.slow
-def test_the_study_of_dynamics(capsys):
-    dynamics.main(["--quick"])
-    assert "| chains | " in capsys.readouterr().out
-
-
-@pytest.mark.slow
-@pytest.mark.long
 def test_the_scoring_study(capsys):
     scoring.main(["--quick"])
     assert "| weights of 1 | 18 | 1 | -" in capsys.readouterr().out
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_rubins_intervals_cover_as_a_posteriors_do_by_default_but_not_from_one_member():
     def from_beta_posteriors(seed):
         """Within each class, as the other columns vote. It covers 95% of many trials."""
@@ -131,7 +116,6 @@ def test_the_study_of_verdicts(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_study_of_estimators(capsys):
     estimators.main(["--quick"])
     assert "| 0.1 | at most 0." in capsys.readouterr().out

@@ -18,6 +18,7 @@ RECORDED = json.loads((FILES / "format-3-results.json").read_text())
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 
 
+@pytest.mark.slow
 def test_a_stopped_run_keeps_its_split_and_ends_where_it_would_have(tmp_path):
     """It is guided and bootstrapped, and stopped within its last epoch, before balancing."""
     folder = shutil.copytree(RUNS / "format-3-stopped", tmp_path / "run")

@@ -61,8 +61,8 @@ def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=200)
     trials, lines = parser.parse_args(words).trials, []
-    for name, variant in VARIANTS.items():
-        means, errors, widths = np.array([trial(seed, *variant) for seed in range(trials)]).T
+    for name, replicate in VARIANTS.items():
+        means, errors, widths = np.array([trial(seed, *replicate) for seed in range(trials)]).T
         covered = np.mean(abs(means - TRUTH) < widths)
         lines.append(
             [

@@ -16,11 +16,21 @@ import numpy as np
 from scipy.special import logit
 
 import nelc_jax as nelc
-from experiments.benchmarks.dynamics import padded
 from experiments.common import markdown, set_up
 from experiments.enumeration import log_conditionals, log_matrix, stacked
 
 _VISIBLE, _HIDDEN, _SAMPLED_ROWS = 12, 3, 5000
+
+
+def padded(params: nelc.Params) -> nelc.Params:
+    """Widen to 16 units, with fair coins that have no effect."""
+    extra = (0, 16 - params.a_bar.shape[1])
+    fields: dict[str, Any] = {
+        "w": np.pad(params.w, ((0, 0), (0, 0), extra)),
+        "w_bar": np.pad(params.w_bar, ((0, 0), extra, (0, 0))),
+        "a_bar": np.pad(params.a_bar, ((0, 0), extra)),
+    }
+    return params._replace(**fields)
 
 
 def random_model(rng: np.random.Generator, scale: float) -> nelc.Params:
@@ -68,7 +78,7 @@ def stated_worth(model: nelc.Params, seed: int) -> float:
         words = f"sample model.npz --out rows.npy -n {_SAMPLED_ROWS} --seed {seed}".split()
         command = [sys.executable, "-m", "nelc_jax", *words]
         said = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
-    (number,) = re.findall(r"worth (?:about )?([\d,]+)", said.stderr)
+    (number,) = re.findall(r"size is (?:about )?([\d,]+)", said.stderr)
     return float(number.replace(",", ""))
 
 
@@ -78,7 +88,7 @@ def worth(truths: tuple[float, ...], seeds: int) -> str:
         truth = _SAMPLED_ROWS / (1 + 2 * (1 - lags / _SAMPLED_ROWS) @ np.exp(-lags / time))
         found = sorted(map(stated_worth, itertools.repeat(switch(time)), range(seeds)))
         rows.append([f"{time:g}", f"{truth:,.0f}", f"{found[0]:,.0f} to {found[-1]:,.0f}"])
-    return markdown(("tau", f"{_SAMPLED_ROWS:,} consecutive rows are worth", "stated"), rows)
+    return markdown(("tau", f"effective sample size of {_SAMPLED_ROWS:,} rows", "stated"), rows)
 
 
 def monitor(settings: nelc.Settings) -> str:

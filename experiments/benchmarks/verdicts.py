@@ -1,4 +1,4 @@
-"""How often the sentences of a comparison raise a false alarm, and how often they miss a fault.
+"""How often the sentences of a comparison raise a false alarm, and how often they miss a defect.
 
 python -m experiments.benchmarks.verdicts [--quick] [--data FOLDER] [--trials N]
 

@@ -11,7 +11,7 @@ import nelc_jax as nelc
 from nelc_jax.models.params import with_categories
 from nelc_jax.parallel.jit import MemberProgram
 from nelc_jax.training.batches import model_categories
-from nelc_jax.training.limits import planned_run
+from nelc_jax.training.limits import plan_run
 from tests.accelerators.compilers import as_on_the_chip
 
 
@@ -73,8 +73,8 @@ CASES = {
 }
 # The runs that are measured, each with the kernels that it is there to reach.
 KERNELS = {
-    "best": "run_segments fit_recognition travel find_tilts draw_entries _project classify_block",
-    "paper": "_normalisers mix_block explain_block _decode _draw_rows _continue_chain",
+    "best": "run_segments fit_recognition run_ais find_tilts draw_entries _project classify_block",
+    "paper": "_normalisers mix_block explain_block _decode _draw_rows _continue_chains",
     "narrow": "mix_block explain_block",
     "recording": "anneal_steps",
     "summed-steps": "sum_steps",
@@ -92,7 +92,7 @@ def _loaded(source):
 @cache
 def planned(case):
     source, given = CASES[case]
-    return planned_run(nelc.Settings(**given), data := _loaded(source)), data
+    return plan_run(nelc.Settings(**given), data := _loaded(source)), data
 
 
 def untrained(case):

@@ -9,9 +9,9 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax.diagnostics.members import map_members
-from nelc_jax.diagnostics.monitoring import does_no_harm, glance
-from nelc_jax.training.balance.features import find_kinds
-from nelc_jax.training.balance.newton import Problem, Round, balance_round, no_move
+from nelc_jax.diagnostics.monitoring import does_no_harm, monitor_member
+from nelc_jax.training.balance.features import find_clusters
+from nelc_jax.training.balance.newton import Problem, Round, balance_round, init_search
 from nelc_jax.training.batches import training_rows
 from nelc_jax.training.ensemble import over_members
 from nelc_jax.training.limits import accelerator_bytes
@@ -95,10 +95,10 @@ def test_four_chips_share_the_members_and_never_talk():
 @pytest.mark.parametrize("case", ["best", pytest.param("best-categories", marks=WIDE)])
 def test_balancing_compiles(case):
     (settings, data), params, mesh = planned(case), untrained(case), mesh_of("members")
-    kinds = find_kinds(data)
+    kinds = find_clusters(data)
     with as_on_the_chip():
-        search = jax.eval_shape(jax.vmap(partial(no_move, kinds)), params)
-        target = np.zeros(np.array(search.response.slopes.shape)[[0, 3]], np.float32)
+        search = jax.eval_shape(jax.vmap(partial(init_search, kinds)), params)
+        target = np.zeros(np.array(search.response.jacobian.shape)[[0, 3]], np.float32)
         members = Problem(params, np.zeros((2, 2), np.uint32), target, target), search
         now = Round(np.uint32(0), np.True_, np.float32(1), np.float32(1))
         arguments = shapes_on(mesh, "members", members), *shapes_on(mesh, None, (kinds, now))
@@ -118,7 +118,7 @@ def measure(case):
         nelc.impute(run, data.take(slice(100)), member=0)
     if planned(case)[0].balance:
         does_no_harm(run.member(0), run.member(1), data, np.arange(2**16) % data.rows, 0)
-    map_members(lambda index, member: glance(member, data, 0, index), params, "Monitoring")
+    map_members(lambda index, member: monitor_member(member, data, 0, index), params, "Monitoring")
 
 
 def compile_call(program, arguments, options):

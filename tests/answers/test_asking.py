@@ -49,7 +49,8 @@ def test_narrow_models(kind, hidden):
     ("kind", "hidden"),
     [
         ("bits", 24),
-        *(pytest.param(*of, marks=pytest.mark.long) for of in [("mixed", 24), ("bits", 64)]),
+        ("mixed", 24),
+        ("bits", 64),
     ],
 )
 @SLOW

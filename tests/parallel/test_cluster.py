@@ -119,6 +119,7 @@ def run_tasks(tmp_path, patterns_file, environment, rank_names):
         ),
     ],
 )
+@pytest.mark.slow
 def test_slurm_is_detected_and_its_tasks_share_the_gpus(tmp_path, patterns_file, gpus, expected):
     address = loopback_address()
     slurm = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
@@ -138,6 +139,7 @@ def test_slurm_is_detected_and_its_tasks_share_the_gpus(tmp_path, patterns_file,
     ],
     ids=["Open MPI 5", "MPICH and Intel MPI"],
 )
+@pytest.mark.slow
 def test_mpi_on_one_machine_needs_no_flag(tmp_path, patterns_file, sizes, ranks):
     environment = dict.fromkeys(sizes, "2") | {"CUDA_VISIBLE_DEVICES": "5,7"}
     assert run_tasks(tmp_path, patterns_file, environment, ranks) == ("0", "1")
@@ -187,6 +189,7 @@ def test_a_process_without_the_same_rows_ends_the_job(tmp_path, content, message
     assert message in leader.stderr and "secret" not in leader.stderr
 
 
+@pytest.mark.slow
 def test_a_followers_failure_is_printed_by_both(tmp_path, patterns_file):
     train = "train", patterns_file, *SMALL, "--out", tmp_path / "run"
     leader, follower = map(Command.finish, start_pair(*train, prepare=(None, fail_in_training)))

@@ -61,14 +61,14 @@ def test_the_users_default_device_and_mesh_are_respected():
 
 @needs_two
 def test_each_device_starts_its_own_members(monkeypatch):
-    shares, place = [], Ensemble.placed
+    shares, place = [], Ensemble.place
 
     def watched(ensemble, members):
         if hasattr(members, "state"):
             shares.extend(len(shard.data) for shard in members.state.params.w.addressable_shards)
         return place(ensemble, members)
 
-    monkeypatch.setattr(Ensemble, "placed", watched)
+    monkeypatch.setattr(Ensemble, "place", watched)
     Ensemble(TINY, DATA, np.arange(3 * jax.local_device_count()))
     assert set(shares) == {3}
 

@@ -9,7 +9,7 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax.parallel import launch as gpus
-from nelc_jax.parallel.launch import ClusterOptions, _addresses, _completed
+from nelc_jax.parallel.launch import ClusterOptions, _addresses, _with_launcher
 
 SLURM = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
 TWO_MACHINES = {"PMI_SIZE": "6", "PMI_RANK": "5", "MPI_LOCALNRANKS": "3", "MPI_LOCALRANKID": "2"}
@@ -19,7 +19,7 @@ TWO_MACHINES = {"PMI_SIZE": "6", "PMI_RANK": "5", "MPI_LOCALNRANKS": "3", "MPI_L
 def plan(monkeypatch):
     def plan(environment, **flags):
         monkeypatch.setattr(os, "environ", environment)
-        return _completed(ClusterOptions(**flags))
+        return _with_launcher(ClusterOptions(**flags))
 
     return plan
 

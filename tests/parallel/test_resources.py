@@ -81,6 +81,7 @@ def test_a_gpus_limit_applies_to_its_share_of_the_members(monkeypatch):
     check_run(settings, data, processes=2)
 
 
+@pytest.mark.slow
 def test_cpu_devices_share_one_copy_of_the_data():
     program = """
 import jax, numpy as np

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.inference.posterior import _remembered
+from nelc_jax.inference.posterior import _cached_posterior
 from nelc_jax.inference.steady_state import SteadyState
-from nelc_jax.runs.cache import write_known
+from nelc_jax.runs.cache import write_cache
 from nelc_jax.runs.folder import RunFolder
 from tests.reference import random_params, stack
 
@@ -18,7 +18,7 @@ BITS = np.random.default_rng(0).integers(0, 2, (10, 60))
 
 
 def answers_of(model, rows, **options):
-    _remembered.cache_clear()
+    _cached_posterior.cache_clear()
     scores = nelc.score(model, rows, **options)
     filled = nelc.impute(model, rows, probabilities=True, **options)
     return scores.to_dict()["members"], scores.rows, filled
@@ -35,7 +35,7 @@ def reported(request, tmp_path, careless_annealing, monkeypatch):
     nelc.Run(params, settings, nelc.load_data(bits)).save(tmp_path / "run")
     run, rows = nelc.open_run(tmp_path / "run"), np.where(np.eye(10, visible), np.nan, bits)
     nelc.score(run, rows)
-    write_known(RunFolder(run.path), run)
+    write_cache(RunFolder(run.path), run)
     return run.path, rows
 
 
@@ -47,7 +47,7 @@ def test_a_folder_answers_as_its_bare_parameters_do_and_never_from_what_is_stale
     bare = shutil.copy(folder / "params.npz", folder.parent / "bare.npz")
     expected = answers(bare)
     with monkeypatch.context() as patch:
-        for slow in ("simulation", "chain_variants"):
+        for slow in ("simulation", "chain_replicates"):
             patch.setattr(SteadyState, slow, None)
         np.testing.assert_equal(answers(folder), expected)
         patch.setattr("nelc_jax.runs.cache._methods", lambda: b"a later release")

@@ -73,6 +73,7 @@ def test_a_killed_guided_run_on_weighted_categories_with_holes_resumes_to_the_sa
     assert_same_run(tmp_path / "whole", folder, ("categories", "row_format"))
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, train, undisturbed):
     folder = tmp_path / "run"
     process = Command(*train, "--out", folder, loop=SHORT_CALLS)
