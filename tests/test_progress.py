@@ -2,12 +2,12 @@ import io
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
 import numpy as np
 import pytest
 
 import nelc_jax as nelc
 from nelc_jax import Settings, progress
+from nelc_jax.parallel.jit import MemberProgram
 from nelc_jax.runs.train import _progress
 
 
@@ -65,8 +65,10 @@ def test_quick_work_and_files_get_no_bar(terminal, patience, stream):
     ],
 )
 def test_slow_questions_show_progress(terminal, monkeypatch, small_run, call, words):
-    screen, fetch = terminal(0), jax.device_get
-    monkeypatch.setattr(jax, "device_get", lambda result: screen.wait_for(words) or fetch(result))
+    screen, run = terminal(0), MemberProgram.jitted
+    monkeypatch.setattr(
+        MemberProgram, "jitted", lambda *given: screen.wait_for(words) or run(*given)
+    )
     rows = small_run.data.bits[:40].astype(float)
     rows[0, 0] = np.nan
     call(small_run, rows, seed=len(words))

@@ -94,18 +94,14 @@ class MemberProgram:
 
         def call(own: tuple) -> Any:
             current_task()
-            result = jax.device_get(jitted(*shared, *own, **options))
+            with jax.set_mesh(None):  # The caller's mesh is for the caller's arrays.
+                result = jax.tree.map(np.asarray, jitted(*shared, *own, **options))
             advance(1)
             return result
 
-        # The caller's mesh is for the caller's arrays.
-        with (
-            jax.set_mesh(None),
-            jax.default_device(measuring_device(shared[0])),
-            progress_bar(self._doing, len(arguments)) as advance,
-        ):
+        device = measuring_device(shared[0])
+        with jax.default_device(device), progress_bar(self._doing, len(arguments)) as advance:
             jitted = self.jitted(shared[0])
-            shared = jax.device_put(shared) if len(arguments) > 1 else shared
             return thread_map(call, arguments)
 
     def in_blocks(

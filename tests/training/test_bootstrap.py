@@ -102,7 +102,7 @@ def test_a_bootstrap_has_enough_members_unless_they_are_named():
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("ordered", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ordered", [False, True])
 @pytest.mark.slow
 def test_default_draws_carry_the_error_of_the_parameters(ordered, tmp_path):
     """A fair bit, independent of all else, is seen in 100 of 1,000 rows."""
