@@ -103,7 +103,7 @@ class Dataset:
 
     @property
     def effective_rows(self) -> float:
-        """The effective sample size: the sum of counts, or Kish's number for a survey."""
+        """The effective sample size, which is the sum of counts, or Kish's number for a survey."""
         if self.weights is None:
             return self.rows
         return kish_rows(self.weights) if self._is_survey else float(self.weights.sum())
@@ -117,7 +117,7 @@ class Dataset:
 
     @property
     def _copies(self) -> np.ndarray:
-        """How many identical rows each one stands for: its count, or itself in a survey."""
+        """How many identical rows each one stands for. That is its count, or 1 in a survey."""
         if self.weights is None:
             return np.ones(self.rows)
         if self._is_survey:

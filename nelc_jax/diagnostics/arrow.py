@@ -1,8 +1,9 @@
-"""The arrow of time of held-out steps, and a lower bound on their entropy production.
+"""The arrow of time of held-out steps, and a lower bound on their irreversibility.
 
 Both rest on a function f of a step that changes sign when the step is reversed. A reversible
-recording gives it a mean of 0, and any recording has sigma >= E[f + 1 - exp(-f)] (Nguyen,
-Wainwright and Jordan 2010). Neither needs f to come from a right model.
+recording gives it a mean of 0. For any recording, the KL divergence of its steps from their
+reverses is at least E[f + 1 - exp(-f)] (Nguyen, Wainwright and Jordan 2010), and for a Markov chain
+that divergence is sigma. Neither needs f to come from a right model.
 """
 
 import math

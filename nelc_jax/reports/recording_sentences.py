@@ -82,8 +82,9 @@ def arrow(member: MemberScore, task: RecordingTask, is_bare: bool) -> list[str]:
         ]
     return [
         claim,
-        f"It produces at least {with_error(bound, error)} nats of entropy per step, whether or not "
-        "the model is right. The arrow is that rate only if it is.",
+        f"If each row depends only on the last, it produces at least {with_error(bound, error)} "
+        "nats of entropy per step, whether or not the model is right. The arrow is that rate only "
+        "if the model is right too.",
     ]
 
 
