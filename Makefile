@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
 .PHONY: train check-device test lint pytest test-slow test-lowest test-newest test-accelerators \
-	bench-accelerators reproduce studies notebooks
+	bench-accelerators reproduce studies notebooks docs
 
 # The extra for the machine's accelerator. Set it by hand as in `make train DEVICE=tpu`.
 # CUDA 13 needs driver 580, and a compute capability of 7.5 in every GPU.
@@ -58,6 +58,10 @@ bench-accelerators: $(VENV)/.has-dev
 
 reproduce studies: $(VENV)/.has-$(DEVICE)
 	$(BIN)/python -m experiments.paper.$@ $(ARGS)
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs docs/_build
+	@echo 'Open docs/_build/index.html'
 
 notebooks: $(VENV)/.has-notebooks $(VENV)/.has-$(DEVICE)
 	$(BIN)/jupyter lab notebooks $(ARGS)
