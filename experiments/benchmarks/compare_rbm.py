@@ -179,7 +179,7 @@ def main(words: list[str] | None = None) -> None:
         task.folder.mkdir(parents=True, exist_ok=True)
         rows += compare(name, task, arguments.quick)
     headings = "data", "model", "L", "chosen", "test log-lik.", "gap", "training seconds"
-    mixing = "steps an independent sample", "independent samples a second"
+    mixing = "steps an independent sample", "independent samples per second"
     print(markdown((*headings, *mixing, "adversarial accuracy"), rows))
 
 

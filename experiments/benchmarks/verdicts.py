@@ -170,7 +170,7 @@ def main(words: list[str] | None = None) -> None:
         others = [sum(counts[fault, name, result] for name in names) for result in OUTCOMES[2:]]
         return [fault, trials * (1 if fault in FAULTS else 5), *alarms, *others]
 
-    headings = ["fault", "trials of each set", *names, *OUTCOMES[2:]]
+    headings = ["defect", "trials of each set", *names, *OUTCOMES[2:]]
     print(f"Alarms (+ {DOUBT}) for each set, and the other outcomes of all sets together.\n")
     print(markdown(headings, map(line, dict.fromkeys(fault for fault, _, _ in counts))))
 
