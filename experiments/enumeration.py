@@ -1,4 +1,4 @@
-"""Tiny models' exact laws, by summing over every row and state."""
+"""Tiny models' exact distributions, by summing over every row and state."""
 
 from collections.abc import Sequence
 
@@ -29,7 +29,7 @@ def log_matrix(decode: np.ndarray, encode: np.ndarray) -> np.ndarray:
     return logsumexp(decode[:, :, None] + encode, 1)
 
 
-def visible_law(params: nelc.Params) -> np.ndarray:
+def visible_distribution(params: nelc.Params) -> np.ndarray:
     """p(x) for each of `all_rows`."""
     decode, encode = log_conditionals(params)
     return nelc.markov.stationary_distribution(np.exp(log_matrix(decode, encode))) @ np.exp(decode)

@@ -141,10 +141,12 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
 
     def _new_rows(self, X: Any, sample_weight: Any = None) -> Dataset:
         check_is_fitted(self)
-        like = expected_rows(self.run_)
-        if (order := column_order(_column_names(X), like, "X")) is not None:
+        expected = expected_rows(self.run_)
+        if (order := column_order(_column_names(X), expected, "X")) is not None:
             X = X.iloc[:, order] if hasattr(X, "iloc") else X[:, order]
-        data = load_new_rows(self._validate(X, like.categories is not None, reset=False), like)
+        data = load_new_rows(
+            self._validate(X, expected.categories is not None, reset=False), expected
+        )
         # A mean is the same for either kind of weights.
         return _with_weights(data, sample_weight, survey=True)
 

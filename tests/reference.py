@@ -69,7 +69,7 @@ class Enumerated:
             power = power @ power
             power /= power.sum(1, keepdims=True)
         self.law = power[0] if visible_chain is None else power[0] @ encode
-        self.visible_law = self.law @ decode
+        self.visible_distribution = self.law @ decode
 
     @property
     def log_matrix(self):
@@ -96,7 +96,7 @@ class Enumerated:
             np.nan_to_num(np.float64(rows), nan=-1), axis=0, return_inverse=True
         )
         return np.log(
-            self.completions(np.where(distinct < 0, np.nan, distinct)) @ self.visible_law
+            self.completions(np.where(distinct < 0, np.nan, distinct)) @ self.visible_distribution
         )[index.ravel()]
 
     def features(self, rows):
@@ -104,7 +104,7 @@ class Enumerated:
         return joint @ self.z / joint.sum(1, keepdims=True)
 
     def conditional_law(self, rows):
-        joint = self.completions(rows) * self.visible_law
+        joint = self.completions(rows) * self.visible_distribution
         return joint / joint.sum(1, keepdims=True)
 
     def probabilities(self, rows):
@@ -113,7 +113,7 @@ class Enumerated:
         return np.tensordot(self.conditional_law(rows), one_hot, 1)
 
     def draw(self, count, seed=0):
-        chosen = np.random.default_rng(seed).choice(len(self.x), count, p=self.visible_law)
+        chosen = np.random.default_rng(seed).choice(len(self.x), count, p=self.visible_distribution)
         return self.codes[chosen].astype(np.uint8)
 
 

@@ -35,7 +35,7 @@ def rubin(tables: np.ndarray) -> tuple[float, float, float]:
     return means.mean(), error, error * stats.t.ppf(0.975, freedom)
 
 
-def rows_with_holes(seed: int) -> np.ndarray:
+def incomplete_rows(seed: int) -> np.ndarray:
     rng = np.random.default_rng(seed)
     rows = (rng.random((ROWS, 4)) < MEANS[rng.integers(2, size=ROWS)]).astype(float)
     rows[rng.random(ROWS) > np.where(rows[:, 1], 0.06, 0.14), 0] = np.nan
@@ -43,7 +43,7 @@ def rows_with_holes(seed: int) -> np.ndarray:
 
 
 def trial(seed: int, changes: dict[str, Any], options: dict[str, Any]) -> tuple[float, ...]:
-    rows = rows_with_holes(seed)
+    rows = incomplete_rows(seed)
     settings = nelc.Settings(
         preset="best",
         hidden=2,

@@ -12,7 +12,7 @@ import numpy as np
 
 import nelc_jax as nelc
 from experiments.common import markdown, set_up
-from experiments.enumeration import all_rows, visible_law
+from experiments.enumeration import all_rows, visible_distribution
 from experiments.intervals import median
 
 VISIBLE, HIDDEN, ROWS = 12, 3, 50_000
@@ -50,9 +50,10 @@ def main(words: list[str] | None = None) -> None:
     quick = parser.parse_args(words).quick
     set_up()
     rng = np.random.default_rng(0)
-    laws = [visible_law(planted_model(rng)) for _ in range(1 if quick else 8)]
+    distributions = [visible_distribution(planted_model(rng)) for _ in range(1 if quick else 8)]
     samples = [
-        all_rows(VISIBLE)[rng.choice(len(law), ROWS, p=law)].astype(np.uint8) for law in laws
+        all_rows(VISIBLE)[rng.choice(len(planted), ROWS, p=planted)].astype(np.uint8)
+        for planted in distributions
     ]
     # Balancing would blur what the rules do by themselves.
     sizes: dict[str, Any] = {"hidden": HIDDEN, "models": 4, "monitor_every": 0, "balance": False}
@@ -62,15 +63,22 @@ def main(words: list[str] | None = None) -> None:
         runs = [nelc.train(sample, nelc.Settings(**given, **sizes)) for sample in samples]
         divergences = np.array(
             [
-                [law @ np.log(law / visible_law(run.member(index))) for index in range(len(run))]
-                for law, run in zip(laws, runs, strict=True)
+                [
+                    planted @ np.log(planted / visible_distribution(run.member(index)))
+                    for index in range(len(run))
+                ]
+                for planted, run in zip(distributions, runs, strict=True)
             ]
         )
         spreads = (
             median(each).text(".2g") for each in (np.median(divergences, 1), divergences.min(1))
         )
         rows.append((name, *spreads))
-    print(markdown(("KL from the planted law (nats)", "median of 4 members", "best of 4"), rows))
+    print(
+        markdown(
+            ("KL from the planted distribution (nats)", "median of 4 members", "best of 4"), rows
+        )
+    )
 
     # Far from any optimum, so that the gradient is large beside the noise of this measurement.
     other, repeats = planted_model(rng), 64 if quick else 20_000

@@ -26,7 +26,7 @@ STYLES: dict[str, tuple[tuple[str, ...], str, dict[str, Any]]] = {
     "spins": (("-1", "1"), " ", {}),
     "labelled": (("0", "1"), ",", {"labels": -1}),
     "savetxt": ((f"{0:.18e}", f"{1:.18e}"), " ", {}),
-    "holes": (("0", "1", "", "NA"), ",", {}),
+    "missing": (("0", "1", "", "NA"), ",", {}),
     "ratings": (("1", "2", "3", "4", "5"), ",", {"categorical": True}),
     "words": (("high", "low", "mid"), ",", {"categorical": True}),
 }

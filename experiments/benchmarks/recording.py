@@ -1,4 +1,4 @@
-"""Recordings: known entropy production, false alarms, a known cycle, holes, and the retina.
+"""Recordings: known entropy production, false alarms, a known cycle, gaps, and the retina.
 
 python -m experiments.benchmarks.recording [--data FOLDER] [--only PART ...] [--quick]
 
@@ -26,7 +26,7 @@ from experiments.common import (
     timed_training,
 )
 
-PARTS = "spins", "alarms", "digits", "holes", "retina", "ising", "hmm", "time"
+PARTS = "spins", "alarms", "digits", "missing", "retina", "ising", "hmm", "time"
 RETINA, SHUFFLED = "bint_fishmovie32_100.mat", ("example50.mat", "data_C_elegans.mat")
 SPINS = (10, 0.55), (10, 1.2), (30, 0.1), (30, 0.385), (30, 1.0), (100, 0.1), (100, 0.28)
 TRIALS, TRIAL_ROWS, REPEATS = 50, 3000, 297
@@ -127,7 +127,7 @@ def digit_rows(**given: Any) -> list[list[Any]]:
 
 
 def hole_row(name: str, folder: Path | None, **given: Any) -> list[Any]:
-    """The gain over independent columns, and what holes in the earlier row or in training cost."""
+    """The gain over independent columns, and the cost of missing entries."""
     if folder and name in SHUFFLED:
         rows = nelc.load_data(folder / name, transpose=True).bits
     else:
@@ -220,9 +220,11 @@ def hmm_rows(folder: Path, states: int = 100) -> list[list[Any]]:
     matrix, means = (
         np.float64(of) for of in (params.transitions.transition_matrix, params.emissions.probs)
     )
-    law = nelc.markov.stationary_distribution(matrix / matrix.sum(1, keepdims=True))
+    stationary = nelc.markov.stationary_distribution(matrix / matrix.sum(1, keepdims=True))
     fits = np.exp(test @ np.log(means / (1 - means)).T + np.log1p(-means).sum(1))
-    one_step = np.log((((law * fits[:, :-1]) @ matrix) * fits[:, 1:]).sum(2) / (fits[:, :-1] @ law))
+    one_step = np.log(
+        (((stationary * fits[:, :-1]) @ matrix) * fits[:, 1:]).sum(2) / (fits[:, :-1] @ stationary)
+    )
     whole = np.array(jax.lax.map(partial(model.marginal_log_prob, params), test), float)
     first = np.log(fits[:, 0] @ np.float64(params.initial.probs))
     name = f"hidden Markov model of {states} states"
@@ -255,7 +257,7 @@ def in_parallel(function: Callable[[Any], Any], cases: list) -> list:
 def alarm_rows(
     folder: Path | None, trials: int, run_all: Callable, **given: Any
 ) -> list[list[Any]]:
-    kinds = ["symmetric spins", "slow flips", "slow hidden states", "growing holes"]
+    kinds = ["symmetric spins", "slow flips", "slow hidden states", "growing gaps"]
     kinds = kinds[:1] if given else [*kinds, *SHUFFLED[: 2 * bool(folder)]]
     cases = [(kind, seed) for kind in kinds for seed in range(trials)]
     found = np.reshape(
@@ -304,7 +306,7 @@ def main(words: list[str] | None = None) -> None:
             partial(alarm_rows, folder, trials, run_all, **given),
         ),
         "digits": (["recording", "main cycle", "flux", "phases"], digit_rows),
-        "holes": (
+        "missing": (
             ["recording", "gain", "10% missing", "30% missing", "trained with 10% missing"],
             lambda: run_all(
                 partial(hole_row, folder=folder), ["30 spins", *SHUFFLED[: 2 * bool(folder)]]

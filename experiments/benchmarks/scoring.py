@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 import nelc_jax as nelc
 from experiments.common import markdown, set_up, timed
-from experiments.enumeration import all_rows, log_conditionals, log_matrix, visible_law
+from experiments.enumeration import all_rows, log_conditionals, log_matrix, visible_distribution
 
 _VISIBLE, _HIDDEN, _ROWS = 10, 2, 256
 _LARGEST_SECOND_EIGENVALUE = 0.9
@@ -30,9 +30,9 @@ def small_models(scale: float) -> Iterator[tuple[nelc.Params, np.ndarray, np.nda
         model = nelc.Params(*fields)
         matrix = np.exp(log_matrix(*log_conditionals(model)))
         if np.sort(np.abs(np.linalg.eigvals(matrix)))[-2] < _LARGEST_SECOND_EIGENVALUE:
-            law = visible_law(model)
-            drawn = rng.choice(len(law), _ROWS, p=law)
-            yield model, all_rows(_VISIBLE)[drawn], np.log(law[drawn])
+            probabilities = visible_distribution(model)
+            drawn = rng.choice(len(probabilities), _ROWS, p=probabilities)
+            yield model, all_rows(_VISIBLE)[drawn], np.log(probabilities[drawn])
 
 
 def side_by_side(parts: list[nelc.Params]) -> nelc.Params:

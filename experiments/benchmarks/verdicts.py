@@ -91,7 +91,7 @@ FAULTS: dict[str, tuple[str, Callable[[Trial], float]]] = {
     "2% of test rows leaked": ("leak", partial(copy, 0.02)),
     "30% of test rows leaked": ("leak", partial(copy, 0.3)),
 }
-SYNTHETIC = "clusters", "categories", "holes"
+SYNTHETIC = "clusters", "categories", "missing"
 PUBLIC = "genomes", "dna", "kunitz", "nltcs", "retina", "votes"
 
 
@@ -101,7 +101,7 @@ def population(name: str, folder: Path | None) -> nelc.Dataset:
         rng, kinds = np.random.default_rng(0), 4 if name == "categories" else 2
         rows = rng.integers(kinds, size=(5, 80))[rng.integers(5, size=20_000)].astype(float)
         rows = np.where(rng.random(rows.shape) < 0.5, rng.integers(kinds, size=rows.shape), rows)
-        rows[rng.random(rows.shape) < 0.2 * (name == "holes")] = np.nan
+        rows[rng.random(rows.shape) < 0.2 * (name == "missing")] = np.nan
         return nelc.load_data(rows, categorical=kinds > 2)
     if folder and name == "kunitz":
         return nelc.load_data(folder / "alignments" / "PF00014_mgap6.fasta.gz")

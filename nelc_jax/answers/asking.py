@@ -33,7 +33,7 @@ from nelc_jax.parallel.jit import blocks_of
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar
 from nelc_jax.runs.cache import cache_of
-from nelc_jax.runs.run import Model, Run, as_run, expected_rows, provenance_of, streams_of
+from nelc_jax.runs.run import Model, Run, as_run, expected_rows, provenance_of, seeds_of
 from nelc_jax.runs.train import refit_members
 from nelc_jax.training.presets import BOOTSTRAP_MEMBERS
 from nelc_jax.training.settings import checked_number
@@ -232,7 +232,7 @@ def _posterior_for(
         if data.sequences is None:
             params = sound_member(run, index)
             return posterior_of(
-                params, *streams_of(run, index, seed), cache=cache_of(run, index, seed)
+                params, *seeds_of(run, index, seed), cache=cache_of(run, index, seed)
             )
         return StepPosterior(steady_state_of(run, index, seed))
 
@@ -327,8 +327,11 @@ def effective_sample_size(steady: SteadyState, n: int, independent: bool) -> flo
 
 def as_dataset(run: Run, codes: np.ndarray, *, in_text: bool) -> Dataset:
     """Samples with the symbols and the header that their file gets."""
-    like = expected_rows(run)
-    convention = convention_read_back(like.convention, like, in_text)
+    expected = expected_rows(run)
+    convention = convention_read_back(expected.convention, expected, in_text)
     return Dataset(
-        codes, column_names=like.column_names, convention=convention, categories=like.categories
+        codes,
+        column_names=expected.column_names,
+        convention=convention,
+        categories=expected.categories,
     )

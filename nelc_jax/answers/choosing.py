@@ -9,8 +9,8 @@ from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError
 from nelc_jax.inference.steady_state import SteadyState, is_tied
 from nelc_jax.models.params import Params, has_diverged
-from nelc_jax.runs.cache import cache_of
-from nelc_jax.runs.run import Run, expected_rows, provenance_of, streams_of
+from nelc_jax.runs.cache import cached_steady_state
+from nelc_jax.runs.run import Run, expected_rows, provenance_of
 from nelc_jax.training.limits import refuse_missing_for_rbm
 from nelc_jax.training.settings import checked_number
 
@@ -33,7 +33,7 @@ _View = TypeVar("_View", bound=_MayBeTrapped)
 
 def as_given(run: Run, data: Any) -> Dataset:
     """New rows in their own order and symbols, in which the answer goes back."""
-    return read(data, Options(like=expected_rows(run), verbatim=True))
+    return read(data, Options(expected=expected_rows(run), verbatim=True))
 
 
 def checked_seed(seed: int) -> int:
@@ -66,8 +66,8 @@ def sound_members(run: Run) -> list[int]:
 
 
 def steady_state_of(run: Run, member: int, seed: int) -> SteadyState:
-    params, seed = sound_member(run, member), checked_seed(seed)
-    return SteadyState(params, *streams_of(run, member, seed), cache=cache_of(run, member, seed))
+    sound_member(run, member)
+    return cached_steady_state(run, member, checked_seed(seed))
 
 
 def choose_member(run: Run, asking: Asking, view: Callable[[int], _View]) -> tuple[int, _View]:

@@ -48,9 +48,9 @@ def _as_typed_array(symbols: Sequence[str]) -> np.ndarray:
     return np.array(symbols)
 
 
-def convention_read_back(convention: Convention, like: RowFormat, in_text: bool) -> Convention:
+def convention_read_back(convention: Convention, expected: RowFormat, in_text: bool) -> Convention:
     """Keep this convention, unless the model would take its bits for raw values."""
-    cut = like.how_read.cut
+    cut = expected.how_read.cut
     if cut is None or not cut.confuses(-1 if convention == "spin" else 0):
         return convention
     told_by_type = convention == "binary" and not cut.of_bytes and not in_text

@@ -91,16 +91,19 @@ def check_row_file(path: Path, categories: Categories | None) -> None:
         raise NelcError(f"FASTA takes categories of one letter each. Choose .csv for {path}.")
 
 
-def write_rows(path: Path, codes: np.ndarray, like: Dataset, nameless: str) -> None:
-    """Category numbers (rows, columns) or (draws, rows, columns), written as `like` was."""
-    suffix, values = path.suffix.lower(), as_written(codes, like.categories, like.convention)
+def write_rows(path: Path, codes: np.ndarray, expected: Dataset, nameless: str) -> None:
+    """Category numbers (rows, columns) or (draws, rows, columns), written as `expected` was."""
+    suffix, values = (
+        path.suffix.lower(),
+        as_written(codes, expected.categories, expected.convention),
+    )
     if suffix == ".npy":
         write_array(path, values.astype(str) if values.dtype == object else values)
     elif suffix == ".csv":
-        write_array(path, *_as_one_table(values, like))
+        write_array(path, *_as_one_table(values, expected))
     else:
         count = codes.shape[-2]
-        names = like.row_names or [f"{nameless}_{row + 1}" for row in range(count)]
+        names = expected.row_names or [f"{nameless}_{row + 1}" for row in range(count)]
         if codes.ndim == 3:
             names = [_with_draw(name, draw + 1) for draw in range(len(codes)) for name in names]
         _write_fasta(path, names, values.reshape(-1, codes.shape[-1]))
@@ -118,26 +121,26 @@ def _write_fasta(path: Path, names: Iterable[str], values: np.ndarray) -> None:
 
 
 def _as_one_table(
-    values: np.ndarray, like: Dataset
+    values: np.ndarray, expected: Dataset
 ) -> tuple[np.ndarray, list[str] | None, list[Column]]:
     """One table with labels and weights in place, its header, and what stands before it."""
     draws = len(values) if values.ndim == 3 else 1
     # Without a title, the names are taken for an index when they are read again.
-    before: list[Column] = [(title, [*names] * draws) for title, names in name_column(like, "")]
+    before: list[Column] = [(title, [*names] * draws) for title, names in name_column(expected, "")]
     if values.ndim == 3:
         before.insert(0, ("draw", np.arange(1, draws + 1).repeat(values.shape[1]).tolist()))
-    return *with_other_columns(values.reshape(-1, like.columns), like), before
+    return *with_other_columns(values.reshape(-1, expected.columns), expected), before
 
 
-def write_probabilities(path: Path, values: np.ndarray, like: Dataset) -> None:
+def write_probabilities(path: Path, values: np.ndarray, expected: Dataset) -> None:
     """Write probabilities. In CSV each category gets a column, named column=symbol."""
-    header = like.column_names
-    if path.suffix.lower() == ".csv" and like.categories:
-        coding = like._coding
-        names = header or [str(column + 1) for column in range(like.columns)]
+    header = expected.column_names
+    if path.suffix.lower() == ".csv" and expected.categories:
+        coding = expected._coding
+        names = header or [str(column + 1) for column in range(expected.columns)]
         units = list(zip(coding.column, coding.category, strict=True))
         if values.ndim == 3:
             units = [(at, code) for at, size in enumerate(coding.sizes) for code in range(size)]
             values = values[:, np.arange(values.shape[2]) < np.array(coding.sizes)[:, None]]
-        header = tuple(f"{names[at]}={like.categories[at][code]}" for at, code in units)
-    write_array(path, values, header, name_column(like))
+        header = tuple(f"{names[at]}={expected.categories[at][code]}" for at, code in units)
+    write_array(path, values, header, name_column(expected))

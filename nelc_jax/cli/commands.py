@@ -178,7 +178,7 @@ def score(
     from nelc_jax.runs.run import expected_rows
 
     if out is not None:
-        check_output(out, NUMBER_SUFFIXES, model, *reading.files_beside(data))
+        check_output(out, NUMBER_SUFFIXES, model, *reading.input_files(data))
     run = open_model(model)
     scores = nelc_jax.score(run, reading.load(data, expected_rows(run)), seed=seed, effort=effort)
     name_devices(run)
@@ -274,21 +274,21 @@ def sample(
     from nelc_jax.plots.style import image_shape_of, shades
     from nelc_jax.runs.run import expected_rows
 
-    inputs = reading.files_beside(after) if after else ()
+    inputs = reading.input_files(after) if after else ()
     row_files.check_output(out, (*row_files.ROW_SUFFIXES, ".png", ".gif"), model, *inputs)
     if after is None and reading != NO_FLAGS:
         raise NelcError("The flags for reading data need --after.")
     check_picture_count(out, n)
     run = open_model(model)
-    like, asking = expected_rows(run), Asking(member, seed)
-    row_files.check_row_file(out, like.categories)
-    past = None if after is None else reading.load(after, like, verbatim=True)
+    expected, asking = expected_rows(run), Asking(member, seed)
+    row_files.check_row_file(out, expected.categories)
+    past = None if after is None else reading.load(after, expected, verbatim=True)
     is_in_time = past is not None or out.suffix.lower() == ".gif"
     independent = are_independent(run, independent, is_in_time)
     member, steady, rows = sample_rows(run, n, independent, past, asking)
     name_devices(run)
     if out.suffix.lower() in (".png", ".gif"):
-        write_sample_picture(out, shades(rows, like.categories), image_shape_of(run))
+        write_sample_picture(out, shades(rows, expected.categories), image_shape_of(run))
     else:
         form = as_dataset(run, rows, in_text=out.suffix.lower() == ".csv")
         row_files.write_rows(out, rows, form, "sample")
@@ -334,7 +334,7 @@ def impute(
     from nelc_jax.runs.run import expected_rows
 
     suffixes = row_files.NUMBER_SUFFIXES if probabilities else row_files.ROW_SUFFIXES
-    row_files.check_output(out, suffixes, model, *reading.files_beside(data))
+    row_files.check_output(out, suffixes, model, *reading.input_files(data))
     run = open_model(model)
     row_files.check_row_file(out, expected_rows(run).categories)
     given = reading.load(data, expected_rows(run), verbatim=True)
@@ -374,7 +374,7 @@ def features(
     from nelc_jax.answers.choosing import Asking
     from nelc_jax.runs.run import expected_rows
 
-    row_files.check_output(out, row_files.NUMBER_SUFFIXES, model, *reading.files_beside(data))
+    row_files.check_output(out, row_files.NUMBER_SUFFIXES, model, *reading.input_files(data))
     run = open_model(model)
     given = reading.load(data, expected_rows(run), verbatim=True)
     answer = features_of(run, given, Asking(member, seed, effort))

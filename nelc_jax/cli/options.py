@@ -87,12 +87,12 @@ class ReadOptions:
     sequences: str | None = None
 
     def load(
-        self, source: str, like: "RowFormat | None" = None, verbatim: bool = False
+        self, source: str, expected: "RowFormat | None" = None, verbatim: bool = False
     ) -> "Dataset":
         from nelc_jax.data.load import read
         from nelc_jax.data.options import Options
 
-        return read(source, Options(**asdict(self), like=like, verbatim=verbatim))
+        return read(source, Options(**asdict(self), expected=expected, verbatim=verbatim))
 
     def load_together(
         self, source: str, *others: str | None
@@ -106,7 +106,7 @@ class ReadOptions:
     def as_flags(self) -> list[str]:
         return as_flags(asdict(self) | {"categorical": self.categorical or None})
 
-    def files_beside(self, source: str) -> list[str]:
+    def input_files(self, source: str) -> list[str]:
         """All that reading `source` may open."""
         from nelc_jax.data.options import file_and_column
 

@@ -82,7 +82,7 @@ def train(
         held_out = f" ({test_rows.rows:,} more held out)" if test_rows and holdout else ""
         folder = RunFolder(out or _new_folder(data, planned))
         arguments = [data, *reading.as_flags(), *as_flags({"test": test, "holdout": holdout})]
-        inputs = *reading.files_beside(data), *filter(None, [test])
+        inputs = *reading.input_files(data), *filter(None, [test])
         with deferred_signals() as stop:
             created = folder.created(planned, rows, test_rows, overwrite, arguments, inputs)
             held.enter_context(created)
@@ -93,10 +93,10 @@ def train(
                 f"on {devices_in_words(planned.models, cluster.size)}"
             )
             mention_idle_accelerator()
-            from nelc_jax.runs.train import carry_on
+            from nelc_jax.runs.train import run_training
 
             _import_meanwhile(report)
-            return carry_on(folder, planned, rows, test_rows, None, cluster, stop)
+            return run_training(folder, planned, rows, test_rows, None, cluster, stop)
 
     return _run(start, read, report, machines, figure_format)
 

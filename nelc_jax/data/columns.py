@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from nelc_jax.data.how_read import HowRead, RowFormat
-from nelc_jax.data.options import BESIDE, ColumnChoice, Options, is_a_name
+from nelc_jax.data.options import METADATA, ColumnChoice, Options, is_a_name
 from nelc_jax.errors import NelcError
 from nelc_jax.io.notes import listing, note, quoted, refusal, warn
 from nelc_jax.io.spelling import UNTITLED, Spelling, parse_value, plain_text
@@ -115,14 +115,14 @@ class Roles:
     """The role of each of a table's columns. Those without one are the data."""
 
     table: Table
-    beside: dict[str, int] = field(default_factory=dict)  # By the keys of `BESIDE`.
+    metadata: dict[str, int] = field(default_factory=dict)  # By the keys of `METADATA`.
     index: int | None = None
     dropped: frozenset[int] = frozenset()
 
     @cached_property
     def data(self) -> list[int]:
         return sorted(
-            set(range(self.table.width)) - {*self.beside.values(), self.index} - self.dropped
+            set(range(self.table.width)) - {*self.metadata.values(), self.index} - self.dropped
         )
 
     def _in_source(self, at: int) -> int:
@@ -146,7 +146,7 @@ class Roles:
             return f"To leave them out, give `drop={listed!r}`."
         choice = choices[0]
         advice = f"If this column is not data, add `drop={choice!r}`."
-        if "labels" not in self.beside:
+        if "labels" not in self.metadata:
             advice += f" If it holds labels, give `labels={choice!r}`."
         return advice
 
@@ -157,25 +157,28 @@ class Roles:
             "dropped": tuple(names[at] if names else at for at in sorted(self.dropped)) or None,
             "index_column": names[self.index] if names and self.index is not None else None,
         }
-        for noun, at in self.beside.items():
-            found[f"{BESIDE[noun]}_column"] = names[at] if names else None
-            found[f"{BESIDE[noun]}_position"] = at - len(unwritten.intersection(range(at)))
+        for noun, at in self.metadata.items():
+            found[f"{METADATA[noun]}_column"] = names[at] if names else None
+            found[f"{METADATA[noun]}_position"] = at - len(unwritten.intersection(range(at)))
         return before._replace(**{key: value for key, value in found.items() if value is not None})
 
 
 def find_roles(table: Table, options: Options, suffix: str) -> Roles:
     """Give columns their roles: by the caller's choices, the model's, and then their content."""
-    head, like = Head(table, options.spelling), options.like
+    head, expected = Head(table, options.spelling), options.expected
     roles = _chosen_roles(head, table, options)
-    may_guess = not table.is_all_data and (options.index_column is None or options.turns)
-    if not (table.is_all_data or options.turns or 0 in roles.beside.values()):
+    may_guess = not table.is_all_data and (options.index_column is None or options.transposes)
+    if not (table.is_all_data or options.transposes or 0 in roles.metadata.values()):
         is_indexed = has_index(head, options) if may_guess else options.index_column
         is_needed = (
-            options.shared and like and len(roles.data) in (1, like.columns) and 0 in roles.data
+            options.shared
+            and expected
+            and len(roles.data) in (1, expected.columns)
+            and 0 in roles.data
         )
         roles = replace(roles, index=0 if is_indexed and not is_needed else None)
-    if like and like.how_read.dropped:
-        roles = _without_training_drops(roles, head, like)
+    if expected and expected.how_read.dropped:
+        roles = _without_training_drops(roles, head, expected)
     if may_guess and roles.index is None:
         roles = _with_row_names(roles, head, options, suffix)
     if roles.index is not None:
@@ -185,7 +188,7 @@ def find_roles(table: Table, options: Options, suffix: str) -> Roles:
         )
     if left_out := sorted(roles.dropped - {roles.index}):
         note(f"Left out {table.describe(*left_out)}.")
-    for noun, column in roles.beside.items():
+    for noun, column in roles.metadata.items():
         note(f"{noun.capitalize()} are from {table.describe(column)}.")
     if not roles.data:
         raise refusal("no column is left for the data besides those that are set aside.")
@@ -193,42 +196,45 @@ def find_roles(table: Table, options: Options, suffix: str) -> Roles:
 
 
 def _chosen_roles(head: Head, table: Table, options: Options) -> Roles:
-    finder, like = ColumnFinder(table.width, table.column_names), options.like
+    finder, expected = ColumnFinder(table.width, table.column_names), options.expected
     chosen, drops = dict(options.chosen_columns), [finder.several(one) for one in options.drop]
     for noun, choice in chosen.items() if table.is_all_data else ():
         problem = f"`{noun}=` is {choice!r}, which is not a file"
         raise refusal(f"{problem}, and these data have no column of {noun}.")
     for choice, columns in zip(options.drop, drops, strict=True):
-        if not (columns or (options.shared and (like or is_a_name(choice)))):
+        if not (columns or (options.shared and (expected or is_a_name(choice)))):
             raise finder.unknown("drop", choice, "a range such as 2-5")
     dropped = set[int]().union(*drops)
-    if options.shared and like:
+    if options.shared and expected:
         spare = _spare_columns(head, dropped.union(*map(finder.plainly, chosen.values())), options)
         chosen = {noun: one for noun, one in chosen.items() if spare & {*finder.plainly(one)}}
         dropped &= spare
-    if like and table.width > like.columns and not table.is_all_data:
+    if expected and table.width > expected.columns and not table.is_all_data:
         extra = {*map(plain_text, table.column_names or ())}
-        extra -= {*map(plain_text, like.column_names or ())}
-        for noun in BESIDE if options.is_ordered else ("labels", "weights"):
-            name = getattr(like.how_read, f"{BESIDE[noun]}_column")
+        extra -= {*map(plain_text, expected.column_names or ())}
+        for noun in METADATA if options.is_ordered else ("labels", "weights"):
+            name = getattr(expected.how_read, f"{METADATA[noun]}_column")
             if name is not None and plain_text(name) in extra:
                 chosen.setdefault(noun, name)
-    beside = {noun: finder.one(noun, choice) for noun, choice in chosen.items()}
-    if list(beside.values()).count(beside.get("weights", -1)) > 1:
+    metadata = {noun: finder.one(noun, choice) for noun, choice in chosen.items()}
+    if list(metadata.values()).count(metadata.get("weights", -1)) > 1:
         raise refusal("the weights cannot be the same column as the labels or the sequences.")
-    return Roles(table, beside, dropped=frozenset(dropped - {*beside.values()}))
+    return Roles(table, metadata, dropped=frozenset(dropped - {*metadata.values()}))
 
 
 def _spare_columns(head: Head, chosen: set[int], options: Options) -> set[int]:
     """Those of the chosen columns that the model does not need."""
-    assert options.like is not None
-    names, wanted = head.table.column_names, set(map(plain_text, options.like.column_names or ()))
+    assert options.expected is not None
+    names, wanted = (
+        head.table.column_names,
+        set(map(plain_text, options.expected.column_names or ())),
+    )
     if names and wanted:
         return {at for at in chosen if plain_text(names[at]) not in wanted}
     first = 1 if names and names[0] in UNTITLED else 0
     others = [at for at in range(first, head.table.width) if at not in chosen]
     is_packed = len(others) == 1 and all(map(head.spelling.is_packed, head.cells(others[0])))
-    if len(others) >= options.like.columns or is_packed:
+    if len(others) >= options.expected.columns or is_packed:
         return chosen
     return {
         at
@@ -239,12 +245,16 @@ def _spare_columns(head: Head, chosen: set[int], options: Options) -> set[int]:
 
 def has_index(head: Head, options: Options) -> bool:
     """Whether the first column is untitled, is an empty margin, or counts the rows."""
-    table, like = head.table, None if options.turns else options.like
+    table, expected = head.table, None if options.transposes else options.expected
     names = table.column_names
-    if table.width == 1 or (like and table.width == like.columns):
+    if table.width == 1 or (expected and table.width == expected.columns):
         return False
-    if like and names and names[0] in (*(like.column_names or ()), like.how_read.index_column):
-        return names[0] not in (like.column_names or ())
+    if (
+        expected
+        and names
+        and names[0] in (*(expected.column_names or ()), expected.how_read.index_column)
+    ):
+        return names[0] not in (expected.column_names or ())
     if names[0] in UNTITLED if names else table.separator and not any(table.texts(0)):
         return True
     numbers = list(map(parse_value, head.cells(0)))
@@ -254,12 +264,12 @@ def has_index(head: Head, options: Options) -> bool:
     return counts and not table.sample_shape and head.rows >= (ENOUGH_ROWS if is_doubtful else 3)
 
 
-def _without_training_drops(roles: Roles, head: Head, like: RowFormat) -> Roles:
-    before = {plain_text(str(one)) for one in like.how_read.dropped}
-    before -= set(map(plain_text, like.column_names or ()))
-    names = roles.table.column_names if like.column_names else None
+def _without_training_drops(roles: Roles, head: Head, expected: RowFormat) -> Roles:
+    before = {plain_text(str(one)) for one in expected.how_read.dropped}
+    before -= set(map(plain_text, expected.column_names or ()))
+    names = roles.table.column_names if expected.column_names else None
     again = {at for at in roles.data if (plain_text(names[at]) if names else str(at)) in before}
-    if not names and len(roles.data) - len(again) != like.columns:
+    if not names and len(roles.data) - len(again) != expected.columns:
         return roles
     if not names and not all(map(head.is_text, again)):
         warn(f"Left out {roles.table.describe(*sorted(again))} by position, as in training.")
@@ -280,8 +290,8 @@ def _with_row_names(roles: Roles, head: Head, options: Options, suffix: str) -> 
     is_one_kind = has_both and wants_bits and head.rows > 1 and len(set(head.cells(0))) == 1
     if has_both and (suffix == ".hapt" or is_one_kind):
         return replace(roles, index=1, dropped=roles.dropped | {0})
-    if options.like is not None:
-        is_index = len(roles.data) == options.like.columns + 1
+    if options.expected is not None:
+        is_index = len(roles.data) == options.expected.columns + 1
     else:
         is_bare = wants_bits and not names and head.rows >= ENOUGH_ROWS
         is_index = suffix == ".hapt" or (is_bare and not head.is_text(two))

@@ -57,7 +57,7 @@ def encode_bits(table: Table, roles: Roles, options: Options) -> Dataset:
         cut = inherited_cut(values, options.training_cut, only_bits and not is_mix)
     elif options.threshold is not None:
         cut = given_cut(
-            values, options.threshold, options.may_be_constant or options.like is not None
+            values, options.threshold, options.may_be_constant or options.expected is not None
         )
     elif not only_bits:
         cut = grey_cut(
@@ -80,12 +80,15 @@ def encode_bits(table: Table, roles: Roles, options: Options) -> Dataset:
     bits = values.above(cut.threshold if cut else 0)
     dataset = Dataset(bits, convention=convention, _how_read=HowRead(cut))
     if values.spelling.words and cut is None:
-        return _with_its_words(dataset, values.columns, values.spelling, options.like)
+        return _with_its_words(dataset, values.columns, values.spelling, options.expected)
     return dataset
 
 
 def _with_its_words(
-    dataset: Dataset, columns: Sequence[Sequence[str]], spelling: Spelling, like: RowFormat | None
+    dataset: Dataset,
+    columns: Sequence[Sequence[str]],
+    spelling: Spelling,
+    expected: RowFormat | None,
 ) -> Dataset:
     """Bits remember words such as y and n: as a convention, or as categories if columns differ."""
     words = spelling.words
@@ -101,8 +104,8 @@ def _with_its_words(
 
     def partner(word: str, bit: int) -> str:
         """The other word of a column that has shown only one."""
-        if like and word in bit_symbols(like.convention):
-            return bit_symbols(like.convention)[1 - bit]
+        if expected and word in bit_symbols(expected.convention):
+            return bit_symbols(expected.convention)[1 - bit]
         family = next((family for family in WORD_FAMILIES if word.lower() in family), words)
         if (met := anywhere.get(1 - bit, "")).lower() in family:
             return met
@@ -119,11 +122,11 @@ def _with_its_words(
 
     pairs = tuple(map(pair_of, spelled, columns))
     for off, on in dict.fromkeys(pairs):
-        is_clear = on.lower() in KNOWN_WORDS or is_bit(on) or like
+        is_clear = on.lower() in KNOWN_WORDS or is_bit(on) or expected
         note(f"{quoted(off)} is read as 0, and {quoted(on)} as 1.", is_warning=not is_clear)
     if len({(off.lower(), on.lower()) for off, on in pairs}) == 1:
         return replace(dataset, convention="/".join(Counter(pairs).most_common(1)[0][0]))
-    return replace(dataset, convention="binary", categories=None if like else pairs)
+    return replace(dataset, convention="binary", categories=None if expected else pairs)
 
 
 class _BadSymbolError(Exception):
@@ -132,7 +135,7 @@ class _BadSymbolError(Exception):
 
 def encode_categories(table: Table, roles: Roles, options: Options) -> Dataset:
     """Encode as categories the columns that `roles` calls data, which `table` holds."""
-    known, is_training = options.known_symbols, options.like is None
+    known, is_training = options.known_symbols, options.expected is None
 
     @cache
     def symbol_in(cell: str) -> str:

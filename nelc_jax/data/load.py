@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.coding import MISSING
-from nelc_jax.data.beside import announce_order, attach_given
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.options import BESIDE, Options
+from nelc_jax.data.metadata import announce_order, attach_given
+from nelc_jax.data.options import METADATA, Options
 from nelc_jax.data.sources import read_source
 from nelc_jax.data.weights import reweight_rows, with_kind_of_weights
 from nelc_jax.errors import reword, warn_user
@@ -83,20 +83,19 @@ def load_data(
         >>> nelc.load_data([[1, -1, -1], [-1, 1, 1]], labels=["left", "right"])
         Dataset('memory', 2 x 3, spin, 2 classes)
     """
-    options = Options(
-        labels, array, threshold, header, index_column, image_shape, encoding,
-        missing, categorical, alphabet, weights, reweight, drop, transpose, column_axis, survey,
-        ordered, sequences,
-    )  # fmt: skip
-    return read(source, options)
+    keywords = dict(locals())  # `Options` has a field for each.
+    return read(keywords.pop("source"), Options(**keywords))
 
 
 def read(source: Any, options: Options) -> Dataset:
-    """`load_data`, or with `options.like` the first half of `load_new_rows`."""
+    """Read a source, attach the metadata that were given apart from it, and issue the warnings.
+
+    New rows, for which `options.expected` is set, still need `match_rows` after this.
+    """
     is_path, is_dataset = isinstance(source, str | os.PathLike), isinstance(source, Dataset)
     name = os.fsdecode(source) if is_path else source.source if is_dataset else "memory"
-    like = options.like
-    if is_dataset and options.are_default and not (like and source.columns > like.columns):
+    expected = options.expected
+    if is_dataset and options.are_default and not (expected and source.columns > expected.columns):
         return source
     with taking_notes(name) as notes:
         dataset = read_source(source, options)
@@ -112,12 +111,12 @@ def _pandas_index(source: Any, options: Options) -> Any:
     """That of the samples, by which a series of labels or weights is joined to them."""
     if not hasattr(source, "iloc"):
         return None
-    return source.columns if options.turns and source.ndim == 2 else source.index
+    return source.columns if options.transposes and source.ndim == 2 else source.index
 
 
 def _complete(dataset: Dataset, options: Options, index: Any) -> Dataset:
     """Add what the caller gives apart from the source."""
-    for noun in BESIDE:
+    for noun in METADATA:
         if (given := getattr(options, noun)) is not None and noun not in options.chosen_columns:
             dataset = attach_given(dataset, noun, given, index, options.encoding)
     if options.ordered is False:

@@ -14,7 +14,7 @@ from nelc_jax.data.columns import ColumnFinder
 from nelc_jax.data.dataset import Dataset, row_format_of
 from nelc_jax.data.how_read import Convention, HowRead, RowFormat, bit_symbols
 from nelc_jax.data.load import read
-from nelc_jax.data.options import BESIDE, Options, is_a_name
+from nelc_jax.data.options import METADATA, Options, is_a_name
 from nelc_jax.data.sources import BUILT_IN_NAMES
 from nelc_jax.data.steps import at_lag
 from nelc_jax.errors import NelcError, warn_user
@@ -22,7 +22,7 @@ from nelc_jax.io.notes import listing, quoted
 from nelc_jax.io.spelling import KNOWN_WORDS, meaning_of, parse_value, plain_text
 
 # These come with the training rows' format, or as files are theirs alone.
-_NOT_PASSED_ON = *BESIDE, "threshold", "survey", "column_axis"
+_NOT_PASSED_ON = *METADATA, "threshold", "survey", "column_axis"
 
 _POSITION_IN_A_NAME = re.compile(r"([^:]+:\d+)(:[^:]+)?$")
 _REVERSIBLE = ("0", "1"), ("0/0", "0/1", "1/1")
@@ -47,9 +47,9 @@ class Conformed(NamedTuple):
         return values
 
 
-def load_new_rows(source: Any, like: RowFormat) -> Dataset:
+def load_new_rows(source: Any, expected: RowFormat) -> Dataset:
     """Anything that `load_data` takes, thresholded and ordered as the training rows were."""
-    return match_rows(read(source, Options(like=like)), like)
+    return match_rows(read(source, Options(expected=expected)), expected)
 
 
 def read_together(
@@ -59,7 +59,7 @@ def read_together(
     first = read(source, replace(options, shared=any(others)))
     own: dict[str, Any] = {name: options.chosen_columns.get(name) for name in _NOT_PASSED_ON}
     own |= {"transpose": None if options.transpose else options.transpose}
-    shared: dict[str, Any] = {"like": row_format_of(first), "shared": True}
+    shared: dict[str, Any] = {"expected": row_format_of(first), "shared": True}
 
     def read_other(other: str) -> Dataset:
         return read(
@@ -77,59 +77,59 @@ def read_together(
     return first, rest
 
 
-def match_rows(data: Dataset, like: RowFormat) -> Dataset:
+def match_rows(data: Dataset, expected: RowFormat) -> Dataset:
     """The data with their columns in the model's order, or an error that names what differs."""
-    return conform(data, like).rows
+    return conform(data, expected).rows
 
 
-def conform(data: Dataset, like: RowFormat) -> Conformed:
+def conform(data: Dataset, expected: RowFormat) -> Conformed:
     name = "The data" if data.source == "memory" else data.source
-    given, data, swapped = at_the_models_sites(data, like, name)
-    trained = set(like.column_names or ())
+    given, data, swapped = at_the_models_sites(data, expected, name)
+    trained = set(expected.column_names or ())
     rows_named, columns_named = set(data.row_names or ()), set(data.column_names or ())
     if data.rows == len(trained) and rows_named == trained != columns_named:
         raise NelcError(f"{name} has the model's columns as its rows. Give `transpose=True`.")
-    order = column_order(data.column_names, like, name)
-    if data.columns != like.columns:
-        problem = f"{name} has {data.columns:,} columns, but the model has {like.columns:,}."
-        raise NelcError(" ".join([problem, *_advice_on_width(data, like)]))
-    _question_cut(data, like, name)
+    order = column_order(data.column_names, expected, name)
+    if data.columns != expected.columns:
+        problem = f"{name} has {data.columns:,} columns, but the model has {expected.columns:,}."
+        raise NelcError(" ".join([problem, *_advice_on_width(data, expected)]))
+    _question_cut(data, expected, name)
     if order is not None:
         data = replace(
             data,
             bits=data.bits.take(order, axis=1),
             categories=data.categories and tuple(data.categories[column] for column in order),
-            column_names=like.column_names,
-            image_shape=like.image_shape,
+            column_names=expected.column_names,
+            image_shape=expected.image_shape,
             notices=(*data.notices, "The columns were put in the training rows' order, by name."),
         )
-    elif data.image_shape and like.image_shape and data.image_shape != like.image_shape:
+    elif data.image_shape and expected.image_shape and data.image_shape != expected.image_shape:
         raise NelcError(
             f"{name} holds images of shape {data.image_shape}, but the model's are of shape "
-            f"{like.image_shape}."
+            f"{expected.image_shape}."
         )
-    rows = _in_order_of(like, _in_categories_of(like, data, name), name)
+    rows = _in_order_of(expected, _in_categories_of(expected, data, name), name)
     back = np.arange(rows.columns) if order is None else np.argsort(order)
     categories = rows.categories and tuple(rows.categories[column] for column in back)
-    given = replace(given, categories=categories, convention=_convention(given, like))
+    given = replace(given, categories=categories, convention=_convention(given, expected))
     return Conformed(rows, given, back, swapped)
 
 
-def _advice_on_width(data: Dataset, like: RowFormat) -> Iterator[str]:
-    if data.columns == like.columns + 1:
+def _advice_on_width(data: Dataset, expected: RowFormat) -> Iterator[str]:
+    if data.columns == expected.columns + 1:
         yield "Give the extra column to `labels=` or to `drop=`."
-    if data.rows == like.columns:
+    if data.rows == expected.columns:
         yield "If the samples lie along the last axis, give `transpose=True`."
-    if (data.columns, data.rows) == (1, like.columns):
+    if (data.columns, data.rows) == (1, expected.columns):
         yield "A single row must be a table too, such as X[[0]]."
     yield from (notice for notice in data.notices if notice.startswith("The rows are named by"))
 
 
-def _in_order_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
+def _in_order_of(expected: RowFormat, data: Dataset, name: str) -> Dataset:
     """Take new rows as a recording if the model is of one, with steps as long as its own."""
-    if not like.ordered:
+    if not expected.ordered:
         return data
-    data, longest = at_lag(data, like.how_read.lag), like.longest_sequence
+    data, longest = at_lag(data, expected.how_read.lag), expected.longest_sequence
     if longest and data.rows > 2 * longest and not np.ptp(np.asarray(data.sequences)):
         warn_user(
             f"{name} was read as one sequence of {data.rows:,} rows, and the longest in training "
@@ -138,12 +138,12 @@ def _in_order_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
     return data
 
 
-def _convention(given: Dataset, like: RowFormat) -> Convention:
+def _convention(given: Dataset, expected: RowFormat) -> Convention:
     """Choose the symbols of an answer, where entries that are all 1 do not show the other."""
     if given.categories or (lowest := given.bits.min()) == MISSING:
-        return like.convention
+        return expected.convention
     undecided = given.convention == "binary" and lowest == 1
-    return "spin" if undecided and like.convention == "spin" else given.convention
+    return "spin" if undecided and expected.convention == "spin" else given.convention
 
 
 def _keys(names: Sequence[str]) -> list[str]:
@@ -156,11 +156,11 @@ def _are_numbered(keys: list[str]) -> bool:
     return keys == list(map(str, range(len(keys))))
 
 
-def column_order(names: Sequence[str] | None, like: RowFormat, source: str) -> list[int] | None:
+def column_order(names: Sequence[str] | None, expected: RowFormat, source: str) -> list[int] | None:
     """Where each of the model's columns is among these. None: they are taken as they stand."""
     if not names:
         return None
-    given, wanted = _keys(names), _keys(like.column_names or ())
+    given, wanted = _keys(names), _keys(expected.column_names or ())
     if given == wanted:
         return None
     missing, extra = Counter(wanted) - Counter(given), Counter(given) - Counter(wanted)
@@ -175,8 +175,8 @@ def column_order(names: Sequence[str] | None, like: RowFormat, source: str) -> l
     is_numbered = _are_numbered(given)
     if not wanted or is_numbered or (_are_numbered(wanted) and set(wanted).isdisjoint(given)):
         shuffled = set(given) == set(map(str, range(len(given))))
-        unchecked = bool(wanted) or ((shuffled or not like.is_known) and not is_numbered)
-        if unchecked and len(given) == like.columns:
+        unchecked = bool(wanted) or ((shuffled or not expected.is_known) and not is_numbered)
+        if unchecked and len(given) == expected.columns:
             lacking = "its columns are only numbered" if is_numbered else "the model has no names"
             warn_user(f"{source}: the columns are matched by position, since {lacking}.")
         return None
@@ -195,9 +195,9 @@ def column_order(names: Sequence[str] | None, like: RowFormat, source: str) -> l
     )
 
 
-def _question_cut(data: Dataset, like: RowFormat, name: str) -> None:
+def _question_cut(data: Dataset, expected: RowFormat, name: str) -> None:
     """Warn of rows that became bits before they met the model, or by another threshold."""
-    own, trained = data._how_read.cut, like.how_read.cut
+    own, trained = data._how_read.cut, expected.how_read.cut
     if trained is None:
         return
     if own is None:
@@ -217,19 +217,19 @@ def _question_cut(data: Dataset, like: RowFormat, name: str) -> None:
         )
 
 
-def _in_categories_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
+def _in_categories_of(expected: RowFormat, data: Dataset, name: str) -> Dataset:
     """The same entries under the model's category numbers. The columns are matched already."""
-    if like.categories and not like.is_known:
+    if expected.categories and not expected.is_known:
         warn_user(
             "Bare parameters have no symbols, so the entries were taken as category numbers from "
             "0. Give the run or its params.npz to use the training rows' symbols."
         )
-    if data.categories == like.categories:
+    if data.categories == expected.categories:
         return data
     given = data.categories or (bit_symbols(data.convention),) * data.columns
-    wanted = like.categories or (None,) * data.columns
+    wanted = expected.categories or (None,) * data.columns
     pairs = list(zip(given, wanted, strict=True))
-    tables = {pair: _renumbering(*pair, like.convention) for pair in set(pairs)}
+    tables = {pair: _renumbering(*pair, expected.convention) for pair in set(pairs)}
     codes = np.empty_like(data.bits)
     for column, pair in enumerate(pairs):
         renumbered = tables[pair][data.bits[:, column]]
@@ -246,7 +246,7 @@ def _in_categories_of(like: RowFormat, data: Dataset, name: str) -> Dataset:
                 "again with it among the symbols of `alphabet=`."
             )
         codes[:, column] = renumbered
-    return replace(data, bits=codes, categories=like.categories)
+    return replace(data, bits=codes, categories=expected.categories)
 
 
 def _renumbering(
@@ -271,19 +271,19 @@ def _renumbering(
     return table
 
 
-def with_categories_in(other: Dataset, like: RowFormat) -> RowFormat:
+def with_categories_in(other: Dataset, expected: RowFormat) -> RowFormat:
     """Unlike new rows for a model, samples may have a category that the real rows lack."""
-    if not (like.categories and other.categories) or other.columns != like.columns:
-        return like
-    order = column_order(other.column_names, like, other.source) or range(like.columns)
+    if not (expected.categories and other.categories) or other.columns != expected.columns:
+        return expected
+    order = column_order(other.column_names, expected, other.source) or range(expected.columns)
     categories = []
-    for own, column in zip(like.categories, order, strict=True):
+    for own, column in zip(expected.categories, order, strict=True):
         known, used = set(map(meaning_of, own)), set(np.unique(other.bits[:, column]).tolist())
         symbols = (symbol for at, symbol in enumerate(other.categories[column]) if at in used)
         categories.append(
             (*own, *(symbol for symbol in symbols if meaning_of(symbol) not in known))
         )
-    return like._replace(categories=tuple(categories))
+    return expected._replace(categories=tuple(categories))
 
 
 class _Site(NamedTuple):
@@ -317,21 +317,21 @@ def reversed_at(codes: np.ndarray, columns: list[int], sizes: Sequence[int]) -> 
 
 
 def at_the_models_sites(
-    data: Dataset, like: RowFormat, name: str
+    data: Dataset, expected: RowFormat, name: str
 ) -> tuple[Dataset, Dataset, list[int]]:
     """The rows as the user gets them back and as the model is to see them, and the swapped sites.
 
     A file from a sparser array lacks sites, which are the very ones to be imputed.
     """
-    wanted = like.column_names
+    wanted = expected.column_names
     if not (wanted and data._how_read.alleles):
         return data, data, []
-    given, own = _sites(data.column_names or (), data._how_read), _sites(wanted, like.how_read)
+    given, own = _sites(data.column_names or (), data._how_read), _sites(wanted, expected.how_read)
     if given == own or not any(site.alleles for site in given):
         return data, data, []
-    columns, swapped = _match_site(given, own, like, name)
+    columns, swapped = _match_site(given, own, expected, name)
     shared = set(columns) - {-1}
-    if not shared and not like.how_read.alleles:
+    if not shared and not expected.how_read.alleles:
         return data, data, []
     if not shared:
         raise NelcError(f"{name} has none of the model's sites, by their positions and alleles.")
@@ -349,14 +349,14 @@ def at_the_models_sites(
         data = replace(data, bits=codes, column_names=wanted, categories=categories)
     if swapped:
         warn_user(f"{name}: {len(swapped):,} sites have REF and ALT swapped, and were recoded.")
-    trained = like.how_read
+    trained = expected.how_read
     how_read = data._how_read._replace(alleles=trained.alleles, positions=trained.positions)
     codes = reversed_at(data.bits, swapped, data._coding.sizes)
     return data, replace(data, bits=codes, column_names=wanted, _how_read=how_read), swapped
 
 
 def _match_site(
-    given: list[_Site], own: list[_Site], like: RowFormat, name: str
+    given: list[_Site], own: list[_Site], expected: RowFormat, name: str
 ) -> tuple[list[int], list[int]]:
     """The given column of each of the model's sites, or -1; and those sites that are swapped."""
     under = defaultdict(list)
@@ -373,7 +373,7 @@ def _match_site(
         taken.add(columns[-1])
     for at, site in enumerate(own):
         can_swap = len(site.alleles) == 2 and site.alleles not in _PALINDROMES
-        can_swap &= not like.categories or like.categories[at] in _REVERSIBLE
+        can_swap &= not expected.categories or expected.categories[at] in _REVERSIBLE
         for column in nearby[at] if columns[at] < 0 and site.alleles else ():
             other, (ref, *alts) = given[column], site.alleles
             if can_swap and column not in taken and other.alleles[::-1] == site.alleles:

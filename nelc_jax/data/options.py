@@ -19,13 +19,13 @@ from nelc_jax.io.spelling import Spelling, plain_text, shared_letters, symbol_of
 from nelc_jax.io.table import Hints
 
 ColumnChoice = str | int | slice
-# What may stand beside the data, with a value for each row; and its name in `HowRead`.
-BESIDE = {"labels": "label", "weights": "weight", "sequences": "sequence"}
+# What has a value for each row but is no part of the data, with its name in `HowRead`.
+METADATA = {"labels": "label", "weights": "weight", "sequences": "sequence"}
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """The keywords of `load_data`, and then what the rows are for."""
+    """The keywords of `load_data`, followed by what the rows are for."""
 
     labels: Any = None
     array: str | None = None
@@ -46,14 +46,14 @@ class Options:
     ordered: bool | None = None
     sequences: Any = None
 
-    like: RowFormat | None = None  # Of the training rows, if these are new ones.
+    expected: RowFormat | None = None  # The training rows' format, if these are new ones.
     verbatim: bool = False  # They will be handed back: an empty row is kept, and no weight scaled.
     shared: bool = False  # The choices were made for several files, and apply where they can.
     may_be_constant: bool = False  # A threshold that makes every bit equal only gets a warning.
 
     @property
     def are_default(self) -> bool:
-        keywords = takewhile(lambda field: field.name != "like", fields(self))
+        keywords = takewhile(lambda field: field.name != "expected", fields(self))
         return all(getattr(self, field.name) is field.default for field in keywords)
 
     def __post_init__(self) -> None:
@@ -67,7 +67,7 @@ class Options:
         for name in ("survey", "transpose", "ordered"):
             if getattr(self, name) not in (None, False, True):
                 raise NelcError(f"{name} is True or False, not {getattr(self, name)!r}.")
-        for noun in BESIDE:
+        for noun in METADATA:
             if isinstance(choice := getattr(self, noun), bool):
                 raise NelcError(f"{noun} must be a column, a file or an array, not {choice}.")
         if self.ordered is False and self.sequences is not None:
@@ -89,10 +89,10 @@ class Options:
 
     @cached_property
     def chosen_columns(self) -> dict[str, str | int]:
-        """The choices among `BESIDE` that name a column or an array, and not a file."""
+        """The choices among `METADATA` that name a column or an array, and not a file."""
         return {
             noun: choice if isinstance(choice, str) else int(choice)
-            for noun in BESIDE
+            for noun in METADATA
             if isinstance(choice := getattr(self, noun), str | numbers.Integral)
             and not file_and_column(choice)
         }
@@ -103,33 +103,33 @@ class Options:
 
     @cached_property
     def known_symbols(self) -> frozenset[str]:
-        trained = self.like.categories if self.like else None
+        trained = self.expected.categories if self.expected else None
         return frozenset(
             map(plain_text, set[str]().union(*set(trained or ()), self.symbols.symbols))
         )
 
     @cached_property
     def spelling(self) -> Spelling:
-        like = self.like or RowFormat(0)
-        words = bit_symbols(like.convention) if is_in_words(like.convention) else ()
-        marks = *like.how_read.missing, *map(symbol_of, self.missing), *self.symbols.unknown
+        expected = self.expected or RowFormat(0)
+        words = bit_symbols(expected.convention) if is_in_words(expected.convention) else ()
+        marks = *expected.how_read.missing, *map(symbol_of, self.missing), *self.symbols.unknown
         return Spelling(marks, {word.lower(): bit for bit, word in enumerate(words)})
 
     @property
     def is_ordered(self) -> bool:
-        is_implied = self.sequences is not None or bool(self.like and self.like.ordered)
+        is_implied = self.sequences is not None or bool(self.expected and self.expected.ordered)
         return is_implied if self.ordered is None else bool(self.ordered)
 
     @property
     def wants_categories(self) -> bool:
         return bool(
-            self.symbols.symbols or self.categorical or (self.like and self.like.categories)
+            self.symbols.symbols or self.categorical or (self.expected and self.expected.categories)
         )
 
     @property
     def training_cut(self) -> Cut | None:
         """The cut that these rows inherit, unless they have a threshold of their own."""
-        return self.like.how_read.cut if self.like and self.threshold is None else None
+        return self.expected.how_read.cut if self.expected and self.threshold is None else None
 
     @property
     def takes_any_number(self) -> bool:
@@ -137,7 +137,7 @@ class Options:
         return self.threshold is not None or (inherited is not None and not inherited.is_grey)
 
     @property
-    def turns(self) -> bool:
+    def transposes(self) -> bool:
         """Whether a table of two axes is to be transposed."""
         return bool(self.transpose) or self.column_axis in (0, -2)
 
@@ -146,11 +146,11 @@ class Options:
         return self.transpose is not None or self.column_axis is not None
 
     @property
-    def may_turn(self) -> bool:
+    def may_transpose(self) -> bool:
         """Whether the samples may lie along another axis, as the training file's did."""
-        before = self.like and self.like.how_read
-        was_turned = before and (before.transpose or before.column_axis is not None)
-        return bool(was_turned) and not self.is_told_its_axes
+        before = self.expected and self.expected.how_read
+        was_transposed = before and (before.transpose or before.column_axis is not None)
+        return bool(was_transposed) and not self.is_told_its_axes
 
     @property
     def values(self) -> Literal["bits", "numbers", "categories"]:
@@ -160,22 +160,22 @@ class Options:
         return "numbers" if self.takes_any_number else "bits"
 
     @property
-    def lines_beside(self) -> frozenset[str]:
+    def metadata_lines(self) -> frozenset[str]:
         """The names of the lines of labels and the like, in a table that may be transposed."""
-        before = self.like.how_read if self.like else HowRead()
-        inherited = (getattr(before, f"{noun}_column") for noun in BESIDE.values())
+        before = self.expected.how_read if self.expected else HowRead()
+        inherited = (getattr(before, f"{noun}_column") for noun in METADATA.values())
         names = filter(is_a_name, (*self.chosen_columns.values(), *inherited))
-        return frozenset(map(str, names) if self.turns or self.may_turn else ())
+        return frozenset(map(str, names) if self.transposes or self.may_transpose else ())
 
     def hints(self) -> Hints:
         """What helps to find a file's layout."""
-        like, alphabet = self.like or RowFormat(0), self.symbols.symbols
+        expected, alphabet = self.expected or RowFormat(0), self.symbols.symbols
         # The choices in a transposed table are lines, which tell nothing about its header.
-        choices = [] if self.turns else [*self.chosen_columns.values(), *self.drop]
+        choices = [] if self.transposes else [*self.chosen_columns.values(), *self.drop]
         aside = [int(text) for text in map(str, choices) if re.fullmatch(r"-?\d{1,9}", text)]
-        beside = 0 if self.shared else len(self.chosen_columns) + bool(self.index_column)
+        metadata = 0 if self.shared else len(self.chosen_columns) + bool(self.index_column)
         calls: Literal["haplotypes", "genotypes"] | None = None
-        if self.like and like.is_known:
+        if self.expected and expected.is_known:
             calls = "genotypes" if any("/" in one for one in self.known_symbols) else "haplotypes"
         return Hints(
             encoding=self.encoding,
@@ -183,15 +183,17 @@ class Options:
             spelling=self.spelling,
             values=self.values,
             symbols=self.known_symbols,
-            letters=shared_letters([alphabet] if alphabet else like.categories),
+            letters=shared_letters([alphabet] if alphabet else expected.categories),
             names=frozenset(plain_text(str(choice)) for choice in choices if is_a_name(choice)),
-            row_names=self.lines_beside,
+            row_names=self.metadata_lines,
             aside=(0, *aside) if self.index_column else tuple(aside),
-            model_names=tuple(map(plain_text, like.column_names or ())) if self.like else None,
-            model_columns=like.columns,
+            model_names=tuple(map(plain_text, expected.column_names or ()))
+            if self.expected
+            else None,
+            model_columns=expected.columns,
             least_width=1
-            if self.turns or self.may_turn or not self.like
-            else like.columns + beside,
+            if self.transposes or self.may_transpose or not self.expected
+            else expected.columns + metadata,
             calls=calls,
         )
 

@@ -25,22 +25,24 @@ _LONGEST_NUMBER = 3
 
 def with_axes(options: Options, table: Table, suffix: str = "") -> Options:
     """Settle the axes that the caller left open, by the format or as in the training file."""
-    like = options.like
-    if like is None and suffix in SITES_ON_LINES and not options.is_told_its_axes:
+    expected = options.expected
+    if expected is None and suffix in SITES_ON_LINES and not options.is_told_its_axes:
         return replace(options, transpose=True)
-    if like is None or not options.may_turn:
+    if expected is None or not options.may_transpose:
         return options
-    before, names = like.how_read, set(map(plain_text, like.column_names or ()))
+    before, names = expected.how_read, set(map(plain_text, expected.column_names or ()))
     turned = replace(options, transpose=before.transpose, column_axis=before.column_axis)
     if (axes := table.cells.ndim) != 2:
         fits = -axes <= (before.column_axis or 0) < axes
-        fits = fits and math.prod(_shape_as_read(table.cells.shape, turned)[1:]) == like.columns
+        fits = fits and math.prod(_shape_as_read(table.cells.shape, turned)[1:]) == expected.columns
     else:
-        spare = len(options.drop) + len(before.dropped) + len(options.lines_beside)
-        fits = -len(table.empty_lines) <= table.rows - like.columns <= spare
-        fits &= turned.turns and (table.rows == like.columns or table.width != like.columns)
+        spare = len(options.drop) + len(before.dropped) + len(options.metadata_lines)
+        fits = -len(table.empty_lines) <= table.rows - expected.columns <= spare
+        fits &= turned.transposes and (
+            table.rows == expected.columns or table.width != expected.columns
+        )
         fits &= not (names and names <= set(map(plain_text, table.column_names or ())))
-    if fits and table.width == like.columns and not names:
+    if fits and table.width == expected.columns and not names:
         warn("It fits the model both ways round, and was turned as the training file was.")
     return turned if fits else options
 
@@ -66,7 +68,7 @@ def orient(table: Table, options: Options, suffix: str = "") -> tuple[Table, tup
     shape = _shape_as_read(cells.shape, replace(options, column_axis=axis))
     check_size(shape)
     if cells.ndim == 2:
-        return _transpose(table, options, suffix) if options.turns else (table, ())
+        return _transpose(table, options, suffix) if options.transposes else (table, ())
     if axis is not None:
         cells = np.moveaxis(cells, axis, -1)[None]
         table = replace(table, lengths=[cells.shape[-2]] * math.prod(cells.shape[:-2]))
@@ -80,14 +82,14 @@ def orient(table: Table, options: Options, suffix: str = "") -> tuple[Table, tup
 
 def _axis_of_a_stack(shape: tuple[int, ...], options: Options) -> int | None:
     """Take a recording's three axes as sequences, time and variables, unless it is a film."""
-    frame = options.image_shape or (options.like and options.like.image_shape)
+    frame = options.image_shape or (options.expected and options.expected.image_shape)
     if frame and np.array_equal(frame, shape[1:]):
         return None
     note(
         f"The shape {shape} was read as {shape[0]:,} sequences of {shape[1]:,} times and "
         f"{shape[2]:,} variables. `column_axis=` names the variables' axis, and "
         "`image_shape=` with the last two sizes makes it one film.",
-        is_warning=shape[2] >= shape[1] and not options.like,
+        is_warning=shape[2] >= shape[1] and not options.expected,
     )
     return 2
 
@@ -101,7 +103,7 @@ def dropped_samples(table: Table, options: Options) -> dict[int, set[int]]:
 
 def _transpose(table: Table, options: Options, suffix: str) -> tuple[Table, tuple[str, ...]]:
     names, head = table.column_names or (), Head(table, options.spelling)
-    before = options.like.how_read.dropped_samples if options.like else ()
+    before = options.expected.how_read.dropped_samples if options.expected else ()
     asked = {at for at, name in enumerate(names) if name in before}
     asked = asked.union(*dropped_samples(table, options).values())
     about = set(range(min(SITES_ON_LINES.get(suffix, 0), table.width)))
@@ -199,7 +201,7 @@ def _descriptions(head: Head, asked: set[int], options: Options) -> tuple[int | 
 def question_orientation(shape: tuple[int, ...], options: Options) -> None:
     """Warn if an array of this shape may have its samples along another axis."""
     count, sides = shape[0], sorted(side for side in shape[1:] if side > 1)
-    if options.is_told_its_axes or options.image_shape is not None or options.like:
+    if options.is_told_its_axes or options.image_shape is not None or options.expected:
         return
     if math.prod(sides) <= _TOY_COLUMNS:
         return
@@ -222,14 +224,16 @@ def _size(shape: tuple[int, ...]) -> str:
 
 def unpack_bits(table: Table, options: Options) -> Table:
     """A column for each bit, if the table is one column of packed bits."""
-    is_single = options.like is not None and options.like.columns == 1 and not options.turns
+    is_single = (
+        options.expected is not None and options.expected.columns == 1 and not options.transposes
+    )
     if table.width > 1 or not np.all(table.is_text) or table.categories or is_single:
         return table
     spelling, first = options.spelling, table.first(FIRST_ROWS).texts(0)
     lengths = [len(cell) for cell in first if spelling.is_packed(cell)]
     # 10 and 11 may be categories, or numbers for a threshold, unless there is a leading zero.
     has_zero = any(re.match("0[01]", cell) for cell in first)
-    is_free = (options.wants_categories and not options.like) or (
+    is_free = (options.wants_categories and not options.expected) or (
         options.takes_any_number and not has_zero
     )
     if not lengths or 2 * len(lengths) < sum(not spelling.is_missing(cell) for cell in first):

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.coding import MISSING, has_missing
-from nelc_jax.data.beside import attach, with_order
 from nelc_jax.data.columns import Roles, find_roles
 from nelc_jax.data.dataset import DESCRIPTION_KEY, Dataset, dataset_from_arrays
 from nelc_jax.data.encoding import encode_bits, encode_categories
 from nelc_jax.data.how_read import HowRead, bit_symbols
+from nelc_jax.data.metadata import attach, with_order
 from nelc_jax.data.options import Options, is_a_name
 from nelc_jax.data.orientation import (
     dropped_samples,
@@ -69,34 +69,34 @@ def _from_file(path: str, options: Options) -> Dataset:
                 arrays = {name: entry.load().cells for name, entry in contents.entries.items()}
                 saved = dataset_from_arrays(arrays, path)
             return _from_memory(saved, options)
-        beside = _take_arrays_beside(contents, options)
-        is_elsewhere = options.shared and options.like and not contents.named(contents.choice)
+        metadata = _take_metadata_arrays(contents, options)
+        is_elsewhere = options.shared and options.expected and not contents.named(contents.choice)
         table = contents.load(None if is_elsewhere else contents.choice)
-        taken: dict[str, Any] = dict.fromkeys(beside)
+        taken: dict[str, Any] = dict.fromkeys(metadata)
         options = with_axes(
             replace(options, ordered=options.is_ordered, **taken), table, contents.suffix
         )
         dataset = _from_table(table, options, HowRead(), contents.suffix)
-        for noun, values in beside.items():
+        for noun, values in metadata.items():
             dataset = attach(dataset, noun, values)
         return dataset
 
 
-def _take_arrays_beside(contents: Contents, options: Options) -> dict[str, Table]:
+def _take_metadata_arrays(contents: Contents, options: Options) -> dict[str, Table]:
     """Load the arrays that are chosen as labels or the like, and strike them from the contents."""
-    beside: dict[str, Table] = {}
+    metadata: dict[str, Table] = {}
     if len(contents.entries) < 2 or contents.noun != "array":
-        return beside
+        return metadata
     for noun, choice in options.chosen_columns.items():
         if len(names := contents.named(choice)) == 1:
-            beside[noun] = contents.load(names[0])
+            metadata[noun] = contents.load(names[0])
             del contents.entries[names[0]]
-        elif is_a_name(choice) and not (options.shared and options.like):
+        elif is_a_name(choice) and not (options.shared and options.expected):
             raise refusal(
                 f"`{noun}=` is {choice!r}, which is neither an array nor a file. "
                 f"The arrays are {contents.describe()}."
             )
-    return beside
+    return metadata
 
 
 def _from_memory(source: Any, options: Options) -> Dataset:
@@ -114,8 +114,8 @@ def _from_memory(source: Any, options: Options) -> Dataset:
 def _from_table(table: Table, options: Options, before: HowRead, suffix: str = "") -> Dataset:
     """The way of every table: leave out totals, find the samples, and encode their columns."""
     if table.cells.ndim == 2 and not table.is_all_data:
-        table = without_totals(table, options.lines_beside)
-    of_samples = dropped_samples(table, options) if options.turns else {}
+        table = without_totals(table, options.metadata_lines)
+    of_samples = dropped_samples(table, options) if options.transposes else {}
     table, dropped = orient(table, options, suffix)
     drop = [choice for at, choice in enumerate(options.drop) if at not in of_samples]
     before = before._replace(dropped_samples=dropped or before.dropped_samples)
@@ -147,7 +147,7 @@ def _from_sequences(sources: Sequence[Any], options: Options) -> Dataset:
     if not isinstance(first := sources[0], Dataset):
         return assemble(stack_tables(tables), options, "", HowRead())
     dataset = assemble(stack_tables(tables), _for_codes(first, options), "", first._how_read)
-    shape = None if options.drop or options.turns else first.image_shape
+    shape = None if options.drop or options.transposes else first.image_shape
     return replace(dataset, convention=first.convention, image_shape=shape)
 
 
@@ -169,20 +169,24 @@ def _for_codes(data: Dataset, options: Options) -> Options:
     """Drop the options that only raw values need, since a Dataset's entries are not read again."""
     if options.threshold is not None or options.index_column:
         warn("These data are bits already: the threshold and index column do not apply.")
-    if options.like is None and (options.alphabet or (options.missing and not data.categories)):
+    if options.expected is None and (options.alphabet or (options.missing and not data.categories)):
         warn("These data were read already: missing marks and an alphabet do not apply.")
-    like, missing = options.like, options.missing if data.categories else ()
-    like = like and like._replace(how_read=like.how_read._replace(cut=None, missing=()))
-    return replace(options, threshold=None, alphabet=None, missing=missing, like=like)
+    expected, missing = options.expected, options.missing if data.categories else ()
+    expected = expected and expected._replace(
+        how_read=expected.how_read._replace(cut=None, missing=())
+    )
+    return replace(options, threshold=None, alphabet=None, missing=missing, expected=expected)
 
 
 def _from_dataset(data: Dataset, options: Options) -> Dataset:
     options = _for_codes(data, options)
-    is_wider = options.like and data.columns > options.like.columns
-    if not (options.drop or options.turns or options.missing or options.chosen_columns or is_wider):
+    is_wider = options.expected and data.columns > options.expected.columns
+    if not (
+        options.drop or options.transposes or options.missing or options.chosen_columns or is_wider
+    ):
         return at_lag(data, data._how_read.lag) if options.is_ordered else data
     new = _from_table(_table_of(data), options, data._how_read)
-    if options.turns:  # The rows' labels and weights cannot follow.
+    if options.transposes:  # The rows' labels and weights cannot follow.
         return replace(new, convention=data.convention, notices=data.notices)
     data = at_lag(data, data._how_read.lag) if options.is_ordered else data
     shape = data.image_shape if new.columns == data.columns else None
@@ -228,7 +232,7 @@ def assemble(table: Table, options: Options, suffix: str, before: HowRead) -> Da
         dataset = with_order(dataset, table, places)
     if not (table.is_all_data or table.lengths or (roles.index == 1 and 0 in roles.dropped)):
         question_orientation((dataset.rows, *(table.sample_shape or [dataset.columns])), options)
-    for noun, column in roles.beside.items():
+    for noun, column in roles.metadata.items():
         dataset = attach(dataset, noun, table.select([column]))
     return dataset
 
@@ -253,7 +257,7 @@ def _with_empty_rows(
     # Spreadsheets leave empty rows around a table, but among its rows they are lost samples.
     first = 0 if table.column_names or is_incomplete else 1
     is_inner = ((first <= rows) & (rows < dataset.rows)) | options.verbatim
-    is_kept = is_inner & ((options.verbatim or is_incomplete) and not roles.beside)
+    is_kept = is_inner & ((options.verbatim or is_incomplete) and not roles.metadata)
     if len(lost := lines[(is_inner | is_incomplete) & ~is_kept]):
         dropped = counted(len(lost), "row")
         warn(f"Dropped {dropped} in which every value is missing: line {listing(lost, most=5)}.")

@@ -46,7 +46,7 @@ class Values:
             self.columns = [column.texts[:FIRST_ROWS] for column in table.columns()]
         if self.columns and (options.threshold is None or 0 <= options.threshold < 1):
             # New rows must use words whose meaning is known.
-            self.spelling = self.spelling.with_words_in(self.columns, any_pair=not options.like)
+            self.spelling = self.spelling.with_words_in(self.columns, any_pair=not options.expected)
             self._meanings = self.spelling.values_of(table.words, self._is_used)
         if self.any(np.isinf):
             raise self._text_among_numbers()
@@ -147,7 +147,7 @@ class Values:
         words, problems = self.table.words, {}
         for word in ("none", "NONE", "None") if options.takes_any_number else ("none", "NONE"):
             is_there = self._is_used[words == word].any()
-            if is_there and not (options.like or self.spelling.is_marked(word)):
+            if is_there and not (options.expected or self.spelling.is_marked(word)):
                 problems[word] = f"{word!r} {NONE_AMONG_NUMBERS}"
         parts = np.array_split(words, len(words) // BLOCK_SIZE + 1)
         has_comma = np.concatenate([np.strings.find(part, ",") > 0 for part in parts])

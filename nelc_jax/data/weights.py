@@ -58,12 +58,12 @@ def with_weights(
 
 def with_kind_of_weights(dataset: Dataset, options: Options) -> Dataset:
     """Settle whether weights are counts or a survey's. New rows follow the training rows."""
-    weights, survey, like = dataset.weights, options.survey, options.like
+    weights, survey, expected = dataset.weights, options.survey, options.expected
     if weights is None or options.verbatim or dataset._how_read.reweight:
         if survey is not None and not options.verbatim:
             raise refusal("`survey=` says how to take `weights=`.")
         return dataset
-    came_with_them = options.weights is None and like is None  # As in the rows of an older run.
+    came_with_them = options.weights is None and expected is None  # As in the rows of an older run.
     if survey is None and (came_with_them or dataset._how_read.survey is not None):
         return dataset
     if survey is None and weights.max() < 1 and weights.sum() < 2:
@@ -76,10 +76,12 @@ def with_kind_of_weights(dataset: Dataset, options: Options) -> Dataset:
             replace(dataset, weights=scaled * (kish_rows(scaled) / scaled.sum())),
             True,
         )
-    if survey is None and like and like.how_read.weight_position is not None:
-        survey = dataset._is_survey if like.how_read.survey is None else like.how_read.survey
-    if survey is None and like:
-        survey = like.how_read.survey
+    if survey is None and expected and expected.how_read.weight_position is not None:
+        survey = (
+            dataset._is_survey if expected.how_read.survey is None else expected.how_read.survey
+        )
+    if survey is None and expected:
+        survey = expected.how_read.survey
     survey = _is_survey(dataset, weights) if survey is None else bool(survey)
     return replace(dataset, _how_read=dataset._how_read._replace(survey=survey))
 

@@ -117,7 +117,7 @@ def _potential_drops(params: Params, steps: Steps, rng: np.random.Generator) -> 
 
     def potentials(codes: np.ndarray) -> np.ndarray:
         """Independent columns, the model's mixture, a Gaussian, and the count of ones twice."""
-        on, seen = (of.astype(np.float32) for of in units.of(codes))
+        on, seen = (flags.astype(np.float32) for flags in units.observe(codes))
         fits, ones = on @ log_on + (seen - on) @ log_off, on @ is_bit
         scores = scale.standardise(codes)[0]
         gaussian = (scores @ precision * scores).sum(1) - (scores**2).sum(1) / (1 + _RIDGE)

@@ -100,7 +100,7 @@ def find_copies(
     )
 
     def matches(flags: np.ndarray) -> Matches:
-        return Matches.of(flags[: len(drawn)], flags[len(tried) :])
+        return Matches.from_flags(flags[: len(drawn)], flags[len(tried) :])
 
     first, second = two_nearest(queries, barred, twins.distinct, pool, means)
     near, identical = matches(first < _NEAR * second), twins.matches()

@@ -155,7 +155,7 @@ class Reference(NamedTuple):
     units: Units
 
     @classmethod
-    def of(cls, data: Dataset, phases: Phases) -> "Reference":
+    def from_data(cls, data: Dataset, phases: Phases) -> "Reference":
         return cls(phases, most_variable(column_means(data), _UNITS))
 
 

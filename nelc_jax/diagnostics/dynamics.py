@@ -26,7 +26,7 @@ from nelc_jax.diagnostics.results import (
     set_estimate,
 )
 from nelc_jax.inference import jackknife
-from nelc_jax.inference.simulation import numbered_states, simulate, state_numbers
+from nelc_jax.inference.simulation import numbered_states, simulate
 from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.inference.transitions import Entries
 from nelc_jax.markov import counted_entropy_production
@@ -61,7 +61,7 @@ _NEED_THE_MATRIX = (
 
 def measure_matrix(report: MemberReport, steady: SteadyState) -> None:
     """Record from the matrix all that needs neither classes nor phases."""
-    replicates = steady.chain_replicates
+    replicates = steady.matrix_replicates
     chain, states = replicates[0], numbered_states(steady.hidden)
     report.log_transition_matrix, report.stationary = chain.log_matrix, chain.stationary
     report.currents, report.unit_occupancy = chain.currents(), chain.stationary @ states
@@ -82,7 +82,7 @@ def measure_matrix(report: MemberReport, steady: SteadyState) -> None:
 
 def measure_by_matrix(report: MemberReport, steady: SteadyState, classes: Classes | None) -> None:
     measure_matrix(report, steady)
-    replicates, states = steady.chain_replicates, numbered_states(steady.hidden)
+    replicates, states = steady.matrix_replicates, numbered_states(steady.hidden)
     chain, distributions = (
         replicates[0],
         np.array([replicate.stationary for replicate in replicates]),
@@ -146,7 +146,7 @@ def _count(report: MemberReport, steady: SteadyState) -> None:
     """Record the paper's estimate of sigma, which counts the transitions of one long chain."""
     rng = steady.rng("counting")
     z = simulate(steady.params, steady.starts(1, rng)[0], COUNTED_STEPS, rng).z[0]
-    counted = counted_entropy_production(state_numbers(z))
+    counted = counted_entropy_production(z @ 2 ** np.arange(steady.hidden))
     report.entropy_production_counted, report.one_way_flux_share = counted
 
 

@@ -13,9 +13,9 @@ from nelc_jax.diagnostics.classes import MAX_CLASSES, Classes
 from nelc_jax.diagnostics.dynamics import measure_by_matrix, measure_by_trajectories
 from nelc_jax.diagnostics.results import MemberReport, MemberScore, leave_out
 from nelc_jax.diagnostics.units import units_are_unused
-from nelc_jax.inference.estimate import Likelihood
 from nelc_jax.inference.likelihood import method_for
-from nelc_jax.inference.steady_state import Cache, SteadyState
+from nelc_jax.inference.scores import Likelihood
+from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.threads import host_map
 from nelc_jax.progress import progress_bar
@@ -49,15 +49,14 @@ def map_members(
 
 
 def score_member(
-    index: int, params: Params, data: Dataset, streams: tuple[int, int], effort: int, cache: Cache
+    index: int, steady: SteadyState, data: Dataset, effort: int
 ) -> tuple[MemberScore, np.ndarray]:
     """Return a member's score, and the log-likelihood of each row."""
-    score = MemberScore(member=index, diverged=has_diverged(params))
+    score = MemberScore(member=index, diverged=has_diverged(steady.params))
     if score.diverged:
         leave_out(score, DIVERGED, "log_likelihood")
         return score, np.full(data.rows, np.nan)
-    steady = SteadyState(params, *streams, cache=cache)
-    score.trapped = steady.trapped
+    score.trapped = steady.trapped  # Unless it is cached, this estimates M or simulates the chains.
     likelihood = method_for(steady).scorer(steady, effort)(data)
     set_likelihood(score, likelihood)
     return score, likelihood.rows
@@ -65,20 +64,17 @@ def score_member(
 
 def analyze_member(
     index: int,
-    params: Params,
+    steady: SteadyState,
     data: Dataset | None,
     test_data: Dataset | None,
     classes: Classes | None,
-    streams: tuple[int, int],
     effort: int,
-    cache: Cache,
 ) -> MemberReport:
     """Measure everything that the model's size and the given data allow."""
-    report = MemberReport(member=index, diverged=has_diverged(params))
+    report = MemberReport(member=index, diverged=has_diverged(steady.params))
     if report.diverged:
         leave_out(report, DIVERGED, "log_likelihood", "entropy_production", "kl", "kl_nearest")
         return report
-    steady = SteadyState(params, *streams, cache=cache)
     report.trapped = steady.trapped
     report.units_unused = units_are_unused(steady)
     if report.units_unused is None:
@@ -129,7 +125,7 @@ def set_test_likelihood(report: MemberReport, test: Likelihood) -> None:
 
 
 def _from_unmixed_chains(score: MemberScore, likelihood: Likelihood) -> bool:
-    return bool(score.trapped) and likelihood.last_gain is not None
+    return bool(score.trapped) and likelihood.is_lower_bound
 
 
 def _gap(score: MemberScore, likelihood: Likelihood) -> float | None:
@@ -148,7 +144,7 @@ def set_likelihood(score: MemberScore, likelihood: Likelihood) -> None:
     if np.isnan(likelihood.row_stderr):
         leave_out(score, "one row shows no spread", "log_likelihood_row_stderr")
     unmixed = _from_unmixed_chains(score, likelihood)
-    score.log_likelihood_is_lower_bound = likelihood.last_gain is not None and not unmixed
+    score.log_likelihood_is_lower_bound = likelihood.is_lower_bound and not unmixed
     score.log_likelihood_last_gain = likelihood.last_gain
     score.log_likelihood_gap = _gap(score, likelihood)
     score.log_likelihood_converged = _has_converged(score, likelihood)

@@ -16,7 +16,7 @@ class Units(NamedTuple):
     coding: Coding
     numbers: np.ndarray
 
-    def of(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def observe(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return which units are on in each row, and which were observed."""
         cells = codes[:, self.coding.column[self.numbers]]
         return cells == self.coding.category[self.numbers], cells != MISSING
@@ -36,7 +36,7 @@ class Scale(NamedTuple):
 
     def standardise(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return standard scores, with 0 for missing or constant units, and what was seen."""
-        on, seen = self.units.of(codes)
+        on, seen = self.units.observe(codes)
         spread = np.sqrt(np.maximum(self.means * (1 - self.means), 1e-12))
         return (on - self.means) * seen / spread, seen.astype(np.float32)
 
@@ -51,7 +51,7 @@ def _sums(
     codes: np.ndarray, units: Units, weights: np.ndarray | None, is_incomplete: bool
 ) -> list[np.ndarray]:
     """Return for each pair, over the rows with both: their count, the first's sum, the products."""
-    on, seen = (flags.astype(np.float32) for flags in units.of(codes))
+    on, seen = (flags.astype(np.float32) for flags in units.observe(codes))
     weight = np.ones((len(codes), 1), np.float32) if weights is None else weights[:, None]
     if not is_incomplete:
         return [np.asarray(weight.sum()), (weight * on).sum(0)[:, None], (weight * on).T @ on]

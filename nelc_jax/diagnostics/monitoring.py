@@ -14,9 +14,9 @@ from nelc_jax.diagnostics.moments import covariances, most_variable
 from nelc_jax.diagnostics.sample_quality import MOST_UNITS
 from nelc_jax.inference import jackknife
 from nelc_jax.inference.annealer import Annealer
-from nelc_jax.inference.estimate import Likelihood
 from nelc_jax.inference.jackknife import GROUPS
 from nelc_jax.inference.likelihood import MAX_ENUMERATED_HIDDEN, method_for
+from nelc_jax.inference.scores import Likelihood
 from nelc_jax.inference.simulation import CHAINS, Simulation, mean_visible, simulate, uniform_states
 from nelc_jax.inference.steady_state import BURN_IN, Cache, SteadyState
 from nelc_jax.inference.steps import Schedule, StepScorer
@@ -74,7 +74,7 @@ def monitor_member(params: Params, data: Dataset, *seed: int) -> tuple[float, fl
         scorer = StepScorer(steady.params, steady.rng("likelihood"))
         likelihood = scorer.likelihood(steps_of(data), Schedule(variance=0), _RECORDED_STEPS)
         return likelihood.value, likelihood.stderr, np.nan, np.nan
-    likelihood = method_for(steady).quick(steady, data)
+    likelihood = method_for(steady).without_gap(steady, data)
     z = steady.simulation.z[:GROUPS, -_ENTROPY_STEPS - 1 :]
     sigma = trajectory_entropy_production(steady.params, z, steady.rng("entropy"), extra_batches=0)
     return likelihood.value, likelihood.stderr, sigma.value, sigma.stderr
@@ -140,7 +140,7 @@ def _change(pair: list[_FreshChains], data: Dataset) -> tuple[float, float, floa
 
 def _score(steady: SteadyState, data: Dataset) -> Likelihood:
     if not (method := method_for(steady)).is_slow_for_many_rows:
-        return method.quick(steady, data)
+        return method.without_gap(steady, data)
     annealer = Annealer(steady)
     rows = annealer.forwards(data.bits, min(_TEMPERATURES, annealer.most_temperatures))
     # The noise of annealing shows in the spread of the rows' changes.

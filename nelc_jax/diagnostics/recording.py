@@ -16,8 +16,8 @@ from nelc_jax.diagnostics.members import DIVERGED, set_likelihood, set_test_like
 from nelc_jax.diagnostics.results import MemberReport, MemberScore, leave_out
 from nelc_jax.diagnostics.units import units_are_unused_on
 from nelc_jax.inference import jackknife
-from nelc_jax.inference.estimate import Likelihood
 from nelc_jax.inference.sampling import sample_chains
+from nelc_jax.inference.scores import Likelihood
 from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.inference.steps import Schedule, StepScorer, sample_of
 from nelc_jax.models.params import Params, has_diverged
@@ -41,7 +41,7 @@ class RecordingTask:
     scored: Steps
     test: Steps | None
     held_out: Steps
-    streams: Callable[[int], tuple[int, int]]  # of each member
+    seeds: Callable[[int], tuple[int, int]]  # of each member
     effort: int
 
     @property
@@ -74,7 +74,7 @@ def score_on_recording(
     if score.diverged:
         leave_out(score, DIVERGED, "log_likelihood", *_OF_HELD_OUT_STEPS)
         return score, StepScores()
-    return score, _score_steps(score, SteadyState(params, *task.streams(index)), task, None)
+    return score, _score_steps(score, SteadyState(params, *task.seeds(index)), task, None)
 
 
 def analyze_on_recording(
@@ -84,7 +84,7 @@ def analyze_on_recording(
     if report.diverged:
         leave_out(report, DIVERGED, "log_likelihood", "entropy_production", *_OF_HELD_OUT_STEPS)
         return report, StepScores()
-    steady, data = SteadyState(params, *task.streams(index)), task.scored.data
+    steady, data = SteadyState(params, *task.seeds(index)), task.scored.data
     # The likelihood of a step needs no chain, so it comes before any trap is known.
     answer = _score_steps(report, steady, task, THINNED_STEPS)
     report.trapped, report.units_unused = steady.trapped, units_are_unused_on(params, data.bits)

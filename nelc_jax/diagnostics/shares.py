@@ -71,7 +71,7 @@ class Matches(NamedTuple):
     real_rows: float
 
     @classmethod
-    def of(cls, rows: np.ndarray, real: np.ndarray) -> "Matches":
+    def from_flags(cls, rows: np.ndarray, real: np.ndarray) -> "Matches":
         return cls(float(rows.mean()), len(rows), float(real.mean()), len(real))
 
     @property
@@ -185,7 +185,7 @@ def kind_error(
 
     The sets are equally large. The clusters are fitted to both, so they favour neither.
     """
-    on, seen = units.of(np.concatenate([real, others]))
+    on, seen = units.observe(np.concatenate([real, others]))
     centre = on.sum(0) / np.maximum(seen.sum(0), 1)
     centred = np.where(seen, on - centre.astype(np.float32), np.float32(0))
     fitted = np.concatenate([part[:_FITTED_ROWS] for part in np.split(centred, 2)])

@@ -38,7 +38,7 @@ def _information(params: Params, z: np.ndarray, stationary: np.ndarray | None = 
 def units_are_unused(steady: SteadyState) -> bool | None:
     """Tell whether the state practically never changes x; None if chains do not mix."""
     if steady.has_matrix:
-        stationary = steady.chain_replicates[0].stationary
+        stationary = steady.matrix_replicates[0].stationary
         return _information(steady.params, numbered_states(steady.hidden), stationary) < _LEAST_NATS
     states = steady.simulation.z.reshape(-1, steady.hidden)
     found = (_information(steady.params, random_rows(states, count)) for count in _STATE_COUNTS)

@@ -8,6 +8,9 @@ path of distributions is
 
 At beta = 0 it is normalised and can be drawn. At beta = 1 its sum is p(x). The network is fitted
 to the model's own samples, so the parameters alone suffice to score a row.
+
+The model's steady state enters through `logit_pool`, the encoder's logits at many stationary steps
+of its chains. A history is drawn by taking two fresh steps from one of them.
 """
 
 from functools import partial
@@ -76,14 +79,14 @@ def path_fraction(index: Array, temperatures: Array, backwards: Array, like: Arr
     return done.astype(like.dtype) / temperatures.astype(like.dtype)
 
 
-def draw_logits(key: Array, pool: Array, count: int) -> Array:
-    return pool[jax.random.randint(key, (count,), 0, len(pool), jnp.int32)]
+def draw_logits(key: Array, logit_pool: Array, count: int) -> Array:
+    return logit_pool[jax.random.randint(key, (count,), 0, len(logit_pool), jnp.int32)]
 
 
-def draw_histories(key: Array, params: Params, pool: Array, count: int) -> History:
-    """Draw histories from the chain. Each begins at stationary encoder logits from `pool`."""
+def draw_histories(key: Array, params: Params, logit_pool: Array, count: int) -> History:
+    """Draw histories from the chain. Each begins at stationary encoder logits from `logit_pool`."""
     pool_key, earlier_key, parent_key, state_key = jax.random.split(key, 4)
-    earlier_logits = draw_logits(pool_key, pool, count)
+    earlier_logits = draw_logits(pool_key, logit_pool, count)
     earlier = sample_bits(earlier_key, earlier_logits)
     parent = sample_visible(parent_key, params, earlier)
     logits = encoder_logits(params, parent)
@@ -116,7 +119,7 @@ class _Bernoullis(NamedTuple):
     normalisers: Float[Array, "1 K"]
 
     @classmethod
-    def of(cls, logits: Float[Array, "K n"]) -> "_Bernoullis":
+    def from_logits(cls, logits: Float[Array, "K n"]) -> "_Bernoullis":
         return cls(logits.T, log_normaliser(logits)[None])
 
     def log_probs(self, bits: Float[Array, "N n"]) -> Float[Array, "N K"]:
@@ -129,7 +132,7 @@ def _sums_over(seen: Float[Array, "N C"], terms: Float[Array, "K C"]) -> Float[A
     return jax.lax.cond(seen.all(), lambda: totals, lambda: matmul(seen, terms.T))
 
 
-def _beside(own: Float[Array, " N"], proposals: Float[Array, "N K"]) -> Float[Array, "N 1+K"]:
+def _own_first(own: Float[Array, " N"], proposals: Float[Array, "N K"]) -> Float[Array, "N 1+K"]:
     return jnp.concatenate([own[:, None], proposals], axis=1)
 
 
@@ -144,16 +147,18 @@ def _resample(key: Array, scores: Float[Array, "N 1+K"], own: _Tree, proposals: 
     )
 
 
-def _sweep_the_past(key: Array, params: Params, pool: Array, beta: Array, own: History) -> History:
+def _sweep_the_past(
+    key: Array, params: Params, logit_pool: Array, beta: Array, own: History
+) -> History:
     """Gibbs-sample the steps before z.
 
     Proposals alone would find only parents that explain z by about ln(their number) nats.
     """
     pool_key, resample_key, earlier_key, parent_key = jax.random.split(key, 4)
-    proposals = draw_logits(pool_key, pool, _JUMPS)
-    scores = _beside(
+    proposals = draw_logits(pool_key, logit_pool, _JUMPS)
+    scores = _own_first(
         bernoulli_log_probs(own.earlier_logits, own.earlier),
-        _Bernoullis.of(proposals).log_probs(own.earlier),
+        _Bernoullis.from_logits(proposals).log_probs(own.earlier),
     )
     prior = _resample(resample_key, scores, own.earlier_logits, proposals)
     decoded = decoder_logits(params, own.earlier)
@@ -177,7 +182,7 @@ class AisState(NamedTuple):
     sums: tuple[Float[Array, "N L"], Float[Array, "N V"]]
 
 
-class Path(NamedTuple):
+class AnnealingPath(NamedTuple):
     """A run's schedule. A forward run may `stay` at beta = 1 for some steps, to average there."""
 
     temperatures: Array
@@ -201,13 +206,13 @@ class _Proposals(NamedTuple):
     jump_chances: Float[Array, " J"]  # ln of the chance of being proposed
 
 
-def _draw_proposals(keys: Array, params: Params, pool: Array) -> _Proposals:
-    fresh = draw_histories(keys[0], params, pool, _JUMPS + proposal_count(params.a_bar.size))
+def _draw_proposals(keys: Array, params: Params, logit_pool: Array) -> _Proposals:
+    fresh = draw_histories(keys[0], params, logit_pool, _JUMPS + proposal_count(params.a_bar.size))
     jumps, parents = split_histories(fresh, _JUMPS)
     jumps = _draw_jumps(keys[1], jumps)
     logits = decoder_logits(params, jumps.state)
     normalisers = visible_of(params).column_normalisers(logits)
-    priors = _Bernoullis.of(parents.logits)
+    priors = _Bernoullis.from_logits(parents.logits)
     return _Proposals(parents, priors, jumps, logits, normalisers, *_prior_and_chance(jumps))
 
 
@@ -219,7 +224,9 @@ def _resample_parent(
     The weight sums over the choice of parent, which takes the noise of that choice out of it.
     """
     z = history.state
-    priors = _beside(bernoulli_log_probs(history.logits, z), proposals.parent_priors.log_probs(z))
+    priors = _own_first(
+        bernoulli_log_probs(history.logits, z), proposals.parent_priors.log_probs(z)
+    )
     gain = jax.nn.logsumexp(beta * priors, 1) - jax.nn.logsumexp(before * priors, 1)
     return _resample(key, beta * priors, history, proposals.parents)._replace(state=z), gain
 
@@ -242,9 +249,11 @@ def _jump(
     prior, chance = _prior_and_chance(history)
     fits = matmul(tile.x, proposals.jump_logits.T)
     fits -= _sums_over(tile.seen, proposals.jump_normalisers)
-    joints = _beside(tile.fit + prior, fits + proposals.jump_priors[None])
-    log_qs = _beside(tile.log_q, _Bernoullis.of(tile.q_logits).log_probs(proposals.jumps.state).T)
-    chances = _beside(chance, jnp.broadcast_to(proposals.jump_chances, (TILE, _JUMPS)))
+    joints = _own_first(tile.fit + prior, fits + proposals.jump_priors[None])
+    log_qs = _own_first(
+        tile.log_q, _Bernoullis.from_logits(tile.q_logits).log_probs(proposals.jumps.state).T
+    )
+    chances = _own_first(chance, jnp.broadcast_to(proposals.jump_chances, (TILE, _JUMPS)))
     scores = beta * joints + (1 - beta) * log_qs - chances
     offered = proposals.jumps, proposals.jump_logits
     return _resample(key, scores, (history, tile.decoded), offered)
@@ -253,13 +262,13 @@ def _jump(
 def anneal_block(
     params: Params,
     key: Array,
-    pool: Float[Array, "M L"],
+    logit_pool: Float[Array, "M L"],
     rows: tuple[UInt8[Array, "N D"], Float[Array, "N L"]],
     start: AisState,
-    path: Path,
-    tiles: Array,
+    path: AnnealingPath,
+    tiles_in_use: Array,
 ) -> AisState:
-    """Run AIS in one direction on the first `tiles` tiles of rows, given with the logits of q.
+    """Run AIS in one direction on the first tiles of rows, which come with the logits of q.
 
     At each temperature the weight is updated, and then four Markov moves keep the tempered
     distribution: a new parent, a jump to a new state, a sweep of the past, and a sweep of z.
@@ -269,14 +278,14 @@ def anneal_block(
 
     def step(index: Array, runs: AisState) -> AisState:
         keys = jax.random.split(jax.random.fold_in(key, index), 3)
-        before, beta = path.beta(index, pool), path.beta(index + 1, pool)
-        proposals = _draw_proposals(keys, params, pool)
+        before, beta = path.beta(index, logit_pool), path.beta(index + 1, logit_pool)
+        proposals = _draw_proposals(keys, params, logit_pool)
 
         def update(run: AisState, number: Array, codes: Array, q_logits: Array) -> AisState:
             tile_key = jax.random.fold_in(keys[2], number)
             parent_key, jump_key, past_key, sweep_key = jax.random.split(tile_key, 4)
             # One program serves rows with and without missing entries.
-            x, seen = visible.observe(codes, pool.dtype, has_missing=True)
+            x, seen = visible.observe(codes, logit_pool.dtype, has_missing=True)
             decoded = decoder_logits(params, run.history.state)
             fit = visible.log_probs(decoded, x, seen)
             log_q = bernoulli_log_probs(q_logits, run.history.state)
@@ -285,7 +294,7 @@ def anneal_block(
             log_weight = run.log_weight + ((beta - before) * (fit - log_q) + gain)
             tile = _Tile(x, seen, q_logits, decoded, fit, log_q)
             history, decoded = _jump(jump_key, proposals, tile, history, beta)
-            sweep = partial(_sweep_the_past, past_key, params, pool, beta)
+            sweep = partial(_sweep_the_past, past_key, params, logit_pool, beta)
             is_due = index % _SWEEP_THE_PAST_EVERY == 0
             history = jax.lax.cond(is_due, sweep, lambda same: same, history)
             prior = beta * history.logits + (1 - beta) * q_logits
@@ -300,7 +309,9 @@ def anneal_block(
             )
             return AisState(history._replace(state=z), log_weight, sums)
 
-        return update_first(update, tiles, runs, jnp.arange(len(rows[0]) // TILE), *tiled_rows)
+        return update_first(
+            update, tiles_in_use, runs, jnp.arange(len(rows[0]) // TILE), *tiled_rows
+        )
 
     runs, tiled_rows = jax.tree.map(
         lambda array: array.reshape(-1, TILE, *array.shape[1:]), (start, rows)
@@ -319,11 +330,11 @@ class RecognitionModel(NamedTuple):
 
 @member_jit("Fitting the recognition network")
 def fit_recognition(
-    params: Params, key: Array, pool: Float[Array, "M L"], *, steps: Array
+    params: Params, key: Array, logit_pool: Float[Array, "M L"], *, steps: Array
 ) -> RecognitionModel:
     """Fit the recognition network by the sleep phase of wake-sleep (Hinton et al. 1995).
 
-    It learns to predict states from the rows that they draw. `pool` holds stationary encoder
+    It learns to predict states from the rows that they draw. `logit_pool` holds stationary encoder
     logits.
     """
 
@@ -331,7 +342,7 @@ def fit_recognition(
         pool_key, state_key, row_key = jax.random.split(
             jax.random.fold_in(as_light_key(key), index), 3
         )
-        z = sample_bits(state_key, draw_logits(pool_key, pool, _BATCH))
+        z = sample_bits(state_key, draw_logits(pool_key, logit_pool, _BATCH))
         return z, sample_visible(row_key, params, z)
 
     def optimizer(progress: Array) -> optax.GradientTransformation:
@@ -347,7 +358,7 @@ def fit_recognition(
         return optax.apply_updates(net, update), state
 
     center = draw(steps)[1].mean(0)
-    usual = logit(jax.nn.sigmoid(pool).mean(0)).clip(-_SUREST, _SUREST)
+    usual = logit(jax.nn.sigmoid(logit_pool).mean(0)).clip(-_SUREST, _SUREST)
     net = init_recognition(center.size, usual)
     start = net, optimizer(jnp.zeros(())).init(net)
     return RecognitionModel(jax.lax.fori_loop(0, steps, step, start)[0], center, usual)
@@ -372,14 +383,14 @@ class AisResult(NamedTuple):
 
 
 def draw_own_rows(
-    params: Params, key: Array, pool: Array, count: int
+    params: Params, key: Array, logit_pool: Array, count: int
 ) -> tuple[Array, History, History]:
     """Draw rows from the model, with their histories and as many unrelated ones.
 
     A row's own history is an exact draw from its posterior.
     """
     history_key, row_key = jax.random.split(jax.random.fold_in(as_light_key(key), 1))
-    own, others = split_histories(draw_histories(history_key, params, pool, 2 * count), count)
+    own, others = split_histories(draw_histories(history_key, params, logit_pool, 2 * count), count)
     return visible_of(params).codes(sample_visible(row_key, params, own.state)), own, others
 
 
@@ -387,10 +398,10 @@ def draw_own_rows(
 def run_ais(
     params: Params,
     recognition: RecognitionModel,
-    pool: Float[Array, "M L"],
+    logit_pool: Float[Array, "M L"],
     key: Array,
     codes: UInt8[Array, "N D"],
-    tiles: Array,
+    tiles_in_use: Array,
     *,
     temperatures: Array,
     directions: Array,
@@ -401,20 +412,24 @@ def run_ais(
 
     The reverse run starts where the forward run ended. With `own_rows` the model draws the rows
     instead, and the reverse run starts from their true histories, which makes it a true upper
-    bound.
+    bound. Rows are drawn in either case, so that one program serves both.
+
+    Only the first `tiles_in_use` tiles of the block are worked on. `stay` is as in `AnnealingPath`.
     """
-    drawn, made, start = draw_own_rows(params, key, pool, len(codes))
+    drawn, true_histories, start = draw_own_rows(params, key, logit_pool, len(codes))
     q_key, directions_key = jax.random.split(jax.random.fold_in(as_light_key(key), 2))
     codes = jnp.where(own_rows, drawn, codes)
     q_logits, z = recognise_states(params, recognition, q_key, codes)
 
     def direction(index: Array, carry: tuple[AisState, Array]) -> tuple[AisState, Array]:
         (run, log_weights), back = carry, index > 0
-        history = jax.tree.map(lambda *pair: jnp.where(own_rows & back, *pair), made, run.history)
+        history = jax.tree.map(
+            lambda *pair: jnp.where(own_rows & back, *pair), true_histories, run.history
+        )
         start = AisState(history, jnp.zeros_like(run.log_weight), run.sums)
-        path = Path(temperatures, back, stay)
+        path = AnnealingPath(temperatures, back, stay)
         key = jax.random.fold_in(directions_key, index)
-        run = anneal_block(params, key, pool, (codes, q_logits), start, path, tiles)
+        run = anneal_block(params, key, logit_pool, (codes, q_logits), start, path, tiles_in_use)
         return run, log_weights.at[:, index].set(run.log_weight)
 
     start, sums = start._replace(state=z), (jnp.zeros_like(q_logits), jnp.zeros_like(start.parent))

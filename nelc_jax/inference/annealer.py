@@ -27,7 +27,7 @@ from nelc_jax.inference.ais import (
     proposal_count,
     run_ais,
 )
-from nelc_jax.inference.estimate import (
+from nelc_jax.inference.scores import (
     Likelihood,
     Scorer,
     gain_from_doubling,
@@ -94,7 +94,7 @@ class Annealer:
         annealer._rng = rng
         return annealer
 
-    def _run(
+    def _run_blocks(
         self,
         rows: np.ndarray,
         temperatures: int,
@@ -127,28 +127,28 @@ class Annealer:
 
     def forwards(self, bits: np.ndarray, temperatures: int) -> np.ndarray:
         """Return for each row the log of an unbiased estimate of p(x)."""
-        return _bounds(self._run(bits, temperatures), bits)[0]
+        return _bounds(self._run_blocks(bits, temperatures), bits)[0]
 
     def forwards_by_group(self, bits: np.ndarray, temperatures: int, groups: int) -> np.ndarray:
         """Run `forwards` once with the pool of each group of chains alone."""
         pools = [np.tile(part, (groups, 1)) for part in np.split(self._pool, groups)]
-        results = self._run(bits, temperatures, pools=pools)
+        results = self._run_blocks(bits, temperatures, pools=pools)
         return _bounds(results, np.tile(bits, (groups, 1)))[0].reshape(groups, -1)
 
     def to_posterior(self, rows: np.ndarray, temperatures: int, stay: int) -> Iterator[AisResult]:
         """Anneal to the posterior, and `stay` there for some steps to average over it."""
-        return self._run(rows, temperatures, stay=stay)
+        return self._run_blocks(rows, temperatures, stay=stay)
 
     def both_ways(self, rows: np.ndarray, temperatures: int) -> tuple[np.ndarray, np.ndarray]:
         """Estimate ln p(x) from below, and from above by a reverse run from the end."""
-        return _bounds(self._run(rows, temperatures, directions=2), rows)
+        return _bounds(self._run_blocks(rows, temperatures, directions=2), rows)
 
     def own_rows_both_ways(
         self, key: np.ndarray, temperatures: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Bound ln p(x) from both sides, for rows that the model draws."""
         blank = np.zeros((CHECKED_ROWS, self._steady.coding.columns), np.uint8)
-        return _bounds(self._run(blank, temperatures, directions=2, own_key=key), blank)
+        return _bounds(self._run_blocks(blank, temperatures, directions=2, own_key=key), blank)
 
     def _pilot(self, temperatures: int) -> tuple[Schedule, bool, bool]:
         """Try a schedule. Also tell whether its gap is small, and whether it is borderline."""
@@ -225,7 +225,9 @@ def _chain_variance(annealer: Annealer, data: Dataset, temperatures: int) -> flo
     return max(float(means.var(ddof=1) - noise), 0.0) / _CHAIN_GROUPS
 
 
-def _runs(annealer: Annealer, data: Dataset, temperatures: int) -> tuple[np.ndarray, ...]:
+def _score_and_check_rows(
+    annealer: Annealer, data: Dataset, temperatures: int
+) -> tuple[np.ndarray, ...]:
     """Return each row's score, pairs of runs on some rows, and the reverse runs' excess."""
     if data.rows <= TILE // 2 and data.weights is None:
         # They fit into one tile several times over, so a single call gives it all.
@@ -244,7 +246,7 @@ def annealing_scorer(annealer: Annealer) -> Scorer:
 
     def score(data: Dataset) -> Likelihood:
         temperatures, gap = annealer.schedule
-        rows, pairs, excess = _runs(annealer, data, temperatures)
+        rows, pairs, excess = _score_and_check_rows(annealer, data, temperatures)
         # Rows unlike the model's own can be harder, which their reverse runs show.
         gap = max(gap, upper_estimate(excess))
         variance = _run_variance(data, pairs) + _chain_variance(annealer, data, temperatures)

@@ -19,7 +19,10 @@ from scipy.special import expit
 from nelc_jax.data import Dataset
 from nelc_jax.inference import jackknife
 from nelc_jax.inference.annealer import Annealer, annealing_scorer, checked_rows, rough_annealing
-from nelc_jax.inference.estimate import (
+from nelc_jax.inference.mixture import mixture_log_probs, rbm_log_probs
+from nelc_jax.inference.rbm import rbm_scorer, rough_rbm_likelihood
+from nelc_jax.inference.sampling import thinning_for
+from nelc_jax.inference.scores import (
     Likelihood,
     Scorer,
     gain_from_doubling,
@@ -27,9 +30,6 @@ from nelc_jax.inference.estimate import (
     tight_gap,
     upper_estimate,
 )
-from nelc_jax.inference.mixture import mixture_log_probs, rbm_log_probs
-from nelc_jax.inference.rbm import rbm_scorer, rough_rbm_likelihood
-from nelc_jax.inference.sampling import thinning_for
 from nelc_jax.inference.simulation import CHAINS, STEPS
 from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.parallel.jit import block_size
@@ -119,37 +119,41 @@ def _by_matrix(steady: SteadyState, data: Dataset) -> Likelihood:
 
 
 class Method(NamedTuple):
-    """A way to score rows, quickly or with care."""
+    """A way to score rows.
+
+    `without_gap` serves the monitor, and is the whole method if its value has no gap. Otherwise
+    `with_gap` makes a scorer from the steady state and the effort.
+    """
 
     applies: Callable[[SteadyState], bool]
-    # For monitoring, or all that is needed where the result has no gap to measure.
-    quick: Callable[[SteadyState, Dataset], Likelihood]
-    # From the model and the effort.
-    careful: Callable[[SteadyState, int], Scorer] | None = None
+    without_gap: Callable[[SteadyState, Dataset], Likelihood]
+    with_gap: Callable[[SteadyState, int], Scorer] | None = None
     is_slow_for_many_rows: bool = False
 
     def scorer(self, steady: SteadyState, effort: int) -> Scorer:
-        return self.careful(steady, effort) if self.careful else partial(self.quick, steady)
+        return self.with_gap(steady, effort) if self.with_gap else partial(self.without_gap, steady)
 
 
-_METHODS = (
-    Method(lambda steady: steady.has_exact_stationary, _exact),
-    Method(lambda steady: steady.has_matrix, _by_matrix),
-    Method(lambda steady: steady.tied, rough_rbm_likelihood, rbm_scorer),
-    Method(
-        lambda steady: steady.hidden <= MAX_ENUMERATED_HIDDEN,
-        lambda steady, data: enumerate_rows(steady, data)[0],
-        enumeration_scorer,
+_METHODS = {
+    "exact": Method(applies=lambda steady: steady.has_exact_stationary, without_gap=_exact),
+    "matrix": Method(applies=lambda steady: steady.has_matrix, without_gap=_by_matrix),
+    "annealed-partition": Method(
+        applies=lambda steady: steady.tied, without_gap=rough_rbm_likelihood, with_gap=rbm_scorer
     ),
-    Method(
-        lambda _: True,
-        rough_annealing,
-        lambda steady, effort: annealing_scorer(Annealer(steady, effort)),
+    "enumeration": Method(
+        applies=lambda steady: steady.hidden <= MAX_ENUMERATED_HIDDEN,
+        without_gap=lambda steady, data: enumerate_rows(steady, data)[0],
+        with_gap=enumeration_scorer,
+    ),
+    "annealing": Method(
+        applies=lambda _: True,
+        without_gap=rough_annealing,
+        with_gap=lambda steady, effort: annealing_scorer(Annealer(steady, effort)),
         is_slow_for_many_rows=True,
     ),
-)
+}
 
 
 def method_for(steady: SteadyState) -> Method:
     """Return the first method that applies, which is the most accurate."""
-    return next(method for method in _METHODS if method.applies(steady))
+    return next(method for method in _METHODS.values() if method.applies(steady))

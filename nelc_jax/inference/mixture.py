@@ -11,7 +11,7 @@ from nelc_jax.models.conditionals import (
     decoder_logits,
     decoder_overlaps,
     matmul,
-    states_from_codes,
+    states_from_numbers,
     with_bias,
 )
 from nelc_jax.models.decoder import (
@@ -40,13 +40,14 @@ def mix_block(
     states: UInt8[Array, "blocks S L"],
     normalisers: Float[Array, "blocks S"],
     offsets: Float[Array, "blocks S"],
-    shares: Float[Array, "blocks S laws"],
+    shares: Float[Array, "blocks S K"],
     codes: UInt8[Array, "N D"],
     *,
     has_missing: bool,
-) -> tuple[Float[Array, "N laws"], Float[Array, " N"]]:
-    """Return ln of the sum over states of shares exp(offsets) p(x | z), and of max p(x | z).
+) -> tuple[Float[Array, "N K"], Float[Array, " N"]]:
+    """Return ln of the sum of pi_k(z) p(x | z) for each of K distributions, and ln max p(x | z).
 
+    There is a pi_k for each replicate or group of chains, given as shares[z, k] exp(offsets[z]).
     Only complete rows share the states' `normalisers`.
     """
     x, seen = visible_of(params).observe(codes, params.w.dtype, has_missing)
@@ -90,8 +91,8 @@ def mixture_log_probs(
 
 
 @member_jit("Summing over states")
-def rbm_hidden_block(params: Params, codes: Array) -> Array:
-    states = states_from_codes(codes, params.a_bar.size)
+def rbm_hidden_block(params: Params, numbers: Array) -> Array:
+    states = states_from_numbers(numbers, params.a_bar.size)
     return hidden_log_weights(params, states.astype(params.w.dtype))
 
 
@@ -102,9 +103,9 @@ def _rbm_visible_block(params: Params, x: Array) -> Array:
 
 def rbm_log_stationary(params: Params) -> tuple[np.ndarray, float]:
     """Return an RBM's exact ln p(z) for every state number, and ln Z."""
-    codes = np.arange(2**params.a_bar.size, dtype=np.int32)
-    size = block_size(params.a.size, min(len(codes), _STATE_BLOCK))
-    log_weights = rbm_hidden_block.in_blocks(size, (params,), codes)
+    numbers = np.arange(2**params.a_bar.size, dtype=np.int32)
+    size = block_size(params.a.size, min(len(numbers), _STATE_BLOCK))
+    log_weights = rbm_hidden_block.in_blocks(size, (params,), numbers)
     peak = float(log_weights.max())
     log_partition = peak + float(np.log(np.exp(log_weights - peak).sum(dtype=np.float64)))
     return log_weights - log_partition, log_partition

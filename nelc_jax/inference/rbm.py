@@ -15,8 +15,8 @@ from scipy.special import softmax
 from nelc_jax.data import Dataset
 from nelc_jax.inference import jackknife
 from nelc_jax.inference.ais import path_fraction
-from nelc_jax.inference.estimate import Likelihood, Scorer
 from nelc_jax.inference.mixture import rbm_log_probs
+from nelc_jax.inference.scores import Likelihood, Scorer
 from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.models.conditionals import decoder_logits, encoder_logits, log_normaliser, sample_bits
 from nelc_jax.models.decoder import coding_of, visible_of

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from nelc_jax.models.chain import run_chains
-from nelc_jax.models.conditionals import matmul, states_from_codes
+from nelc_jax.models.conditionals import matmul, states_from_numbers
 from nelc_jax.models.decoder import decoder_means, sample_visible
 from nelc_jax.models.noise import as_key
 from nelc_jax.models.params import Params
@@ -132,9 +132,4 @@ def mean_visible(params: Params, states: np.ndarray) -> np.ndarray:
 def numbered_states(hidden: int, numbers: np.ndarray | None = None) -> np.ndarray:
     """Return the states with these numbers, by default all 2^L. Unit l is bit l."""
     numbers = np.arange(2**hidden) if numbers is None else numbers
-    return states_from_codes(numbers, hidden).astype(np.uint8)
-
-
-def state_numbers(states: np.ndarray) -> np.ndarray:
-    """Invert `numbered_states`, for up to 62 units."""
-    return states @ (1 << np.arange(states.shape[-1]))
+    return states_from_numbers(numbers, hidden).astype(np.uint8)

@@ -29,7 +29,7 @@ from nelc_jax.inference.simulation import (
     simulate,
     uniform_states,
 )
-from nelc_jax.inference.transitions import MAX_MATRIX_HIDDEN, estimate_chain, trapped_share
+from nelc_jax.inference.transitions import MAX_MATRIX_HIDDEN, estimate_matrix, trapped_share
 from nelc_jax.markov.chain import LogChain
 from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.decoder import coding_of, decoder_means
@@ -108,13 +108,13 @@ class SteadyState:
     def log_stationary(self) -> np.ndarray:
         """The jackknife replicates of ln pi. Needs `has_matrix`."""
         return self.cached(
-            "stationary", lambda: [[chain.log_stationary for chain in self.chain_replicates]]
+            "stationary", lambda: [[chain.log_stationary for chain in self.matrix_replicates]]
         )[0]
 
     @cached_property
-    def chain_replicates(self) -> list[LogChain]:
+    def matrix_replicates(self) -> list[LogChain]:
         """The jackknife replicates of M. Needs `has_matrix`."""
-        return estimate_chain(self.params, self.rng("matrix"))
+        return estimate_matrix(self.params, self.rng("matrix"))
 
     @cached_property
     def exact_stationary(self) -> tuple[np.ndarray, float]:
@@ -208,7 +208,7 @@ class SteadyState:
 
     def _has_traps(self) -> bool:
         if self.has_matrix:
-            return trapped_share(self.chain_replicates[0]) > _TRAPPED_SHARE
+            return trapped_share(self.matrix_replicates[0]) > _TRAPPED_SHARE
         if chains_disagree(self.simulation.z):
             return True
         rng, directions = self.rng("probes"), strong_directions(self.params)

@@ -20,7 +20,7 @@ from nelc_jax.data.splits import random_rows
 from nelc_jax.data.steps import Steps
 from nelc_jax.inference import jackknife
 from nelc_jax.inference.ais import TILE, path_fraction
-from nelc_jax.inference.estimate import Likelihood, gain_from_doubling, tight_gap, upper_estimate
+from nelc_jax.inference.scores import Likelihood, gain_from_doubling, tight_gap, upper_estimate
 from nelc_jax.models.conditionals import (
     all_states,
     decoder_logits,

@@ -6,7 +6,7 @@ the weight exp(K(t) - t . u), with K(t) = ln E exp(t . u) in closed form. For t 
 in (0, 1)^L, each weighted term is at most exp(F(q)), where F(q) = K(t) - entropy(q). F is convex,
 and the q that minimises it makes typical the rare x that cause the transition.
 
-`Entries` estimates chosen entries, however small, and `estimate_chain` the whole matrix.
+`Entries` estimates chosen entries, however small, and `estimate_matrix` the whole matrix.
 """
 
 from collections.abc import Callable
@@ -207,22 +207,22 @@ class Entries:
         np.add.at(self._batches, chosen, 1)
 
 
-def estimate_chain(params: Params, rng: np.random.Generator) -> list[LogChain]:
+def estimate_matrix(params: Params, rng: np.random.Generator) -> list[LogChain]:
     """Estimate all of M with its stationary distribution, as jackknife replicates."""
     states = numbered_states(params.a_bar.size)
     size = len(states)
     entries = Entries(params, np.repeat(states, size, 0), np.tile(states, (size, 1)), rng)
-    chain = _chains(entries.replicates()[:1], size)[0]
+    chain = _log_chains(entries.replicates()[:1], size)[0]
     for doubling in range(_DOUBLINGS + 1):
         entries.refine(_influence(chain).ravel(), _FIRST_BATCHES << max(doubling - 1, 0))
-        replicates = _chains(entries.replicates(), size)
+        replicates = _log_chains(entries.replicates(), size)
         chain = replicates[0]
         if _precise_enough(replicates):
             break
     return replicates
 
 
-def _chains(log_entries: np.ndarray, size: int) -> list[LogChain]:
+def _log_chains(log_entries: np.ndarray, size: int) -> list[LogChain]:
     log_matrices = normalise_rows(log_entries.reshape(-1, size, size))
     return list(map(LogChain, log_matrices, irreducible_log_stationary(log_matrices)))
 

@@ -187,9 +187,12 @@ def _read_rows(lines: Iterator[str], separator: str, layout: Layout, lines_at_on
     vocabulary.codes([chr(code) for code in range(128)])  # So a character is its own code.
     first, rows = layout.start + 1, 0
     while batch := list(islice(lines, lines_at_once)):
-        codes, kinds = _characters(batch, separator, layout), np.zeros(len(batch), int)
+        codes, kinds = (
+            _encode_single_characters(batch, separator, layout),
+            np.zeros(len(batch), int),
+        )
         if codes is None:
-            codes, kinds = _cells(batch, first, separator, layout, vocabulary)
+            codes, kinds = _encode_lines(batch, first, separator, layout, vocabulary)
         blocks.append(codes)
         places.append((first + np.flatnonzero(kinds >= 0)).astype(np.uint32))
         empty_lines.append(first + np.flatnonzero(kinds == LineKind.EMPTY))
@@ -209,10 +212,10 @@ def _read_rows(lines: Iterator[str], separator: str, layout: Layout, lines_at_on
     )
 
 
-def _cells(
+def _encode_lines(
     batch: list[str], first: int, separator: str, layout: Layout, vocabulary: Vocabulary
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows' codes, and a number for each line that is its `LineKind` unless it is a row."""
+    """Split lines into cells. Return their codes, and each line's row index or `LineKind`."""
 
     def place(text: str) -> str:
         return f"line {first + batch.index(text)}"
@@ -220,6 +223,7 @@ def _cells(
     # Equal lines are split only once, since a narrow table has few different ones.
     row_of, cells, width = dict.fromkeys(batch, 0), list[str](), layout.body.width
     for text, own in zip(row_of, _split(row_of, separator), strict=True):
+        # A row's kind is 0, so it gets its index. The other kinds are negative.
         row_of[text] = row = layout.kind_of(text, own, place) or len(cells) // width
         if row >= 0:
             cells += own
@@ -227,8 +231,10 @@ def _cells(
     return vocabulary.codes(cells).reshape(-1, width)[index[index >= 0]], index
 
 
-def _characters(batch: list[str], separator: str, layout: Layout) -> np.ndarray | None:
-    """The codes, if every cell is one letter or digit. Most files of bits need no splitting."""
+def _encode_single_characters(
+    batch: list[str], separator: str, layout: Layout
+) -> np.ndarray | None:
+    """Return the codes if every cell is one letter or digit, as in most files of bits."""
     width, header = layout.body.width, separator.join(layout.repeated_header or ())
     if set(map(len, batch)) != {2 * width - 1} or header in batch:
         return None

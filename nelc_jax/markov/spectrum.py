@@ -2,7 +2,7 @@
 
 The eigenvalues of a biased chain can be so sensitive that an eigensolver returns noise. Scaling
 entry [i, j] by s_i / s_j leaves them unchanged and can cure that: with s the root of the stationary
-law, any reversible chain becomes symmetric. What sensitivity remains is measured.
+distribution, any reversible chain becomes symmetric. What sensitivity remains is measured.
 """
 
 import math

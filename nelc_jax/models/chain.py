@@ -11,8 +11,8 @@ from nelc_jax.models.conditionals import (
     all_states,
     encoder_bias,
     matmul,
-    state_codes,
-    states_from_codes,
+    state_numbers,
+    states_from_numbers,
 )
 from nelc_jax.models.decoder import decoder_means, visible_of
 from nelc_jax.models.noise import draw_seeds, uniforms
@@ -100,7 +100,7 @@ def _run(key: Array, params: Params, x: Array, steps: int, chains: int) -> tuple
         seed, threshold = noise
         u = matmul(params.w_bar, x) + bias
         z = (threshold <= u).astype(dtype)
-        means = decoder_means(params, z) if table is None else table[state_codes(z)]
+        means = decoder_means(params, z) if table is None else table[state_numbers(z)]
         return visible_of(params).draw(seed, means), Trajectory(x, z, u)
 
     return jax.lax.scan(double_step, x, (seeds, thresholds))
@@ -118,14 +118,14 @@ def _by_maps(
     draw = jax.vmap(visible.draw, (None, 0))
     rows = jax.vmap(draw, (0, None))(seeds[:-1], table)
     logits = matmul(rows, params.w_bar.T) + bias[None, None]
-    maps = state_codes(thresholds[1:, None] <= logits)
-    first = state_codes(thresholds[0] <= matmul(params.w_bar, x) + bias)
+    maps = state_numbers(thresholds[1:, None] <= logits)
+    first = state_numbers(thresholds[0] <= matmul(params.w_bar, x) + bias)
     # The first map sends every state to the first one, so all columns of the result are equal.
     maps = jnp.concatenate([jnp.full((1, len(table)), first), maps])
     codes = jax.lax.associative_scan(_compose, maps)[:, 0]
     drawn = visible.draw(seeds, table[codes])
     before = jnp.concatenate([x[None], drawn[:-1]])
-    z = states_from_codes(codes, bias.size).astype(x.dtype)
+    z = states_from_numbers(codes, bias.size).astype(x.dtype)
     return drawn[-1], Trajectory(before, z, matmul(before, params.w_bar.T) + bias[None])
 
 

@@ -143,21 +143,21 @@ def with_bias(z: Float[Array, "S L"]) -> Float[Array, "S L+1"]:
     return jnp.concatenate([z, jnp.ones_like(z[:, :1])], axis=1)
 
 
-def states_from_codes(codes: _Integers, hidden: int) -> _Integers:
+def states_from_numbers(numbers: _Integers, hidden: int) -> _Integers:
     """The bits of each state number; unit l is bit l."""
-    return (codes[:, None] >> np.arange(hidden, dtype=codes.dtype)[None]) & 1
+    return (numbers[:, None] >> np.arange(hidden, dtype=numbers.dtype)[None]) & 1
 
 
 def all_states(params: Params) -> Float[Array, "2**L L"]:
-    """Every hidden state, in the order of `state_codes`."""
+    """Every hidden state, in the order of `state_numbers`."""
     check_one_member(params)
     hidden = params.a_bar.size
     # As a constant, XLA sees that two uses are the same, and decodes the states once.
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(states_from_codes(np.arange(2**hidden), hidden).astype(params.w.dtype))
+        return jnp.asarray(states_from_numbers(np.arange(2**hidden), hidden).astype(params.w.dtype))
 
 
-def state_codes(z: Float[Array, "*rows L"]) -> Int[Array, "*rows"]:
+def state_numbers(z: Float[Array, "*rows L"]) -> Int[Array, "*rows"]:
     """The number of each state: the sum of z_l 2^l."""
     shifts = jnp.arange(z.shape[-1], dtype=jnp.int32)
     return (z.astype(jnp.int32) << along_rows(shifts, z)).sum(-1)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import FancyArrowPatch, Rectangle
+from matplotlib.patches import Rectangle
 
 from nelc_jax.diagnostics.classes import data_classes, phase_names
 from nelc_jax.diagnostics.results import MemberReport
@@ -25,6 +25,7 @@ from nelc_jax.plots.style import (
     as_labels,
     axis_label,
     chosen_member,
+    draw_current,
     draw_currents,
     image_shape_of,
     literals,
@@ -40,7 +41,6 @@ _MOST_NUMBERED = 5
 _MOST_NODES = 16
 _RAREST_NODE = 0.004
 _FAINTEST_ARROW = 0.03
-_WIDEST_ARROW = 7
 _LISTED_CYCLES = 8
 _LISTED_NODES = 6
 _SHORT_NAME = 8
@@ -197,21 +197,8 @@ def _draw_arrows(axes: Axes, currents: np.ndarray, positions: np.ndarray, frames
         # Bending towards the centre keeps an arrow clear of the nodes that it passes.
         (x, y), (next_x, next_y) = positions[source], positions[target]
         bend = 0.3 * np.sign(y * next_x - x * next_y) * (1 + x * next_x + y * next_y) / 2
-        arrow = FancyArrowPatch(
-            positions[source],
-            positions[target],
-            patchA=frames[source],
-            patchB=frames[target],
-            shrinkB=4 + 5 * share,
-            arrowstyle="-|>",
-            connectionstyle=f"arc3,rad={bend:.3f}",
-            mutation_scale=9 + 12 * share,
-            linewidth=_WIDEST_ARROW * share,
-            joinstyle="miter",
-            color=BLUE,
-            alpha=0.45 + 0.5 * share,
-        )
-        axes.add_patch(arrow)
+        clearance = {"patchA": frames[source], "patchB": frames[target], "shrinkB": 4 + 5 * share}
+        draw_current(axes, positions[[source, target]], share, BLUE, bend, **clearance)
 
 
 def _list_cycles(axes: Axes, measured: MemberReport, labels: dict[str, str]) -> None:

@@ -69,8 +69,8 @@ def units(report: Report, member: int | None = None) -> Figure:
         >>> nelc.plots.units(report).savefig("units.pdf")
     """
     measured, steady = chosen_member(report, member)
-    like, shape = report._row_format, image_shape_of(report.run, report.data)
-    letters = shared_letters(like.categories) or ()
+    expected, shape = report._row_format, image_shape_of(report.run, report.data)
+    letters = shared_letters(expected.categories) or ()
     is_alignment = len(letters) >= _FEWEST_LETTERS and "".join(letters).strip("-").isalpha()
     count = _IMAGES if shape else _LOGOS if is_alignment else _TABLES
     states = report._draws(measured.member)[1]
@@ -80,7 +80,7 @@ def units(report: Report, member: int | None = None) -> Figure:
     elif is_alignment:
         figure = _as_logos(effects, steady.coding, letters)
     else:
-        figure = _as_tables(effects, steady.coding, like)
+        figure = _as_tables(effects, steady.coding, expected)
     which = f"The {len(effects.units)} of {steady.hidden} hidden units that move a row most"
     which = "The hidden units, strongest first" if len(effects.units) == steady.hidden else which
     figure.suptitle(f"{caption(report, measured)}\n{which}", fontsize=11)
@@ -121,7 +121,7 @@ def _as_logos(effects: Effects, coding: Coding, letters: tuple[str, ...]) -> Fig
     return figure
 
 
-def _as_tables(effects: Effects, coding: Coding, like: RowFormat) -> Figure:
+def _as_tables(effects: Effects, coding: Coding, expected: RowFormat) -> Figure:
     across, bars = min(len(effects.units), _TABLES_ACROSS), min(_BARS, coding.units)
     figure = new_figure(12, 1.3 + (0.7 + 0.2 * bars) * -(-len(effects.units) // across))
     limit = 1.05 * float(np.abs(effects.changes).max()) or 1
@@ -131,14 +131,16 @@ def _as_tables(effects: Effects, coding: Coding, like: RowFormat) -> Figure:
         shown = shown[np.argsort(-changes[shown])]
         colours = [VERMILION if change > 0 else BLUE for change in changes[shown]]
         axes.barh(range(len(shown)), changes[shown], color=colours)
-        names = unit_names(shown, coding, like, partial(as_labels, room=_LONGEST_NAME), as_labels)
+        names = unit_names(
+            shown, coding, expected, partial(as_labels, room=_LONGEST_NAME), as_labels
+        )
         axes.set_yticks(range(len(shown)), names, fontsize=8)
         axes.axvline(0, color="black", linewidth=0.6)
         axes.set(xlim=(-limit, limit), ylim=(bars - 0.4, -0.6))
         axes.tick_params(axis="x", labelsize=8)
         open_frame(axes)
-    word = bit_symbols(like.convention)[1]
-    symbol = "" if like.categories else f" of '{as_labels([word])[0]}'"
+    word = bit_symbols(expected.convention)[1]
+    symbol = "" if expected.categories else f" of '{as_labels([word])[0]}'"
     figure.supxlabel(f"change in the probability{symbol} when the unit turns on", fontsize=10)
     return figure
 

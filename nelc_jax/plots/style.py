@@ -149,8 +149,10 @@ def caption(report: Report, member: MemberReport) -> str:
     ):
         if (value := getattr(member, name)) is not None and np.isfinite(value):
             sign = "="
-            if name == "log_likelihood" and member.log_likelihood_last_gain is not None:
-                sign = "≥" if member.log_likelihood_is_lower_bound else "of unmixed chains:"
+            if name == "log_likelihood" and member.log_likelihood_is_lower_bound:
+                sign = "≥"
+            elif name == "log_likelihood" and member._is_from_unmixed_chains:
+                sign = "of unmixed chains:"
             number = with_error(value, getattr(member, f"{name}_stderr"))
             parts.append(f"{label} {sign} {number}{unit}")
     return ",   ".join(parts)
@@ -215,20 +217,31 @@ def colour_limit(weights: np.ndarray) -> float:
     return float(np.quantile(np.abs(weights), 0.995)) or 1.0
 
 
+def draw_current(
+    axes: Axes, ends: np.ndarray, share: float, colour: str, bend: float, **clearance: Any
+) -> None:
+    """Draw an arrow between two places, for a current that is this share of the widest."""
+    arrow = FancyArrowPatch(
+        ends[0],
+        ends[1],
+        arrowstyle="-|>",
+        connectionstyle=f"arc3,rad={bend:.3f}",
+        mutation_scale=9 + 10 * share,
+        linewidth=0.4 + 5 * share,
+        joinstyle="miter",
+        color=colour,
+        alpha=0.5 + 0.45 * share,
+        **clearance,
+    )
+    axes.add_patch(arrow)
+
+
 def draw_currents(
     axes: Axes, places: np.ndarray, sizes: np.ndarray, shares: np.ndarray, colour: str
 ) -> None:
-    """Between dots of these sizes, an arrow for each positive share of the widest current."""
-    for source, target in np.argwhere(shares > 0):
-        arrow = FancyArrowPatch(
-            places[source],
-            places[target],
-            shrinkA=sizes[source] ** 0.5 / 2,
-            shrinkB=sizes[target] ** 0.5 / 2 + 3,
-            arrowstyle="-|>",
-            connectionstyle="arc3,rad=0.15",
-            mutation_scale=9 + 9 * shares[source, target],
-            linewidth=0.5 + 3.5 * shares[source, target],
-            color=colour,
+    """Join dots of these sizes by an arrow for each positive share of the widest current."""
+    for pair in np.argwhere(shares > 0):
+        start, end = sizes[pair] ** 0.5 / 2
+        draw_current(
+            axes, places[pair], shares[*pair], colour, 0.15, shrinkA=start, shrinkB=end + 5
         )
-        axes.add_patch(arrow)

@@ -13,11 +13,11 @@ from nelc_jax.errors import advising, warn_user
 from nelc_jax.models.params import Params
 from nelc_jax.reports.recording import analyze_recording, score_recording
 from nelc_jax.reports.report import Report, Scores, given_ranking
-from nelc_jax.runs.cache import cache_of
+from nelc_jax.runs.cache import cached_steady_state
 from nelc_jax.runs.exports import ranking_in, read_params, write_params
 from nelc_jax.runs.files import replacing, write_json
 from nelc_jax.runs.folder import RunFolder
-from nelc_jax.runs.run import Model, as_run, expected_rows, provenance_of, streams_of
+from nelc_jax.runs.run import Model, as_run, expected_rows, provenance_of
 
 _Result = TypeVar("_Result", Report, Scores)
 
@@ -51,9 +51,9 @@ def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -
         return _with_warnings(Report(members, (), run, dataset, seed, effort, recording))
     classes = data_classes(dataset)
 
-    def analyze_one(index: int, params: Params) -> MemberReport:
-        streams, cache = streams_of(run, index, seed), cache_of(run, index, seed)
-        return analyze_member(index, params, dataset, run.test, classes, streams, effort, cache)
+    def analyze_one(index: int, _: Params) -> MemberReport:
+        steady = cached_steady_state(run, index, seed)
+        return analyze_member(index, steady, dataset, run.test, classes, effort)
 
     members = map_members(analyze_one, run.params, "Measuring")
     names = classes.names if classes else ()
@@ -72,8 +72,9 @@ def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
 
     .. math:: \ln p(x) = \ln \sum_z \pi(z)\, p(x \mid z)
 
-    Missing entries are summed over. Beyond 8 hidden units the value is a stochastic lower bound. In
-    a recording it is :math:`\ln p(x_{t+1} \mid x_t)`, and NaN for a row with none before it.
+    Missing entries are summed over. Beyond 8 hidden units the value is a stochastic lower bound,
+    except for an RBM or a trapped chain. In a recording it is :math:`\ln p(x_{t+1} \mid x_t)`, and
+    NaN for a row with none before it.
 
     Args:
         model: a `Run`, a path to a run folder or params.npz, or `Params`.
@@ -94,9 +95,8 @@ def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
         members, rows, recording = score_recording(run, dataset, seed, effort)
     else:
 
-        def score_one(index: int, params: Params) -> tuple[MemberScore, np.ndarray]:
-            streams, cache = streams_of(run, index, seed), cache_of(run, index, seed)
-            return score_member(index, params, dataset, streams, effort, cache)
+        def score_one(index: int, _: Params) -> tuple[MemberScore, np.ndarray]:
+            return score_member(index, cached_steady_state(run, index, seed), dataset, effort)
 
         members, rows = map(list, zip(*map_members(score_one, run.params, "Scoring"), strict=True))
     ranking = given_ranking(run, dataset)

@@ -126,22 +126,24 @@ def compare(
     rng = np.random.default_rng(checked_seed(seed))
     max_rows = checked_number("max_rows", max_rows, int, 2, _LARGEST_SUBSAMPLE)
     data = load_data(real)
-    like = row_format_of(data)
-    given = [read(source, Options(like=like)) for source in (samples, test) if source is not None]
+    expected = row_format_of(data)
+    given = [
+        read(source, Options(expected=expected)) for source in (samples, test) if source is not None
+    ]
     for other in given:
-        like = with_categories_in(other, like)
-    made, *held = (match_rows(other, like) for other in given)
+        expected = with_categories_in(other, expected)
+    made, *held = (match_rows(other, expected) for other in given)
     if room_for(data) < FEWEST_ROWS or room_for(made) < 2:
         raise NelcError(
             f"A comparison needs {FEWEST_ROWS} real rows and 2 samples, and there are "
             f"{room_for(data):,} and {room_for(made):,}."
         )
-    pairs = zip(data.categories or (), like.categories or (), strict=True)
+    pairs = zip(data.categories or (), expected.categories or (), strict=True)
     if novelties := [
         f"{quoted(symbol)} in {column_title(data, column)}"
         for column, (own, widened) in enumerate(pairs)
         for symbol in widened[len(own) :]
     ]:
         warn_user(f"Some values are in no real row, and so match none: {listing(novelties)}.")
-    data = replace(data, categories=like.categories)
+    data = replace(data, categories=expected.categories)
     return Comparison(measure_quality(data, made, next(iter(held), None), max_rows, rng))

@@ -25,7 +25,7 @@ from nelc_jax.inference.steps import column_baselines, sample_of
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.reports import recording_sentences as sentences
 from nelc_jax.reports.tables import Table, plain, unit_names
-from nelc_jax.runs.run import Run, named_row_format, streams_of, was_trained_on
+from nelc_jax.runs.run import Run, named_row_format, seeds_of, was_trained_on
 
 
 @dataclass(eq=False, repr=False)
@@ -44,7 +44,7 @@ class Recording:
     @cached_property
     @one_blas_thread()
     def reference(self) -> Reference:
-        return Reference.of(self.whole, recorded_phases(self.whole))
+        return Reference.from_data(self.whole, recorded_phases(self.whole))
 
     @cached_property
     @one_blas_thread()
@@ -173,8 +173,8 @@ def _recording(run: Run, data: Dataset, test: Dataset | None, seed: int, effort:
     is_usable = held_out.even_weights > 0
     if held_out.data.missing:
         is_usable &= with_common_missing(held_out)[0].min(1) < MISSING
-    streams = partial(streams_of, run, seed=seed)
-    task = RecordingTask(scored, tested, held_out.take(is_usable), streams, effort)
+    seeds = partial(seeds_of, run, seed=seed)
+    task = RecordingTask(scored, tested, held_out.take(is_usable), seeds, effort)
     whole = data if test is None else end_to_end(data, test)
     return Recording(run, task, whole, baseline_steps, is_bare, leaked)
 

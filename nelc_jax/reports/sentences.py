@@ -145,11 +145,11 @@ def mixing(member: MemberReport, is_best_preset: bool = False) -> str:
             f"{steps}. {retry}"
         )
     if gain is not None and gain > 1:
-        like = {None: "", 2: ", as an alternation does"}.get(
+        expected = {None: "", 2: ", as an alternation does"}.get(
             member.dominant_period, ", as a regular cycle does"
         )
         return (
-            f"Its chain remembers its start for {steps}{like}, yet visits the "
+            f"Its chain remembers its start for {steps}{expected}, yet visits the "
             f"{'classes' if member.phase_means is None else 'phases'} more evenly than independent "
             "draws would."
         )

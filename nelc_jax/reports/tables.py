@@ -135,18 +135,21 @@ def shorten(text: str, room: int) -> str:
 def unit_names(
     numbers: np.ndarray,
     coding: Coding,
-    like: RowFormat,
+    expected: RowFormat,
     show_columns: Callable[[list[str]], list[str]] = list,
     show_symbols: Callable[[list[str]], list[str]] = list,
 ) -> list[str]:
     """Name some visible units: by their column, and for a category by its symbol too."""
     columns, codes = coding.column[numbers].tolist(), coding.category[numbers]
     names = show_columns(
-        [like.column_names[at] if like.column_names else f"column {at + 1}" for at in columns]
+        [
+            expected.column_names[at] if expected.column_names else f"column {at + 1}"
+            for at in columns
+        ]
     )
-    if not like.categories:
+    if not expected.categories:
         return names
-    symbols = [like.categories[at][code] for at, code in zip(columns, codes, strict=True)]
+    symbols = [expected.categories[at][code] for at, code in zip(columns, codes, strict=True)]
     return [f"{name} = {symbol}" for name, symbol in zip(names, show_symbols(symbols), strict=True)]
 
 

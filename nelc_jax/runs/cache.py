@@ -14,11 +14,11 @@ import numpy as np
 
 from nelc_jax.errors import NelcError
 from nelc_jax.inference.posterior import digest_of
-from nelc_jax.inference.steady_state import Cache
+from nelc_jax.inference.steady_state import Cache, SteadyState
 from nelc_jax.parallel.devices import platform
 from nelc_jax.runs.files import DAMAGE, read_arrays, replacing
 from nelc_jax.runs.folder import RunFolder
-from nelc_jax.runs.run import Run, streams_of
+from nelc_jax.runs.run import Run, seeds_of
 
 _MOST_UNITS = 1024  # Summed over the members that are kept. A hidden unit takes up to 330 kB.
 _HELD: WeakKeyDictionary[Run, dict[int, tuple[str, Cache]]] = WeakKeyDictionary()
@@ -30,7 +30,7 @@ def cache_of(run: Run, member: int, seed: int) -> Cache:
     if member * params.a_bar.size >= _MOST_UNITS:
         return {}
     setting = (
-        streams_of(run, member, seed),
+        seeds_of(run, member, seed),
         params.categories,
         platform(),
         jax.config.values["jax_enable_x64"],
@@ -40,6 +40,12 @@ def cache_of(run: Run, member: int, seed: int) -> Cache:
         stored = {} if run.path is None else _read(_file(RunFolder(run.path), member), digest)
         held[member] = digest, stored
     return held[member][1]
+
+
+def cached_steady_state(run: Run, member: int, seed: int) -> SteadyState:
+    """Return a member's steady state, with all that was found of it before."""
+    seeds, cache = seeds_of(run, member, seed), cache_of(run, member, seed)
+    return SteadyState(run.member(member), *seeds, cache=cache)
 
 
 def write_cache(folder: RunFolder, run: Run) -> None:

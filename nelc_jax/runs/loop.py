@@ -35,7 +35,7 @@ _CALL_SECONDS = 1.0
 _MONITORED_ROWS = 3000
 
 # Is told the steps of each call, and the seconds that one of them took.
-Advanced = Callable[[int, float], None]
+ProgressCallback = Callable[[int, float], None]
 
 
 def _rehearse(device: Any, ensemble: Params, data: Dataset) -> None:
@@ -140,12 +140,12 @@ class _Worker:
         return Checkpoint(self.ensemble.step, kept)
 
 
-def _work(
+def _training_loop(
     worker: _Worker,
     cluster: Cluster,
     stop: StopRequest,
     save: Callable[[Checkpoint], None] | None,
-    advanced: Advanced,
+    on_progress: ProgressCallback,
 ) -> Checkpoint:
     """Train until the end or a signal. All processes stay in step, on the leader's clock."""
     total = worker.settings.epochs * worker.settings.steps_per_epoch
@@ -155,7 +155,7 @@ def _work(
         if is_training := worker.steps_left > 0:
             worker.advance(steps)
             pace = (time.monotonic() - began) / (worker.ensemble.step - first)
-            advanced(worker.ensemble.step - first, pace)
+            on_progress(worker.ensemble.step - first, pace)
             worker.monitor()
         else:
             worker.balance()
@@ -185,13 +185,13 @@ def lead(
     cluster: Cluster,
     stop: StopRequest,
     save: Callable[[Checkpoint], None] | None,
-    advanced: Advanced,
+    on_progress: ProgressCallback,
 ) -> Checkpoint:
     """Hand the job to the other processes, if any, and train."""
     if cluster.size > 1:
         job = {"settings": asdict(settings), "step": start and start.step, "rows": data.digest}
         cluster.broadcast({"job": np.array(json.dumps(job))} | (start.arrays if start else {}))
-    return _work(_Worker(settings, data, start, cluster), cluster, stop, save, advanced)
+    return _training_loop(_Worker(settings, data, start, cluster), cluster, stop, save, on_progress)
 
 
 def follow(cluster: Cluster, stop: StopRequest, read: Callable[[Settings], Dataset]) -> None:
@@ -203,4 +203,4 @@ def follow(cluster: Cluster, stop: StopRequest, read: Callable[[Settings], Datas
         raise NelcError("It read other training rows than process 0. All need the same files.")
     start = Checkpoint(job["step"], arrays) if arrays else None
     worker = _Worker(settings, data, start, cluster)
-    _work(worker, cluster, stop, None, lambda *_: None)
+    _training_loop(worker, cluster, stop, None, lambda *_: None)

@@ -204,8 +204,8 @@ def provenance_of(run: Run) -> Provenance:
     return known
 
 
-def streams_of(run: Run, member: int, seed: int) -> tuple[int, int]:
-    """What fixes the random draws of a member's measurements."""
+def seeds_of(run: Run, member: int, seed: int) -> tuple[int, int]:
+    """Return the seed and the member's number in its first run, which fix its random draws."""
     return seed, _stored_provenance(run).first_member + member
 
 
@@ -228,10 +228,10 @@ def expected_rows(run: Run) -> RowFormat:
 
 def named_row_format(run: Run, data: Dataset | None) -> RowFormat:
     """Return `expected_rows`, with the data's column names if the model has none."""
-    like = expected_rows(run)
-    if like.column_names or data is None:
-        return like
-    return like._replace(column_names=data.column_names)
+    expected = expected_rows(run)
+    if expected.column_names or data is None:
+        return expected
+    return expected._replace(column_names=data.column_names)
 
 
 def _open_bare(path: Path) -> Run:

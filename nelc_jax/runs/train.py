@@ -23,7 +23,7 @@ from nelc_jax.progress import StopRequest, announce, deferred_signals, in_words,
 from nelc_jax.runs.checkpoints import Checkpoint, load_checkpoint
 from nelc_jax.runs.exports import read_history, read_params
 from nelc_jax.runs.folder import RunFolder
-from nelc_jax.runs.loop import Advanced, lead
+from nelc_jax.runs.loop import ProgressCallback, lead
 from nelc_jax.runs.run import (
     Run,
     awaits_balancing,
@@ -93,10 +93,10 @@ def train(
     settings = plan_run(settings, data, test)
     with deferred_signals(out is not None) as stop:
         if out is None:
-            return carry_on(None, settings, data, test, None, Cluster(), stop)
+            return run_training(None, settings, data, test, None, Cluster(), stop)
         folder = RunFolder(out)
         with folder.created(settings, data, test, overwrite, inputs=inputs):
-            return carry_on(folder, settings, data, test, None, Cluster(), stop)
+            return run_training(folder, settings, data, test, None, Cluster(), stop)
 
 
 @advising("function")
@@ -145,7 +145,7 @@ def resume_locked(
         # A kill may have come between the last checkpoint and these files.
         export_checkpoint(folder, settings, data, start)
         return run_from_checkpoint(settings, data, test, start, folder.path)
-    return carry_on(folder, settings, data, test, start, cluster, stop)
+    return run_training(folder, settings, data, test, start, cluster, stop)
 
 
 def _is_finished(folder: RunFolder, settings: Settings) -> bool:
@@ -156,7 +156,7 @@ def _is_finished(folder: RunFolder, settings: Settings) -> bool:
         return False
 
 
-def carry_on(
+def run_training(
     folder: RunFolder | None,
     settings: Settings,
     data: Dataset,
@@ -171,8 +171,8 @@ def carry_on(
     if folder is not None:
         folder.note_devices(devices_in_words(settings.models, cluster.size))
     # The members have a mesh of their own, whatever the caller has set.
-    with jax.set_mesh(None), _progress(settings, start.step if start else 0) as advanced:
-        end = lead(settings, data, start, cluster, stop, save, advanced)
+    with jax.set_mesh(None), _progress(settings, start.step if start else 0) as on_progress:
+        end = lead(settings, data, start, cluster, stop, save, on_progress)
     if folder is not None and stop.signal_number:
         raise Interrupted(
             f"Stopped and saved at step {end.step:,} of {total:,}. "
@@ -185,11 +185,11 @@ def carry_on(
 
 
 @contextmanager
-def _progress(settings: Settings, first: int) -> Iterator[Advanced]:
+def _progress(settings: Settings, first: int) -> Iterator[ProgressCallback]:
     """A bar, and before a long run a forecast from the pace of its first steps."""
     total, done, has_forecast = settings.epochs * settings.steps_per_epoch, first, False
 
-    def advanced(steps: int, pace: float) -> None:
+    def on_progress(steps: int, pace: float) -> None:
         nonlocal done, has_forecast
         # The first call compiles, and a very short one is mostly overhead.
         if not has_forecast and done > first and (steps >= _TIMED_STEPS or pace > _TIMED_SECONDS):
@@ -200,14 +200,14 @@ def _progress(settings: Settings, first: int) -> Iterator[Advanced]:
         advance_bar(steps)
 
     with progress_bar("Training", total, first) as advance_bar:
-        yield advanced
+        yield on_progress
 
 
 def _forecast(settings: Settings, pace: float, steps: int) -> str | None:
     """Say how long the run will take, unless that is under a minute."""
     with_report = settings.monitor_every > 0
-    like = _ANNEALING_STEPS if settings.hidden > MAX_ENUMERATED_HIDDEN else _SUMMING_STEPS
-    training, report = pace * steps, with_report * (like * pace + _REPORT_SECONDS)
+    report_steps = _ANNEALING_STEPS if settings.hidden > MAX_ENUMERATED_HIDDEN else _SUMMING_STEPS
+    training, report = pace * steps, with_report * (report_steps * pace + _REPORT_SECONDS)
     if training + report < _LONG_SECONDS:
         return None
     sequel = f", and a report on it about {in_words(report)} more" if with_report else ""

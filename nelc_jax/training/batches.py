@@ -66,14 +66,16 @@ class TrainingRows:
 
     def draw(self, key: Array, capacity: int, size: Array, weighting: Array | None = None) -> Batch:
         """Draw `size` rows, padded to `capacity`. The key `weighting` fixes a bootstrap."""
-        rows, weights = self.numbers(key, capacity, weighting), batch_weights(capacity, size)
+        rows, weights = self.draw_indices(key, capacity, weighting), batch_weights(capacity, size)
         codes = self.codes[rows if self.steps is None else self.steps[rows, :2].T]
         return batch_of(codes, weights, self.categories, self.seen is not None)
 
-    def numbers(self, key: Array, count: int, weighting: Array | None) -> Int[Array, " count"]:
+    def draw_indices(self, key: Array, count: int, weighting: Array | None) -> Int[Array, " count"]:
         """Draw row numbers, under a Bayesian bootstrap (Rubin 1981) if `weighting` is a key.
 
-        A row's exponential weight is a hash of its number, so no weight is ever stored.
+        Spare candidates are drawn, and kept in proportion to an exponential weight. That is a hash
+        of the row's number, so no weight is ever stored. A row with a count of n needs a Gamma(n)
+        weight, so its candidates are the atoms of a gamma process (Bondesson 1982).
         """
         total = len(self.codes if self.steps is None else self.steps)
         if weighting is None:

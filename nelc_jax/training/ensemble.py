@@ -97,7 +97,7 @@ class Ensemble:
 
     def __init__(self, settings: Settings, data: Dataset, indices: np.ndarray) -> None:
         self._settings = settings
-        self._numbers = hyperparameters_of(settings)
+        self._hyper = hyperparameters_of(settings)
         self._count = len(indices)
         devices = own_devices()[: self._count]
         self.mesh = Mesh(np.array(devices), ("members",))
@@ -109,7 +109,7 @@ class Ensemble:
         summary = replace(rows, codes=rows.codes[:0], bounds=None, steps=None)
         start = _compiled_start(structure_of(settings), self.mesh)
         seed = np.uint32(settings.seed)
-        members = start(self.place(np.int32(indices)), self._numbers, summary, seed)
+        members = start(self.place(np.int32(indices)), self._hyper, summary, seed)
         self._members = self.place(members)
         self.step = 0
 
@@ -138,7 +138,7 @@ class Ensemble:
         structure = structure_of(settings, epochs[0])
         advance = compiled_advance(structure, self.mesh, self.one_at_a_time, self.weights)
         bounds = np.int32(self.step), np.int32(stop)
-        self._members, totals = advance(self._members, self._numbers, self._data, sizes, *bounds)
+        self._members, totals = advance(self._members, self._hyper, self._data, sizes, *bounds)
         self.step = stop
         return np.asarray(totals)[: self._count, : stop // per_epoch - epochs[0]] / per_epoch
 

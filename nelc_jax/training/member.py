@@ -99,20 +99,20 @@ def chain_length_at(settings: Settings, epoch: int) -> int:
     return settings.chain_length if first_half else settings.final_chain_length
 
 
-def _progress(structure: Structure, numbers: Hyperparameters, step: Array) -> Array:
+def _progress(structure: Structure, hyper: Hyperparameters, step: Array) -> Array:
     """Return the share of the schedule that is over."""
-    scheduled = numbers.schedule_epochs * structure.steps_per_epoch
+    scheduled = hyper.schedule_epochs * structure.steps_per_epoch
     return jnp.minimum(step.astype(jnp.float32) / scheduled, 1)
 
 
 def rule_at(
-    structure: Structure, numbers: Hyperparameters, data: TrainingRows, step: Array
+    structure: Structure, hyper: Hyperparameters, data: TrainingRows, step: Array
 ) -> GradientRule:
     """Return the run's gradient rule, with its arguments at this step."""
-    progress = _progress(structure, numbers, step)
+    progress = _progress(structure, hyper, step)
     # The power is 1 from halfway on. With few rows, a low power would let the penalty kill units.
     tempering = min(data.effective_rows / _FULLY_TEMPERED_ROWS, 1) * (1 - 2 * progress).clip(0)
-    power = numbers.initial_power**tempering
+    power = hyper.initial_power**tempering
     chains = partial(fresh_chains, chains=structure.chains)
     steps, sweeps = structure.chain_length, structure.sweeps
     match structure.model, structure.gradient:
@@ -130,10 +130,10 @@ def rule_at(
                 steps=steps,
                 sweeps=sweeps,
                 power=power,
-                rate_fraction=rate_fraction_at(numbers, progress),
+                rate_fraction=rate_fraction_at(hyper, progress),
                 echo=structure.echo,
-                sparsity=numbers.sparsity,
-                memory=numbers.memory,
+                sparsity=hyper.sparsity,
+                memory=hyper.memory,
             )
             return GradientRule(partial(init_guides, chains=structure.chains), guided)
         case "nelc", "ordered":
@@ -148,31 +148,31 @@ def rule_at(
 
 
 def optimizer_at(
-    structure: Structure, numbers: Hyperparameters, data: TrainingRows, step: Array, rule_state: Any
+    structure: Structure, hyper: Hyperparameters, data: TrainingRows, step: Array, rule_state: Any
 ) -> optax.GradientTransformation:
     """Return the run's optimiser at this step. For the paper's settings it is plain RMSprop."""
-    progress = _progress(structure, numbers, step)
-    optimizer = rmsprop(numbers, progress)
-    # A rule that tracks the mean of z has the decoder centred on it.
+    progress = _progress(structure, hyper, step)
+    optimizer = rmsprop(hyper, progress)
+    # The guided and ordered rules track the mean of z, and the decoder is centred on it.
     if structure.has_offset or hasattr(rule_state, "occupancy"):
         occupancy = getattr(rule_state, "occupancy", jnp.zeros(structure.hidden, jnp.float32))
-        optimizer = with_centring(optimizer, numbers.hidden_offset + occupancy)
+        optimizer = with_centring(optimizer, hyper.hidden_offset + occupancy)
     if structure.is_penalised:
         is_sparse = structure.gradient == "ordered"
         cost = partial(penalty, rows=data.effective_rows, seen=data.seen, sparse_encoder=is_sparse)
-        optimizer = with_penalty(optimizer, cost, numbers.penalty, progress)
-    return with_encoder_rate(optimizer, numbers.encoder_rate_fraction)
+        optimizer = with_penalty(optimizer, cost, hyper.penalty, progress)
+    return with_encoder_rate(optimizer, hyper.encoder_rate_fraction)
 
 
 def init_member(
-    structure: Structure, numbers: Hyperparameters, data: TrainingRows, seed: Array, index: Array
+    structure: Structure, hyper: Hyperparameters, data: TrainingRows, seed: Array, index: Array
 ) -> Member:
     """Return a member before training. Its randomness depends on the seed and its index alone."""
     key = jax.random.fold_in(jax.random.key(seed, impl=KEY_KIND), index)
     params_key, rule_key, steps_key = jax.random.split(key, 3)
-    params = random_params(params_key, data.center, structure.hidden, numbers.init_scale)
+    params = random_params(params_key, data.center, structure.hidden, hyper.init_scale)
     params = with_categories(params, data.categories)
-    params = params._replace(a_bar=params.a_bar + numbers.hidden_bias)
+    params = params._replace(a_bar=params.a_bar + hyper.hidden_bias)
     if structure.bias_from_data:
         means = smoothed_means(data.center, observations(data.effective_rows, data.seen))
         params = params._replace(a=visible_of(params).logits(means))
@@ -181,15 +181,15 @@ def init_member(
     if data.next_means is not None:
         params = with_copying_units(params, data.next_means)
     first = jnp.int32(0)
-    rule_state = rule_at(structure, numbers, data, first).init(rule_key, params)
-    optimizer = optimizer_at(structure, numbers, data, first, rule_state)
+    rule_state = rule_at(structure, hyper, data, first).init(rule_key, params)
+    optimizer = optimizer_at(structure, hyper, data, first, rule_state)
     state = TrainState(params, optimizer.init(params), rule_state)
     return Member(state, jax.random.key_data(steps_key), jnp.zeros((), jnp.float32))
 
 
 def advance_member(
     structure: Structure,
-    numbers: Hyperparameters,
+    hyper: Hyperparameters,
     data: TrainingRows,
     batch_sizes: Int[Array, " epochs"],
     first: Array,
@@ -212,8 +212,8 @@ def advance_member(
         batch_key, rule_key = jax.random.split(jax.random.fold_in(key, index))
         size = batch_sizes[epoch_of(index)]
         batch = data.draw(batch_key, structure.batch_capacity, size, weighting)
-        rule = rule_at(structure, numbers, data, index)
-        optimizer = optimizer_at(structure, numbers, data, index, state.chains)
+        rule = rule_at(structure, hyper, data, index)
+        optimizer = optimizer_at(structure, hyper, data, index, rule_state=state.chains)
         state, log_likelihood = train_step(
             rule_key, state, batch, rule.step, optimizer, tied=structure.model == "rbm"
         )

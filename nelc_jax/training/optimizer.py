@@ -36,16 +36,16 @@ class Hyperparameters(NamedTuple):
     schedule_epochs: Array
 
 
-def rate_fraction_at(numbers: Hyperparameters, progress: Array) -> Array:
+def rate_fraction_at(hyper: Hyperparameters, progress: Array) -> Array:
     """Return the learning rate over its largest value: a linear warm-up times a cosine decay."""
-    decay = optax.cosine_decay_schedule(1.0, 1, numbers.final_rate_fraction)(progress)
-    return decay * jnp.where(progress < numbers.warmup, progress / numbers.warmup, 1)
+    decay = optax.cosine_decay_schedule(1.0, 1, hyper.final_rate_fraction)(progress)
+    return decay * jnp.where(progress < hyper.warmup, progress / hyper.warmup, 1)
 
 
-def rmsprop(numbers: Hyperparameters, progress: Array) -> optax.GradientTransformation:
+def rmsprop(hyper: Hyperparameters, progress: Array) -> optax.GradientTransformation:
     """Return RMSprop at this share of the schedule. Its only state is the mean square."""
-    rate = numbers.learning_rate * rate_fraction_at(numbers, progress)
-    return optax.rmsprop(rate, numbers.rms_decay, numbers.rms_eps, eps_in_sqrt=True)
+    rate = hyper.learning_rate * rate_fraction_at(hyper, progress)
+    return optax.rmsprop(rate, hyper.rms_decay, hyper.rms_eps, eps_in_sqrt=True)
 
 
 def with_encoder_rate(

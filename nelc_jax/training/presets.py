@@ -30,6 +30,7 @@ UNUSED_BY_ORDERED: dict[str, tuple[Any, str]] = {
     "balance": (False, "it would move the encoder away from the recorded steps"),
 }
 
+# The settings that came after the paper's take the values that keep its behaviour.
 _PAPER: dict[str, Any] = LATER_SETTINGS | {
     "models": 30,
     "hidden": 5,

@@ -83,7 +83,7 @@ def test_a_repeated_call_simulates_nothing_and_an_edited_model_is_a_new_one(monk
     params = random_params(3)
     rows = Enumerated(params).draw(9)
     first = nelc.features(params, rows)
-    monkeypatch.setattr("nelc_jax.inference.steady_state.estimate_chain", None)
+    monkeypatch.setattr("nelc_jax.inference.steady_state.estimate_matrix", None)
     np.testing.assert_array_equal(nelc.features(params, rows[::-1]), first[::-1])
     np.testing.assert_allclose(nelc.features(params, rows[:2]), first[:2], atol=1e-6)
     monkeypatch.undo()

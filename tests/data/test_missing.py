@@ -88,7 +88,12 @@ def test_new_rows_keep_the_marks_and_may_have_whole_columns_or_rows_empty(tmp_pa
     assert load_new_rows([[9, 1, 0, 9]], like).bits.tolist() == [[_, 1, 0, _]]
     path = tmp_path / "halves.csv"
     path.write_text(",,,\n,1,,\n,0,,\n,,,\n")
-    assert load.read(path, Options(like=like, verbatim=True)).bits[:, 1].tolist() == [_, 1, 0, _]
+    assert load.read(path, Options(expected=like, verbatim=True)).bits[:, 1].tolist() == [
+        _,
+        1,
+        0,
+        _,
+    ]
 
 
 def test_random_tables_round_trip_through_pandas(read, monkeypatch):
@@ -113,7 +118,9 @@ def test_rows_that_are_all_empty_can_be_asked_about(read, tmp_path):
         like = row_format_of(read("a,b\n1,0\n0,1\n", **options))
         (tmp_path / "empty.csv").write_text("a,b\n,\n,\n")
         with pytest.warns(NelcWarning, match="4 of the 4"):
-            assert load.read(tmp_path / "empty.csv", Options(like=like, verbatim=True)).rows == 2
+            assert (
+                load.read(tmp_path / "empty.csv", Options(expected=like, verbatim=True)).rows == 2
+            )
 
 
 def test_a_padded_title_with_a_number_is_no_row(read):

@@ -181,7 +181,7 @@ def test_a_written_table_is_read_back_with_its_names(seed, tmp_path):
     trained = like(pd.DataFrame(bits, columns=names))
     for data in (
         load_data(tmp_path / "x.csv"),
-        load.read(tmp_path / "x.csv", Options(like=trained)),
+        load.read(tmp_path / "x.csv", Options(expected=trained)),
     ):
         assert data.column_names == names and data.bits.tolist() == bits.tolist()
 
@@ -218,12 +218,12 @@ def test_accents_match_however_they_are_composed(read, tmp_path, trained, new):
     assert (rows.bits.tolist(), rows.class_names) == (data.bits.tolist(), ("1", "2"))
 
 
-def test_a_frame_gets_its_holes_filled_in_the_training_rows_order_and_spelling():
+def test_a_frame_gets_its_missing_entries_filled_in_the_training_rows_order_and_spelling():
     levels, codes = ["low", "mid", "high"], ["007", "010", "020"]
     table = pd.DataFrame({"q": pd.Categorical(levels, levels, True), "code": pd.Categorical(codes)})
     frame = pd.DataFrame({"q": pd.Categorical([None, "high"], ordered=True), "code": np.nan})
     with pytest.warns(NelcWarning, match="missing"):
-        new = conform(load.read(frame, Options(like=like(table))), like(table))
+        new = conform(load.read(frame, Options(expected=like(table))), like(table))
     filled = in_form_of(frame, new.given, np.array([[0, 0], [2, 1]]), False)
     assert list(filled.q.cat.categories) == ["low", "high"]
     assert filled.to_numpy().tolist() == [["low", "007"], ["high", "010"]]

@@ -155,7 +155,7 @@ def test_a_new_file_has_its_line_of_labels_as_the_training_file_did(read, tmp_pa
     content = "cell,t0,t1,t2\nstate,up,down,up\nAVA,0,1,1\nRIM,1,1,0\n"
     data = read(content, transpose=True, labels="state")
     for options in ({}, {"labels": "state"}):
-        new = load.read(tmp_path / "table.csv", Options(like=row_format_of(data), **options))
+        new = load.read(tmp_path / "table.csv", Options(expected=row_format_of(data), **options))
         assert (new.digest, new.labels.tolist()) == (data.digest, [1, 0, 1])
 
 

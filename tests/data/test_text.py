@@ -193,7 +193,7 @@ def test_single_characters_are_read_as_csv_would_split_them(read, monkeypatch, r
         content[place : place + rng.integers(2)] = rng.choice([*'01-., \t\n"#x', ""])
         fast = outcome("".join(content))
         with monkeypatch.context() as patch:
-            patch.setattr(text_module, "_characters", lambda *_: None)
+            patch.setattr(text_module, "_encode_single_characters", lambda *_: None)
             assert outcome("".join(content)) == fast, "".join(content)
 
 

@@ -82,7 +82,7 @@ def new(read, tmp_path):
         if is_old:
             like = like._replace(how_read=like.how_read._replace(positions=()))
         path.write_bytes(vcf(*sites))
-        found = conform(load.read(path, Options(like=like, **options)), like)
+        found = conform(load.read(path, Options(expected=like, **options)), like)
         if "/" not in "".join(sites) + panel[0]:
             again = load_new_rows(load_data(path, **options), like)
             assert again.bits.tolist() == found.rows.bits.tolist()

@@ -109,7 +109,7 @@ def test_an_rbm_is_in_equilibrium_and_its_likelihood_is_exact(hidden):
     assert member.chain_entropy_production == 0 and not member.cycles
     scores = nelc.score(params, exact.x)
     assert scores.members[0].log_likelihood_method == "exact"
-    np.testing.assert_allclose(scores.rows[0], np.log(exact.visible_law), atol=2e-5)
+    np.testing.assert_allclose(scores.rows[0], np.log(exact.visible_distribution), atol=2e-5)
 
 
 def test_an_rbm_of_20_units_is_normalised():

@@ -23,7 +23,7 @@ from tests.reference import (
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 MODEL = random_params(0, 5, 3, 2.0, 2.0)
 CODES, MATRIX = Enumerated(MODEL).codes, step_matrix(MODEL)
-LAW = Enumerated(MODEL).visible_law
+LAW = Enumerated(MODEL).visible_distribution
 FLUX = LAW[:, None] * MATRIX
 
 
@@ -47,7 +47,7 @@ def test_step_probabilities_are_exact_and_sum_to_one(params):
     np.testing.assert_allclose(found.sum(1), 1, rtol=1e-5)
 
 
-def test_holes_are_summed_over_in_the_later_row_and_cost_little_in_the_earlier():
+def test_missing_entries_are_summed_over_in_the_later_row_and_cost_little_in_the_earlier():
     model, path = Enumerated(MODEL), walk(MATRIX, 2, np.random.default_rng(0), (3000,))
     later = np.stack([CODES[path[:, 0]], with_holes(CODES[path[:, 1]])], 1)
     truth = np.log((MATRIX[path[:, 0]] * model.completions(later[:, 1])).sum(1))
@@ -111,7 +111,7 @@ def test_the_arrow_is_sigma_under_the_right_model_and_the_bound_is_below_it_unde
 
 
 @pytest.mark.slow
-def test_reversible_recordings_show_no_arrow_whatever_the_model_the_holes_and_the_weights():
+def test_reversible_recordings_show_no_arrow_whatever_the_model_the_gaps_and_the_weights():
     rng, claims = np.random.default_rng(0), 0
     flux = (FLUX + FLUX.T) / 2
     for trial, path in enumerate(walk(flux / LAW[:, None], 400, rng, (200,))):
@@ -140,7 +140,7 @@ def test_errors_allow_for_dependence_in_time():
 
 def counted(data):
     phases = recorded_phases(data)
-    return count_in(data, Reference.of(data, phases)), phases
+    return count_in(data, Reference.from_data(data, phases)), phases
 
 
 def test_counted_cycles_and_leads_are_the_true_ones_and_reverse_with_the_recording():

@@ -71,7 +71,7 @@ def test_a_categorical_rbm_is_exact_reversible_and_annealed_alike(monkeypatch):
     assert_covered(member, "log_likelihood", truth)
 
 
-def test_an_rbm_refuses_holes():
+def test_an_rbm_refuses_missing_entries():
     for call in (nelc.score, nelc.analyze, nelc.impute, nelc.features):
         with pytest.raises(nelc.NelcError, match="An RBM takes no missing entries"):
             call(random_params(0, tied=True), with_holes(np.eye(8)))

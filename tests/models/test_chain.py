@@ -47,7 +47,7 @@ def test_the_fast_chain_is_the_plain_equations(steps):
     np.testing.assert_array_equal(last, x)
 
 
-def test_occupancy_is_the_stationary_law():
+def test_occupancy_is_the_stationary_distribution():
     params = random_params(2)
     _, paths = run_chains(jax.random.key(0), params, jnp.zeros((100, 8)), 2100)
     visits = [np.bincount(numbers(z[100:]), minlength=8) / 2000 for z in np.asarray(paths.z)]

@@ -46,7 +46,7 @@ def test_sweeps_reach_the_posterior(columns, scale, power):
 @pytest.mark.parametrize("scale", [6, 300])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.optimised
-def test_sweeps_keep_the_law_beyond_the_range_of_float32(seed, scale):
+def test_sweeps_keep_the_distribution_beyond_the_range_of_float32(seed, scale):
     z, chances, law = sweep_states(seed, 140, scale, 0.1 / scale, from_the_law=True, sweeps=3)
     assert_drawn_from(numbers(z), law)
     assert np.isfinite(chances).all()

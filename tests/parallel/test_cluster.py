@@ -77,7 +77,9 @@ def test_two_processes_equal_one_and_resume_on_any_number(tmp_path, patterns_fil
 
 
 @pytest.mark.slow
-def test_categories_holes_and_weights_reach_the_other_process_and_are_balanced_there(tmp_path):
+def test_categories_missing_entries_and_weights_reach_the_other_process_and_are_balanced_there(
+    tmp_path,
+):
     table = tmp_path / "survey.csv"
     pd.DataFrame(survey()).to_csv(table, index=False, quoting=csv.QUOTE_NONNUMERIC)
     train = "train", table, *SMALL, "--categorical", "--reweight", 0.8, "--balance", "--no-report"
@@ -163,7 +165,7 @@ def test_the_training_rows_never_reach_the_store(small_run):
     def sent(data):
         cluster = Cluster(0, 2, Mock(), 1)
         cluster._stopped.set()
-        with patch("nelc_jax.runs.loop._Worker"), patch("nelc_jax.runs.loop._work"):
+        with patch("nelc_jax.runs.loop._Worker"), patch("nelc_jax.runs.loop._training_loop"):
             lead(small_run.settings, data, None, cluster, None, None, None)
         calls = cluster._client.key_value_set_bytes.call_args_list
         return sum(len(call.args[1]) for call in calls if "status" not in call.args[0])

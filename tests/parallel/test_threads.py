@@ -8,6 +8,7 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax.diagnostics.members import analyze_member
+from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.parallel import devices, jit, threads
 from nelc_jax.parallel.jit import measuring_device, member_jit
 from nelc_jax.parallel.threads import cached_property, current_task, thread_map
@@ -100,5 +101,5 @@ def test_small_models_stay_on_the_host_and_large_ones_take_the_accelerators_in_t
 
 def test_a_report_is_the_same_alone_and_among_others(small_run):
     members = jax.tree.map(lambda field: field[[0, 1, 2] * 2], small_run.params)
-    alone = analyze_member(4, small_run.member(1), None, None, None, (0, 4), 1, {})
+    alone = analyze_member(4, SteadyState(small_run.member(1), 0, 4), None, None, None, 1)
     assert plain(nelc.analyze(members).members[4]) == plain(alone)

@@ -106,7 +106,7 @@ def test_copies_and_near_copies_are_exposed():
     assert all("may copy" in result.summary[1] for result in (copies, near))
 
 
-def test_copies_are_found_among_few_rows_among_many_and_through_holes():
+def test_copies_are_found_among_few_rows_among_many_and_through_missing_entries():
     rng = np.random.default_rng(0)
     real = rng.integers(0, 2, (6000, 100))
     flipped = real[:60] ^ np.eye(100, dtype=int)[:60]

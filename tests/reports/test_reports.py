@@ -72,11 +72,11 @@ def test_a_wild_learning_rate_is_survived(small_run, rate):
 
 @pytest.mark.parametrize("independent", [False, True])
 @pytest.mark.parametrize("hidden", [2, 12])
-def test_samples_follow_the_stationary_law(hidden, independent):
+def test_samples_follow_the_stationary_distribution(hidden, independent):
     params = random_params(0, 4, 2, decoder=0.7)
     rows = nelc.sample(with_idle_units(params, hidden), 40_000, independent=independent)
     frequencies = [np.bincount(numbers(part), minlength=16) / 1000 for part in np.split(rows, 40)]
-    assert within_errors(frequencies, Enumerated(params).visible_law, sigmas=5)
+    assert within_errors(frequencies, Enumerated(params).visible_distribution, sigmas=5)
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,7 @@ def test_each_finding_has_its_sentence(changes, words):
     assert "overfit" not in words or ("overfits little" in sentences[1]) == (not changes)
 
 
-def test_test_rows_with_more_holes_cannot_show_overfitting():
+def test_test_rows_with_more_missing_entries_cannot_show_overfitting():
     sentence = wording.generalisation(GOOD, wording.Baselines(-20, -20, (1, 0.5)), None)
     assert "hard to judge, since test rows lack 50% of their entries" in sentence
 

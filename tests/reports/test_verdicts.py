@@ -58,14 +58,14 @@ def test_copies_are_sought_among_all_the_samples():
     assert "may copy" in summary(real, made, max_rows=300)[1]
 
 
-def test_copies_of_rows_that_are_mostly_holes():
+def test_copies_of_rows_that_are_mostly_missing_entries():
     real, made = (with_holes(rows, 0.65, at) for at, rows in enumerate(parts(400, 400)))
     assert "may copy" not in summary(real, made)[1]
     copied = summary(real, real[::-1])[1]
     assert "may copy" in copied and "repeat" not in copied
 
 
-def test_rows_that_match_by_chance_are_not_blamed_on_a_few_holes():
+def test_rows_that_match_by_chance_are_not_blamed_on_a_few_missing_entries():
     rows = with_holes(np.random.default_rng(0).integers(2, size=(200, 8)), 0.03, 0)
     assert re.match(r"Copying cannot be judged.*% match another", summary(*np.split(rows, 2))[1])
 
@@ -90,7 +90,7 @@ def test_the_stated_limit_is_enough_to_be_noticed():
 
 
 @pytest.mark.parametrize("holes", [np.s_[:], np.s_[:30], np.s_[:, 3], np.s_[:, :40]])
-def test_samples_with_holes_that_real_rows_lack(holes):
+def test_samples_with_missing_entries_that_real_rows_lack(holes):
     real, made = parts(300, 300)
     made[holes] = np.nan
     assert "can be told from real rows by their missing entries" in summary(real, made)[0]

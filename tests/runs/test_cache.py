@@ -47,7 +47,7 @@ def test_a_folder_answers_as_its_bare_parameters_do_and_never_from_what_is_stale
     bare = shutil.copy(folder / "params.npz", folder.parent / "bare.npz")
     expected = answers(bare)
     with monkeypatch.context() as patch:
-        for slow in ("simulation", "chain_replicates"):
+        for slow in ("simulation", "matrix_replicates"):
             patch.setattr(SteadyState, slow, None)
         np.testing.assert_equal(answers(folder), expected)
         patch.setattr("nelc_jax.runs.cache._methods", lambda: b"a later release")

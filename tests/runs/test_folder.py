@@ -124,7 +124,7 @@ def test_every_released_format_opens_whole(tmp_path, version):
 
 
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
-def test_a_released_format_with_categories_holes_and_weights_opens_whole(tmp_path):
+def test_a_released_format_with_categories_missing_entries_and_weights_opens_whole(tmp_path):
     folder = shutil.copytree(Path(__file__).parent / "fixtures/format-2-mixed", tmp_path / "run")
     run = nelc.open_run(folder)
     assert run.data.categories[0] == ("=blue", "dark green", "red") and run.data.missing

@@ -55,7 +55,9 @@ def test_kills_and_signals_at_any_moment_change_no_bit(tmp_path, train, undistur
 
 
 @pytest.mark.slow
-def test_a_killed_guided_run_on_weighted_categories_with_holes_resumes_to_the_same_bits(tmp_path):
+def test_a_killed_guided_run_on_weighted_categories_with_missing_entries_resumes_to_the_same_bits(
+    tmp_path,
+):
     rng = np.random.default_rng(0)
     cells = rng.integers(0, [2, 3, 5, 2], (200, 4)).astype(float)
     np.save(tmp_path / "rows.npy", np.where(rng.random(cells.shape) < 0.2, np.nan, cells))

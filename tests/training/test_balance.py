@@ -55,8 +55,12 @@ def test_the_response_is_the_derivative_of_the_enumerated_steady_state(name):
 
     def mean_features(move):
         new = Enumerated(apply_update(params, kinds, np.float32(move)))
-        pairs = new.visible_law[:, None] * (np.exp(new.log_encode) @ np.exp(new.log_decode))
-        return np.r_[new.visible_law @ features(kinds, points), np.tensordot(pairs, strides)]
+        pairs = new.visible_distribution[:, None] * (
+            np.exp(new.log_encode) @ np.exp(new.log_decode)
+        )
+        return np.r_[
+            new.visible_distribution @ features(kinds, points), np.tensordot(pairs, strides)
+        ]
 
     steps = 0.02 * np.eye(np.prod(shape)).reshape(-1, *shape)
     slopes = [(mean_features(step) - mean_features(-step)) / 0.04 for step in steps]
@@ -107,7 +111,12 @@ def completed(params, codes):
 
 
 def distance(params, truth):
-    return np.abs(Enumerated(params).visible_law - Enumerated(truth).visible_law).sum() / 2
+    return (
+        np.abs(
+            Enumerated(params).visible_distribution - Enumerated(truth).visible_distribution
+        ).sum()
+        / 2
+    )
 
 
 def biased(params):
@@ -123,19 +132,21 @@ def biased(params):
         pytest.param("side by side", marks=pytest.mark.slow),
     ],
 )
-def test_a_biased_encoder_is_moved_back_to_the_true_law(how):
+def test_a_biased_encoder_is_moved_back_to_the_true_distribution(how):
     truth = MODELS.get(how, MODELS["bits"])
     exact = Enumerated(truth)
     data = dataset(truth, exact.draw(20_000))
     if how == "counts":
-        data = dataset(truth, exact.codes, weights=20_000 * exact.visible_law, survey=False)
+        data = dataset(
+            truth, exact.codes, weights=20_000 * exact.visible_distribution, survey=False
+        )
     outcomes, members = balanced(biased(truth), data, side_by_side=how == "side by side")
     assert outcomes == [Outcome.BALANCED] * 2
     assert all(distance(of, truth) < distance(biased(truth), truth) / 4 for of in members)
 
 
 @pytest.mark.slow
-def test_holes_that_depend_on_the_row_do_not_bias_a_true_model():
+def test_missing_entries_that_depend_on_the_row_do_not_bias_a_true_model():
     truth = MODELS["bits"]
     rows = Enumerated(truth).draw(20_000).astype(float)
     rows[rows[:, 0] == 1, 1:6] = np.nan
@@ -167,7 +178,7 @@ def test_each_member_of_a_bootstrap_is_balanced_to_its_own_weights():
         settings = SHORT.replace(models=16, bootstrap=bootstrap)
         outcomes, members = balanced(biased(truth), data, settings)
         assert set(outcomes) == {Outcome.BALANCED}
-        means = [Enumerated(of).visible_law @ points[:, 1] for of in members]
+        means = [Enumerated(of).visible_distribution @ points[:, 1] for of in members]
         return np.std(means, ddof=1) * 2500**0.5
 
     # Three standard errors of a spread among 16.

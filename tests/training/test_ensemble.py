@@ -124,9 +124,11 @@ def test_best_recovers_a_planted_distribution(given):
     run = nelc.train(rows, nelc.Settings(preset="best", models=3, monitor_every=0, **given))
 
     def divergence(log_probs):
-        return planted.visible_law @ (np.log(planted.visible_law) - log_probs)
+        return planted.visible_distribution @ (np.log(planted.visible_distribution) - log_probs)
 
-    learned = [divergence(np.log(Enumerated(run.member(index)).visible_law)) for index in range(3)]
+    learned = [
+        divergence(np.log(Enumerated(run.member(index)).visible_distribution)) for index in range(3)
+    ]
     independent = planted.x @ np.log(rows.mean(0)) + (1 - planted.x) @ np.log(1 - rows.mean(0))
     assert np.median(learned) < 0.05 * divergence(independent)
 

@@ -39,7 +39,7 @@ def mean_log_prob(params, batch):
 
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 @pytest.mark.parametrize("hidden", [3, 9])
-def test_the_gradient_is_autodiffs_with_categories_and_holes(hidden):
+def test_the_gradient_is_autodiffs_with_categories_and_missing_entries(hidden):
     codes = with_holes(np.arange(30)[:, None] % SIZES, 0.2)
     batch = jax.jit(
         lambda key: draw_batch(key, nelc.load_data(codes, categorical=True, ordered=True), 16)

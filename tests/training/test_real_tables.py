@@ -49,7 +49,9 @@ class Problem:
         return self.mean_log(params, jnp.linalg.matrix_power(matrix, 64)[0], self.z)
 
     def last_two_steps(self, params):
-        law = np.float32(self.exact.visible_law) @ jnp.exp(log_encode(params, self.x, self.z))
+        law = np.float32(self.exact.visible_distribution) @ jnp.exp(
+            log_encode(params, self.x, self.z)
+        )
         return self.mean_log(params, law, self.z)
 
 
@@ -82,7 +84,7 @@ def test_the_sampled_rules_average_to_autodiff(kind, name):
 
         rule, chains = (
             partial(kernels.posterior_rule, sweeps=6),
-            drawn(problem.x, exact.visible_law),
+            drawn(problem.x, exact.visible_distribution),
         )
         if name == "exact":
             rule = partial(kernels.exact_rule, draws=1000, mixing=0)
@@ -123,13 +125,13 @@ def test_a_categorical_rbms_exact_rule_is_autodiff():
     ],
     ids=str,
 )
-def test_every_rule_recovers_planted_categories_through_the_holes(given):
+def test_every_rule_recovers_planted_categories_through_the_missing_entries(given):
     planted = Enumerated(categorical_params(0, (3, 2, 4, 5, 3), 2, decoder=2))
     rows = with_holes(planted.draw(200_000), 0 if "model" in given else 0.4)
     # The planted weights are weak: the penalty, or a small batch's noise, would hide a rule's bias.
     given = {"epochs": 150, "penalty": 0, "batch_size": 256} | given
     settings = nelc.Settings(preset="best", models=1, monitor_every=0, **given)
-    law = planted.visible_law
+    law = planted.visible_distribution
 
     def divergence(other):
         return law @ np.log(law / other)
@@ -137,7 +139,7 @@ def test_every_rule_recovers_planted_categories_through_the_holes(given):
     marginals = planted.probabilities(np.full((1, 5), np.nan))[0]
     independent = divergence(marginals[np.arange(5), planted.codes].prod(1))
     run = nelc.train(nelc.load_data(rows, categorical=True), settings)
-    assert divergence(Enumerated(run.member(0)).visible_law) < 0.1 * independent
+    assert divergence(Enumerated(run.member(0)).visible_distribution) < 0.1 * independent
 
 
 def test_whole_weights_give_the_batches_penalty_and_recipe_of_repeated_rows():

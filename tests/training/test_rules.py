@@ -50,7 +50,7 @@ def repeated(rule, params, chains, repeats):
 
 
 def stationary_chains(params, count):
-    law = np.float32(Enumerated(params).visible_law)
+    law = np.float32(Enumerated(params).visible_distribution)
     return lambda key: jnp.asarray(X)[
         jax.random.choice(jax.random.fold_in(key, 9), 64, (count,), p=law)
     ]
@@ -59,7 +59,7 @@ def stationary_chains(params, count):
 def papers_formulas(params):
     """The four averages of the paper's section III, summed over all x' and z."""
     exact = Enumerated(params)
-    fantasy_then_state = exact.visible_law[:, None] * np.exp(exact.log_encode)
+    fantasy_then_state = exact.visible_distribution[:, None] * np.exp(exact.log_encode)
     mean_x = expit(Z @ params.w.T + params.a)
     mean_z = expit((X - params.center) @ params.w_bar.T + params.a_bar)
     w, a, w_bar, a_bar = (np.zeros(field.shape) for field in params[:4])
@@ -104,7 +104,7 @@ def test_many_fantasies_give_the_papers_formulas(rule):
 
 
 @pytest.mark.optimised
-def test_the_exact_rule_is_autodiff_through_the_stationary_law():
+def test_the_exact_rule_is_autodiff_through_the_stationary_distribution():
     params = random_params(4, 6, 2)
     truth = flat(jax.jit(jax.grad(stationary_log_likelihood))(params))
     rule = partial(kernels.exact_rule, draws=1000, mixing=0)

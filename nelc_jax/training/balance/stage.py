@@ -138,7 +138,7 @@ def _compiled_round(mesh: Mesh, one_at_a_time: bool, weights: int) -> Callable[.
 def _drawn_rows(bootstrap: bool, rows: TrainingRows, key: Array) -> Array:
     weighting = weighting_key(as_key(key)) if bootstrap else None
     keys = jax.random.split(jax.random.fold_in(as_key(key), FIRST_BALANCING_STEP), _BATCHES)
-    return jax.lax.map(lambda key: rows.numbers(key, _BATCH, weighting), keys).ravel()
+    return jax.lax.map(lambda key: rows.draw_indices(key, _BATCH, weighting), keys).ravel()
 
 
 class _Rounds:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nelc_jax.models.chain import Trajectory, run_chains, worth_tabulating
-from nelc_jax.models.conditionals import all_states, state_codes
+from nelc_jax.models.conditionals import all_states, state_numbers
 from nelc_jax.models.params import Params, one_program
 from nelc_jax.training.batches import Batch
 from nelc_jax.training.rules.base import (
@@ -19,12 +19,14 @@ from nelc_jax.training.rules.base import (
 def two_step_estimate(params: Params, trajectory: Trajectory, batch: Batch) -> Estimate:
     """Compute the gradient of `two_step_rule` for a given trajectory.
 
-    The weights r are the paper's ratio A / <A>. They are formed in logs, so need no factor Q.
+    `posterior[n, s]` is row n's weight in the batch times its r_t, summed over the steps in state
+    s. `step_weights[t]` is the batch's mean of r_t. Both are formed in logs, which replaces the
+    paper's rescaling factor Q.
     """
     steps, hidden = trajectory.z.shape
     if worth_tabulating(hidden, steps):
         # Steps in one state have one weight, so each state is decoded once.
-        states, index = all_states(params), state_codes(trajectory.z)
+        states, index = all_states(params), state_numbers(trajectory.z)
         visits = jax.nn.one_hot(index, len(states), dtype=states.dtype).sum(0)
     else:
         states, index = trajectory.z, jnp.arange(steps)
@@ -44,14 +46,14 @@ def two_step_rule(
     r"""Estimate the paper's gradient, which goes through the chain's last two steps.
 
     The chains give pairs of a fantasy :math:`x'_t` and the state :math:`z_t` drawn from it. A row x
-    weighs each pair by :math:`r_t \propto p(x \mid z_t)`, and then
+    weighs each pair by :math:`r_t \propto p(x \mid z_t)`, with :math:`\sum_t r_t = 1`, and then
 
     .. math::
 
         \nabla_w = \sum_t r_t\, (x - E[x \mid z_t])\, z_t^T \qquad
         \nabla_{\bar w} = \sum_t r_t\, (z_t - E[z \mid x'_t])\, (x'_t - c)^T
 
-    The biases get the same sums without the last factor.
+    The biases get the same sums without the last factor. All are averaged over the batch.
 
     Args:
         key: a JAX random key.

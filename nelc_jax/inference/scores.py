@@ -17,7 +17,7 @@ class Likelihood(NamedTuple):
     """The weighted mean of ln p(x) over some rows, in nats."""
 
     data: Dataset
-    rows: np.ndarray
+    rows: np.ndarray  # ln p(x) of each row
     stderr: float  # from the estimator's own randomness, for these very rows
     method: str
     gap: float = 0.0  # how far off the value may be on top of that; NaN if not measured
@@ -41,6 +41,11 @@ class Likelihood(NamedTuple):
         if self.block_stderr is not None:
             return self.block_stderr
         return (self._row_variance / self.data.effective_rows) ** 0.5
+
+    @property
+    def is_lower_bound(self) -> bool:
+        """Whether the method bounds the truth from below, provided that the chains mix."""
+        return self.last_gain is not None
 
     @property
     def is_tight(self) -> bool:

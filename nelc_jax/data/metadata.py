@@ -1,4 +1,4 @@
-"""The values beside the data: labels, weights, and the sequence and time of each row."""
+"""The rows' metadata: their labels, weights, sequences and times."""
 
 import math
 import re
