@@ -22,6 +22,7 @@ def unpickled(name):
     return pickle.loads((HERE / "fixtures" / f"{name}.pickle").read_bytes())
 
 
+@pytest.mark.slow
 def test_a_run_that_was_stopped_within_an_epoch_ends_where_it_would_have(tmp_path):
     """It is guided, on categories with holes and a survey's weights."""
     folder = shutil.copytree(HERE / "runs/fixtures/format-2-stopped", tmp_path / "run")

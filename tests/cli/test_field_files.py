@@ -25,6 +25,7 @@ def read_csv(path):
     return pd.read_csv(path, dtype=str, keep_default_na=False)
 
 
+@pytest.mark.slow
 def test_votes_keep_their_words_and_their_names(command):
     votes = pd.DataFrame(np.array(["n", "y"])[BITS], columns=[*"abcd"])
     votes.iloc[3, 1] = "?"

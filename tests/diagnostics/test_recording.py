@@ -77,7 +77,7 @@ def test_features_and_imputations_are_given_the_row_before():
     assert (np.abs(drawn - truth) <= 4.5 * np.sqrt(truth * (1 - truth) / 400) + 1 / 400).all()
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_annealing_bounds_the_truth_within_its_gap_and_finds_the_features():
     parts, rng = (
         [random_params(seed, 5, 3, 2.0, 2.0) for seed in range(5)],

@@ -137,8 +137,9 @@ def test_a_rows_score_is_the_same_in_any_company():
 
 @pytest.mark.parametrize(
     ("shape", "method"),
-    [((12, 9), "enumeration"), pytest.param((60, 20), "annealing", marks=pytest.mark.slow)],
+    [((12, 9), "enumeration"), ((60, 20), "annealing")],
 )
+@pytest.mark.slow
 def test_rows_that_need_states_the_chain_never_visits(shape, method):
     """One unit is on once in 10^8 steps, and these rows cannot do without it."""
     fields = np.full((10, 1), 8), np.full(10, -4), np.zeros((1, 10)), [-18.4], np.zeros(10)

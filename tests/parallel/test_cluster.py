@@ -255,6 +255,7 @@ def test_a_transfer_may_take_longer_than_the_timeout(tmp_path):
     assert (leader.returncode, follower.returncode) == (0, 0), leader.stderr + follower.stderr
 
 
+@pytest.mark.slow
 def test_a_peer_that_never_arrives_is_an_error(tmp_path, patterns_file):
     train = "train", patterns_file, *SMALL, "--out", tmp_path / "run"
     result = start_pair(*train, timeout=3, ranks=[0])[0].finish()

@@ -221,6 +221,7 @@ def test_a_move_must_not_worsen_the_covariances(monkeypatch):
     assert not does_no_harm(right, lopsided, data, rows, 0)
 
 
+@pytest.mark.slow
 def test_a_costly_move_is_not_kept(rows, whole, monkeypatch):
     monkeypatch.setattr(loop, "does_no_harm", lambda *arguments: arguments[-1] == 1)
     with pytest.warns(nelc.NelcWarning, match="Member 0: left unbalanced.*cost likelihood"):
@@ -262,6 +263,7 @@ def test_only_the_encoder_moves_and_each_member_by_itself(rows, whole):
     np.testing.assert_array_equal(alone.params.w_bar[0], whole.params.w_bar[0])
 
 
+@pytest.mark.slow
 def test_a_run_that_is_stopped_while_balancing_resumes_to_the_same_bits(
     rows, whole, tmp_path, monkeypatch
 ):

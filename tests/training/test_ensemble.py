@@ -114,10 +114,10 @@ def test_a_short_run_learns_real_digits():
 
 @pytest.mark.parametrize(
     "given",
-    [{"hidden": 2}, pytest.param({"hidden": 10, "epochs": 100}, marks=pytest.mark.slow)],
+    [{"hidden": 2}, {"hidden": 10, "epochs": 100}],
     ids=str,
 )
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_best_recovers_a_planted_distribution(given):
     planted = Enumerated(random_params(0, 8, 2, decoder=3))
     rows = planted.draw(20_000)
