@@ -87,7 +87,7 @@ def test_the_scoring_study(capsys):
 def test_rubins_intervals_cover_as_a_posteriors_do_by_default_but_not_from_one_member():
     def from_beta_posteriors(seed):
         """Within each class, as the other columns vote. It covers 95% of many trials."""
-        rows, rng = bootstrap.rows_with_holes(seed), np.random.default_rng([seed, 1])
+        rows, rng = bootstrap.incomplete_rows(seed), np.random.default_rng([seed, 1])
         tables, is_hole = np.repeat(rows[None], bootstrap.DRAWS, 0), np.isnan(rows[:, 0])
         for is_in in (rows[:, 1:].sum(1) >= 2, rows[:, 1:].sum(1) < 2):
             seen, holes = rows[is_in & ~is_hole, 0], is_in & is_hole
