@@ -115,7 +115,9 @@ def test_a_cpu_factorises_one_matrix_at_a_time(given):
 
 def all_programs():
     found = pkgutil.walk_packages(nelc.__path__, "nelc_jax.")
-    items = (item for each in found for item in vars(importlib.import_module(each.name)).values())
+    # The estimator has no program, and needs an extra that the compilers' environments lack.
+    names = (each.name for each in found if each.name != "nelc_jax.estimator")
+    items = (item for name in names for item in vars(importlib.import_module(name)).values())
     return {item.__name__: item for item in items if isinstance(item, MemberProgram)}
 
 
