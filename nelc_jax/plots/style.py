@@ -242,6 +242,5 @@ def draw_currents(
     """Join dots of these sizes by an arrow for each positive share of the widest current."""
     for pair in np.argwhere(shares > 0):
         start, end = sizes[pair] ** 0.5 / 2
-        draw_current(
-            axes, places[pair], shares[*pair], colour, 0.15, shrinkA=start, shrinkB=end + 5
-        )
+        share = 0.7 * shares[*pair]  # Dots lie closer together than a graph's images.
+        draw_current(axes, places[pair], share, colour, 0.15, shrinkA=start, shrinkB=end + 3)
