@@ -30,6 +30,7 @@ _ROWS = "X needs a row for each sample."
 _ESTIMATOR_REMEDIES = {
     "missing": "Set missing entries to NaN.",
     "alphabet": "To allow a category that X lacks, list it in a pandas categorical type.",
+    "levels": "KBinsDiscretizer cuts real values into levels.",
     "drop": _NOT_DATA,
     "labels": _NOT_DATA,
     "index_column": _NOT_DATA,

@@ -19,6 +19,7 @@ from nelc_jax.answers.choosing import (
 from nelc_jax.answers.own_form import as_written, convention_read_back, in_form_of
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, match_rows
+from nelc_jax.data.dataset import stretches_of
 from nelc_jax.data.new_rows import conform
 from nelc_jax.errors import NelcError, advising, option, warn_user
 from nelc_jax.inference.posterior import Posterior, StepPosterior, posterior_of, with_rows_before
@@ -165,10 +166,13 @@ def impute_rows(
 
 
 def last_row(run: Run, given: Dataset, asking: Asking) -> tuple[int, np.ndarray]:
-    """The member, and the last of the rows with a draw of its missing entries."""
+    """The member, and the latest of the rows with a draw of its missing entries."""
     data = match_rows(given, expected_rows(run)._replace(longest_sequence=None))
     member, posterior = _posterior_for(run, data, asking)
-    return member, posterior.completions(_questions(data)[-1:], 1, asking.effort)[0, 0]
+    last = data.rows - 1
+    if data.sequences is not None and len(states := stretches_of(data)[0]):
+        last = states[data.sequences[states] == data.sequences[states.max()]][-1]
+    return member, posterior.completions(_questions(data)[[last]], 1, asking.effort)[0, 0]
 
 
 def _questions(data: Dataset) -> np.ndarray:

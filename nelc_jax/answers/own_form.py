@@ -11,7 +11,8 @@ import numpy as np
 from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset, to_convention
 from nelc_jax.data.how_read import Categories, Convention, RowFormat
-from nelc_jax.data.sources import is_list_of_tables
+from nelc_jax.data.orientation import stack_axes
+from nelc_jax.data.parts import are_files, are_tables, without_cell
 from nelc_jax.io.spelling import meaning_of, symbol_of
 
 _LONGEST_CELL_BYTES = 64
@@ -34,6 +35,15 @@ def as_written(
     for column, symbols in enumerate(categories):
         table[..., column] = typed[symbols].astype(table.dtype)[codes[..., column]]
     return table
+
+
+def with_observed_values(codes: np.ndarray, given: Dataset) -> np.ndarray:
+    """`as_written` for the given rows, in which an observed real value stands for its level."""
+    table = as_written(codes, given.categories, given.convention)
+    if given._reals is None:
+        return table
+    table = table.astype(float if table.dtype.kind in "if" else object)
+    return np.where(np.isnan(given._reals), table, given._reals)
 
 
 def _as_typed_array(symbols: Sequence[str]) -> np.ndarray:
@@ -69,9 +79,7 @@ def with_other_columns(table: np.ndarray, given: Dataset) -> tuple[np.ndarray, l
     if given.labels is not None and how_read.label_position is not None:
         labels = [given.class_names[label] for label in given.labels]
         others.append((how_read.label_position, how_read.label_column, labels))
-    if given.sequences is not None and how_read.sequence_position is not None:
-        names = [given._sequence_names[number] for number in given.sequences]
-        others.append((how_read.sequence_position, how_read.sequence_column, names))
+    others += given._key_columns
     # The labels may name the sequences too.
     for position, name, cells in sorted({other[0]: other for other in others}.values()):
         column = np.resize(np.array(cells, object), len(table))
@@ -84,11 +92,13 @@ def with_other_columns(table: np.ndarray, given: Dataset) -> tuple[np.ndarray, l
 def in_form_of(source: Any, given: Dataset, values: np.ndarray, are_probabilities: bool) -> Any:
     """Give category numbers ([draws,] rows, columns) or probabilities the form of `source`."""
     has_draws = values.ndim == 3 and not are_probabilities
-    is_stack = getattr(source, "ndim", 2) > 2 and not given.image_shape
-    if given.sequences is not None and (is_stack or is_list_of_tables(source)):
-        return _by_sequence(source, given, values, are_probabilities)
+    if given._how_read.crowded_bins is not None:  # Events come back as their raster.
+        source = given.bits
+    elif given.sequences is not None and _has_sequences(parts := without_cell(source), given):
+        return _by_sequence(parts, given, values, are_probabilities)
     if not are_probabilities:
-        values = as_written(values, given.categories, given.convention)
+        values = with_observed_values(values, given)
+
     if getattr(source, "ndim", 2) > 2 and math.prod(source.shape[1:]) == given.columns:
         axis = 1 + has_draws
         return values.reshape(*values.shape[:axis], *source.shape[1:], *values.shape[axis + 1 :])
@@ -98,25 +108,35 @@ def in_form_of(source: Any, given: Dataset, values: np.ndarray, are_probabilitie
     return frames if has_draws else frames[0]
 
 
+def _has_sequences(source: Any, given: Dataset) -> bool:
+    """Whether a recording came as a list of its sequences, or as a stack of them."""
+    if isinstance(source, list | tuple):
+        are_series = given.columns == 1 and len(source) < given.rows and not are_files(source)
+        return are_series or are_tables(source)
+    is_film = given.image_shape and given._how_read.time_axis is None
+    is_stack = getattr(source, "ndim", 2) > 2 and not is_film
+    return bool(is_stack and math.prod(source.shape) == given.bits.size)
+
+
 def _by_sequence(source: Any, given: Dataset, values: np.ndarray, are_probabilities: bool) -> Any:
     """A result for each table of a list, or an array with the axes of a stack."""
     first = int(values.ndim == 3 and not are_probabilities)  # The rows' axis, after any draws.
-    if is_list_of_tables(source):
-        ends = np.cumsum([len(getattr(table, "bits", table)) for table in source])
+    if isinstance(source, list | tuple):
+        ends = np.cumsum([one.rows if isinstance(one, Dataset) else len(one) for one in source])
         if ends[-1] != given.rows:  # The tables were turned.
             ends = np.cumsum([np.shape(table)[1] for table in source])
-        parts = np.split(values, ends[:-1], first), np.split(given.bits, ends[:-1])
-        alone = replace(given, sequences=None)
+        parts = np.split(values, ends[:-1], first), np.split(np.arange(given.rows), ends[:-1])
+        alone = replace(given, sequences=None, weights=None)
         return [
-            in_form_of(table, replace(alone, bits=bits), part, are_probabilities)
-            for table, part, bits in zip(source, *parts, strict=True)
+            in_form_of(table, alone.take(rows), part, are_probabilities)
+            for table, part, rows in zip(source, *parts, strict=True)
         ]
     if not are_probabilities:
-        values = as_written(values, given.categories, given.convention)
-    axis = -1 if given._how_read.column_axis is None else given._how_read.column_axis
-    sides = np.delete(source.shape, axis)
-    stack = values.reshape(*values.shape[:first], *sides, *values.shape[first + 1 :])
-    return np.moveaxis(stack, first + len(sides), first + axis % source.ndim)
+        values = with_observed_values(values, given)
+    axes, _ = stack_axes(source.shape, given._how_read.column_axis, given._how_read.time_axis)
+    sides = np.take(source.shape, axes)
+    stack = values.reshape(*values.shape[:first], *sides, *values.shape[first + 2 :])
+    return np.moveaxis(stack, first + np.arange(source.ndim), np.add(first, axes))
 
 
 def _fill_frame(frame: Any, data: Dataset, values: np.ndarray) -> Any:
@@ -125,9 +145,12 @@ def _fill_frame(frame: Any, data: Dataset, values: np.ndarray) -> Any:
     Its index, its other columns, its observed cells and where possible its types are kept.
     """
     how_read, filled = data._how_read, frame.iloc[: data.rows].copy()
-    others = how_read.label_column, how_read.weight_column, how_read.sequence_column
+    others = how_read.label_column, how_read.weight_column, *(name for _, name in how_read.keys)
     aside = {*others, how_read.index_column, *how_read.dropped} - {*(data.column_names or ())}
     positions = [at for at, name in enumerate(frame.columns) if str(name) not in aside]
+    by_name = {str(frame.columns[at]): at for at in positions}
+    if len(by_name) == len(positions) and by_name.keys() == {*(data.column_names or ())}:
+        positions = [by_name[name] for name in data.column_names or ()]  # Sessions may differ.
     for column, position in enumerate(positions):
         absent, series = data.bits[:, column] == MISSING, filled.iloc[:, position]
         if how_read.cut is not None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nelc_jax.answers.own_form import as_written, with_other_columns
+from nelc_jax.answers.own_form import with_observed_values, with_other_columns
 from nelc_jax.data import Dataset
 from nelc_jax.data.how_read import Categories
 from nelc_jax.errors import NelcError
@@ -93,10 +93,7 @@ def check_row_file(path: Path, categories: Categories | None) -> None:
 
 def write_rows(path: Path, codes: np.ndarray, expected: Dataset, nameless: str) -> None:
     """Category numbers (rows, columns) or (draws, rows, columns), written as `expected` was."""
-    suffix, values = (
-        path.suffix.lower(),
-        as_written(codes, expected.categories, expected.convention),
-    )
+    suffix, values = path.suffix.lower(), with_observed_values(codes, expected)
     if suffix == ".npy":
         write_array(path, values.astype(str) if values.dtype == object else values)
     elif suffix == ".csv":

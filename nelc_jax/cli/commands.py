@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from cyclopts import Parameter
 
 import nelc_jax
-from nelc_jax.cli.options import NO_FLAGS, Formats, Model, Reading, Switch
+from nelc_jax.cli.options import NO_FLAGS, Formats, Model, Reading, Switch, as_source
 from nelc_jax.cli.output import mention_idle_accelerator, print_result, say
 from nelc_jax.errors import NelcError
 from nelc_jax.parallel.devices import devices_in_words, use_all_cores, use_compilation_cache
@@ -158,7 +158,7 @@ def score(
     model: Model,
     data: str,
     /,
-    *,
+    *more: str,
     json: Json = False,
     out: Path | None = None,
     seed: Seed = 0,
@@ -171,6 +171,8 @@ def score(
     ----------
     data
         A file or a built-in name.
+    more
+        Further sessions of a recording.
     out
         A file for each row's value: .npy (members, rows), or .csv with a column for each member.
     """
@@ -178,9 +180,10 @@ def score(
     from nelc_jax.runs.run import expected_rows
 
     if out is not None:
-        check_output(out, NUMBER_SUFFIXES, model, *reading.input_files(data))
+        check_output(out, NUMBER_SUFFIXES, model, *reading.input_files(data, *more))
     run = open_model(model)
-    scores = nelc_jax.score(run, reading.load(data, expected_rows(run)), seed=seed, effort=effort)
+    rows = reading.load(as_source([data, *more]), expected_rows(run))
+    scores = nelc_jax.score(run, rows, seed=seed, effort=effort)
     name_devices(run)
     try:
         if out is not None:

@@ -13,7 +13,7 @@ from cyclopts import App, ArgumentCollection
 
 import nelc_jax
 from nelc_jax.cli import commands, training
-from nelc_jax.cli.options import NO_FLAGS, Reading, Switch
+from nelc_jax.cli.options import NO_FLAGS, Reading, Switch, as_source
 from nelc_jax.cli.output import code_of_success, explain, print_description, say
 from nelc_jax.errors import NelcError, NelcWarning, advising
 
@@ -44,17 +44,19 @@ app = App(
 )
 
 
-def inspect(data: str, /, *, json: Switch = False, reading: Reading = NO_FLAGS) -> None:
+def inspect(data: str, /, *more: str, json: Switch = False, reading: Reading = NO_FLAGS) -> None:
     """Show what a file is read as, and what was decided on the way.
 
     Parameters
     ----------
     data
         A file or a built-in name.
+    more
+        Further sessions of a recording.
     json
         Print JSON.
     """
-    print_description(reading.load(data).describe(), json)
+    print_description(reading.load(as_source([data, *more])).describe(), json)
 
 
 _COMMANDS: list[Callable[..., int | None]] = [

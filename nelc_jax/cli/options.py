@@ -1,15 +1,17 @@
 """The flags that several commands share, most of which say how to read a data file."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from nelc_jax.errors import as_flags
+from nelc_jax.errors import NelcError, as_flags
 
 if TYPE_CHECKING:
     from nelc_jax.data import Dataset, RowFormat
+
 
 Switch = Annotated[bool, Parameter(negative="")]
 Model = Annotated[Path, Parameter(help="A run folder or a params.npz.")]
@@ -64,7 +66,23 @@ class ReadOptions:
     ordered
         The rows are a recording, in time order. The model then learns each row from the one before.
     sequences
-        The column, array or file that tells which sequence of a recording each row belongs to.
+        The column, array or file that tells which sequence of a recording each row belongs to, or
+        the sequences' lengths. Repeat it for several columns.
+    time
+        The column, array or file of the rows' times, which order them and show gaps. Default: a
+        column that is plainly a clock.
+    no_time
+        Take a recording's rows as they lie, and look for no clock.
+    consecutive
+        Each row follows the one before it in time, whatever gap lies between, as trading days do.
+    time_axis
+        The axis of an array that holds the times, from 0.
+    events
+        Each row is an event, such as a spike, and this column tells whose. Needs --time.
+    bin_width
+        The width of the events' bins, in the unit of their times, or for dates in seconds.
+    levels
+        Cut each real column at its own quantiles into this many equally filled levels.
     """
 
     labels: str | None = None
@@ -84,34 +102,56 @@ class ReadOptions:
     column_axis: int | None = None
     survey: bool | None = None
     ordered: Annotated[bool | None, Parameter(negative="")] = None
-    sequences: str | None = None
+    sequences: _Repeated = ()
+    time: str | None = None
+    no_time: Switch = False
+    consecutive: Switch = False
+    time_axis: int | None = None
+    events: str | None = None
+    bin_width: float | None = None
+    levels: int | None = None
+
+    def keywords(self) -> dict[str, Any]:
+        """Those of `load_data`."""
+        keywords = asdict(self) | {"sequences": ",".join(self.sequences) or None}
+        if keywords.pop("no_time") and self.time is not None:
+            raise NelcError("Give either --time or --no-time.")
+        return keywords | ({"time": False} if self.no_time else {})
 
     def load(
-        self, source: str, expected: "RowFormat | None" = None, verbatim: bool = False
+        self, source: str | list[Path], expected: "RowFormat | None" = None, verbatim: bool = False
     ) -> "Dataset":
         from nelc_jax.data.load import read
         from nelc_jax.data.options import Options
 
-        return read(source, Options(**asdict(self), expected=expected, verbatim=verbatim))
+        return read(source, Options(**self.keywords(), expected=expected, verbatim=verbatim))
 
     def load_together(
-        self, source: str, *others: str | None
+        self, source: str | list[Path], *others: str | None
     ) -> tuple["Dataset", list["Dataset | None"]]:
         """Real rows, and others that are read like them. `drop` need apply to only one file."""
         from nelc_jax.data.new_rows import read_together
         from nelc_jax.data.options import Options
 
-        return read_together(source, others, Options(**asdict(self)))
+        return read_together(source, others, Options(**self.keywords()))
 
     def as_flags(self) -> list[str]:
-        return as_flags(asdict(self) | {"categorical": self.categorical or None})
+        switches = {name: getattr(self, name) or None for name in ("categorical", "consecutive")}
+        return as_flags(self.keywords() | switches)
 
-    def input_files(self, source: str) -> list[str]:
-        """All that reading `source` may open."""
+    def input_files(self, *sources: str) -> list[str]:
+        """All that reading these may open."""
         from nelc_jax.data.options import file_and_column
 
-        files = map(file_and_column, (self.labels, self.weights, self.sequences))
-        return [source, *(file[0] for file in files if file)]
+        files = map(
+            file_and_column, (self.labels, self.weights, *self.sequences, self.time, self.events)
+        )
+        return [*sources, *(file[0] for file in files if file)]
+
+
+def as_source(names: Sequence[str]) -> str | list[Path]:
+    """What `load_data` takes for the names on a command line."""
+    return names[0] if len(names) == 1 else list(map(Path, names))
 
 
 Reading = Annotated[ReadOptions, Parameter(name="*", group="Reading data")]

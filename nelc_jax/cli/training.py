@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 from cyclopts import Parameter
 
 from nelc_jax.cli.commands import report_on
-from nelc_jax.cli.options import NO_FLAGS, Formats, Reading, Switch
+from nelc_jax.cli.options import NO_FLAGS, Formats, Reading, Switch, as_source
 from nelc_jax.cli.output import explain, mention_idle_accelerator, say
 from nelc_jax.errors import NelcError, NelcWarning, as_flags
 from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
@@ -32,9 +32,7 @@ _Rows = tuple["Dataset", "Dataset | None"]  # for training and for testing
 
 
 def train(
-    data: str = "mnist-012",
-    /,
-    *,
+    *data: str,
     out: Path | None = None,
     test: str | None = None,
     holdout: float | None = None,
@@ -51,6 +49,7 @@ def train(
     ----------
     data
         A file, or mnist-012 (the paper's 3,000 digits), mnist-5k, mnist or mnist-test.
+        The default is mnist-012. Several files are the sessions of a recording.
     out
         The run folder. Default: a new one under runs/.
     test
@@ -68,11 +67,11 @@ def train(
     from nelc_jax.runs.folder import RunFolder
     from nelc_jax.training.limits import plan_run
 
-    asked = settings or Settings()
+    data, asked = data or ("mnist-012",), settings or Settings()
     asked = asked if report else asked.replace(monitor_every=0)
 
     def read(settings: Settings) -> _Rows:
-        rows, (test_rows,) = reading.load_together(data, test)
+        rows, (test_rows,) = reading.load_together(as_source(data), test)
         test_rows = test_rows and match_rows(test_rows, row_format_of(rows))
         return with_test_rows(rows, test_rows, holdout, settings.lag)
 
@@ -80,9 +79,9 @@ def train(
         rows, test_rows = read(asked)
         planned = plan_run(asked, rows, test_rows, cluster.size)
         held_out = f" ({test_rows.rows:,} more held out)" if test_rows and holdout else ""
-        folder = RunFolder(out or _new_folder(data, planned))
-        arguments = [data, *reading.as_flags(), *as_flags({"test": test, "holdout": holdout})]
-        inputs = *reading.input_files(data), *filter(None, [test])
+        folder = RunFolder(out or _new_folder(data[0], planned))
+        arguments = [*data, *reading.as_flags(), *as_flags({"test": test, "holdout": holdout})]
+        inputs = *reading.input_files(*data), *filter(None, [test])
         with deferred_signals() as stop:
             created = folder.created(planned, rows, test_rows, overwrite, arguments, inputs)
             held.enter_context(created)

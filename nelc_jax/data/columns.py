@@ -118,12 +118,16 @@ class Roles:
     metadata: dict[str, int] = field(default_factory=dict)  # By the keys of `METADATA`.
     index: int | None = None
     dropped: frozenset[int] = frozenset()
+    keys: frozenset[int] = frozenset()  # These put the rows in order.
 
     @cached_property
     def data(self) -> list[int]:
-        return sorted(
-            set(range(self.table.width)) - {*self.metadata.values(), self.index} - self.dropped
-        )
+        aside = {*self.metadata.values(), self.index} | self.dropped | self.keys
+        return sorted(set(range(self.table.width)) - aside)
+
+    def position(self, column: int) -> int:
+        """Where a column stands when it is written back, without the index and those dropped."""
+        return column - len((self.dropped | {self.index}).intersection(range(column)))
 
     def _in_source(self, at: int) -> int:
         """The table's column for one of the data. Packed bits all have the same."""
@@ -148,27 +152,27 @@ class Roles:
         advice = f"If this column is not data, add `drop={choice!r}`."
         if "labels" not in self.metadata:
             advice += f" If it holds labels, give `labels={choice!r}`."
-        return advice
+        return f"{advice} If it holds the times of a recording, give `time={choice!r}`."
 
     def recorded(self, before: HowRead) -> HowRead:
         """With what new rows need in order to find the same columns."""
-        names, unwritten = self.table.column_names, self.dropped | {self.index}
+        names = self.table.column_names
         found: dict[str, Any] = {
             "dropped": tuple(names[at] if names else at for at in sorted(self.dropped)) or None,
             "index_column": names[self.index] if names and self.index is not None else None,
         }
         for noun, at in self.metadata.items():
             found[f"{METADATA[noun]}_column"] = names[at] if names else None
-            found[f"{METADATA[noun]}_position"] = at - len(unwritten.intersection(range(at)))
+            found[f"{METADATA[noun]}_position"] = self.position(at)
         return before._replace(**{key: value for key, value in found.items() if value is not None})
 
 
-def find_roles(table: Table, options: Options, suffix: str) -> Roles:
+def find_roles(table: Table, options: Options, suffix: str, keys: frozenset[int]) -> Roles:
     """Give columns their roles: by the caller's choices, the model's, and then their content."""
     head, expected = Head(table, options.spelling), options.expected
-    roles = _chosen_roles(head, table, options)
+    roles = _chosen_roles(head, table, options, keys)
     may_guess = not table.is_all_data and (options.index_column is None or options.transposes)
-    if not (table.is_all_data or options.transposes or 0 in roles.metadata.values()):
+    if not (table.is_all_data or options.transposes or 0 in {*roles.metadata.values(), *keys}):
         is_indexed = has_index(head, options) if may_guess else options.index_column
         is_needed = (
             options.shared
@@ -195,9 +199,14 @@ def find_roles(table: Table, options: Options, suffix: str) -> Roles:
     return roles
 
 
-def _chosen_roles(head: Head, table: Table, options: Options) -> Roles:
+def _chosen_roles(head: Head, table: Table, options: Options, keys: frozenset[int]) -> Roles:
     finder, expected = ColumnFinder(table.width, table.column_names), options.expected
-    chosen, drops = dict(options.chosen_columns), [finder.several(one) for one in options.drop]
+    chosen = {
+        noun: choice
+        for noun, choice in options.chosen_columns.items()
+        if choice not in table.beside or finder.plainly(choice)
+    }
+    drops = [finder.several(one) for one in options.drop]
     for noun, choice in chosen.items() if table.is_all_data else ():
         problem = f"`{noun}=` is {choice!r}, which is not a file"
         raise refusal(f"{problem}, and these data have no column of {noun}.")
@@ -212,14 +221,14 @@ def _chosen_roles(head: Head, table: Table, options: Options) -> Roles:
     if expected and table.width > expected.columns and not table.is_all_data:
         extra = {*map(plain_text, table.column_names or ())}
         extra -= {*map(plain_text, expected.column_names or ())}
-        for noun in METADATA if options.is_ordered else ("labels", "weights"):
+        for noun in METADATA:
             name = getattr(expected.how_read, f"{METADATA[noun]}_column")
             if name is not None and plain_text(name) in extra:
                 chosen.setdefault(noun, name)
     metadata = {noun: finder.one(noun, choice) for noun, choice in chosen.items()}
-    if list(metadata.values()).count(metadata.get("weights", -1)) > 1:
+    if [*metadata.values(), *keys].count(metadata.get("weights", -1)) > 1:
         raise refusal("the weights cannot be the same column as the labels or the sequences.")
-    return Roles(table, metadata, dropped=frozenset(dropped - {*metadata.values()}))
+    return Roles(table, metadata, None, frozenset(dropped - {*metadata.values(), *keys}), keys)
 
 
 def _spare_columns(head: Head, chosen: set[int], options: Options) -> set[int]:

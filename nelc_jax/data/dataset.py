@@ -30,17 +30,10 @@ from nelc_jax.io.table import BLOCK_SIZE
 
 _AS_BITS = HowRead()
 _NAMES_SHOWN = 3
-_BY_ROW = "labels", "weights", "sequences", "_times"  # The arrays beside `bits`.
-FORMAT_VERSION = 3
+_BY_ROW = "labels", "weights", "sequences", "_times"  # The arrays that are saved beside `bits`.
+FORMAT_VERSION = 4
 DESCRIPTION_KEY = "nelc_dataset"
-_TUPLE_FIELDS = (
-    "class_names",
-    "column_names",
-    "image_shape",
-    "notices",
-    "row_names",
-    "_sequence_names",
-)
+_TUPLE_FIELDS = "class_names", "column_names", "image_shape", "notices", "row_names"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,9 +70,12 @@ class Dataset:
     row_names: tuple[str, ...] | None = None
     _how_read: HowRead = _AS_BITS
     sequences: np.ndarray | None = None
-    # Within a sequence these rise by 1 from row to row, and by more where a row is lost.
+    # Each row's time in intervals. Two rows of a sequence are neighbours if theirs differ by 1.
     _times: np.ndarray | None = None
-    _sequence_names: tuple[str, ...] = ()
+    # The values that were cut into levels, and NaN in other columns, until training cuts them anew.
+    _reals: np.ndarray | None = None
+    # The position, name and cells of each column that ordered the rows, to be written back.
+    _key_columns: tuple[tuple[int, str, list[str]], ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(migrations.upgrade_dataset(state))
@@ -133,6 +129,8 @@ class Dataset:
     @property
     def digest(self) -> str:
         """SHA-256 of the shape, entries, symbols, weights and order, whatever the file was."""
+        if self._how_read.by_time:  # Then it does not matter where the rows lie.
+            return in_time_order(self).digest
         digest = hashlib.sha256(f"{self.rows}x{self.columns}:".encode())
         digest.update(_pack_bits(self.bits).data)
         if self.categories is not None:
@@ -140,7 +138,7 @@ class Dataset:
         if self.weights is not None:
             digest.update(self.weights.astype("<f8").data)
         if self.sequences is not None:
-            digest.update(np.array(stretches_of(self), "<i8").data)
+            digest.update(np.array(stretches_of(self, with_empty=True), "<i8").data)
         return digest.hexdigest()
 
     def describe(self) -> dict[str, Any]:
@@ -168,12 +166,23 @@ class Dataset:
             "categories": list(map(list, self.categories)) if self.categories else None,
             "classes": classes,
             "notices": list(self.notices),
-        } | ({} if self.sequences is None else {"sequences": len(np.unique(self.sequences))})
+        } | self._describe_order()
+
+    def _describe_order(self) -> dict[str, Any]:
+        if self.sequences is None:
+            return {}
+        return {
+            "sequences": len(np.unique(self.sequences)),
+            "steps": int(np.count_nonzero(np.diff(stretches_of(self)[1]) == 0)),
+            "interval": self._how_read.interval,
+            "time_unit": self._how_read.time_unit,
+        }
 
     def take(self, row_indices: ArrayLike | slice) -> "Dataset":
         """The rows picked by indices, a mask or a slice.
 
-        Classes and sequences keep their numbers, and no step crosses a row that is left out.
+        Classes and sequences keep their numbers, and no step crosses a row that is left out. A
+        slice with a negative step reverses a recording.
         """
         picked = row_indices if isinstance(row_indices, slice) else np.ravel(row_indices)
         try:
@@ -182,9 +191,10 @@ class Dataset:
             raise NelcError(f"Cannot take these rows of {self.source}: {error}.") from None
         if not len(bits):
             raise NelcError(f"No rows of {self.source} were selected.")
-        parts = {
-            name: array[picked] for name in _BY_ROW if (array := getattr(self, name)) is not None
-        }
+        arrays = {name: getattr(self, name) for name in (*_BY_ROW, "_reals")}
+        parts = {name: array[picked] for name, array in arrays.items() if array is not None}
+        if self._how_read.by_time and isinstance(picked, slice) and (picked.step or 1) < 0:
+            parts["_times"] = -parts["_times"]
         if self.weights is not None and not parts["weights"].any():
             raise NelcError(f"The selected rows of {self.source} all have a weight of zero.")
         names = self.row_names and tuple(np.array(self.row_names, object)[picked])
@@ -231,15 +241,30 @@ def distinct_rows(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return bits[first], index
 
 
-def stretches_of(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """The rows' numbers sequence by sequence, and for each its unbroken stretch, from 0."""
+def stretches_of(data: Dataset, with_empty: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The states' row numbers, by sequence and time, and for each its unbroken stretch, from 0.
+
+    A row that repeats another's time is no state. Nor is one in which nothing is observed, unless
+    `with_empty` is set.
+    """
     assert data.sequences is not None
-    order = np.argsort(data.sequences, kind="stable")
-    breaks = np.diff(data.sequences[order]) != 0
-    if data._times is not None:
-        # Rows that were taken backwards are a recording too.
-        breaks |= np.abs(np.diff(data._times[order])) != 1
-    return order, np.concatenate([[0], np.cumsum(breaks)])
+    times = np.arange(data.rows) if data._times is None else data._times
+    by_time = data._how_read.by_time
+    order = np.lexsort((times, data.sequences) if by_time else (data.sequences,))
+    if not with_empty and has_missing(data.bits):
+        order = order[(data.bits.min(1) < MISSING)[order]]
+    is_same, moves = np.diff(data.sequences[order]) == 0, np.diff(times[order])
+    is_state = np.concatenate([[True], ~(is_same & (moves == 0) & by_time)])[: len(order)]
+    # Rows that were taken backwards are a recording too.
+    breaks = np.concatenate([[False], ~is_same | (np.abs(moves) != 1)])[: len(order)]
+    return order[is_state], np.cumsum(breaks[is_state])
+
+
+def in_time_order(data: Dataset) -> Dataset:
+    """A recording's states, lying sequence by sequence and in the order of their times."""
+    order = stretches_of(data)[0]
+    ordered = data.take(order) if len(order) else data
+    return replace(ordered, _how_read=data._how_read._replace(by_time=False))
 
 
 def row_format_of(data: Dataset) -> RowFormat:

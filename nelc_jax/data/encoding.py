@@ -23,7 +23,16 @@ from nelc_jax.data.values import (
     inherited_cut,
     is_no_bit,
 )
-from nelc_jax.io.notes import AS_CATEGORIES, AS_MISSING, listing, note, quoted, refusal, warn
+from nelc_jax.io.notes import (
+    AS_CATEGORIES,
+    AS_LEVELS,
+    AS_MISSING,
+    listing,
+    note,
+    quoted,
+    refusal,
+    warn,
+)
 from nelc_jax.io.spelling import (
     FAILED_FORMULA,
     KNOWN_WORDS,
@@ -179,7 +188,7 @@ def encode_categories(table: Table, roles: Roles, options: Options) -> Dataset:
     if unfit:
         raise refusal(
             f"it has over {MOST_CATEGORIES} categories, or names or free text that samples would "
-            f"repeat. Group them, or put numbers into bins. {roles.advice(*unfit)}",
+            f"repeat. Group them. {AS_LEVELS} {roles.advice(*unfit)}",
             roles.describe(*unfit),
         )
     # A bit that happens to be constant keeps its other value.

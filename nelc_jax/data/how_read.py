@@ -8,6 +8,8 @@ from nelc_jax.coding import Coding
 _LARGEST_COUNT = 10
 _LATER_FIELDS = "convention", "ordered", "longest_sequence"  # Older files lack them.
 
+SECOND = "second"
+
 Convention = str  # "binary", "spin", "boolean", or the words for 0 and 1, such as "no/yes".
 BIT_SYMBOLS = {"binary": ("0", "1"), "spin": ("-1", "1"), "boolean": ("False", "True")}
 Categories = tuple[tuple[str, ...], ...]  # The symbols of each column.
@@ -72,9 +74,29 @@ class HowRead(NamedTuple):
     alleles: tuple[str, ...] = ()  # Of each site of a VCF file, after its name: "rs1 G,A".
     survey: bool | None = None  # Whether the weights are a survey's, and do not count rows.
     positions: tuple[str, ...] = ()  # Of the sites in `alleles`: "7:1042".
-    sequence_column: str | None = None
+    sequence_column: str | None = None  # These two were written up to format 3, before `keys`.
     sequence_position: int | None = None
     lag: int = 1  # The rows in a step of a recording.
+    # The columns that ordered the rows, each after its option: ("sequences", "trial").
+    keys: tuple[tuple[str, str], ...] = ()
+    time_axis: int | None = None
+    by_time: bool = False  # The rows' times order them, wherever they lie.
+    ignores_time: bool = False  # No clock was looked for.
+    consecutive: bool = False  # The clock's gaps were closed.
+    interval: float | None = None  # From one row to the next, or the width of a bin of events.
+    time_unit: str | None = None  # `SECOND`, or the name of a clock of plain numbers.
+    crowded_bins: float | None = None  # Of the bins in which a unit had events, those with several.
+    levels: int | None = None
+    # For each column the values above which its later levels begin, or None if it is not real.
+    edges: tuple[tuple[float, ...] | None, ...] = ()
+
+    @property
+    def step_duration(self) -> float | None:
+        return self.interval and self.interval * self.lag
+
+    @property
+    def order_keys(self) -> tuple[tuple[str, str], ...]:
+        return (("sequences", self.sequence_column),) if self.sequence_column else self.keys
 
     def to_json(self) -> dict[str, Any]:
         return self._asdict() | {"cut": self.cut and self.cut._asdict()}
@@ -84,10 +106,11 @@ class HowRead(NamedTuple):
         cut = content["cut"]
         if cut is not None:
             cut = Cut(**cut | {"span": cut["span"] and tuple(cut["span"])})
-        lists: dict[str, Any] = {
-            key: tuple(value) for key, value in content.items() if isinstance(value, list)
-        }
-        return cls(**content | lists | {"cut": cut})
+        return cls(**{key: _as_tuples(value) for key, value in content.items()} | {"cut": cut})
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
 class RowFormat(NamedTuple):

@@ -10,8 +10,11 @@ import numpy as np
 
 from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.metadata import announce_order, attach_given
+from nelc_jax.data.levels import cut_at_quantiles
+from nelc_jax.data.metadata import attach, given_values
 from nelc_jax.data.options import METADATA, Options
+from nelc_jax.data.order import announce_order
+from nelc_jax.data.parts import are_files
 from nelc_jax.data.sources import read_source
 from nelc_jax.data.weights import reweight_rows, with_kind_of_weights
 from nelc_jax.errors import reword, warn_user
@@ -39,6 +42,12 @@ def load_data(
     survey: bool | None = None,
     ordered: bool | None = None,
     sequences: Any = None,
+    time: Any = None,
+    consecutive: bool = False,
+    time_axis: int | None = None,
+    events: Any = None,
+    bin_width: float | None = None,
+    levels: int | None = None,
 ) -> Dataset:
     """Read data as rows of bits or categories, one row for each sample.
 
@@ -69,9 +78,20 @@ def load_data(
         column_axis: instead, the axis that holds the variables; all the others count samples.
         survey: whether the weights are a survey's, whose scale means nothing, and not counts.
             None works it out, and refuses whole weights that could be either.
-        ordered: the rows are a recording, in time order. A list of tables, or an array of
-            (sequences, time, variables), is then several sequences. False drops a Dataset's order.
-        sequences: which sequence each row belongs to, given in any of the ways that labels are.
+        ordered: the rows are a recording. A list of tables or files, a MATLAB cell, or an array of
+            (sequences, time, variables) is then several sequences. False drops a Dataset's order.
+            Each of the next five options implies it.
+        sequences: which sequence each row belongs to: one or more columns or index levels, values
+            given as labels are, or the sequences' lengths.
+        time: the rows' times, as numbers or dates, given as sequences are. They order the rows
+            and show gaps. None takes an index of times, or a column that is plainly a clock.
+            False takes the rows as they lie.
+        consecutive: each row follows the one before it in time, whatever gap lies between them.
+        time_axis: the axis of an array, or of each in a list, that holds the times.
+        events: each row is an event, and this column tells whose. The result has a bit for each
+            such unit, and a row for each bin of `time`.
+        bin_width: of those bins, in the unit of the times, or for dates in seconds.
+        levels: cut each real column at its own quantiles into so many equally filled levels.
 
     Raises:
         NelcError: for data that cannot be read with certainty, naming the place and the remedy.
@@ -92,16 +112,20 @@ def read(source: Any, options: Options) -> Dataset:
 
     New rows, for which `options.expected` is set, still need `match_rows` after this.
     """
+    source = source[0] if are_files(source) and len(source) == 1 else source
     is_path, is_dataset = isinstance(source, str | os.PathLike), isinstance(source, Dataset)
     name = os.fsdecode(source) if is_path else source.source if is_dataset else "memory"
+    if are_files(source):
+        name = listing(map(os.fsdecode, source), 2)
     expected = options.expected
     if is_dataset and options.are_default and not (expected and source.columns > expected.columns):
         return source
+    options = replace(options, index=_pandas_index(source, options))
     with taking_notes(name) as notes:
         dataset = read_source(source, options)
         if not is_dataset:
             _announce_missing(dataset)
-        dataset = _complete(dataset, options, _pandas_index(source, options))
+        dataset = _complete(dataset, options)
     for warning in filter(notes.get, notes):
         warn_user(warning if name == "memory" else f"{name}: {warning}")
     return replace(dataset, source=name, notices=(*dataset.notices, *map(reword, notes)))
@@ -114,13 +138,17 @@ def _pandas_index(source: Any, options: Options) -> Any:
     return source.columns if options.transposes and source.ndim == 2 else source.index
 
 
-def _complete(dataset: Dataset, options: Options, index: Any) -> Dataset:
+def _complete(dataset: Dataset, options: Options) -> Dataset:
     """Add what the caller gives apart from the source."""
     for noun in METADATA:
-        if (given := getattr(options, noun)) is not None and noun not in options.chosen_columns:
-            dataset = attach_given(dataset, noun, given, index, options.encoding)
+        if getattr(options, noun) is not None and noun not in options.chosen_columns:
+            with given_values(dataset, noun, options) as values:
+                dataset = attach(dataset, noun, values)
+    if options.levels and dataset.weights is not None:
+        dataset = cut_at_quantiles(dataset)
     if options.ordered is False:
-        dataset = replace(dataset, sequences=None, _times=None, _sequence_names=())
+        how_read = dataset._how_read._replace(by_time=False, interval=None, time_unit=None)
+        dataset = replace(dataset, sequences=None, _times=None, _how_read=how_read)
     elif options.is_ordered:
         announce_order(dataset)
     if options.reweight is not None:

@@ -1,8 +1,9 @@
-"""The rows' metadata: their labels, weights, sequences and times."""
+"""Values for each row that are no data, such as labels: from a column, a file or an array."""
 
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -11,11 +12,11 @@ import numpy as np
 
 from nelc_jax.data.columns import ColumnFinder
 from nelc_jax.data.dataset import Dataset
-from nelc_jax.data.options import file_and_column
+from nelc_jax.data.options import Options, file_and_column
 from nelc_jax.data.weights import with_weights
 from nelc_jax.io.files import open_file
 from nelc_jax.io.memory import array_table
-from nelc_jax.io.notes import counted, listing, note, quoted, refusal, taking_notes, warn
+from nelc_jax.io.notes import listing, note, quoted, refusal, taking_notes, warn
 from nelc_jax.io.spelling import (
     FAILED_FORMULA,
     SPREADSHEET_ERROR,
@@ -28,7 +29,7 @@ from nelc_jax.io.spelling import (
     text_of,
     without_decimals,
 )
-from nelc_jax.io.table import Contents, Hints, Table
+from nelc_jax.io.table import Contents, Hints, Table, as_column
 
 # A haplotype has its person's name, and a domain that of its protein.
 _PART_OF_A_WHOLE = re.compile(r"(_[A-Z]|/\d+-\d+)$")
@@ -37,96 +38,67 @@ _ROWS_TO_FIND_NAMES = 1000
 
 
 def attach(dataset: Dataset, noun: str, values: Table) -> Dataset:
-    """Add labels, weights or sequences, as `noun` says, from a table of one row or column."""
+    """Add labels or weights, as `noun` says, from a table of one row or column."""
+    values = one_for_each_row(values, dataset.rows, noun)
+    if noun == "weights":
+        return with_weights(dataset, *next(values.columns()), values.place)
+    labels, names = numbered(values, "label", "classes")
+    return replace(dataset, labels=labels, class_names=names)
+
+
+def one_for_each_row(values: Table, rows: int, noun: str) -> Table:
     shape = values.cells.shape
     if sum(size > 1 for size in shape) > 1:
         raise refusal(f"the {noun} have shape {shape}, but there must be one for each row.")
-    if math.prod(shape) != dataset.rows:
-        raise refusal(f"there are {math.prod(shape):,} {noun} for {dataset.rows:,} rows.")
-    if shape != (dataset.rows, 1):
-        values = values.as_text() if np.any(values.is_text) else values
-        values = Table(values.cells.reshape(-1, 1), values.words, np.any(values.is_text))
-    texts, codes = next(values.columns())
-    if noun == "weights":
-        return with_weights(dataset, texts, codes, values.place)
+    if math.prod(shape) != rows:
+        raise refusal(f"there are {math.prod(shape):,} {noun} for {rows:,} rows.")
+    return as_column(values)
+
+
+def numbered(column: Table, noun: str, kinds: str) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each row's number among a column's different names, and those in their natural order."""
+    # In blocks, since sorting ten million events at once would take several times their memory.
+    cells = np.unique(np.concatenate([np.unique(block) for _, block in column.blocks()]))
+    texts = replace(column, cells=cells[:, None]).texts(0)
     names = [without_decimals(plain_text(text)) for text in texts]
+    number_of = {name: number for number, name in enumerate(in_natural_order(set(names)))}
+    of_cells = np.array([number_of[name] for name in names], np.int32)
+    numbers = np.empty(column.rows, np.int32)
+    for rows, block in column.blocks():
+        numbers[rows] = of_cells[np.searchsorted(cells, block[:, 0])]
     words = {name for name in names if parse_number(name) is None}
     # Among words "NA" may be a class, such as a country; among numbers it marks a gap.
     are_numbers = words != set(names) and all(map(is_missing, words))
-    for at, name in enumerate(names):
+    for name, number in number_of.items():
         if not name or (are_numbers and name in words) or SPREADSHEET_ERROR.fullmatch(name):
             problem = (
                 "is missing. Fill it in or remove the row." if is_missing(name) else FAILED_FORMULA
             )
-            raise refusal(f"the {noun[:-1]} {problem}", values.place(int((codes == at).argmax())))
+            raise refusal(f"the {noun} {problem}", column.place(int((numbers == number).argmax())))
     for one, other in islice(look_alikes(words), 3):
-        warn(f"{one!a} and {other!a} were read as two {'classes' if noun == 'labels' else noun}.")
-    number_of = {name: number for number, name in enumerate(in_natural_order(set(names)))}
-    numbers = np.array([number_of[name] for name in names], np.int32)[codes]
-    if noun == "sequences":
-        return with_sequences(dataset, numbers, tuple(number_of))
-    return replace(dataset, labels=numbers, class_names=tuple(number_of))
+        warn(f"{one!a} and {other!a} were read as two {kinds}.")
+    return numbers, tuple(number_of)
 
 
-def attach_given(
-    dataset: Dataset, noun: str, given: Any, index: Any, encoding: str | None
-) -> Dataset:
-    """Add values from a file, a dict, a series or an array. `index` is the rows' pandas index."""
-    if file := file_and_column(given):
-        with taking_notes(file[0]) as notes:
-            dataset = attach(dataset, noun, values_in_file(*file, dataset, noun, encoding))
-        note(f"{noun.capitalize()} are from the file {file[0]}.")
-        for notice, is_warning in notes.items():
-            note(f"In {file[0]}: {notice}", is_warning)
-        return dataset
-    return attach(dataset, noun, values_in_memory(given, index, dataset, noun))
+@contextmanager
+def given_values(dataset: Dataset, noun: str, options: Options) -> Iterator[Table]:
+    """The values of an option from a file, a dict, a series or an array.
+
+    An error within this context names their file.
+    """
+    given = getattr(options, noun)
+    if not (file := file_and_column(given)):
+        yield values_in_memory(given, options.index, dataset, noun)
+        return
+    with taking_notes(file[0]) as notes:
+        yield values_in_file(*file, dataset, noun, options.encoding)
+    note(f"{plural(noun).capitalize()} are from the file {file[0]}.")
+    for notice, is_warning in notes.items():
+        note(f"In {file[0]}: {notice}", is_warning)
 
 
-def with_order(dataset: Dataset, table: Table, places: np.ndarray | None) -> Dataset:
-    """The rows follow each other as they lie. `places` shows where the source had others."""
-    lengths = table.lengths or [dataset.rows]
-    sequences = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
-    steps = np.diff(np.arange(dataset.rows) if places is None else places)
-    # Some programs write a blank line after every row.
-    spacing = steps.min() if table.separator and len(steps) and not len(table.empty_lines) else 1
-    if gaps := int((steps > spacing).sum()):
-        note(f"No step crosses the {counted(gaps, 'place')} where a line was left out.")
-    times = np.arange(dataset.rows) + np.concatenate([[0], np.cumsum(steps > spacing)])
-    return replace(dataset, sequences=sequences, _times=times, _sequence_names=())
-
-
-def with_sequences(dataset: Dataset, numbers: np.ndarray, names: tuple[str, ...]) -> Dataset:
-    """With each row in the sequence of this number. The rows are in order already."""
-    assert dataset.sequences is not None and dataset._times is not None
-    is_break = (np.abs(np.diff(dataset._times)) != 1) | (np.diff(dataset.sequences) != 0)
-    order = np.argsort(numbers, kind="stable")
-    is_same, is_apart = np.diff(numbers[order]) == 0, np.diff(order) > 1
-    if 2 * np.count_nonzero(returns := is_same & is_apart) > np.count_nonzero(is_same):
-        note("The sequences are interleaved, and each was followed through the table.")
-    elif returns.any():
-        is_break |= np.diff(numbers) != 0
-        name = quoted(names[numbers[order[returns.argmax()]]])
-        warn(f"The sequence {name} comes back after another. No step joins such parts.")
-    # A lost row may have been any sequence's, so it breaks all that pass over it.
-    times = np.argsort(order) + np.concatenate([[0], np.cumsum(is_break)])
-    return replace(dataset, sequences=numbers, _times=times, _sequence_names=names)
-
-
-def announce_order(dataset: Dataset) -> None:
-    assert dataset.sequences is not None
-    lengths = np.unique(dataset.sequences, return_counts=True)[1]
-    sizes = " to ".join(f"{length:,}" for length in sorted({lengths.min(), lengths.max()}))
-    note(f"In time order: {counted(len(lengths), 'sequence')} of {sizes} rows.")
-    times = np.array(list(map(parse_number, dataset.row_names or ())), float)
-    if len(times) and np.isfinite(times).all():
-        moves = np.diff(times)[np.diff(dataset.sequences) == 0]
-        usual = np.median(moves) if len(moves) else 0
-        if uneven := int((np.abs(moves - usual) > abs(usual) / 2).sum()):
-            warn(
-                f"The rows' names are numbers that jump in {counted(uneven, 'place')}. "
-                "They were not read as times: each row follows the one above it. Mark breaks "
-                "with `sequences=`."
-            )
+def plural(noun: str) -> str:
+    return noun.removesuffix("s") + "s"
 
 
 def values_in_memory(given: Any, index: Any, dataset: Dataset, noun: str) -> Table:
@@ -141,6 +113,8 @@ def values_in_memory(given: Any, index: Any, dataset: Dataset, noun: str) -> Tab
 def _table_of(values: Any, noun: str) -> Table:
     # As objects, since NumPy would turn the NaN in a list of strings into the text "nan".
     array = np.asarray(values, object if isinstance(values, list | tuple) else None)
+    if array.dtype.kind == "m":  # Python writes a duration as a clock does.
+        array = array.astype("m8[us]").astype(object)
     if not array.ndim:
         raise refusal(f"the {noun} have shape (), but there must be one for each row.")
     return array_table(array)

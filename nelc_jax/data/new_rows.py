@@ -13,8 +13,10 @@ from nelc_jax.coding import MISSING
 from nelc_jax.data.columns import ColumnFinder
 from nelc_jax.data.dataset import Dataset, row_format_of
 from nelc_jax.data.how_read import Convention, HowRead, RowFormat, bit_symbols
+from nelc_jax.data.levels import cut_like
 from nelc_jax.data.load import read
-from nelc_jax.data.options import METADATA, Options, is_a_name
+from nelc_jax.data.options import KEYS, METADATA, Options, is_a_name
+from nelc_jax.data.order import duration_in_words
 from nelc_jax.data.sources import BUILT_IN_NAMES
 from nelc_jax.data.steps import at_lag
 from nelc_jax.errors import NelcError, warn_user
@@ -22,8 +24,18 @@ from nelc_jax.io.notes import listing, quoted
 from nelc_jax.io.spelling import KNOWN_WORDS, meaning_of, parse_value, plain_text
 
 # These come with the training rows' format, or as files are theirs alone.
-_NOT_PASSED_ON = *METADATA, "threshold", "survey", "column_axis"
+_NOT_PASSED_ON = (
+    *METADATA,
+    *KEYS,
+    "threshold",
+    "survey",
+    "column_axis",
+    "time_axis",
+    "bin_width",
+    "levels",
+)
 
+_SAME_INTERVAL = 0.15  # Months differ by a tenth.
 _POSITION_IN_A_NAME = re.compile(r"([^:]+:\d+)(:[^:]+)?$")
 _REVERSIBLE = ("0", "1"), ("0/0", "0/1", "1/1")
 # Swapped, these could as well be the same alleles on the other strand.
@@ -95,8 +107,11 @@ def conform(data: Dataset, expected: RowFormat) -> Conformed:
         raise NelcError(" ".join([problem, *_advice_on_width(data, expected)]))
     _question_cut(data, expected, name)
     if order is not None:
+        edges = data._how_read.edges and tuple(data._how_read.edges[column] for column in order)
         data = replace(
             data,
+            _how_read=data._how_read._replace(edges=edges),
+            _reals=None if data._reals is None else data._reals[:, order],
             bits=data.bits.take(order, axis=1),
             categories=data.categories and tuple(data.categories[column] for column in order),
             column_names=expected.column_names,
@@ -108,7 +123,7 @@ def conform(data: Dataset, expected: RowFormat) -> Conformed:
             f"{name} holds images of shape {data.image_shape}, but the model's are of shape "
             f"{expected.image_shape}."
         )
-    rows = _in_order_of(expected, _in_categories_of(expected, data, name), name)
+    rows = _in_order_of(expected, _in_categories_of(expected, cut_like(data, expected), name), name)
     back = np.arange(rows.columns) if order is None else np.argsort(order)
     categories = rows.categories and tuple(rows.categories[column] for column in back)
     given = replace(given, categories=categories, convention=_convention(given, expected))
@@ -129,7 +144,15 @@ def _in_order_of(expected: RowFormat, data: Dataset, name: str) -> Dataset:
     """Take new rows as a recording if the model is of one, with steps as long as its own."""
     if not expected.ordered:
         return data
-    data, longest = at_lag(data, expected.how_read.lag), expected.longest_sequence
+    own, trained = data._how_read, expected.how_read
+    now, then = own.interval, trained.interval if own.time_unit == trained.time_unit else None
+    if now and then and not math.isclose(now, then, rel_tol=_SAME_INTERVAL):
+        raise NelcError(
+            f"{name} has an interval of {duration_in_words(now, own.time_unit)}, but the model's "
+            f"rows had {then:g}. Resample the rows, or give `consecutive=True` to take them as "
+            "they come."
+        )
+    data, longest = at_lag(data, trained.lag), expected.longest_sequence
     if longest and data.rows > 2 * longest and not np.ptp(np.asarray(data.sequences)):
         warn_user(
             f"{name} was read as one sequence of {data.rows:,} rows, and the longest in training "
@@ -278,7 +301,9 @@ def with_categories_in(other: Dataset, expected: RowFormat) -> RowFormat:
     order = column_order(other.column_names, expected, other.source) or range(expected.columns)
     categories = []
     for own, column in zip(expected.categories, order, strict=True):
-        known, used = set(map(meaning_of, own)), set(np.unique(other.bits[:, column]).tolist())
+        is_real = other._reals is not None and other._how_read.edges[column] is not None
+        used = set() if is_real else set(np.unique(other.bits[:, column]).tolist())
+        known = set(map(meaning_of, own))
         symbols = (symbol for at, symbol in enumerate(other.categories[column]) if at in used)
         categories.append(
             (*own, *(symbol for symbol in symbols if meaning_of(symbol) not in known))

@@ -20,7 +20,10 @@ from nelc_jax.io.table import Hints
 
 ColumnChoice = str | int | slice
 # What has a value for each row but is no part of the data, with its name in `HowRead`.
-METADATA = {"labels": "label", "weights": "weight", "sequences": "sequence"}
+METADATA = {"labels": "label", "weights": "weight"}
+# What puts the rows of a recording in order. Each may name several columns.
+KEYS = "sequences", "time", "events"
+_MOST_KEY_COLUMNS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +48,18 @@ class Options:
     survey: bool | None = None
     ordered: bool | None = None
     sequences: Any = None
+    time: Any = None
+    consecutive: bool = False
+    time_axis: int | None = None
+    events: Any = None
+    bin_width: float | None = None
+    levels: int | None = None
 
     expected: RowFormat | None = None  # The training rows' format, if these are new ones.
     verbatim: bool = False  # They will be handed back: an empty row is kept, and no weight scaled.
     shared: bool = False  # The choices were made for several files, and apply where they can.
     may_be_constant: bool = False  # A threshold that makes every bit equal only gets a warning.
+    index: Any = None  # The samples' pandas index, by which a series is joined to them.
 
     @property
     def are_default(self) -> bool:
@@ -64,14 +74,15 @@ class Options:
                 f"categorical is True or False, not {self.categorical!r}. It applies to all "
                 "columns, and those with two values are bits."
             )
-        for name in ("survey", "transpose", "ordered"):
+        for name in ("survey", "transpose", "ordered", "consecutive"):
             if getattr(self, name) not in (None, False, True):
                 raise NelcError(f"{name} is True or False, not {getattr(self, name)!r}.")
-        for noun in METADATA:
-            if isinstance(choice := getattr(self, noun), bool):
+        for noun in (*METADATA, *KEYS):
+            choice = getattr(self, noun)
+            if isinstance(choice, bool) and (choice or noun != "time"):
                 raise NelcError(f"{noun} must be a column, a file or an array, not {choice}.")
-        if self.ordered is False and self.sequences is not None:
-            raise NelcError("`sequences=` needs rows in time order, so leave out `ordered=False`.")
+        for name in self._asking_for_order if self.ordered is False else ():
+            raise NelcError(f"{name} needs rows in time order, so leave out `ordered=False`.")
         if self.is_ordered and self.reweight is not None:
             raise NelcError(
                 "`reweight=` discounts rows that are alike, as a recording's neighbours "
@@ -79,23 +90,77 @@ class Options:
             )
         if self.wants_categories and self.threshold is not None:
             raise NelcError("`threshold=` makes bits, and does not apply to categories.")
-        if not (self.column_axis is None or _is_whole(self.column_axis)):
-            raise NelcError(f"column_axis is the number of an axis, not {self.column_axis!r}.")
-        if self.transpose and self.column_axis is not None:
-            raise NelcError("Give either `transpose=` or `column_axis=`.")
+        self._check_axes()
+        self._check_events()
+        self._check_levels()
         object.__setattr__(self, "threshold", _checked_threshold(self.threshold))
         object.__setattr__(self, "missing", tuple(_as_list(self.missing)))
         object.__setattr__(self, "drop", tuple(map(_drop_choice, _as_list(self.drop))))
 
+    def _check_axes(self) -> None:
+        for name in ("column_axis", "time_axis"):
+            if not ((axis := getattr(self, name)) is None or _is_whole(axis)):
+                raise NelcError(f"{name} is the number of an axis, not {axis!r}.")
+            if self.transpose and axis is not None:
+                raise NelcError(f"Give either `transpose=` or `{name}=`.")
+
+    def _check_events(self) -> None:
+        width = self.bin_width
+        if not (width is None or (isinstance(width, numbers.Real) and 0 < float(width) < math.inf)):
+            raise NelcError(f"`bin_width=` must be a positive number, not {width!r}.")
+        if self.events is None and width is None:
+            return
+        if not {"time", "events", "bin_width"} <= {*self._asking_for_order}:
+            raise NelcError(
+                "A list of events needs `time=` for their times, `events=` for their units, and "
+                "`bin_width=`."
+            )
+        for name in ("threshold", "levels", "alphabet", "categorical", "consecutive", "weights"):
+            if _is_given(getattr(self, name)):
+                raise NelcError(f"Events become bits in even bins, so leave out `{name}=`.")
+
+    def _check_levels(self) -> None:
+        if self.levels is None:
+            return
+        if not (_is_whole(self.levels) and 2 <= self.levels <= MOST_CATEGORIES):
+            raise NelcError(
+                f"`levels=` is a whole number from 2 to {MOST_CATEGORIES}, not {self.levels!r}."
+            )
+        for name in ("threshold", "alphabet"):
+            if getattr(self, name) is not None:
+                raise NelcError(f"Give either `levels=` or `{name}=`, not both.")
+
+    @property
+    def _asking_for_order(self) -> list[str]:
+        """The options that were given, and that only a recording has."""
+        names = (*KEYS, "consecutive", "time_axis", "bin_width")
+        return [name for name in names if _is_given(getattr(self, name))]
+
     @cached_property
     def chosen_columns(self) -> dict[str, str | int]:
         """The choices among `METADATA` that name a column or an array, and not a file."""
-        return {
-            noun: choice if isinstance(choice, str) else int(choice)
-            for noun in METADATA
-            if isinstance(choice := getattr(self, noun), str | numbers.Integral)
-            and not file_and_column(choice)
-        }
+        return {noun: one for noun in METADATA for one in _columns_in(getattr(self, noun))}
+
+    @cached_property
+    def chosen_keys(self) -> list[tuple[str, str | int]]:
+        """Likewise among `KEYS`, each after its noun."""
+        return [(noun, one) for noun in KEYS for one in _columns_in(getattr(self, noun), True)]
+
+    @cached_property
+    def inherited_keys(self) -> list[tuple[str, str]]:
+        """The training rows' keys, but for those that the caller has chosen anew."""
+        before = self.trained.order_keys if self.is_ordered else ()
+        return [(noun, name) for noun, name in before if getattr(self, noun) is None]
+
+    @property
+    def trained(self) -> HowRead:
+        """How the training rows were read. Nothing is set in it unless these are new rows."""
+        return self.expected.how_read if self.expected else HowRead()
+
+    @property
+    def level_count(self) -> int | None:
+        """Into how many levels real columns are cut."""
+        return self.trained.levels if self.levels is None else int(self.levels)
 
     @cached_property
     def symbols(self) -> Alphabet:
@@ -117,7 +182,7 @@ class Options:
 
     @property
     def is_ordered(self) -> bool:
-        is_implied = self.sequences is not None or bool(self.expected and self.expected.ordered)
+        is_implied = bool(self._asking_for_order or (self.expected and self.expected.ordered))
         return is_implied if self.ordered is None else bool(self.ordered)
 
     @property
@@ -134,46 +199,49 @@ class Options:
     @property
     def takes_any_number(self) -> bool:
         inherited = self.training_cut
-        return self.threshold is not None or (inherited is not None and not inherited.is_grey)
+        is_cut = self.threshold is not None or (inherited is not None and not inherited.is_grey)
+        return is_cut or bool(self.level_count) or self.events is not None
 
     @property
     def transposes(self) -> bool:
         """Whether a table of two axes is to be transposed."""
-        return bool(self.transpose) or self.column_axis in (0, -2)
+        is_time_last = self.column_axis is None and self.time_axis in (1, -1)
+        return bool(self.transpose) or self.column_axis in (0, -2) or is_time_last
 
     @property
     def is_told_its_axes(self) -> bool:
-        return self.transpose is not None or self.column_axis is not None
+        return (self.transpose, self.column_axis, self.time_axis) != (None, None, None)
 
     @property
     def may_transpose(self) -> bool:
         """Whether the samples may lie along another axis, as the training file's did."""
-        before = self.expected and self.expected.how_read
-        was_transposed = before and (before.transpose or before.column_axis is not None)
+        before = self.trained
+        was_transposed = before.transpose or (before.column_axis, before.time_axis) != (None, None)
         return bool(was_transposed) and not self.is_told_its_axes
 
     @property
     def values(self) -> Literal["bits", "numbers", "categories"]:
         """What the cells are expected to be."""
-        if self.wants_categories:
+        if self.wants_categories and not self.level_count:
             return "categories"
         return "numbers" if self.takes_any_number else "bits"
 
     @property
     def metadata_lines(self) -> frozenset[str]:
         """The names of the lines of labels and the like, in a table that may be transposed."""
-        before = self.expected.how_read if self.expected else HowRead()
-        inherited = (getattr(before, f"{noun}_column") for noun in METADATA.values())
-        names = filter(is_a_name, (*self.chosen_columns.values(), *inherited))
+        inherited = (getattr(self.trained, f"{noun}_column") for noun in METADATA.values())
+        keys = (choice for _, choice in (*self.chosen_keys, *self.inherited_keys))
+        names = filter(is_a_name, (*self.chosen_columns.values(), *inherited, *keys))
         return frozenset(map(str, names) if self.transposes or self.may_transpose else ())
 
     def hints(self) -> Hints:
         """What helps to find a file's layout."""
         expected, alphabet = self.expected or RowFormat(0), self.symbols.symbols
         # The choices in a transposed table are lines, which tell nothing about its header.
-        choices = [] if self.transposes else [*self.chosen_columns.values(), *self.drop]
+        chosen = [*self.chosen_columns.values(), *(choice for _, choice in self.chosen_keys)]
+        choices = [] if self.transposes else [*chosen, *self.drop]
         aside = [int(text) for text in map(str, choices) if re.fullmatch(r"-?\d{1,9}", text)]
-        metadata = 0 if self.shared else len(self.chosen_columns) + bool(self.index_column)
+        metadata = 0 if self.shared else len(chosen) + bool(self.index_column)
         calls: Literal["haplotypes", "genotypes"] | None = None
         if self.expected and expected.is_known:
             calls = "genotypes" if any("/" in one for one in self.known_symbols) else "haplotypes"
@@ -195,12 +263,31 @@ class Options:
             if self.transposes or self.may_transpose or not self.expected
             else expected.columns + metadata,
             calls=calls,
+            has_events=self.events is not None or "events" in dict(self.inherited_keys),
         )
 
 
 def is_a_name(choice: ColumnChoice | None) -> bool:
     """Whether it holds more than numbers and ranges of them."""
     return isinstance(choice, str) and not re.fullmatch(r"[-\d:, ]*", choice)
+
+
+def _columns_in(given: Any, may_be_several: bool = False) -> list[str | int]:
+    """The columns that a choice names. It names none if it is a file, or the values themselves."""
+    if _is_whole(given):
+        return [int(given)]
+    if isinstance(given, str):
+        return [] if file_and_column(given) else [given]
+    # As values, a few words that all differ would put each row in a sequence of its own.
+    is_short = (
+        may_be_several and isinstance(given, list | tuple) and len(given) <= _MOST_KEY_COLUMNS
+    )
+    are_names = is_short and all(isinstance(one, str) and not one[:1].isdigit() for one in given)
+    return list(given) if are_names and len(set(given)) == len(given) else []
+
+
+def _is_given(value: Any) -> bool:
+    return value is not None and value is not False
 
 
 def _is_whole(value: Any) -> bool:
@@ -232,14 +319,14 @@ def _checked_threshold(threshold: Any) -> float | None:
 
 def file_and_column(choice: Any) -> tuple[str, str | None] | None:
     """From the name of a file of labels or weights, which may end in :COLUMN."""
-    if _is_file(choice):
+    if is_file(choice):
         return os.fsdecode(choice), None
     colons = re.finditer(":", choice) if isinstance(choice, str) else ()
     parts = ((choice[: colon.start()], choice[colon.end() :]) for colon in colons)
-    return next((part for part in parts if _is_file(part[0])), None)
+    return next((part for part in parts if is_file(part[0])), None)
 
 
-def _is_file(choice: Any) -> bool:
+def is_file(choice: Any) -> bool:
     if not isinstance(choice, str):
         return isinstance(choice, os.PathLike)
     # Unlike Path's methods, these do not raise for a column name that could be no path.

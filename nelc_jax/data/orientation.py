@@ -11,6 +11,7 @@ from nelc_jax.coding import MOST_CATEGORIES
 from nelc_jax.data.columns import ColumnFinder, Head, has_index
 from nelc_jax.data.dataset import samples_of_variables
 from nelc_jax.data.options import Options, is_a_name
+from nelc_jax.io.memory import names_as_index
 from nelc_jax.io.notes import note, ragged_row, refusal, warn
 from nelc_jax.io.spelling import KNOWN_WORDS, as_row_names, in_natural_order, plain_text
 from nelc_jax.io.table import ENOUGH_ROWS, FIRST_ROWS, TEXT, Table, check_size, check_values
@@ -31,10 +32,17 @@ def with_axes(options: Options, table: Table, suffix: str = "") -> Options:
     if expected is None or not options.may_transpose:
         return options
     before, names = expected.how_read, set(map(plain_text, expected.column_names or ()))
-    turned = replace(options, transpose=before.transpose, column_axis=before.column_axis)
+    turned = replace(
+        options,
+        transpose=before.transpose,
+        column_axis=before.column_axis,
+        time_axis=before.time_axis if options.is_ordered else None,
+    )
     if (axes := table.cells.ndim) != 2:
-        fits = -axes <= (before.column_axis or 0) < axes
-        fits = fits and math.prod(_shape_as_read(table.cells.shape, turned)[1:]) == expected.columns
+        fits = all(-axes <= (axis or 0) < axes for axis in (before.column_axis, before.time_axis))
+        if before.time_axis is None or before.column_axis is not None:
+            shape = _shape_as_read(table.cells.shape, turned) if fits else ()
+            fits = fits and math.prod(shape[1:]) == expected.columns
     else:
         spare = len(options.drop) + len(before.dropped) + len(options.metadata_lines)
         fits = -len(table.empty_lines) <= table.rows - expected.columns <= spare
@@ -52,46 +60,100 @@ def _shape_as_read(shape: tuple[int, ...], options: Options) -> tuple[int, ...]:
     axis, others = options.column_axis, list(shape)
     if axis is None:
         return (*shape[-1:], *shape[:-1]) if options.transpose else shape
-    if not -len(shape) <= axis < len(shape):
-        raise refusal(
-            f"`column_axis=` is {axis}, but the axes are numbered from 0 to {len(shape) - 1}."
-        )
+    _check_axis("column_axis", axis, len(shape))
     columns = others.pop(axis)
     return math.prod(others), columns
 
 
-def orient(table: Table, options: Options, suffix: str = "") -> tuple[Table, tuple[str, ...]]:
-    """The table with a row for each sample, and the names of the samples that were dropped."""
-    cells, axis = table.cells, options.column_axis
-    if options.is_ordered and cells.ndim == 3 and not options.is_told_its_axes:
-        axis = _axis_of_a_stack(cells.shape, options)
-    shape = _shape_as_read(cells.shape, replace(options, column_axis=axis))
-    check_size(shape)
-    if cells.ndim == 2:
-        return _transpose(table, options, suffix) if options.transposes else (table, ())
-    if axis is not None:
-        cells = np.moveaxis(cells, axis, -1)[None]
-        table = replace(table, lengths=[cells.shape[-2]] * math.prod(cells.shape[:-2]))
-    elif options.transpose:
+def _check_axis(name: str, axis: int | None, axes: int) -> None:
+    if not -axes <= (axis or 0) < axes:
+        raise refusal(f"`{name}=` is {axis}, but the axes are numbered from 0 to {axes - 1}.")
+
+
+def orient(
+    table: Table, options: Options, suffix: str = "", is_one_sequence: bool = False
+) -> Table:
+    """The table with a row for each sample."""
+    cells, axis, time = table.cells, options.column_axis, options.time_axis
+    _check_axis("time_axis", time, cells.ndim)
+    shape = _shape_as_read(cells.shape, options)
+    if axis is not None and time is not None and (axis - time) % cells.ndim == 0:
+        raise refusal("`column_axis=` and `time_axis=` are the same axis.")
+    if (
+        options.is_ordered
+        and cells.ndim > 2
+        and not _is_film(cells.shape, options, is_one_sequence)
+    ):
+        _check_time_axis(cells.shape, options)
+        axes, outer = stack_axes(cells.shape, axis, time)
+        cells = cells.transpose(axes)
+        table = replace(table, lengths=[cells.shape[outer]] * math.prod(cells.shape[:outer]))
+        shape = math.prod(cells.shape[: outer + 1]), *cells.shape[outer + 1 :]
+    elif cells.ndim != 2 and axis is not None:
+        cells = np.moveaxis(cells, axis, -1)
+    elif cells.ndim != 2 and options.transpose:
         cells = np.moveaxis(cells, -1, 0)
-    if axis is not None or options.transpose:
+    check_size(shape[::-1] if cells.ndim == 2 and axis is None and time in (1, -1) else shape)
+    if cells.ndim == 2:
+        return _transpose(table, options, suffix) if options.transposes else table
+    if axis is not None or options.transpose or table.lengths:
         note(f"Turned the values into {_size(shape)}.")
     sample_shape = shape[1:] if len(shape) > 2 else ()
-    return replace(table, cells=cells.reshape(shape[0], -1), sample_shape=sample_shape), ()
+    return replace(table, cells=cells.reshape(shape[0], -1), sample_shape=sample_shape)
 
 
-def _axis_of_a_stack(shape: tuple[int, ...], options: Options) -> int | None:
-    """Take a recording's three axes as sequences, time and variables, unless it is a film."""
+def _is_film(shape: tuple[int, ...], options: Options, is_one_sequence: bool) -> bool:
+    """Whether a recording's array has its times at one end, and a frame in the other axes."""
+    if options.column_axis is not None or options.time_axis is not None:
+        return False
     frame = options.image_shape or (options.expected and options.expected.image_shape)
-    if frame and np.array_equal(frame, shape[1:]):
-        return None
-    note(
-        f"The shape {shape} was read as {shape[0]:,} sequences of {shape[1]:,} times and "
-        f"{shape[2]:,} variables. `column_axis=` names the variables' axis, and "
-        "`image_shape=` with the last two sizes makes it one film.",
-        is_warning=shape[2] >= shape[1] and not options.expected,
+    sides = [side for side in shape[1:] if side > 1 or len(shape) == 3]
+    is_frame = bool(frame) and np.array_equal(frame or (), sides)
+    is_known = (
+        options.expected and len(shape) > 3 and math.prod(shape[1:]) == options.expected.columns
     )
-    return 2
+    return bool(options.transpose is not None or is_one_sequence or is_frame or is_known)
+
+
+def _check_time_axis(shape: tuple[int, ...], options: Options) -> None:
+    """Refuse axes that are in doubt. Those of (sequences, time, variables) are not."""
+    axis, time, count = options.column_axis, options.time_axis, len(shape)
+    if time is not None:
+        is_frame = options.image_shape is not None or options.expected is not None
+        is_end = time % count == count - 1 or (time % count == 0 and count == 3 and not is_frame)
+        if axis is None and is_end:
+            raise refusal(
+                f"in the shape {shape}, either of the other axes could hold the variables. Give "
+                "`column_axis=` too, or `image_shape=` for a film."
+            )
+    elif count > 3 or axis in (0, -3):
+        others = np.delete(shape, -1 if axis is None else axis)
+        if np.count_nonzero(others > 1) > 1:
+            raise refusal(
+                f"in the shape {shape}, more than one axis could be the time. Give `time_axis=`, "
+                "counting from 0."
+            )
+    elif axis is None:
+        note(
+            f"The shape {shape} was read as {shape[0]:,} sequences of {shape[1]:,} times and "
+            f"{shape[2]:,} variables. `column_axis=` and `time_axis=` name other axes, and "
+            "`image_shape=` with the last two sizes makes it one film.",
+            is_warning=shape[2] >= shape[1] and not options.expected,
+        )
+
+
+def stack_axes(
+    shape: tuple[int, ...], column_axis: int | None, time_axis: int | None
+) -> tuple[list[int], int]:
+    """A stack's axes in the order of sequences, time and variables; and the time's place."""
+    axes = list(range(len(shape)))
+    if column_axis is None and time_axis is not None:
+        return axes, axes[time_axis]
+    column = axes.pop(-1 if column_axis is None else column_axis)
+    is_manual = len(shape) == 3 and column > 0
+    time = axes[-1] if is_manual else max(axes, key=shape.__getitem__)
+    time = time if time_axis is None else time_axis % len(shape)
+    return [*(axis for axis in axes if axis != time), time, column], len(shape) - 2
 
 
 def dropped_samples(table: Table, options: Options) -> dict[int, set[int]]:
@@ -101,7 +163,7 @@ def dropped_samples(table: Table, options: Options) -> dict[int, set[int]]:
     return {at: columns for at, columns in found.items() if columns}
 
 
-def _transpose(table: Table, options: Options, suffix: str) -> tuple[Table, tuple[str, ...]]:
+def _transpose(table: Table, options: Options, suffix: str) -> Table:
     names, head = table.column_names or (), Head(table, options.spelling)
     before = options.expected.how_read.dropped_samples if options.expected else ()
     asked = {at for at, name in enumerate(names) if name in before}
@@ -128,19 +190,21 @@ def _transpose(table: Table, options: Options, suffix: str) -> tuple[Table, tupl
     if len(symbols) > 1:
         symbols = {tuple(in_natural_order(set[str]().union(*symbols)))}
     note(f"Turned the values into {_size(cells.shape[::-1])}.")
-    turned = Table(
+    sample_names = as_row_names(kept.column_names or ())
+    return Table(
         cells.T.tocsr() if hasattr(cells, "tocsr") else cells.T,
         words,
         is_text=bool(np.any(kept.is_text)),
         column_names=table.row_names if index is None else as_row_names(table.texts(index)),
-        row_names=as_row_names(kept.column_names or ()),
+        row_names=sample_names,
+        beside=names_as_index(sample_names),
+        dropped_samples=tuple(names[at] for at in sorted(asked)),
         categories=dict.fromkeys(range(kept.rows), *symbols) if symbols else {},
         missing=table.missing,
         is_all_data=table.is_all_data,
         noun="sample",
         places=np.add(samples, 1) if kept.width == len(samples) else None,
     )
-    return turned, tuple(names[at] for at in sorted(asked))
 
 
 def _descriptions(head: Head, asked: set[int], options: Options) -> tuple[int | None, set[int]]:

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from nelc_jax.coding import MISSING, has_missing
-from nelc_jax.data.dataset import Dataset, distinct_rows
-from nelc_jax.data.steps import at_lag
+from nelc_jax.data.dataset import Dataset, distinct_rows, row_format_of, stretches_of
+from nelc_jax.data.levels import cut_at_quantiles, cut_like
+from nelc_jax.data.steps import at_lag, checked_steps
 from nelc_jax.data.weights import families_of
 from nelc_jax.errors import NelcError
 
@@ -23,8 +24,25 @@ def with_test_rows(
     data: Dataset, test: Dataset | None, holdout: float | None, lag: int = 1
 ) -> tuple[Dataset, Dataset | None]:
     """The training and test rows, where `holdout` is a share of the data to be the test rows."""
+    data, test = _split(data, test, holdout, lag)
+    if data._reals is None or (test and test._reals is None):
+        return data, test
+    # The test rows must have no say in the levels.
+    data = replace(cut_at_quantiles(data), _reals=None)
+    return data, test and replace(cut_like(test, row_format_of(data)), _reals=None)
+
+
+def _only_states(data: Dataset) -> Dataset:
+    """Without empty and repeated rows, which would count towards the size of a recording."""
+    states = np.sort(stretches_of(data)[0])
+    return data.take(states) if 0 < len(states) < data.rows else data
+
+
+def _split(
+    data: Dataset, test: Dataset | None, holdout: float | None, lag: int
+) -> tuple[Dataset, Dataset | None]:
     if data.sequences is not None:
-        data, test = at_lag(data, lag), test and at_lag(test, lag)
+        data, test = _only_states(at_lag(data, lag)), test and at_lag(test, lag)
     elif test is not None and test.sequences is not None:
         raise NelcError(
             "The test rows are in time order, and the training rows are not. Read both with "
@@ -114,15 +132,16 @@ def _split_groups(
 def _split_in_time(data: Dataset, share: float) -> tuple[Dataset, Dataset]:
     """Hold out whole sequences if some come near the share, and otherwise long blocks."""
     sequences = np.unique(np.asarray(data.sequences), return_inverse=True)[1]
-    sizes = np.bincount(sequences, data._copies)
+    has_steps = np.isin(sequences, sequences[checked_steps(data).later])
+    sizes = np.bincount(sequences, data._copies * has_steps)
     present = np.flatnonzero(sizes)
     chosen = present[_groups_to_hold(sizes[present], share * sizes.sum())]
     held, how = np.isin(sequences, chosen), f"{len(chosen):,} of the {len(sizes):,} sequences"
     missed = abs(sizes[chosen].sum() / sizes.sum() - share) / min(share, 1 - share)
     if len(chosen) == len(present) or missed > _MOST_MISSED:
-        lengths, order = np.bincount(sequences), np.argsort(sequences, kind="stable")
+        lengths, order = np.bincount(sequences), stretches_of(data)[0]
         held[order] = np.concatenate([_blocks(rows, share, data._how_read.lag) for rows in lengths])
-        how = "long blocks"
+        held, how = held & has_steps, "long blocks"
     if held.all() or not held.any():
         raise NelcError(f"{data.source} has too few rows to hold {share:g} of them out.")
     notice = f"Held out {np.count_nonzero(held):,} of {data.rows:,} rows, as {how}."

@@ -101,10 +101,10 @@ class Steps:
         return Steps(self.data, self.earlier[which], self.later[which])
 
 
-def steps_of(data: Dataset, lag: int | None = None) -> Steps:
+def steps_of(data: Dataset, lag: int | None = None, with_empty: bool = False) -> Steps:
     """All steps of `lag` rows, by default the recording's own. Some may have no weight."""
     lag = data._how_read.lag if lag is None else lag
-    order, stretch = stretches_of(data)
+    order, stretch = stretches_of(data, with_empty)
     is_step = stretch[lag:] == stretch[:-lag]
     return Steps(data, order[:-lag][is_step], order[lag:][is_step])
 
@@ -113,7 +113,7 @@ def checked_steps(data: Dataset, name: str | None = None) -> Steps:
     """Return a recording's steps, or refuse it if none has weight at both ends."""
     steps, lag = steps_of(data), data._how_read.lag
     if not steps.even_weights.any():
-        longest = np.bincount(stretches_of(data)[1]).max()
+        longest = np.bincount(stretches_of(data)[1]).max(initial=0)
         cause = (
             "every step has a row of weight zero"
             if len(steps)
@@ -153,6 +153,7 @@ def end_to_end(first: Dataset, second: Dataset) -> Dataset:
         _times=times,
         labels=None,
         row_names=None,
+        _reals=None,
     )
 
 

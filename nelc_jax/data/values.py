@@ -10,7 +10,17 @@ from nelc_jax.data.columns import Roles
 from nelc_jax.data.how_read import Cut
 from nelc_jax.data.options import Options
 from nelc_jax.errors import NelcError
-from nelc_jax.io.notes import AS_CATEGORIES, AS_MISSING, listing, note, quoted, refusal, warn
+from nelc_jax.io.notes import (
+    AS_CATEGORIES,
+    AS_EVENTS,
+    AS_LEVELS,
+    AS_MISSING,
+    listing,
+    note,
+    quoted,
+    refusal,
+    warn,
+)
 from nelc_jax.io.spelling import (
     FAILED_FORMULA,
     GROUPED_THOUSANDS,
@@ -22,6 +32,7 @@ from nelc_jax.io.table import BLOCK_SIZE, FIRST_ROWS, Table
 _Test = Callable[[np.ndarray], np.ndarray]
 
 THRESHOLD_FLAG = "`threshold=T`"
+_MOST_EVENT_COLUMNS = 12
 _LEAST_PIXELS = 64
 _LEAST_GREY_SHARE = 0.05  # Rarer than this, bright or fractional values are strays.
 _LEAST_DARK_VALUES = 12  # Fewer may all be dark by chance.
@@ -55,7 +66,7 @@ class Values:
     def _codes(self, cells: np.ndarray) -> np.ndarray:
         return (cells if self._is_text.all() else cells[:, self._is_text]).astype(np.intp)
 
-    def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         marks = self.spelling.marked_numbers
         for rows, cells in self.table.blocks():
             values = cells.view(np.uint8) if cells.dtype == bool else cells
@@ -72,7 +83,7 @@ class Values:
         """Arrays that hold every value at least once. For text, that is its words' meanings."""
         if self._is_text.all():
             return iter(np.array_split(self._meanings, len(self._meanings) // BLOCK_SIZE + 1))
-        return (values for _, values in self._blocks())
+        return (values for _, values in self.blocks())
 
     def any(self, test: _Test) -> bool:
         return any(test(values).any() for values in self._samples())
@@ -80,11 +91,11 @@ class Values:
     def counts(self, test: _Test) -> np.ndarray:
         """For each column, the number of values that pass."""
         zeros = np.zeros(self.table.width, int)
-        return sum((test(values).sum(0) for _, values in self._blocks()), zeros)
+        return sum((test(values).sum(0) for _, values in self.blocks()), zeros)
 
     def first(self, test: _Test) -> tuple[str, str, int]:
         """The first cell that passes, its place in the source, and its column among the data."""
-        found = ((rows.start, test(values)) for rows, values in self._blocks())
+        found = ((rows.start, test(values)) for rows, values in self.blocks())
         start, passes = next(part for part in found if part[1].any())
         row, at = divmod(start * self.table.width + int(passes.argmax()), self.table.width)
         return self.table.row(row)[at], self.roles.place(row, at), at
@@ -112,7 +123,7 @@ class Values:
 
         bits = np.empty(self.table.cells.shape, np.uint8)
         by_word = cut(self._meanings) if self._is_text.all() else None
-        for rows, block in self._blocks() if by_word is None else self.table.blocks():
+        for rows, block in self.blocks() if by_word is None else self.table.blocks():
             bits[rows] = cut(block) if by_word is None else by_word.take(self._codes(block))
         return bits
 
@@ -191,10 +202,12 @@ def grey_cut(values: Values, are_images: bool) -> Cut:
         advice = f" {values.roles.advice(at)}" if is_alone else ""
         if low in (-1, -9):
             advice += f" If {low:g} marks a missing entry, give it to `missing=`."
+        if values.table.width <= _MOST_EVENT_COLUMNS:
+            advice += f" {AS_EVENTS}"
         raise refusal(
             f"{cell} is not 0/1, -1/+1 or true/false, and the values (from {low:g} to {high:g}) do "
-            f"not look like grey levels of images.{advice} With {THRESHOLD_FLAG}, values above T "
-            f"are 1 and the others 0. {AS_CATEGORIES}",
+            f"not look like grey levels of images.{advice} {AS_LEVELS} With {THRESHOLD_FLAG}, "
+            f"values above T are 1 and the others 0. {AS_CATEGORIES}",
             place,
         )
     warn(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nelc_jax.data import Dataset, distinct_rows
-from nelc_jax.data.dataset import stretches_of
+from nelc_jax.data.dataset import in_time_order, stretches_of
 from nelc_jax.data.steps import Steps
 from nelc_jax.diagnostics.arrow import FEWEST_STEPS, bound_terms, with_common_missing
 from nelc_jax.diagnostics.counting import Counts, Reference, count_in
@@ -165,7 +165,7 @@ def unseen_steps(steps: Steps, training: Dataset, held_out: Dataset | None = Non
     data = steps.data
     if data.digest == training.digest:
         return steps.take(slice(0))
-    parts = [training.bits, data.bits, *([] if held_out is None else [held_out.bits])]
+    parts = [training.bits, data.bits, *([in_time_order(held_out).bits] if held_out else [])]
     index = distinct_rows(np.vstack(parts))[1]
     known, given, others = np.split(index, np.cumsum([training.rows, data.rows]))
     (known_order, known_stretch), (order, stretch) = map(stretches_of, (training, data))
@@ -192,7 +192,9 @@ def unseen_steps(steps: Steps, training: Dataset, held_out: Dataset | None = Non
             return _outside(steps, order, matches, length) if found > _LEAKED else steps
         has_leaked = has_leaked or found > 2 * chance + _GROSSLY_LEAKED
     # No run tells its place. A gross leak can still be seen, and so can the run's very rows.
-    is_all = np.array_equal(np.sort(given), np.sort(np.concatenate([known, others])))
+    is_all = np.array_equal(
+        np.sort(given[order]), np.sort(np.concatenate([known[known_order], others]))
+    )
     return steps.take(slice(0)) if has_leaked or is_all else steps
 
 
@@ -218,6 +220,6 @@ def _outside(steps: Steps, order: np.ndarray, matches: np.ndarray, length: int) 
     edges = np.zeros(len(order) + 1, int)
     edges[: len(matches)] += matches
     edges[length:] -= matches
-    is_known = np.empty(len(order), bool)
+    is_known = np.zeros(steps.data.rows, bool)
     is_known[order] = np.cumsum(edges)[:-1] > 0
     return steps.take(~(is_known[steps.earlier] & is_known[steps.later]))

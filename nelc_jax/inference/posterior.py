@@ -303,8 +303,13 @@ def _cached_posterior(model: _Model, seed: tuple[int, ...]) -> Posterior:
 
 def with_rows_before(data: Dataset) -> np.ndarray:
     """Put before each row the row that precedes it, or missing entries if none does."""
-    steps, before = steps_of(data), np.full_like(data.bits, MISSING)
+    steps, before = steps_of(data, with_empty=True), np.full_like(data.bits, MISSING)
     before[steps.later] = data.bits[steps.earlier]
+    if data._how_read.by_time:  # A repeated row gets the answer of the first.
+        _, firsts, index = np.unique(
+            np.asarray(data._times), return_index=True, return_inverse=True
+        )
+        before = before[firsts[index]]
     return np.hstack([before, data.bits])
 
 

@@ -27,7 +27,7 @@ _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 _PARQUET_ROWS = 4096
 _MAX_HEADER_BYTES = 2**22  # NumPy's default is too small for records with many fields.
 
-MOST_ELEMENTS = 1000  # Of a cell array or a struct array, to be listed one by one.
+_JUDGED_CELLS = 1000  # So many show whether a cell array holds single values.
 
 _Parts = Iterator[tuple[str, Entry]]
 
@@ -207,7 +207,7 @@ def _parts(name: str, value: Any) -> _Parts:
         name = value["s0"][0].decode("latin-1") if name == "None" else name
         yield name, _object(name)
     elif value.dtype.names:
-        for at, element in enumerate(value.ravel("F")[:MOST_ELEMENTS], 1):
+        for at, element in enumerate(value.ravel("F"), 1):
             owner = name if value.size == 1 else f"{name}({at})"
             for field in value.dtype.names:
                 yield from _parts(f"{owner}.{field}", element[field])
@@ -220,7 +220,7 @@ def _parts(name: str, value: Any) -> _Parts:
         cells = [cell.item() if cell.size else None for cell in value.flat]
         yield name, _cells_entry(np.array(cells, object).reshape(value.shape))
     else:
-        for at, cell in enumerate(value.ravel("F")[:MOST_ELEMENTS], 1):
+        for at, cell in enumerate(value.ravel("F"), 1):
             yield from _parts(f"{name}{{{at}}}", cell)
 
 
@@ -252,12 +252,11 @@ def _v73_parts(name: str, node: Any) -> _Parts:
         yield name, Entry(node.shape[::-1], lambda: array_table(_v73_values(node)), is_data)
     else:  # A cell array, or one field in an array of structs.
         references = values_of(node)
-        cells = [node.file[reference] for reference in references.flat[:MOST_ELEMENTS]]
-        if all(map(_is_one_value, cells)):
+        if all(_is_one_value(node.file[one]) for one in references.flat[:_JUDGED_CELLS]):
             yield name, Entry(node.shape[::-1], partial(_v73_cells, node), 1 not in node.shape)
             return
         owner, _, field = name.rpartition(".")
-        for at, cell in enumerate(cells, 1):
+        for at, cell in enumerate(map(node.file.__getitem__, references.flat), 1):
             is_field = owner and _class_of(node) != "cell"
             yield from _v73_parts(f"{owner}({at}).{field}" if is_field else f"{name}{{{at}}}", cell)
 

@@ -1,7 +1,8 @@
 """Arrays, lists and data frames. Their kinds are told by their methods, so none is imported."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -142,8 +143,22 @@ def _pandas_table(frame: Any) -> Table:
         column_names=names if any(names) else None,
         row_names=None if only_counts else as_row_names(map(text_of, index), title),
         index_name=title,
+        beside=_levels_of(index),
         categories={at: _symbols(_pandas_values(own)) for at, own in levels.items()},
     )
+
+
+def _levels_of(index: Any) -> dict[str, Callable[[], Table]]:
+    """The levels of an index, under the names that `reset_index` would give them."""
+
+    def level(at: int) -> Table:
+        return _mixed_table([_pandas_values(index.get_level_values(at).to_series())])
+
+    defaults = ["index"] if index.nlevels == 1 else [f"level_{at}" for at in range(index.nlevels)]
+    return {
+        defaults[at] if name is None else str(name): partial(level, at)
+        for at, name in enumerate(index.names)
+    }
 
 
 def _pandas_values(column: Any) -> np.ndarray:
@@ -222,3 +237,12 @@ def _why_not_an_array(source: Any, error: Exception) -> str:
             if size != sizes[0]:
                 return f"row {row + 1} has {size} values, but row 1 has {sizes[0]}."
     return f"it cannot be turned into an array ({error})."
+
+
+def names_as_index(
+    names: Sequence[str] | None, title: str | None = None
+) -> dict[str, Callable[[], Table]]:
+    """The rows' names as a column beside a table, where a clock may be looked for."""
+    return (
+        {title or "index": lambda: array_table(np.array(names, object)[:, None])} if names else {}
+    )

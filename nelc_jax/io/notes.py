@@ -3,10 +3,16 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import SupportsInt
 
 from nelc_jax.errors import NelcError
 
 AS_CATEGORIES = "If the values are categories, give `categorical=True`."
+AS_LEVELS = "For real values, `levels=K` cuts each column into K equally filled levels."
+AS_EVENTS = (
+    "If each row is an event, such as a spike, `time=T`, `events=UNIT` and `bin_width=W` put them "
+    "into bins."
+)
 AS_MISSING = "If it marks a missing entry, give it to `missing=`."
 
 Notes = dict[str, bool]  # Each decision, and whether it is also a warning.
@@ -58,5 +64,5 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: SupportsInt, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib import import_module
 from itertools import count, islice
 from typing import Any, Literal, NamedTuple
@@ -15,7 +16,7 @@ import numpy as np
 
 from nelc_jax.errors import NelcError
 from nelc_jax.io.notes import listing, note, quoted, refusal
-from nelc_jax.io.spelling import Spelling, text_of
+from nelc_jax.io.spelling import Spelling, plain_text, text_of
 
 MAX_VALUES = 2**32
 MAX_COLUMNS = 1_000_000
@@ -32,6 +33,7 @@ _MOST_SHARED_WORDS = 2**14
 _COLUMNS_AT_ONCE = 64
 
 _MOST_LISTED = 40
+_ELEMENT = re.compile(r"[({]\d+[)}]")
 
 
 def check_size(shape: Sequence[int]) -> None:
@@ -79,6 +81,7 @@ class Hints(NamedTuple):
     least_width: int = 1  # So many columns count, even if the last are empty.
     may_be_alignment: bool = True  # A label such as ">50K" begins no sequence.
     calls: Literal["haplotypes", "genotypes"] | None = None  # What a model takes from VCF.
+    has_events: bool = False  # Then there may be millions of different numbers in a column.
 
 
 class Words(NamedTuple):
@@ -112,6 +115,11 @@ class Table:
     empty_lines: Sequence[int] | np.ndarray = ()  # The places of lines with only separators.
     lengths: Sequence[int] = ()  # Of the sequences, if it was a stack or a list of them.
     sample_shape: tuple[int, ...] = ()  # Of a row before it was flattened.
+    dropped_samples: tuple[str, ...] = ()  # The names of columns left out before it was transposed.
+    parts: Sequence[tuple[str, int]] = ()  # The name and the rows of each table that was stacked.
+    # Named columns beside the cells, made when they are needed: the levels of a frame's index,
+    # or the arrays of the same file that the caller has named.
+    beside: Mapping[str, Callable[[], "Table"]] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -124,6 +132,9 @@ class Table:
     def place(self, row: int, column: int | None = None) -> str:
         """A row or a cell as messages name it: counted from 1, as editors and spreadsheets do."""
         name = f"{self.noun} {row + 1 if self.places is None else self.places[row]}"
+        if self.parts:
+            titles, sizes = zip(*self.parts, strict=True)
+            name = f"{titles[np.searchsorted(np.cumsum(sizes), row, 'right')]}, {name}"
         return name if column is None else f"{name}, {self.describe(column)}"
 
     def describe(self, *columns: int) -> str:
@@ -135,13 +146,14 @@ class Table:
     def first(self, rows: int) -> "Table":
         names = self.row_names and self.row_names[:rows]
         places = None if self.places is None else self.places[:rows]
-        return replace(self, cells=self.cells[:rows], row_names=names, places=places)
+        beside = {name: partial(_first, load, rows) for name, load in self.beside.items()}
+        return replace(self, cells=self.cells[:rows], row_names=names, places=places, beside=beside)
 
     def select(self, columns: Sequence[int]) -> "Table":
-        """Some columns, given in rising order. Neighbouring ones are not copied."""
-        if len(columns) == self.width:
+        """Some columns, in the given order. Neighbouring ones are not copied."""
+        is_span = list(columns) == list(range(columns[0], columns[0] + len(columns)))
+        if is_span and len(columns) == self.width:
             return self
-        is_span = columns[-1] - columns[0] + 1 == len(columns)
         which = slice(columns[0], columns[-1] + 1) if is_span else np.array(columns)
         declared = self.categories
         return replace(
@@ -176,6 +188,15 @@ class Table:
         texts, codes = next(self.select([column]).columns())
         return list(map(texts.__getitem__, codes.tolist()))
 
+    def numbers(self, spelling: Spelling) -> np.ndarray:
+        """The values of a table of one column: NaN where missing, and infinity for text."""
+        cells = _dense(self.cells)[:, 0]
+        if not np.any(self.is_text):
+            return cells.astype(float, copy=False)
+        codes, is_used = cells.astype(np.intp), np.zeros(len(self.words), bool)
+        is_used[codes] = True
+        return spelling.values_of(self.words, is_used).take(codes)
+
     def row(self, row: int) -> list[str]:
         cells = _dense(self.cells[row : row + 1])[0]
         kinds = zip(cells, np.broadcast_to(self.is_text, self.width), strict=True)
@@ -187,6 +208,10 @@ class Table:
             return self
         coded = table_of_columns(list(self.columns()))
         return replace(self, cells=coded.cells, words=coded.words, is_text=True)
+
+
+def _first(load: Callable[[], Table], rows: int) -> Table:
+    return load().first(rows)
 
 
 def _dense(cells: Any) -> np.ndarray:
@@ -247,43 +272,76 @@ def table_of_columns(columns: Sequence[np.ndarray | Words]) -> Table:
     return Table(cells, vocabulary.finish(), np.array([isinstance(one, Words) for one in columns]))
 
 
-def stack_tables(tables: Sequence[Table]) -> Table:
-    """Tables of the same columns, one below the other, each as a sequence."""
+def stack_tables(tables: Sequence[Table], titles: Sequence[str]) -> Table:
+    """Tables one below the other, as sequences. Their columns are matched by name."""
     first = tables[0]
-    for number, table in enumerate(tables, 1):
-        if (table.width, table.sample_shape) != (first.width, first.sample_shape):
-            raise refusal(
-                f"sequence {number} has the shape {table.cells.shape}, and the first "
-                f"{first.cells.shape}. Each needs a row for each time, and the same columns."
-            )
-        if table.column_names != first.column_names:
-            raise refusal(f"sequence {number} does not name its columns as the first does.")
-        if table.is_all_data != first.is_all_data or (
-            first.is_all_data and table.categories != first.categories
-        ):
-            raise refusal(f"sequence {number} was not read as the first was. Give the raw tables.")
-    types = {table.cells.dtype for table in tables}
-    if any(np.any(table.is_text) for table in tables) or (
-        len(types) > 1 and np.dtype(bool) in types
-    ):
-        vocabulary = Vocabulary()
-        coded = map(Table.as_text, tables)
-        parts = [vocabulary.codes(table.words.tolist())[table.cells] for table in coded]
-        first = replace(first, words=vocabulary.finish(), is_text=True)
-    else:
-        parts = [_dense(table.cells) for table in tables]
+    tables = [_like(first, *pair, titles[0]) for pair in zip(tables, titles, strict=True)]
+    is_text = np.broadcast_to(first.is_text, first.width)
+    are_alike = all((table.is_text == is_text).all() for table in tables)
+    if not are_alike or len({table.cells.dtype == bool for table in tables}) > 1:
+        tables, is_text = list(map(Table.as_text, tables)), np.ones(first.width, bool)
+    vocabulary, blocks = Vocabulary(), [_dense(table.cells) for table in tables]
+    for at, table in enumerate(tables if is_text.any() else ()):
+        codes = vocabulary.codes(table.words.tolist())[blocks[at][:, is_text].astype(np.intp)]
+        blocks[at] = blocks[at].astype(np.result_type(blocks[at], codes))
+        blocks[at][:, is_text] = codes
     categories = {
         at: _union(table.categories.get(at, ()) for table in tables)
         for at in set().union(*(table.categories for table in tables))
     }
+
+    def beside(name: str) -> Table:
+        return stack_tables([as_column(table.beside[name]()) for table in tables], titles)
+
+    places = [np.arange(1, one.rows + 1) if one.places is None else one.places for one in tables]
+    shared = [name for name in first.beside if all(name in table.beside for table in tables)]
     return replace(
         first,
-        cells=np.concatenate(parts),
+        cells=concatenate_freeing(blocks),
+        words=vocabulary.finish(),
+        is_text=is_text,
         categories=categories,
         row_names=None,
-        places=None,
-        lengths=[table.rows for table in tables],
+        places=np.concatenate(places),
+        empty_lines=(),
+        lengths=[rows for table in tables for rows in table.lengths or [table.rows]],
+        parts=[(title, table.rows) for title, table in zip(titles, tables, strict=True)],
+        beside={name: partial(beside, name) for name in shared},
     )
+
+
+def _like(first: Table, table: Table, title: str, first_title: str) -> Table:
+    """The table with its columns in the order of the first."""
+    own, wanted = (list(map(plain_text, one.column_names or ())) for one in (table, first))
+    if own and wanted and own != wanted:
+        if odd := sorted(set(own) ^ set(wanted)):
+            raise refusal(
+                f"{title} and {first_title} do not have the same columns: "
+                f"{listing(map(quoted, odd), 6)} are in only one of them."
+            )
+        if len(position := {name: at for at, name in enumerate(own)}) == len(own) == len(wanted):
+            table, own = table.select([position[name] for name in wanted]), wanted
+    if (table.width, table.sample_shape) != (first.width, first.sample_shape):
+        raise refusal(
+            f"{title} has the shape {table.cells.shape}, and {first_title} {first.cells.shape}. "
+            "Each needs the same columns, and a row for each time. If the times are along the "
+            "columns, give `time_axis=1`."
+        )
+    if own != wanted:
+        raise refusal(f"{title} does not name its columns as {first_title} does.")
+    if table.is_all_data != first.is_all_data or (
+        first.is_all_data and table.categories != first.categories
+    ):
+        raise refusal(f"{title} was not read as {first_title} was. Give the raw tables.")
+    return table
+
+
+def as_column(table: Table) -> Table:
+    """The cells of a table of any shape, row by row, as one column."""
+    if table.cells.shape[1:] == (1,):
+        return table
+    table = table.as_text() if np.ndim(table.is_text) and np.any(table.is_text) else table
+    return Table(_dense(table.cells).reshape(-1, 1), table.words, np.any(table.is_text))
 
 
 def _union(lists: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
@@ -362,6 +420,23 @@ class Contents(NamedTuple):
             if found:
                 return found
         return []
+
+    def series(self, choice: str | None) -> list[str]:
+        """The tables in a MATLAB cell, or in one field of a struct array, if that is the choice."""
+        groups = defaultdict(list)
+        for name, entry in self.entries.items():
+            if entry.is_data and math.prod(entry.shape or ()) > 0:
+                groups[_ELEMENT.sub("", name)].append(name)
+        chosen = {_ELEMENT.sub("", name) for name in self.named(choice)} | {choice}
+        found = [
+            names
+            for group, names in groups.items()
+            if (choice is None or group in chosen)
+            and any(math.prod(self.entries[name].shape or ()) > 1 for name in names)
+        ]
+        return (
+            found[0] if len(found) == 1 and len(found[0]) > 1 and choice not in self.entries else []
+        )
 
     def load(self, choice: str | None, how: str = "with `array=NAME`") -> Table:
         """The table that is named, or else the only one that could be the data."""

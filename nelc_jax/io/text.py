@@ -2,12 +2,14 @@
 
 import csv
 import re
+from array import array
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice, tee
 from pathlib import Path
 
 import numpy as np
 
+from nelc_jax.io.header import Body
 from nelc_jax.io.layout import Layout, Line, LineKind, find_layout, has_content, is_comment
 from nelc_jax.io.notes import note, quoted, refusal, warn
 from nelc_jax.io.spelling import KNOWN_WORDS, parse_number, parse_value
@@ -35,6 +37,8 @@ _DECIMAL_COMMA = re.compile(r"(?<![\w,.])\d+,\d+(?:[eE][-+]?\d+)?(?![\w,.-])")
 _GENOTYPE = re.compile(r"(?<![\w|.])[\d.]\|[\d.](?![\w|.])")
 _PLAIN_BAR = re.compile(r"[^\d.]\||\|[^\d.]|\|-?\d+,\d+$", re.MULTILINE)  # In no genotype.
 _SPACED_NUMBERS = re.compile(r"(^|\s)-?[\d.]+ +-?[\d.]+(\s|$)")
+# Names that are made of digits must stay text: those with leading zeros, or too long for a float.
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})([.,]\d*)?([eE][-+]?\d+)?")
 _REMARK = re.compile(r"\s+#\s+\S| +#(?=[a-z])")  # Unlike "#2", which may be a cell.
 
 
@@ -183,19 +187,21 @@ def _with_quoted_breaks(lines: Iterator[str], separator: str) -> Iterator[str]:
 
 
 def _read_rows(lines: Iterator[str], separator: str, layout: Layout, lines_at_once: int) -> Table:
-    vocabulary, blocks, places, empty_lines = Vocabulary(), [], [], []
+    # The places grow in one piece. Small pieces among the blocks would keep their memory in use.
+    vocabulary, blocks, places, empty_lines = Vocabulary(), [], array("I"), list[int]()
     vocabulary.codes([chr(code) for code in range(128)])  # So a character is its own code.
-    first, rows = layout.start + 1, 0
+    first, rows, is_real = layout.start + 1, 0, _real_columns(layout.body)
     while batch := list(islice(lines, lines_at_once)):
-        codes, kinds = (
-            _encode_single_characters(batch, separator, layout),
-            np.zeros(len(batch), int),
-        )
+        kinds = np.zeros(len(batch), int)
+        if is_real.any():
+            codes = _load_numbers(batch, separator, is_real, vocabulary)
+        else:
+            codes = _encode_single_characters(batch, separator, layout)
         if codes is None:
-            codes, kinds = _encode_lines(batch, first, separator, layout, vocabulary)
+            codes, kinds = _encode_lines(batch, first, separator, layout, vocabulary, is_real)
         blocks.append(codes)
-        places.append((first + np.flatnonzero(kinds >= 0)).astype(np.uint32))
-        empty_lines.append(first + np.flatnonzero(kinds == LineKind.EMPTY))
+        places.frombytes((first + np.flatnonzero(kinds >= 0)).astype(np.uint32).tobytes())
+        empty_lines += (first + np.flatnonzero(kinds == LineKind.EMPTY)).tolist()
         first, rows = first + len(batch), rows + len(codes)
         check_values(rows * layout.body.width)
     if not rows:
@@ -203,17 +209,22 @@ def _read_rows(lines: Iterator[str], separator: str, layout: Layout, lines_at_on
     return Table(
         concatenate_freeing(blocks),
         vocabulary.finish(),
-        is_text=True,
+        is_text=~is_real if is_real.any() else True,
         column_names=layout.names,
         separator=separator,
         noun="line",
-        places=np.concatenate(places),
-        empty_lines=np.concatenate(empty_lines),
+        places=np.asarray(places),
+        empty_lines=np.array(empty_lines, int),
     )
 
 
 def _encode_lines(
-    batch: list[str], first: int, separator: str, layout: Layout, vocabulary: Vocabulary
+    batch: list[str],
+    first: int,
+    separator: str,
+    layout: Layout,
+    vocabulary: Vocabulary,
+    is_real: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Split lines into cells. Return their codes, and each line's row index or `LineKind`."""
 
@@ -228,7 +239,40 @@ def _encode_lines(
         if row >= 0:
             cells += own
     index = np.fromiter(map(row_of.__getitem__, batch), np.intp, len(batch))
-    return vocabulary.codes(cells).reshape(-1, width)[index[index >= 0]], index
+    codes = vocabulary.codes(cells).reshape(-1, width)
+    for at in np.flatnonzero(is_real):
+        codes = codes.astype(float, copy=False)
+        codes[:, at] = np.array(list(map(parse_number, cells[at::width])), float)
+    return codes[index[index >= 0]], index
+
+
+def _real_columns(body: Body) -> np.ndarray:
+    """Which columns of a list of events are kept as numbers, since words would take far longer."""
+    if not (body.hints.has_events and len(body.rows) >= ENOUGH_ROWS):
+        return np.zeros(body.width, bool)
+    return np.array(
+        [
+            2 * len(set(cells)) > len(cells) and all(map(_PLAIN_NUMBER.fullmatch, cells))
+            for cells in zip(*body.rows, strict=True)
+        ]
+    )
+
+
+def _load_numbers(
+    batch: list[str], separator: str, is_real: np.ndarray, vocabulary: Vocabulary
+) -> np.ndarray | None:
+    """Return numbers and codes side by side, if every line is plainly a row."""
+    if "#" in "".join(batch) or not all(batch):
+        return None
+    types = [("", float if real else object) for real in is_real]
+    delimiter = separator.strip(" ") or None
+    try:
+        rows = np.loadtxt(batch, types, None, delimiter, quotechar='"', ndmin=1)
+    except ValueError:
+        return None
+    columns = (rows[name] for name in rows.dtype.names or ())
+    parts = [one if one.dtype == float else vocabulary.codes(one.tolist()) for one in columns]
+    return np.column_stack(parts) if len(rows) == len(batch) else None
 
 
 def _encode_single_characters(

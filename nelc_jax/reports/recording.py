@@ -8,6 +8,8 @@ import numpy as np
 
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset
+from nelc_jax.data.dataset import in_time_order
+from nelc_jax.data.events import crowding_in_words
 from nelc_jax.data.steps import Steps, checked_steps, end_to_end
 from nelc_jax.diagnostics.arrow import with_common_missing
 from nelc_jax.diagnostics.counting import Counts, Reference, count_in, drifts, recorded_phases
@@ -54,7 +56,7 @@ class Recording:
     @cached_property
     @one_blas_thread()
     def drifts(self) -> bool:
-        return drifts(self.task.scored.data, self.reference.phases)
+        return drifts(in_time_order(self.task.scored.data), self.reference.phases)
 
     @cached_property
     def unit_names(self) -> list[str]:
@@ -102,7 +104,13 @@ class Recording:
             names = (f"{kind}_{prefix}log_likelihood" for kind in ("independent", "markov"))
             entries |= dict(zip(names, self._mean_baselines(steps), strict=True))
         held_out = None if self.is_bare else len(self.task.held_out)
-        return entries | {"lag": self.task.scored.data._how_read.lag, "held_out_steps": held_out}
+        how_read = self.task.scored.data._how_read
+        return entries | {
+            "lag": how_read.lag,
+            "held_out_steps": held_out,
+            "step_duration": how_read.step_duration,
+            "time_unit": how_read.time_unit,
+        }
 
     def _fit_of(self, member: int) -> sentences.Fit:
         """Compare a member with the baselines. The gain's error is that of paired differences."""
@@ -113,17 +121,26 @@ class Recording:
         model, independent, markov = np.average(values, 1, steps.weights)
         return sentences.Fit(model, independent, markov, float(jackknife.block_stderr(gain)))
 
+    def _per_unit_time(self, member: MemberScore | None) -> dict[str, tuple[float, float]]:
+        turns = sentences.turns(self.counts, self.reference.phases.names)
+        return sentences.per_unit_time(member, turns, self.task.scored.data._how_read)
+
     def arrow_sentences(self, member: MemberScore) -> list[str]:
-        return sentences.arrow(member, self.task, self.is_bare)
+        how_read = self.task.scored.data._how_read
+        rates = sentences.rates(sentences.per_unit_time(member, None, how_read), how_read)
+        return sentences.arrow(member, self.task, self.is_bare) + rates
 
     def summary(self, member: MemberReport) -> list[str]:
         """Return the findings in sentences: first the recording's, and then the model's."""
+        how_read = self.task.scored.data._how_read
         return [
-            *self.arrow_sentences(member),
+            *sentences.arrow(member, self.task, self.is_bare),
             sentences.cycle(self.counts, self.chains_of(member), self.reference.phases.names),
+            *sentences.rates(self._per_unit_time(member), how_read),
             *sentences.lead(self.counts, self.unit_names),
             sentences.fit(member, self._fit_of(member.member), self.task),
             sentences.own_sigma(member, self.counts),
+            *([] if how_read.crowded_bins is None else [crowding_in_words(how_read.crowded_bins)]),
         ]
 
     def tables(self, member: MemberReport) -> list[tuple[str, Table]]:
@@ -138,7 +155,7 @@ class Recording:
         return [(title, table) for title, table in tables if table.rows]
 
     def _commonest_labels(self) -> list[str] | None:
-        data, phases = self.task.scored.data, self.reference.phases
+        data, phases = in_time_order(self.task.scored.data), self.reference.phases
         if data.labels is None:
             return None
         counts = np.zeros((len(phases.means), len(data.class_names)))
@@ -148,7 +165,7 @@ class Recording:
             for row in counts
         ]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self, member: MemberScore | None) -> dict[str, Any]:
         """Return the entry `recording` of summary.json."""
         names, phases = self.unit_names, self.reference.phases
         leads = [
@@ -156,7 +173,22 @@ class Recording:
             for lead in self.counts.leads
         ]
         extras = {"phase_names": phases.names, "phase_means": phases.means, "leads": leads}
-        return plain(self.counts) | extras | {"drifts": self.drifts}
+        how_read = self.task.scored.data._how_read
+        rates = self._per_unit_time(member)
+        flat = {
+            name + end: value
+            for name, pair in rates.items()
+            for end, value in zip(("", "_stderr"), pair, strict=True)
+        }
+        return (
+            plain(self.counts)
+            | extras
+            | {
+                "drifts": self.drifts,
+                "per_unit_time": flat if how_read.step_duration else None,
+                "crowded_bins": how_read.crowded_bins,
+            }
+        )
 
 
 def _recording(run: Run, data: Dataset, test: Dataset | None, seed: int, effort: int) -> Recording:
@@ -175,7 +207,7 @@ def _recording(run: Run, data: Dataset, test: Dataset | None, seed: int, effort:
         is_usable &= with_common_missing(held_out)[0].min(1) < MISSING
     seeds = partial(seeds_of, run, seed=seed)
     task = RecordingTask(scored, tested, held_out.take(is_usable), seeds, effort)
-    whole = data if test is None else end_to_end(data, test)
+    whole = in_time_order(data) if test is None else end_to_end(data, test)
     return Recording(run, task, whole, baseline_steps, is_bare, leaked)
 
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nelc_jax.data.how_read import SECOND, HowRead
+from nelc_jax.data.order import duration_in_words
 from nelc_jax.diagnostics.arrow import FALSE_ALARMS, is_significant
 from nelc_jax.diagnostics.counting import Counts
 from nelc_jax.diagnostics.recording import RecordingTask
@@ -22,6 +24,11 @@ _ASTRAY = 0.1
 _SLOW = 0.6  # The share of a row's surprise that is left, given each column's last value.
 _ROWS_SHOWN = 5
 _LONGEST_NAME = 30
+_RATES = {
+    "arrow_of_time": "the arrow is {} nats {}",
+    "entropy_production_bound": "the bound is {} nats {}",
+    "turns": "the main cycle makes {} net turns {}",
+}
 _OF_THE_MODEL = {"sigma": "own sigma", "main cycle": "own cycle"}
 
 
@@ -92,19 +99,54 @@ def _route(cycle: CountedCycle) -> str:
     return " -> ".join(cycle.classes or ())
 
 
-def _flux_along(cycle: CountedCycle, counted: Counts | None, names: Sequence[str]) -> str:
-    """The weakest net current on its route."""
-    if counted is None:
-        return "-"
-    nodes = [names.index(name) for name in cycle.classes or ()]
+def _weakest_current(counted: Counts, nodes: Sequence[int]) -> tuple[float, float]:
+    """The weakest net current on a cycle's route, and its error."""
     edges = nodes, np.roll(nodes, -1)
     weakest = counted.phase_currents[edges].argmin()
-    return with_error(
-        *(
-            table[edges][weakest]
-            for table in (counted.phase_currents, counted.phase_currents_stderr)
-        )
+    return counted.phase_currents[edges][weakest], counted.phase_currents_stderr[edges][weakest]
+
+
+def _nodes(cycle: CountedCycle, names: Sequence[str]) -> list[int]:
+    return [names.index(name) for name in cycle.classes or ()]
+
+
+def _flux_along(cycle: CountedCycle, counted: Counts | None, names: Sequence[str]) -> str:
+    return "-" if counted is None else with_error(*_weakest_current(counted, _nodes(cycle, names)))
+
+
+def per_unit_time(
+    member: MemberScore | None, turns: tuple[float, float] | None, how_read: HowRead
+) -> dict[str, tuple[float, float]]:
+    """The rates that were measured per step, each with its error, per unit of the clock."""
+    found = {
+        name: (getattr(member, name, None), getattr(member, f"{name}_stderr", None))
+        for name in _RATES
+    }
+    found["turns"] = turns or (None, None)
+    return {
+        name: (value / duration, error / duration)
+        for name, (value, error) in found.items()
+        if (duration := how_read.step_duration) and value is not None and error is not None
+    }
+
+
+def turns(recording: Counts, names: Sequence[str]) -> tuple[float, float] | None:
+    """The main cycle's net turns per step and their error, if there is a cycle."""
+    return (
+        _weakest_current(recording, _nodes(recording.cycles[0], names))
+        if recording.cycles
+        else None
     )
+
+
+def rates(found: dict[str, tuple[float, float]], how_read: HowRead) -> list[str]:
+    if not (found and how_read.step_duration):
+        return []
+    unit = how_read.time_unit
+    length = printable(duration_in_words(how_read.step_duration, unit))
+    per = "per second" if unit == SECOND else "per unit of that clock"
+    parts = (_RATES[name].format(with_error(*pair), per) for name, pair in found.items())
+    return [f"A step lasts {length}, so {'; '.join(parts)}."]
 
 
 def cycle(recording: Counts, chains: Counts, names: Sequence[str]) -> str:

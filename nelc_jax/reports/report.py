@@ -279,7 +279,8 @@ class Report(EnsembleResult):
 
     def _findings(self) -> dict[str, Any]:
         if self._recording:
-            section = {"sample_quality": None, "recording": self._recording.to_dict()}
+            featured = None if self._featured is None else self.members[self._featured]
+            section = {"sample_quality": None, "recording": self._recording.to_dict(featured)}
             return {"summary": self.summary} | section | self._recording.baselines
         scored, test, _ = self._baselines or (None, None, None)
         return {

@@ -129,3 +129,86 @@ def test_a_run_resumes_to_the_same_bits(folder):
     resumed = nelc.resume(folder / "part", epochs=20)
     for ours, whole in zip(resumed.params, run.params, strict=True):
         np.testing.assert_array_equal(ours, whole)
+
+
+def test_answers_come_in_the_users_order_and_rates_per_second(folder, tmp_path):
+    run, plain = nelc.open_run(folder / "run"), TABLE.astype(float)
+    plain.iloc[5:400:7, 3] = plain.iloc[70, :12] = np.nan
+    stamps = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(1500) * 250, "ms")
+    order = np.random.default_rng(0).permutation(1500)
+    timed = plain.set_index(stamps).iloc[order]
+    for ask in (lambda *given: nelc.score(*given).rows[0], nelc.features, nelc.impute):
+        ours, theirs = (np.asarray(ask(run, table), float) for table in (timed, plain))
+        np.testing.assert_allclose(ours, theirs[order], atol=1e-5)
+    twice = nelc.features(run, pd.concat([timed, timed[:100]]))
+    np.testing.assert_allclose(twice[1500:], twice[:100], atol=1e-6)
+    np.testing.assert_array_equal(
+        *(nelc.sample(run, 20, after=of) for of in (timed[timed.trial == 3], plain[150:200]))
+    )
+
+    found = nelc.analyze(run, timed).to_dict()
+    rates = found["recording"]["per_unit_time"]
+    assert (found["step_duration"], found["time_unit"]) == (0.25, "second")
+    assert rates["arrow_of_time"] in [
+        pytest.approx(4 * of["arrow_of_time"]) for of in found["members"]
+    ]
+    assert rates["turns"] == pytest.approx(4 * 0.15, abs=4 * rates["turns_stderr"])
+    assert "A step lasts 0.25 s" in found["summary"][3] and "per second" in found["summary"][3]
+
+    timed.reset_index(names="when").to_csv(given := tmp_path / "timed.csv", index=False)
+    command("impute", folder / "run", given, "--time", "when", "--out", tmp_path / "filled.csv")
+    filled = pd.read_csv(tmp_path / "filled.csv", index_col="when", parse_dates=True)
+    np.testing.assert_array_equal(filled, nelc.impute(run, timed))
+    assert (filled.index == timed.index).all()
+
+
+def test_padding_changes_nothing(folder):
+    run, trials = nelc.open_run(folder / "run"), np.split(ROWS, [100, 400, 900])
+    padded = np.full((4, 600, 12), np.nan)
+    for into, trial in zip(padded, trials, strict=True):
+        into[: len(trial)] = trial
+    ours, theirs = (nelc.analyze(run, source).to_dict() for source in (padded, trials))
+    assert ours["recording"] == theirs["recording"]
+    assert ours["medians"]["log_likelihood"] == pytest.approx(theirs["medians"]["log_likelihood"])
+    filled = nelc.impute(run, padded)
+    np.testing.assert_array_equal(np.where(np.isnan(padded), np.nan, filled), padded)
+
+
+def test_sessions_of_spikes_from_their_files_to_the_report(tmp_path):
+    for name, rows in zip("ab", np.split(ROWS, 2), strict=True):
+        bins, units = np.nonzero(rows)
+        pd.DataFrame({"t": (bins + 0.5) / 50, "cell": units}).to_csv(
+            tmp_path / f"{name}.csv", index=False
+        )
+    files, run = (tmp_path / "a.csv", tmp_path / "b.csv"), tmp_path / "run"
+    flags = "--time t --events cell --bin-width 0.02 " + SMALL.removeprefix("--sequences trial")
+    command("train", *files, *flags.split(), "--out", run)
+    found = json.loads((run / "summary.json").read_text())
+    assert found["summary"][0].startswith("The recording is irreversible")
+    assert "In 0.0% of the bins" in found["summary"][-1] and found["recording"]["crowded_bins"] == 0
+    rates = found["recording"]["per_unit_time"]
+    assert rates["turns"] == pytest.approx(50 * 0.15, abs=4 * rates["turns_stderr"])
+    command("score", run / "params.npz", *files, "--out", tmp_path / "rows.npy")
+    assert np.isnan(np.load(tmp_path / "rows.npy")[0]).nonzero()[0].tolist() == [0, 750]
+
+
+def test_levels_are_stored_and_imputing_keeps_the_observed_values(tmp_path):
+    traces = pd.DataFrame(ROWS + np.random.default_rng(0).normal(0, 0.1, ROWS.shape)).add_prefix(
+        "x"
+    )
+    settings = nelc.Settings(hidden=3, epochs=2, learning_rate=0.1)
+    run = nelc.train(nelc.load_data(traces, ordered=True, levels=2), settings, holdout=0.2)
+    run.save(tmp_path / "params.npz")
+    given = traces[:50].mask(np.eye(50, 12, dtype=bool))
+    given.to_csv(tmp_path / "given.csv", index=False)
+    command(
+        "impute", tmp_path / "params.npz", tmp_path / "given.csv", "--out", tmp_path / "all.csv"
+    )
+    for filled in (
+        pd.read_csv(tmp_path / "all.csv"),
+        nelc.impute(run, given),
+        nelc.impute(run, given.to_numpy()),
+    ):
+        np.testing.assert_allclose(np.where(given.isna(), np.nan, filled), given)
+        assert all(f"{np.asarray(filled)[at, at]:g}" in run.data.categories[at] for at in range(12))
+    assert np.isfinite(nelc.score(run, nelc.sample(run, 20)).rows[:, 1:]).all()

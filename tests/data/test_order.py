@@ -39,7 +39,12 @@ def test_every_route_gives_the_same_sequences(tmp_path):
         (ROWS.T, {"sequences": IDS, "transpose": True}),
         (tmp_path / "both.npz", {"sequences": "trial"}),
         (tmp_path / "stack.npy", {"column_axis": 1}),
-        (np.moveaxis(stack, 2, 0), {"column_axis": 0}),
+        (np.moveaxis(stack, 2, 0), {"column_axis": 0, "time_axis": 2}),
+        (stack.transpose(2, 1, 0), {"column_axis": 0, "time_axis": 1}),
+        (list(stack.swapaxes(1, 2)), {"time_axis": 1}),
+        (ROWS, {"sequences": [4, 4, 4]}),
+        (frame().set_index("trial"), {"sequences": "trial"}),
+        (frame().assign(day=IDS == "a", trial=IDS == "b"), {"sequences": ["day", "trial"]}),
         (stack, {}),
         (stack.tolist(), {}),
         (list(stack.swapaxes(1, 2)), {"transpose": True}),
@@ -90,23 +95,33 @@ def test_no_step_crosses_a_dropped_sample_or_rows_not_taken():
     assert len(pairs(data.take(slice(None, None, -1)))) == 11
 
 
-def test_interleaved_sequences_are_followed_and_one_that_returns_is_broken():
+def test_a_sequence_is_followed_wherever_its_rows_lie():
     data = nelc.load_data(ROWS, sequences=np.arange(12) % 3)
     assert pairs(data) == {(row, row + 3) for row in range(9)}
-    with pytest.warns(nelc.NelcWarning, match="'1' comes back"):
-        assert pairs(nelc.load_data(ROWS, sequences=np.repeat([1, 2, 1], 4))) == WITHIN_FOURS
-
-
-def test_times_that_jump_are_pointed_out():
-    with pytest.warns(nelc.NelcWarning, match="jump in 1 place"):
-        nelc.load_data(pd.DataFrame(ROWS).drop(5), ordered=True)
+    with pytest.warns(nelc.NelcWarning, match="goes on at row 9"):
+        found = pairs(nelc.load_data(ROWS, sequences=np.repeat([1, 2, 1], 4)))
+    assert found == WITHIN_FOURS | {(3, 8)}
 
 
 @pytest.mark.parametrize(
     ("source", "options", "message"),
     [
         ([ROWS, ROWS[:, :2]], {}, "sequence 2 has the shape"),
-        ([frame()[["x", "y"]], frame()[["y", "x"]]], {}, "sequence 2 does not name"),
+        ([frame()[["x", "y"]], frame()[["y", "z"]]], {}, "'x', 'z' are in only one"),
+        ([frame()[["x", "y"]], ROWS[:, :2]], {}, "sequence 2 does not name"),
+        ([ROWS.T, ROWS.T[:, :5]], {}, "give --time-axis 1"),
+        (ROWS.reshape(3, 4, 3), {"column_axis": 0}, "Give --time-axis"),
+        (ROWS.reshape(2, 2, 3, 3), {}, "Give --time-axis"),
+        (ROWS.reshape(3, 4, 3), {"time_axis": 2}, "Give --column-axis"),
+        (ROWS.reshape(3, 4, 3), {"time_axis": 0}, "Give --column-axis"),
+        (ROWS.reshape(3, 4, 3), {"time_axis": 2, "column_axis": -1}, "the same axis"),
+        (ROWS, {"time_axis": 2}, "numbered from 0 to 1"),
+        (ROWS, {"sequences": [4, 4]}, "lengths that sum to the rows"),
+        (list(ROWS), {"categorical": True}, "--time-axis 0"),
+        ([*ROWS.tolist(), [0, 1]], {}, "row 13 has 2 values"),
+        (["a.csv", "b.csv"], {}, "^a.csv: there is no such file"),
+        (["a.csv", "./a.csv"], {}, "given twice"),
+        (["a.csv", "b.csv"], {"ordered": None}, "needs --ordered"),
         ([ROWS, nelc.load_data(ROWS)], {}, "sequence 2 was not read as"),
         ([ROWS, ROWS[:0]], {}, "no rows"),
         (ROWS, {"sequences": IDS[1:]}, "11 sequences for 12 rows"),

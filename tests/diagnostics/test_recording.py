@@ -51,10 +51,11 @@ def test_missing_entries_are_summed_over_in_the_later_row_and_cost_little_in_the
     model, path = Enumerated(MODEL), walk(MATRIX, 2, np.random.default_rng(0), (3000,))
     later = np.stack([CODES[path[:, 0]], with_holes(CODES[path[:, 1]])], 1)
     truth = np.log((MATRIX[path[:, 0]] * model.completions(later[:, 1])).sum(1))
+    truth[np.isnan(later[:, 1]).all(1)] = np.nan  # A row with nothing observed is a gap.
     np.testing.assert_allclose(nelc.score(MODEL, recording(later)).rows[0, 1::2], truth, atol=1e-4)
 
     earlier = np.stack([with_holes(CODES[path[:, 0]], 0.1), CODES[path[:, 1]]], 1)
-    ours = nelc.score(MODEL, recording(earlier)).rows[0, 1::2].mean()
+    ours = np.nanmean(nelc.score(MODEL, recording(earlier)).rows[0, 1::2])
     summed = np.log((model.conditional_law(earlier[:, 0]) * MATRIX[:, path[:, 1]].T).sum(1)).mean()
     without_parent, whole = np.log(LAW[path[:, 1]]).mean(), np.log(MATRIX[*path.T]).mean()
     # A tenth of the entries at their means lose under a tenth of what the parent tells, beyond
