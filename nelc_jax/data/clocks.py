@@ -13,6 +13,7 @@ from nelc_jax.data.how_read import SECOND
 from nelc_jax.data.intervals import Neighbours, intervals_between, restarts, usual_interval
 from nelc_jax.data.keys import Key, column_key
 from nelc_jax.data.options import Options
+from nelc_jax.data.values import DOUBTFUL_COMMA, with_doubtful_comma
 from nelc_jax.io.memory import array_table
 from nelc_jax.io.notes import listing, note, quoted, refusal, warn
 from nelc_jax.io.spelling import parse_number
@@ -59,9 +60,14 @@ def asked_clock(keys: list[Key], options: Options) -> Clock | None:
 
 
 def check_stamps(clock: Clock, may_be_missing: np.ndarray | bool = False) -> None:
+    values = clock.key.values
+    if np.any(values.is_text):
+        is_used = np.bincount(values.cells[:, 0].astype(int), minlength=len(values.words)) > 0
+        if word := with_doubtful_comma(values, is_used):
+            raise refusal(f"the comma in the time {word!r} {DOUBTFUL_COMMA}")
     is_bad = np.isinf(clock.stamps) | (np.isnan(clock.stamps) > may_be_missing)
     if is_bad.any():
-        values, row = clock.key.values, int(is_bad.argmax())
+        row = int(is_bad.argmax())
         problem = (
             "the time is missing or unreadable. Fill it in or remove the row."
             if np.isnan(clock.stamps[row])

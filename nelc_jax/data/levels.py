@@ -12,8 +12,10 @@ from nelc_jax.data.how_read import HowRead, RowFormat
 from nelc_jax.data.options import Options
 from nelc_jax.data.values import Values, is_no_bit
 from nelc_jax.io.notes import counted, note
-from nelc_jax.io.spelling import plain_text, symbol_of
+from nelc_jax.io.spelling import parse_number, plain_text, symbol_of
 from nelc_jax.io.table import Table
+
+_MOST_CODES = 12  # Beside more different numbers, words are slips and no categories.
 
 _Edges = tuple[float, ...]
 
@@ -58,12 +60,15 @@ def _numeric_columns(table: Table, options: Options) -> list[int]:
         in_order = map(by_name.get, own) if by_name.keys() & own else edges[: table.width]
         return [at for at, found in enumerate(in_order) if found is not None]
     head = Head(table, options.spelling)
-    return [
-        at
-        for at in range(table.width)
-        if not (at in table.categories or head.is_text(at))
-        and not any(map(options.spelling.is_boolean, head.cells(at)))
-    ]
+
+    def is_numeric(at: int) -> bool:
+        cells = set(head.cells(at))
+        if at in table.categories or any(map(options.spelling.is_boolean, cells)):
+            return False
+        numbers = [cell for cell in cells if parse_number(cell) is not None]
+        return not head.is_text(at) or len(numbers) > _MOST_CODES
+
+    return list(filter(is_numeric, range(table.width)))
 
 
 def _is_real(values: np.ndarray, whole_are_categories: bool) -> bool:

@@ -33,6 +33,7 @@ _Test = Callable[[np.ndarray], np.ndarray]
 
 THRESHOLD_FLAG = "`threshold=T`"
 _MOST_EVENT_COLUMNS = 12
+DOUBTFUL_COMMA = "could mark thousands or decimals. Save the numbers without commas."
 _LEAST_PIXELS = 64
 _LEAST_GREY_SHARE = 0.05  # Rarer than this, bright or fractional values are strays.
 _LEAST_DARK_VALUES = 12  # Fewer may all be dark by chance.
@@ -40,6 +41,15 @@ _LEAST_DARK_VALUES = 12  # Fewer may all be dark by chance.
 
 def is_no_bit(values: np.ndarray) -> np.ndarray:
     return (np.abs(values) != 1) & (values != 0) & (values == values)
+
+
+def with_doubtful_comma(table: Table, is_used: np.ndarray) -> str | None:
+    """One of the used words, if all their commas could mark thousands."""
+    parts = np.array_split(table.words, len(table.words) // BLOCK_SIZE + 1)
+    has_comma = np.concatenate([np.strings.find(part, ",") > 0 for part in parts])
+    commas = table.words[is_used & has_comma]
+    are_grouped = len(commas) and all(map(GROUPED_THOUSANDS.fullmatch, commas))
+    return commas[0] if are_grouped and table.separator != ";" else None
 
 
 class Values:
@@ -160,13 +170,8 @@ class Values:
             is_there = self._is_used[words == word].any()
             if is_there and not (options.expected or self.spelling.is_marked(word)):
                 problems[word] = f"{word!r} {NONE_AMONG_NUMBERS}"
-        parts = np.array_split(words, len(words) // BLOCK_SIZE + 1)
-        has_comma = np.concatenate([np.strings.find(part, ",") > 0 for part in parts])
-        commas = words[self._is_used & has_comma]
-        are_grouped = len(commas) and all(map(GROUPED_THOUSANDS.fullmatch, commas))
-        if are_grouped and self.table.separator != ";" and self.any(is_no_bit):
-            problem = f"the comma in {commas[0]!r} could mark thousands or decimals."
-            problems[commas[0]] = f"{problem} Save the numbers without commas."
+        if (word := with_doubtful_comma(self.table, self._is_used)) and self.any(is_no_bit):
+            problems[word] = f"the comma in {word!r} {DOUBTFUL_COMMA}"
         for at, (texts, codes) in enumerate(self.table.columns()) if problems else ():
             for word in problems.keys() & texts:
                 row = int((codes == texts.index(word)).argmax())

@@ -38,7 +38,7 @@ _GENOTYPE = re.compile(r"(?<![\w|.])[\d.]\|[\d.](?![\w|.])")
 _PLAIN_BAR = re.compile(r"[^\d.]\||\|[^\d.]|\|-?\d+,\d+$", re.MULTILINE)  # In no genotype.
 _SPACED_NUMBERS = re.compile(r"(^|\s)-?[\d.]+ +-?[\d.]+(\s|$)")
 # Names that are made of digits must stay text: those with leading zeros, or too long for a float.
-_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})([.,]\d*)?([eE][-+]?\d+)?")
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d*)?([eE][-+]?\d+)?")
 _REMARK = re.compile(r"\s+#\s+\S| +#(?=[a-z])")  # Unlike "#2", which may be a cell.
 
 
@@ -242,7 +242,9 @@ def _encode_lines(
     codes = vocabulary.codes(cells).reshape(-1, width)
     for at in np.flatnonzero(is_real):
         codes = codes.astype(float, copy=False)
-        codes[:, at] = np.array(list(map(parse_number, cells[at::width])), float)
+        # Where the first rows had none, a comma would mark thousands.
+        numbers = [None if "," in cell else parse_number(cell) for cell in cells[at::width]]
+        codes[:, at] = np.array(numbers, float)
     return codes[index[index >= 0]], index
 
 

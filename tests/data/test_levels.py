@@ -80,6 +80,7 @@ def test_the_training_rows_alone_set_the_levels_for_all_others(tmp_path):
     [
         (traces(0), {}, "--levels K"),
         (traces(0), {"categorical": True}, "--levels K"),
+        (traces(0, 30).astype(object).mask(traces(0, 30) < 0, "<LOD"), {"levels": 2}, "'<LOD'"),
         (traces(0), {"levels": 1}, "from 2 to 64"),
         (traces(0), {"levels": 2.5}, "from 2 to 64"),
         (traces(0), {"levels": 2, "threshold": 0}, "not both"),

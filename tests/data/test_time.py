@@ -268,6 +268,7 @@ FIRSTS = [f"01/{month:02}/2020" for month in range(1, 13)]
         (TIMED.replace({"time": {5: "soon"}}), {"time": "time"}, "row 6: the time 'soon'"),
         (TIMED[:12].assign(time=FIRSTS), {}, "could be day, month, year, or month, day"),
         (TIMED[:12].assign(time=[*FIRSTS[:11], "31/02/2020"]), {}, "row 12: the time '31/02/2020'"),
+        (TIMED.assign(time=[f"{250 * at:,}" for at in range(24)]), {"time": "time"}, "thousands"),
         (TIMED, {"time": "clock"}, "neither a column nor a file"),
         (TIMED, {"time": np.arange(5)}, "5 times for 24 rows"),
         (TIMED, {"time": "time", "ordered": False}, "needs rows in time order"),
