@@ -170,8 +170,8 @@ class Values:
             is_there = self._is_used[words == word].any()
             if is_there and not (options.expected or self.spelling.is_marked(word)):
                 problems[word] = f"{word!r} {NONE_AMONG_NUMBERS}"
-        if (word := with_doubtful_comma(self.table, self._is_used)) and self.any(is_no_bit):
-            problems[word] = f"the comma in {word!r} {DOUBTFUL_COMMA}"
+        if (cell := with_doubtful_comma(self.table, self._is_used)) and self.any(is_no_bit):
+            problems[cell] = f"the comma in {cell!r} {DOUBTFUL_COMMA}"
         for at, (texts, codes) in enumerate(self.table.columns()) if problems else ():
             for word in problems.keys() & texts:
                 row = int((codes == texts.index(word)).argmax())

@@ -144,7 +144,7 @@ def rates(found: dict[str, tuple[float, float]], how_read: HowRead) -> list[str]
         return []
     unit = how_read.time_unit
     length = printable(duration_in_words(how_read.step_duration, unit))
-    per = "per second" if unit == SECOND else "per unit of that clock"
+    per = "per second" if unit == SECOND else "per unit of time"
     parts = (_RATES[name].format(with_error(*pair), per) for name, pair in found.items())
     return [f"A step lasts {length}, so {'; '.join(parts)}."]
 
