@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nelc_jax.data.clocks import asked_clock, check_stamps
+from nelc_jax.data.clock_search import names_trials
+from nelc_jax.data.clocks import Clock, asked_clock, check_stamps
 from nelc_jax.data.columns import ColumnFinder
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.how_read import HowRead
@@ -14,10 +15,9 @@ from nelc_jax.data.metadata import numbered, one_for_each_row
 from nelc_jax.data.options import Options
 from nelc_jax.data.order import duration_in_words
 from nelc_jax.io.notes import counted, listing, note, quoted, refusal
-from nelc_jax.io.table import BLOCK_SIZE, MAX_VALUES, Table
+from nelc_jax.io.table import BLOCK_SIZE, ENOUGH_ROWS, MAX_VALUES, Table
 
-# A time on a bin's edge, such as 0.3 in bins of 0.1, may be a few roundings below it.
-_ROUNDING = 4 * np.finfo(float).eps
+_ROUNDING = 1e-6  # A time on a bin's edge, such as 0.3 in bins of 0.1, may be rounded to below it.
 _LEAST_ROW_BYTES = 64  # What its sequence, time and steps take, however few the units are.
 
 
@@ -30,10 +30,16 @@ def bin_events(table: Table, keys: list[Key], options: Options) -> Dataset:
     check_stamps(clock)
     sequences, (units, names) = sequences_of(table, keys), _units(keys, options)
 
+    _check_times(table, keys, clock, width, options)
+    eps = 2.0**-24 if clock.key.values.cells.dtype == np.float32 else 2.0**-51
+
     def blocks() -> Iterator[tuple[slice, np.ndarray]]:
         for start in range(0, table.rows, BLOCK_SIZE):
             places = clock.stamps[start : start + BLOCK_SIZE] / width
-            yield slice(start, start + BLOCK_SIZE), np.floor(places + np.abs(places) * _ROUNDING)
+            yield (
+                slice(start, start + BLOCK_SIZE),
+                np.floor(places + _ROUNDING + np.abs(places) * eps),
+            )
 
     first, last = np.full((2, sequences.max() + 1), [[np.inf], [-np.inf]])
     for part, bins in blocks():
@@ -77,6 +83,31 @@ def bin_events(table: Table, keys: list[Key], options: Options) -> Dataset:
         _how_read=how_read,
     )
     return _with_labels(data, table, sequences, options)
+
+
+def _check_times(
+    table: Table, keys: list[Key], clock: Clock, width: float, options: Options
+) -> None:
+    """Refuse bins that are finer than the clock, and trials that would be laid over each other."""
+    if width < 1 and table.rows >= ENOUGH_ROWS and not (clock.stamps[:BLOCK_SIZE] % 1).any():
+        raise refusal(
+            f"the times are whole numbers, so most bins of {width:g} could hold nothing. "
+            "`bin_width=` is in the unit of the times, such as samples."
+        )
+    finder, names = ColumnFinder(table.width, table.column_names), table.column_names or ()
+    aside = {key.column for key in keys}.union(*map(finder.several, options.drop))
+    is_parted = table.lengths or any(key.noun == "sequences" for key in keys)
+    for at in (at for at, name in enumerate(names) if names_trials(name) and at not in aside):
+        trials = numbered(table.select([at]), "trial", "trials")[0]
+        first, last = np.full((2, trials.max() + 1), [[np.inf], [-np.inf]])
+        np.minimum.at(first, trials, clock.stamps)
+        np.maximum.at(last, trials, clock.stamps)
+        if not is_parted and (np.sort(first)[1:] < np.sort(last)[:-1]).any():
+            raise refusal(
+                f"its values have overlapping times. Give `sequences={names[at]!r}`, or "
+                f"`drop={names[at]!r}` to pool them.",
+                table.describe(at),
+            )
 
 
 def crowding_in_words(share: float) -> str:

@@ -149,8 +149,8 @@ def _in_order_of(expected: RowFormat, data: Dataset, name: str) -> Dataset:
     if now and then and not math.isclose(now, then, rel_tol=_SAME_INTERVAL):
         raise NelcError(
             f"{name} has an interval of {duration_in_words(now, own.time_unit)}, but the model's "
-            f"rows had {then:g}. Resample the rows, or give `consecutive=True` to take them as "
-            "they come."
+            f"rows had {then:g}. Bin or resample them alike. `consecutive=True` takes rows "
+            "as they come."
         )
     data, longest = at_lag(data, trained.lag), expected.longest_sequence
     if longest and data.rows > 2 * longest and not np.ptp(np.asarray(data.sequences)):

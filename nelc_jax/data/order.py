@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nelc_jax.coding import MISSING
-from nelc_jax.data.clocks import NO_CLOCK, Clock, check_stamps, find_clock, index_keys
+from nelc_jax.data.clock_search import NO_CLOCK, find_clock, index_keys
+from nelc_jax.data.clocks import Clock, check_stamps
 from nelc_jax.data.columns import Roles
 from nelc_jax.data.dataset import Dataset, stretches_of
 from nelc_jax.data.how_read import SECOND
 from nelc_jax.data.intervals import Neighbours, intervals_between, restarts, usual_interval
-from nelc_jax.data.keys import Key, combined, keys_given, keys_in, sequences_of
+from nelc_jax.data.keys import Key, column_key, combined, keys_given, keys_in, sequences_of
 from nelc_jax.data.metadata import numbered
 from nelc_jax.data.options import Options
 from nelc_jax.io.memory import names_as_index
@@ -23,6 +24,7 @@ _AS_CONSECUTIVE = (
 )
 _GAP = 2  # Any difference in time but 1 is no step.
 _FEW = 0.1  # A clock may have this share of gaps, or of stamps that come too soon, as it is.
+_SAME_RATE = 1.15
 _COARSE = 0.4  # With this share of repeats, a column does not time single rows.
 
 
@@ -45,12 +47,8 @@ def find_order(
     keys += index_keys(table, keys, options)
     sequences = sequences_of(table, keys)
     clock, roles = find_clock(roles, keys, sequences, options)
-    return Order(
-        roles,
-        keys + ([clock.key] if clock and clock.origin == "variable" else []),
-        sequences,
-        clock,
-    )
+    found = sorted(roles.keys - {key.column for key in keys})
+    return Order(roles, keys + [column_key("time", table, at) for at in found], sequences, clock)
 
 
 def _ignores_time(options: Options) -> bool:
@@ -101,10 +99,16 @@ def _settle(
         clock.key.title,
     )
     clashes = _clashes(data, sequences, stamps)
-    runs = restarts(stamps, Neighbours.within(sequences)) if len(clashes) else None
+    overlaps = not len(clashes) and _overlaps_itself(sequences, stamps)
+    runs = restarts(stamps, Neighbours.within(sequences)) if len(clashes) or overlaps else None
     if runs is not None and clock.unit != SECOND:
         note(f"A new sequence begins wherever {title} starts again.")
         sequences, clashes = runs.astype(np.int32), clashes[:0]
+    elif overlaps:
+        raise refusal(
+            f"{title} runs through the same times again, between its earlier stamps. Name the "
+            "sequences with `sequences=`, or sort the rows if they are one."
+        )
     neighbours = Neighbours.within(sequences)
     goes_back = neighbours.is_same & (np.diff(stamps[neighbours.rows]) < 0)
     if goes_back.any() and not clock.may_reorder:
@@ -132,6 +136,19 @@ def _settle(
     )
 
 
+def _overlaps_itself(sequences: np.ndarray, stamps: np.ndarray) -> bool:
+    """Whether the rows lie in even runs, which sorting would shuffle into each other."""
+    moves = Neighbours.within(sequences).moves(stamps)
+    if len(moves) < 2 * ENOUGH_ROWS or moves.min() >= 0 or moves.max() <= 0:
+        return False
+    usual, merged = np.median(moves), Neighbours.within(sequences, stamps).moves(stamps)
+    merged = merged[merged > 0]
+    if np.mean(np.abs(moves - usual) < abs(usual) / 2) < 1 - _FEW:
+        return False
+    is_one_grid = np.mean(np.isclose(merged, np.median(merged), 0.01)) > 1 - 2 * _FEW
+    return bool(np.mean(merged < abs(usual) * 0.6) > 2 * _FEW and not is_one_grid)
+
+
 def _clashes(data: Dataset, sequences: np.ndarray, stamps: np.ndarray) -> np.ndarray:
     """The pairs of rows that have one sequence and time, but other values."""
     _, rows, is_same = Neighbours.within(sequences, stamps)
@@ -157,6 +174,7 @@ def _times_by_clock(
         interval = trained.interval or interval
     counts = intervals_between(moves, interval)
     usual = duration_in_words(interval, clock.unit)
+    _check_rates(sequences[neighbours.rows[1:][is_move]], moves, clock)
     if (early := np.count_nonzero(counts == 0)) > _FEW * len(counts):
         if clock.origin != "dropped":
             raise refusal(
@@ -172,6 +190,18 @@ def _times_by_clock(
     _announce_gaps(counts > 1, "in time")
     ticks[is_move] = np.where(counts == 0, _GAP, counts)
     return neighbours.sums(ticks), interval
+
+
+def _check_rates(sequences: np.ndarray, moves: np.ndarray, clock: Clock) -> None:
+    """Refuse sequences that each keep an interval, but not the same one."""
+    parts = np.split(moves, np.flatnonzero(np.diff(sequences)) + 1)
+    medians = [(part, np.median(part)) for part in parts if len(part) >= 2 * ENOUGH_ROWS]
+    own = [usual for part, usual in medians if np.mean(np.abs(part / usual - 1) < 0.1) > 1 - _FEW]
+    if own and max(own) > _SAME_RATE * min(own):
+        raise refusal(
+            f"the sequences have different intervals, from {min(own):g} to "
+            f"{duration_in_words(max(own), clock.unit)}. Resample them to one. {_AS_CONSECUTIVE}"
+        )
 
 
 def _times_by_place(

@@ -141,6 +141,10 @@ def _take_named_arrays(contents: Contents, options: Options) -> dict[str, Table]
             if len(names := contents.named(part)) == 1:
                 arrays[part] = contents.load(names[0])
                 del contents.entries[names[0]]
+            elif noun in KEYS and (cell := contents.series(part)):  # Such as each trial's times.
+                with reporting_damage():
+                    columns = [as_column(contents.entries.pop(name).load()) for name in cell]
+                arrays[part] = stack_tables(columns, cell)
             elif (
                 (noun, choice) in chosen
                 and is_a_name(part)
@@ -189,7 +193,8 @@ def _stack(tables: list[Table], titles: list[str], options: Options) -> tuple[Ta
 
 
 def _question_parts(tables: list[Table], options: Options) -> None:
-    if len({table.cells.shape for table in tables}) == 1 and not tables[0].lengths:
+    is_plain = not (tables[0].lengths or tables[0].column_names)
+    if is_plain and len({table.cells.shape for table in tables}) == 1:
         question_orientation(
             (tables[0].rows, *(tables[0].sample_shape or [tables[0].width])), options
         )

@@ -152,7 +152,9 @@ def _levels_of(index: Any) -> dict[str, Callable[[], Table]]:
     """The levels of an index, under the names that `reset_index` would give them."""
 
     def level(at: int) -> Table:
-        return _mixed_table([_pandas_values(index.get_level_values(at).to_series())])
+        values = index.get_level_values(at)
+        values = values.to_timestamp() if values.inferred_type == "period" else values
+        return _mixed_table([_pandas_values(values.to_series())])
 
     defaults = ["index"] if index.nlevels == 1 else [f"level_{at}" for at in range(index.nlevels)]
     return {

@@ -313,6 +313,9 @@ def stack_tables(tables: Sequence[Table], titles: Sequence[str]) -> Table:
 def _like(first: Table, table: Table, title: str, first_title: str) -> Table:
     """The table with its columns in the order of the first."""
     own, wanted = (list(map(plain_text, one.column_names or ())) for one in (table, first))
+    if len(table.beside) == len(first.beside) and table.beside.keys() != first.beside.keys():
+        # An index is the same whatever it is called.
+        table = replace(table, beside=dict(zip(first.beside, table.beside.values(), strict=True)))
     if own and wanted and own != wanted:
         if odd := sorted(set(own) ^ set(wanted)):
             raise refusal(
@@ -428,15 +431,19 @@ class Contents(NamedTuple):
             if entry.is_data and math.prod(entry.shape or ()) > 0:
                 groups[_ELEMENT.sub("", name)].append(name)
         chosen = {_ELEMENT.sub("", name) for name in self.named(choice)} | {choice}
-        found = [
-            names
+        found = {
+            group: names
             for group, names in groups.items()
             if (choice is None or group in chosen)
             and any(math.prod(self.entries[name].shape or ()) > 1 for name in names)
-        ]
-        return (
-            found[0] if len(found) == 1 and len(found[0]) > 1 and choice not in self.entries else []
-        )
+        }
+        if choice in self.entries or all(len(names) == 1 for names in found.values()):
+            return []
+        if len(found) > 1:
+            raise refusal(
+                f"it holds several arrays. Choose with `array=NAME` from: {listing(found)}."
+            )
+        return next(iter(found.values()))
 
     def load(self, choice: str | None, how: str = "with `array=NAME`") -> Table:
         """The table that is named, or else the only one that could be the data."""

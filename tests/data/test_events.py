@@ -74,6 +74,22 @@ def test_new_events_get_the_models_units_and_bins():
         load_new_rows(nelc.load_data(table, **BINNED | {"bin_width": 0.2}), like)
 
 
+def test_an_event_on_an_edge_begins_its_bin_however_it_was_rounded():
+    times = np.arange(1000) / 10
+    for rounded in (times, times.astype(np.float32), times + 1234.5 - 1234.5, times + 1.7e9):
+        data = nelc.load_data(pd.DataFrame({"t": rounded, "unit": 1}), **BINNED)
+        assert data.rows == data.ones == 1000
+
+
+def test_a_forgotten_trial_or_a_width_in_another_unit_is_refused():
+    table = spikes(0)[0].assign(trial=np.arange(3000) % 3)
+    with pytest.raises(nelc.NelcError, match=r"overlapping times\. Give --sequences trial"):
+        nelc.load_data(table, **BINNED)
+    assert nelc.load_data(table, **BINNED, drop="trial").describe()["sequences"] == 1
+    with pytest.raises(nelc.NelcError, match="the times are whole numbers"):
+        nelc.load_data(table.assign(t=np.arange(3000) * 300), **BINNED)
+
+
 @pytest.mark.parametrize(
     ("line", "options", "message"),
     [

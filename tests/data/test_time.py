@@ -105,6 +105,11 @@ DAY = 86_400
     [
         ("D", "%Y-%m-%d", DAY),
         ("D", "%Y%m%d", DAY),
+        ("D", "%d%m%Y", DAY),
+        ("W", "%G-W%V", 7 * DAY),
+        ("s", "%Y%m%d_%H%M%S", 1),
+        ("s", "%Y-%m-%d_%H-%M-%S", 1),
+        ("h", "%a %b %d %H:%M:%S %Y", 3600),
         ("D", "%Y/%m/%d", DAY),
         ("D", "%d/%m/%Y", DAY),
         ("D", "%m/%d/%y", DAY),
@@ -160,10 +165,53 @@ def test_an_index_of_times_orders_the_rows(index):
     assert steps(nelc.load_data(table.to_numpy(), time=table.index)) == chain(30, [8])
 
 
-def test_a_date_and_an_hour_in_two_columns_are_one_time():
-    dates = pd.date_range("2024-01-30", periods=80, freq="h")
-    table = identifiable(80).assign(date=dates.strftime("%d/%m/%Y"), hour=dates.strftime("%H:%M"))
-    assert steps(nelc.load_data(table[::-1], time=["date", "hour"])) == chain(80)
+@pytest.mark.parametrize(
+    ("frequency", "parts"),
+    [
+        ("h", {"Date": "%d/%m/%Y", "Time": "%H:%M"}),
+        ("h", {"Time": "%H:%M:%S", "Date": "%Y-%m-%d"}),
+        ("h", {"date": "%Y-%m-%d", "hour": "%H"}),
+        ("h", {"year": "%Y", "month": "%m", "day": "%d", "hour": "%H"}),
+        ("MS", {"year": "%Y", "month": "%m"}),
+        ("QS", {"year": "%Y", "quarter": None}),
+        ("h", {"time": "%H:%M:%S"}),
+    ],
+)
+def test_the_parts_of_a_date_are_joined_and_midnight_is_passed(frequency, parts):
+    dates = pd.date_range("2023-12-30 05:00", periods=80, freq=frequency)
+    columns = {
+        name: dates.strftime(form) if form else dates.quarter for name, form in parts.items()
+    }
+    table = identifiable(80).assign(**columns)
+    for source, options in ((table[::-1], {"time": list(parts)}), (table, {"ordered": True})):
+        data = nelc.load_data(source, **options)
+        assert steps(data) == steps(load_new_rows(table[::-1], row_format_of(data))) == chain(80)
+        assert data.describe()["interval"] == pytest.approx(
+            dates.diff().mean().total_seconds(), rel=0.01
+        )
+
+
+def test_each_frame_of_a_list_has_its_index_of_times_under_any_name():
+    table = identifiable(20).set_index(pd.period_range("2024", periods=20, freq="Y"))
+    parts = [table[:10].rename_axis("date")[::-1], table[10:][::-1]]
+    assert steps(nelc.load_data(parts, ordered=True)) == chain(20, [9])
+
+
+def test_trials_whose_stamps_fall_between_each_others_are_not_shuffled_together():
+    times = np.r_[np.arange(50) / 30 + 0.002, np.arange(50) / 30 + 0.017]
+    assert steps(nelc.load_data(identifiable(100), time=times)) == chain(100, [49])
+    with pytest.raises(nelc.NelcError, match=r"the same times again.*--sequences"):
+        nelc.load_data(identifiable(100), time=pd.to_datetime(times, unit="s"))
+    for order in (np.r_[0:100:2, 1:100:2], np.argsort(np.arange(100).astype(str))):
+        assert steps(nelc.load_data(identifiable(100).iloc[order], time=order)) == chain(100)
+
+
+def test_waves_may_be_numbered_as_bits_or_named():
+    for waves in ([0, 1], ["W9", "W10"]):
+        panel = identifiable(20).assign(who=np.arange(20) // 2, wave=waves * 10)
+        for source, options in ((panel, {}), (panel[::-1], {"time": "wave"})):
+            data = nelc.load_data(source, sequences="who", categorical=True, **options)
+            assert data.columns == 12 and steps(data) == chain(20, range(1, 20, 2))
 
 
 def test_trading_days_can_be_taken_as_consecutive():
@@ -236,11 +284,16 @@ def test_variables_are_not_taken_for_clocks(seed):
             "reaction_time": rng.gamma(3, size=600),
             "steps": rng.poisson(20, 600),
             "T": rng.normal(20, 1, 600).round(1),
+            "pos_bin": np.cumsum(rng.random(600)) % 20 // 1,
+            "position": np.cumsum(rng.random(600)) % 20,
+            "dwell_time": np.concatenate([np.arange(n) for n in rng.geometric(0.3, 600)])[:600],
         }
     )
     for sequences in (None, np.arange(600) // 4):
         data = nelc.load_data(table, ordered=True, levels=3, sequences=sequences)
-        assert data.columns == 6 and data.describe()["time_unit"] is None
+        assert data.columns == 9 and data.describe()["time_unit"] is None
+    cooling = table.assign(T=np.exp(-np.arange(600) / 100))
+    assert nelc.load_data(cooling, time=np.arange(600), levels=3).columns == 9
 
 
 def test_a_dropped_column_of_uneven_times_leaves_the_rows_consecutive():
@@ -269,6 +322,17 @@ FIRSTS = [f"01/{month:02}/2020" for month in range(1, 13)]
         (TIMED[:12].assign(time=FIRSTS), {}, "could be day, month, year, or month, day"),
         (TIMED[:12].assign(time=[*FIRSTS[:11], "31/02/2020"]), {}, "row 12: the time '31/02/2020'"),
         (TIMED.assign(time=[f"{250 * at:,}" for at in range(24)]), {"time": "time"}, "thousands"),
+        (TIMED.assign(trial=np.arange(24) // 12), {"time": "time"}, "--sequences trial"),
+        (
+            identifiable(60),
+            {"time": pd.date_range("2023", periods=60).strftime("%b %d")},
+            "lack a year",
+        ),
+        (
+            identifiable(60),
+            {"time": np.r_[np.arange(30) / 30, np.arange(30) / 22], "sequences": [30, 30]},
+            "different intervals, from 0.0333333 to 0.0454545",
+        ),
         (TIMED, {"time": "clock"}, "neither a column nor a file"),
         (TIMED, {"time": np.arange(5)}, "5 times for 24 rows"),
         (TIMED, {"time": "time", "ordered": False}, "needs rows in time order"),
@@ -325,3 +389,13 @@ def test_an_error_in_one_of_several_files_names_that_file_and_line(tmp_path):
     (tmp_path / "b.csv").write_text("y,x\n0,1\n1,7\n")
     with pytest.raises(nelc.NelcError, match=r"b\.csv, line 3, column 1 \('x'\): 7 is not"):
         nelc.load_data([tmp_path / "a.csv", tmp_path / "b.csv"], ordered=True)
+
+
+def test_each_trial_of_a_struct_may_have_its_own_times(tmp_path):
+    trials, times = np.empty((2, 2), object)
+    for at, (rows, ticks) in enumerate([(slice(4), [0, 1, 3, 4]), (slice(4, 10), range(6))]):
+        trials[at], times[at] = identifiable(10).to_numpy()[rows].T, np.array([ticks]) / 10
+    scipy.io.savemat(path := tmp_path / "trials.mat", {"data": {"trial": trials, "time": times}})
+    assert steps(nelc.load_data(path, time="data.time", time_axis=1)) == chain(10, [1, 3])
+    with pytest.raises(nelc.NelcError, match=r"from: data\.trial, data\.time\."):
+        nelc.load_data(path, time_axis=1)
