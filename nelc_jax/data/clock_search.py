@@ -91,6 +91,8 @@ def find_clock(
             aside.append((column_key("time", table, at), "dropped"))
         found = [*(_as_clock(*pair, neighbours, options) for pair in aside), *variables.values()]
         clock, used = _best_clock(list(filter(None, found)), options)
+        if clock and clock.origin != "index" and not neighbours.moves(clock.stamps).any():
+            clock, used = None, []  # Such as each session's date.
         if clock and clock.unit:
             note(f"Times are from {clock.key.title}. {NO_CLOCK}")
     if spare := variables.keys() - {one.key.column for one in used}:
@@ -150,8 +152,9 @@ def _as_clock(
         return clock
     counter, stamps = clock._replace(unit=None), np.where(np.isinf(stamps), np.nan, stamps)
     moves = neighbours.moves(stamps)
-    if not len(changes := moves[moves != 0]):
-        return None
+    if not len(changes := moves[moves != 0]):  # The year may stay the same throughout.
+        is_field = any(key.name.lower() in fields for fields in _DATES)
+        return clock if is_field and len(seen) > ENOUGH_ROWS and not np.ptp(seen) else None
     is_monotone = changes.min() > 0 or changes.max() < 0
     seldom_stays = len(changes) >= _EVEN * len(moves)
     are_bits = np.isin(seen, (-1, 0, 1)).all()

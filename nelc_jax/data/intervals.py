@@ -6,6 +6,8 @@ import numpy as np
 
 _NEAR = 1.25  # Differences within this factor count for one another, as the months' lengths do.
 _LONGEST_GAP = 2**20
+_AROUND = (-3, -2, -1), (2, 3, 4)  # The stamps that judge a difference, without its own two.
+_IN_STEP = 0.35
 
 
 class Neighbours(NamedTuple):
@@ -51,6 +53,11 @@ def intervals_between(moves: np.ndarray, interval: float) -> np.ndarray:
     is_pair = (counts[1:] * counts[:-1] == 0) & (np.abs(sizes[1:] + sizes[:-1] - 2) < 0.499)
     is_pair &= np.minimum(sizes[1:], sizes[:-1]) > 0
     counts[1:][is_pair] = counts[:-1][is_pair] = 1
+    # Jitter leaves the stamps on both sides of an odd difference in step, as a lost row does not.
+    offsets = np.cumsum(np.concatenate([[0], sizes - counts]))
+    odd = np.flatnonzero((counts != 1) & (np.abs(np.abs(sizes - 1) - 0.7) < 0.198))
+    before, after = (offsets.take(odd[:, None] + at, mode="clip").mean(1) for at in _AROUND)
+    counts[odd[np.abs(after - before + counts[odd] - 1) < _IN_STEP]] = 1
     return counts
 
 

@@ -100,6 +100,8 @@ def _for_each_row(values: Table, table: Table, noun: str) -> Table:
     values = as_column(values)
     if noun == "time" and set(table.lengths) == {size}:
         return replace(values, cells=np.tile(values.cells, (len(table.lengths), 1)), places=None)
+    if noun == "time" and size == table.width:
+        raise refusal("there is a time for each column, and not each row. Give `time_axis=1`.")
     if noun != "sequences":
         return one_for_each_row(values, table.rows, plural(noun))
     lengths = values.numbers(Spelling())

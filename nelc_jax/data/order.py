@@ -173,6 +173,8 @@ def _times_by_clock(
     if len(moves) < ENOUGH_ROWS and trained.time_unit == clock.unit:
         interval = trained.interval or interval
     counts = intervals_between(moves, interval)
+    if np.count_nonzero(counts == 1) >= ENOUGH_ROWS:  # Jitter cancels in the sum of all steps.
+        interval = float(f"{moves[counts == 1].mean():.6g}")
     usual = duration_in_words(interval, clock.unit)
     _check_rates(sequences[neighbours.rows[1:][is_move]], moves, clock)
     if (early := np.count_nonzero(counts == 0)) > _FEW * len(counts):

@@ -223,6 +223,30 @@ def test_trading_days_can_be_taken_as_consecutive():
     assert data.describe()["interval"] is None
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_jitter_makes_no_gap_and_hides_none(seed):
+    rng = np.random.default_rng(seed)
+    times = np.delete(np.arange(2002), [500, 1500]) + rng.normal(0, 0.11, 2000)
+    data = nelc.load_data(identifiable(2000), time=times / 30)
+    assert steps(data) == chain(2000, [499, 1498])
+    assert data.describe()["interval"] == pytest.approx(1 / 30, rel=1e-3)
+
+
+def test_a_weekend_is_a_gap_among_every_other_day():
+    days = (7 * np.arange(20)[:, None] + [0, 2, 4]).ravel()
+    assert steps(quietly(identifiable(60), time=days)) == chain(60, range(2, 60, 3))
+
+
+def test_a_date_that_never_changes_is_left_out():
+    table = identifiable(60).assign(year=2024, month=1, day=np.arange(60) // 24 + 1)
+    hourly = nelc.load_data(table.assign(hour=np.arange(60) % 24), ordered=True)
+    assert steps(hourly) == chain(60) and hourly.describe()["interval"] == 3600
+    with pytest.warns(nelc.NelcWarning, match="a clock is no variable"):
+        assert steps(
+            nelc.load_data(identifiable(60).assign(on="2024-01-31"), ordered=True)
+        ) == chain(60)
+
+
 def test_a_late_stamp_makes_no_gap():
     times = np.arange(40.0)
     times[[7, 20]] += 0.7, -0.8
@@ -333,6 +357,7 @@ FIRSTS = [f"01/{month:02}/2020" for month in range(1, 13)]
             {"time": np.r_[np.arange(30) / 30, np.arange(30) / 22], "sequences": [30, 30]},
             "different intervals, from 0.0333333 to 0.0454545",
         ),
+        (identifiable(24), {"time": np.arange(12)}, "Give --time-axis 1"),
         (TIMED, {"time": "clock"}, "neither a column nor a file"),
         (TIMED, {"time": np.arange(5)}, "5 times for 24 rows"),
         (TIMED, {"time": "time", "ordered": False}, "needs rows in time order"),
