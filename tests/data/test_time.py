@@ -1,6 +1,7 @@
 """A recording's own clock: times, gaps, jitter and repeats, in every form that holds them."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import scipy.io
 
 import nelc_jax as nelc
 from nelc_jax.data import load_new_rows, open_dataset, row_format_of, save_dataset, with_test_rows
+from nelc_jax.data.how_read import HowRead, RowFormat
 from nelc_jax.data.steps import steps_of
 
 NAMES = [f"c{at}" for at in range(12)]
@@ -424,3 +426,21 @@ def test_each_trial_of_a_struct_may_have_its_own_times(tmp_path):
     assert steps(nelc.load_data(path, time="data.time", time_axis=1)) == chain(10, [1, 3])
     with pytest.raises(nelc.NelcError, match=r"from: data\.trial, data\.time\."):
         nelc.load_data(path, time_axis=1)
+
+
+def test_stored_rows_keep_their_clock_and_levels():
+    data = open_dataset(Path(__file__).parents[1] / "fixtures" / "data-format-4.npz")
+    assert data.digest == "9f23bbafc3613012661b397f114b170ad8bf65947c8a07c50bafee46f959e1ea"
+    assert (steps_of(data).earlier.tolist(), steps_of(data).later.tolist()) == (
+        [1, 3, 4],
+        [2, 0, 5],
+    )
+    table = pd.DataFrame({"y": 0, "x": [4.1, 3.9], "t": [0.5, 0], "who": "c"})
+    new = load_new_rows(table, row_format_of(data))
+    assert new.bits[:, 0].tolist() == [1, 0] and steps_of(new).later.tolist() == [0]
+
+
+def test_a_model_of_format_3_finds_its_column_of_sequences():
+    like = RowFormat(12, tuple(NAMES), how_read=HowRead(sequence_column="trial"), ordered=True)
+    table = identifiable(24).assign(trial=np.arange(24) // 12)
+    assert steps(load_new_rows(table, like)) == chain(24, [11])
