@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.io
 
@@ -44,7 +44,7 @@ def forms(table, rng, folder):
     yield table, {"sequences": keys}
     yield table, {"sequences": keys, "drop": "tick"}
     yield table.sort_values("tick"), {"sequences": "animal,trial"}
-    for order in (shuffled, table[::-1], pd.concat([table, shuffled]), pl.from_pandas(shuffled)):
+    for order in (shuffled, table[::-1], pd.concat([table, shuffled]), pa.table(dict(shuffled))):
         yield order, by_keys
     yield shuffled.assign(tick=seconds), by_keys
     yield shuffled.set_index(["tick", *keys]), {}
