@@ -14,6 +14,11 @@ MISSING = 255
 MOST_CATEGORIES = 64
 
 
+def are_empty(codes: np.ndarray) -> np.ndarray:
+    """For each row, whether nothing is observed in it."""
+    return codes.min(1) == MISSING
+
+
 def has_missing(codes: np.ndarray) -> bool:
     return bool(codes.max() == MISSING)
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nelc_jax import migrations
-from nelc_jax.coding import MISSING, Coding, has_missing
+from nelc_jax.coding import MISSING, Coding, are_empty, has_missing
 from nelc_jax.data.how_read import (
     Categories,
     Convention,
@@ -24,6 +24,7 @@ from nelc_jax.data.how_read import (
     categories_from_json,
     is_in_words,
 )
+from nelc_jax.data.intervals import Neighbours
 from nelc_jax.errors import NelcError
 from nelc_jax.io.notes import counted
 from nelc_jax.io.table import BLOCK_SIZE
@@ -250,9 +251,9 @@ def stretches_of(data: Dataset, with_empty: bool = False) -> tuple[np.ndarray, n
     assert data.sequences is not None
     times = np.arange(data.rows) if data._times is None else data._times
     by_time = data._how_read.by_time
-    order = np.lexsort((times, data.sequences) if by_time else (data.sequences,))
+    order = Neighbours.within(data.sequences, times if by_time else None).rows
     if not with_empty and has_missing(data.bits):
-        order = order[(data.bits.min(1) < MISSING)[order]]
+        order = order[~are_empty(data.bits)[order]]
     is_same, moves = np.diff(data.sequences[order]) == 0, np.diff(times[order])
     is_state = np.concatenate([[True], ~(is_same & (moves == 0) & by_time)])[: len(order)]
     # Rows that were taken backwards are a recording too.

@@ -56,8 +56,9 @@ def time_stamps(
     In a column that `is_time`, words such as W1 and W2 count as their numbers.
     """
     first = _first_cell(column, spelling)
-    is_numbered = is_time and _NUMBERED.fullmatch(first) and not looks_like_dates(column, spelling)
-    if not (is_numbered or looks_like_dates(column, spelling)):
+    are_dates = looks_like_dates(column, spelling)
+    is_numbered = is_time and _NUMBERED.fullmatch(first) and not are_dates
+    if not (is_numbered or are_dates):
         numbers = column.numbers(spelling)
         if not _are_packed_dates(numbers):
             return numbers, False

@@ -1,6 +1,5 @@
 """A list of events, such as spikes, as a raster: a row for each bin and a bit for each unit."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from nelc_jax.data.clocks import Clock, asked_clock, check_stamps
 from nelc_jax.data.columns import ColumnFinder
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.how_read import HowRead
-from nelc_jax.data.keys import Key, keys_given, sequences_of
+from nelc_jax.data.keys import Key, keys_given, names_of, sequences_of
 from nelc_jax.data.metadata import numbered, one_for_each_row
 from nelc_jax.data.options import Options
 from nelc_jax.data.order import duration_in_words
@@ -33,19 +32,13 @@ def bin_events(table: Table, keys: list[Key], options: Options) -> Dataset:
     _check_times(table, keys, clock, width, options)
     eps = 2.0**-24 if clock.key.values.cells.dtype == np.float32 else 2.0**-51
 
-    def blocks() -> Iterator[tuple[slice, np.ndarray]]:
-        for start in range(0, table.rows, BLOCK_SIZE):
-            places = clock.stamps[start : start + BLOCK_SIZE] / width
-            yield (
-                slice(start, start + BLOCK_SIZE),
-                np.floor(places + _ROUNDING + np.abs(places) * eps),
-            )
+    def bin_of(stamps: np.ndarray) -> np.ndarray:
+        places = stamps / width
+        return np.floor(places + _ROUNDING + np.abs(places) * eps)
 
-    first, last = np.full((2, sequences.max() + 1), [[np.inf], [-np.inf]])
-    for part, bins in blocks():
-        np.minimum.at(first, sequences[part], bins)
-        np.maximum.at(last, sequences[part], bins)
-    lengths = np.maximum(last - first + 1, 0)
+    first, last = _spans(sequences, clock.stamps)
+    first, last = bin_of(first), bin_of(last)
+    lengths = np.nan_to_num(last - first + 1, nan=0, posinf=np.inf)
     if not lengths.sum() * max(len(names), _LEAST_ROW_BYTES) <= MAX_VALUES:
         raise refusal(
             f"bins of {duration_in_words(width, clock.unit)} make {lengths.sum():,.0f} rows of "
@@ -57,8 +50,10 @@ def bin_events(table: Table, keys: list[Key], options: Options) -> Dataset:
         np.cumsum(lengths) - lengths,
     )
     occupied = crowded = 0
-    for part, bins in blocks():
-        rows = (bins - first[sequences[part]] + offsets[sequences[part]]).astype(np.int64)
+    for start in range(0, table.rows, BLOCK_SIZE):
+        part = slice(start, start + BLOCK_SIZE)
+        own = sequences[part]
+        rows = (bin_of(clock.stamps[part]) - first[own] + offsets[own]).astype(np.int64)
         cells, counts = np.unique(rows * len(names) + units[part], return_counts=True)
         before = raster[cells]
         raster[cells] = after = np.minimum(before + counts, 2)
@@ -69,7 +64,7 @@ def bin_events(table: Table, keys: list[Key], options: Options) -> Dataset:
         + crowding_in_words(crowded / occupied)
     )
     how_read = HowRead(
-        keys=tuple((key.noun, key.name) for key in keys if key.name),
+        keys=names_of(keys),
         interval=float(width),
         time_unit=clock.unit,
         crowded_bins=crowded / occupied,
@@ -83,6 +78,16 @@ def bin_events(table: Table, keys: list[Key], options: Options) -> Dataset:
         _how_read=how_read,
     )
     return _with_labels(data, table, sequences, options)
+
+
+def _spans(groups: np.ndarray, stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's first and last time, or NaN if it has no event."""
+    first, last = np.full((2, groups.max() + 1), np.nan)
+    for start in range(0, len(groups), BLOCK_SIZE):
+        part = slice(start, start + BLOCK_SIZE)
+        np.fmin.at(first, groups[part], stamps[part])
+        np.fmax.at(last, groups[part], stamps[part])
+    return first, last
 
 
 def _check_times(
@@ -99,9 +104,7 @@ def _check_times(
     is_parted = table.lengths or any(key.noun == "sequences" for key in keys)
     for at in (at for at, name in enumerate(names) if names_trials(name) and at not in aside):
         trials = numbered(table.select([at]), "trial", "trials")[0]
-        first, last = np.full((2, trials.max() + 1), [[np.inf], [-np.inf]])
-        np.minimum.at(first, trials, clock.stamps)
-        np.maximum.at(last, trials, clock.stamps)
+        first, last = _spans(trials, clock.stamps)
         if not is_parted and (np.sort(first)[1:] < np.sort(last)[:-1]).any():
             raise refusal(
                 f"its values have overlapping times. Give `sequences={names[at]!r}`, or "

@@ -28,6 +28,11 @@ class Key(NamedTuple):
         return quoted(self.name) if self.name else f"`{self.noun}=`"
 
 
+def names_of(keys: list[Key]) -> tuple[tuple[str, str], ...]:
+    """Each key's noun and name, by which new rows find it. One that was given apart has none."""
+    return tuple((key.noun, key.name) for key in keys if key.name)
+
+
 def column_key(noun: str, table: Table, column: int) -> Key:
     name = ColumnFinder(table.width, table.column_names).choice_for(column)
     return Key(noun, str(name), table.select([column]), column)

@@ -5,14 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nelc_jax.coding import MISSING
+from nelc_jax.coding import are_empty
 from nelc_jax.data.clock_search import NO_CLOCK, find_clock, index_keys
 from nelc_jax.data.clocks import Clock, check_stamps
 from nelc_jax.data.columns import Roles
 from nelc_jax.data.dataset import Dataset, stretches_of
 from nelc_jax.data.how_read import SECOND
 from nelc_jax.data.intervals import Neighbours, intervals_between, restarts, usual_interval
-from nelc_jax.data.keys import Key, column_key, combined, keys_given, keys_in, sequences_of
+from nelc_jax.data.keys import (
+    Key,
+    column_key,
+    combined,
+    keys_given,
+    keys_in,
+    names_of,
+    sequences_of,
+)
 from nelc_jax.data.metadata import numbered
 from nelc_jax.data.options import Options
 from nelc_jax.io.memory import names_as_index
@@ -59,7 +67,7 @@ def put_in_order(data: Dataset, order: Order, options: Options) -> Dataset:
     """Give the rows their sequences and times. They stay where they lie."""
     roles, keys, sequences, clock = order
     found: dict[str, Any] = {
-        "keys": tuple((key.noun, key.name) for key in keys if key.name),
+        "keys": names_of(keys),
         "consecutive": bool(options.consecutive or options.trained.consecutive),
         "ignores_time": _ignores_time(options),
     }
@@ -91,7 +99,7 @@ def _settle(
     data: Dataset, sequences: np.ndarray, clock: Clock, are_consecutive: bool
 ) -> tuple[np.ndarray, Clock | None]:
     """Deal with stamps that repeat or run backwards. A clock that orders nothing is given up."""
-    is_empty = data.bits.min(1) == MISSING
+    is_empty = are_empty(data.bits)
     check_stamps(clock, is_empty | (clock.unit is None))
     stamps, place, title = (
         np.where(is_empty, np.nan, clock.stamps),
@@ -256,22 +264,21 @@ def announce_order(data: Dataset) -> None:
     lengths = np.unique(data.sequences, return_counts=True)[1]
     sizes = " to ".join(f"{length:,}" for length in sorted({lengths.min(), lengths.max()}))
     note(f"In time order: {counted(len(lengths), 'sequence')} of {sizes} rows.")
-    if empty := data.missing and np.count_nonzero(data.bits.min(1) == MISSING):
+    if empty := data.missing and np.count_nonzero(are_empty(data.bits)):
         note(f"Taken as gaps: {counted(empty, 'row')} in which nothing is observed.")
 
 
 def order_dataset(data: Dataset, options: Options) -> Dataset:
     """Give a Dataset an order, or part the sequences that it has."""
-    if data.sequences is not None and options.time is None and not options.consecutive:
-        if options.sequences is None:
-            return data
-    elif data.sequences is not None:
-        raise refusal("these rows have their times already. Give the option with their source.")
     table = Table(data.bits, is_all_data=True)
     if data.sequences is None:
         table = replace(table, beside=names_as_index(data.row_names, data._how_read.index_column))
         order = find_order(Roles(table), keys_in(table, options), data.row_names, options)
         return put_in_order(data, order, options)
+    if options.time is not None or options.consecutive:
+        raise refusal("these rows have their times already. Give the option with their source.")
+    if options.sequences is None:
+        return data
     keys = keys_in(table, options) + keys_given(table, data.row_names, options)
     sequences, (rows, stretch) = sequences_of(table, keys), stretches_of(data, with_empty=True)
     # Within each stretch, a new sequence is followed from one of its rows to the next.

@@ -59,7 +59,8 @@ def _shape_as_read(shape: tuple[int, ...], options: Options) -> tuple[int, ...]:
     """The shape with its samples along the first axis."""
     axis, others = options.column_axis, list(shape)
     if axis is None:
-        return (*shape[-1:], *shape[:-1]) if options.transpose else shape
+        is_turned = options.transposes if len(shape) == 2 else options.transpose
+        return (*shape[-1:], *shape[:-1]) if is_turned else shape
     _check_axis("column_axis", axis, len(shape))
     columns = others.pop(axis)
     return math.prod(others), columns
@@ -93,7 +94,7 @@ def orient(
         cells = np.moveaxis(cells, axis, -1)
     elif cells.ndim != 2 and options.transpose:
         cells = np.moveaxis(cells, -1, 0)
-    check_size(shape[::-1] if cells.ndim == 2 and axis is None and time in (1, -1) else shape)
+    check_size(shape)
     if cells.ndim == 2:
         return _transpose(table, options, suffix) if options.transposes else table
     if axis is not None or options.transpose or table.lengths:

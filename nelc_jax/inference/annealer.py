@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from nelc_jax.coding import MISSING
+from nelc_jax.coding import MISSING, are_empty
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.dataset import kish_rows
 from nelc_jax.data.splits import random_rows, weighted_rows
@@ -196,7 +196,7 @@ def _pool_of(chains: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def _bounds(results: Iterable[AisResult], bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the lower and upper estimates. A row with nothing observed has probability 1."""
     there, back = np.concatenate([result.log_weights for result in results]).T.astype(np.float64)
-    is_blank = bits.min(1) == MISSING
+    is_blank = are_empty(bits)
     return np.where(is_blank, 0, there), np.where(is_blank, 0, -back)
 
 

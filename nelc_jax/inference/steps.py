@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import logit
 from jaxtyping import Array, Float, UInt8
 
-from nelc_jax.coding import MISSING, has_missing
+from nelc_jax.coding import are_empty, has_missing
 from nelc_jax.data.dataset import kish_rows
 from nelc_jax.data.splits import random_rows
 from nelc_jax.data.steps import Steps
@@ -246,7 +246,7 @@ class StepScorer:
             values = self._run(before, after, explain=False)
         else:
             values = self._anneal((before, after), schedule.temperatures)[:, 0]
-        return np.where(after.min(1) == MISSING, 0, values.astype(np.float64))
+        return np.where(are_empty(after), 0, values.astype(np.float64))
 
     def explain(self, before: np.ndarray, after: np.ndarray, schedule: Schedule) -> Explanation:
         if self.is_exact:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nelc_jax.coding import MISSING
+from nelc_jax.coding import are_empty
 from nelc_jax.data import Dataset
 from nelc_jax.data.dataset import in_time_order
 from nelc_jax.data.events import crowding_in_words
@@ -56,7 +56,12 @@ class Recording:
     @cached_property
     @one_blas_thread()
     def drifts(self) -> bool:
-        return drifts(in_time_order(self.task.scored.data), self.reference.phases)
+        return drifts(self._states, self.reference.phases)
+
+    @cached_property
+    def _states(self) -> Dataset:
+        """Those of the scored rows, in time order."""
+        return self.whole if self.task.test is None else in_time_order(self.task.scored.data)
 
     @cached_property
     def unit_names(self) -> list[str]:
@@ -155,7 +160,7 @@ class Recording:
         return [(title, table) for title, table in tables if table.rows]
 
     def _commonest_labels(self) -> list[str] | None:
-        data, phases = in_time_order(self.task.scored.data), self.reference.phases
+        data, phases = self._states, self.reference.phases
         if data.labels is None:
             return None
         counts = np.zeros((len(phases.means), len(data.class_names)))
@@ -204,7 +209,7 @@ def _recording(run: Run, data: Dataset, test: Dataset | None, seed: int, effort:
     leaked = len(tested or scored) - len(held_out)
     is_usable = held_out.even_weights > 0
     if held_out.data.missing:
-        is_usable &= with_common_missing(held_out)[0].min(1) < MISSING
+        is_usable &= ~are_empty(with_common_missing(held_out)[0])
     seeds = partial(seeds_of, run, seed=seed)
     task = RecordingTask(scored, tested, held_out.take(is_usable), seeds, effort)
     whole = in_time_order(data) if test is None else end_to_end(data, test)
