@@ -98,6 +98,9 @@ class HowRead(NamedTuple):
     def order_keys(self) -> tuple[tuple[str, str], ...]:
         return (("sequences", self.sequence_column),) if self.sequence_column else self.keys
 
+    def without_clock(self) -> Self:
+        return self._replace(by_time=False, interval=None, time_unit=None)
+
     def to_json(self) -> dict[str, Any]:
         return self._asdict() | {"cut": self.cut and self.cut._asdict()}
 

@@ -147,7 +147,7 @@ def _complete(dataset: Dataset, options: Options) -> Dataset:
     if options.levels and dataset.weights is not None:
         dataset = cut_at_quantiles(dataset)
     if options.ordered is False:
-        how_read = dataset._how_read._replace(by_time=False, interval=None, time_unit=None)
+        how_read = dataset._how_read.without_clock()
         dataset = replace(dataset, sequences=None, _times=None, _how_read=how_read)
     elif options.is_ordered:
         announce_order(dataset)

@@ -261,7 +261,8 @@ def _from_dataset(data: Dataset, options: Options) -> Dataset:
     ):
         return order_dataset(data, options) if options.is_ordered else data
     if options.transposes:  # The rows' labels, weights and order cannot follow.
-        new = assemble(*_as_samples(_table_of(data), options), before=HowRead(data._how_read.cut))
+        before = data._how_read.without_clock()
+        new = assemble(*_as_samples(_table_of(data), options), before=before)
         return replace(new, convention=data.convention, notices=data.notices)
     data = order_dataset(data, options) if options.is_ordered else data
     unordered: dict[str, Any] = dict.fromkeys((*KEYS, "time_axis")) | {"consecutive": False}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import nelc_jax as nelc
 from nelc_jax.answers.own_form import in_form_of
 from nelc_jax.answers.row_files import write_array
 from nelc_jax.data import load, load_data, load_new_rows, open_dataset, row_format_of, save_dataset
@@ -227,3 +228,10 @@ def test_a_frame_gets_its_missing_entries_filled_in_the_training_rows_order_and_
     filled = in_form_of(frame, new.given, np.array([[0, 0], [2, 1]]), False)
     assert list(filled.q.cat.categories) == ["low", "high"]
     assert filled.to_numpy().tolist() == [["low", "007"], ["high", "010"]]
+
+
+def test_a_transposed_dataset_remembers_its_marks_of_missing_entries():
+    with pytest.warns(nelc.NelcWarning, match="missing"):
+        read = nelc.load_data([[0, 1, "x"], [1, 0, 1]], missing="x")
+        like = row_format_of(nelc.load_data(read, transpose=True))
+        assert load_new_rows([["x", 1]], like).bits.tolist() == [[255, 1]]
