@@ -33,7 +33,6 @@ _AS_CONSECUTIVE = (
 _GAP = 2  # Any difference in time but 1 is no step.
 _FEW = 0.1  # A clock may have this share of gaps, or of stamps that come too soon, as it is.
 _SAME_RATE = 1.15
-_COARSE = 0.4  # With this share of repeats, a column does not time single rows.
 
 
 class Order(NamedTuple):
@@ -127,8 +126,7 @@ def _settle(
         )
     if not len(clashes):
         return sequences, clock
-    is_coarse = clock.origin == "dropped" and len(clashes) >= _COARSE * data.rows
-    if (are_consecutive or is_coarse or not clock.unit) and not goes_back.any():
+    if (are_consecutive or not clock.unit) and not goes_back.any():
         note(
             f"Times repeat in {title}, so the rows follow each other as they lie. If they belong "
             "to several sequences, give `sequences=`.",

@@ -329,6 +329,13 @@ def test_a_dropped_column_of_uneven_times_leaves_the_rows_consecutive():
         nelc.load_data(table, time="time")
 
 
+def test_a_dropped_time_that_repeats_could_be_a_panel_or_a_coarse_clock():
+    table = identifiable(24).assign(day=np.arange(24) // 3)
+    with pytest.raises(nelc.NelcError, match=r"is repeated.*--sequences.*--consecutive"):
+        nelc.load_data(table, ordered=True, drop="day")
+    assert steps(nelc.load_data(table, drop="day", consecutive=True)) == chain(24)
+
+
 TIMED = identifiable(24).assign(time=np.arange(24))
 FIRSTS = [f"01/{month:02}/2020" for month in range(1, 13)]
 
