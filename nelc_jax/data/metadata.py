@@ -14,6 +14,7 @@ from nelc_jax.data.columns import ColumnFinder
 from nelc_jax.data.dataset import Dataset
 from nelc_jax.data.options import Options, file_and_column
 from nelc_jax.data.weights import with_weights
+from nelc_jax.io.contents import Contents
 from nelc_jax.io.files import open_file
 from nelc_jax.io.memory import array_table
 from nelc_jax.io.notes import listing, note, quoted, refusal, taking_notes, warn
@@ -29,7 +30,7 @@ from nelc_jax.io.spelling import (
     text_of,
     without_decimals,
 )
-from nelc_jax.io.table import Contents, Hints, Table, as_column
+from nelc_jax.io.table import Hints, Table, as_column
 
 # A haplotype has its person's name, and a domain that of its protein.
 _PART_OF_A_WHOLE = re.compile(r"(_[A-Z]|/\d+-\d+)$")

@@ -9,18 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from nelc_jax.io.contents import Entries, Entry, library, unreadable
 from nelc_jax.io.memory import array_table, arrow_table
 from nelc_jax.io.notes import note, refusal
-from nelc_jax.io.table import (
-    Entries,
-    Entry,
-    Hints,
-    Table,
-    check_bytes,
-    check_values,
-    library,
-    unreadable,
-)
+from nelc_jax.io.table import Hints, Table, check_bytes, check_values
 from nelc_jax.process_settings import ignoring_warnings
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
+from nelc_jax.io.contents import Entries, Entry, library
 from nelc_jax.io.layout import is_comment
 from nelc_jax.io.notes import note, refusal
-from nelc_jax.io.table import Entries, Entry, Hints, Table, check_bytes, library
+from nelc_jax.io.table import Hints, Table, check_bytes
 from nelc_jax.io.text import text_table
 from nelc_jax.process_settings import ignoring_warnings
 

@@ -11,17 +11,9 @@ from tempfile import TemporaryDirectory
 from typing import IO, NamedTuple
 
 from nelc_jax.io import alignments, arrays, excel, vcf
+from nelc_jax.io.contents import Contents, Entries, Entry, reporting_damage
 from nelc_jax.io.notes import listing, note, refusal
-from nelc_jax.io.table import (
-    BLOCK_SIZE,
-    Contents,
-    Entries,
-    Entry,
-    Hints,
-    Table,
-    check_bytes,
-    reporting_damage,
-)
+from nelc_jax.io.table import BLOCK_SIZE, Hints, Table, check_bytes
 from nelc_jax.io.text import text_lines, text_table
 
 _PACKED_SUFFIX = re.compile(r"(\.(gz|bgz|bz2|xz|zst|zip))+$", re.IGNORECASE)

@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nelc_jax.coding import MOST_CATEGORIES
+from nelc_jax.io.contents import library
 from nelc_jax.io.notes import note, quoted, ragged_row, refusal, warn
-from nelc_jax.io.table import TEXT, Hints, Table, Words, check_size, library, table_of_columns
+from nelc_jax.io.table import TEXT, Hints, Table, Words, check_size, table_of_columns
 from nelc_jax.process_settings import temporarily
 
 START = re.compile(
