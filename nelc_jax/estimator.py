@@ -128,6 +128,11 @@ class LatentCycleModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         self.keep_rows = keep_rows
 
     def _validate(self, X: Any, categorical: bool, reset: bool) -> Any:
+        if isinstance(X, Dataset):
+            raise NelcError(
+                "The estimator takes a table of independent rows, and no Dataset. For one, and for "
+                "any recording, use nelc_jax.train."
+            )
         # scikit-learn would turn symbols and truth values into numbers, and drop a mask.
         is_masked = np.ma.is_masked(X)
         X = X if is_masked else without_masked_cells(X)

@@ -24,6 +24,8 @@ LATER_SETTINGS: dict[str, Any] = {
     "bootstrap": False,
     "balance": False,
     "lag": 1,
+    "past": 1,
+    "folds": 0,
 }
 
 

@@ -124,6 +124,7 @@ def all_programs():
 def arguments_and_options(params, codes, has_missing):
     z, key, count = np.zeros((4, 3), np.float32), np.zeros(2, np.uint32), np.int32(5)
     x, holes = np.zeros((4, params.a.size), np.float32), {"has_missing": has_missing}
+    windows = np.stack([codes, codes], 1)
     recognition = RecognitionModel(init_recognition(params.a.size, z[0]), x[0], z[0])
     trip = {"temperatures": count, "directions": count, "own_rows": np.False_, "stay": count}
     segments = {"skipped": count, "kept": count, "room": 8, "length": 8, "dissipation": True}
@@ -146,8 +147,10 @@ def arguments_and_options(params, codes, has_missing):
         ),
         "fit_recognition": ((key, z), {"steps": count}),
         "run_ais": ((recognition, z, key, np.tile(codes, (32, 1)), count), trip),
-        "sum_steps": ((key, codes, codes), {"explain": True} | holes),
-        "anneal_steps": ((key, codes, codes), trip | holes),
+        "sum_steps": ((key, windows), {"explain": True} | holes),
+        "anneal_steps": ((key, windows), trip | holes),
+        "forecast_steps": ((windows,), {}),
+        "continue_paths": ((key, windows[:, :1]), {"steps": 2}),
         "broad_base": ((), {"runs": 4}),
         "settle": ((key, x), {}),
         "anneal_rbm": ((key, Base(x, z), x), {"temperatures": count, "backwards": np.True_}),

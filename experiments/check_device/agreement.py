@@ -12,6 +12,7 @@ from experiments.check_device import inputs
 from experiments.check_device.processes import Context, Outcome
 from nelc_jax import kernels
 from nelc_jax.models.noise import as_key
+from nelc_jax.models.past import Given
 from nelc_jax.models.posterior import sweep_states
 from nelc_jax.reports.tables import plain
 from nelc_jax.training.rules.two_step import two_step_estimate
@@ -70,7 +71,7 @@ def _compute_on(data: nelc.Dataset, whole: nelc.Dataset) -> Arrays:
             },
             "draws": {
                 "chain": chains(jax.random.split(key, _ROWS), rows.x),
-                "sweep": sweep_states(key, wide, z, prior, batch.x, batch.seen)[0],
+                "sweep": sweep_states(key, wide, z, Given(prior, None), batch.x, batch.seen)[0],
             },
         }
 

@@ -20,9 +20,10 @@ from nelc_jax.answers.own_form import as_written, convention_read_back, in_form_
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, match_rows
 from nelc_jax.data.dataset import stretches_of
+from nelc_jax.data.frames import LOST, Windows, codes_at
 from nelc_jax.data.new_rows import conform
 from nelc_jax.errors import NelcError, advising, option, warn_user
-from nelc_jax.inference.posterior import Posterior, StepPosterior, posterior_of, with_rows_before
+from nelc_jax.inference.posterior import Posterior, posterior_of
 from nelc_jax.inference.sampling import (
     chain_sample_size,
     sample_chain,
@@ -30,6 +31,8 @@ from nelc_jax.inference.sampling import (
     thinned_sample_size,
 )
 from nelc_jax.inference.steady_state import SteadyState
+from nelc_jax.inference.step_posterior import StepPosterior
+from nelc_jax.models.params import refuse_past
 from nelc_jax.parallel.jit import blocks_of
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar
@@ -68,7 +71,7 @@ def impute(
     .. math:: p(x_i \mid x_\text{seen}) = \sum_z p(z \mid x_\text{seen})\, p(x_i \mid z)
 
     Rows and columns keep their order and their symbols. A pandas data frame gives a data frame,
-    and a stack of images a stack. In a recording the row before is given too.
+    and a stack of images a stack. In a recording the rows before are given too.
 
     Args:
         model: a `Run`, a path to a run folder or params.npz, or `Params`.
@@ -157,26 +160,29 @@ def impute_rows(
         *(_entry_by_entry(posterior, part, probabilities, asking.effort) for part in parts),
         strict=True,
     )
-    missing = np.maximum(
-        [np.count_nonzero(part[:, -data.columns :] == MISSING) for part in parts], 1
-    )
+    missing = np.maximum([np.sum(posterior.rows_of(part) == MISSING) for part in parts], 1)
     error = float(np.average(np.square(errors), weights=missing)) ** 0.5
     found = new.restored(np.concatenate(values), probabilities)
     return rows, _warn_if_rough(Answer(f"member {member}", found, error), asking)
 
 
-def last_row(run: Run, given: Dataset, asking: Asking) -> tuple[int, np.ndarray]:
-    """The member, and the latest of the rows with a draw of its missing entries."""
+def last_rows(run: Run, given: Dataset, asking: Asking) -> tuple[int, np.ndarray]:
+    """The member, and the rows that it remembers of these, with a draw of their missing entries."""
     data = match_rows(given, expected_rows(run)._replace(longest_sequence=None))
     member, posterior = _posterior_for(run, data, asking)
     last = data.rows - 1
     if data.sequences is not None and len(states := stretches_of(data)[0]):
         last = states[data.sequences[states] == data.sequences[states.max()]][-1]
-    return member, posterior.completions(_questions(data)[[last]], 1, asking.effort)[0, 0]
+    if data.sequences is None:
+        return member, posterior.completions(data.bits[[last]], 1, asking.effort)[0]
+    rows = Windows.ending_at(data, np.array([last]), run.params.past - 1).rows[0]
+    before = codes_at(data.bits, rows)
+    before[rows != LOST] = posterior.completions(rows[rows != LOST], 1, asking.effort)[0]
+    return member, before
 
 
 def _questions(data: Dataset) -> np.ndarray:
-    return data.bits if data.sequences is None else with_rows_before(data)
+    return data.bits if data.sequences is None else np.arange(data.rows)
 
 
 def _completions(run: Run, data: Dataset, draws: int, asking: Asking) -> tuple[str, np.ndarray]:
@@ -234,11 +240,11 @@ def _posterior_for(
 
     def view(index: int) -> Posterior:
         if data.sequences is None:
-            params = sound_member(run, index)
+            refuse_past(params := sound_member(run, index))
             return posterior_of(
                 params, *seeds_of(run, index, seed), cache=cache_of(run, index, seed)
             )
-        return StepPosterior(steady_state_of(run, index, seed))
+        return StepPosterior(steady_state_of(run, index, seed), data)
 
     member, posterior = choose_member(run, asking, view)
     if posterior.rests_on_trapped_chains:
@@ -280,7 +286,7 @@ def sample(
         seed: fixes the random draws.
         independent: False gives consecutive steps of one chain, which show its cycles. That is the
             default for the model of a recording.
-        after: a recording, from whose last row the chain goes on.
+        after: a recording, from whose last rows the chain goes on.
 
     Example:
         >>> run = nelc.train("mnist-012", nelc.Settings(models=2, epochs=5))
@@ -310,9 +316,9 @@ def sample_rows(
     if past is not None:
         if independent:
             raise NelcError("Independent samples follow no row. Ask for either them or a sequel.")
-        member, start = last_row(run, past, asking)
+        member, before = last_rows(run, past, asking)
         steady = steady_of(member)
-        return member, steady, sample_chain(steady, n, start)[0]
+        return member, steady, sample_chain(steady, n, before)[0]
     member, steady = choose_member(run, asking, steady_of)
     if not (independent and steady.has_known_stationary) and steady.trapped:
         warn_user(

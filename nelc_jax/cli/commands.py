@@ -297,7 +297,7 @@ def sample(
         row_files.write_rows(out, rows, form, "sample")
     kind = "samples" if independent else "consecutive steps"
     say(f"Wrote {n:,} {kind} of member {member} to {out}")
-    if past is not None:
+    if past is not None or steady.params.past > 1:
         return
     size = effective_sample_size(steady, n, independent)
     rounded = min(round(float(f"{size:.2g}")), n) if size < n else n

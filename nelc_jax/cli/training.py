@@ -20,7 +20,7 @@ from nelc_jax.parallel.devices import devices_in_words, use_all_cores, use_compi
 from nelc_jax.parallel.launch import ClusterOptions, join_cluster
 from nelc_jax.progress import deferred_signals
 from nelc_jax.runs.files import numbered
-from nelc_jax.training.settings import Settings
+from nelc_jax.training.settings import Settings, all_models
 
 if TYPE_CHECKING:
     from nelc_jax.data import Dataset
@@ -79,6 +79,7 @@ def train(
         rows, test_rows = read(asked)
         planned = plan_run(asked, rows, test_rows, cluster.size)
         held_out = f" ({test_rows.rows:,} more held out)" if test_rows and holdout else ""
+        remembered = f"a past of {planned.past} rows, " * (planned.past > 1)
         folder = RunFolder(out or _new_folder(data[0], planned))
         arguments = [*data, *reading.as_flags(), *as_flags({"test": test, "holdout": holdout})]
         inputs = *reading.input_files(*data), *filter(None, [test])
@@ -86,10 +87,10 @@ def train(
             created = folder.created(planned, rows, test_rows, overwrite, arguments, inputs)
             held.enter_context(created)
             say(
-                f"Training {planned.models} x {planned.model} (L = {planned.hidden}, "
+                f"Training {planned.models} x {planned.model} (L = {planned.hidden}, {remembered}"
                 f"{planned.gradient} gradient) on {rows.source}, "
                 f"{samples_of_variables(rows.rows, rows.columns)}{held_out}, into {folder.path}, "
-                f"on {devices_in_words(planned.models, cluster.size)}"
+                f"on {devices_in_words(all_models(planned), cluster.size)}"
             )
             mention_idle_accelerator()
             from nelc_jax.runs.train import run_training
@@ -124,7 +125,7 @@ def resume(
     run_folder = RunFolder(folder)
 
     def start(held: ExitStack, cluster: Cluster) -> "Run":
-        devices = devices_in_words(run_folder.read_settings().models, cluster.size)
+        devices = devices_in_words(all_models(run_folder.read_settings()), cluster.size)
         with deferred_signals() as stop:
             held.enter_context(run_folder.locked())
             say(f"Resuming {run_folder.path}, on {devices}")

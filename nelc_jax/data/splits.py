@@ -32,6 +32,11 @@ def with_test_rows(
     return data, test and replace(cut_like(test, row_format_of(data)), _reals=None)
 
 
+def were_split(data: Dataset, test: Dataset) -> bool:
+    """Tell whether the test rows were held out of these, so that they share their sequences."""
+    return data.notices == test.notices and any(own.startswith("Held out") for own in data.notices)
+
+
 def _only_states(data: Dataset) -> Dataset:
     """Without empty and repeated rows, which would count towards the size of a recording."""
     states = np.sort(stretches_of(data)[0])

@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset, kish_rows, stretches_of
+from nelc_jax.data.frames import LOST
 from nelc_jax.errors import NelcError
 from nelc_jax.io.table import BLOCK_SIZE
 
 BLOCKS = 32
+_TURNS = 8  # Not more, since what a slow variable gains in one turn, it loses in the next.
 # A sequence that holds more than one in so many of the steps is cut into pieces.
 _FEWEST_SEQUENCES = 8
 
@@ -37,6 +40,13 @@ class Steps:
     @property
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         return self.data.bits[self.earlier], self.data.bits[self.later]
+
+    def with_common_missing(self) -> tuple[np.ndarray, np.ndarray]:
+        """Both rows, without the entries that either lacks, whose pattern could make an arrow."""
+        before, after = self.rows
+        absent = (before == MISSING) | (after == MISSING)
+        before[absent] = after[absent] = MISSING
+        return before, after
 
     @property
     def weights(self) -> np.ndarray:
@@ -67,6 +77,12 @@ class Steps:
         """Each step's block, from 0: up to `BLOCKS` runs of whole pieces."""
         return np.unique(self.pieces * BLOCKS // max(len(self), 1), return_inverse=True)[1]
 
+    @property
+    def halves(self) -> np.ndarray:
+        """Whether each step is in the second of two halves, which take turns a few times."""
+        count = self.blocks.max() + 1
+        return self.blocks * min(count, _TURNS) // count % 2 > 0
+
     @cached_property
     def transition_counts(self) -> np.ndarray:
         """Their worth by column, earlier category and later one. The last stands for missing."""
@@ -88,6 +104,14 @@ class Steps:
             before, after = (np.minimum(codes, size - 1).astype(np.int16) for codes in rows)
             yield part, before * size + after + np.arange(columns) * size**2
 
+    def paths(self, past: int) -> np.ndarray:
+        """Each later row and the `past` rows before it, as far back as these steps lead."""
+        previous, rows = np.full(self.data.rows + 1, LOST, np.int32), [self.later]
+        previous[self.later] = self.earlier
+        while len(rows) <= past:
+            rows.append(previous[rows[-1]])
+        return np.stack(rows, 1, dtype=np.int32)
+
     def by_row(self, values: np.ndarray | float) -> np.ndarray:
         """Each step's value at its later row, and NaN at a row with none before it."""
         spread = np.full(self.data.rows, np.nan)
@@ -101,12 +125,18 @@ class Steps:
         return Steps(self.data, self.earlier[which], self.later[which])
 
 
-def steps_of(data: Dataset, lag: int | None = None, with_empty: bool = False) -> Steps:
+def steps_of(data: Dataset, lag: int | None = None) -> Steps:
     """All steps of `lag` rows, by default the recording's own. Some may have no weight."""
     lag = data._how_read.lag if lag is None else lag
-    order, stretch = stretches_of(data, with_empty)
+    order, stretch = stretches_of(data)
     is_step = stretch[lag:] == stretch[:-lag]
     return Steps(data, order[:-lag][is_step], order[lag:][is_step])
+
+
+def weighty_steps(data: Dataset, lag: int | None = None) -> Steps:
+    """The steps that have weight at both ends."""
+    steps = steps_of(data, lag)
+    return steps.take(steps.even_weights > 0)
 
 
 def checked_steps(data: Dataset, name: str | None = None) -> Steps:
@@ -142,6 +172,11 @@ def end_to_end(first: Dataset, second: Dataset) -> Dataset:
         each = [np.ones(part.rows) if part.weights is None else part.weights for part in parts]
         weights = np.concatenate(each)[rows]
     numbers = np.asarray(first.sequences)
+    labels = None
+    if first.labels is not None and second.labels is not None:
+        names = tuple(dict.fromkeys(first.class_names + second.class_names))
+        renumbered = np.array([names.index(name) for name in second.class_names])[second.labels]
+        labels = np.concatenate([first.labels, renumbered])[rows]
     sequences = np.concatenate([numbers, numbers.max() + 1 + np.asarray(second.sequences)])[rows]
     times = np.arange(len(rows)) + np.concatenate([stretch, later])
     bits = np.vstack([first.bits, second.bits])[rows]
@@ -151,7 +186,8 @@ def end_to_end(first: Dataset, second: Dataset) -> Dataset:
         weights=weights,
         sequences=sequences,
         _times=times,
-        labels=None,
+        labels=labels,
+        class_names=() if labels is None else names,
         row_names=None,
         _reals=None,
     )

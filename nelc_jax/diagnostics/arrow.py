@@ -1,129 +1,238 @@
-"""The arrow of time of held-out steps, and a lower bound on their irreversibility.
+"""The arrow of time of held-out steps, with its bound and the tests of irreversibility.
 
-Both rest on a function f of a step that changes sign when the step is reversed. A reversible
-recording gives it a mean of 0. For any recording, the KL divergence of its steps from their
-reverses is at least E[f + 1 - exp(-f)] (Nguyen, Wainwright and Jordan 2010), and for a Markov chain
-that divergence is sigma. Neither needs f to come from a right model.
+The arrow is ln p(row | its past) along a path, less the same along the reversed path. It changes
+sign with the direction, so a reversible recording gives it a mean of 0 under any model that has not
+seen those steps.
 """
 
-import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit, logsumexp
 
-from nelc_jax.coding import MISSING
-from nelc_jax.data import column_means
 from nelc_jax.data.dataset import kish_rows
+from nelc_jax.data.frames import LOST, Windows
 from nelc_jax.data.steps import Steps
-from nelc_jax.diagnostics.moments import Scale, most_variable
+from nelc_jax.diagnostics.bound import LENGTHS, contrasts_of
+from nelc_jax.diagnostics.lagged_products import PART, LaggedProducts, Words
+from nelc_jax.diagnostics.potentials import fit_potentials
 from nelc_jax.inference import jackknife
-from nelc_jax.inference.sampling import states_after
-from nelc_jax.inference.simulation import mean_visible
-from nelc_jax.models.params import Params
-from nelc_jax.parallel.jit import blocks_of
+from nelc_jax.inference.steps import Schedule, StepScorer
+from nelc_jax.parallel.threads import cached_property, thread_map
 
 FEWEST_STEPS = 20
 FALSE_ALARMS = 0.01
-# exp(-f) has a heavy tail, whose rare terms a sample would miss. So f is capped where the largest
-# term moves the mean by only one part in this many.
-_CAP_STEPS = 50
-_UNITS = 512
-_POOL = 512
-_FITTED_ROWS = 8192
-_RIDGE = 0.05
-_PART = 4096
-_SCALES = np.linspace(0.05, 1.2, 24)
+# Of each of two tests, which leaves some of that rate to the cycles and the leads.
+_TEST_RATE = 0.004
+MOST_LABELS = 32
+_CONTRADICTING_ERRORS = 2
+_FAR_ABOVE = 1.5
 
 
-def is_significant(value: float, stderr: float, steps: Steps) -> bool:
-    """Test an arrow against 0, at half the stated rate since blocks are not independent."""
-    return bool(
-        value
-        > jackknife.errors_needed(jackknife.effective_blocks(steps), FALSE_ALARMS / 2) * stderr
-        + 1e-9
-    )
+class Measured(NamedTuple):
+    value: float
+    stderr: float
 
 
-def with_common_missing(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-    """Return both rows of each step, without the entries that either of them lacks.
+class Condition(NamedTuple):
+    """The steps of one label."""
 
-    Otherwise the pattern of missing entries could make an arrow.
+    label: str
+    steps: int
+    arrow: Measured | None
+    bound: Measured | None
+    blocks: float = 0  # that its errors rest on
+
+
+class Arrow(NamedTuple):
+    """What held-out steps show."""
+
+    values: np.ndarray  # of each step
+    size: Measured
+    sign: int  # 1 or -1 if the size stands out, and otherwise 0
+    products_tell: bool  # whether the lagged products alone show irreversibility
+    bound: Measured | None  # None if the arrow contradicts it
+    by_windows: Measured  # the bound, before it is held against the arrow
+    conditions: list[Condition]
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """Held-out steps, with those that may be learned from, if they are known."""
+
+    steps: Steps
+    known: Steps | None
+
+    @cached_property
+    def products(self) -> LaggedProducts | None:
+        return LaggedProducts.fit(self.known, LENGTHS[-1] - 1) if self.known else None
+
+
+def can_be_tested(steps: Steps) -> bool:
+    return len(steps) >= FEWEST_STEPS and steps.blocks.max() + 1 >= jackknife.FEWEST_BLOCKS
+
+
+class Judge:
+    """A model, with a fold that it has not seen. `scored` has ln p of windows that were scored."""
+
+    def __init__(
+        self,
+        scorer: StepScorer,
+        schedule: Schedule,
+        fold: Fold,
+        rng: np.random.Generator,
+        scored: tuple[Windows, np.ndarray] | None = None,
+    ) -> None:
+        self.fold, self.past = fold, scorer.params.past
+        self._scorer, self._schedule, self._scored = scorer, schedule, scored
+        self._potentials = fit_potentials(scorer.params, fold.steps, rng)
+
+    def arrows(self, steps: Steps) -> np.ndarray:
+        data = steps.data
+        there, back = (own.paths(self.past) for own in (steps, steps.reversed()))
+        # Missing entries and weights may have a trend, so then each step sees as much either way.
+        is_uneven = data.missing or data.weights is not None
+        forwards = Windows(data.bits, there, back if is_uneven else None)
+        backwards = Windows(data.bits, back, there if is_uneven else None)
+        # With one row of past, a step that changes nothing is its own reverse.
+        moves = np.flatnonzero(np.not_equal(*steps.rows).any(1) | (self.past > 1))
+        values = np.zeros(len(steps))
+        if len(moves):
+            values[moves] = self._log_probs(forwards.take(moves))
+            values[moves] -= self._scorer.log_probs(backwards.take(moves), self._schedule)
+        return values
+
+    def _log_probs(self, windows: Windows) -> np.ndarray:
+        values, is_new = np.zeros(len(windows.rows)), np.ones(len(windows.rows), bool)
+        if self._scored and windows.mirror is None:
+            (_, rows, _), known = self._scored
+            places = np.zeros(len(windows.codes), int)
+            places[rows[:, 0]] = np.arange(len(rows))
+            places = places[windows.rows[:, 0]]
+            values, is_new = known[places], (rows[places] != windows.rows).any(1)
+        if is_new.any():
+            values[is_new] = self._scorer.log_probs(windows.take(is_new), self._schedule)
+        return values
+
+    def features(self, rows: np.ndarray, arrows: np.ndarray) -> np.ndarray:
+        """Return what tells these windows from their reverses, the lagged products last.
+
+        `arrows` has each step's at its later row.
+        """
+        data, known, length = self.fold.steps.data, self.fold.known, rows.shape[1]
+        windows = Windows(data.bits, rows, rows[:, ::-1] if data.missing else None)
+        if self.past == 1:
+            of_model = arrows[rows[:, :-1]].sum(1, keepdims=True)
+        else:  # The arrows have seen rows outside the window.
+            of_model = self._forecasts(windows) - self._forecasts(windows.take(np.s_[:, ::-1]))
+        counted = [Words.fit(known, length), self.fold.products] if known else []
+
+        def of_rows(part: Windows) -> np.ndarray:
+            drops = np.diff(part.take(np.s_[:, :: length - 1]).apply(self._potentials), axis=1)
+            return np.hstack([drops[:, 0], *(own.features(part) for own in counted if own)])
+
+        return np.hstack([of_model, np.vstack(thread_map(of_rows, windows.parts(PART)))])
+
+    def _forecasts(self, windows: Windows) -> np.ndarray:
+        """Score each row but the earliest from those before it in its window."""
+        length = windows.rows.shape[1]
+        places = np.arange(length - 1)[:, None] + np.arange(LENGTHS[-1])
+
+        def shifted(rows: np.ndarray) -> np.ndarray:
+            return np.concatenate(np.where(places < length, rows[:, places % length], LOST))
+
+        mirror = None if windows.mirror is None else shifted(windows.mirror)
+        values = self._scorer.rough_log_probs(Windows(windows.codes, shifted(windows.rows), mirror))
+        return values.reshape(-1, length - 1)
+
+
+def measure_arrow(steps: Steps, judges: Sequence[Judge]) -> Arrow:
+    """Measure the arrow and the bound of steps, each of which is in the fold of one judge."""
+    data = steps.data
+    owners, arrows = np.zeros(data.rows, int), np.zeros(data.rows)
+    paths = np.zeros((data.rows, LENGTHS[-1]), np.int32)
+    for number, judge in enumerate(judges):
+        own = judge.fold.steps
+        owners[own.later], arrows[own.later] = number, judge.arrows(own)
+        paths[own.later] = own.paths(LENGTHS[-1] - 1)
+    # Each fold's model has learned the others' noise, so each pair of folds counts twice.
+    widening = 2**0.5 if len(judges) > 1 else 1
+
+    def estimate(replicates: np.ndarray) -> Measured:
+        return Measured(float(replicates[0]), widening * float(jackknife.block_stderr(replicates)))
+
+    def mean(values: np.ndarray, steps: Steps) -> Measured:
+        return estimate(jackknife.block_replicates(values, steps.even_weights, steps.blocks))
+
+    def features_of(ends: np.ndarray, length: int) -> np.ndarray:
+        later = steps.later[ends]
+        parts = (later[owners[later] == number] for number in range(len(judges)))
+        found = np.vstack(
+            [
+                judge.features(paths[rows, :length], arrows)
+                for judge, rows in zip(judges, parts, strict=True)
+                if len(rows)
+            ]
+        )[np.argsort(np.argsort(owners[later], kind="stable"))]
+        by_length[length] = found
+        return found
+
+    by_length: dict[int, np.ndarray] = {}
+    contrasts = contrasts_of(steps, paths[steps.later], features_of)
+    values, by_windows = arrows[steps.later], estimate(contrasts.replicates(steps))
+    needed = float(jackknife.errors_needed(jackknife.effective_blocks(steps), _TEST_RATE))
+    size, products = mean(values, steps), mean(by_length[2][:, -1], steps)
+    sign = int(np.sign(size.value)) if abs(size.value) > needed * size.stderr + 1e-9 else 0
+    products_tell = bool(judges[0].fold.known) and products.value > needed * products.stderr + 1e-9
+
+    past, conditions = judges[0].past, []
+    labelled = _by_label(steps)
+    within = {name: contrasts.within(own) for name, own in labelled.items() if can_be_tested(own)}
+    within = {name: own for name, own in within.items() if len(own.ends) >= FEWEST_STEPS}
+    # A bound rises with the cap that its steps allow, so all labels have that of the rarest.
+    fewest = min((kish_rows(own.weights) for own in within.values()), default=0)
+    if within and past > 1 and sum(map(len, labelled.values())) < len(steps):
+        for judge in judges:  # No path may run on under another label.
+            if len(own := _unchanged(judge.fold.steps)):
+                arrows[own.later] = judge.arrows(own)
+    for name, own in labelled.items():
+        conditions.append(Condition(name, len(own), None, None))
+        if name in within:
+            arrow = mean(arrows[own.later], own)
+            bound = _beside(estimate(within[name].replicates(own, fewest)), arrow, past)
+            conditions[-1] = Condition(
+                name, len(own), arrow, bound, jackknife.effective_blocks(own)
+            )
+    bound = _beside(by_windows, size, past)
+    return Arrow(values, size, sign, products_tell, bound, by_windows, conditions)
+
+
+def _beside(bound: Measured, arrow: Measured, past: int) -> Measured | None:
+    """Hold a bound against the arrow over paths.
+
+    Under inertia, short windows are far more irreversible per step than long paths, and bound
+    nothing. Otherwise the model has learned too little, and its arrow is a lower bound too.
     """
-    before, after = steps.rows
-    absent = (before == MISSING) | (after == MISSING)
-    before[absent] = after[absent] = MISSING
-    return before, after
+    sure = bound.value - _CONTRADICTING_ERRORS * np.hypot(bound.stderr, arrow.stderr)
+    if not sure > abs(arrow.value):
+        return bound
+    if past > 1 and sure > _FAR_ABOVE * abs(arrow.value):
+        return None
+    return Measured(abs(arrow.value), arrow.stderr)
 
 
-def bound_terms(
-    params: Params, steps: Steps, arrows: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Return f + 1 - exp(-f) for each step, with f fitted to the other half of the blocks."""
-    features = np.column_stack([arrows, _potential_drops(params, steps, rng)])
-    features /= np.maximum(np.sqrt((features**2).mean(0)), 1e-9)
-    weights, terms = steps.even_weights, np.zeros(len(steps))
-    cap = math.log(max(kish_rows(weights) / _CAP_STEPS, 2))
-
-    def term(f: np.ndarray) -> np.ndarray:
-        return f.clip(-cap, cap) - np.expm1(-f.clip(-cap, cap))
-
-    # Not alternate blocks: what a potential gains in one of those, it loses in the next.
-    is_early = 2 * steps.blocks <= steps.blocks.max()
-    for judged in (is_early, ~is_early):
-        fitted, shares = features[~judged], weights[~judged] / weights[~judged].sum()
-        direction = _telling_direction(fitted, shares)
-        tried = np.array([term(scale * fitted @ direction) for scale in _SCALES])
-        values = tried @ shares - np.sqrt(tried**2 @ shares**2)  # Less one error.
-        terms[judged] = term(_SCALES[np.argmax(values)] * features[judged] @ direction)
-    return terms
+def _unchanged(steps: Steps) -> Steps:
+    labels = np.asarray(steps.data.labels)
+    return steps.take(labels[steps.earlier] == labels[steps.later])
 
 
-def _telling_direction(features: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Fit the logistic regression that tells steps from their reverses."""
-    ridge = 1 / kish_rows(shares)
-
-    def loss(direction: np.ndarray) -> tuple[float, np.ndarray]:
-        f = features @ direction
-        value = shares @ np.logaddexp(0, -f) + ridge * direction @ direction / 2
-        return value, ridge * direction - (shares * expit(-f)) @ features
-
-    return minimize(loss, np.zeros(features.shape[1]), jac=True).x
-
-
-def _potential_drops(params: Params, steps: Steps, rng: np.random.Generator) -> np.ndarray:
-    """Return g(earlier row) - g(later row), for some rough forms g of ln p(row).
-
-    The best f is the arrow plus that drop of the true ln p. Every g is made from both rows of the
-    steps alike, and so knows nothing of their direction.
-    """
-    ends = np.sort([steps.earlier, steps.later], 0)[:, rng.integers(len(steps), size=_FITTED_ROWS)]
-    some = replace(steps.data, sequences=None, weights=None).take(ends)
-    coding, all_means, _ = of_rows = column_means(some)
-    units = most_variable(of_rows, _UNITS)
-    means = all_means[units.numbers].clip(1 / _FITTED_ROWS, 1 - 1 / _FITTED_ROWS).astype("f4")
-    is_bit = coding.spread(coding.is_bit)[units.numbers]
-
-    scale = Scale(units, means)
-    scores = scale.standardise(some.bits)[0]
-    precision = np.linalg.inv(
-        scores.T @ scores / len(scores) + _RIDGE * np.eye(len(means), dtype="f4")
-    )
-    parents = some.bits[rng.integers(some.rows, size=_POOL)]
-    decoded = mean_visible(params, states_after(params, parents, rng))
-    components = np.vstack([means, decoded[:, units.numbers]]).clip(1e-6, 1 - 1e-6).T
-    log_on, log_off = np.log(components), np.log1p(-components) * is_bit[:, None]
-
-    def potentials(codes: np.ndarray) -> np.ndarray:
-        """Independent columns, the model's mixture, a Gaussian, and the count of ones twice."""
-        on, seen = (flags.astype(np.float32) for flags in units.observe(codes))
-        fits, ones = on @ log_on + (seen - on) @ log_off, on @ is_bit
-        scores = scale.standardise(codes)[0]
-        gaussian = (scores @ precision * scores).sum(1) - (scores**2).sum(1) / (1 + _RIDGE)
-        return np.column_stack([fits[:, 0], logsumexp(fits[:, 1:], 1), gaussian, ones, ones**2])
-
-    before, after = (blocks_of(rows, _PART) for rows in with_common_missing(steps))
-    return np.vstack(
-        [potentials(one) - potentials(two) for one, two in zip(before, after, strict=True)]
-    )
+def _by_label(steps: Steps) -> dict[str, Steps]:
+    """Split the steps whose rows have one label, unless the labels are too many."""
+    if (labels := steps.data.labels) is None:
+        return {}
+    steps = _unchanged(steps)
+    present = np.unique(labels[steps.later])
+    if len(present) > MOST_LABELS:
+        return {}
+    return {steps.data.class_names[own]: steps.take(labels[steps.later] == own) for own in present}

@@ -103,7 +103,7 @@ def kl_divergence(data_frequencies: np.ndarray, model_frequencies: np.ndarray) -
 
 
 def phase_names(count: int) -> tuple[str, ...]:
-    return tuple(string.ascii_uppercase[:count])
+    return tuple((string.ascii_uppercase + string.ascii_lowercase)[:count])
 
 
 def find_phases(steady: SteadyState, has_currents: bool) -> Classes | None:

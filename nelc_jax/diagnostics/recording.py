@@ -6,32 +6,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nelc_jax.data import Dataset, distinct_rows
-from nelc_jax.data.dataset import in_time_order, stretches_of
+from nelc_jax.data import Dataset
+from nelc_jax.data.frames import Windows
+from nelc_jax.data.splits import random_rows
 from nelc_jax.data.steps import Steps
-from nelc_jax.diagnostics.arrow import FEWEST_STEPS, bound_terms, with_common_missing
+from nelc_jax.diagnostics.arrow import (
+    FEWEST_STEPS,
+    Arrow,
+    Fold,
+    Judge,
+    can_be_tested,
+    measure_arrow,
+)
 from nelc_jax.diagnostics.counting import Counts, Reference, count_in
 from nelc_jax.diagnostics.dynamics import measure_matrix, measure_trajectories
-from nelc_jax.diagnostics.members import DIVERGED, set_likelihood, set_test_likelihood
+from nelc_jax.diagnostics.members import (
+    DIVERGED,
+    member_params,
+    set_likelihood,
+    set_test_likelihood,
+)
 from nelc_jax.diagnostics.results import MemberReport, MemberScore, leave_out
 from nelc_jax.diagnostics.units import units_are_unused_on
-from nelc_jax.inference import jackknife
 from nelc_jax.inference.sampling import sample_chains
-from nelc_jax.inference.scores import Likelihood
 from nelc_jax.inference.steady_state import SteadyState
-from nelc_jax.inference.steps import Schedule, StepScorer, sample_of
+from nelc_jax.inference.steps import StepScorer, sample_of
 from nelc_jax.models.params import Params, has_diverged
+from nelc_jax.process_settings import one_blas_thread
+from nelc_jax.progress import progress_bar
 
 THINNED_STEPS = 8192
+_DRAWS = 4096
 _OF_HELD_OUT_STEPS = "arrow_of_time", "entropy_production_bound"
-
-# Runs of rows tell their place once most occur only once, and so few would match by chance.
-_TELLING = 0.5
-_CHANCE_MATCHES = 0.01
-_FEWEST_RUNS = 16
-_LEAKED = 0.03
-_GROSSLY_LEAKED = 0.25
-_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_OF_THE_HIDDEN_CHAIN = (
+    "entropy_production",
+    "chain_entropy_production",
+    "decorrelation_time",
+    "trapped",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +53,8 @@ class RecordingTask:
     scored: Steps
     test: Steps | None
     held_out: Steps
+    folds: list[Fold]  # which hold those
+    fold_models: Params | None  # one for each fold, if the members were trained on them all
     seeds: Callable[[int], tuple[int, int]]  # of each member
     effort: int
 
@@ -51,10 +65,9 @@ class RecordingTask:
 
     @property
     def why_no_arrow(self) -> str | None:
-        steps = self.held_out
-        if not len(steps):
+        if not len(steps := self.held_out):
             return "it needs held-out steps"
-        if len(steps) < FEWEST_STEPS or steps.blocks.max() + 1 < jackknife.FEWEST_BLOCKS:
+        if not can_be_tested(steps):
             return f"it needs at least {FEWEST_STEPS} held-out steps, and has {len(steps)}"
         return None
 
@@ -63,22 +76,42 @@ class StepScores(NamedTuple):
     """What a member gives for a recording, beside the fields of its report."""
 
     log_probs: np.ndarray | None = None  # of the test steps, or else the scored; perhaps a sample
-    arrows: np.ndarray | None = None  # of the held-out steps
+    arrow: Arrow | None = None
     chains: Counts | None = None
+    draws: tuple[np.ndarray, np.ndarray] | None = (
+        None  # some rows of those chains, and their states
+    )
+
+
+def cross_validate(task: RecordingTask) -> Arrow | None:
+    """Judge each fold by the model that left it out."""
+    if (models := task.fold_models) is None or task.why_no_arrow:
+        return None
+
+    def judge(number: int) -> Judge:
+        params, fold = member_params(models, number), task.folds[number]
+        steady = SteadyState(params, *task.seeds(0), number)
+        scorer = StepScorer(steady.params, steady.rng("likelihood"), task.effort)
+        schedule = scorer.schedule_for(_windows(sample_of(fold.steps, THINNED_STEPS), params))
+        return Judge(scorer, schedule, fold, steady.rng("entropy"))
+
+    with progress_bar("Cross-validating"), one_blas_thread():
+        used = [number for number, fold in enumerate(task.folds) if len(fold.steps)]
+        return measure_arrow(task.held_out, list(map(judge, used)))
 
 
 def score_on_recording(
-    index: int, params: Params, task: RecordingTask
+    index: int, params: Params, task: RecordingTask, shared: Arrow | None
 ) -> tuple[MemberScore, StepScores]:
     score = MemberScore(member=index, diverged=has_diverged(params))
     if score.diverged:
         leave_out(score, DIVERGED, "log_likelihood", *_OF_HELD_OUT_STEPS)
         return score, StepScores()
-    return score, _score_steps(score, SteadyState(params, *task.seeds(index)), task, None)
+    return score, _score_steps(score, SteadyState(params, *task.seeds(index)), task, shared, None)
 
 
 def analyze_on_recording(
-    index: int, params: Params, task: RecordingTask, reference: Reference
+    index: int, params: Params, task: RecordingTask, shared: Arrow | None, reference: Reference
 ) -> tuple[MemberReport, StepScores]:
     report = MemberReport(member=index, diverged=has_diverged(params))
     if report.diverged:
@@ -86,15 +119,18 @@ def analyze_on_recording(
         return report, StepScores()
     steady, data = SteadyState(params, *task.seeds(index)), task.scored.data
     # The likelihood of a step needs no chain, so it comes before any trap is known.
-    answer = _score_steps(report, steady, task, THINNED_STEPS)
-    report.trapped, report.units_unused = steady.trapped, units_are_unused_on(params, data.bits)
-    (measure_matrix if steady.has_matrix else measure_trajectories)(report, steady)
+    answer, paths = _score_steps(report, steady, task, shared, THINNED_STEPS), sample_chains(steady)
+    if params.past == 1:
+        report.trapped, report.units_unused = steady.trapped, units_are_unused_on(params, data.bits)
+        (measure_matrix if steady.has_matrix else measure_trajectories)(report, steady)
+    else:
+        leave_out(report, "needs a past of one row", *_OF_THE_HIDDEN_CHAIN)
+        report.unit_occupancy = paths.states.mean((0, 1))
     leave_out(report, "needs rows without an order", "kl", "kl_nearest", "sampling_gain")
 
-    rows = sample_chains(steady)
-    sequences = np.arange(len(rows), dtype=np.int32).repeat(rows.shape[1])
-    chains = Dataset(np.vstack(rows), categories=data.categories, sequences=sequences)  # type: ignore[call-overload]
-    counted = count_in(chains, reference)
+    rows, states = map(np.concatenate, paths)
+    sequences = np.arange(len(paths.rows), dtype=np.int32).repeat(paths.rows.shape[1])
+    counted = count_in(Dataset(rows, categories=data.categories, sequences=sequences), reference)
     counted.lags = counted.lags * data._how_read.lag
     for name in ("frequencies", "frequencies_stderr", "matrix", "currents", "currents_stderr"):
         setattr(report, f"phase_{name}", getattr(counted, f"phase_{name}"))
@@ -104,20 +140,30 @@ def analyze_on_recording(
     if main := next(of_the_period, None):
         report.main_cycle = list(main.classes or ())
         report.main_cycle_share = main.flux * len(report.main_cycle)
-    return report, answer._replace(chains=counted)
+    draws = random_rows(rows, _DRAWS), random_rows(states, _DRAWS)
+    return report, answer._replace(chains=counted, draws=draws)
+
+
+def _windows(steps: Steps, params: Params) -> Windows:
+    return Windows.ending_at(steps.data, steps.later, params.past)
 
 
 def _score_steps(
-    score: MemberScore, steady: SteadyState, task: RecordingTask, most: int | None
+    score: MemberScore,
+    steady: SteadyState,
+    task: RecordingTask,
+    arrow: Arrow | None,
+    most: int | None,
 ) -> StepScores:
-    """Record the likelihood, the arrow and the bound.
+    """Record the likelihood, and the arrow with its bound, which may have been cross-validated.
 
     `most` limits the scored steps, unless the arrow needs them all or they are summed exactly.
     """
-    scorer = StepScorer(steady.params, steady.rng("likelihood"), task.effort)
-    last, held_out = task.judged, task.held_out
-    schedule = scorer.schedule_for(*sample_of(last, THINNED_STEPS).rows)
-    is_whole = scorer.is_exact or (last is task.scored and len(held_out))
+    params, last = steady.params, task.judged
+    scorer = StepScorer(params, steady.rng("likelihood"), task.effort)
+    schedule = scorer.schedule_for(_windows(sample_of(last, THINNED_STEPS), params))
+    is_judge = arrow is None and not task.why_no_arrow
+    is_whole = scorer.is_exact or (last is task.scored and is_judge)
     likelihood = scorer.likelihood(task.scored, schedule, None if is_whole else most)
     set_likelihood(score, likelihood)
     if len(likelihood.rows) < len(task.scored):
@@ -128,98 +174,18 @@ def _score_steps(
     if task.test is not None:
         assert isinstance(score, MemberReport)
         set_test_likelihood(score, likelihood := scorer.likelihood(task.test, schedule))
-    if reason := task.why_no_arrow:
-        leave_out(score, reason, *_OF_HELD_OUT_STEPS)
+    if is_judge:
+        scored = _windows(last, params), likelihood.rows
+        judge = Judge(scorer, schedule, task.folds[0], steady.rng("entropy"), scored)
+        arrow = measure_arrow(task.held_out, [judge])
+    elif arrow is None:
+        leave_out(score, str(task.why_no_arrow), *_OF_HELD_OUT_STEPS)
         return StepScores(likelihood.rows)
-    arrows = _arrows(scorer, schedule, held_out, last, likelihood)
-    terms = bound_terms(steady.params, held_out, arrows, steady.rng("entropy"))
-    for name, values in zip(_OF_HELD_OUT_STEPS, (arrows, terms), strict=True):
-        replicates = jackknife.block_replicates(values, held_out.even_weights, held_out.blocks)
-        setattr(score, name, float(replicates[0]))
-        setattr(score, f"{name}_stderr", float(jackknife.block_stderr(replicates)))
-    return StepScores(likelihood.rows, arrows)
-
-
-def _arrows(
-    scorer: StepScorer, schedule: Schedule, steps: Steps, scored: Steps, likelihood: Likelihood
-) -> np.ndarray:
-    """Return ln p(later | earlier) - ln p(earlier | later), for steps that were already scored."""
-    before, after = with_common_missing(steps)
-    arrows, moves = np.zeros(len(steps)), (before != after).any(1)
-    if not moves.any():
-        return arrows
-    if steps.data.missing:
-        forwards = scorer.log_probs(before[moves], after[moves], schedule)
     else:
-        forwards = scored.by_row(likelihood.rows)[steps.later[moves]]
-    arrows[moves] = forwards - scorer.log_probs(after[moves], before[moves], schedule)
-    return arrows
-
-
-def unseen_steps(steps: Steps, training: Dataset, held_out: Dataset | None = None) -> Steps:
-    """Leave out the steps inside runs of rows that also occur in training, if many do.
-
-    Single steps of a recording repeat by chance, so whole runs are compared, by rolling hashes. The
-    runs are made just long enough that most occur only once.
-    """
-    data = steps.data
-    if data.digest == training.digest:
-        return steps.take(slice(0))
-    parts = [training.bits, data.bits, *([in_time_order(held_out).bits] if held_out else [])]
-    index = distinct_rows(np.vstack(parts))[1]
-    known, given, others = np.split(index, np.cumsum([training.rows, data.rows]))
-    (known_order, known_stretch), (order, stretch) = map(stretches_of, (training, data))
-    words = np.random.default_rng(0).integers(0, 2**64, index.max() + 1, np.uint64)
-    hashes, length = [words[known[known_order]], words[given[order]]], 1
-    has_leaked = False
-    longest = min(np.bincount(numbers).max() for numbers in (known_stretch, stretch))
-    # Each run is two of the last length, which overlap if the stretches are too short for more.
-    while more := min(length, longest - length):
-        hashes, length = [_join_hashes(old[:-more], old[more:]) for old in hashes], length + more
-        runs = hashes[0][known_stretch[length - 1 :] == known_stretch[: 1 - length]]
-        distinct, counts = np.unique(runs, return_counts=True)
-        if len(runs) < _FEWEST_RUNS:
-            break
-        # New runs match those that occurred once about as often as runs occurred twice (Good 1953).
-        chance, single = 2 * np.sum(counts == 2) / len(runs), np.sum(counts == 1) / len(runs)
-        is_whole = stretch[length - 1 :] == stretch[: 1 - length]
-        is_telling = is_whole & np.isin(hashes[1], distinct[counts == 1])
-        found = is_telling.sum() / is_whole.sum()
-        if chance <= _CHANCE_MATCHES and single > _TELLING:
-            matches = _anchored_matches(
-                is_whole & np.isin(hashes[1], distinct), is_telling, is_whole
-            )
-            return _outside(steps, order, matches, length) if found > _LEAKED else steps
-        has_leaked = has_leaked or found > 2 * chance + _GROSSLY_LEAKED
-    # No run tells its place. A gross leak can still be seen, and so can the run's very rows.
-    is_all = np.array_equal(
-        np.sort(given[order]), np.sort(np.concatenate([known[known_order], others]))
-    )
-    return steps.take(slice(0)) if has_leaked or is_all else steps
-
-
-def _join_hashes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    mixed = first * _MULTIPLIER
-    return (mixed ^ (mixed >> np.uint64(29))) * _MULTIPLIER + second
-
-
-def _anchored_matches(
-    matches: np.ndarray, is_telling: np.ndarray, is_whole: np.ndarray
-) -> np.ndarray:
-    """Keep the spells of matches that hold a unique run, or that fill a whole stretch.
-
-    Others, such as silences, are new steps too. Leaving them out would raise the mean of the rest.
-    """
-    spells, stretches = np.cumsum(~matches), np.cumsum(~is_whole)
-    is_anchored = np.bincount(spells, is_telling)[spells] > 0
-    return matches & (is_anchored | (np.bincount(stretches, is_whole & ~matches)[stretches] == 0))
-
-
-def _outside(steps: Steps, order: np.ndarray, matches: np.ndarray, length: int) -> Steps:
-    """Leave out the steps within known runs, which start in `order` where `matches` is set."""
-    edges = np.zeros(len(order) + 1, int)
-    edges[: len(matches)] += matches
-    edges[length:] -= matches
-    is_known = np.zeros(steps.data.rows, bool)
-    is_known[order] = np.cumsum(edges)[:-1] > 0
-    return steps.take(~(is_known[steps.earlier] & is_known[steps.later]))
+        leave_out(score, "cross-validated, and so the same for all members", *_OF_HELD_OUT_STEPS)
+    score.arrow_of_time, score.arrow_of_time_stderr = arrow.size
+    if arrow.bound:
+        score.entropy_production_bound, score.entropy_production_bound_stderr = arrow.bound
+    else:
+        leave_out(score, "the arrow over paths contradicts it", "entropy_production_bound")
+    return StepScores(likelihood.rows, arrow)

@@ -49,6 +49,8 @@ def units_are_unused(steady: SteadyState) -> bool | None:
 
 def units_are_unused_on(params: Params, bits: np.ndarray) -> bool:
     """Tell the same from the states that follow rows of data, which needs no chain."""
+    if params.past > 1:  # It learns each column's own past without any unit.
+        return False
     rng = np.random.default_rng(0)
 
     def following(count: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The posterior p(z | observed entries), which gives features and imputations.
 
 It is proportional to pi(z) p(observed entries | z). Narrow models weigh every state, wide ones
-use AIS, and in a recording the row before takes the place of pi.
+use AIS.
 """
 
 import hashlib
@@ -16,9 +16,8 @@ from jaxtyping import Array, Float
 from scipy.special import expit
 
 from nelc_jax.coding import MISSING, has_missing
-from nelc_jax.data import Dataset, distinct_rows
+from nelc_jax.data import distinct_rows
 from nelc_jax.data.splits import random_rows
-from nelc_jax.data.steps import steps_of
 from nelc_jax.inference import jackknife
 from nelc_jax.inference.ais import TILE
 from nelc_jax.inference.annealer import Annealer
@@ -27,9 +26,8 @@ from nelc_jax.inference.mixture import IMPOSSIBLE
 from nelc_jax.inference.sampling import decode_states
 from nelc_jax.inference.simulation import numbered_states
 from nelc_jax.inference.steady_state import Cache, SteadyState
-from nelc_jax.inference.steps import StepScorer
 from nelc_jax.models.conditionals import matmul
-from nelc_jax.models.decoder import coding_of, decoder_log_probs, decoder_means, visible_of
+from nelc_jax.models.decoder import decoder_log_probs, decoder_means, visible_of
 from nelc_jax.models.noise import as_key, draw_indices
 from nelc_jax.models.params import Params
 from nelc_jax.parallel.jit import block_size, blocks_of, member_jit
@@ -205,8 +203,7 @@ class ByAnnealing:
 class Posterior:
     """One member's posterior. The same question always gets the same answer.
 
-    A row is the last columns of `codes`, which for a recording begin with the row before. An RBM
-    takes only complete rows.
+    An RBM takes only complete rows.
     """
 
     def __init__(self, steady: SteadyState) -> None:
@@ -221,6 +218,10 @@ class Posterior:
     @property
     def rests_on_trapped_chains(self) -> bool:
         return not self._steady.has_matrix and self.trapped
+
+    def rows_of(self, questions: np.ndarray) -> np.ndarray:
+        """Return the rows that are asked about. In a table they are the questions themselves."""
+        return questions
 
     @cached_property
     def _method(self) -> Method:
@@ -253,7 +254,7 @@ class Posterior:
 
     def probabilities(self, codes: np.ndarray, effort: int) -> Means:
         """Return each visible unit's mean, which is 0 or 1 where it was observed."""
-        rows = codes[:, -self.coding.columns :]
+        rows = self.rows_of(codes)
         values, error = self.coding.one_hot(rows).astype(np.float64), 0.0
         if (incomplete := rows.max(1) == MISSING).any():
             means, error = self._means(codes[incomplete], "visible", effort)
@@ -264,11 +265,10 @@ class Posterior:
 
     def completions(self, codes: np.ndarray, draws: int, effort: int) -> np.ndarray:
         """Draw the missing entries jointly, with the shape (draws, rows, columns)."""
-        asked, rng = np.tile(codes, (draws, 1)), self._steady.rng("posterior")
-        completed = asked[:, -self.coding.columns :]
+        completed, rng = np.tile(codes, (draws, 1)), self._steady.rng("posterior")
         if (incomplete := completed.max(1) == MISSING).any():
             rows = completed[incomplete]
-            z = self._method.states(asked[incomplete], rng, effort)
+            z = self._method.states(rows, rng, effort)
             drawn = decode_states(self._steady.params, z, rng)
             completed[incomplete] = np.where(rows == MISSING, drawn, rows)
         return completed.reshape(draws, len(codes), -1)
@@ -299,49 +299,3 @@ def posterior_of(params: Params, *seed: int, cache: Cache | None = None) -> Post
 @lru_cache(maxsize=2)
 def _cached_posterior(model: _Model, seed: tuple[int, ...]) -> Posterior:
     return Posterior(SteadyState(model.params, *seed, cache=model.cache))
-
-
-def with_rows_before(data: Dataset) -> np.ndarray:
-    """Put before each row the row that precedes it, or missing entries if none does."""
-    steps, before = steps_of(data, with_empty=True), np.full_like(data.bits, MISSING)
-    before[steps.later] = data.bits[steps.earlier]
-    if data._how_read.by_time:  # A repeated row gets the answer of the first.
-        _, firsts, index = np.unique(
-            np.asarray(data._times), return_index=True, return_inverse=True
-        )
-        before = before[firsts[index]]
-    return np.hstack([before, data.bits])
-
-
-class _BySteps:
-    def __init__(self, params: Params) -> None:
-        self._params = params
-
-    def means(
-        self, codes: np.ndarray, layer: Layer, rng: np.random.Generator, effort: int
-    ) -> Means:
-        scorer, (before, after) = StepScorer(self._params, rng, effort), np.hsplit(codes, 2)
-        schedule = scorer.schedule_for(before, after)
-        one = getattr(scorer.explain(before, after, schedule), layer)
-        if scorer.is_exact:
-            return Means(one, 0.0)
-        other = getattr(scorer.explain(before, after, schedule), layer)
-        asked = coding_of(self._params).spread(after == MISSING) if layer == "visible" else ...
-        return Means((one + other) / 2, float(np.mean((one - other)[asked] ** 2)) ** 0.5 / 2)
-
-    def states(self, codes: np.ndarray, rng: np.random.Generator, effort: int) -> np.ndarray:
-        scorer, (before, after) = StepScorer(self._params, rng, effort), np.hsplit(codes, 2)
-        return np.asarray(scorer.explain(before, after, scorer.schedule_for(before, after)).state)
-
-
-class StepPosterior(Posterior):
-    """The posterior of a recording's rows, as `with_rows_before` gives them."""
-
-    trapped = False
-
-    @cached_property
-    def _method(self) -> Method:
-        return _BySteps(self._steady.params)
-
-    def features(self, codes: np.ndarray, effort: int) -> Means:
-        return self._means(codes, "hidden", effort)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from nelc_jax.inference.mixing import Timescale
+from nelc_jax.inference.sequels import Paths, free_paths, sequels
 from nelc_jax.inference.simulation import CHAINS, STEPS, simulate
 from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.models.chain import run_chains
@@ -57,6 +58,12 @@ def sample_independent(
     time. Giving that as `time` saves measuring it.
     """
     rng = steady.rng("sample")
+    if steady.params.past > 1:
+        chains = min(count, CHAINS)
+        paths = free_paths(steady.params, rng, chains, -(-count // chains), _THINNING_IF_UNRESOLVED)
+        return np.concatenate(paths.rows.swapaxes(0, 1))[:count], np.concatenate(
+            paths.states.swapaxes(0, 1)
+        )[:count]
     z, burn_in = steady.starts(count, rng)
     if burn_in:
         rounds = [simulate(steady.params, np.resize(z, (CHAINS, z.shape[1])), 1, rng, burn_in).z]
@@ -81,17 +88,23 @@ def _continue_chains(params: Params, key: Array, x: Array, *, steps: int) -> tup
 
 
 def sample_chain(
-    steady: SteadyState, count: int, start: np.ndarray | None = None
+    steady: SteadyState, count: int, before: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw consecutive rows x of one chain, with the states z they came from.
 
-    The chain is stationary, unless it is given a row of data to start from.
+    The chain is stationary, unless it is given the rows of data `before` it, the latest first.
     """
-    rng, x, skipped = steady.rng("sample"), start, 0
-    if x is None:
+    rng, skipped = steady.rng("sample"), 0
+    if steady.params.past > 1:
+        if before is None:
+            paths = free_paths(steady.params, rng, 1, count)
+        else:
+            paths = sequels(steady.params, rng, before[None], count)
+        return paths.rows[0], paths.states[0]
+    if before is None:
         z, skipped = steady.starts(1, rng)
-        x = decode_states(steady.params, z, rng)[0]
-    rows, states = [], []
+        before = decode_states(steady.params, z, rng)
+    x, rows, states = before[0], [], []
     steps = block_size(steady.params.a.size, 256)
     for key in draw_keys(rng, -(-(skipped + count) // steps)):
         (block,), (z,) = _continue_chains(steady.params, key, x[None], steps=steps)
@@ -102,11 +115,13 @@ def sample_chain(
     return np.concatenate(rows)[kept], np.concatenate(states)[kept]
 
 
-def sample_chains(steady: SteadyState) -> np.ndarray:
-    """Draw consecutive rows of independent stationary chains: (chains, steps, columns)."""
-    starts, rng = sample_independent(steady, CHAINS)[0], steady.rng("counting")
-    steps = block_size(steady.params.a.size, 512)
-    return _continue_chains.in_blocks(1, (steady.params,), starts, rng=rng, steps=steps)[0]
+def sample_chains(steady: SteadyState) -> Paths:
+    """Draw consecutive rows of independent stationary chains, with their states."""
+    rng, steps = steady.rng("counting"), block_size(steady.params.a.size, 512)
+    if steady.params.past > 1:
+        return free_paths(steady.params, rng, CHAINS, steps)
+    starts = sample_independent(steady, CHAINS)[0]
+    return Paths(*_continue_chains.in_blocks(1, (steady.params,), starts, rng=rng, steps=steps))
 
 
 def chain_sample_size(steady: SteadyState, count: int) -> float:

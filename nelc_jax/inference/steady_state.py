@@ -204,7 +204,9 @@ class SteadyState:
     @property
     def trapped(self) -> bool:
         """Whether the chain was found to have parts that it practically never leaves."""
-        return bool(self.cached("trapped", lambda: [self._has_traps()])[0])
+        return self.params.past == 1 and bool(
+            self.cached("trapped", lambda: [self._has_traps()])[0]
+        )
 
     def _has_traps(self) -> bool:
         if self.has_matrix:

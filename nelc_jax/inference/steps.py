@@ -1,4 +1,4 @@
-"""The probability p(x | x') of a recording's step: by a sum over states, or else by AIS.
+"""The probability of a recording's row x, given its past x': by a sum over states, or else by AIS.
 
 AIS starts from a product q(z) that is fitted to a few Gibbs sweeps, and follows q(z) r(z)^beta
 with r = p(z | x') p(x | z) / q(z). Each temperature sums over fresh proposals from q beside the
@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, UInt8
 
 from nelc_jax.coding import are_empty, has_missing
 from nelc_jax.data.dataset import kish_rows
+from nelc_jax.data.frames import Windows
 from nelc_jax.data.splits import random_rows
 from nelc_jax.data.steps import Steps
 from nelc_jax.inference import jackknife
@@ -23,25 +24,26 @@ from nelc_jax.inference.ais import TILE, path_fraction
 from nelc_jax.inference.scores import Likelihood, gain_from_doubling, tight_gap, upper_estimate
 from nelc_jax.models.conditionals import (
     all_states,
-    decoder_logits,
-    encoder_logits,
     log_normaliser,
     matmul,
     sample_bits,
 )
-from nelc_jax.models.decoder import decoder_means, sample_visible, visible_of
+from nelc_jax.models.decoder import visible_of
 from nelc_jax.models.layers import Seen
 from nelc_jax.models.noise import as_key, draw_indices
-from nelc_jax.models.params import Params
-from nelc_jax.models.posterior import as_parents, sum_over_states, sweep_states
-from nelc_jax.parallel.jit import block_size, member_jit
+from nelc_jax.models.params import Params, without_past
+from nelc_jax.models.past import Given, given_codes
+from nelc_jax.models.posterior import posterior_means, sum_over_states, sweep_states
+from nelc_jax.parallel.jit import MemberProgram, block_size, member_jit
 
 _PROPOSALS = 15
 _FEWEST_FITTING_SWEEPS = 4
 _PRIOR_SHARE = 0.1  # Of q, so that it rules out no state that the prior allows.
 _SUREST = 1e-6
 
-MAX_SUMMED_HIDDEN = 12
+# With a longer past, every row has its own decoder, which makes a state far dearer.
+_MOST_SUMMED = {False: 12, True: 8}
+_PART_BYTES = 2**26
 _PILOT_STEPS = 512
 _FEWEST_TEMPERATURES = 4
 _MOST_TEMPERATURES = 128
@@ -51,45 +53,55 @@ _STAY = 32
 
 
 class Explanation(NamedTuple):
-    """The posterior means of both layers, and a draw of the state."""
+    """The posterior means of both layers, and a row that is drawn from a posterior state."""
 
     hidden: Float[Array, "N L"]
     visible: Float[Array, "N V"]
-    state: Float[Array, "N L"]
+    row: UInt8[Array, "N D"]
 
 
 class _Rows(NamedTuple):
-    prior: Float[Array, "N L"]  # the logits that the row before gives
+    given: Given
     x: Float[Array, "N V"]
     seen: Seen
 
 
-def _observe_steps(params: Params, before: Array, after: Array, has_missing: bool) -> _Rows:
-    visible, dtype = visible_of(params), params.w.dtype
-    parents = as_parents(params, *visible.observe(before, dtype, has_missing))
-    return _Rows(encoder_logits(params, parents), *visible.observe(after, dtype, has_missing))
+def _observe(params: Params, windows: Array, has_missing: bool) -> tuple[Params, _Rows]:
+    after = visible_of(params).observe(windows[:, 0], params.w.dtype, has_missing)
+    return without_past(params), _Rows(given_codes(params, windows[:, 1:]), *after)
+
+
+@member_jit("Forecasting rows")
+def forecast_steps(params: Params, windows: UInt8[Array, "N rows D"]) -> Float[Array, " N"]:
+    """Return a rough log-probability of each step, with every hidden unit at its prior mean."""
+    params, (given, x, seen) = _observe(params, windows, True)
+    return visible_of(params).log_probs(given.logits(params, jax.nn.sigmoid(given.prior)), x, seen)
 
 
 @member_jit("Summing over states", static=["has_missing", "explain"])
 def sum_steps(
     params: Params,
     key: Array,
-    before: UInt8[Array, "N D"],
-    after: UInt8[Array, "N D"],
+    windows: UInt8[Array, "N rows D"],
     *,
     has_missing: bool,
     explain: bool,
 ) -> Float[Array, " N"] | Explanation:
     """Return each step's exact log-probability, or with `explain` its posterior."""
-    log_probs, posterior = sum_over_states(
-        params, *_observe_steps(params, before, after, has_missing)
-    )
+    params, rows = _observe(params, windows, has_missing)
+    log_probs, posterior = sum_over_states(params, *rows)
     if not explain:
         return log_probs
     states = all_states(params)
-    drawn = states[draw_indices(as_key(key), jnp.log(posterior))]
-    means = matmul(posterior, decoder_means(params, states))
-    return Explanation(matmul(posterior, states), means, drawn)
+    state_key, row_key = jax.random.split(as_key(key))
+    drawn = states[draw_indices(state_key, jnp.log(posterior))]
+    means = posterior_means(params, rows.given, posterior)
+    return Explanation(matmul(posterior, states), means, _decode(row_key, params, rows, drawn))
+
+
+def _decode(key: Array, params: Params, rows: _Rows, z: Array) -> UInt8[Array, "N D"]:
+    visible = visible_of(params)
+    return visible.codes(visible.sample(key, rows.given.logits(params, z)))
 
 
 def _average_sweeps(
@@ -97,21 +109,22 @@ def _average_sweeps(
 ) -> Explanation:
     """Average over Gibbs sweeps of the posterior, from these states."""
 
-    def sweep(index: Array, sums: Explanation) -> Explanation:
-        z, probabilities = sweep_states(jax.random.fold_in(key, index), params, sums.state, *rows)
-        return Explanation(sums.hidden + probabilities, sums.visible + decoder_means(params, z), z)
+    def sweep(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        hidden, visible, z = carry
+        z, probabilities = sweep_states(jax.random.fold_in(key, index), params, z, *rows)
+        means = visible_of(params).means(rows.given.logits(params, z))
+        return hidden + probabilities, visible + means, z
 
-    blank = Explanation(jnp.zeros_like(z), jnp.zeros_like(rows.x), z)
-    hidden, visible, z = jax.lax.fori_loop(0, sweeps, sweep, blank)
-    return Explanation(hidden / sweeps.astype(z.dtype), visible / sweeps.astype(z.dtype), z)
+    *sums, z = jax.lax.fori_loop(0, sweeps, sweep, (jnp.zeros_like(z), jnp.zeros_like(rows.x), z))
+    hidden, visible = (total / sweeps.astype(z.dtype) for total in sums)
+    return Explanation(hidden, visible, _decode(jax.random.fold_in(key, sweeps), params, rows, z))
 
 
 def _fit_q(key: Array, params: Params, rows: _Rows, sweeps: Array) -> Float[Array, "N L"]:
     first_key, sweep_key = jax.random.split(key)
-    means = _average_sweeps(
-        sweep_key, params, rows, sample_bits(first_key, rows.prior), sweeps
-    ).hidden
-    means += _PRIOR_SHARE * (jax.nn.sigmoid(rows.prior) - means)
+    first = sample_bits(first_key, rows.given.prior)
+    means = _average_sweeps(sweep_key, params, rows, first, sweeps).hidden
+    means += _PRIOR_SHARE * (jax.nn.sigmoid(rows.given.prior) - means)
     return logit(means.clip(_SUREST, 1 - _SUREST))
 
 
@@ -125,11 +138,11 @@ def _anneal(
     backwards: Array,
 ) -> tuple[Float[Array, "N L"], Float[Array, " N"]]:
     """Return the last states, and the log of an unbiased estimate of p(x | x') or its inverse."""
-    visible, (prior, x, seen) = visible_of(params), rows
+    visible, (given, x, seen), prior = visible_of(params), rows, rows.given.prior
     offset = log_normaliser(q_logits) - log_normaliser(prior)
 
     def log_ratio(z: Array) -> Array:
-        fit = visible.log_probs(decoder_logits(params, z), x, seen)
+        fit = visible.log_probs(given.logits(params, z), x, seen)
         return fit + (z * (prior - q_logits)).sum(1) + offset
 
     def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -143,7 +156,7 @@ def _anneal(
         ratios = jax.lax.map(log_ratio, states).T
         log_weight += jax.nn.logsumexp(beta * ratios, 1) - jax.nn.logsumexp(before * ratios, 1)
         z = states[draw_indices(pick_key, beta * ratios), jnp.arange(len(z))]
-        between = beta * prior + (1 - beta) * q_logits
+        between = given._replace(prior=beta * prior + (1 - beta) * q_logits)
         return sweep_states(sweep_key, params, z, between, x, seen, beta)[0], log_weight
 
     return jax.lax.fori_loop(0, temperatures, step, (z, jnp.zeros_like(offset)))
@@ -153,8 +166,7 @@ def _anneal(
 def anneal_steps(
     params: Params,
     key: Array,
-    before: UInt8[Array, "N D"],
-    after: UInt8[Array, "N D"],
+    windows: UInt8[Array, "N rows D"],
     *,
     temperatures: Array,
     directions: Array,
@@ -170,9 +182,9 @@ def anneal_steps(
     state_key, row_key, q_key, first_key, directions_key, stay_key = jax.random.split(
         as_key(key), 6
     )
-    rows = _observe_steps(params, before, after, has_missing)
-    true_z = sample_bits(state_key, rows.prior)
-    own = visible_of(params).observed(sample_visible(row_key, params, true_z), rows.seen)
+    params, rows = _observe(params, windows, has_missing)
+    true_z, visible = sample_bits(state_key, rows.given.prior), visible_of(params)
+    own = visible.observed(visible.sample(row_key, rows.given.logits(params, true_z)), rows.seen)
     rows = rows._replace(x=jnp.where(own_rows, own, rows.x))
     q_logits = _fit_q(q_key, params, rows, _FEWEST_FITTING_SWEEPS + temperatures // 2)
 
@@ -195,22 +207,39 @@ class Schedule(NamedTuple):
 
 
 class StepScorer:
-    """Scores steps under one member. `before` and `after` hold their rows as category numbers."""
+    """Scores steps under one member."""
 
     def __init__(self, params: Params, rng: np.random.Generator, effort: int = 1) -> None:
-        self._params, self._rng, self._effort = params, rng, effort
-        self.is_exact = params.a_bar.size <= MAX_SUMMED_HIDDEN
+        self.params, self._rng, self._effort = params, rng, effort
+        self.is_exact = params.a_bar.size <= _MOST_SUMMED[params.past > 1]
 
-    def _run(self, before: np.ndarray, after: np.ndarray, **options: Any) -> Any:
-        options |= {"rng": self._rng, "has_missing": has_missing(before) or has_missing(after)}
-        if not self.is_exact:
-            return anneal_steps.in_blocks(TILE, (self._params,), before, after, **options)
-        size = block_size(2**self._params.a_bar.size + self._params.a.size, 1024)
-        return sum_steps.in_blocks(size, (self._params,), before, after, **options)
+    def _run(self, windows: Windows, **options: Any) -> Any:
+        params, program, size = self.params, anneal_steps, TILE
+        if self.is_exact:
+            states, units = 2**params.a_bar.size, params.a.size
+            floats = states + units if params.past == 1 else (states + params.past) * units
+            program, size = sum_steps, block_size(floats, 1024)
+        has_holes = windows.mirror is not None or has_missing(windows.codes[windows.rows[:, 0]])
+        return self._in_parts(
+            program, size, windows, rng=self._rng, has_missing=has_holes, **options
+        )
+
+    def _in_parts(self, program: MemberProgram, size: int, windows: Windows, **options: Any) -> Any:
+        """With its past, a long recording is many times its own size."""
+        most = max(_PART_BYTES // (windows.rows.shape[1] * windows.codes.shape[1]), size)
+        found = [
+            program.in_blocks(size, (self.params,), part.read(), **options)
+            for part in windows.parts(most)
+        ]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+
+    def rough_log_probs(self, windows: Windows) -> np.ndarray:
+        size = block_size(windows.rows.shape[1] * self.params.a.size, 1024)
+        return self._in_parts(forecast_steps, size, windows)
 
     def _anneal(
         self,
-        rows: tuple,
+        windows: Windows,
         temperatures: int,
         directions: int = 1,
         own: bool = False,
@@ -220,14 +249,14 @@ class StepScorer:
             "temperatures": np.int32(temperatures),
             "directions": np.int32(directions),
         }
-        return self._run(*rows, **numbers, own_rows=np.bool_(own), stay=stay)
+        return self._run(windows, **numbers, own_rows=np.bool_(own), stay=stay)
 
-    def schedule_for(self, before: np.ndarray, after: np.ndarray) -> Schedule:
+    def schedule_for(self, windows: Windows) -> Schedule:
         """Find the fewest temperatures that close the gap on a sample of the steps."""
         if self.is_exact:
             return Schedule(0, 0, 0)
-        some = np.resize(random_rows(np.arange(len(after)), _PILOT_STEPS), _PILOT_STEPS)
-        rows, most = (before[some], after[some]), _WORK / self._params.w.size
+        some = np.resize(random_rows(np.arange(len(windows.rows)), _PILOT_STEPS), _PILOT_STEPS)
+        rows, most = windows.take(some), _WORK / self.params.w.size
 
         def pilot(temperatures: int) -> tuple[Schedule, bool]:
             real, own = (self._anneal(rows, temperatures, 2, own) for own in (False, True))
@@ -241,23 +270,23 @@ class StepScorer:
             schedule, is_close = pilot(2 * schedule.temperatures)
         return schedule if self._effort == 1 else pilot(self._effort * schedule.temperatures)[0]
 
-    def log_probs(self, before: np.ndarray, after: np.ndarray, schedule: Schedule) -> np.ndarray:
+    def log_probs(self, windows: Windows, schedule: Schedule) -> np.ndarray:
         if self.is_exact:
-            values = self._run(before, after, explain=False)
+            values = self._run(windows, explain=False)
         else:
-            values = self._anneal((before, after), schedule.temperatures)[:, 0]
-        return np.where(are_empty(after), 0, values.astype(np.float64))
+            values = self._anneal(windows, schedule.temperatures)[:, 0]
+        return np.where(are_empty(windows.take(np.s_[:, :1]).read()[:, 0]), 0, values.astype(float))
 
-    def explain(self, before: np.ndarray, after: np.ndarray, schedule: Schedule) -> Explanation:
+    def explain(self, windows: Windows, schedule: Schedule) -> Explanation:
         if self.is_exact:
-            return self._run(before, after, explain=True)
-        stay = np.int32(_STAY * self._effort)
-        return self._anneal((before, after), schedule.temperatures, stay=stay)
+            return self._run(windows, explain=True)
+        return self._anneal(windows, schedule.temperatures, stay=np.int32(_STAY * self._effort))
 
     def likelihood(self, steps: Steps, schedule: Schedule, most: int | None = None) -> Likelihood:
         """Score all the steps, or the `most` that `sample_of` picks."""
         some = steps if most is None else sample_of(steps, most)
-        values, weights = self.log_probs(*some.rows, schedule), some.weights
+        windows = Windows.ending_at(some.data, some.later, self.params.past)
+        values, weights = self.log_probs(windows, schedule), some.weights
         error = jackknife.block_stderr(jackknife.block_replicates(values, weights, some.blocks))
         spread = np.average((values - np.average(values, 0, weights)) ** 2, 0, weights)
         variance = (schedule.variance + spread * (1 - len(some) / len(steps))) / kish_rows(weights)

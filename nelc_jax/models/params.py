@@ -1,6 +1,6 @@
 """The parameters of one model, and the checks on what a function of them is given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache, partial, wraps
 from inspect import signature
 from typing import Any, NamedTuple, TypeVar, cast
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nelc_jax.coding import MISSING
-from nelc_jax.errors import NelcError
+from nelc_jax.errors import NelcError, option
 from nelc_jax.parallel.devices import on_accelerator
 
 # Sums of larger parameters overflow float32 or keep no digits of a log-probability.
@@ -28,6 +28,16 @@ class _Arrays(NamedTuple):
     center: Float[Array, " D"]
 
 
+class _ArraysWithPast(NamedTuple):
+    w: Float[Array, "D L"]
+    a: Float[Array, " D"]
+    w_bar: Float[Array, "L D"]
+    a_bar: Float[Array, " L"]
+    center: Float[Array, " D"]
+    w_past: Float[Array, "B-1 L D"]
+    w_own: Float[Array, "B D"]
+
+
 class Params(_Arrays):
     r"""The decoder and encoder of a model with D visible and L hidden bits.
 
@@ -37,7 +47,8 @@ class Params(_Arrays):
         p(z_l = 1 \mid x) = \operatorname{sigmoid}(\bar w (x - c) + \bar a)_l
 
     A restricted Boltzmann machine is the case ``w_bar = w.T``. In an ensemble every field has a
-    leading axis of members.
+    leading axis of members. A model that remembers more than one row has two more fields, `w_past`
+    and `w_own`, which the manual's page on recordings defines.
 
     Attributes:
         w: the decoder's weights, of shape (D, L).
@@ -49,6 +60,13 @@ class Params(_Arrays):
 
     # What `Run.member` knows of its run. It is no leaf, so rebuilt parameters are without it.
     _provenance: Any = None
+    w_past: Float[Array, "B-1 L D"]
+    w_own: Float[Array, "B D"]
+
+    @property
+    def past(self) -> int:
+        """The number of rows that the model remembers."""
+        return 1
 
     @property
     def categories(self) -> tuple[int, ...] | None:
@@ -60,18 +78,27 @@ class Params(_Arrays):
 
 
 @cache
-def _params_class(categories: tuple[int, ...]) -> type[Params]:
-    """Make a subclass that holds the columns' sizes, so that `_replace` and JAX keep them."""
+def params_class(categories: tuple[int, ...] | None, past: int = 1) -> type[Params]:
+    """Make a subclass that holds the columns' sizes and the past, so that JAX keeps them."""
+    if categories is None and past == 1:
+        return Params
 
     def reduce(self: Params) -> tuple:
-        return with_categories, (Params(*self), categories), vars(self) or None
+        return with_categories, (tuple(self), categories, past), vars(self) or None
 
-    members = {"categories": categories, "__reduce__": reduce}
-    return type("Params", (Params,), members)
+    members = {"categories": categories, "past": past, "__reduce__": reduce}
+    return type("Params", (Params,) if past == 1 else (_ArraysWithPast, Params), members)
 
 
-def with_categories(params: Params, categories: tuple[int, ...] | None) -> Params:
-    return (Params if categories is None else _params_class(categories))(*params)
+def with_categories(
+    arrays: Iterable[Any], categories: tuple[int, ...] | None, past: int = 1
+) -> Params:
+    return params_class(categories, past)(*arrays)
+
+
+def without_past(params: Params) -> Params:
+    """Take the paper's five fields, to which the past only adds terms."""
+    return with_categories(params[:5], params.categories)
 
 
 def has_diverged(params: Params) -> bool:
@@ -79,7 +106,17 @@ def has_diverged(params: Params) -> bool:
     return not all((np.abs(field) <= _LARGEST_PARAMETER).all() for field in params)
 
 
+def refuse_past(params: Params) -> None:
+    if params.past > 1:
+        raise NelcError(
+            f"This model remembers {params.past} rows, so it has no chain of hidden states, and "
+            "takes only rows in time order. Give it a recording, or train the paper's model with "
+            f"{option('past', 1)}."
+        )
+
+
 def check_one_member(params: Params) -> None:
+    refuse_past(params)
     if np.ndim(params.w) != 2:
         raise NelcError(
             f"A kernel takes one member, and these Params have w of shape {np.shape(params.w)}. "

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nelc_jax.models.conditionals import all_states, decoder_logits, log_normaliser, matmul
-from nelc_jax.models.decoder import decoder_log_probs, visible_of
+from nelc_jax.models.decoder import decoder_log_probs, decoder_means, visible_of
 from nelc_jax.models.layers import Seen
 from nelc_jax.models.noise import logistic_noise
 from nelc_jax.models.params import Params
+from nelc_jax.models.past import Given
 from nelc_jax.models.sweep import LARGEST_WEIGHT
 
 # A sweep multiplies factors up to exp(|w|) or exp(|u|); it is exact up to their largest values.
@@ -91,31 +92,47 @@ def recognition_gradient(
     return Recognition(matmul(centred.T, error), error.sum(0))
 
 
-def as_parents(params: Params, x: Float[Array, "N V"], seen: Seen) -> Float[Array, "N V"]:
-    """Put each missing entry at its mean, where it has no effect on the encoder."""
-    if seen is None:
-        return x
-    return jnp.where(visible_of(params).spread(seen) > 0, x, params.center[None])
-
-
 def sum_over_states(
-    params: Params, prior: Float[Array, "N L"], x: Float[Array, "N V"], seen: Seen
+    params: Params, given: Given, x: Float[Array, "N V"], seen: Seen
 ) -> tuple[Float[Array, " N"], Float[Array, "N 2**L"]]:
-    """Return ln p(x | its parent) and every state's posterior, from the parent's logits."""
+    """Return ln p(x | its past), and every state's posterior."""
     states = all_states(params)
-    joint = matmul(prior, states.T) + decoder_log_probs(params, states, x, seen)
-    return jax.nn.logsumexp(joint, 1) - log_normaliser(prior), jax.nn.softmax(joint, 1)
+    if given.offsets is None:
+        fits = decoder_log_probs(params, states, x, seen)
+    else:
+        logits = logits_by_state(params, given.offsets)
+        fits = visible_of(params).log_probs(logits, x[:, None], by_state(seen))
+    joint = matmul(given.prior, states.T) + fits
+    return jax.nn.logsumexp(joint, 1) - log_normaliser(given.prior), jax.nn.softmax(joint, 1)
+
+
+def logits_by_state(params: Params, offsets: Float[Array, "N V"]) -> Float[Array, "N 2**L V"]:
+    return decoder_logits(params, all_states(params))[None] + offsets[:, None]
+
+
+def by_state(seen: Seen) -> Seen:
+    return None if seen is None else seen[:, None]
+
+
+def posterior_means(
+    params: Params, given: Given, posterior: Float[Array, "N 2**L"]
+) -> Float[Array, "N V"]:
+    """Average the decoder's means over each row's posterior."""
+    if given.offsets is None:
+        return matmul(posterior, decoder_means(params, all_states(params)))
+    means = visible_of(params).means(logits_by_state(params, given.offsets))
+    return (posterior[..., None] * means).sum(1)
 
 
 def sweep_states(
     key: Array,
     params: Params,
     z: Float[Array, "N L"],
-    prior: Float[Array, "N L"],
+    given: Given,
     x: Float[Array, "N V"],
     seen: Seen,
     power: float | Array = 1.0,
 ) -> tuple[Float[Array, "N L"], Float[Array, "N L"]]:
     """Take a Gibbs sweep of the states behind x. Also return each unit's probability in it."""
-    logits = decoder_logits(params, z)
-    return visible_of(params).sweep_causes(key, z, prior, params.w.T, x, logits, power, seen)
+    logits = given.logits(params, z)
+    return visible_of(params).sweep_causes(key, z, given.prior, params.w.T, x, logits, power, seen)

@@ -33,8 +33,9 @@ _LONGEST_TEXT = 2000
 _LEGENDS = {
     "phases": (
         "The recording's phases and currents",
-        "Phases are groups of like rows, found without regard to their order. Arrows show the net "
-        "currents of over three standard errors; in equilibrium there would be none.",
+        "Phases are the rows' own states, clusters of like rows, or sectors of the plane in which "
+        "the recording turns. Arrows show the net currents of over three standard errors; in "
+        "equilibrium there would be none.",
     ),
     "arrow": (
         "The arrow of time",
@@ -42,8 +43,8 @@ _LEGENDS = {
     ),
     "leads": (
         "Who leads, and for how long it matters",
-        "The model remembers one step, so correlations that last longer in the recording show "
-        "stimuli or hidden variables.",
+        "Correlations that last longer in the recording than in the model show stimuli or hidden "
+        "variables.",
     ),
     "samples": (
         "Samples beside real rows",

@@ -1,16 +1,21 @@
 """A recording beside its model: phases and currents, the arrow of time, and lagged correlations."""
 
+from typing import NamedTuple
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nelc_jax.data.frames import frames_of
 from nelc_jax.data.splits import random_rows
-from nelc_jax.data.steps import Steps
-from nelc_jax.diagnostics.counting import Counts, Phases
+from nelc_jax.data.steps import Steps, weighty_steps
+from nelc_jax.diagnostics.counting import Counts
+from nelc_jax.diagnostics.phases import Phases
 from nelc_jax.diagnostics.results import MemberReport
 from nelc_jax.errors import NelcError
 from nelc_jax.inference import jackknife
+from nelc_jax.io.notes import counted as counted_in_words
 from nelc_jax.plots.style import (
     BLUE,
     DIVERGING,
@@ -38,6 +43,8 @@ _CLEAR_ERRORS = 3
 _MOST_NAMED = 30
 _MOST_LEADERS = 60
 _MOST_TIMES = 100
+_FEW_PHASES = 12
+_LONGEST_NAME = 16
 _BOTH_SIDES = {"xlabel": "in the recording", "ylabel": "in the model's own chain"}
 
 
@@ -58,18 +65,17 @@ def _tidy(figure: Figure) -> Figure:
 
 
 def phases(report: Report, member: int | None = None) -> Figure:
-    """The recording's phases and net currents on its principal axes, and its model's."""
+    """The recording's phases and net currents, and its model's."""
     recording, counted, measured, chains = _chosen(report, member)
-    found, rows = recording.reference.phases, random_rows(recording.whole.bits, _POINTS)
-    coding = found.projection.coding
-    plane, figure = _plane(found, counted), new_figure(10.5, 9)
+    found, coding = recording.reference.phases, recording.whole._coding
+    layout, figure = _layout(found, counted, weighty_steps(recording.whole)), new_figure(10.5, 9)
     panels = figure.subplot_mosaic("ab;cd", height_ratios=(5, 4))
     widest = max(counted.phase_currents.max(), chains.phase_currents.max())
     for name, counts, whose in (
         ("a", counted, "Counted in the recording"),
-        ("b", chains, f"Counted in member {measured.member}'s own chain, over the recorded rows"),
+        ("b", chains, f"Counted in member {measured.member}'s own chain"),
     ):
-        _draw_phases(panels[name], found, rows, plane, counts, widest, whose)
+        _draw_phases(panels[name], layout, counts, widest, whose)
     forwards = counted.phase_currents > 0
     values = (
         (counts.phase_currents[forwards], counts.phase_currents_stderr[forwards])
@@ -80,12 +86,12 @@ def phases(report: Report, member: int | None = None) -> Figure:
     shape = image_shape_of(report.run, report.data)
     if shape:
         pictures = mean_pictures(coding, found.means, shape)
-        draw_tiles(panels["d"], pictures, min(len(pictures), 4), found.names)
+        draw_tiles(panels["d"], pictures, min(len(pictures), 4), layout.names)
     else:
         box = 0.5, coding.units + 0.5, len(found.means) - 0.5, -0.5
         image = panels["d"].imshow(found.means, INK, vmin=0, aspect="auto", extent=box)
         image.set_interpolation("nearest")
-        panels["d"].set_yticks(range(len(found.names)), found.names)
+        panels["d"].set_yticks(range(len(layout.names)), layout.names, fontsize=layout.font)
         panels["d"].locator_params(axis="x", integer=True, min_n_ticks=1)
         panels["d"].set_xlabel("column" if coding.all_bits else "category, column after column")
         figure.colorbar(image, ax=panels["d"], shrink=0.8, label="mean")
@@ -93,34 +99,68 @@ def phases(report: Report, member: int | None = None) -> Figure:
     return _tidy(figure)
 
 
-def _plane(found: Phases, counted: Counts) -> list[int]:
-    """The two principal axes on which the recording's cycles enclose most area, or the first."""
-    if not counted.cycles:
-        return [0, 1]
-    areas = np.abs(found.places.T @ counted.phase_currents @ found.places)
-    return sorted(map(int, np.unravel_index(areas.argmax(), areas.shape)))
+class _Layout(NamedTuple):
+    names: list[str]
+    places: np.ndarray  # of the phases
+    points: np.ndarray  # of some rows, if they are not their phases
+    phases: np.ndarray  # of those
+    labels: list[str]  # of the axes
+
+    @property
+    def font(self) -> int:
+        return 9 if len(self.names) <= _FEW_PHASES else 7 if len(self.names) <= _MOST_LEADERS else 3
 
 
-def _draw_phases(
-    axes: Axes,
-    found: Phases,
-    rows: np.ndarray,
-    plane: list[int],
-    counted: Counts,
-    widest: float,
-    whose: str,
-) -> None:
-    colours = colormaps["tab20"](np.r_[0:20:2, 1:20:2])[: len(found.means)]
-    padding = (0, 0), (0, 2)  # There may be fewer than two axes.
-    flat = np.pad(found.projection.of_rows(rows), padding)[:, plane]
-    places = np.pad(found.places, padding)[:, plane]
-    axes.scatter(
-        *flat.T, s=6, c=colours[found.nearest(rows)], alpha=0.3, linewidths=0, rasterized=True
-    )  # type: ignore[misc]
-    sizes = 150 + 900 * counted.phase_frequencies
+def _layout(found: Phases, counted: Counts, steps: Steps) -> _Layout:
+    """Put states on a circle, sectors in their plane, and clusters where cycles enclose most."""
+    names, rows = (
+        as_labels(found.names, _LONGEST_NAME),
+        random_rows(np.arange(steps.data.rows), _POINTS),
+    )
+    if found.kind == "states":
+        routes = (name for cycle in counted.cycles for name in cycle.classes or ())
+        order = list(dict.fromkeys([*routes, *found.names]))
+        angles = 2 * np.pi * np.array([order.index(name) for name in found.names]) / len(order)
+        places = np.column_stack([np.sin(angles), np.cos(angles)])
+        return _Layout(names, places, np.empty((0, 2)), rows[:0], [])
+    phases = found.along(steps)[rows]
+    if found.plane:
+        points = found.plane.points(steps)[rows]
+        middles = found.first_angle + 2 * np.pi * np.arange(len(names)) / len(names)
+        places = np.quantile(np.abs(points), 0.75) * np.column_stack(
+            [np.cos(middles), np.sin(middles)]
+        )
+        smoothed = ", averaged over nearby rows" * bool(found.plane.smoothing)
+        labels = [f"the plane in which the recording turns{smoothed}", "in standard deviations"]
+        return _Layout(names, places, np.column_stack([points.real, points.imag]), phases, labels)
+    projection, plane = found.projection, [0, 1]
+    places, points = projection.of_means(found.means), projection.of_rows(steps.data.bits[rows])
+    if counted.cycles:
+        areas = np.abs(places.T @ counted.phase_currents @ places)
+        plane = sorted(map(int, np.unravel_index(areas.argmax(), areas.shape)))
+    labels = [axis_label(projection.shares, at) for at in plane if at < len(projection.shares)]
+    # There may be fewer than two axes.
+    places, points = (np.pad(own, ((0, 0), (0, 2)))[:, plane] for own in (places, points))
+    return _Layout(names, places, points, phases, labels)
+
+
+def _draw_phases(axes: Axes, layout: _Layout, counted: Counts, widest: float, whose: str) -> None:
+    names, places, points, phases, labels = layout
+    colours = colormaps["tab20"](np.resize(np.r_[0:20:2, 1:20:2], len(names)))
+    axes.scatter(*points.T, s=6, c=colours[phases], alpha=0.3, linewidths=0, rasterized=True)  # type: ignore[misc]
+    sizes = (150 + 900 * counted.phase_frequencies) * min(_FEW_PHASES / len(names), 1)
     axes.scatter(*places.T, s=sizes, c="white", edgecolors=list(colours), linewidths=2, zorder=3)  # type: ignore[misc]
-    for name, place in zip(found.names, places, strict=True):
-        axes.annotate(name, place, ha="center", va="center", fontsize=9, zorder=4)
+    for name, place in zip(names, places, strict=True):
+        # A state's name may be long, so it stands outside the circle.
+        spot = (
+            place
+            if len(points)
+            else (1.08 + 0.02 * len(name) * abs(place[0]) + 1 / (len(names) + 4)) * place
+        )
+        axes.annotate(name, spot, ha="center", va="center", fontsize=layout.font, zorder=4)
+    if not len(points):
+        axes.set(xlim=(-1.6, 1.6), ylim=(-1.45, 1.45), aspect="equal")
+        axes.set_axis_off()
     currents = counted.phase_currents
     is_clear = currents > np.maximum(
         _CLEAR_ERRORS * counted.phase_currents_stderr, _FAINTEST_ARROW * widest
@@ -129,8 +169,7 @@ def _draw_phases(
     if is_clear.any():
         draw_currents(axes, places, sizes, is_clear * currents / widest, "black")
         size = f"widest arrow {currents[is_clear].max():.2g} / step"
-    shares = found.projection.shares
-    labels = [axis_label(shares, at) for at in plane if at < len(shares)]
+
     axes.set(**dict(zip(("xlabel", "ylabel"), labels, strict=False)))
     axes.set_title(f"{whose}:\n{size}")
 
@@ -146,21 +185,18 @@ def arrow(report: Report, member: int | None = None) -> Figure:
         >>> nelc.plots.arrow(recording_report).savefig("arrow.pdf")
     """
     recording, _, measured, _ = _chosen(report, member)
-    task, values = recording.task, recording.scores[measured.member].arrows
-    if values is None:
+    task, found = recording.task, recording.scores[measured.member].arrow
+    if found is None:
         raise NelcError(f"The arrow of time cannot be drawn, since {task.why_no_arrow}.")
-    steps = task.held_out
-    weights = steps.even_weights
+    steps, values, weights = task.held_out, found.values, task.held_out.even_weights
     sequences = np.asarray(steps.data.sequences)[steps.later]
     has_trials = len(np.unique(sequences)) > jackknife.FEWEST_BLOCKS
     figure = new_figure(11, 6.8 if has_trials else 3.8)
     panels = figure.subplot_mosaic("aab;ccc" if has_trials else "aab")
-    size, bound = (
-        with_error(getattr(measured, name), getattr(measured, f"{name}_stderr"))
-        for name in ("arrow_of_time", "entropy_production_bound")
-    )
+    bound = with_error(*found.bound) if found.bound else "none"
+    whose = "cross-validated" if task.fold_models else f"by member {measured.member}"
     figure.suptitle(
-        f"The recording's arrow of time, by member {measured.member}: {size} nats / step.   "
+        f"The recording's arrow of time, {whose}: {with_error(*found.size)} nats / step.   "
         f"Lower bound on its entropy production: {bound}",
         fontsize=11,
     )
@@ -185,7 +221,8 @@ def arrow(report: Report, member: int | None = None) -> Figure:
     )
     panels["b"].legend(frameon=False, fontsize=8)
     if has_trials:
-        times = np.arange(len(steps)) - np.searchsorted(sequences, sequences)
+        frames = frames_of(steps.data)
+        times = frames.ages[frames.places[steps.earlier]]
         _draw_by_time(panels["c"], steps, times, values)
     return _tidy(figure)
 
@@ -227,7 +264,7 @@ def leads(report: Report, member: int | None = None) -> Figure:
     kept = kept[np.argsort(-asymmetry[np.ix_(kept, kept)].sum(1), kind="stable")]
     limit = np.abs(asymmetry).max() or 1
     image = panels["a"].imshow(asymmetry[np.ix_(kept, kept)], DIVERGING, vmin=-limit, vmax=limit)
-    labels = as_labels([recording.unit_names[at] for at in kept])
+    labels = as_labels([recording.unit_names[at] for at in kept], _LONGEST_NAME + 8)
     size = 8 if len(kept) <= _MOST_NAMED else 5
     panels["a"].set_xticks(range(len(kept)), labels, rotation=90, fontsize=size)
     panels["a"].set_yticks(range(len(kept)), labels, fontsize=size)
@@ -254,7 +291,7 @@ def leads(report: Report, member: int | None = None) -> Figure:
     panels["c"].set(
         xlabel="lag (rows)",
         ylabel="mean autocorrelation",
-        title="The model is fitted to the first lag alone",
+        title=f"The model remembers {counted_in_words(report.run.params.past, 'row')}",
     )
     panels["c"].legend(frameon=False, fontsize=8)
     return _tidy(figure)

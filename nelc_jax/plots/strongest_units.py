@@ -16,6 +16,7 @@ from nelc_jax.data import RowFormat
 from nelc_jax.data.how_read import bit_symbols
 from nelc_jax.diagnostics.units import Effects, strongest_effects
 from nelc_jax.io.spelling import shared_letters
+from nelc_jax.models.params import without_past
 from nelc_jax.plots.style import (
     BLUE,
     DIVERGING,
@@ -74,7 +75,9 @@ def units(report: Report, member: int | None = None) -> Figure:
     is_alignment = len(letters) >= _FEWEST_LETTERS and "".join(letters).strip("-").isalpha()
     count = _IMAGES if shape else _LOGOS if is_alignment else _TABLES
     states = report._draws(measured.member)[1]
-    effects = strongest_effects(steady.params, states, np.asarray(measured.unit_occupancy), count)
+    effects = strongest_effects(
+        without_past(steady.params), states, np.asarray(measured.unit_occupancy), count
+    )
     if shape:
         figure = _as_images(effects, steady.coding, shape)
     elif is_alignment:

@@ -10,7 +10,7 @@ from nelc_jax.diagnostics.classes import data_classes
 from nelc_jax.diagnostics.members import analyze_member, map_members, score_member
 from nelc_jax.diagnostics.results import MemberReport, MemberScore
 from nelc_jax.errors import advising, warn_user
-from nelc_jax.models.params import Params
+from nelc_jax.models.params import Params, refuse_past
 from nelc_jax.reports.recording import analyze_recording, score_recording
 from nelc_jax.reports.report import Report, Scores, given_ranking
 from nelc_jax.runs.cache import cached_steady_state
@@ -49,6 +49,7 @@ def analyze(model: Model, data: Any = None, *, seed: int = 0, effort: int = 1) -
     if dataset is not None and dataset.sequences is not None:
         members, recording = analyze_recording(run, dataset, seed, effort)
         return _with_warnings(Report(members, (), run, dataset, seed, effort, recording))
+    refuse_past(run.params)
     classes = data_classes(dataset)
 
     def analyze_one(index: int, _: Params) -> MemberReport:
@@ -73,8 +74,8 @@ def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
     .. math:: \ln p(x) = \ln \sum_z \pi(z)\, p(x \mid z)
 
     Missing entries are summed over. Beyond 8 hidden units the value is a stochastic lower bound,
-    except for an RBM or a trapped chain. In a recording it is :math:`\ln p(x_{t+1} \mid x_t)`, and
-    NaN for a row with none before it.
+    except for an RBM or a trapped chain. In a recording it is that of a row given its past, and
+    NaN for a row with none just before it.
 
     Args:
         model: a `Run`, a path to a run folder or params.npz, or `Params`.
@@ -94,6 +95,7 @@ def score(model: Model, data: Any, *, seed: int = 0, effort: int = 1) -> Scores:
     if dataset.sequences is not None:
         members, rows, recording = score_recording(run, dataset, seed, effort)
     else:
+        refuse_past(run.params)
 
         def score_one(index: int, _: Params) -> tuple[MemberScore, np.ndarray]:
             return score_member(index, cached_steady_state(run, index, seed), dataset, effort)

@@ -11,12 +11,13 @@ from nelc_jax.data.load import read
 from nelc_jax.data.new_rows import with_categories_in
 from nelc_jax.data.options import Options
 from nelc_jax.data.splits import room_for
+from nelc_jax.diagnostics.order_quality import Order, compare_order, thinned
 from nelc_jax.diagnostics.sample_quality import FEWEST_ROWS, Quality, measure_quality
 from nelc_jax.diagnostics.shares import Measure, column_title
 from nelc_jax.errors import NelcError, advising, warn_user
 from nelc_jax.io.notes import listing, quoted
 from nelc_jax.reports.sentences import likeness, originality
-from nelc_jax.reports.tables import Table, plain, with_error
+from nelc_jax.reports.tables import Table, percent, plain, with_error
 from nelc_jax.training.settings import checked_number
 
 MOST_ROWS = 5000
@@ -43,6 +44,8 @@ class Comparison:
 
     _quality: Quality
     _member: int | None = None
+    _spacings: tuple[int, int] | None = None  # of two recordings: between their compared rows
+    _order: Order | None = None
 
     def _fields(self) -> dict[str, Any]:
         quality = self._quality
@@ -57,6 +60,10 @@ class Comparison:
         spectra = {f"spectrum_{name}": values for name, values in quality.spectra.items()}
         about = {"member": self._member} | {name: getattr(quality, name) for name in sizes}
         about["searched_share"] = quality.copies.searched_share
+        if self._spacings:
+            about |= dict(zip(("spacing_real", "spacing_samples"), self._spacings, strict=True))
+            names = "order_excess", "order_limit", "copied_step_share"
+            about |= dict(zip(names, self._order[1:] if self._order else 3 * [None], strict=True))
         return about | measures | spectra
 
     def __getattr__(self, name: str) -> Any:
@@ -67,7 +74,29 @@ class Comparison:
     @property
     def summary(self) -> list[str]:
         """The findings in plain sentences."""
-        return [likeness(self._quality), originality(self._quality)]
+        rows, copying = likeness(self._quality), originality(self._quality)
+        if self._spacings is None:
+            return [rows, copying]
+        if max(self._spacings) > 1:
+            real, samples = self._spacings
+            rows += f" Nearby rows are alike, so one in {real:,} and one in {samples:,} were used."
+        if (order := self._order) is None:
+            return [rows, copying, "The steps are too few to judge their order by."]
+        if order.copied_share:
+            copying = (
+                f"The samples may copy the real rows: {percent(order.copied_share)} of their steps "
+                "lie in long runs that occur there, or earlier among themselves."
+            )
+        found = (
+            f"{order.what} differs by {order.excess:.1f} errors, for a limit of {order.limit:.1f}"
+        )
+        if order.excess > order.limit:
+            return [
+                f"The samples can be told from real rows by their order: {found}.",
+                f"Without the order: {rows}",
+                copying,
+            ]
+        return [rows, copying, f"No difference shows in their order: {found}."]
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `nelc compare --json` prints."""
@@ -110,6 +139,7 @@ def compare(
     .. math:: \Pr(\text{a row's nearest neighbour lies in its own set})
 
     The others compare means, covariances, spectra and clusters, and look for copies of real rows.
+    Two recordings are thinned until their rows are nearly independent, and their order is compared.
 
     Args:
         real: anything that `load_data` takes. For the measures of copying, the training rows.
@@ -146,4 +176,9 @@ def compare(
     ]:
         warn_user(f"Some values are in no real row, and so match none: {listing(novelties)}.")
     data = replace(data, categories=expected.categories)
-    return Comparison(measure_quality(data, made, next(iter(held), None), max_rows, rng))
+    if data.sequences is None or made.sequences is None:
+        return Comparison(measure_quality(data, made, next(iter(held), None), max_rows, rng))
+    order, sets = compare_order(data, made), [thinned(own, rng) for own in (data, made, *held)]
+    (data, made, *held), spacings = zip(*sets, strict=True)
+    quality = measure_quality(data, made, next(iter(held), None), max_rows, rng)
+    return Comparison(quality, None, spacings[:2], order)

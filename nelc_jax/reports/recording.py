@@ -7,27 +7,50 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.coding import are_empty
-from nelc_jax.data import Dataset
-from nelc_jax.data.dataset import in_time_order
+from nelc_jax.data import Dataset, column_means
+from nelc_jax.data.dataset import in_time_order, stretches_of
 from nelc_jax.data.events import crowding_in_words
-from nelc_jax.data.steps import Steps, checked_steps, end_to_end
-from nelc_jax.diagnostics.arrow import with_common_missing
-from nelc_jax.diagnostics.counting import Counts, Reference, count_in, drifts, recorded_phases
+from nelc_jax.data.folds import fold_numbers
+from nelc_jax.data.repeats import Repeats, find_repeats, without_repeats
+from nelc_jax.data.steps import Steps, checked_steps, end_to_end, weighty_steps
+from nelc_jax.diagnostics.arrow import Arrow, Fold
+from nelc_jax.diagnostics.counting import Counts, Reference, count_in
+from nelc_jax.diagnostics.drift import drifts
 from nelc_jax.diagnostics.members import map_members
+from nelc_jax.diagnostics.phases import Cloud, cloud_of, recorded_phases
 from nelc_jax.diagnostics.recording import (
     RecordingTask,
     StepScores,
     analyze_on_recording,
+    cross_validate,
     score_on_recording,
-    unseen_steps,
 )
 from nelc_jax.diagnostics.results import MemberReport, MemberScore
 from nelc_jax.inference import jackknife
 from nelc_jax.inference.steps import column_baselines, sample_of
+from nelc_jax.models.params import has_diverged
 from nelc_jax.process_settings import one_blas_thread
+from nelc_jax.reports import arrow_sentences, conditions
 from nelc_jax.reports import recording_sentences as sentences
 from nelc_jax.reports.tables import Table, plain, unit_names
-from nelc_jax.runs.run import Run, named_row_format, seeds_of, was_trained_on
+from nelc_jax.runs.run import Run, folds_of, named_row_format, seeds_of, was_trained_on
+
+# A drift makes an arrow of at most about so many times a row's entropy in each stretch.
+_DRIFT_ENTROPIES = 3
+
+
+@dataclass(eq=False)
+class Findings(Counts):
+    """What was counted in a recording, with the arrow and the bound that its sentences quote."""
+
+    phase_names: tuple[str, ...]
+    phase_means: np.ndarray
+    drifts: bool
+    arrow_of_time: float | None
+    arrow_of_time_stderr: float | None
+    entropy_production_bound: float | None
+    entropy_production_bound_stderr: float | None
+    conditions: conditions.Conditions | None
 
 
 @dataclass(eq=False, repr=False)
@@ -36,17 +59,33 @@ class Recording:
 
     run: Run
     task: RecordingTask
-    whole: Dataset  # the scored rows and the test rows together
     baseline_steps: Steps  # those that the columns' own Markov chains are fitted to
     is_bare: bool  # whether it is unknown which steps the model was trained on
-    leaked: int  # how many of the judged steps the model was trained on
+    repeats: Repeats  # among the judged rows
     scores: list[StepScores] = field(default_factory=list)  # of each member
     _baselines: dict[Steps, np.ndarray] = field(default_factory=dict)
 
     @cached_property
+    def _states(self) -> Dataset:
+        """Those of the scored rows, in time order and without copies and padding."""
+        return without_repeats(in_time_order(self.task.scored.data))
+
+    @cached_property
+    def whole(self) -> Dataset:
+        """The same of the scored rows and the test rows together."""
+        scored, test = self.task.scored, self.task.test
+        return self._states if test is None else without_repeats(end_to_end(scored.data, test.data))
+
+    @cached_property
+    @one_blas_thread()
+    def _cloud(self) -> Cloud:
+        return cloud_of(self.whole)
+
+    @cached_property
     @one_blas_thread()
     def reference(self) -> Reference:
-        return Reference.from_data(self.whole, recorded_phases(self.whole))
+        phases = recorded_phases(weighty_steps(self.whole), self._cloud)
+        return Reference.from_data(self.whole, phases)
 
     @cached_property
     @one_blas_thread()
@@ -56,12 +95,7 @@ class Recording:
     @cached_property
     @one_blas_thread()
     def drifts(self) -> bool:
-        return drifts(self._states, self.reference.phases)
-
-    @cached_property
-    def _states(self) -> Dataset:
-        """Those of the scored rows, in time order."""
-        return self.whole if self.task.test is None else in_time_order(self.task.scored.data)
+        return drifts(self._states, self._cloud.projection)
 
     @cached_property
     def unit_names(self) -> list[str]:
@@ -70,14 +104,17 @@ class Recording:
 
     @property
     def arrows(self) -> np.ndarray:
-        values = (np.nan if score.arrows is None else score.arrows for score in self.scores)
+        values = (score.arrow.values if score.arrow else np.nan for score in self.scores)
         return np.array(list(map(self.task.held_out.by_row, values)))
 
     @property
     def warnings(self) -> list[str]:
-        messages = [sentences.DRIFT] if self.drifts else []
-        if self.leaked and (self.task.test is not None or len(self.task.held_out)):
-            messages.append(sentences.leak(self.leaked, len(self.task.judged)))
+        messages, steps = [arrow_sentences.DRIFT] if self.drifts else [], self.task.judged
+        copies = int(self.repeats.are_copies(steps).sum())
+        if copies and (self.task.test or self.task.fold_models or len(self.task.held_out)):
+            messages.append(arrow_sentences.copies(copies, len(steps), self.task))
+        if padding := int(self.repeats.is_padding.sum()):
+            messages.append(arrow_sentences.padding(padding))
         return messages
 
     def chains_of(self, member: MemberReport) -> Counts:
@@ -130,21 +167,45 @@ class Recording:
         turns = sentences.turns(self.counts, self.reference.phases.names)
         return sentences.per_unit_time(member, turns, self.task.scored.data._how_read)
 
+    def _arrow_of(self, member: MemberScore | None) -> Arrow | None:
+        return self.scores[member.member].arrow if member else None
+
+    def _may_be_drift(self, arrow: Arrow | None) -> bool:
+        """Tell whether a drift can account for all that the held-out steps show."""
+        if not self.drifts or not (arrow and (arrow.sign or arrow.products_tell)):
+            return self.drifts
+        stretches, means = stretches_of(self._states)[1].max() + 1, column_means(self._states)
+        in_each = abs(arrow.size.value) * self._states.rows / stretches
+        return stretches >= jackknife.FEWEST_BLOCKS and in_each < _DRIFT_ENTROPIES * means.entropy
+
+    def _verdict(self, member: MemberScore, counts: Counts | None) -> list[str]:
+        arrow = self._arrow_of(member)
+        signs = (
+            [] if counts is None else [name for name in ("cycles", "leads") if vars(counts)[name]]
+        )
+        is_drift = "cycles" not in signs and self._may_be_drift(arrow)
+        evidence = arrow_sentences.Evidence(arrow, signs, is_drift, self.is_bare)
+        return arrow_sentences.verdict(member.member, self.task, evidence)
+
     def arrow_sentences(self, member: MemberScore) -> list[str]:
         how_read = self.task.scored.data._how_read
         rates = sentences.rates(sentences.per_unit_time(member, None, how_read), how_read)
-        return sentences.arrow(member, self.task, self.is_bare) + rates
+        return self._verdict(member, None) + rates + conditions.sentences(self._conditions(member))
+
+    def _conditions(self, member: MemberScore | None) -> conditions.Conditions | None:
+        return conditions.compare_labels(self.whole, self._arrow_of(member))
 
     def summary(self, member: MemberReport) -> list[str]:
         """Return the findings in sentences: first the recording's, and then the model's."""
         how_read = self.task.scored.data._how_read
         return [
-            *sentences.arrow(member, self.task, self.is_bare),
-            sentences.cycle(self.counts, self.chains_of(member), self.reference.phases.names),
+            *self._verdict(member, self.counts),
+            sentences.cycle(self.counts, self.chains_of(member), self.reference.phases),
             *sentences.rates(self._per_unit_time(member), how_read),
+            *conditions.sentences(self._conditions(member)),
             *sentences.lead(self.counts, self.unit_names),
             sentences.fit(member, self._fit_of(member.member), self.task),
-            sentences.own_sigma(member, self.counts),
+            sentences.own_chain(member, self.counts, self.run.params.past),
             *([] if how_read.crowded_bins is None else [crowding_in_words(how_read.crowded_bins)]),
         ]
 
@@ -156,28 +217,34 @@ class Recording:
             ("Phases", sentences.phase_table(*counts, self._commonest_labels())),
             ("Cycles", sentences.cycle_table(*counts)),
             ("Leads", sentences.lead_table(self.counts, chains, self.unit_names)),
+            *conditions.tables(self._conditions(member)),
         ]
         return [(title, table) for title, table in tables if table.rows]
 
     def _commonest_labels(self) -> list[str] | None:
-        data, phases = self._states, self.reference.phases
+        data, phases = self.whole, self.reference.phases
         if data.labels is None:
             return None
         counts = np.zeros((len(phases.means), len(data.class_names)))
-        np.add.at(counts, (phases.nearest(data.bits), data.labels), 1)
+        np.add.at(counts, (phases.along(weighty_steps(data)), data.labels), 1)
         return [
             f"{data.class_names[row.argmax()]} ({row.max() / max(row.sum(), 1):.0%})"
             for row in counts
         ]
 
+    def findings(self, member: MemberScore | None) -> Findings:
+        phases, names = self.reference.phases, ("arrow_of_time", "entropy_production_bound")
+        quoted = (getattr(member, name + end, None) for name in names for end in ("", "_stderr"))
+        fields: list = [phases.names, phases.means, self.drifts, *quoted, self._conditions(member)]
+        return Findings(*vars(self.counts).values(), *fields)
+
     def to_dict(self, member: MemberScore | None) -> dict[str, Any]:
         """Return the entry `recording` of summary.json."""
-        names, phases = self.unit_names, self.reference.phases
+        names = self.unit_names
         leads = [
             lead._asdict() | {"leader": names[lead.leader], "follower": names[lead.follower]}
             for lead in self.counts.leads
         ]
-        extras = {"phase_names": phases.names, "phase_means": phases.means, "leads": leads}
         how_read = self.task.scored.data._how_read
         rates = self._per_unit_time(member)
         flat = {
@@ -185,35 +252,40 @@ class Recording:
             for name, pair in rates.items()
             for end, value in zip(("", "_stderr"), pair, strict=True)
         }
-        return (
-            plain(self.counts)
-            | extras
-            | {
-                "drifts": self.drifts,
-                "per_unit_time": flat if how_read.step_duration else None,
-                "crowded_bins": how_read.crowded_bins,
-            }
-        )
+        return plain(self.findings(member)) | {
+            "leads": leads,
+            "per_unit_time": flat if how_read.step_duration else None,
+            "crowded_bins": how_read.crowded_bins,
+        }
 
 
 def _recording(run: Run, data: Dataset, test: Dataset | None, seed: int, effort: int) -> Recording:
-    """Work out which steps are scored, and which of them the model has never seen."""
+    """Work out which steps are scored, and which of them a model has never seen."""
     scored, tested = checked_steps(data), None if test is None else checked_steps(test)
-    held_out, baseline_steps = tested or scored, scored
-    if run.data is not None and run.data.sequences is not None:
-        baseline_steps = scored if data is run.data else checked_steps(run.data)
-        held_out = unseen_steps(held_out, run.data, run.test)
-    elif run.data is None and was_trained_on(run, data):
-        held_out = held_out.take(slice(0))
-    is_bare = run.data is None and len(held_out) > 0
-    leaked = len(tested or scored) - len(held_out)
-    is_usable = held_out.even_weights > 0
-    if held_out.data.missing:
-        is_usable &= ~are_empty(with_common_missing(held_out)[0])
+    judged, known, trained = tested or scored, None, run.data
+    is_own = tested is None and (
+        data.digest == trained.digest if trained else was_trained_on(run, data)
+    )
+    if trained is not None and trained.sequences is not None:
+        known = scored if data is trained else checked_steps(trained)
+    repeats = find_repeats(judged.data, None if is_own or not known else trained, run.test)
+    is_usable = repeats.are_new(judged) & (judged.even_weights > 0)
+    if judged.data.missing:
+        is_usable &= ~are_empty(judged.with_common_missing()[0])
+    models = folds_of(run, data) if is_own else None
+    if models is None or has_diverged(models):
+        models, is_usable = None, is_usable & (not is_own)
+        folds = [Fold(judged.take(is_usable), known)]
+    else:
+        numbers, count = fold_numbers(judged), len(models.w)
+        others = (judged.take((numbers >= 0) & (numbers != own)) for own in range(count))
+        folds = [
+            Fold(judged.take(is_usable & (numbers == at)), own) for at, own in enumerate(others)
+        ]
+        is_usable &= numbers < count
     seeds = partial(seeds_of, run, seed=seed)
-    task = RecordingTask(scored, tested, held_out.take(is_usable), seeds, effort)
-    whole = in_time_order(data) if test is None else end_to_end(data, test)
-    return Recording(run, task, whole, baseline_steps, is_bare, leaked)
+    task = RecordingTask(scored, tested, judged.take(is_usable), folds, models, seeds, effort)
+    return Recording(run, task, known or scored, trained is None and not is_own, repeats)
 
 
 def score_recording(
@@ -221,7 +293,10 @@ def score_recording(
 ) -> tuple[list[MemberScore], list[np.ndarray], Recording]:
     """Return the members' scores, their values for each row, and the recording's section."""
     recording = _recording(run, data, None, seed, effort)
-    results = map_members(partial(score_on_recording, task=recording.task), run.params, "Scoring")
+    measure = partial(
+        score_on_recording, task=recording.task, shared=cross_validate(recording.task)
+    )
+    results = map_members(measure, run.params, "Scoring")
     members, recording.scores = map(list, zip(*results, strict=True))
     values = (np.nan if score.log_probs is None else score.log_probs for score in recording.scores)
     return members, list(map(recording.task.scored.by_row, values)), recording
@@ -233,7 +308,10 @@ def analyze_recording(
     """Return the members' reports, and the recording's section."""
     test = run.test if run.data is not None and data.digest == run.data.digest else None
     recording = _recording(run, data, test, seed, effort)
-    measure = partial(analyze_on_recording, task=recording.task, reference=recording.reference)
+    task, reference = recording.task, recording.reference
+    measure = partial(
+        analyze_on_recording, task=task, shared=cross_validate(task), reference=reference
+    )
     results = map_members(measure, run.params, "Measuring")
     members, recording.scores = map(list, zip(*results, strict=True))
     return members, recording

@@ -7,23 +7,19 @@ import numpy as np
 
 from nelc_jax.data.how_read import SECOND, HowRead
 from nelc_jax.data.order import duration_in_words
-from nelc_jax.diagnostics.arrow import FALSE_ALARMS, is_significant
 from nelc_jax.diagnostics.counting import Counts
+from nelc_jax.diagnostics.phases import Phases
 from nelc_jax.diagnostics.recording import RecordingTask
 from nelc_jax.diagnostics.results import CountedCycle, MemberReport, MemberScore
 from nelc_jax.errors import option
 from nelc_jax.reports.tables import Table, printable, shorten, with_error
 
-DRIFT = (
-    "The recording drifts: its rows change from the start of a sequence to its end. A drift, or a "
-    "relaxation from the start, can pass for an arrow of time without any steady cycle. Cut it "
-    "out, or try the steady parts alone."
-)
 _ROUNDING = 1e-3
 _ASTRAY = 0.1
 _SLOW = 0.6  # The share of a row's surprise that is left, given each column's last value.
 _ROWS_SHOWN = 5
 _LONGEST_NAME = 30
+_LONGEST_ROUTE = 12
 _RATES = {
     "arrow_of_time": "the arrow is {} nats {}",
     "entropy_production_bound": "the bound is {} nats {}",
@@ -41,66 +37,15 @@ class Fit(NamedTuple):
     stderr: float  # of the model's gain over the Markov chains
 
 
-def leak(seen: int, steps: int) -> str:
-    return (
-        f"{seen:,} of the {steps:,} steps are in the training rows too. The arrow of time and the "
-        "bound leave them out, but the log-likelihood does not."
-    )
+def route_of(cycle: CountedCycle) -> str:
+    names = list(map(short_name, cycle.classes or ()))
+    return " -> ".join(names if len(names) <= _LONGEST_ROUTE else [*names[:4], "...", names[-1]])
 
 
-def arrow(member: MemberScore, task: RecordingTask, is_bare: bool) -> list[str]:
-    """Say what the arrow of time shows. Bare parameters do not know which steps they trained on."""
-    value, error, steps = member.arrow_of_time, member.arrow_of_time_stderr, task.held_out
-    if value is None or error is None:
-        remedy = "Hold more out" if len(steps) else f"Train with {option('holdout', 0.2, 'train')}"
-        return [
-            f"The recording's arrow of time was not tested, since {task.why_no_arrow}. "
-            f"{remedy}, or score a recording that the model has not seen."
-        ]
-    lag = steps.data._how_read.lag
-    unit = "nats per step" + (f" of {lag:,} rows" if lag > 1 else "")
-    found = f"{with_error(value, error)} {unit}, by member {member.member}"
-    found += f" on {len(steps):,} steps" if is_bare else f" on {len(steps):,} held-out steps"
-    if is_significant(-value, error, steps):
-        return [
-            f"These steps are likelier backwards, as if they were reversed: the arrow is {found}."
-        ]
-    if not is_significant(value, error, steps):
-        return [
-            f"No arrow of time shows in the recording: it is {found}. A weaker one, or one that "
-            "the model has not learned, would be missed."
-        ]
-    if is_bare:
-        return [
-            f"The arrow is {found}. That and the bound show irreversibility only if the model was "
-            "trained on none of these steps, which its run folder can check and its parameters "
-            "cannot."
-        ]
-    claim = (
-        f"The recording is irreversible: its arrow of time is {found}. A reversible one would pass "
-        f"this test in under {FALSE_ALARMS:.0%} of trials."
-    )
-    bound, error = member.entropy_production_bound or 0, member.entropy_production_bound_stderr or 0
-    if not bound > 2 * error:
-        return [
-            claim,
-            f"The steps are too few to say by how much: the lower bound on its entropy production "
-            f"is {with_error(bound, error)}.",
-        ]
-    return [
-        claim,
-        f"If each row depends only on the last, it produces at least {with_error(bound, error)} "
-        "nats of entropy per step, whether or not the model is right. The arrow is that rate only "
-        "if the model is right too.",
-    ]
-
-
-def _route(cycle: CountedCycle) -> str:
-    return " -> ".join(cycle.classes or ())
-
-
-def _weakest_current(counted: Counts, nodes: Sequence[int]) -> tuple[float, float]:
-    """The weakest net current on a cycle's route, and its error."""
+def _turns_along(counted: Counts, nodes: Sequence[int]) -> tuple[float, float]:
+    """The net turns around a plane, or else the weakest net current on a route, with an error."""
+    if counted.turns:
+        return counted.turns
     edges = nodes, np.roll(nodes, -1)
     weakest = counted.phase_currents[edges].argmin()
     return counted.phase_currents[edges][weakest], counted.phase_currents_stderr[edges][weakest]
@@ -111,7 +56,7 @@ def _nodes(cycle: CountedCycle, names: Sequence[str]) -> list[int]:
 
 
 def _flux_along(cycle: CountedCycle, counted: Counts | None, names: Sequence[str]) -> str:
-    return "-" if counted is None else with_error(*_weakest_current(counted, _nodes(cycle, names)))
+    return "-" if counted is None else with_error(*_turns_along(counted, _nodes(cycle, names)))
 
 
 def per_unit_time(
@@ -132,11 +77,7 @@ def per_unit_time(
 
 def turns(recording: Counts, names: Sequence[str]) -> tuple[float, float] | None:
     """The main cycle's net turns per step and their error, if there is a cycle."""
-    return (
-        _weakest_current(recording, _nodes(recording.cycles[0], names))
-        if recording.cycles
-        else None
-    )
+    return _turns_along(recording, _nodes(recording.cycles[0], names)) if recording.cycles else None
 
 
 def rates(found: dict[str, tuple[float, float]], how_read: HowRead) -> list[str]:
@@ -149,26 +90,30 @@ def rates(found: dict[str, tuple[float, float]], how_read: HowRead) -> list[str]
     return [f"A step lasts {length}, so {'; '.join(parts)}."]
 
 
-def cycle(recording: Counts, chains: Counts, names: Sequence[str]) -> str:
+def cycle(recording: Counts, chains: Counts, phases: Phases) -> str:
+    names, kind = phases.names, "states" if phases.kind == "states" else "phases"
     if len(names) < 3:
-        return "Its rows fall into fewer than three phases, so no cycle among them can show."
+        return f"Its rows fall into fewer than three {kind}, so no cycle among them can show."
     if not recording.cycles:
-        return f"No cycle among its {len(names)} phases stands out from the noise."
-    main = recording.cycles[0]
+        return f"No cycle among its {len(names)} {kind} stands out from the noise."
+    main, *others = recording.cycles
+    path = f"Its main cycle runs through the {kind} {route_of(main)}"
+    if phases.plane:
+        path = f"It turns in a plane, through the sectors {route_of(main)}"
+    total = sum(cycle.flux for cycle in recording.cycles)
     return (
-        f"Its main cycle runs through the phases {_route(main)}, with "
-        f"{_flux_along(main, recording, names)} net turns per step counted in the recording. The "
-        f"model's own chain makes {_flux_along(main, chains, names)}."
-    )
+        f"{path}, with {_flux_along(main, recording, names)} net turns per step counted in the "
+        f"recording. The model's own chain makes {_flux_along(main, chains, names)}."
+    ) + bool(others) * f" The recording's {len(others) + 1} cycles together make {total:.2g}."
 
 
-def _short(name: str) -> str:
+def short_name(name: str) -> str:
     return printable(shorten(name, _LONGEST_NAME))
 
 
 def lead(recording: Counts, names: Sequence[str]) -> list[str]:
     return [
-        f"The strongest lead is of {_short(names[leader])} over {_short(names[follower])}: "
+        f"The strongest lead is of {short_name(names[leader])} over {short_name(names[follower])}: "
         f"the first correlates with the second a step later by {with_error(*size)} more than the "
         "other way round."
         for leader, follower, *size in recording.leads[:1]
@@ -176,7 +121,8 @@ def lead(recording: Counts, names: Sequence[str]) -> list[str]:
 
 
 def fit(member: MemberScore, values: Fit, task: RecordingTask) -> str:
-    steps = "test steps" if task.test else "steps" if len(task.held_out) else "training steps"
+    are_new = len(task.held_out) and task.fold_models is None
+    steps = "test steps" if task.test else "steps" if are_new else "training steps"
     found = (
         f"{values.model:z.2f} nats per step against {values.markov:z.2f}, and "
         f"{values.independent:z.2f} for independent columns"
@@ -197,20 +143,19 @@ def fit(member: MemberScore, values: Fit, task: RecordingTask) -> str:
     )
 
 
-def own_sigma(member: MemberReport, recording: Counts) -> str:
+def own_chain(member: MemberReport, recording: Counts, past: int) -> str:
+    astray, trap = np.abs(recording.phase_frequencies - member.phase_frequencies).sum() / 2, ""
+    if member.trapped:
+        trap = " That chain gets trapped, so it may not resemble the recording."
+    elif astray > _ASTRAY:
+        trap = f" Its chain strays from the recording: {astray:.0%} of its time is in other phases."
+    if past > 1:
+        return f"The model remembers {past} rows, so it has no sigma of its own.{trap}"
     sigma = with_error(member.entropy_production, member.entropy_production_stderr)
     if member.entropy_production is None:
         sigma = f"at most {with_error(member.chain_entropy_production)}"
     elif member.entropy_production < _ROUNDING:
         sigma = f"under {_ROUNDING}"
-    trap = (
-        " That chain gets trapped, so it may not resemble the recording." if member.trapped else ""
-    )
-    astray = np.abs(recording.phase_frequencies - member.phase_frequencies).sum() / 2
-    if astray > _ASTRAY and not trap:
-        trap = (
-            f" That chain strays from the recording: {astray:.0%} of its time is in other phases."
-        )
     return (
         f"Left to run alone, the model's hidden states produce {sigma} nats of entropy per step. "
         "That sigma is the model's own, and neither an estimate of the recording's nor a bound."
@@ -235,21 +180,21 @@ def with_baselines(table: Table, scored: list, test: list) -> Table:
 def phase_table(
     recording: Counts, chains: Counts | None, names: Sequence[str], labels: list[str] | None
 ) -> Table:
-    columns = {"phase": list(names)}
+    columns = {"phase": list(map(short_name, names))}
     for title, counts in (("share of the recording", recording), ("of the model", chains)):
         if counts is not None:
             columns[title] = list(
                 map(with_error, counts.phase_frequencies, counts.phase_frequencies_stderr)
             )
     if labels:
-        columns["commonest label"] = list(map(_short, labels))
+        columns["commonest label"] = list(map(short_name, labels))
     return Table(list(columns), list(map(list, zip(*columns.values(), strict=True))), [])
 
 
 def cycle_table(recording: Counts, chains: Counts | None, names: Sequence[str]) -> Table:
     rows = [
         [
-            _route(cycle),
+            route_of(cycle),
             with_error(cycle.flux, cycle.flux_stderr),
             with_error(cycle.affinity, cycle.affinity_stderr)
             if np.isfinite(cycle.affinity)
@@ -258,8 +203,8 @@ def cycle_table(recording: Counts, chains: Counts | None, names: Sequence[str]) 
         ]
         for cycle in recording.cycles[:_ROWS_SHOWN]
     ]
-    note = "Per step of the recording. Cycles share routes, so a flux may be under its current."
-    return Table(["cycle", "flux", "affinity", "weakest current", "in the model"], rows, [note])
+    note = "Per step of the recording. Cycles share routes, so a flux may be under its net turns."
+    return Table(["cycle", "flux", "affinity", "net turns", "in the model"], rows, [note])
 
 
 def lead_table(recording: Counts, chains: Counts | None, names: Sequence[str]) -> Table:
@@ -270,7 +215,7 @@ def lead_table(recording: Counts, chains: Counts | None, names: Sequence[str]) -
         return with_error(asymmetry, chains.asymmetries_stderr[i, j])
 
     rows = [
-        [_short(names[i]), _short(names[j]), with_error(*size), modelled(i, j)]
+        [short_name(names[i]), short_name(names[j]), with_error(*size), modelled(i, j)]
         for i, j, *size in recording.leads[:_ROWS_SHOWN]
     ]
     note = "Asymmetry: the leader's correlation with the follower a step later, less the reverse."

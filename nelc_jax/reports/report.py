@@ -13,7 +13,6 @@ from nelc_jax.data import Dataset, RowFormat, column_means
 from nelc_jax.data.splits import room_for
 from nelc_jax.diagnostics.classes import MAX_CLASSES, data_classes
 from nelc_jax.diagnostics.copies import Twins
-from nelc_jax.diagnostics.counting import Counts
 from nelc_jax.diagnostics.results import MemberReport, MemberScore
 from nelc_jax.diagnostics.sample_quality import FEWEST_ROWS, measure_quality
 from nelc_jax.diagnostics.shares import most_misdrawn
@@ -27,7 +26,7 @@ from nelc_jax.progress import progress_bar
 from nelc_jax.reports import sentences
 from nelc_jax.reports.comparison import Comparison
 from nelc_jax.reports.members import EnsembleResult
-from nelc_jax.reports.recording import Recording
+from nelc_jax.reports.recording import Findings, Recording
 from nelc_jax.reports.tables import Table, as_bullets, percent, plain
 from nelc_jax.runs.run import Run, expected_rows, named_row_format, provenance_of, was_trained_on
 from nelc_jax.training.balance.outcome import WHY_LEFT
@@ -104,9 +103,10 @@ class Report(EnsembleResult):
         self._given_ranking = given_ranking(self.run, self.data)
 
     @property
-    def recording(self) -> Counts | None:
-        """For a recording, the phases, currents, cycles and leads that were counted in its rows."""
-        return self._recording.counts if self._recording else None
+    def recording(self) -> Findings | None:
+        """For a recording, its arrow and bound, and the phases, cycles and leads of its rows."""
+        featured = None if self._featured is None else self.members[self._featured]
+        return self._recording.findings(featured) if self._recording else None
 
     @cached_property
     @progress_bar("Judging samples")
@@ -128,6 +128,8 @@ class Report(EnsembleResult):
 
     def _draws(self, member: int) -> tuple[np.ndarray, np.ndarray]:
         """Draw independent rows and their states, keeping the last for the next figure."""
+        if self._recording and (drawn := self._recording.scores[member].draws):
+            return drawn
         if getattr(self, "_drawn_member", None) != member:
             steps = self.members[member].decorrelation_time
             time = Timescale(steps or 0, math.nan, is_resolved=steps is not None)

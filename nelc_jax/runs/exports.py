@@ -18,13 +18,15 @@ from nelc_jax.data import RowFormat
 from nelc_jax.diagnostics.monitoring import MONITORED_FIELDS
 from nelc_jax.diagnostics.results import MemberScore, in_order_of_merit
 from nelc_jax.errors import NelcError
-from nelc_jax.models.params import Params, with_categories
+from nelc_jax.models.params import Params, params_class, with_categories
+from nelc_jax.models.past import past_blocks
 from nelc_jax.runs.files import DAMAGE, read_arrays, replacing
-from nelc_jax.training.settings import MAX_HIDDEN
+from nelc_jax.training.settings import MAX_HIDDEN, MAX_PAST, checked_number
 
 _MARK = b"nelc rows "
 _LONGEST_COMMENT = 2**16 - 1
 _ROWS = "row_format"
+_ARRAYS = params_class(None, 2)._fields
 
 FIELDS = ("batch_log_likelihood", *MONITORED_FIELDS)
 
@@ -86,9 +88,9 @@ def ranking_in(summary: Path) -> tuple[int, ...]:
 
 
 def params_arrays(params: Params) -> dict[str, Any]:
-    """The five fields, and for categorical columns their sizes."""
+    """The fields, with the sizes of categorical columns and the length of a longer past."""
     sizes = {"categories": np.array(params.categories)} if params.categories else {}
-    return params._asdict() | sizes
+    return params._asdict() | sizes | ({"past": np.array(params.past)} if params.past > 1 else {})
 
 
 def write_params(path: Path, ensemble: Params, provenance: Provenance) -> None:
@@ -110,7 +112,7 @@ def write_params(path: Path, ensemble: Params, provenance: Provenance) -> None:
 def read_params(path: Path) -> tuple[Params, Provenance]:
     """Read params.npz. A file from elsewhere has an empty provenance."""
     try:
-        arrays, comment = read_arrays(path, (*Params._fields, "categories", _ROWS))
+        arrays, comment = read_arrays(path, (*_ARRAYS, "categories", "past", _ROWS))
     except DAMAGE as error:
         raise NelcError(
             f"Cannot read {path} as a model: {error}. Give a run folder or a params.npz."
@@ -128,18 +130,23 @@ def read_params(path: Path) -> tuple[Params, Provenance]:
 
 def checked_ensemble(arrays: Mapping[str, Any], source: str) -> Params:
     """Float32 host arrays with a leading axis of members on every field, added if missing."""
-    if missing := [name for name in Params._fields if name not in arrays]:
+    past = 1
+    if "past" in arrays or arrays.keys() & set(_ARRAYS) - set(Params._fields):
+        past = checked_number(f"past in {source}", arrays.get("past"), int, 2, MAX_PAST)
+    names, blocks = params_class(None, past)._fields, len(past_blocks(past))
+    if missing := [name for name in names if name not in arrays]:
         raise NelcError(f"{source} is not a model: it lacks the arrays {', '.join(missing)}.")
-    given = {name: np.asarray(arrays[name]) for name in Params._fields}
+    given = {name: np.asarray(arrays[name]) for name in names}
     shape = given["w"].shape
     if len(shape) not in (2, 3) or 0 in shape:
         raise NelcError(f"w in {source} has shape {shape}, not (members, D, L).")
     *members, visible, hidden = shape
     if hidden > MAX_HIDDEN:
         raise NelcError(f"{source} has {hidden:,} hidden units; the limit is {MAX_HIDDEN:,}.")
-    tails = (visible, hidden), (visible,), (hidden, visible), (hidden,), (visible,)
+    tails = [(visible, hidden), (visible,), (hidden, visible), (hidden,), (visible,)]
+    tails += [(blocks - 1, hidden, visible), (blocks, visible)]
     fields: list[Any] = []
-    for (name, array), tail in zip(given.items(), tails, strict=True):
+    for (name, array), tail in zip(given.items(), tails, strict=False):
         if array.dtype.kind not in "fiu":
             raise NelcError(f"{name} in {source} holds {array.dtype}, not real numbers.")
         if array.shape != (*members, *tail) and (name, array.shape) != ("center", tail):
@@ -149,9 +156,7 @@ def checked_ensemble(arrays: Mapping[str, Any], source: str) -> Params:
             )
         with np.errstate(over="ignore"):
             fields.append(np.broadcast_to(array, (*(members or [1]), *tail)).astype(np.float32))
-    return with_categories(
-        Params(*fields), _checked_sizes(arrays.get("categories"), visible, source)
-    )
+    return with_categories(fields, _checked_sizes(arrays.get("categories"), visible, source), past)
 
 
 def _checked_sizes(sizes: np.ndarray | None, units: int, source: str) -> tuple[int, ...] | None:

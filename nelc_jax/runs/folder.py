@@ -39,6 +39,7 @@ class RunFolder:
         self.path = Path(path).expanduser()
         self.config = self.path / "config.json"
         self.params = self.path / "params.npz"
+        self.folds = self.path / "folds.npz"
         self.history = self.path / "history.csv"
         self.checkpoints = self.path / "checkpoints"
         self.summary = self.path / "summary.json"
@@ -91,7 +92,8 @@ class RunFolder:
             with suppress(OSError):  # If the folder is not ours, the rows' own files are private.
                 self.path.chmod(0o700)
             # The config goes first and comes last: a folder with one has all that a resume needs.
-            _remove(self.config, self.checkpoints, self.params, self.history, *self.data.values())
+            _remove(self.config, self.checkpoints, self.params, self.folds, self.history)
+            _remove(*self.data.values())
             self.remove_results()
             sets = {"data": data, "test": test}
             for role, dataset in sets.items():
@@ -109,7 +111,7 @@ class RunFolder:
     def owns(self, path: Path) -> bool:
         """Whether a `real_path` is one of the run's own files, even one that is yet to come."""
         files = self.config, self.params, self.history, self.summary, self.transitions, self.page
-        names = {own.name for own in (*files, *self.data.values())}
+        names = {own.name for own in (*files, self.folds, *self.data.values())}
         folders = {own.name for own in (self.checkpoints, self.cache, self.figures)}
         for inner in (path, *path.parents):
             if is_same_file(inner.parent, self.path):

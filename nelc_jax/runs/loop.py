@@ -14,7 +14,7 @@ import numpy as np
 from nelc_jax.data import Dataset
 from nelc_jax.data.splits import random_part
 from nelc_jax.diagnostics.members import map_members, member_params
-from nelc_jax.diagnostics.monitoring import does_no_harm, monitor_member
+from nelc_jax.diagnostics.monitoring import MONITORED_FIELDS, does_no_harm, monitor_member
 from nelc_jax.errors import NelcError
 from nelc_jax.inference.posterior import Posterior
 from nelc_jax.inference.steady_state import SteadyState
@@ -27,7 +27,7 @@ from nelc_jax.runs.checkpoints import Checkpoint
 from nelc_jax.runs.exports import FIELDS
 from nelc_jax.training.balance.stage import Trial, balance
 from nelc_jax.training.ensemble import Ensemble, Snapshot, snapshot_params
-from nelc_jax.training.settings import Settings
+from nelc_jax.training.settings import Settings, all_models
 
 # With calls of about a second, checkpoints are less than ten seconds apart.
 CHECKPOINT_SECONDS = 8.0
@@ -49,7 +49,7 @@ class _Worker:
     def __init__(
         self, settings: Settings, data: Dataset, start: Checkpoint | None, cluster: Cluster
     ) -> None:
-        self.settings, self.indices = settings, cluster.share_of(settings.models)
+        self.settings, self.indices = settings, cluster.share_of(all_models(settings))
         self.ensemble = Ensemble(settings, data, self.indices)
         self.history = np.full(
             (len(self.indices), settings.epochs, len(FIELDS)), np.nan, np.float32
@@ -120,23 +120,24 @@ class _Worker:
         epoch, steps = divmod(self.ensemble.step, self.settings.steps_per_epoch)
         if steps or not self._is_monitored(epoch):
             return
-        self.history[:, epoch - 1, 1:] = map_members(
-            lambda index, params: monitor_member(
-                params, self._monitored_rows, self.settings.seed, int(self.indices[index]), epoch
-            ),
-            self._params(),
-            "Monitoring",
-        )
+
+        def measure(index: int, params: Params) -> tuple[float, ...]:
+            seed, number = self.settings.seed, int(self.indices[index])
+            if number >= self.settings.models:
+                return (np.nan,) * len(MONITORED_FIELDS)
+            return monitor_member(params, self._monitored_rows, seed, number, epoch)
+
+        self.history[:, epoch - 1, 1:] = map_members(measure, self._params(), "Monitoring")
 
     def _params(self) -> Params:
-        return snapshot_params(self.ensemble.snapshot(), self._monitored_rows)
+        return snapshot_params(self.ensemble.snapshot(), self._monitored_rows, self.settings.past)
 
     def checkpoint(self, cluster: Cluster, all_done: bool) -> Checkpoint:
         """Gather all members on the leader. Balancing is saved only once it is over."""
         balanced = self._balanced if all_done else None
         arrays = self.ensemble.snapshot() | {"history": self.history} | (balanced or {})
         arrays = cluster.gather(arrays)
-        kept = {name: array[: self.settings.models] for name, array in arrays.items()}
+        kept = {name: array[: all_models(self.settings)] for name, array in arrays.items()}
         return Checkpoint(self.ensemble.step, kept)
 
 

@@ -4,8 +4,9 @@ import shlex
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from nelc_jax import migrations
@@ -42,6 +43,13 @@ from nelc_jax.training.member import named_leaves
 from nelc_jax.training.settings import Settings, checked_number, named_values
 
 
+class Folds(NamedTuple):
+    """The models that each left out a fold of a recording."""
+
+    params: Params
+    digest: str  # of that recording, since they would have seen the folds of any other
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
     """A trained ensemble, as `train`, `resume` and `open_run` return it.
@@ -67,6 +75,7 @@ class Run:
     _checkpoint_files: tuple[CheckpointFiles, ...] = ()
     _provenance: Provenance | None = None  # what was stored, where the fields above do not tell
     _outcomes: tuple[Outcome, ...] = ()  # of each member's balancing
+    _folds: Folds | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(migrations.upgrade_run(state, Provenance))
@@ -98,6 +107,11 @@ class Run:
         if self.settings is None or self.data is None:
             raise NelcError("Bare parameters make no run folder. Give a path that ends in .npz.")
         shape = self.settings.models, self.data._coding.units, self.settings.hidden
+        if params.past != self.settings.past:
+            raise NelcError(
+                f"The parameters have a past of {params.past}, but the run's settings one of "
+                f"{self.settings.past}. Give a path that ends in .npz."
+            )
         if params.w.shape != shape:
             raise NelcError(
                 f"The parameters have the shape {params.w.shape}, but the run's settings and data "
@@ -120,13 +134,15 @@ class Run:
         )
         edited = None
         for checkpoint in filter(None, held):
-            pairs = list(zip(snapshot_params(checkpoint.arrays, data), params, strict=True))
+            assert self.settings is not None
+            members = _trained_params(self.settings, data, checkpoint)[0]
+            pairs = list(zip(members, params, strict=True))
             if all(np.array_equal(old, new, equal_nan=True) for old, new in pairs):
                 return checkpoint
             if edited is None and all(old.shape == new.shape for old, new in pairs):
                 arrays = named_leaves({"params": params, "balanced": params})
                 own = {
-                    name: np.asarray(arrays.get(name, old))
+                    name: np.concatenate([arrays.get(name, old)[: len(self)], old[len(self) :]])
                     for name, old in checkpoint.arrays.items()
                 }
                 edited = checkpoint._replace(arrays=own)
@@ -135,7 +151,24 @@ class Run:
     def __repr__(self) -> str:
         members, _, hidden = self.params.w.shape
         origin = "" if self.data is None else f", trained on {self.data.source!r}"
-        return f"Run({members} members, D={coding_of(self.params).columns}, L={hidden}{origin})"
+        past = f", past={self.params.past}" if self.params.past > 1 else ""
+        sizes = f"D={coding_of(self.params).columns}, L={hidden}{past}"
+        return f"Run({members} members, {sizes}{origin})"
+
+
+def _trained_params(
+    settings: Settings, data: Dataset, checkpoint: Checkpoint
+) -> tuple[Params, Folds | None]:
+    """Return the members of a checkpoint, and the models that follow them."""
+    params = snapshot_params(checkpoint.arrays, data, settings.past)
+    members = jax.tree.map(lambda array: array[: settings.models], params)
+    others = jax.tree.map(lambda array: array[settings.models :], params)
+    return members, Folds(others, data.digest) if len(others.w) else None
+
+
+def folds_of(run: Run, data: Dataset | None) -> Params | None:
+    """Return the models that left out the folds of this very recording, if there are any."""
+    return run._folds.params if run._folds and data and run._folds.digest == data.digest else None
 
 
 def awaits_balancing(settings: Settings, checkpoint: Checkpoint) -> bool:
@@ -145,7 +178,8 @@ def awaits_balancing(settings: Settings, checkpoint: Checkpoint) -> bool:
 def _finished_epochs(settings: Settings, checkpoint: Checkpoint) -> np.ndarray:
     """Return the history so far. The last epoch is unfinished until balancing is over."""
     most = settings.epochs - awaits_balancing(settings, checkpoint)
-    return checkpoint.arrays["history"][:, : min(checkpoint.step // settings.steps_per_epoch, most)]
+    epochs = min(checkpoint.step // settings.steps_per_epoch, most)
+    return checkpoint.arrays["history"][: settings.models, :epochs]
 
 
 def _outcomes(checkpoint: Checkpoint) -> tuple[Outcome, ...]:
@@ -164,14 +198,16 @@ def run_from_checkpoint(
     path: Path | None,
 ) -> Run:
     history = _by_name(_finished_epochs(settings, checkpoint))
-    params, outcomes = snapshot_params(checkpoint.arrays, data), _outcomes(checkpoint)
+    (params, folds), outcomes = _trained_params(settings, data, checkpoint), _outcomes(checkpoint)
     stored = Provenance(ranking=ranking_in(RunFolder(path).summary)) if path else None
-    return Run(params, settings, data, test, history, path, checkpoint, (), stored, outcomes)
+    return Run(params, settings, data, test, history, path, checkpoint, (), stored, outcomes, folds)
 
 
 def write_exports(folder: RunFolder, run: Run, history: np.ndarray) -> None:
     """The plain files that mirror a checkpoint."""
     write_params(folder.params, run.params, provenance_of(run))
+    if folds := folds_of(run, run.data):
+        write_params(folder.folds, folds, Provenance(expected_rows(run)))
     folder.write_outcomes(run._outcomes)
     write_history(folder.history, history)
 
@@ -272,6 +308,8 @@ def open_run(path: str | Path) -> Run:
     # Held in memory, so that `save` does not depend on what becomes of the folder.
     files = read_checkpoint_files(folder.checkpoints)
     run = Run(params, settings, *folder.read_data(), _by_name(history), folder.path)
+    if run.data is not None and folder.folds.exists():
+        run = replace(run, _folds=Folds(read_params(folder.folds)[0], run.data.digest))
     return replace(
         run, _checkpoint_files=files, _provenance=stored, _outcomes=folder.read_outcomes()
     )

@@ -36,7 +36,7 @@ from nelc_jax.training.balance.outcome import WHY_LEFT, Outcome
 from nelc_jax.training.ensemble import Ensemble, snapshot_params
 from nelc_jax.training.limits import check_run, plan_run
 from nelc_jax.training.member import named_leaves
-from nelc_jax.training.settings import Settings, with_epochs
+from nelc_jax.training.settings import Settings, all_models, with_epochs
 
 _TIMED_STEPS = 16
 _TIMED_SECONDS = 0.05
@@ -67,7 +67,7 @@ def train(
 
     Each member maximises the mean of :math:`\ln p(x)` over the rows, where
     :math:`p(x) = \sum_z \pi(z)\, p(x \mid z)` and :math:`\pi` is the stationary distribution of its
-    chain. For a recording it maximises the mean of :math:`\ln p(x_{t+1} \mid x_t)`.
+    chain. For a recording it maximises the mean of :math:`\ln p(x_{t+1} \mid x_t, x_{t-1}, \dots)`.
 
     Args:
         data: a `Dataset`, or anything that `load_data` takes.
@@ -169,7 +169,7 @@ def run_training(
     total = settings.epochs * settings.steps_per_epoch
     save = None if folder is None else partial(write_progress, folder, settings, data)
     if folder is not None:
-        folder.note_devices(devices_in_words(settings.models, cluster.size))
+        folder.note_devices(devices_in_words(all_models(settings), cluster.size))
     # The members have a mesh of their own, whatever the caller has set.
     with jax.set_mesh(None), _progress(settings, start.step if start else 0) as on_progress:
         end = lead(settings, data, start, cluster, stop, save, on_progress)
@@ -235,6 +235,7 @@ def _refit_settings(trained: Settings, count: int, seed: int) -> Settings:
     changes: dict[str, Any] = {
         "models": count,
         "seed": int(np.random.SeedSequence([trained.seed, seed]).generate_state(1)[0]),
+        "folds": 0,
         "bootstrap": True,
         "balance": False,
         "epochs": epochs,
@@ -268,11 +269,11 @@ def refit_members(run: Run, members: list[int], count: int, seed: int) -> Run:
     with jax.set_mesh(None), progress_bar("Refitting", total) as advance:
         ensemble = Ensemble(settings, run.data, np.arange(count))
         fresh = ensemble.snapshot()
-        names = (fresh.keys() & trained) - {"key"}
+        names = (fresh.keys() & trained) - {"key", "fold"}
         taken = {name: np.asarray(trained[name])[starts] for name in names}
         ensemble.restore(fresh | taken, 0)
         while ensemble.step < total:
             ensemble.advance(ensemble.step + settings.steps_per_epoch)
             advance(settings.steps_per_epoch)
-        params = snapshot_params(ensemble.snapshot(), run.data)
+        params = snapshot_params(ensemble.snapshot(), run.data, settings.past)
     return Run(params, settings, run.data)

@@ -11,7 +11,9 @@ from jaxtyping import Array, Float, Int, UInt8, UInt32
 
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means
-from nelc_jax.data.steps import checked_steps, next_means
+from nelc_jax.data.folds import fold_numbers
+from nelc_jax.data.frames import LOST, frames_of
+from nelc_jax.data.steps import Steps, checked_steps, next_means
 from nelc_jax.errors import NelcError
 from nelc_jax.models.decoder import visible_layer
 from nelc_jax.models.params import one_program
@@ -20,6 +22,8 @@ from nelc_jax.models.params import one_program
 _CANDIDATES_PER_ROW = 4
 _SPARE_CANDIDATES = 64
 _MOST_ATOMS = 2**24  # float32 tells no more apart.
+# One row in so many sees only a part of its past, or the starts of sequences would score badly.
+_SHORTENED = 8
 
 
 @jax.tree_util.register_static
@@ -35,7 +39,8 @@ class Batch(NamedTuple):
         x: the rows as visible units, of shape (N, V).
         weights: each row's share of the batch. They sum to 1, and padding has weight 0.
         seen: 1 for each observed entry and 0 for each missing one; None if all are observed.
-        before: for a recording, the row before each row; otherwise None.
+        before: for a recording, the row before each row; otherwise None. For a model with a
+            longer past its shape is (N, past, V), with the latest row first.
         seen_before: as `seen`, for `before`.
         unchecked: set for a traced table, whose missing entries no rule can refuse.
     """
@@ -43,9 +48,18 @@ class Batch(NamedTuple):
     x: Float[Array, "N V"]
     weights: Float[Array, " N"]
     seen: Float[Array, "N D"] | None = None
-    before: Float[Array, "N V"] | None = None
-    seen_before: Float[Array, "N D"] | None = None
+    before: Float[Array, "N *past V"] | None = None
+    seen_before: Float[Array, "N *past D"] | None = None
     unchecked: Unchecked | None = None
+
+
+class TrainingSteps(NamedTuple):
+    """What a recording adds to its rows."""
+
+    table: Int[Array, "steps 3"]  # the later row's frame, its age in steps, and the step's piece
+    rows: Int[Array, " frames"]  # of each frame
+    distances: Int[Array, " past"]  # in frames, of the rows that the model remembers
+    fold_bounds: UInt32[Array, "folds steps"] | None  # as `bounds`, without each fold
 
 
 @jax.tree_util.register_dataclass
@@ -57,18 +71,45 @@ class TrainingRows:
     seen: Float[Array, " V"] | None
     # With weights, a random word picks the first row whose bound is at least that word.
     bounds: UInt32[Array, " rows"] | None
-    # A recording draws steps in the place of rows: the earlier row, the later, and their piece.
-    steps: Int[Array, "steps 3"] | None
+    steps: TrainingSteps | None  # A recording draws steps in the place of rows.
     next_means: Float[Array, "2 V"] | None
     effective_rows: float = field(metadata={"static": True})
     categories: tuple[int, ...] | None = field(metadata={"static": True})
     are_counted: bool = field(metadata={"static": True})
 
-    def draw(self, key: Array, capacity: int, size: Array, weighting: Array | None = None) -> Batch:
-        """Draw `size` rows, padded to `capacity`. The key `weighting` fixes a bootstrap."""
-        rows, weights = self.draw_indices(key, capacity, weighting), batch_weights(capacity, size)
-        codes = self.codes[rows if self.steps is None else self.steps[rows, :2].T]
-        return batch_of(codes, weights, self.categories, self.seen is not None)
+    def draw(
+        self,
+        key: Array,
+        capacity: int,
+        size: Array,
+        weighting: Array | None = None,
+        fold: Array | None = None,
+    ) -> Batch:
+        """Draw `size` rows, padded to `capacity`.
+
+        The key `weighting` fixes a bootstrap. A `fold` is left out, unless it is negative.
+        """
+        drawn, weights = self.draw_indices(key, capacity, weighting), batch_weights(capacity, size)
+        if self.steps is None:
+            return batch_of(self.codes[drawn], weights, self.categories, self.seen is not None)
+        table, rows, distances, fold_bounds = self.steps
+        if fold is not None and fold_bounds is not None:
+            words = jax.random.bits(key, (capacity,), jnp.uint32)
+            of_each = jax.vmap(_row_at, (0, None))(fold_bounds, words)
+            drawn = jnp.where(fold < 0, drawn, of_each[fold])
+        (frames, ages, _), past = table[drawn].T, len(distances)
+        later, earlier = rows[frames], rows[(frames[:, None] - distances[None]).clip(0)]
+        if past == 1:
+            codes = self.codes[jnp.stack([earlier[:, 0], later])]
+            return batch_of(codes, weights, self.categories, self.seen is not None)
+        reaches = past ** jax.random.uniform(jax.random.fold_in(key, 0), ages.shape, jnp.float32)
+        is_shortened = jnp.arange(capacity) % _SHORTENED == _SHORTENED - 1
+        ages = jnp.where(is_shortened, jnp.minimum(ages, reaches.astype(ages.dtype)), ages)
+        is_known = (jnp.arange(past, dtype=ages.dtype)[None] < ages[:, None]) & (earlier != LOST)
+        codes = jnp.where(is_known[..., None], self.codes[earlier], MISSING)
+        before, seen = visible_layer(self.categories).observe(codes, jnp.float32, True)
+        batch = batch_of(self.codes[later], weights, self.categories, self.seen is not None)
+        return batch._replace(before=before, seen_before=seen)
 
     def draw_indices(self, key: Array, count: int, weighting: Array | None) -> Int[Array, " count"]:
         """Draw row numbers, under a Bayesian bootstrap (Rubin 1981) if `weighting` is a key.
@@ -77,7 +118,7 @@ class TrainingRows:
         of the row's number, so no weight is ever stored. A row with a count of n needs a Gamma(n)
         weight, so its candidates are the atoms of a gamma process (Bondesson 1982).
         """
-        total = len(self.codes if self.steps is None else self.steps)
+        total = len(self.codes if self.steps is None else self.steps.table)
         if weighting is None:
             return drawn_rows(key, count, total, self.bounds)
         candidates_key, choice_key = jax.random.split(key)
@@ -89,7 +130,9 @@ class TrainingRows:
             rows = _row_at(self.bounds, words[:, 1])
         else:
             rows = drawn_rows(candidates_key, candidates, total, self.bounds)
-            words = _hash_words(weighting, rows if self.steps is None else self.steps[rows, 2])
+            words = _hash_words(
+                weighting, rows if self.steps is None else self.steps.table[rows, 2]
+            )
         uniforms = ((words[:, 0] >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
         cumulative = jnp.cumsum(-jnp.log(uniforms))
         # Evenly spaced levels seldom take a candidate twice, so a batch is as varied as ever.
@@ -147,7 +190,21 @@ def model_categories(data: Dataset) -> tuple[int, ...] | None:
     return None if data._coding.all_bits else data._coding.sizes
 
 
-def training_rows(data: Dataset) -> TrainingRows:
+def _training_steps(steps: Steps, past: int, folds: int) -> TrainingSteps:
+    frames, fold_bounds = frames_of(steps.data), None
+    places = frames.places[steps.later]
+    table = np.stack([places, frames.ages[places] // frames.lag, steps.pieces], 1)
+    if folds:
+        numbers = fold_numbers(steps)
+        kept = ((numbers >= 0) & (numbers != fold) for fold in range(folds))
+        # A fold that holds all the steps is never judged, so its model may learn anything.
+        fold_bounds = np.array([row_bounds(steps.weights * own + 1e-300) for own in kept])
+    arrays = table, frames.rows, frames.lag * np.arange(1, past + 1)
+    fields: list = [*(array.astype(np.int32) for array in arrays), fold_bounds]
+    return TrainingSteps(*fields)
+
+
+def training_rows(data: Dataset, past: int = 1, folds: int = 0) -> TrainingRows:
     """Prepare a data set for training, still on the host."""
     coding, means, seen = column_means(data)
     weights = data.weights
@@ -155,8 +212,7 @@ def training_rows(data: Dataset) -> TrainingRows:
     if data.sequences is not None:
         steps = checked_steps(data)
         weights = None if weights is None else steps.weights
-        table = np.stack([steps.earlier, steps.later, steps.pieces], 1)
-        order = [table.astype(np.int32), next_means(steps)]
+        order = [_training_steps(steps, past, folds), next_means(steps)]
     arrays: list = [
         data.bits,
         means.astype(np.float32),

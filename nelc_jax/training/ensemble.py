@@ -16,7 +16,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nelc_jax.data import Dataset
-from nelc_jax.models.params import Params, with_categories
+from nelc_jax.models.params import Params, params_class
 from nelc_jax.parallel.devices import cpu_compiler_options, on_accelerator, own_devices
 from nelc_jax.training.batches import model_categories, training_rows
 from nelc_jax.training.member import (
@@ -84,12 +84,13 @@ def _compiled_start(structure: Structure, mesh: Mesh) -> Callable[..., Member]:
     return over_members(partial(init_member, structure), mesh, False)
 
 
-def snapshot_params(snapshot: Snapshot, data: Dataset) -> Params:
+def snapshot_params(snapshot: Snapshot, data: Dataset, past: int = 1) -> Params:
     """Return the parameters within a snapshot; the balanced ones if it has any."""
-    fields: list[Any] = [
-        snapshot.get(f"balanced.{name}", snapshot[f"params.{name}"]) for name in Params._fields
-    ]
-    return with_categories(Params(*fields), model_categories(data))
+    kind = params_class(model_categories(data), past)
+    names = kind._fields
+    return kind._make(
+        snapshot.get(f"balanced.{name}", snapshot[f"params.{name}"]) for name in names
+    )
 
 
 class Ensemble:
@@ -104,7 +105,7 @@ class Ensemble:
         # On a CPU, one member's arrays stay in cache; an accelerator wants all members at once.
         self.one_at_a_time = not on_accelerator()
         self.weights = data._coding.units * settings.hidden
-        rows = training_rows(data)
+        rows = training_rows(data, settings.past, settings.folds)
         self._data = jax.tree.map(lambda array: replicate(array, self.mesh), rows)
         summary = replace(rows, codes=rows.codes[:0], bounds=None, steps=None)
         start = _compiled_start(structure_of(settings), self.mesh)

@@ -3,15 +3,17 @@
 from typing import NamedTuple
 
 from nelc_jax.data import Dataset
+from nelc_jax.data.folds import folds_for
 from nelc_jax.data.steps import checked_steps
 from nelc_jax.errors import NelcError
 from nelc_jax.models.chain import worth_mapping
+from nelc_jax.models.past import past_blocks
 from nelc_jax.parallel import devices
 from nelc_jax.parallel.devices import allowed_memory
 from nelc_jax.training.balance.newton import walk_bytes
 from nelc_jax.training.rules.guided import KEPT_STEPS
 from nelc_jax.training.rules.ordered import SUMMED_UP_TO
-from nelc_jax.training.settings import Settings, for_order
+from nelc_jax.training.settings import Settings, all_models, for_order
 from nelc_jax.training.sizing import for_data, size_of
 
 _GIB = 2**30
@@ -23,7 +25,9 @@ def plan_run(
     settings: Settings, data: Dataset, test: Dataset | None = None, processes: int = 1
 ) -> Settings:
     """Return the settings of a new run on these data, or refuse one that cannot work."""
-    settings = for_data(for_order(settings, data.sequences is not None), size_of(data))
+    settings, size = for_order(settings, data.sequences is not None), size_of(data)
+    needs_folds = data.sequences is not None and test is None
+    settings = for_data(settings, size, folds_for(checked_steps(data)) if needs_folds else 0)
     if data.sequences is not None and test is not None:
         checked_steps(test, f"The held-out part of {test.source}")
     if data.missing == data.bits.size:
@@ -62,8 +66,10 @@ def _rule_size(settings: Settings, units: int) -> _RuleSize:
             pooled = KEPT_STEPS * chains
             kept += _FLOAT_BYTES * hidden * (2 * units + pooled) + pooled * units
             return _RuleSize(kept, pooled)
-        case "ordered":
-            return _RuleSize(_FLOAT_BYTES * hidden, 2 ** min(hidden, SUMMED_UP_TO))
+        case "ordered":  # A longer past has weights, with their mean squares.
+            blocks, states = len(past_blocks(settings.past)), 2 ** min(hidden, SUMMED_UP_TO)
+            kept = _FLOAT_BYTES * hidden * (1 + 2 * units * (blocks - 1))
+            return _RuleSize(kept, states)
     return _RuleSize(kept, chains * length)
 
 
@@ -74,6 +80,9 @@ def _member_bytes(settings: Settings, units: int) -> tuple[int, int]:
     # Its parameters, their mean squares and what its rule keeps.
     member = _FLOAT_BYTES * units * (4 * settings.hidden + 4) + kept
     workspace = 4 * _FLOAT_BYTES * ((batch + states) * units + batch * states)
+    if settings.past > 1:  # Each row has its past, and if states are summed its own decoder.
+        decoded = states if settings.hidden <= SUMMED_UP_TO else 0
+        workspace += 2 * _FLOAT_BYTES * batch * units * (settings.past + decoded)
     return member, max(workspace, settings.balance * walk_bytes(settings.hidden, units))
 
 
@@ -99,9 +108,10 @@ def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
     states = _rule_size(settings, data._coding.units).states
     member, workspace = _member_bytes(settings, data._coding.units)
     # The leader holds every member and its history, in four copies while it writes a checkpoint.
-    on_host = data.bits.nbytes + 4 * settings.models * (member + 4 * _FLOAT_BYTES * settings.epochs)
+    models = all_models(settings)
+    on_host = data.bits.nbytes + 4 * models * (member + 4 * _FLOAT_BYTES * settings.epochs)
 
-    own_members = -(-settings.models // processes)
+    own_members = -(-models // processes)
     used = devices.own_devices()[:own_members]
     needs = []
     if used[0].platform == "cpu":

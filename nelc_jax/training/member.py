@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 from nelc_jax.models.decoder import visible_of
 from nelc_jax.models.noise import KEY_KIND, as_key
 from nelc_jax.models.params import random_params, tie_weights, with_categories
+from nelc_jax.models.past import with_past
 from nelc_jax.training.batches import TrainingRows
 from nelc_jax.training.optimizer import (
     Hyperparameters,
@@ -31,7 +32,11 @@ from nelc_jax.training.optimizer import (
 from nelc_jax.training.rules.base import GradientRule, fresh_chains
 from nelc_jax.training.rules.exact import exact_rule
 from nelc_jax.training.rules.guided import guided_rule, init_guides
-from nelc_jax.training.rules.ordered import init_ordered, tracking_ordered_rule, with_copying_units
+from nelc_jax.training.rules.ordered import (
+    init_ordered,
+    tracking_ordered_rule,
+    with_copying_units,
+)
 from nelc_jax.training.rules.posterior import posterior_rule
 from nelc_jax.training.rules.rbm import cd_rule, pcd_rule, rbm_exact_rule
 from nelc_jax.training.rules.two_step import two_step_rule
@@ -60,6 +65,8 @@ class Structure(NamedTuple):
     batch_capacity: int
     is_penalised: bool
     has_offset: bool
+    past: int
+    models: int | None  # if any of the ensemble beyond these leave out a fold
 
 
 class Member(NamedTuple):
@@ -68,6 +75,7 @@ class Member(NamedTuple):
     state: TrainState
     key: UInt32[Array, " 2"]
     epoch_total: Float[Array, ""]
+    fold: Int[Array, ""] | None = None  # the one that it leaves out; negative for none
 
 
 def structure_of(settings: Settings, epoch: int = 0) -> Structure:
@@ -77,6 +85,7 @@ def structure_of(settings: Settings, epoch: int = 0) -> Structure:
         "batch_capacity": max(settings.batch_size, settings.final_batch_size),
         "is_penalised": settings.penalty > 0,
         "has_offset": settings.hidden_offset > 0,
+        "models": settings.models if settings.folds else None,
     }
     values = vars(settings) | derived
     return Structure(*(values[name] for name in Structure._fields))
@@ -180,11 +189,13 @@ def init_member(
         params = tie_weights(params)
     if data.next_means is not None:
         params = with_copying_units(params, data.next_means)
+        params = with_past(jax.random.fold_in(params_key, 0), params, structure.past)
     first = jnp.int32(0)
     rule_state = rule_at(structure, hyper, data, first).init(rule_key, params)
     optimizer = optimizer_at(structure, hyper, data, first, rule_state)
     state = TrainState(params, optimizer.init(params), rule_state)
-    return Member(state, jax.random.key_data(steps_key), jnp.zeros((), jnp.float32))
+    fold = None if structure.models is None else index - structure.models
+    return Member(state, jax.random.key_data(steps_key), jnp.zeros((), jnp.float32), fold)
 
 
 def advance_member(
@@ -211,7 +222,7 @@ def advance_member(
         state, totals = carry
         batch_key, rule_key = jax.random.split(jax.random.fold_in(key, index))
         size = batch_sizes[epoch_of(index)]
-        batch = data.draw(batch_key, structure.batch_capacity, size, weighting)
+        batch = data.draw(batch_key, structure.batch_capacity, size, weighting, member.fold)
         rule = rule_at(structure, hyper, data, index)
         optimizer = optimizer_at(structure, hyper, data, index, rule_state=state.chains)
         state, log_likelihood = train_step(
@@ -222,7 +233,7 @@ def advance_member(
     begun = jnp.where(first % per_epoch == 0, 0, member.epoch_total)
     totals = jnp.zeros(len(batch_sizes), begun.dtype).at[0].set(begun)
     state, totals = jax.lax.fori_loop(first, stop, step, (member.state, totals))
-    return Member(state, member.key, totals[epoch_of(stop - 1)]), totals
+    return member._replace(state=state, epoch_total=totals[epoch_of(stop - 1)]), totals
 
 
 def weighting_key(key: Array) -> Array:
@@ -240,6 +251,6 @@ def named_arrays(member: Member) -> dict[str, Any]:
     """Name every leaf of a member as a checkpoint does. Released names cannot change."""
     params, optimizer_state, rule_state = member.state
     parts = {"params": params, "mean_square": optax.tree.get(optimizer_state, "nu")}
-    parts |= {"key": member.key, "epoch_total": member.epoch_total}
+    parts |= {"key": member.key, "epoch_total": member.epoch_total, "fold": member.fold}
     parts |= rule_state._asdict() if hasattr(rule_state, "_asdict") else {"chains": rule_state}
     return named_leaves(parts)

@@ -13,6 +13,8 @@ from nelc_jax.models.params import Params
 
 _KNEE = 4.0  # The decoder's penalty flattens beyond this many standard errors of a weight.
 _ENCODER_RIDGE = 1.5
+_PAST_RIDGE = 0.5
+_OWN_RIDGE = 0.5
 _HIDDEN_SPREAD = 0.25  # A typical hidden unit's standard deviation, given the row before it.
 _PENALTY_RAMP = 0.2  # The share of the run over which the penalty is phased in.
 
@@ -54,7 +56,8 @@ def with_encoder_rate(
     """Scale the encoder's updates by `fraction`."""
 
     def scale(update: Params, _: Params) -> Params:
-        return update._replace(w_bar=fraction * update.w_bar, a_bar=fraction * update.a_bar)
+        names = (name for name in ("w_bar", "a_bar", "w_past") if name in update._fields)
+        return update._replace(**{name: fraction * getattr(update, name) for name in names})
 
     return optax.chain(optimizer, optax.stateless(scale))
 
@@ -110,9 +113,16 @@ def penalty(
         significance = jnp.abs(weights) * jnp.sqrt(counts * means * (1 - means))[:, None]
         return _KNEE * jnp.log1p(significance / _KNEE).sum()
 
+    total = lasso(params.w)
+    if params.past > 1:
+        # These weights are many and small. Their ridge grows with the inputs that a logit sums, and
+        # with the weights that a row must pay for.
+        ridge = (means * (1 - means)).sum() * (_PAST_RIDGE + params.w_past.size / rows)
+        total += ridge * (params.w_past**2).sum()
+        total += _OWN_RIDGE * (params.w_own**2).sum()
     if sparse_encoder:
-        return (lasso(params.w) + lasso(_HIDDEN_SPREAD * params.w_bar.T)) / rows
-    return (lasso(params.w) + _ENCODER_RIDGE * (params.w_bar**2).sum()) / rows
+        return (total + lasso(_HIDDEN_SPREAD * params.w_bar.T)) / rows
+    return (total + _ENCODER_RIDGE * (params.w_bar**2).sum()) / rows
 
 
 def smoothed_means(center: Float[Array, " D"], rows: float | Array) -> Float[Array, " D"]:

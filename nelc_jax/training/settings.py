@@ -7,6 +7,7 @@ from dataclasses import InitVar, asdict, dataclass, fields
 from typing import Any, Literal, get_args, get_origin
 
 from nelc_jax import migrations
+from nelc_jax.data.folds import FOLDS
 from nelc_jax.errors import NelcError, option
 from nelc_jax.migrations import LATER_SETTINGS
 from nelc_jax.training.presets import (
@@ -31,7 +32,9 @@ _FROM_PRESET: Any = _FromPreset()
 _PAPER_BY_DEFAULT: Any = _Unnamed("paper")
 
 MAX_HIDDEN = 1024
+MAX_PAST = 256
 _MAX_STEPS = 2**31 - 1
+_OF_RECORDINGS = "lag", "past", "folds"
 
 # Inclusive bounds. An integer setting that is not listed may be 1 to a million.
 _RANGES: dict[str, tuple[float, float]] = {
@@ -54,6 +57,8 @@ _RANGES: dict[str, tuple[float, float]] = {
     "echo": (0, 0.9),
     "sparsity": (0, 30),
     "memory": (1, math.inf),
+    "past": (1, MAX_PAST),
+    "folds": (0, FOLDS),
 }
 
 
@@ -134,6 +139,12 @@ class Settings:
         Finally adjust the encoder, so that each cluster of rows is drawn as often as in the data.
     lag
         For a recording: a step goes from a row to the one so many rows later.
+    past
+        For a recording: the rows that the model remembers. 1 is the paper's model, and best
+        chooses it from the data.
+    folds
+        For a recording: more models, which each leave out a quarter of the steps to judge their
+        arrow of time. Default: 4 without test rows, or 1 if the recording is very long.
 
     Examples
     --------
@@ -179,6 +190,8 @@ class Settings:
     bootstrap: bool = _FROM_PRESET
     balance: bool = _FROM_PRESET
     lag: int = _FROM_PRESET
+    past: int = _FROM_PRESET
+    folds: int = _FROM_PRESET
 
     def __post_init__(self, _names: tuple[str, ...] | None) -> None:
         if _names is not None:
@@ -232,6 +245,11 @@ class Settings:
             raise NelcError(f"epochs times steps_per_epoch must be at most {_MAX_STEPS:,}.")
 
 
+def all_models(settings: Settings) -> int:
+    """Count the members, and after them the models that each leave out a fold."""
+    return settings.models + settings.folds
+
+
 def named_settings(settings: Settings) -> tuple[str, ...]:
     """Return the names of the settings that were given, and not derived."""
     return vars(settings)["_names"]
@@ -252,8 +270,11 @@ def for_order(settings: Settings, is_ordered: bool) -> Settings:
     """Give a recording its own gradient and by default `best`, or refuse what does not fit."""
     given = named_values(settings)
     if not is_ordered:
-        if settings.gradient == "ordered" or settings.lag > 1:
-            setting = option("lag", settings.lag) if settings.lag > 1 else "The ordered gradient"
+        unused = [
+            name for name in _OF_RECORDINGS if getattr(settings, name) != LATER_SETTINGS[name]
+        ]
+        if settings.gradient == "ordered" or unused:
+            setting = option(unused[0], given.get(unused[0])) if unused else "The ordered gradient"
             raise NelcError(f"{setting} needs rows in time order. Read them with `ordered=True`.")
         return settings
     if settings.model == "rbm":

@@ -12,7 +12,9 @@ import scipy.linalg
 from nelc_jax.coding import MISSING
 from nelc_jax.data import Dataset, column_means
 from nelc_jax.data.steps import checked_steps, is_persistent, next_means
+from nelc_jax.models.past import past_blocks
 from nelc_jax.process_settings import one_blas_thread
+from nelc_jax.training.past_length import useful_past
 from nelc_jax.training.presets import GUIDED_BEST, ORDERED_BEST
 from nelc_jax.training.settings import Settings, named_values, stored_settings
 
@@ -32,6 +34,10 @@ _WIDEST_FOR_STEPS = 128
 _MOST_WEIGHTS_FOR_STEPS = 2**18
 _WIDEST_WITH_COPIES = 512
 _SPARE_UNITS = 8
+_FEWEST_UNITS_FOR_A_PAST = 32
+# With a past of more weights than this, later epochs cost much and gain little.
+_DEAR_WEIGHTS = 2**16
+_DEAR_EPOCHS = 120
 
 # Three recipes, between which a run passes smoothly. Where a row holds little information,
 # hundredths of a nat count, and need a finer run. Many rows can bear what would starve a few.
@@ -47,6 +53,7 @@ class DataSize(NamedTuple):
     bits: float  # the summed entropy of the columns, which is far below their number if sparse
     persistent: int = 0  # of a recording: the units that tend to keep their value over a step
     factors: Callable[[], float] = lambda: math.inf  # Only one rule needs them counted.
+    past: Callable[[], int] = lambda: 1  # of a recording: the rows that are worth remembering
 
 
 def size_of(data: Dataset) -> DataSize:
@@ -54,9 +61,8 @@ def size_of(data: Dataset) -> DataSize:
     bits, persistent = float(coding.entropies(means).sum()) / math.log(2), 0
     if data.sequences is not None:
         persistent = int(is_persistent(next_means(checked_steps(data))).sum())
-    return DataSize(
-        data.effective_rows, coding.units, bits, persistent, cache(lambda: factors_in(data))
-    )
+    counted = cache(lambda: factors_in(data)), lambda: useful_past(checked_steps(data))
+    return DataSize(data.effective_rows, coding.units, bits, persistent, *counted)
 
 
 @one_blas_thread()
@@ -146,15 +152,19 @@ def sizes_for_rows(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
 
 def sizes_for_steps(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
     """Choose the ordered rule's settings from the recording's size."""
-    affordable = _MOST_WEIGHTS_FOR_STEPS / size.columns
+    past, affordable = given.get("past") or size.past(), _MOST_WEIGHTS_FOR_STEPS / size.columns
     hidden = min(_useful_units(size), max(affordable, 32), _WIDEST_FOR_STEPS)
+    hidden = hidden if past == 1 else max(hidden, _FEWEST_UNITS_FOR_A_PAST)
     if size.persistent + _SPARE_UNITS <= min(_WIDEST_WITH_COPIES, 2 * affordable):
         hidden = max(hidden, size.persistent + _SPARE_UNITS)
     # A few steps are learned by heart in a long run, or at a high rate.
     rate = min(max(0.01 * (size.rows / 2000) ** 0.25, 0.01), ORDERED_BEST["learning_rate"])
     needed = round(min(max(2 * math.sqrt(size.rows), 50), ORDERED_BEST["epochs"]))
+    if past > 1 and hidden * size.columns * len(past_blocks(past)) > _DEAR_WEIGHTS:
+        needed = min(needed, _DEAR_EPOCHS)
     epochs, is_sparse = given.get("epochs", needed), size.bits < size.columns / 2
     return {
+        "past": past,
         "hidden": _round_up(hidden, 16),
         "hidden_bias": -3.0 if is_sparse else -1.5,
         "learning_rate": round(rate, 3),
@@ -163,9 +173,9 @@ def sizes_for_steps(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
     }
 
 
-def for_data(settings: Settings, size: DataSize) -> Settings:
-    """Fill in the values that `best` takes from the data's size, unless they were named."""
+def for_data(settings: Settings, size: DataSize, folds: int = 0) -> Settings:
+    """Fill in the folds, and what `best` takes from the data's size, unless they were named."""
     given = named_values(settings)
     sizing = {"guided": sizes_for_rows, "ordered": sizes_for_steps}.get(settings.gradient)
     sized = sizing(given, size) if sizing and settings.preset == "best" else {}
-    return stored_settings(asdict(settings) | sized | given, given)
+    return stored_settings(asdict(settings) | sized | {"folds": folds} | given, given)

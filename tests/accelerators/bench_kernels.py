@@ -98,7 +98,7 @@ def cost(compiled, turns):
 
 def step_row(case, turns, open_turns):
     settings, data = planned(case)
-    rows = training_rows(data)
+    rows = training_rows(data, settings.past, settings.folds)
     with as_on_the_chip():
         run = structure_of(settings), hyperparameters_of(settings)
         member = jax.eval_shape(partial(init_member, *run, rows, 0), 0)

@@ -9,6 +9,7 @@ import numpy as np
 
 import nelc_jax as nelc
 from nelc_jax.models.params import with_categories
+from nelc_jax.models.past import with_past
 from nelc_jax.parallel.jit import MemberProgram
 from nelc_jax.training.batches import model_categories
 from nelc_jax.training.limits import plan_run
@@ -55,7 +56,7 @@ RBM = {"model": "rbm"}
 _RUNS = {
     "paper": ("mnist-012", "alignment", {}),
     "best": ("mnist", "alignment", BEST),
-    "recording": ("recording", "recorded states", {"bootstrap": True}),
+    "recording": ("recording", "recorded states", {"bootstrap": True, "past": 32}),
     "exact": ("mnist-012", "alignment", BEST | {"hidden": 5}),
     "posterior": ("mnist-012", "alignment", BEST | {"gradient": "posterior"}),
     "narrow": ("mnist-012", "alignment", BEST | {"hidden": 12}),
@@ -76,7 +77,7 @@ KERNELS = {
     "best": "run_segments fit_recognition run_ais find_tilts draw_entries _project classify_block",
     "paper": "_normalisers mix_block explain_block _decode _draw_rows _continue_chains",
     "narrow": "mix_block explain_block",
-    "recording": "anneal_steps",
+    "recording": "anneal_steps forecast_steps continue_paths",
     "summed-steps": "sum_steps",
     "cd": "rbm_hidden_block _rbm_visible_block",
     "pcd": "broad_base anneal_rbm settle",
@@ -101,7 +102,10 @@ def untrained(case):
     w, w_bar = np.float32(rng.normal(0, 0.1, (2, *shape)))
     w_bar = (w if settings.model == "rbm" else w_bar).swapaxes(1, 2)
     params = nelc.Params(w, 0 * w[..., 0], w_bar, 0 * w[:, 0], np.full_like(w[..., 0], 0.1))
-    return with_categories(params, model_categories(data))
+    params = with_categories(params, model_categories(data))
+    return jax.device_get(
+        jax.vmap(lambda own: with_past(jax.random.key(0), own, settings.past))(params)
+    )
 
 
 def calls_of(work):

@@ -76,7 +76,7 @@ def test_a_step_compiles_in_about_the_memory_that_is_allowed_for(case):
 @pytest.mark.parametrize("case", ["paper", "best", "recording", "best-categories"])
 def test_the_start_of_training_compiles(case):
     (settings, data), mesh = planned(case), mesh_of("members")
-    rows = training_rows(data)
+    rows = training_rows(data, settings.past, settings.folds)
     summary = replace(rows, codes=rows.codes[:0], bounds=None, steps=None)
     indices = shapes_on(mesh, "members", np.arange(settings.models, dtype=np.int32))
     with as_on_the_chip():

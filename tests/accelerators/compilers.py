@@ -130,7 +130,7 @@ def mesh_of(axis, chips=1):
 
 
 def compiled_step(settings, data, chips=1):
-    mesh, rows = mesh_of("members", chips), training_rows(data)
+    mesh, rows = mesh_of("members", chips), training_rows(data, settings.past, settings.folds)
     indices = np.arange(-(-settings.models // chips) * chips, dtype=np.int32)
     structure, numbers = structure_of(settings, settings.epochs), hyperparameters_of(settings)
     with as_on_the_chip():

@@ -9,8 +9,8 @@ from scipy import sparse
 
 import nelc_jax as nelc
 from nelc_jax.data import load_new_rows, open_dataset, row_format_of, save_dataset, with_test_rows
+from nelc_jax.data.repeats import find_repeats
 from nelc_jax.data.steps import steps_of
-from nelc_jax.diagnostics.recording import unseen_steps
 
 ROWS = np.random.default_rng(0).integers(0, 2, (12, 3))
 IDS = np.repeat(["b", "a", "c"], 4)
@@ -163,6 +163,10 @@ def test_a_holdout_takes_whole_sequences_or_long_blocks(seed):
     # Given the whole recording again, just the steps that were not trained on are found.
     unseen = rows_of(unseen_steps(steps_of(data), training, test))
     assert unseen == rows_of(steps_of(data)) - rows_of(steps_of(training))
+
+
+def unseen_steps(steps, *known):
+    return steps.take(find_repeats(steps.data, *known).are_new(steps))
 
 
 def test_new_steps_of_a_slow_recording_are_not_taken_for_old_ones():

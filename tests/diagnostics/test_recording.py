@@ -7,7 +7,9 @@ from scipy.special import expit
 
 import nelc_jax as nelc
 from nelc_jax.data.steps import steps_of
-from nelc_jax.diagnostics.counting import Reference, count_in, drifts, recorded_phases
+from nelc_jax.diagnostics.counting import Reference, count_in
+from nelc_jax.diagnostics.drift import drifts
+from nelc_jax.diagnostics.phases import cloud_of, recorded_phases
 from nelc_jax.inference import jackknife
 from tests.reference import (
     Enumerated,
@@ -140,7 +142,7 @@ def test_errors_allow_for_dependence_in_time():
 
 
 def counted(data):
-    phases = recorded_phases(data)
+    phases = recorded_phases(steps_of(data), cloud_of(data))
     return count_in(data, Reference.from_data(data, phases)), phases
 
 
@@ -168,7 +170,7 @@ def test_a_drift_and_a_relaxation_are_noticed_and_a_steady_cycle_is_not():
     ramp = rng.random((3000, 8)) < expit(np.linspace(-1, 0, 3000))[:, None]
     relaxing = (rng.random((100, 60, 8)) < 0.5) & (np.arange(60) > 0)[:, None]
     found = [
-        drifts(data, recorded_phases(data))
+        drifts(data, cloud_of(data).projection)
         for data in map(recording, (ramp, relaxing, noisy_ring()[0]))
     ]
     assert found == [True, True, False]

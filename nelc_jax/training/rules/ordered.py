@@ -12,17 +12,22 @@ from nelc_jax.data.steps import is_persistent
 from nelc_jax.errors import NelcError
 from nelc_jax.models.conditionals import (
     all_states,
-    decoder_logits,
-    encoder_logits,
     matmul,
     sample_bits,
     with_bias,
 )
 from nelc_jax.models.decoder import visible_of
-from nelc_jax.models.params import Params, one_program
-from nelc_jax.models.posterior import as_parents, sum_over_states, sweep_states
+from nelc_jax.models.params import Params, check_one_member, one_program, without_past
+from nelc_jax.models.past import Given, given_past, summarise
+from nelc_jax.models.posterior import (
+    by_state,
+    logits_by_state,
+    posterior_means,
+    sum_over_states,
+    sweep_states,
+)
 from nelc_jax.training.batches import Batch
-from nelc_jax.training.rules.base import Estimate, assemble_gradient, decoder_gradient
+from nelc_jax.training.rules.base import Estimate, as_gradient, decoder_gradient
 
 SUMMED_UP_TO = 8
 _OCCUPANCY_DECAY = 0.99
@@ -61,47 +66,72 @@ def ordered_rule(
         >>> nelc.kernels.ordered_rule(key, params, None, batch)[1].gradient.w_bar.shape
         (3, 2)
     """
-    parents = _parents(params, batch)
-    prior = encoder_logits(params, parents)
+    return chains, _estimate(key, params, batch, sweeps)[0]
+
+
+def _estimate(key: Array, params: Params, batch: Batch, sweeps: int) -> tuple[Estimate, Array]:
+    """Return the estimate, and the mean of the encoder's probabilities over the batch."""
+    summary = _summary(params, batch)
+    given, plain = given_past(params, summary), without_past(params)
     if params.a_bar.size <= SUMMED_UP_TO:
-        log_probs, z, decoder = _by_summing(params, prior, batch)
+        log_probs, z, errors, decoder = _by_summing(plain, given, batch)
     else:
-        log_probs, z, decoder = _by_sweeps(key, params, prior, batch, sweeps)
-    residual = batch.weights[:, None] * (z - jax.nn.sigmoid(prior))
-    gradient = assemble_gradient(params, decoder, parents, residual)
-    return chains, Estimate(gradient, matmul(batch.weights, log_probs))
+        log_probs, z, errors, decoder = _by_sweeps(key, plain, given, batch, sweeps)
+    expected = jax.nn.sigmoid(given.prior)
+    residual = batch.weights[:, None] * (z - expected)
+    encoder = [matmul(residual.T, block) for block in summary]
+    gradient = as_gradient(params, decoder[:-1].T, decoder[-1], encoder[0], residual.sum(0))
+    if params.past > 1:
+        of_the_past = {"w_past": jnp.stack(encoder[1:]), "w_own": (summary * errors[None]).sum(1)}
+        gradient = gradient._replace(**of_the_past)
+    return Estimate(gradient, matmul(batch.weights, log_probs)), matmul(batch.weights, expected)
 
 
-def _parents(params: Params, batch: Batch) -> Float[Array, "N V"]:
+def _summary(params: Params, batch: Batch) -> Float[Array, "B N V"]:
     if batch.before is None:
         raise NelcError(
             "ordered_rule needs each row with the one before it. Give draw_batch a Dataset that "
             "was read with ordered=True."
         )
-    return as_parents(params, batch.before, batch.seen_before)
+    if batch.before.ndim == 3:
+        return summarise(params, batch.before, batch.seen_before)
+    check_one_member(params)
+    return summarise(params, batch.before[:, None], by_state(batch.seen_before))
 
 
-def _by_summing(params: Params, prior: Array, batch: Batch) -> tuple[Array, Array, Array]:
-    """Return each step's log-probability and posterior mean of z, and the decoder's gradient."""
-    log_probs, posterior = sum_over_states(params, prior, batch.x, batch.seen)
+def _errors(params: Params, means: Float[Array, "N V"], batch: Batch) -> Float[Array, "N V"]:
+    return batch.weights[:, None] * visible_of(params).observed(batch.x - means, batch.seen)
+
+
+def _by_summing(params: Params, given: Given, batch: Batch) -> tuple[Array, Array, Array, Array]:
+    """Return each step's log-probability, mean of z and error of x, and the decoder's gradient."""
+    log_probs, posterior = sum_over_states(params, given, batch.x, batch.seen)
     states, weighted = all_states(params), batch.weights[:, None] * posterior
-    return log_probs, matmul(posterior, states), decoder_gradient(params, states, weighted, batch)
+    if given.offsets is None:
+        decoder = decoder_gradient(params, states, weighted, batch)
+    else:
+        visible = visible_of(params)
+        misses = batch.x[:, None] - visible.means(logits_by_state(params, given.offsets))
+        misses = weighted[..., None] * visible.observed(misses, by_state(batch.seen))
+        decoder = matmul(with_bias(states).T, misses.sum(0))
+    errors = _errors(params, posterior_means(params, given, posterior), batch)
+    return log_probs, matmul(posterior, states), errors, decoder
 
 
 def _by_sweeps(
-    key: Array, params: Params, prior: Array, batch: Batch, sweeps: int
-) -> tuple[Array, Array, Array]:
+    key: Array, params: Params, given: Given, batch: Batch, sweeps: int
+) -> tuple[Array, Array, Array, Array]:
     """Return the same from Gibbs sweeps, with a lower bound for the log-probability."""
 
     def sweep(z: Array, key: Array) -> tuple[Array, Array]:
-        return sweep_states(key, params, z, prior, batch.x, batch.seen)
+        return sweep_states(key, params, z, given, batch.x, batch.seen)
 
     visible, (first_key, sweep_key) = visible_of(params), jax.random.split(key)
-    first = sample_bits(first_key, prior)
+    first = sample_bits(first_key, given.prior)
     z, probabilities = jax.lax.scan(sweep, first, jax.random.split(sweep_key, sweeps))
-    error = visible.observed(batch.x - visible.means(decoder_logits(params, z)), batch.seen)
-    bounds = visible.log_probs(decoder_logits(params, first), batch.x, batch.seen)
-    return bounds, probabilities[-1], matmul(with_bias(z).T, batch.weights[:, None] * error)
+    errors = _errors(params, visible.means(given.logits(params, z)), batch)
+    bounds = visible.log_probs(given.logits(params, first), batch.x, batch.seen)
+    return bounds, probabilities[-1], errors, matmul(with_bias(z).T, errors)
 
 
 class OrderedState(NamedTuple):
@@ -118,10 +148,8 @@ def tracking_ordered_rule(
     key: Array, params: Params, state: OrderedState, batch: Batch, *, sweeps: int
 ) -> tuple[OrderedState, Estimate]:
     """Apply `ordered_rule`, and update the running occupancy."""
-    prior = encoder_logits(params, _parents(params, batch))
-    recent = matmul(batch.weights, jax.nn.sigmoid(prior))
-    state = optax.incremental_update(OrderedState(recent), state, 1 - _OCCUPANCY_DECAY)
-    return ordered_rule(key, params, state, batch, sweeps=sweeps)
+    estimate, recent = _estimate(key, params, batch, sweeps)
+    return optax.incremental_update(OrderedState(recent), state, 1 - _OCCUPANCY_DECAY), estimate
 
 
 def with_copying_units(params: Params, next_means: Float[Array, "2 V"]) -> Params:

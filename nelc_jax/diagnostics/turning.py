@@ -1,0 +1,106 @@
+"""The plane in which a recording turns, for rows that fall into no clear states.
+
+The area that a path sweeps out changes sign with its direction. Between a row and the sum of those
+before it, the leading singular pair of that area is a plane. A long sum favours the slowest turning
+over its harmonics.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nelc_jax.data.frames import LOST
+from nelc_jax.data.pca import Projection
+from nelc_jax.data.steps import Steps
+from nelc_jax.inference import jackknife
+
+_SUMS = 4  # Of 1, 4, 16 and 64 rows.
+_SMOOTHINGS = 0, 1, 4, 16
+_FALSE_FINDS = 0.0005
+_NEARLY_AS_SURE = 0.5
+_HALF_TURN = 3.14  # It has no direction.
+
+
+class Plane(NamedTuple):
+    """Two axes, on which the rows spread evenly and turn anticlockwise."""
+
+    projection: Projection
+    smoothing: int  # rounds of averaging each row with its neighbours in time
+
+    def points(self, steps: Steps) -> np.ndarray:
+        """Return each row's place, as a complex number."""
+        return _smoothed(self.projection.of_rows(steps.data.bits) @ [1, 1j], steps, self.smoothing)
+
+
+def _smoothed(points: np.ndarray, steps: Steps, rounds: int) -> np.ndarray:
+    """Noise can carry a row past the centre, which loses turns. A mean over time does so less."""
+    counts = np.ones(len(points))
+    counts[steps.later] += 1
+    counts[steps.earlier] += 1
+    for _ in range(rounds):
+        sums = points.copy()
+        sums[steps.later] += points[steps.earlier]
+        sums[steps.earlier] += points[steps.later]
+        points = sums / counts
+    return points
+
+
+def _moves(points: np.ndarray, steps: Steps) -> np.ndarray:
+    return points[steps.later] * points[steps.earlier].conj()
+
+
+def _turns(moves: np.ndarray, steps: Steps) -> np.ndarray:
+    turns = np.where(np.abs(angles := np.angle(moves)) < _HALF_TURN, angles / (2 * np.pi), 0)
+    return jackknife.block_replicates(turns, steps.even_weights, steps.blocks)
+
+
+def net_turns(points: np.ndarray, steps: Steps) -> np.ndarray:
+    """Return the jackknife replicates of the turns per step around the centre."""
+    return _turns(_moves(points, steps), steps)
+
+
+def turning_plane(steps: Steps, projection: Projection) -> Plane | None:
+    """Find the plane among these axes. Each half of the steps must turn in that of the other."""
+    if projection.axes.shape[1] < 2 or not (halves := steps.halves).any():
+        return None
+    scores = projection.of_rows(steps.data.bits)
+    spreads = scores.std(0) + np.float32(1e-9)
+    scores = np.vstack([scores / spreads, np.zeros_like(spreads)])
+    previous = np.full(len(scores), LOST)
+    previous[steps.later] = steps.earlier
+    weights, sums = steps.even_weights.astype(np.float32)[:, None], scores[previous]
+    later = [scores[steps.later[half]] * weights[half] for half in (halves, ~halves)]
+
+    def areas_of(sums: np.ndarray) -> np.ndarray:
+        pairs = zip((halves, ~halves), later, strict=True)
+        products = np.array([sums[steps.later[half]].T @ own for half, own in pairs], float)
+        return products - products.swapaxes(1, 2)
+
+    def axes_of(areas: np.ndarray, first: np.ndarray) -> np.ndarray:
+        axes = np.linalg.svd(areas)[0][:, :2]
+        variances, turn = np.linalg.eigh(axes.T @ covariance @ axes)
+        axes = axes @ turn / np.sqrt(variances.clip(1e-9))
+        return (axes if axes[:, 0] @ first @ axes[:, 1] > 0 else axes[:, ::-1]).astype(np.float32)
+
+    covariance, first, found = scores.T @ scores / len(scores), areas_of(sums), []
+    for _ in range(_SUMS):
+        areas, sureness, turns = areas_of(sums), [], []
+        points = [scores @ axes_of(*own) @ [1, 1j] for own in zip(areas, first, strict=True)]
+        for rounds in np.diff(_SMOOTHINGS, prepend=0).tolist():
+            points = [_smoothed(own, steps, rounds) for own in points]
+            moves = np.where(halves, _moves(points[1], steps), _moves(points[0], steps))
+            area = jackknife.block_replicates(moves.imag, steps.even_weights, steps.blocks)
+            # The halves' dependence doubles the variance.
+            sureness.append(area[0] / (2**0.5 * jackknife.block_stderr(area) + 1e-9))
+            turns.append(_turns(moves, steps)[0])
+        axes = projection.axes / spreads @ axes_of(areas.sum(0), first.sum(0))
+        plane = Plane(
+            projection._replace(axes=axes, shares=np.empty(0)), _SMOOTHINGS[np.argmax(turns)]
+        )
+        found.append((np.nan_to_num(sureness).max(), plane))
+        for _ in range(2):
+            sums, previous = sums + sums[previous], previous[previous]
+    rate = _FALSE_FINDS / (_SUMS * len(_SMOOTHINGS))
+    needed = float(jackknife.errors_needed(jackknife.effective_blocks(steps), rate))
+    needed = max(needed, _NEARLY_AS_SURE * max(sureness for sureness, _ in found))
+    return next((plane for sureness, plane in reversed(found) if sureness >= needed), None)
