@@ -14,6 +14,8 @@ from nelc_jax.markov.chain import peel_cycles
 _FALSE_FINDS = 0.0005  # The chance that a reversible recording shows any cycle here.
 _SURE_CURRENT = 2  # standard errors
 _FAINTEST = 1e-3
+# A cycle with this share of all flux is listed even if one of its currents is unsure.
+_NOTABLE = 0.02
 
 
 class Fluxes(NamedTuple):
@@ -42,22 +44,23 @@ class Fluxes(NamedTuple):
         return CountedCycle(None, names, flux, float(affinity[0]), float(stderr), float(error))
 
     def sure_cycles(self) -> list[CountedCycle]:
-        """Split the currents into cycles, and list those that stand out among all routes."""
-        currents, found = self.currents, []
+        """Split the currents into cycles. List the clear ones, if one stands out from chance."""
+        currents, found, stands_out = self.currents, [], False
         errors = jackknife.block_stderr(currents)
         if not (is_sure := currents[0] > _SURE_CURRENT * errors + 1e-12).any():
             return []
         with np.errstate(divide="ignore"):
             cycles = peel_cycles(np.log(self.replicates[0]), leave=_FAINTEST)
+        faintest = _NOTABLE * sum(cycle.flux for cycle in cycles)
         for route, flux, _ in cycles:
             edges = np.array(route), np.roll(route, -1)
-            if not is_sure[edges].all():
-                continue
             around = currents[:, *edges].mean(1)
-            needed = jackknife.errors_needed(self.blocks, _FALSE_FINDS * self._share(*edges))
-            if around[0] > needed * jackknife.block_stderr(around):
+            rates = _FALSE_FINDS * np.array([1, self._share(*edges)])
+            needed = jackknife.errors_needed(self.blocks, rates) * jackknife.block_stderr(around)
+            stands_out |= is_sure[edges].all() and around[0] > needed[1]
+            if around[0] > needed[0] and (is_sure[edges].all() or flux > faintest):
                 found.append(self.cycle(route, flux, errors[edges][currents[0][edges].argmin()]))
-        return found
+        return found if stands_out else []
 
     def _share(self, starts: np.ndarray, ends: np.ndarray) -> float:
         """Return a route's share of the false finds, which over all routes is at most 1.

@@ -18,6 +18,7 @@ _SUMS = 4  # Of 1, 4, 16 and 64 rows.
 _SMOOTHINGS = 0, 1, 4, 16
 _FALSE_FINDS = 0.0005
 _NEARLY_AS_SURE = 0.5
+_ALIKE = 0.5  # of the summed squared correlations between two planes' axes, which is at most 2
 _HALF_TURN = 3.14  # It has no direction.
 
 
@@ -30,6 +31,12 @@ class Plane(NamedTuple):
     def points(self, steps: Steps) -> np.ndarray:
         """Return each row's place, as a complex number."""
         return _smoothed(self.projection.of_rows(steps.data.bits) @ [1, 1j], steps, self.smoothing)
+
+
+class _Candidate(NamedTuple):
+    sureness: float  # its area, in standard errors
+    axes: np.ndarray
+    smoothing: int
 
 
 def _smoothed(points: np.ndarray, steps: Steps, rounds: int) -> np.ndarray:
@@ -93,14 +100,16 @@ def turning_plane(steps: Steps, projection: Projection) -> Plane | None:
             # The halves' dependence doubles the variance.
             sureness.append(area[0] / (2**0.5 * jackknife.block_stderr(area) + 1e-9))
             turns.append(_turns(moves, steps)[0])
-        axes = projection.axes / spreads @ axes_of(areas.sum(0), first.sum(0))
-        plane = Plane(
-            projection._replace(axes=axes, shares=np.empty(0)), _SMOOTHINGS[np.argmax(turns)]
-        )
-        found.append((np.nan_to_num(sureness).max(), plane))
+        axes, smoothing = axes_of(areas.sum(0), first.sum(0)), _SMOOTHINGS[np.argmax(turns)]
+        found.append(_Candidate(np.nan_to_num(sureness).max(), axes, smoothing))
         for _ in range(2):
             sums, previous = sums + sums[previous], previous[previous]
     rate = _FALSE_FINDS / (_SUMS * len(_SMOOTHINGS))
     needed = float(jackknife.errors_needed(jackknife.effective_blocks(steps), rate))
-    needed = max(needed, _NEARLY_AS_SURE * max(sureness for sureness, _ in found))
-    return next((plane for sureness, plane in reversed(found) if sureness >= needed), None)
+    needed = max(needed, _NEARLY_AS_SURE * max(own.sureness for own in found))
+    if not (sure := [own for own in found if own.sureness >= needed]):
+        return None
+    # The longest sum says which turning it is, and a shorter one may find its plane more exactly.
+    alike = (own for own in sure if np.sum((own.axes.T @ covariance @ sure[-1].axes) ** 2) > _ALIKE)
+    _, axes, smoothing = max(alike, key=lambda own: own.sureness)
+    return Plane(projection._replace(axes=projection.axes / spreads @ axes), smoothing)
