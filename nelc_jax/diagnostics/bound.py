@@ -18,8 +18,8 @@ from nelc_jax.data.frames import LOST
 from nelc_jax.data.steps import Steps
 from nelc_jax.inference import jackknife
 
-LENGTHS = 2, 3, 4, 6
-_MOST_WINDOWS = 2**15  # Beyond so many, they overlap less.
+LENGTHS = 2, 4, 6
+_MOST_WINDOWS = 2**16  # Beyond so many, they overlap less.
 # exp(-f) has a heavy tail, whose rare terms a sample would miss. So f is capped where the largest
 # term moves the mean by only one part in this many.
 _CAP_WINDOWS = 50

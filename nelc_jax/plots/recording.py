@@ -44,7 +44,7 @@ _MOST_NAMED = 30
 _MOST_LEADERS = 60
 _MOST_TIMES = 100
 _FEW_PHASES = 12
-_LONGEST_NAME = 16
+_LONGEST_NAME = 20
 _BOTH_SIDES = {"xlabel": "in the recording", "ylabel": "in the model's own chain"}
 
 
@@ -70,10 +70,11 @@ def phases(report: Report, member: int | None = None) -> Figure:
     found, coding = recording.reference.phases, recording.whole._coding
     layout, figure = _layout(found, counted, weighty_steps(recording.whole)), new_figure(10.5, 9)
     panels = figure.subplot_mosaic("ab;cd", height_ratios=(5, 4))
+    over = ", over the recorded rows" * bool(len(layout.points))
     widest = max(counted.phase_currents.max(), chains.phase_currents.max())
     for name, counts, whose in (
         ("a", counted, "Counted in the recording"),
-        ("b", chains, f"Counted in member {measured.member}'s own chain"),
+        ("b", chains, f"Counted in member {measured.member}'s own chain{over}"),
     ):
         _draw_phases(panels[name], layout, counts, widest, whose)
     forwards = counted.phase_currents > 0
@@ -82,6 +83,7 @@ def phases(report: Report, member: int | None = None) -> Figure:
         for counts in (counted, chains)
     )
     draw_against(panels["c"], *np.nan_to_num([*values]).swapaxes(0, 1).reshape(4, -1))
+    panels["c"].locator_params(nbins=4)
     panels["c"].set(title="Net current between each two phases, per step", **_BOTH_SIDES)
     shape = image_shape_of(report.run, report.data)
     if shape:
@@ -130,8 +132,8 @@ def _layout(found: Phases, counted: Counts, steps: Steps) -> _Layout:
         places = np.quantile(np.abs(points), 0.75) * np.column_stack(
             [np.cos(middles), np.sin(middles)]
         )
-        smoothed = ", averaged over nearby rows" * bool(found.plane.smoothing)
-        labels = [f"the plane in which the recording turns{smoothed}", "in standard deviations"]
+        smoothed = ", smoothed in time" * bool(found.plane.smoothing)
+        labels = [f"first axis of the turning{smoothed}", f"second axis{smoothed}"]
         return _Layout(names, places, np.column_stack([points.real, points.imag]), phases, labels)
     projection, plane = found.projection, [0, 1]
     places, points = projection.of_means(found.means), projection.of_rows(steps.data.bits[rows])
@@ -155,9 +157,10 @@ def _draw_phases(axes: Axes, layout: _Layout, counted: Counts, widest: float, wh
         spot = (
             place
             if len(points)
-            else (1.08 + 0.02 * len(name) * abs(place[0]) + 1 / (len(names) + 4)) * place
+            else (1.1 + 0.025 * len(name) * abs(place[0]) + 1 / (len(names) + 4)) * place
         )
         axes.annotate(name, spot, ha="center", va="center", fontsize=layout.font, zorder=4)
+    axes.margins(0.08)
     if not len(points):
         axes.set(xlim=(-1.6, 1.6), ylim=(-1.45, 1.45), aspect="equal")
         axes.set_axis_off()
@@ -264,7 +267,7 @@ def leads(report: Report, member: int | None = None) -> Figure:
     kept = kept[np.argsort(-asymmetry[np.ix_(kept, kept)].sum(1), kind="stable")]
     limit = np.abs(asymmetry).max() or 1
     image = panels["a"].imshow(asymmetry[np.ix_(kept, kept)], DIVERGING, vmin=-limit, vmax=limit)
-    labels = as_labels([recording.unit_names[at] for at in kept], _LONGEST_NAME + 8)
+    labels = as_labels([recording.unit_names[at] for at in kept], _LONGEST_NAME)
     size = 8 if len(kept) <= _MOST_NAMED else 5
     panels["a"].set_xticks(range(len(kept)), labels, rotation=90, fontsize=size)
     panels["a"].set_yticks(range(len(kept)), labels, fontsize=size)

@@ -98,7 +98,8 @@ def _size(member: int, task: RecordingTask, arrow: Arrow, is_bare: bool) -> str:
     lag, own = steps.data._how_read.lag, np.unique(np.asarray(steps.data.sequences)[steps.later])
     found = f"{with_error(*arrow.size)} nats per step" + (lag > 1) * f" of {lag:,} rows"
     if task.fold_models:
-        return f"{found}, cross-validated on {len(steps):,} of its {len(task.scored):,} steps"
+        some = "all" if len(steps) == len(task.scored) else f"{len(steps):,} of"
+        return f"{found}, cross-validated on {some} its {len(task.scored):,} steps"
     found += f", by member {member} on {len(steps):,} {'held-out ' * (not is_bare)}steps"
     if task.test is None:
         return f"{found} of {counted(len(own), 'sequence')}"

@@ -45,7 +45,7 @@ def compare_labels(data: Dataset, arrow: Arrow | None) -> Conditions | None:
     pairs = list(combinations((own for own in measured if own.arrow), 2))
     for pair in pairs:
         one, other = sorted(pair, key=lambda own: own.arrow or (), reverse=True)
-        arrows, bounds = _less(one.arrow, other.arrow), _less(one.bound, other.bound)
+        arrows, bounds = _less(one.arrow, other.arrow), _less(one.bound, other.bound, least=0)
         needed = jackknife.errors_needed(
             min(one.blocks, other.blocks), FALSE_ALARMS / 2 / len(pairs)
         )
@@ -68,8 +68,13 @@ def compare_labels(data: Dataset, arrow: Arrow | None) -> Conditions | None:
     return found
 
 
-def _less(one: Measured | None, other: Measured | None) -> Measured | None:
-    return one and other and Measured(one.value - other.value, math.hypot(one.stderr, other.stderr))
+def _less(
+    one: Measured | None, other: Measured | None, least: float = -math.inf
+) -> Measured | None:
+    if one is None or other is None:
+        return None
+    difference = max(one.value, least) - max(other.value, least)
+    return Measured(difference, math.hypot(one.stderr, other.stderr))
 
 
 def _entries(arrow: Measured | None, bound: Measured | None) -> dict[str, float | None]:

@@ -20,6 +20,7 @@ _SLOW = 0.6  # The share of a row's surprise that is left, given each column's l
 _ROWS_SHOWN = 5
 _LONGEST_NAME = 30
 _LONGEST_ROUTE = 12
+_ROUTE_COLUMN = 54
 _RATES = {
     "arrow_of_time": "the arrow is {} nats {}",
     "entropy_production_bound": "the bound is {} nats {}",
@@ -37,8 +38,13 @@ class Fit(NamedTuple):
     stderr: float  # of the model's gain over the Markov chains
 
 
-def route_of(cycle: CountedCycle) -> str:
-    names = list(map(short_name, cycle.classes or ()))
+def route_of(cycle: CountedCycle, room: int = 300) -> str:
+    classes = cycle.classes or ()
+    fits = len(" -> ".join(classes)) <= room
+    names = [
+        short_name(name, _LONGEST_NAME if fits else max(room // len(classes), 10))
+        for name in classes
+    ]
     return " -> ".join(names if len(names) <= _LONGEST_ROUTE else [*names[:4], "...", names[-1]])
 
 
@@ -107,8 +113,8 @@ def cycle(recording: Counts, chains: Counts, phases: Phases) -> str:
     ) + bool(others) * f" The recording's {len(others) + 1} cycles together make {total:.2g}."
 
 
-def short_name(name: str) -> str:
-    return printable(shorten(name, _LONGEST_NAME))
+def short_name(name: str, room: int = _LONGEST_NAME) -> str:
+    return printable(shorten(name, room))
 
 
 def lead(recording: Counts, names: Sequence[str]) -> list[str]:
@@ -194,7 +200,7 @@ def phase_table(
 def cycle_table(recording: Counts, chains: Counts | None, names: Sequence[str]) -> Table:
     rows = [
         [
-            route_of(cycle),
+            route_of(cycle, _ROUTE_COLUMN),
             with_error(cycle.flux, cycle.flux_stderr),
             with_error(cycle.affinity, cycle.affinity_stderr)
             if np.isfinite(cycle.affinity)

@@ -34,7 +34,7 @@ _WIDEST_FOR_STEPS = 128
 _MOST_WEIGHTS_FOR_STEPS = 2**18
 _WIDEST_WITH_COPIES = 512
 _SPARE_UNITS = 8
-_FEWEST_UNITS_FOR_A_PAST = 32
+_UNITS_FOR_A_PAST = 32, 64  # Even one column's past has many patterns.
 # With a past of more weights than this, later epochs cost much and gain little.
 _DEAR_WEIGHTS = 2**16
 _DEAR_EPOCHS = 120
@@ -154,7 +154,7 @@ def sizes_for_steps(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
     """Choose the ordered rule's settings from the recording's size."""
     past, affordable = given.get("past") or size.past(), _MOST_WEIGHTS_FOR_STEPS / size.columns
     hidden = min(_useful_units(size), max(affordable, 32), _WIDEST_FOR_STEPS)
-    hidden = hidden if past == 1 else max(hidden, _FEWEST_UNITS_FOR_A_PAST)
+    hidden = hidden if past == 1 else max(hidden, np.clip(16 * size.columns, *_UNITS_FOR_A_PAST))
     if size.persistent + _SPARE_UNITS <= min(_WIDEST_WITH_COPIES, 2 * affordable):
         hidden = max(hidden, size.persistent + _SPARE_UNITS)
     # A few steps are learned by heart in a long run, or at a high rate.
