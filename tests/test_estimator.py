@@ -49,6 +49,11 @@ def test_samples_are_fresh_and_reproducible():
 
 
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+def test_a_recording_is_refused_in_plain_words():
+    with pytest.raises(nelc.NelcError, match=r"any recording, use nelc_jax\.train"):
+        LatentCycleModel().fit(nelc.load_data(np.eye(4), ordered=True))
+
+
 def test_a_dark_row_is_read_on_the_training_rows_grey_scale():
     grey = 200 * DATA.bits + np.random.default_rng(0).integers(0, 50, DATA.bits.shape)
     model = LatentCycleModel(3, n_iter=30, random_state=0).fit(grey)

@@ -1,4 +1,4 @@
-"""Recordings: known entropy production, false alarms, a known cycle, gaps, and the retina.
+"""Recordings: known entropy production, false alarms, known cycles, gaps, and the retina.
 
 python -m experiments.benchmarks.recording [--data FOLDER] [--only PART ...] [--quick]
 
@@ -12,8 +12,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
-from scipy import sparse
+import optax
 from scipy.special import expit
 
 import nelc_jax as nelc
@@ -26,10 +27,24 @@ from experiments.common import (
     timed_training,
 )
 
-PARTS = "spins", "alarms", "digits", "missing", "retina", "ising", "hmm", "time"
+PARTS = "spins", "hidden", "rings", "alarms", "digits", "missing", "retina", "glm", "hmm", "time"
 RETINA, SHUFFLED = "bint_fishmovie32_100.mat", ("example50.mat", "data_C_elegans.mat")
 SPINS = (10, 0.55), (10, 1.2), (30, 0.1), (30, 0.385), (30, 1.0), (100, 0.1), (100, 0.28)
-TRIALS, TRIAL_ROWS, REPEATS = 50, 3000, 297
+# The bit that each state shows, the chances to go on and back, and the number of such rings.
+HIDDEN_RINGS = (
+    ("110100", 0.85, 0.05, 6),
+    ("110100", 0.85, 0.05, 1),
+    ("110100", 0.7, 0.1, 6),
+    ("1110100", 0.85, 0.05, 6),
+    ("11101000", 0.85, 0.05, 4),
+)
+RINGS = [
+    (states, cells) for cells in (0, 100, 40) for states in (4, 8, 30)
+]  # 0: the states themselves
+RING_ROWS = 20_000
+TRIALS = 50
+TRIAL_ROWS = 3000
+REPEATS = 297
 QUICK: dict[str, Any] = {"hidden": 3, "epochs": 4}
 
 
@@ -51,28 +66,71 @@ def kinetic_ising(
     return path[-steps:], float(((couplings - couplings.T) * lagged).sum())
 
 
-def fitted(rows: Any, **given: Any) -> nelc.Run:
+def ring_walks(
+    states: int, ahead: float, back: float, shape: tuple[int, int], rng: np.random.Generator
+) -> np.ndarray:
+    """Independent walks on a ring, one in each column."""
+    moves = rng.choice([1, -1, 0], shape, p=[ahead, back, 1 - ahead - back])
+    return (rng.integers(states, size=shape[1]) + moves.cumsum(0)) % states
+
+
+def fitted(rows: Any, holdout: float | None = 0.2, **given: Any) -> nelc.Run:
     settings = nelc.Settings(models=1, monitor_every=0, **given)
-    return nelc.train(nelc.load_data(rows, ordered=True), settings, holdout=0.2)
+    return nelc.train(nelc.load_data(rows, ordered=True), settings, holdout=holdout)
 
 
 def with_error(member: Any, name: str) -> str:
     return f"{getattr(member, name):.3f} ± {getattr(member, f'{name}_stderr'):.3f}"
 
 
+def beside_truth(run: nelc.Run, truth: float) -> list[str]:
+    """The true rate, and the arrow and the bound with their shares of it."""
+    member = nelc.score(run, run.test or run.data).members[0]
+    cells = [
+        f"{with_error(member, name)} ({getattr(member, name) / truth:.0%})"
+        for name in ("arrow_of_time", "entropy_production_bound")
+    ]
+    return [f"{truth:.3f}", *cells]
+
+
 def spin_row(case: tuple[int, float, int], **given: Any) -> list[Any]:
     rows, sigma = kinetic_ising(*case, seed=0)
-    run = fitted(rows, **given)
-    member = nelc.score(run, run.test).members[0]
-    shares = (
-        f"{of / sigma:.0%}"
-        for of in (member.arrow_of_time or 0, member.entropy_production_bound or 0)
+    return [case[0], f"{case[2]:,}", *beside_truth(fitted(rows, **given), sigma)]
+
+
+def hidden_ring_row(case: tuple[str, float, float, int]) -> list[Any]:
+    """The true rate is that of the bits, by the forward algorithm on a million steps."""
+    (word, ahead, back, rings), rng = case, np.random.default_rng(0)
+    shown = np.array(list(word), int)
+
+    def log_likelihood(bits: np.ndarray) -> float:
+        beliefs, total = np.full((bits.shape[1], len(shown)), 1 / len(shown)), 0.0
+        for row in bits:
+            moved = ahead * np.roll(beliefs, 1, 1) + back * np.roll(beliefs, -1, 1)
+            beliefs = (moved + (1 - ahead - back) * beliefs) * (shown == row[:, None])
+            total += np.log(chances := beliefs.sum(1, keepdims=True)).mean()
+            beliefs /= chances
+        return total / len(bits)
+
+    rows, long = (
+        shown[ring_walks(len(shown), ahead, back, shape, rng)]
+        for shape in ((RING_ROWS, rings), (5000, 200))
     )
-    names = "arrow_of_time", "entropy_production_bound"
-    cells = (
-        f"{with_error(member, name)} ({share})" for name, share in zip(names, shares, strict=True)
-    )
-    return [case[0], f"{case[2]:,}", f"{sigma:.3f}", *cells]
+    truth = rings * (log_likelihood(long) - log_likelihood(long[::-1]))
+    return [word, f"{ahead}, {back}", rings, *beside_truth(fitted(rows, None), truth)]
+
+
+def ring_row(case: tuple[int, int]) -> list[Any]:
+    """A walk on a ring, as its states or through noisy neurons that are tuned to them."""
+    (states, cells), rng = case, np.random.default_rng(case)
+    path = ring_walks(states, 0.3, 0.1, (RING_ROWS, 1), rng)
+    tuning = np.cos(2 * np.pi * (path / states - rng.random(cells)))
+    spikes = rng.random(tuning.shape) < 0.02 + 0.5 * np.exp(3 * (tuning - 1))
+    data = nelc.load_data(spikes if cells else path, ordered=True, categorical=not cells)
+    # Cycles are counted in the rows, so any model will do.
+    cycles = nelc.analyze(fitted(data, **QUICK, past=1)).to_dict()["recording"]["cycles"]
+    turns = f"{sum(own['flux'] for own in cycles):.4f} ± {cycles[0]['flux_stderr']:.4f}"
+    return [states, f"{cells} neurons" if cells else "its states", f"{0.2 / states:.4f}", turns]
 
 
 def reversible(kind: str, seed: int, folder: Path | None) -> np.ndarray:
@@ -82,6 +140,8 @@ def reversible(kind: str, seed: int, folder: Path | None) -> np.ndarray:
     if kind == "slow hidden states":  # Any jump is as likely as its reverse.
         states = rng.integers(4, size=TRIAL_ROWS)[np.cumsum(rng.random(TRIAL_ROWS) < 0.01)]
         return rng.random((TRIAL_ROWS, 10)) < expit(rng.normal(0, 2, (4, 10)))[states]
+    if kind == "hidden rings":
+        return np.array([1, 1, 0, 1, 0, 0])[ring_walks(6, 0.4, 0.4, (TRIAL_ROWS, 10), rng)]
     if kind == "slow flips":
         return np.cumsum(rng.random((TRIAL_ROWS, 10)) < 0.005, 0) % 2
     rows = kinetic_ising(10, 0.8, TRIAL_ROWS, seed, symmetric=True)[0]
@@ -93,12 +153,20 @@ def reversible(kind: str, seed: int, folder: Path | None) -> np.ndarray:
 
 
 def alarms(trial: tuple[str, int], folder: Path | None, **given: Any) -> list[bool]:
-    """Whether the report has an arrow, a bound above its error, a cycle, a lead and a drift."""
-    report: Any = nelc.analyze(fitted(reversible(*trial, folder), **{"hidden": 6} | given))
-    member, found = report.members[0], report.to_dict()["recording"]
-    is_above = member.entropy_production_bound > 2 * member.entropy_production_bound_stderr
+    """Whether the report has an arrow, a bound above its error, a cycle, a lead and a drift.
+
+    One trial in five has test rows, and the others are cross-validated.
+    """
+    holdout = None if (trial[1] + 1) % 5 else 0.2
+    report: Any = nelc.analyze(fitted(reversible(*trial, folder), holdout, **{"hidden": 6} | given))
+    found = report.to_dict()["recording"]
+    bound, error = (found[f"entropy_production_bound{end}"] or 0 for end in ("", "_stderr"))
     claims = report.summary[0].startswith("The recording is irreversible")
-    return [claims, bool(is_above), *(bool(found[name]) for name in ("cycles", "leads", "drifts"))]
+    return [
+        claims,
+        bound > 2 * error,
+        *(bool(found[name]) for name in ("cycles", "leads", "drifts")),
+    ]
 
 
 def digit_rows(**given: Any) -> list[list[Any]]:
@@ -132,6 +200,7 @@ def hole_row(name: str, folder: Path | None, **given: Any) -> list[Any]:
         rows = nelc.load_data(folder / name, transpose=True).bits
     else:
         rows = kinetic_ising(30, 0.385, 2000 if given else 20_000, 0)[0] > 0
+    given |= {"past": 1}
     rng, run = np.random.default_rng(0), fitted(rows, **given)
     assert run.test is not None
     later = np.flatnonzero(np.isfinite(nelc.score(run, run.test).rows[0]))
@@ -160,53 +229,66 @@ def retina_parts(folder: Path) -> tuple[np.ndarray, np.ndarray]:
 
 def retina_rows(folder: Path) -> list[list[Any]]:
     train, test = (nelc.load_data(part, ordered=True) for part in retina_parts(folder))
-    found = nelc.score(nelc.train(train, nelc.Settings(monitor_every=0)), test)
-    entries = found.to_dict()
+    table: list[list[Any]] = []
+    for given in ({"past": 1}, {}):
+        settings = nelc.Settings(models=1, monitor_every=0, folds=0, **given)  # type: ignore[arg-type]
+        found = nelc.score(run := nelc.train(train, settings), test)
+        member, entries = found.members[0], found.to_dict()
+        cells = (with_error(member, name) for name in ("arrow_of_time", "entropy_production_bound"))
+        table.append([f"`best`, past {run.params.past}", f"≥ {member.log_likelihood:.2f}", *cells])
     return [
         ["independent cells", f"{entries['independent_log_likelihood']:.2f}", "", ""],
         ["each cell's own Markov chain", f"{entries['markov_log_likelihood']:.2f}", "", ""],
-        *(
-            [
-                f"`best`, member {of.member}",
-                f"≥ {of.log_likelihood:.2f}",
-                *(with_error(of, name) for name in ("arrow_of_time", "entropy_production_bound")),
-            ]
-            for of in found.members
-        ),
+        *table,
     ]
 
 
-def ising_row(folder: Path) -> list[Any]:
-    """A logistic regression of each cell on the row before, with the ridge of best validation."""
-    from sklearn.linear_model import LogisticRegression
+def glm_row(edges: tuple[int, ...], folder: Path) -> list[Any]:
+    """A logistic regression of each cell on the means of all cells between these lags.
 
-    def steps(stack: np.ndarray) -> tuple[Any, np.ndarray]:
-        before, after = (of.reshape(-1, stack.shape[2]) for of in (stack[:, :-1], stack[:, 1:]))
-        return sparse.csr_array(before).astype(float), after
+    Its ridge is the best on validation repeats.
+    """
+    train, test = retina_parts(folder)
+    means, steps = train.mean((0, 1), np.float32), 6000
 
-    def score(train: np.ndarray, test: np.ndarray, ridges: list[float]) -> np.ndarray:
-        (before, after), (given, wanted) = steps(train), steps(test)
-        totals = np.zeros(len(ridges))
-        for cell in range(after.shape[1]):
-            model = LogisticRegression(solver="newton-cholesky", warm_start=True)
-            for at, ridge in enumerate(ridges):
-                logits = (
-                    model.set_params(C=1 / ridge)
-                    .fit(before, after[:, cell])
-                    .decision_function(given)
-                )
-                totals[at] -= np.logaddexp(0, (1 - 2.0 * wanted[:, cell]) * logits).mean()
-        return totals
+    def examples(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sums = np.pad(stack - means, ((0, 0), (edges[-1], 0), (0, 0))).cumsum(1)
+        upto = [sums[:, edges[-1] - lag :][:, : stack.shape[1] - 1] for lag in edges]
+        widths = np.diff(edges).astype(np.float32)
+        blocks = np.moveaxis(-np.diff(upto, axis=0), 0, 2) / widths[:, None]
+        return blocks.reshape(-1, blocks[0, 0].size), np.concatenate(stack[:, 1:])
 
-    (train, test), ridges = retina_parts(folder), [100.0, 10.0, 3.0, 1.0, 0.1]
+    def fit(weights: Any, inputs: Any, rows: Any) -> Any:
+        logits = inputs @ weights[0] + weights[1]
+        return -optax.sigmoid_binary_cross_entropy(logits, rows).sum(1).mean()
+
+    @jax.jit
+    def trained(ridge: float, inputs: Any, rows: Any) -> Any:
+        adam = optax.adam(optax.cosine_decay_schedule(0.02, steps))
+
+        def loss(weights: Any, at: Any) -> Any:
+            return ridge * (weights[0] ** 2).sum() / (2 * len(rows)) - fit(
+                weights, inputs[at], rows[at]
+            )
+
+        def step(carry: Any, key: Any) -> Any:
+            at = jax.random.randint(key, (512,), 0, len(rows))
+            change, state = adam.update(jax.grad(loss)(carry[0], at), carry[1])
+            return (optax.apply_updates(carry[0], change), state), None
+
+        start = np.zeros((inputs.shape[1], len(means)), np.float32), np.log(means / (1 - means))
+        keys = jax.random.split(jax.random.key(0), steps)
+        return jax.lax.scan(step, (start, adam.init(start)), keys)[0][0]
+
     is_valid = np.arange(len(train)) % 5 == 2
-    ridge = ridges[score(train[~is_valid], train[is_valid], ridges).argmax()]
-    return [f"kinetic Ising, ridge {ridge:g}", f"{score(train, test, [ridge])[0]:.2f}", "", ""]
+    some, valid = examples(train[~is_valid]), examples(train[is_valid])
+    ridge = max([0.3, 1, 3, 10, 30.0], key=lambda ridge: fit(trained(float(ridge), *some), *valid))
+    value = fit(trained(float(ridge), *examples(train)), *examples(test))
+    return [f"GLM with a past of {edges[-1]}, ridge {ridge:g}", f"{value:.2f}", "", ""]
 
 
 def hmm_rows(folder: Path, states: int = 100) -> list[list[Any]]:
     """Dynamax's Bernoulli model, given the row before and given all the past."""
-    import jax
     from dynamax.hidden_markov_model import BernoulliHMM
 
     train, test = retina_parts(folder)
@@ -242,7 +324,7 @@ def time_rows(folder: Path) -> list[list[Any]]:
             # Reversed, the second copy is no repeat of the first.
             np.save(path, np.concatenate([stack, stack[:, ::-1]])[: int(copies * REPEATS)])
             source = (folder.resolve() / RETINA, "--column-axis", 1) if copies == 1 else (path,)
-            (seconds,), peak = isolated(timed_training, *source, "--ordered", "--holdout", 0.2)
+            (seconds,), peak = isolated(timed_training, *source, "--ordered")
             table.append(
                 [f"{int(copies * REPEATS) * stack.shape[1]:,}", f"{seconds:.0f}", f"{peak:.2f}"]
             )
@@ -257,8 +339,8 @@ def in_parallel(function: Callable[[Any], Any], cases: list) -> list:
 def alarm_rows(
     folder: Path | None, trials: int, run_all: Callable, **given: Any
 ) -> list[list[Any]]:
-    kinds = ["symmetric spins", "slow flips", "slow hidden states", "growing gaps"]
-    kinds = kinds[:1] if given else [*kinds, *SHUFFLED[: 2 * bool(folder)]]
+    kinds = ["symmetric spins", "slow flips", "slow hidden states", "hidden rings", "growing gaps"]
+    kinds = kinds[:1] if given else [*kinds, *SHUFFLED[: bool(folder)]]
     cases = [(kind, seed) for kind in kinds for seed in range(trials)]
     found = np.reshape(
         run_all(partial(alarms, folder=folder, **given), cases), (len(kinds), trials, -1)
@@ -301,6 +383,11 @@ def main(words: list[str] | None = None) -> None:
             ["spins", "steps", "sigma", "arrow", "bound"],
             lambda: run_all(partial(spin_row, **given), cases),
         ),
+        "hidden": (
+            ["bits", "on, back", "rings", "true rate", "arrow", "bound"],
+            lambda: run_all(hidden_ring_row, HIDDEN_RINGS),
+        ),
+        "rings": (["states", "seen as", "true turns", "counted"], lambda: run_all(ring_row, RINGS)),
         "alarms": (
             ["reversible recording", "trials", "arrow", "bound", "cycle", "lead", "drift"],
             partial(alarm_rows, folder, trials, run_all, **given),
@@ -315,7 +402,8 @@ def main(words: list[str] | None = None) -> None:
     }
     if folder:
         tables["retina"] = retina, partial(retina_rows, folder)
-        tables["ising"] = retina, lambda: [ising_row(folder)]
+        pasts = [(0, 1), (0, 1, 2, 3, 4, 8, 16, 32)]
+        tables["glm"] = retina, lambda: run_all(partial(glm_row, folder=folder), pasts)
         tables["hmm"] = retina, partial(hmm_rows, folder)
         tables["time"] = ["rows", "seconds", "peak GB"], partial(time_rows, folder)
     for part in (part for part in parts if part in tables):

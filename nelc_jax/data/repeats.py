@@ -128,11 +128,11 @@ def _padding(rows: np.ndarray, stretches: np.ndarray) -> np.ndarray:
     is_first = np.diff(stretches, prepend=-1) != 0
     is_change = is_first | (np.diff(rows, prepend=-1) != 0)
     runs, values = np.cumsum(is_change) - 1, rows[is_change]
-    lengths, ends = np.bincount(runs), np.array([runs[is_first], runs[np.roll(is_first, -1)]])
-    ends, is_padding = ends[:, ends[0] < ends[1]], np.zeros(len(lengths), bool)
+    lengths, all_ends = np.bincount(runs), np.array([runs[is_first], runs[np.roll(is_first, -1)]])
+    ends, is_padding = all_ends[:, all_ends[0] < all_ends[1]], np.zeros(len(lengths), bool)
     if ends.shape[1] < 2:
         return is_padding[runs]
-    excess, inner = np.diff(lengths[ends], axis=0)[0], np.delete(np.arange(len(lengths)), ends)
+    excess, inner = np.diff(lengths[ends], axis=0)[0], np.delete(np.arange(len(lengths)), all_ends)
     long = ends[int(excess.mean() > 0)]
     is_filler = values == np.bincount(values[long]).argmax()
     # Without a common filler, each sequence may go on with its own last row.
@@ -143,7 +143,7 @@ def _padding(rows: np.ndarray, stretches: np.ndarray) -> np.ndarray:
         lengths[long].mean() > 2 * usual.sum() / max(len(usual), 1) and np.ptp(lengths[long]) > 0
     )
     if is_sure or np.sum(lengths[long] > _FAR_LONGER * lengths[inner].max(initial=1)) > 1:
-        is_padding[ends] = is_filler[ends]
+        is_padding[all_ends] = is_filler[all_ends]
     return is_padding[runs]
 
 

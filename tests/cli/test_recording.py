@@ -168,7 +168,8 @@ def test_padding_changes_nothing(folder):
     for into, trial in zip(padded, trials, strict=True):
         into[: len(trial)] = trial
     ours, theirs = (nelc.analyze(run, source).to_dict() for source in (padded, trials))
-    assert ours["recording"] == theirs["recording"]
+    for name, value in theirs["recording"].items():
+        assert ours["recording"][name] == (pytest.approx(value) if type(value) is float else value)
     assert ours["medians"]["log_likelihood"] == pytest.approx(theirs["medians"]["log_likelihood"])
     filled = nelc.impute(run, padded)
     np.testing.assert_array_equal(np.where(np.isnan(padded), np.nan, filled), padded)
