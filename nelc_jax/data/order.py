@@ -30,7 +30,7 @@ from nelc_jax.io.table import ENOUGH_ROWS, Table
 _AS_CONSECUTIVE = (
     "`consecutive=True` makes a step from each row to the next, whatever lies between."
 )
-_GAP = 2  # Any difference in time but 1 is no step.
+_GAP = 2**20  # For a gap of unknown length, across which no model remembers.
 _FEW = 0.1  # A clock may have this share of gaps, or of stamps that come too soon, as it is.
 _SAME_RATE = 1.15
 
@@ -244,7 +244,10 @@ def _times_by_place(
     is_gap = is_judged & (moves >= 1.5 * spacing)
     where = "where a line was left out" if counter is None else f"in {counter.key.title}"
     _announce_gaps(is_gap, where)
-    return neighbours.sums(np.where(neighbours.is_same & ~is_gap, 1, _GAP))
+    ticks = np.where(neighbours.is_same & ~is_gap, 1, _GAP)
+    if counter is not None:  # It tells how many frames were lost.
+        ticks[is_gap] = np.rint(moves[is_gap] / spacing).clip(2, _GAP)
+    return neighbours.sums(ticks)
 
 
 def _announce_gaps(is_gap: np.ndarray, where: str) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nelc_jax.coding import MISSING
 from nelc_jax.data.dataset import Dataset, distinct_rows, stretches_of
 from nelc_jax.data.steps import Steps, weighty_steps
 
@@ -44,24 +45,30 @@ class Repeats(NamedTuple):
 def find_repeats(
     data: Dataset, training: Dataset | None = None, test: Dataset | None = None
 ) -> Repeats:
-    """Find the padding, and what occurred earlier in the recording or in the training rows.
+    """Find the padding, and what occurred earlier in the recording or either way in training.
 
     `test` has the rows that were held out from training, by which the whole of both is recognised.
     """
-    parts = [part for part in (training, data) if part]
+    parts = [training, training.take(slice(None, None, -1)), data] if training else [data]
     orders, numbers = zip(*map(stretches_of, parts), strict=True)
     tables = [part.bits[order] for part, order in zip(parts, orders, strict=True)]
     held = [test.bits[stretches_of(test)[0]]] if training and test else []
     rows, others = np.split(distinct_rows(np.vstack(tables + held))[1], [sum(map(len, tables))])
     stretches = np.concatenate([own + at * len(rows) for at, own in enumerate(numbers)])
-    known = len(rows) - len(orders[-1])
+    known, trained = len(rows) - len(orders[-1]), len(orders[0]) * bool(training)
     longest = min(np.bincount(own).max(initial=0) for own in numbers)
     copies = _copies(rows, stretches, known, longest)
+    if training and training.bits.shape == data.bits.shape and (training.missing or data.missing):
+        is_seen = (training.bits != MISSING) & (data.bits != MISSING)
+        if is_seen.any() and (training.bits == data.bits)[is_seen].all():  # They were only masked.
+            copies = np.ones(len(rows), bool)
     if copies is None:  # No run tells its place, but the run's very rows can be recognised.
-        both = np.concatenate([rows[:known], others])
+        both = np.concatenate([rows[:trained], others])
         copies = np.full(len(rows), np.array_equal(np.sort(rows[known:]), np.sort(both)))
     found = np.zeros((2, data.rows), bool)
-    found[:, orders[-1]] = copies[known:], _padding(rows, stretches)[known:]
+    is_forwards = (np.arange(len(rows)) < trained) | (np.arange(len(rows)) >= known)
+    padding = _padding(rows[is_forwards], stretches[is_forwards])
+    found[:, orders[-1]] = copies[known:], padding[trained:]
     return Repeats(*found)
 
 

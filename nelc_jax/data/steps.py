@@ -48,6 +48,14 @@ class Steps:
         before[absent] = after[absent] = MISSING
         return before, after
 
+    def as_pairs(self) -> "Steps":
+        """The same steps as sequences of two rows, `with_common_missing`."""
+        rows, numbers = np.stack(self.with_common_missing(), 1), np.arange(2 * len(self))
+        weights = None if self.data.weights is None else self.even_weights.repeat(2)
+        data = Dataset(np.concatenate(rows), categories=self.data.categories)
+        data = replace(data, weights=weights, sequences=(numbers // 2).astype(np.int32))
+        return Steps(data, numbers[::2], numbers[1::2])
+
     @property
     def weights(self) -> np.ndarray:
         """The later row's, whose probability a step gives."""

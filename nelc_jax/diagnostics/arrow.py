@@ -147,7 +147,7 @@ class Judge:
         return values.reshape(-1, length - 1)
 
 
-def measure_arrow(steps: Steps, judges: Sequence[Judge]) -> Arrow:
+def measure_arrow(steps: Steps, judges: Sequence[Judge], may_be_reversed: bool = True) -> Arrow:
     """Measure the arrow and the bound of steps, each of which is in the fold of one judge."""
     data = steps.data
     owners, arrows = np.zeros(data.rows, int), np.zeros(data.rows)
@@ -184,6 +184,7 @@ def measure_arrow(steps: Steps, judges: Sequence[Judge]) -> Arrow:
     needed = float(jackknife.errors_needed(jackknife.effective_blocks(steps), _TEST_RATE))
     size, products = mean(values, steps), mean(by_length[2][:, -1], steps)
     sign = int(np.sign(size.value)) if abs(size.value) > needed * size.stderr + 1e-9 else 0
+    sign = sign if may_be_reversed else max(sign, 0)
     products_tell = bool(judges[0].fold.known) and products.value > needed * products.stderr + 1e-9
 
     past, conditions = judges[0].past, []
@@ -200,26 +201,25 @@ def measure_arrow(steps: Steps, judges: Sequence[Judge]) -> Arrow:
         conditions.append(Condition(name, len(own), None, None))
         if name in within:
             arrow = mean(arrows[own.later], own)
-            bound = _beside(estimate(within[name].replicates(own, fewest)), arrow, past)
+            bound = _beside(estimate(within[name].replicates(own, fewest)), arrow, past, sign)
             conditions[-1] = Condition(
                 name, len(own), arrow, bound, jackknife.effective_blocks(own)
             )
-    bound = _beside(by_windows, size, past)
+    bound = _beside(by_windows, size, past, sign)
     return Arrow(values, size, sign, products_tell, bound, by_windows, conditions)
 
 
-def _beside(bound: Measured, arrow: Measured, past: int) -> Measured | None:
+def _beside(bound: Measured, arrow: Measured, past: int, sign: int) -> Measured | None:
     """Hold a bound against the arrow over paths.
 
     Under inertia, short windows are far more irreversible per step than long paths, and bound
     nothing. Otherwise the model has learned too little, and its arrow is a lower bound too.
     """
     sure = bound.value - _CONTRADICTING_ERRORS * np.hypot(bound.stderr, arrow.stderr)
-    if not sure > abs(arrow.value):
+    size = -arrow.value if sign < 0 else arrow.value
+    if not sure > max(size, 0):
         return bound
-    if past > 1 and sure > _FAR_ABOVE * abs(arrow.value):
-        return None
-    return Measured(abs(arrow.value), arrow.stderr)
+    return None if past > 1 and sure > _FAR_ABOVE * size else Measured(size, arrow.stderr)
 
 
 def _unchanged(steps: Steps) -> Steps:

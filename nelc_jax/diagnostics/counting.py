@@ -13,7 +13,7 @@ from nelc_jax.data.dataset import kish_counts
 from nelc_jax.data.steps import Steps, weighty_steps
 from nelc_jax.diagnostics.counted_cycles import Fluxes
 from nelc_jax.diagnostics.moments import Scale, Units, most_variable
-from nelc_jax.diagnostics.phases import Phases
+from nelc_jax.diagnostics.phases import SURE_TURNS, Phases
 from nelc_jax.diagnostics.results import CountedCycle
 from nelc_jax.diagnostics.turning import net_turns
 from nelc_jax.inference import jackknife
@@ -76,15 +76,14 @@ def count_in(data: Dataset, reference: Reference) -> Counts:
     """Count the currents, cycles and lagged correlations, with block jackknife errors."""
     (phases, units), steps = reference, weighty_steps(data)
     scale = Scale(units, column_means(data).means[units.numbers].astype(np.float32))
-    counted, turns = Fluxes.between(steps, phases.along(steps), phases.names), None
+    counted, turns, cycles = _flow(steps, phases)
+    if data.missing:  # Entries that go missing in turn make a cycle of their own.
+        unsmoothed = phases._replace(plane=phases.plane and phases.plane._replace(smoothing=0))
+        checked = _flow(steps.as_pairs(), unsmoothed)
+        if 2 * sum(own.flux for own in checked[2]) <= sum(own.flux for own in cycles):
+            counted, turns, cycles = checked
     fluxes, currents = counted.replicates, counted.currents
     frequencies = (fluxes.sum(1) + fluxes.sum(2)) / 2
-    if phases.plane:
-        replicates = net_turns(phases.plane.points(steps), steps)
-        turns = float(replicates[0]), float(jackknife.block_stderr(replicates))
-        cycles = [counted.cycle(range(len(phases.names)), *turns)] * (turns[0] > 2 * turns[1])
-    else:
-        cycles = counted.sure_cycles()
     lengths = [len(cycle.classes or ()) for cycle in cycles]
     by_length = np.bincount(lengths, np.multiply(lengths, [cycle.flux for cycle in cycles]), 1)
     with np.errstate(invalid="ignore"):
@@ -109,6 +108,19 @@ def count_in(data: Dataset, reference: Reference) -> Counts:
         _leads(correlations[0] - correlations[0].T, errors, counts),
         turns,
     )
+
+
+def _flow(
+    steps: Steps, phases: Phases
+) -> tuple[Fluxes, tuple[float, float] | None, list[CountedCycle]]:
+    """Count the fluxes among the phases, any turns around their plane, and the cycles."""
+    counted = Fluxes.between(steps, phases.along(steps), phases.names)
+    if phases.plane is None:
+        return counted, None, counted.sure_cycles()
+    replicates = net_turns(phases.plane.points(steps), steps)
+    turns = float(replicates[0]), float(jackknife.block_stderr(replicates))
+    is_sure = turns[0] > SURE_TURNS * turns[1]
+    return counted, turns, is_sure * [counted.cycle(range(len(phases.names)), *turns)]
 
 
 def correlation_replicates(steps: Steps, scale: Scale) -> tuple[np.ndarray, np.ndarray]:

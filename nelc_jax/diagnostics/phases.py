@@ -16,6 +16,7 @@ from nelc_jax.diagnostics.counted_cycles import Fluxes
 from nelc_jax.diagnostics.turning import Plane, net_turns, turning_plane
 from nelc_jax.inference import jackknife
 
+SURE_TURNS = 3  # standard errors
 _MOST_STATES = 32
 _LONGEST_NAME = 16
 _ROWS = 2048
@@ -93,7 +94,7 @@ def recorded_phases(steps: Steps, cloud: Cloud) -> Phases:
     turns, separation = net_turns(points, steps), _separation(plane, data, numbers)
     error = jackknife.block_stderr(turns)
     has_all_turns = abs(flux - turns[0]) < error and separation > _FAIRLY_SEPARATE
-    if (flux and (separation > _SEPARATE or has_all_turns)) or not turns[0] > 2 * error:
+    if (flux and (separation > _SEPARATE or has_all_turns)) or not turns[0] > SURE_TURNS * error:
         return phases
     return _sectors(steps, plane, points, phases.projection)
 

@@ -57,6 +57,7 @@ class RecordingTask:
     fold_models: Params | None  # one for each fold, if the members were trained on them all
     seeds: Callable[[int], tuple[int, int]]  # of each member
     effort: int
+    is_mirrored: bool = False  # whether these are the training rows backwards
 
     @property
     def judged(self) -> Steps:
@@ -97,7 +98,7 @@ def cross_validate(task: RecordingTask) -> Arrow | None:
 
     with progress_bar("Cross-validating"), one_blas_thread():
         used = [number for number, fold in enumerate(task.folds) if len(fold.steps)]
-        return measure_arrow(task.held_out, list(map(judge, used)))
+        return measure_arrow(task.held_out, list(map(judge, used)), task.is_mirrored)
 
 
 def score_on_recording(

@@ -11,9 +11,10 @@ import numpy as np
 
 from nelc_jax.data.frames import LOST
 from nelc_jax.data.pca import Projection
-from nelc_jax.data.steps import Steps
+from nelc_jax.data.steps import BLOCKS, Steps
 from nelc_jax.inference import jackknife
 
+_FEWEST_STEPS = 200
 _SUMS = 4  # Of 1, 4, 16 and 64 rows.
 _SMOOTHINGS = 0, 1, 4, 16
 _FALSE_FINDS = 0.0005
@@ -68,8 +69,14 @@ def net_turns(points: np.ndarray, steps: Steps) -> np.ndarray:
 
 def turning_plane(steps: Steps, projection: Projection) -> Plane | None:
     """Find the plane among these axes. Each half of the steps must turn in that of the other."""
-    if projection.axes.shape[1] < 2 or not (halves := steps.halves).any():
+    if (
+        projection.axes.shape[1] < 2
+        or len(steps) < _FEWEST_STEPS
+        or not (halves := steps.halves).any()
+    ):
         return None
+    # Blocks must be longer than a smoothing is wide, or their errors would be too small.
+    smoothings = [own for own in _SMOOTHINGS if 2 * own < len(steps) / BLOCKS]
     scores = projection.of_rows(steps.data.bits)
     spreads = scores.std(0) + np.float32(1e-9)
     scores = np.vstack([scores / spreads, np.zeros_like(spreads)])
@@ -93,7 +100,7 @@ def turning_plane(steps: Steps, projection: Projection) -> Plane | None:
     for _ in range(_SUMS):
         areas, sureness, turns = areas_of(sums), [], []
         points = [scores @ axes_of(*own) @ [1, 1j] for own in zip(areas, first, strict=True)]
-        for rounds in np.diff(_SMOOTHINGS, prepend=0).tolist():
+        for rounds in np.diff(smoothings, prepend=0).tolist():
             points = [_smoothed(own, steps, rounds) for own in points]
             moves = np.where(halves, _moves(points[1], steps), _moves(points[0], steps))
             area = jackknife.block_replicates(moves.imag, steps.even_weights, steps.blocks)

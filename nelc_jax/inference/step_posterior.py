@@ -19,6 +19,7 @@ from nelc_jax.inference.steps import StepScorer
 
 _STEPS = 4
 _GAPS = 64
+_WAVES = 64
 _FEWEST_DRAWS = 8
 _MOST_DRAWS = 512
 _WANTED_ERROR = 0.025
@@ -110,13 +111,28 @@ class StepPosterior(Posterior):
         rng, frames = self._steady.rng("posterior"), self._filled
         scorer, own = StepScorer(self._params, rng, effort), frames.rows[frames.places[codes]]
         is_open = (self._bits[codes] == MISSING).any(1) & (own < len(self._bits))
-        windows, completed = self._windows(codes[is_open], self._bits, frames), []
-        schedule = None
+        rows = np.unique(own[is_open])
+        windows = self._windows(rows, self._bits, frames)
+        completed: list[np.ndarray] = []
+        waves = _waves(frames.places[rows], frames.lag)
         for filled in islice(self._fillings(rng), draws):
-            completed.append(rows := filled[own])
-            if is_open.any():
-                windows = windows._replace(codes=filled)
-                schedule = schedule or scorer.schedule_for(windows)
-                drawn = scorer.explain(windows, schedule).row
-                rows[is_open] = np.where(rows[is_open] == MISSING, drawn, rows[is_open])
+            if len(rows) and not completed:
+                schedule = scorer.schedule_for(windows._replace(codes=filled))
+            # In time order, so that each row follows what was drawn for those before it.
+            for wave in (waves == number for number in np.unique(waves)):
+                drawn = scorer.explain(windows.take(wave)._replace(codes=filled), schedule).row
+                filled[rows[wave]] = np.where(
+                    filled[rows[wave]] == MISSING, drawn, filled[rows[wave]]
+                )
+            completed.append(filled[own])
+            filled[rows] = self._bits[rows]
         return np.array(completed)
+
+
+def _waves(places: np.ndarray, lag: int) -> np.ndarray:
+    """Number these frames within each unbroken run of them. A long run starts again and again."""
+    order = np.lexsort((places, places % lag))
+    numbers, waves = np.arange(len(places)), np.empty_like(places)
+    is_first = np.diff(places[order], prepend=-2 * lag) != lag
+    waves[order] = (numbers - np.maximum.accumulate(numbers * is_first)) % _WAVES
+    return waves

@@ -51,7 +51,7 @@ def verdict(member: int, task: RecordingTask, evidence: Evidence) -> list[str]:
             return [f"The recording is irreversible, as its {signs[0]} show. Its {untested}"]
         return [f"The recording's {untested}"]
     found = _size(member, task, arrow, is_bare)
-    if arrow.sign < 0 and task.fold_models is None:
+    if arrow.sign < 0:
         return [
             f"These steps are likelier backwards, as if they were reversed: the arrow is {found}."
         ]

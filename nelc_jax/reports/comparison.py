@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from nelc_jax.answers.choosing import checked_seed
-from nelc_jax.data import load_data, match_rows, row_format_of
+from nelc_jax.data import Dataset, load_data, match_rows, row_format_of
 from nelc_jax.data.load import read
 from nelc_jax.data.new_rows import with_categories_in
 from nelc_jax.data.options import Options
 from nelc_jax.data.splits import room_for
+from nelc_jax.data.steps import at_lag
 from nelc_jax.diagnostics.order_quality import Order, compare_order, thinned
 from nelc_jax.diagnostics.sample_quality import FEWEST_ROWS, Quality, measure_quality
 from nelc_jax.diagnostics.shares import Measure, column_title
@@ -21,6 +22,7 @@ from nelc_jax.reports.tables import Table, percent, plain, with_error
 from nelc_jax.training.settings import checked_number
 
 MOST_ROWS = 5000
+_FEWEST_THINNED = 20
 _LARGEST_SUBSAMPLE = 20_000
 _SUFFIXES = "", "_stderr", "_baseline", "_baseline_stderr"
 _HEADINGS = {
@@ -87,9 +89,10 @@ class Comparison:
                 f"The samples may copy the real rows: {percent(order.copied_share)} of their steps "
                 "lie in long runs that occur there, or earlier among themselves."
             )
-        found = (
-            f"{order.what} differs by {order.excess:.1f} errors, for a limit of {order.limit:.1f}"
-        )
+        if np.isnan(order.excess):
+            return [rows, copying, "The rows change too slowly to judge their order by so few."]
+        excess, limit = order.excess, order.limit
+        found = f"{order.what} differs by {excess:.1f} errors, where chance allows {limit:.1f}"
         if order.excess > order.limit:
             return [
                 f"The samples can be told from real rows by their order: {found}.",
@@ -178,7 +181,17 @@ def compare(
     data = replace(data, categories=expected.categories)
     if data.sequences is None or made.sequences is None:
         return Comparison(measure_quality(data, made, next(iter(held), None), max_rows, rng))
-    order, sets = compare_order(data, made), [thinned(own, rng) for own in (data, made, *held)]
+    # Samples are already a step apart, whatever the lag of the real rows.
+    order = compare_order(
+        data,
+        made if isinstance(samples, Dataset) and samples._how_read.lag > 1 else at_lag(made, 1),
+    )
+    sets = [thinned(own, rng) for own in (data, made, *held)]
+    if order and any(
+        own.rows < _FEWEST_THINNED <= whole.rows
+        for (own, _), whole in zip(sets, (data, made), strict=False)
+    ):
+        order = order._replace(excess=np.nan)  # Its errors would be too small.
     (data, made, *held), spacings = zip(*sets, strict=True)
     quality = measure_quality(data, made, next(iter(held), None), max_rows, rng)
     return Comparison(quality, None, spacings[:2], order)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -263,29 +264,37 @@ def _recording(run: Run, data: Dataset, test: Dataset | None, seed: int, effort:
     """Work out which steps are scored, and which of them a model has never seen."""
     scored, tested = checked_steps(data), None if test is None else checked_steps(test)
     judged, known, trained = tested or scored, None, run.data
-    is_own = tested is None and (
-        data.digest == trained.digest if trained else was_trained_on(run, data)
-    )
     if trained is not None and trained.sequences is not None:
         known = scored if data is trained else checked_steps(trained)
-    repeats = find_repeats(judged.data, None if is_own or not known else trained, run.test)
-    is_usable = repeats.are_new(judged) & (judged.even_weights > 0)
+    way = 0 if tested else _way_of_training(run, data)
+    repeats = find_repeats(judged.data, trained if known and not way else None, run.test)
+    is_usable = judged.even_weights > 0
     if judged.data.missing:
         is_usable &= ~are_empty(judged.with_common_missing()[0])
-    models = folds_of(run, data) if is_own else None
-    if models is None or has_diverged(models):
-        models, is_usable = None, is_usable & (not is_own)
+    models = folds_of(run, trained) if way else None
+    if models is None or has_diverged(models) or known is None or len(known) != len(judged):
+        models, is_usable = None, is_usable & repeats.are_new(judged) & (not way)
         folds = [Fold(judged.take(is_usable), known)]
     else:
-        numbers, count = fold_numbers(judged), len(models.w)
-        others = (judged.take((numbers >= 0) & (numbers != own)) for own in range(count))
-        folds = [
-            Fold(judged.take(is_usable & (numbers == at)), own) for at, own in enumerate(others)
-        ]
-        is_usable &= numbers < count
-    seeds = partial(seeds_of, run, seed=seed)
-    task = RecordingTask(scored, tested, judged.take(is_usable), folds, models, seeds, effort)
-    return Recording(run, task, known or scored, trained is None and not is_own, repeats)
+        # The folds are those of the training rows, however these were read.
+        theirs, count = fold_numbers(known), len(models.w)
+        by_row = checked_steps(data.take(slice(None, None, way))).by_row(theirs)[::way]
+        ours = np.where(is_usable, by_row[judged.later if way > 0 else judged.earlier], -1)
+        others = (known.take((theirs >= 0) & (theirs != own)) for own in range(count))
+        folds = [Fold(judged.take(ours == at), own) for at, own in enumerate(others)]
+        is_usable = (ours >= 0) & (ours < count)
+    seeds, held_out = partial(seeds_of, run, seed=seed), judged.take(is_usable)
+    task = RecordingTask(scored, tested, held_out, folds, models, seeds, effort, way < 0)
+    return Recording(run, task, known or scored, trained is None and not way, repeats)
+
+
+def _way_of_training(run: Run, data: Dataset) -> int:
+    """Return 1 if these are the training rows, -1 if they are those backwards, and otherwise 0."""
+    if run.data is None:
+        return int(was_trained_on(run, data))
+    ways = (1, -1) if data.bits.shape == run.data.bits.shape else ()
+    is_same = (data.take(slice(None, None, way)).digest == run.data.digest for way in ways)
+    return next(compress(ways, is_same), 0)
 
 
 def score_recording(

@@ -197,7 +197,7 @@ def _training_steps(steps: Steps, past: int, folds: int) -> TrainingSteps:
     if folds:
         numbers = fold_numbers(steps)
         kept = ((numbers >= 0) & (numbers != fold) for fold in range(folds))
-        # A fold that holds all the steps is never judged, so its model may learn anything.
+        # If no step is left to a model, there are too few to judge, and it may learn any.
         fold_bounds = np.array([row_bounds(steps.weights * own + 1e-300) for own in kept])
     arrays = table, frames.rows, frames.lag * np.arange(1, past + 1)
     fields: list = [*(array.astype(np.int32) for array in arrays), fold_bounds]

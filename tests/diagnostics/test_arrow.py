@@ -10,7 +10,7 @@ from nelc_jax.data.folds import fold_numbers
 from nelc_jax.data.repeats import find_repeats
 from nelc_jax.data.steps import steps_of
 from nelc_jax.training.limits import plan_run
-from tests.reference import noisy_ring
+from tests.reference import noisy_ring, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 SMALL = nelc.Settings(hidden=3, epochs=20, learning_rate=0.1, models=1, monitor_every=0)
@@ -210,3 +210,41 @@ def test_compare_judges_order_and_allows_for_dependence():
         )
         for other in (rows[1][::-1], rng.permutation(rows[1])):
             assert "by their order" in nelc.compare(real, recording(other)).summary[0]
+
+
+def test_training_rows_are_recognised_backwards_and_under_a_mask(folder):
+    run, rng = nelc.open_run(folder), np.random.default_rng(0)
+    there, back = (nelc.score(run, run.data.take(slice(None, None, way))) for way in (1, -1))
+    assert back.members[0].arrow_of_time == pytest.approx(-there.members[0].arrow_of_time)
+    assert "likelier backwards" in back.summary[0]
+    for rows in (run.data.bits[1200:200:-1], with_holes(run.data.bits, 0.05)):
+        assert "was not tested" in nelc.score(run, recording(rows)).summary[0]
+    assert (
+        nelc.score(run, recording(seen(walks((1500,), 0.5, 0.05, rng), rng)))
+        .members[0]
+        .arrow_of_time
+        > 0
+    )
+
+
+def test_conditions_that_take_turns_are_spread_over_the_folds_and_so_is_the_weight():
+    trials = np.random.default_rng(0).integers(2, size=(80, 30, 20))
+    for period in (2, 4, 8):
+        weights = (np.arange(80) % period == 0).repeat(30)
+        plain, weighted = (
+            fold_numbers(steps_of(recording(trials, weights=own)))[::29]
+            for own in (None, 1.0 * weights)
+        )
+        assert all(len(set(plain[first::period])) > 2 for first in range(period))
+        assert set(weighted[::period]) == {0, 1, 2, 3}
+
+
+def test_draws_of_a_missing_column_follow_each_other():
+    """One unit copies the first column, which so keeps its value in nine steps of ten."""
+    w, w_bar = np.zeros((5, 3), "f4"), np.zeros((3, 5), "f4")
+    w[0, 0], w_bar[0, 0] = 2 * np.log(9), 40
+    params = nelc.Params(w, -w[:, 0] / 2, w_bar, np.zeros(3, "f4"), np.full(5, 0.5, "f4"))
+    rows = np.random.default_rng(0).integers(2, size=(62, 5)).astype(float)
+    rows[1:, 0] = np.nan
+    flips = np.diff(nelc.impute(params, recording(rows), draws=20)[..., 0].astype(int)) != 0
+    assert abs(flips.mean() - 0.1) < 4 * 0.3 / flips.size**0.5

@@ -64,3 +64,14 @@ def test_reversible_rings_have_no_cycle():
             counted(neurons(path, states, rng))[0]
         )
     assert stats.binomtest(found, 60, 0.001, alternative="greater").pvalue > 0.01
+
+
+def test_entries_that_go_missing_in_turn_make_no_cycle_and_nor_do_a_few_rows():
+    rng = np.random.default_rng(0)
+    rows = neurons(ring(8, [0.8, 0.1, 0.1, 0], rng, 6000), 8, rng)[:, :30]
+    is_read = np.arange(30) // 10 == np.arange(6000)[:, None] % 3
+    assert not any(counted(np.where(mask, np.nan, rows))[0] for mask in (is_read, ~is_read))
+    assert not any(counted(rows[first : first + 20])[0] for first in range(0, 1000, 20))
+    driven = neurons(ring(8, [0.6, 0.3, 0.1, 0], rng), 8, rng)
+    cycles = counted(np.where(rng.random(driven.shape) < 0.1, np.nan, driven))[0]
+    assert abs(sum(own.flux for own in cycles) - 0.2 / 8) < 3 * cycles[0].flux_stderr
