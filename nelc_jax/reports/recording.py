@@ -1,6 +1,6 @@
 """The section that a recording adds to a `Report` or to `Scores`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
 from itertools import compress
 from typing import Any
@@ -236,8 +236,8 @@ class Recording:
     def findings(self, member: MemberScore | None) -> Findings:
         phases, names = self.reference.phases, ("arrow_of_time", "entropy_production_bound")
         quoted = (getattr(member, name + end, None) for name in names for end in ("", "_stderr"))
-        fields: list = [phases.names, phases.means, self.drifts, *quoted, self._conditions(member)]
-        return Findings(*vars(self.counts).values(), *fields)
+        more: list = [phases.names, phases.means, self.drifts, *quoted, self._conditions(member)]
+        return Findings(*(getattr(self.counts, own.name) for own in fields(Counts)), *more)
 
     def to_dict(self, member: MemberScore | None) -> dict[str, Any]:
         """Return the entry `recording` of summary.json."""

@@ -9,6 +9,8 @@ from nelc_jax.data.steps import steps_of
 from nelc_jax.diagnostics.counting import Reference, count_in
 from nelc_jax.diagnostics.phases import cloud_of, recorded_phases
 
+pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+
 
 def counted(rows, **options):
     data = nelc.load_data(rows, ordered=True, **options)
