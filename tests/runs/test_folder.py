@@ -124,6 +124,17 @@ def test_every_released_format_opens_whole(tmp_path, version):
 
 
 @pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
+def test_a_stored_recording_keeps_its_past_and_its_folds(tmp_path):
+    fixture = Path(__file__).parent / "fixtures/format-4-recording"
+    run = nelc.open_run(folder := shutil.copytree(fixture, tmp_path / "run"))
+    (old,) = json.loads((fixture / "summary.json").read_text())["members"]
+    (new,) = nelc.score(run, run.data).to_dict()["members"]
+    for name in ("log_likelihood", "arrow_of_time"):
+        assert new[name] == pytest.approx(old[name], abs=1e-4)  # Both are exact sums.
+    with warnings.catch_warnings(action="error", category=nelc.NelcWarning):
+        np.testing.assert_equal(nelc.resume(folder).params, run.params)
+
+
 def test_a_released_format_with_categories_missing_entries_and_weights_opens_whole(tmp_path):
     folder = shutil.copytree(Path(__file__).parent / "fixtures/format-2-mixed", tmp_path / "run")
     run = nelc.open_run(folder)
