@@ -53,7 +53,8 @@ def ensemble(report: Report) -> Figure:
     for letter, name in zip("abcde", (*monitored, *measured), strict=False):
         panels[name].set_title(f"({letter})", loc="left", fontweight="bold")
         open_frame(panels[name])
-    figure.colorbar(scale, ax=panels[rows[0][-1]], label=r"final $\sigma$ (nats / step)")
+    if report.run.params.past == 1:
+        figure.colorbar(scale, ax=panels[rows[0][-1]], label=r"final $\sigma$ (nats / step)")
     return figure
 
 

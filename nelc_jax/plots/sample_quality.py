@@ -141,6 +141,7 @@ def moments(report: Report, member: int | None = None) -> Figure:
         figure.subplots(1, len(drawn), squeeze=False)[0], drawn, strict=True
     ):
         draw_against(axes, observed, modelled)
+        axes.locator_params(nbins=5)
         axes.set(xlabel="data", ylabel=f"model ({len(samples):,} samples)")
         axes.set_title(title, fontsize=10)
     return figure

@@ -109,6 +109,8 @@ def sentences(found: Conditions | None) -> list[str]:
             if top["is_significant"]
             else f"No difference between the labels stands out: at most it is larger {size}."
         )
+    if any(own["is_significant"] for own in found.differences):
+        said.append("The models learn all labels together, so the strongest is likely understated.")
     for main in found.cycles[:1]:
         turns = with_error(main.flux, main.flux_stderr)
         said.append(f"The labels go round {route_of(main)}, with {turns} net turns per step.")
