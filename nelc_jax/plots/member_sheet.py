@@ -152,10 +152,10 @@ def _path(report: Report, steady: SteadyState, steps: int) -> tuple[np.ndarray, 
     if not steady.tied or data is None:
         return *sample_chain(steady, steps), "in the steady state"
     if data.labels is None:
-        return *sample_chain(steady, steps, data.bits[0]), "from the first row of data"
+        return *sample_chain(steady, steps, data.bits[:1]), "from the first row of data"
     row = data.labels.argmin()
     origin = f'from a "{as_labels(data.class_names)[data.labels[row]]}" of the data'
-    return *sample_chain(steady, steps, data.bits[row]), origin
+    return *sample_chain(steady, steps, data.bits[[row]]), origin
 
 
 def has_long_labels(report: Report) -> bool:
