@@ -66,8 +66,10 @@ def best(context: Context) -> Outcome:
 def recording(context: Context) -> Outcome:
     """The bound must show the arrow, and must not exceed the true entropy production."""
     np.save(context.folder / "recording.npy", inputs.recording(1500 if context.quick else 6000))
-    size = ["--hidden", 4, "--epochs", 20, "--models", 1] if context.quick else ["--hidden", 32]
-    flags = "recording.npy", "--ordered", "--holdout", 0.2, *size
+    # A fifth of the quick check's steps would be too few, so it cross-validates.
+    quick = ["--hidden", 4, "--epochs", 20, "--models", 1]
+    size = quick if context.quick else ["--hidden", 32, "--holdout", 0.2]
+    flags = "recording.npy", "--ordered", *size
     summary = _train(context, context.device, "recording", *flags)
     member, truth = summary["members"][summary["best_member"]], inputs.RECORDED_ENTROPY_PRODUCTION
     bound, error = member["entropy_production_bound"], member["entropy_production_bound_stderr"]

@@ -88,7 +88,7 @@ def test_bare_parameters_claim_no_arrow_on_steps_that_they_may_have_seen(tmp_pat
     run = nelc.train(nelc.load_data(rows, ordered=True), settings)
     run.save(tmp_path / "params.npz")
     for model in (tmp_path / "params.npz", run.member(0)):
-        assert nelc.score(model, rows).summary == nelc.score(run, rows).summary
+        assert "was not tested" in nelc.score(model, rows).summary[0]
         part = nelc.score(model, rows[:700]).to_dict()
         assert part["held_out_steps"] is None and "only if" in part["summary"][0]
         assert "held-out" not in part["summary"][0] and "is irreversible" not in part["summary"][0]
