@@ -20,6 +20,8 @@ _SMOOTHINGS = 0, 1, 4, 16
 _FALSE_FINDS = 0.0005
 _NEARLY_AS_SURE = 0.5
 _ALIKE = 0.5  # of the summed squared correlations between two planes' axes, which is at most 2
+_RAYS = (np.arange(12) + 0.3) / 12
+_OPEN = 3  # standard errors
 _HALF_TURN = 3.14  # It has no direction.
 
 
@@ -57,14 +59,32 @@ def _moves(points: np.ndarray, steps: Steps) -> np.ndarray:
     return points[steps.later] * points[steps.earlier].conj()
 
 
+def _angles(moves: np.ndarray) -> np.ndarray:
+    """Return each move's share of a turn."""
+    return np.where(np.abs(angles := np.angle(moves)) < _HALF_TURN, angles / (2 * np.pi), 0)
+
+
 def _turns(moves: np.ndarray, steps: Steps) -> np.ndarray:
-    turns = np.where(np.abs(angles := np.angle(moves)) < _HALF_TURN, angles / (2 * np.pi), 0)
-    return jackknife.block_replicates(turns, steps.even_weights, steps.blocks)
+    return jackknife.block_replicates(_angles(moves), steps.even_weights, steps.blocks)
 
 
 def net_turns(points: np.ndarray, steps: Steps) -> np.ndarray:
-    """Return the jackknife replicates of the turns per step around the centre."""
-    return _turns(_moves(points, steps), steps)
+    """Return the jackknife replicates of the turns per step around the centre.
+
+    Sequences that relax along an arc sweep an angle too, but never close it. So if clearly fewer
+    steps cross some ray from the centre, those are the turns. Noise alone joins the ends of some
+    arcs, so under a half counts as none.
+    """
+    moves = _moves(points, steps)
+    starts, turns = np.angle(points[steps.earlier]) / (2 * np.pi), _turns(moves, steps)
+    ends, weights = starts + _angles(moves), steps.even_weights
+    crossings = (np.floor(ends - ray) - np.floor(starts - ray) for ray in _RAYS)
+    by_ray = (jackknife.block_replicates(own, weights, steps.blocks) for own in crossings)
+    weakest = min(by_ray, key=lambda own: own[0])
+    error = np.hypot(*(jackknife.block_stderr(own) for own in (turns, weakest)))
+    if not turns[0] - weakest[0] > _OPEN * error:
+        return turns
+    return weakest * (2 * weakest[0] > turns[0])
 
 
 def turning_plane(steps: Steps, projection: Projection) -> Plane | None:

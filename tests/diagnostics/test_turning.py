@@ -77,3 +77,10 @@ def test_entries_that_go_missing_in_turn_make_no_cycle_and_nor_do_a_few_rows():
     driven = neurons(ring(8, [0.6, 0.3, 0.1, 0], rng), 8, rng)
     cycles = counted(np.where(rng.random(driven.shape) < 0.1, np.nan, driven))[0]
     assert abs(sum(own.flux for own in cycles) - 0.2 / 8) < 3 * cycles[0].flux_stderr
+
+
+@pytest.mark.parametrize("length", [3, 12])
+def test_trials_that_relax_along_an_arc_close_no_cycle(length):
+    rng = np.random.default_rng(0)
+    path = np.tile(np.arange(length), 500)[:, None]
+    assert not counted(neurons(path, 1.2 * length, rng).reshape(500, length, 100))[0]
