@@ -1,7 +1,7 @@
 """A recording's frames: each row's place in time, so that its past reaches across lost frames."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,11 @@ class Frames(NamedTuple):
         distances = self.lag * np.arange(1, count + 1)
         earlier = self.rows[np.maximum(places[:, None] - distances, 0)]
         return np.where(distances <= self.ages[places, None], earlier, LOST)
+
+    def windows(self, codes: np.ndarray, rows: np.ndarray, past: int) -> "Windows":
+        """Take these rows with their past, which reaches across lost frames."""
+        before = self.before(self.places[rows], past)
+        return Windows(codes, np.column_stack([rows.astype(before.dtype), before]))
 
 
 def frames_of(data: Dataset) -> Frames:
@@ -62,12 +67,9 @@ class Windows(NamedTuple):
     # hidden here too, or the pattern of missing entries could make an arrow of time.
     mirror: np.ndarray | None = None
 
-    @classmethod
-    def ending_at(cls, data: Dataset, rows: np.ndarray, past: int) -> Self:
-        """Take these rows with their past, which reaches across lost frames."""
-        frames = frames_of(data)
-        before = frames.before(frames.places[rows], past)
-        return cls(data.bits, np.column_stack([rows.astype(before.dtype), before]))
+    @staticmethod
+    def ending_at(data: Dataset, rows: np.ndarray, past: int) -> "Windows":
+        return frames_of(data).windows(data.bits, rows, past)
 
     def take(self, which: Any) -> "Windows":
         mirror = None if self.mirror is None else self.mirror[which]

@@ -213,7 +213,7 @@ def _beside(bound: Measured, arrow: Measured, past: int, sign: int) -> Measured 
     """Hold a bound against the arrow over paths.
 
     Under inertia, short windows are far more irreversible per step than long paths, and bound
-    nothing. Otherwise the model has learned too little, and its arrow is a lower bound too.
+    nothing. Otherwise the model has learned too little, and the bound is lowered to its arrow.
     """
     sure = bound.value - _CONTRADICTING_ERRORS * np.hypot(bound.stderr, arrow.stderr)
     size = -arrow.value if sign < 0 else arrow.value

@@ -18,6 +18,7 @@ from nelc_jax.diagnostics.results import CountedCycle
 from nelc_jax.diagnostics.turning import net_turns
 from nelc_jax.inference import jackknife
 from nelc_jax.inference.steps import sample_of
+from nelc_jax.markov.chain import Cycle, dominant_period
 from nelc_jax.parallel.jit import blocks_of
 
 _FALSE_FINDS = 0.001  # The chance that a reversible recording shows any lead.
@@ -84,8 +85,10 @@ def count_in(data: Dataset, reference: Reference) -> Counts:
             counted, turns, cycles = checked
     fluxes, currents = counted.replicates, counted.currents
     frequencies = (fluxes.sum(1) + fluxes.sum(2)) / 2
-    lengths = [len(cycle.classes or ()) for cycle in cycles]
-    by_length = np.bincount(lengths, np.multiply(lengths, [cycle.flux for cycle in cycles]), 1)
+    routes = (tuple(map(phases.names.index, own.classes or ())) for own in cycles)
+    numbered = [
+        Cycle(route, own.flux, own.affinity) for route, own in zip(routes, cycles, strict=True)
+    ]
     with np.errstate(invalid="ignore"):
         matrix = fluxes[0] / fluxes[0].sum(1, keepdims=True)
     correlations, counts = correlation_replicates(steps, scale)
@@ -99,7 +102,7 @@ def count_in(data: Dataset, reference: Reference) -> Counts:
         currents[0],
         jackknife.block_stderr(currents),
         cycles,
-        int(by_length.argmax()) or None,
+        dominant_period(numbered),
         lags.astype(int),
         curve,
         curve_errors,

@@ -11,7 +11,7 @@ import numpy as np
 
 from nelc_jax.coding import MISSING, are_empty
 from nelc_jax.data import Dataset
-from nelc_jax.data.frames import LOST, Frames, Windows, codes_at, frames_of
+from nelc_jax.data.frames import LOST, Windows, codes_at, frames_of
 from nelc_jax.inference.posterior import Layer, Means, Posterior
 from nelc_jax.inference.sequels import continue_paths
 from nelc_jax.inference.steady_state import SteadyState
@@ -44,10 +44,6 @@ class StepPosterior(Posterior):
     def rows_of(self, questions: np.ndarray) -> np.ndarray:
         return self._bits[questions]
 
-    def _windows(self, rows: np.ndarray, codes: np.ndarray, frames: Frames) -> Windows:
-        before = frames.before(frames.places[rows], self._params.past)
-        return Windows(codes, np.column_stack([rows.astype(before.dtype), before]))
-
     def _fillings(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield the recording's rows again and again, followed by a fresh draw of those lost."""
         frames, first = self._filled, len(self._bits)
@@ -71,7 +67,7 @@ class StepPosterior(Posterior):
     def _means(self, codes: np.ndarray, layer: Layer, effort: int) -> Means:
         rng = self._steady.rng("posterior")
         scorer = StepScorer(self._params, rng, effort)
-        windows = self._windows(codes, self._bits, self._frames)
+        windows = self._frames.windows(self._bits, codes, self._params.past)
         schedule = scorer.schedule_for(windows)
         values = np.zeros(
             (len(codes), self.coding.units if layer == "visible" else self._steady.hidden)
@@ -99,7 +95,7 @@ class StepPosterior(Posterior):
             runs = 1 if scorer.is_exact else 2
             variance += average(is_step, iter(runs * [windows.take(is_step)]), runs)
         if is_after_loss.any():
-            later = self._windows(codes[is_after_loss], self._bits, self._filled)
+            later = self._filled.windows(self._bits, codes[is_after_loss], self._params.past)
             draws = (later._replace(codes=filled) for filled in self._fillings(rng))
             variance += average(is_after_loss, islice(draws, effort * _MOST_DRAWS), _FEWEST_DRAWS)
         return Means(values.clip(0, 1), (variance / asked.sum()) ** 0.5)
@@ -112,7 +108,7 @@ class StepPosterior(Posterior):
         scorer, own = StepScorer(self._params, rng, effort), frames.rows[frames.places[codes]]
         is_open = (self._bits[codes] == MISSING).any(1) & (own < len(self._bits))
         rows = np.unique(own[is_open])
-        windows = self._windows(rows, self._bits, frames)
+        windows = frames.windows(self._bits, rows, self._params.past)
         completed: list[np.ndarray] = []
         waves = _waves(frames.places[rows], frames.lag)
         for filled in islice(self._fillings(rng), draws):
