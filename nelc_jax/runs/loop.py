@@ -26,7 +26,7 @@ from nelc_jax.progress import StopRequest
 from nelc_jax.runs.checkpoints import Checkpoint
 from nelc_jax.runs.exports import FIELDS
 from nelc_jax.training.balance.stage import Trial, balance
-from nelc_jax.training.ensemble import Ensemble, Snapshot, snapshot_params
+from nelc_jax.training.ensemble import Ensemble, NamedArrays, params_in
 from nelc_jax.training.settings import Settings, all_models
 
 # With calls of about a second, checkpoints are less than ten seconds apart.
@@ -59,7 +59,7 @@ class _Worker:
         )
         are_harmless = partial(self._are_harmless, data)
         self._balancing = balance(settings, data, self.ensemble, self._complete_rows, are_harmless)
-        self._balanced: Snapshot | None = None if settings.balance else {}
+        self._balanced: NamedArrays | None = None if settings.balance else {}
         if start is not None:
             mine = {name: array[self.indices] for name, array in start.arrays.items()}
             self.ensemble.restore(mine, start.step)
@@ -130,12 +130,12 @@ class _Worker:
         self.history[:, epoch - 1, 1:] = map_members(measure, self._params(), "Monitoring")
 
     def _params(self) -> Params:
-        return snapshot_params(self.ensemble.snapshot(), self._monitored_rows, self.settings.past)
+        return params_in(self.ensemble.arrays(), self._monitored_rows, self.settings.past)
 
     def checkpoint(self, cluster: Cluster, all_done: bool) -> Checkpoint:
         """Gather all members on the leader. Balancing is saved only once it is over."""
         balanced = self._balanced if all_done else None
-        arrays = self.ensemble.snapshot() | {"history": self.history} | (balanced or {})
+        arrays = self.ensemble.arrays() | {"history": self.history} | (balanced or {})
         arrays = cluster.gather(arrays)
         kept = {name: array[: all_models(self.settings)] for name, array in arrays.items()}
         return Checkpoint(self.ensemble.step, kept)

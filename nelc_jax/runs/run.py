@@ -38,7 +38,7 @@ from nelc_jax.runs.exports import (
 from nelc_jax.runs.files import is_same_file
 from nelc_jax.runs.folder import RunFolder, owner_of
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
-from nelc_jax.training.ensemble import snapshot_params
+from nelc_jax.training.ensemble import params_in
 from nelc_jax.training.member import named_leaves
 from nelc_jax.training.settings import Settings, checked_number, named_values
 
@@ -160,7 +160,7 @@ def _trained_params(
     settings: Settings, data: Dataset, checkpoint: Checkpoint
 ) -> tuple[Params, Folds | None]:
     """Return the members of a checkpoint, and the models that follow them."""
-    params = snapshot_params(checkpoint.arrays, data, settings.past)
+    params = params_in(checkpoint.arrays, data, settings.past)
     members = jax.tree.map(lambda array: array[: settings.models], params)
     others = jax.tree.map(lambda array: array[settings.models :], params)
     return members, Folds(others, data.digest) if len(others.w) else None

@@ -33,7 +33,7 @@ from nelc_jax.runs.run import (
     write_progress,
 )
 from nelc_jax.training.balance.outcome import WHY_LEFT, Outcome
-from nelc_jax.training.ensemble import Ensemble, snapshot_params
+from nelc_jax.training.ensemble import Ensemble, params_in
 from nelc_jax.training.limits import check_run, plan_run
 from nelc_jax.training.member import named_leaves
 from nelc_jax.training.settings import Settings, all_models, with_epochs
@@ -268,12 +268,12 @@ def refit_members(run: Run, members: list[int], count: int, seed: int) -> Run:
     total = settings.epochs * settings.steps_per_epoch
     with jax.set_mesh(None), progress_bar("Refitting", total) as advance:
         ensemble = Ensemble(settings, run.data, np.arange(count))
-        fresh = ensemble.snapshot()
+        fresh = ensemble.arrays()
         names = (fresh.keys() & trained) - {"key", "fold"}
         taken = {name: np.asarray(trained[name])[starts] for name in names}
         ensemble.restore(fresh | taken, 0)
         while ensemble.step < total:
             ensemble.advance(ensemble.step + settings.steps_per_epoch)
             advance(settings.steps_per_epoch)
-        params = snapshot_params(ensemble.snapshot(), run.data, settings.past)
+        params = params_in(ensemble.arrays(), run.data, settings.past)
     return Run(params, settings, run.data)

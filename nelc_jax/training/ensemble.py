@@ -40,7 +40,7 @@ _EPOCHS_PER_CALL = 64
 _MANY_WEIGHTS = 2**11  # The paper's model has more. Compiled as small, it trains far slower.
 
 # Every array of an ensemble under a stable name, on the host, with members along the first axis.
-Snapshot = dict[str, np.ndarray]
+NamedArrays = dict[str, np.ndarray]
 
 # XLA's CPU devices use a host array in place if it starts at a multiple of this.
 _ALIGNMENT = 64
@@ -84,13 +84,11 @@ def _compiled_start(structure: Structure, mesh: Mesh) -> Callable[..., Member]:
     return over_members(partial(init_member, structure), mesh, False)
 
 
-def snapshot_params(snapshot: Snapshot, data: Dataset, past: int = 1) -> Params:
-    """Return the parameters within a snapshot; the balanced ones if it has any."""
+def params_in(arrays: NamedArrays, data: Dataset, past: int = 1) -> Params:
+    """Return the parameters among the arrays; the balanced ones if there are any."""
     kind = params_class(model_categories(data), past)
     names = kind._fields
-    return kind._make(
-        snapshot.get(f"balanced.{name}", snapshot[f"params.{name}"]) for name in names
-    )
+    return kind._make(arrays.get(f"balanced.{name}", arrays[f"params.{name}"]) for name in names)
 
 
 class Ensemble:
@@ -143,15 +141,15 @@ class Ensemble:
         self.step = stop
         return np.asarray(totals)[: self._count, : stop // per_epoch - epochs[0]] / per_epoch
 
-    def snapshot(self) -> Snapshot:
+    def arrays(self) -> NamedArrays:
         return named_arrays(self.fetch(self._members))
 
-    def restore(self, snapshot: Snapshot, step: int) -> None:
+    def restore(self, arrays: NamedArrays, step: int) -> None:
         # With a number in the place of each array, the names tell where each belongs.
         leaves, structure = jax.tree.flatten(self._members)
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
         names = {number: name for name, number in named_arrays(numbered).items()}
-        self._members = self.place(jax.tree.map(lambda number: snapshot[names[number]], numbered))
+        self._members = self.place(jax.tree.map(lambda number: arrays[names[number]], numbered))
         self.step = step
 
 

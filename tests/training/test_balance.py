@@ -20,7 +20,7 @@ from nelc_jax.training.balance.features import features, find_clusters
 from nelc_jax.training.balance.newton import apply_update, innovations, response, strides_of, walk
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
 from nelc_jax.training.balance.stage import Distance, judge_update, reason_to_skip
-from nelc_jax.training.ensemble import Ensemble, snapshot_params
+from nelc_jax.training.ensemble import Ensemble, params_in
 from tests.reference import (
     Enumerated,
     categorical_params,
@@ -81,14 +81,14 @@ def balanced(params, data, settings=SHORT, side_by_side=False):
     """The outcomes and members after balancing, from copies of these parameters."""
     ensemble = Ensemble(settings, data, np.arange(settings.models))
     ensemble.one_at_a_time = not side_by_side
-    center = ensemble.snapshot()["params.center"][0]
+    center = ensemble.arrays()["params.center"][0]
     own = params._replace(
         center=center, a_bar=params.a_bar + params.w_bar @ (center - params.center)
     )
     given = {
         f"params.{name}": np.float32([of] * settings.models) for name, of in own._asdict().items()
     }
-    ensemble.restore(ensemble.snapshot() | given, 0)
+    ensemble.restore(ensemble.arrays() | given, 0)
 
     def are_harmless(trials):
         return [does_no_harm(old, new, data, drawn(), at) for at, old, new, drawn in trials]
@@ -99,7 +99,7 @@ def balanced(params, data, settings=SHORT, side_by_side=False):
     with pytest.raises(StopIteration) as end:
         while True:
             next(rounds)
-    both = snapshot_params(ensemble.snapshot() | end.value.value, data)
+    both = params_in(ensemble.arrays() | end.value.value, data)
     members = [jax.tree.map(lambda of, at=at: of[at], both) for at in range(settings.models)]
     return end.value.value[OUTCOME].tolist(), members
 

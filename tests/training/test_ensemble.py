@@ -42,7 +42,7 @@ def test_where_a_run_is_cut_changes_nothing():
     parts = [cut.advance(stop) for stop in (1, 13, 30, 47, 90)]
     assert [part.shape[1] for part in parts] == [0, 0, 1, 0, 2]
     np.testing.assert_array_equal(means, np.hstack(parts))
-    np.testing.assert_equal(whole.snapshot(), cut.snapshot())
+    np.testing.assert_equal(whole.arrays(), cut.arrays())
 
 
 def test_each_epoch_of_a_long_call_has_its_own_batch_size():
@@ -50,7 +50,7 @@ def test_each_epoch_of_a_long_call_has_its_own_batch_size():
         ensemble = Ensemble(QUICK, DATA, np.arange(3))
         while stops := [stop for stop in stops if stop > ensemble.step]:
             ensemble.advance(stops[0])
-        return ensemble.snapshot()
+        return ensemble.arrays()
 
     np.testing.assert_equal(after(30 * 70), after(*range(30, 30 * 71, 30)))
 
@@ -60,8 +60,8 @@ def test_vmapping_all_members_as_on_an_accelerator_gives_the_same_steps():
     ensembles[1].one_at_a_time = False
     for ensemble in ensembles:
         ensemble.advance(3)
-    for name, array in ensembles[0].snapshot().items():
-        np.testing.assert_allclose(ensembles[1].snapshot()[name], array, atol=1e-4)
+    for name, array in ensembles[0].arrays().items():
+        np.testing.assert_allclose(ensembles[1].arrays()[name], array, atol=1e-4)
 
 
 @pytest.mark.slow

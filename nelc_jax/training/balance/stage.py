@@ -31,7 +31,7 @@ from nelc_jax.training.balance.newton import (
 )
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
 from nelc_jax.training.batches import TrainingRows, training_rows
-from nelc_jax.training.ensemble import Ensemble, Snapshot, over_members, snapshot_params
+from nelc_jax.training.ensemble import Ensemble, NamedArrays, over_members, params_in
 from nelc_jax.training.member import FIRST_BALANCING_STEP, weighting_key
 from nelc_jax.training.settings import Settings
 
@@ -222,10 +222,10 @@ def balance(
     ensemble: Ensemble,
     complete: Completion,
     are_harmless: Callable[[list[Trial]], list[bool]],
-) -> Generator[None, None, Snapshot]:
+) -> Generator[None, None, NamedArrays]:
     """Find each member's new encoder and `Outcome`. The ensemble is unchanged, and can train on."""
-    trained = ensemble.snapshot()
-    params = snapshot_params(trained, data)
+    trained = ensemble.arrays()
+    params = params_in(trained, data)
     outcomes = np.full(len(params.w), Outcome.WITHIN_NOISE, np.int32)
     w_bar, a_bar = np.array(params.w_bar), np.array(params.a_bar)
     result = {"balanced.w_bar": w_bar, "balanced.a_bar": a_bar, OUTCOME: outcomes}
