@@ -36,6 +36,7 @@ __all__ = [
     "entropy_production",
     "probability_currents",
     "projected_matrix",
+    "reversibilized",
     "sampling_gain",
     "stationary_distribution",
 ]
@@ -241,6 +242,30 @@ def projected_matrix(matrix: ArrayLike, classes: ArrayLike, *, log: bool = False
     """
     given = read_matrix(matrix, log)
     return _steady(given.log_matrix).projected(_membership(read_classes(classes, given)))
+
+
+def reversibilized(matrix: ArrayLike, *, log: bool = False) -> np.ndarray:
+    r"""Remove a chain's currents, and keep its stationary distribution and its traffic.
+
+    .. math:: \frac{M + M^*}{2} \qquad M^*_{ij} = \frac{\pi_j M_{ji}}{\pi_i}
+
+    The result obeys detailed balance, and never has a lower `asymptotic_variance`. A state that the
+    chain leaves for good has no reversed steps, and keeps its row.
+
+    Args:
+        matrix: entry [i, j] is the probability of a step from i to j.
+        log: whether both `matrix` and the result are logarithms.
+
+    Example:
+        >>> ring = [[0, 0.9, 0.1], [0.1, 0, 0.9], [0.9, 0.1, 0]]
+        >>> nelc.markov.reversibilized(ring)[0].round(2)
+        array([0. , 0.5, 0.5])
+    """
+    chain = _steady(read_matrix(matrix, log).log_matrix)
+    result, recurs = chain.log_matrix.copy(), np.isfinite(chain.log_stationary)
+    traffic = np.logaddexp(chain.log_flux, chain.log_flux.T)[recurs]
+    result[recurs] = traffic - np.logaddexp.reduce(traffic, axis=1, keepdims=True)
+    return result if log else np.exp(result)
 
 
 def _scramble(words: np.ndarray) -> np.ndarray:
