@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.sparse.csgraph import connected_components
 from scipy.special import rel_entr
 
 from nelc_jax.data import Dataset, column_means
@@ -41,6 +42,7 @@ _LISTED_SHARE = 1e-3
 _SIGNIFICANCE = 4
 _FAINTEST_MAIN_CYCLE = 0.01  # as a share of the steps that change the class
 _ALTERNATING = 2 / 3  # Independent draws cross between two sets in half of the steps at most.
+_REGULAR = 0.9  # the least probability of each step of a regular cycle
 _OF_THE_MAIN_CYCLE = "main_cycle", "main_cycle_share", "dominant_period"
 
 
@@ -234,6 +236,7 @@ def measure_groups(
     if groups is None:
         reason = "needs labels, or states that draw different rows"
         leave_out(report, reason, "sampling_gain", *_OF_THE_MAIN_CYCLE)
+        report.cycles_regularly = False
         return None
     by_overlap, nearest = classify(steady.params, groups, states)
 
@@ -266,6 +269,13 @@ def record_flow(report: MemberReport, groups: Groups, flow: Flow) -> None:
     else:
         report.class_matrix_nearest, report.class_currents = flow.matrix, flow.currents
     _measure_main_cycle(report, groups.names, flow)
+    report.cycles_regularly = cycles_regularly(flow.matrix)
+
+
+def cycles_regularly(matrix: np.ndarray) -> bool:
+    """Tell whether a chain steps through all of three or more groups, nearly always in one order."""
+    is_usual = matrix >= _REGULAR
+    return len(matrix) > 2 and connected_components(is_usual, connection="strong")[0] == 1
 
 
 def _measure_main_cycle(report: MemberReport, names: tuple[str, ...], flow: Flow) -> None:

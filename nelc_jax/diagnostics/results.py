@@ -113,6 +113,7 @@ class MemberReport(MemberScore):
     main_cycle: list[str] | None = None
     main_cycle_share: float | None = None
     dominant_period: int | None = None
+    cycles_regularly: bool | None = None
     cycles: list[LabelledCycle] | None = None
     unit_occupancy: np.ndarray | None = None
     class_frequencies: np.ndarray | None = None
