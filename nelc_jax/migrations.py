@@ -26,6 +26,7 @@ LATER_SETTINGS: dict[str, Any] = {
     "lag": 1,
     "past": 1,
     "folds": 0,
+    "snapshots": (),
 }
 
 

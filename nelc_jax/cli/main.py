@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, get_args
 
-from cyclopts import App, ArgumentCollection
+from cyclopts import App, ArgumentCollection, Parameter
 
 import nelc_jax
 from nelc_jax.cli import commands, training
@@ -18,9 +18,12 @@ from nelc_jax.cli.output import code_of_success, explain, print_description, say
 from nelc_jax.errors import NelcError, NelcWarning, advising
 
 
-def _refuse_fractions(_app: App, _commands: tuple[str, ...], arguments: ArgumentCollection) -> None:
-    """Refuse a fraction for a whole number, since Cyclopts would round 2.7 to 3."""
+def _read_integers(_app: App, _commands: tuple[str, ...], arguments: ArgumentCollection) -> None:
+    """Split a list of whole numbers at its commas. Refuse a fraction, as Cyclopts rounds it."""
     for argument in arguments:
+        if argument.hint == tuple[int, ...]:
+            parts = ((token, part) for token in argument.tokens for part in token.value.split(","))
+            argument.tokens = [token.evolve(value=part) for token, part in parts]
         for token in argument.tokens if _takes_integers(argument.hint) else ():
             try:
                 whole = float(token.value).is_integer()
@@ -40,7 +43,8 @@ app = App(
     version=lambda: nelc_jax.__version__,
     result_action="return_value",
     suppress_keyboard_interrupt=False,
-    config=_refuse_fractions,
+    config=_read_integers,
+    default_parameter=Parameter(negative_iterable=()),
 )
 
 

@@ -273,7 +273,7 @@ def record_flow(report: MemberReport, groups: Groups, flow: Flow) -> None:
 
 
 def cycles_regularly(matrix: np.ndarray) -> bool:
-    """Tell whether a chain steps through all of three or more groups, nearly always in one order."""
+    """Tell whether a chain steps through all groups, at least three, nearly always in one order."""
     is_usual = matrix >= _REGULAR
     return len(matrix) > 2 and connected_components(is_usual, connection="strong")[0] == 1
 

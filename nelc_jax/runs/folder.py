@@ -40,6 +40,7 @@ class RunFolder:
         self.config = self.path / "config.json"
         self.params = self.path / "params.npz"
         self.folds = self.path / "folds.npz"
+        self.snapshots = self.path / "snapshots"
         self.history = self.path / "history.csv"
         self.checkpoints = self.path / "checkpoints"
         self.summary = self.path / "summary.json"
@@ -49,6 +50,12 @@ class RunFolder:
         self.figures = self.path / "figures"
         self.data = {"data": self.path / "train-data.npz", "test": self.path / "test-data.npz"}
         self._lock = self.path / ".nelc-lock"
+
+    def model_files(self, step: int | None = None) -> tuple[Path, Path]:
+        """Return the files of the members and of the folds' models, at a snapshot or in the end."""
+        if step is None:
+            return self.params, self.folds
+        return self.snapshots / f"{step}.npz", self.snapshots / f"{step}-folds.npz"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -93,7 +100,7 @@ class RunFolder:
                 self.path.chmod(0o700)
             # The config goes first and comes last: a folder with one has all that a resume needs.
             _remove(self.config, self.checkpoints, self.params, self.folds, self.history)
-            _remove(*self.data.values())
+            _remove(self.snapshots, *self.data.values())
             self.remove_results()
             sets = {"data": data, "test": test}
             for role, dataset in sets.items():
@@ -112,7 +119,7 @@ class RunFolder:
         """Whether a `real_path` is one of the run's own files, even one that is yet to come."""
         files = self.config, self.params, self.history, self.summary, self.transitions, self.page
         names = {own.name for own in (*files, self.folds, *self.data.values())}
-        folders = {own.name for own in (self.checkpoints, self.cache, self.figures)}
+        folders = {own.name for own in (self.checkpoints, self.snapshots, self.cache, self.figures)}
         for inner in (path, *path.parents):
             if is_same_file(inner.parent, self.path):
                 return inner.name.lower() in (names | folders if inner == path else folders)

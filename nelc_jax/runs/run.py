@@ -40,7 +40,7 @@ from nelc_jax.runs.folder import RunFolder, owner_of
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
 from nelc_jax.training.ensemble import params_in
 from nelc_jax.training.member import named_leaves
-from nelc_jax.training.settings import Settings, checked_number, named_values
+from nelc_jax.training.settings import Settings, checked_number, named_values, without_snapshots
 
 
 class Folds(NamedTuple):
@@ -76,12 +76,23 @@ class Run:
     _provenance: Provenance | None = None  # what was stored, where the fields above do not tell
     _outcomes: tuple[Outcome, ...] = ()  # of each member's balancing
     _folds: Folds | None = None
+    _snapshots: tuple[tuple[int, Params, Folds | None], ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(migrations.upgrade_run(state, Provenance))
 
     def __len__(self) -> int:
         return len(self.params.w)
+
+    @property
+    def snapshots(self) -> dict[int, "Run"]:
+        """The run as it was at each step of the setting `snapshots`, before any balancing."""
+        settings = self.settings and without_snapshots(self.settings)
+        stored = _stored_provenance(self)._replace(ranking=())
+        return {
+            step: Run(params, settings, self.data, self.test, _provenance=stored, _folds=folds)
+            for step, params, folds in self._snapshots
+        }
 
     def member(self, index: int) -> Params:
         """Return one member's parameters, for the kernels. As a model, it answers as in its run."""
@@ -157,10 +168,10 @@ class Run:
 
 
 def _trained_params(
-    settings: Settings, data: Dataset, checkpoint: Checkpoint
+    settings: Settings, data: Dataset, checkpoint: Checkpoint, step: int | None = None
 ) -> tuple[Params, Folds | None]:
     """Return the members of a checkpoint, and the models that follow them."""
-    params = params_in(checkpoint.arrays, data, settings.past)
+    params = params_in(checkpoint.arrays, data, settings.past, step)
     members = jax.tree.map(lambda array: array[: settings.models], params)
     others = jax.tree.map(lambda array: array[settings.models :], params)
     return members, Folds(others, data.digest) if len(others.w) else None
@@ -200,14 +211,21 @@ def run_from_checkpoint(
     history = _by_name(_finished_epochs(settings, checkpoint))
     (params, folds), outcomes = _trained_params(settings, data, checkpoint), _outcomes(checkpoint)
     stored = Provenance(ranking=ranking_in(RunFolder(path).summary)) if path else None
-    return Run(params, settings, data, test, history, path, checkpoint, (), stored, outcomes, folds)
+    reached = (step for step in settings.snapshots if step <= checkpoint.step)
+    snapshots = tuple(
+        (step, *_trained_params(settings, data, checkpoint, step)) for step in reached
+    )
+    run = Run(params, settings, data, test, history, path, checkpoint, (), stored, outcomes, folds)
+    return replace(run, _snapshots=snapshots)
 
 
 def write_exports(folder: RunFolder, run: Run, history: np.ndarray) -> None:
     """The plain files that mirror a checkpoint."""
-    write_params(folder.params, run.params, provenance_of(run))
-    if folds := folds_of(run, run.data):
-        write_params(folder.folds, folds, Provenance(expected_rows(run)))
+    for step, model in (*run.snapshots.items(), (None, run)):
+        of_members, of_folds = folder.model_files(step)
+        write_params(of_members, model.params, provenance_of(model))
+        if folds := folds_of(model, run.data):
+            write_params(of_folds, folds, Provenance(expected_rows(run)))
     folder.write_outcomes(run._outcomes)
     write_history(folder.history, history)
 
@@ -307,11 +325,24 @@ def open_run(path: str | Path) -> Run:
         )
     # Held in memory, so that `save` does not depend on what becomes of the folder.
     files = read_checkpoint_files(folder.checkpoints)
-    run = Run(params, settings, *folder.read_data(), _by_name(history), folder.path)
-    if run.data is not None and folder.folds.exists():
-        run = replace(run, _folds=Folds(read_params(folder.folds)[0], run.data.digest))
+    data, test = folder.read_data()
+
+    def folds_at(step: int | None) -> Folds | None:
+        file = folder.model_files(step)[1]
+        return Folds(read_params(file)[0], data.digest) if file.exists() else None
+
+    snapshots = []
+    for step in settings.snapshots:
+        if (file := folder.model_files(step)[0]).exists():
+            snapshots.append((step, read_params(file)[0], folds_at(step)))
+        elif (
+            step < history.shape[1] * settings.steps_per_epoch
+            or history.shape[1] == settings.epochs
+        ):
+            warn_user(f"{file} is missing. `nelc resume {folder.path}` writes it again.")
+    run = Run(params, settings, data, test, _by_name(history), folder.path, None, files, stored)
     return replace(
-        run, _checkpoint_files=files, _provenance=stored, _outcomes=folder.read_outcomes()
+        run, _outcomes=folder.read_outcomes(), _folds=folds_at(None), _snapshots=tuple(snapshots)
     )
 
 

@@ -236,6 +236,7 @@ def _refit_settings(trained: Settings, count: int, seed: int) -> Settings:
         "models": count,
         "seed": int(np.random.SeedSequence([trained.seed, seed]).generate_state(1)[0]),
         "folds": 0,
+        "snapshots": (),
         "bootstrap": True,
         "balance": False,
         "epochs": epochs,

@@ -28,6 +28,7 @@ from nelc_jax.training.member import (
     hyperparameters_of,
     init_member,
     named_arrays,
+    named_leaves,
     structure_of,
 )
 from nelc_jax.training.settings import Settings
@@ -35,6 +36,7 @@ from nelc_jax.training.settings import Settings
 _SHARDED = PartitionSpec("members")
 _REPLICATED = PartitionSpec()
 _EPOCHS_PER_CALL = 64
+SNAPSHOT = "snapshot-"  # begins the names of the snapshots' arrays
 
 
 _MANY_WEIGHTS = 2**11  # The paper's model has more. Compiled as small, it trains far slower.
@@ -84,11 +86,14 @@ def _compiled_start(structure: Structure, mesh: Mesh) -> Callable[..., Member]:
     return over_members(partial(init_member, structure), mesh, False)
 
 
-def params_in(arrays: NamedArrays, data: Dataset, past: int = 1) -> Params:
-    """Return the parameters among the arrays; the balanced ones if there are any."""
+def params_in(arrays: NamedArrays, data: Dataset, past: int = 1, step: int | None = None) -> Params:
+    """Return the snapshot at a step, or else the parameters, balanced if they have been."""
     kind = params_class(model_categories(data), past)
-    names = kind._fields
-    return kind._make(arrays.get(f"balanced.{name}", arrays[f"params.{name}"]) for name in names)
+    if step is not None:
+        return kind._make(arrays[f"{SNAPSHOT}{step}.{name}"] for name in kind._fields)
+    return kind._make(
+        arrays.get(f"balanced.{name}", arrays[f"params.{name}"]) for name in kind._fields
+    )
 
 
 class Ensemble:
@@ -111,6 +116,15 @@ class Ensemble:
         members = start(self.place(np.int32(indices)), self._hyper, summary, seed)
         self._members = self.place(members)
         self.step = 0
+        self._snapshots: NamedArrays = {}
+        self._take_snapshot()
+
+    def _take_snapshot(self) -> None:
+        if self.step in self._settings.snapshots:
+            params = self.fetch(self._members.state.params)
+            self._snapshots |= named_leaves(
+                {f"{SNAPSHOT}{self.step}": jax.tree.map(np.copy, params)}
+            )
 
     def place(self, members: Any) -> Any:
         """Spread arrays, which have members along their first axis, over the devices."""
@@ -124,7 +138,7 @@ class Ensemble:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: self._count], members)
 
     def advance(self, stop: int) -> np.ndarray:
-        """Go towards step `stop` in one call, which ends early if the chain's length changes.
+        """Go towards step `stop` in one call, which ends early at a snapshot or a new chain length.
 
         Returns the mean batch log-likelihood of each member in each epoch that has ended.
         """
@@ -132,17 +146,19 @@ class Ensemble:
         epochs = range(self.step // per_epoch, self.step // per_epoch + _EPOCHS_PER_CALL)
         length = chain_length_at(settings, epochs[0])
         *_, last = takewhile(lambda epoch: chain_length_at(settings, epoch) == length, epochs)
-        stop = min(stop, (last + 1) * per_epoch)
+        ahead = (step for step in settings.snapshots if step > self.step)
+        stop = min(stop, (last + 1) * per_epoch, *ahead)
         sizes = np.array([batch_size_at(settings, epoch) for epoch in epochs], np.int32)
         structure = structure_of(settings, epochs[0])
         advance = compiled_advance(structure, self.mesh, self.one_at_a_time, self.weights)
         bounds = np.int32(self.step), np.int32(stop)
         self._members, totals = advance(self._members, self._hyper, self._data, sizes, *bounds)
         self.step = stop
+        self._take_snapshot()
         return np.asarray(totals)[: self._count, : stop // per_epoch - epochs[0]] / per_epoch
 
     def arrays(self) -> NamedArrays:
-        return named_arrays(self.fetch(self._members))
+        return named_arrays(self.fetch(self._members)) | self._snapshots
 
     def restore(self, arrays: NamedArrays, step: int) -> None:
         # With a number in the place of each array, the names tell where each belongs.
@@ -150,6 +166,7 @@ class Ensemble:
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
         names = {number: name for name, number in named_arrays(numbered).items()}
         self._members = self.place(jax.tree.map(lambda number: arrays[names[number]], numbered))
+        self._snapshots = {name: arrays[name] for name in arrays if name.startswith(SNAPSHOT)}
         self.step = step
 
 

@@ -102,14 +102,27 @@ def accelerator_bytes(settings: Settings, data: Dataset, members: int) -> int:
     return data.bits.nbytes + copy + members * (2 * member + workspace)
 
 
+def host_bytes(settings: Settings, data: Dataset) -> int:
+    """Estimate what the leader holds of a member, in four copies while it writes a checkpoint."""
+    units = data._coding.units
+    params = units * (1 + len(past_blocks(settings.past))) * (settings.hidden + 1)
+    recorded = 4 * settings.epochs + len(settings.snapshots) * params
+    return 4 * (_member_bytes(settings, units)[0] + _FLOAT_BYTES * recorded)
+
+
 def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
-    """Raise if a rough count of the run's arrays exceeds the host's memory or a device's."""
+    """Raise if a snapshot would never be taken, or the run's arrays would exceed a memory."""
+    total = settings.epochs * settings.steps_per_epoch
+    if (last := max(settings.snapshots, default=0)) > total:
+        raise NelcError(
+            f"A snapshot at step {last:,} is beyond the run's {total:,} steps. Ask for earlier "
+            "ones, or for more epochs."
+        )
     batch = max(settings.batch_size, settings.final_batch_size)
     states = _rule_size(settings, data._coding.units).states
-    member, workspace = _member_bytes(settings, data._coding.units)
-    # The leader holds every member and its history, in four copies while it writes a checkpoint.
+    workspace = _member_bytes(settings, data._coding.units)[1]
     models = all_models(settings)
-    on_host = data.bits.nbytes + 4 * models * (member + 4 * _FLOAT_BYTES * settings.epochs)
+    on_host = data.bits.nbytes + models * host_bytes(settings, data)
 
     own_members = -(-models // processes)
     used = devices.own_devices()[:own_members]
@@ -126,5 +139,6 @@ def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:
                 f"{owner}'s {available / _GIB:,.1f} GiB ({settings.models:,} models, "
                 f"{settings.hidden:,} hidden units, {data.rows:,} rows of {data.columns:,} "
                 f"columns, batches of {batch:,}, {states:,} chain states a step, "
-                f"{settings.epochs:,} epochs). Reduce one of these."
+                f"{settings.epochs:,} epochs, {len(settings.snapshots)} snapshots). Reduce one of "
+                "these."
             )

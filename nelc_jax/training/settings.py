@@ -4,7 +4,10 @@ import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import InitVar, asdict, dataclass, fields
+from itertools import islice
 from typing import Any, Literal, get_args, get_origin
+
+import numpy as np
 
 from nelc_jax import migrations
 from nelc_jax.data.folds import FOLDS
@@ -34,6 +37,7 @@ _PAPER_BY_DEFAULT: Any = _Unnamed("paper")
 MAX_HIDDEN = 1024
 MAX_PAST = 256
 _MAX_STEPS = 2**31 - 1
+_MOST_SNAPSHOTS = 200
 _OF_RECORDINGS = "lag", "past", "folds"
 
 # Inclusive bounds. An integer setting that is not listed may be 1 to a million.
@@ -145,6 +149,8 @@ class Settings:
     folds
         For a recording: more models, which each leave out a quarter of the steps to judge their
         arrow of time. Default: 4 without test rows, or 1 if the recording is very long.
+    snapshots
+        Keep the parameters after these numbers of gradient steps, such as 0,1,2,4,8.
 
     Examples
     --------
@@ -192,6 +198,7 @@ class Settings:
     lag: int = _FROM_PRESET
     past: int = _FROM_PRESET
     folds: int = _FROM_PRESET
+    snapshots: tuple[int, ...] = _FROM_PRESET
 
     def __post_init__(self, _names: tuple[str, ...] | None) -> None:
         if _names is not None:
@@ -296,6 +303,10 @@ def with_epochs(settings: Settings, epochs: int) -> Settings:
     return stored_settings(asdict(settings) | {"epochs": epochs}, named)
 
 
+def without_snapshots(settings: Settings) -> Settings:
+    return stored_settings(asdict(settings) | {"snapshots": ()}, named_settings(settings))
+
+
 def _checked_setting(name: str, kind: Any, value: Any) -> Any:
     """Return the value as a plain Python object, or say what the setting takes."""
     if get_origin(kind) is Literal or kind is bool:
@@ -303,6 +314,13 @@ def _checked_setting(name: str, kind: Any, value: Any) -> Any:
         if value not in choices:
             raise NelcError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}.")
         return choices[choices.index(value)]
+    if get_origin(kind) is tuple:
+        if isinstance(value, str | bytes) or not np.iterable(value):
+            raise NelcError(f"{name} must be a list of steps, such as [1, 2, 4], not {value!r}.")
+        if len(steps := list(islice(value, _MOST_SNAPSHOTS + 1))) > _MOST_SNAPSHOTS:
+            raise NelcError(f"{name} takes at most {_MOST_SNAPSHOTS} steps.")
+        each = f"Each step of {name}"
+        return tuple(sorted({checked_number(each, step, int, 0, _MAX_STEPS) for step in steps}))
     return checked_number(name, value, kind, *_RANGES.get(name, (1, 10**6)))
 
 
