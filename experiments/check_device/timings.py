@@ -14,7 +14,7 @@ from experiments.check_device.plans import plain_forms
 from experiments.check_device.processes import HOST, Context, Outcome, Target
 from experiments.common import peak_gigabytes, timed
 from nelc_jax.runs.checkpoints import load_checkpoint
-from nelc_jax.training.ensemble import Ensemble
+from nelc_jax.training.ensemble import Ensemble, Job
 
 _SWEPT_STEPS = 100
 
@@ -77,7 +77,7 @@ def last_steps_seconds(folder: Path) -> tuple[float, float]:
     """Of a trained model, since a sweep by windows takes longer the more units flip."""
     run, checkpoint = nelc.open_run(folder), load_checkpoint(folder / "checkpoints")
     assert run.settings and run.data and checkpoint
-    ensemble = Ensemble(run.settings, run.data, np.arange(len(run)))
+    ensemble = Ensemble(Job((run.settings,), run.data), np.arange(len(run)))
     ensemble.restore(checkpoint.arrays, checkpoint.step - _SWEPT_STEPS - 1)
     ensemble.advance(ensemble.step + 1)
     seconds, scores = timed(lambda: ensemble.advance(checkpoint.step))

@@ -94,9 +94,10 @@ def train(
             )
             mention_idle_accelerator()
             from nelc_jax.runs.train import run_training
+            from nelc_jax.training.ensemble import Job
 
             _import_meanwhile(report)
-            return run_training(folder, planned, rows, test_rows, None, cluster, stop)
+            return run_training(folder, Job((planned,), rows), test_rows, None, cluster, stop)
 
     return _run(start, read, report, machines, figure_format)
 

@@ -41,6 +41,14 @@ def with_past(key: Array, params: Params, past: int) -> Params:
     return with_categories((*params, *arrays), params.categories, past)
 
 
+def recentred(params: Params, center: Float[Array, " V"]) -> Params:
+    """Return the same model of complete rows, written about another centre."""
+    blocks = len(past_blocks(params.past))
+    given = given_past(params, jnp.tile(center - params.center, (blocks, 1, 1)))
+    a = params.a if given.offsets is None else params.a + given.offsets[0]
+    return params._replace(a=a, a_bar=given.prior[0], center=center)
+
+
 def summarise(params: Params, x: Float[Array, "N rows V"], seen: Seen) -> Float[Array, "B N V"]:
     """Return each block's mean of the centred rows. A missing entry counts as its column's mean.
 

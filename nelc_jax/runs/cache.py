@@ -35,7 +35,7 @@ def cache_of(run: Run, member: int, seed: int) -> Cache:
         platform(),
         jax.config.values["jax_enable_x64"],
     )
-    digest = digest_of(*map(np.asarray, (*params, repr(setting), _methods()))).hex()
+    digest = digest_of(*map(np.asarray, (*params, repr(setting), code_digest()))).hex()
     if member not in held or held[member][0] != digest:
         stored = {} if run.path is None else _read(_file(RunFolder(run.path), member), digest)
         held[member] = digest, stored
@@ -79,7 +79,7 @@ def _read(path: Path, digest: str) -> Cache:
 
 
 @functools.cache
-def _methods() -> bytes:
+def code_digest() -> bytes:
     """Return a digest of the package's code, which may change without a new version number."""
     package = Path(__file__).parents[1]
     sources = (np.frombuffer(path.read_bytes(), np.uint8) for path in sorted(package.rglob("*.py")))

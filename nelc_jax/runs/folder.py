@@ -85,10 +85,14 @@ class RunFolder:
         overwrite: bool,
         data_arguments: list[str] | None = None,
         inputs: Iterable[str | Path] = (),
+        custom: dict[str, str] | None = None,
+        same_rows: "RunFolder | None" = None,
     ) -> Iterator[None]:
         """Start a new run here, and hold its lock.
 
         `data_arguments` are those of the command, and `inputs` the files that it has read.
+        `custom` has the `fingerprints` of the caller's own objects, and `same_rows` is a run
+        whose data files can be shared.
         """
         self._check_vacant(overwrite)
         files = [path for path in map(real_path, inputs) if os.path.isfile(path)]  # noqa: PTH113
@@ -104,16 +108,23 @@ class RunFolder:
             self.remove_results()
             sets = {"data": data, "test": test}
             for role, dataset in sets.items():
-                if dataset is not None:
+                if dataset is not None and not (same_rows and self._link(same_rows, role)):
                     with replacing(self.data[role], private=True) as partial:
                         save_dataset(dataset, partial)
             config = {"format_version": FORMAT_VERSION, **_settings_entries(settings)}
             described = {role: dataset and dataset.describe() for role, dataset in sets.items()}
             config |= {"versions": _versions(), "data_arguments": data_arguments}
+            config |= {"custom": custom} if custom else {}
             config["inputs"] = [_relative(path, real_path(self.path)) for path in files]
             with replacing(self.config, private=True) as partial:
                 partial.write_text(json_text(config | described), encoding="utf-8")
             yield
+
+    def _link(self, other: "RunFolder", role: str) -> bool:
+        """Try a hard link, which not every file system has. These files are never written again."""
+        with suppress(OSError):
+            os.link(other.data[role], self.data[role])
+        return self.data[role].exists()
 
     def owns(self, path: Path) -> bool:
         """Whether a `real_path` is one of the run's own files, even one that is yet to come."""
@@ -192,6 +203,9 @@ class RunFolder:
 
     def read_data_arguments(self) -> list[str] | None:
         return self._read_config().get("data_arguments")
+
+    def read_custom(self) -> dict[str, str]:
+        return self._read_config().get("custom", {})
 
     def write_settings(self, settings: Settings) -> None:
         write_json(self.config, self._read_config() | _settings_entries(settings))

@@ -26,11 +26,12 @@ from nelc_jax.progress import StopRequest
 from nelc_jax.runs.checkpoints import Checkpoint
 from nelc_jax.runs.exports import FIELDS
 from nelc_jax.training.balance.stage import Trial, balance
-from nelc_jax.training.ensemble import Ensemble, NamedArrays, params_in
-from nelc_jax.training.settings import Settings, all_models
+from nelc_jax.training.ensemble import Ensemble, Job, NamedArrays, params_in
+from nelc_jax.training.settings import Settings
 
 # With calls of about a second, checkpoints are less than ten seconds apart.
 CHECKPOINT_SECONDS = 8.0
+_SAVING_SHARE = 0.25  # of the time, at most. A sweep on an accelerator saves many runs at once.
 _CALL_SECONDS = 1.0
 _MONITORED_ROWS = 3000
 
@@ -46,11 +47,11 @@ def _rehearse(device: Any, ensemble: Params, data: Dataset) -> None:
 class _Worker:
     """This process's members and their history."""
 
-    def __init__(
-        self, settings: Settings, data: Dataset, start: Checkpoint | None, cluster: Cluster
-    ) -> None:
-        self.settings, self.indices = settings, cluster.share_of(all_models(settings))
-        self.ensemble = Ensemble(settings, data, self.indices)
+    def __init__(self, job: Job, start: Checkpoint | None, cluster: Cluster) -> None:
+        settings, data = job.settings, job.data
+        self.settings, self.indices = settings, cluster.share_of(job.models)
+        self._models, self._seeds = job.models, np.transpose(job.places(self.indices)).tolist()
+        self.ensemble = Ensemble(job, self.indices)
         self.history = np.full(
             (len(self.indices), settings.epochs, len(FIELDS)), np.nan, np.float32
         )
@@ -90,14 +91,13 @@ class _Worker:
     def _complete_rows(self, member: int, params: Params, rows: np.ndarray) -> np.ndarray:
         if has_diverged(params):
             return rows
-        steady = SteadyState(params, self.settings.seed, int(self.indices[member]))
+        steady = SteadyState(params, *self._seeds[member])
         return Posterior(steady).completions(rows, 1, effort=1)[0]
 
     def _are_harmless(self, data: Dataset, trials: list[Trial]) -> list[bool]:
         def judge(trial: Trial) -> bool:
             member, before, after, drawn = trial
-            seed = self.settings.seed, int(self.indices[member])
-            return does_no_harm(before, after, data, drawn(), *seed)
+            return does_no_harm(before, after, data, drawn(), *self._seeds[member])
 
         return host_map(judge, trials)
 
@@ -122,7 +122,7 @@ class _Worker:
             return
 
         def measure(index: int, params: Params) -> tuple[float, ...]:
-            seed, number = self.settings.seed, int(self.indices[index])
+            seed, number = self._seeds[index]
             if number >= self.settings.models:
                 return (np.nan,) * len(MONITORED_FIELDS)
             return monitor_member(params, self._monitored_rows, seed, number, epoch)
@@ -137,7 +137,7 @@ class _Worker:
         balanced = self._balanced if all_done else None
         arrays = self.ensemble.arrays() | {"history": self.history} | (balanced or {})
         arrays = cluster.gather(arrays)
-        kept = {name: array[: all_models(self.settings)] for name, array in arrays.items()}
+        kept = {name: array[: self._models] for name, array in arrays.items()}
         return Checkpoint(self.ensemble.step, kept)
 
 
@@ -150,7 +150,7 @@ def _training_loop(
 ) -> Checkpoint:
     """Train until the end or a signal. All processes stay in step, on the leader's clock."""
     total = worker.settings.epochs * worker.settings.steps_per_epoch
-    steps, saved_at = 1, time.monotonic()
+    steps, due_at = 1, time.monotonic() + CHECKPOINT_SECONDS
     while True:
         began, first, pace = time.monotonic(), worker.ensemble.step, _CALL_SECONDS
         if is_training := worker.steps_left > 0:
@@ -163,25 +163,25 @@ def _training_loop(
 
         news = {"news": np.array([[stop.signal_number, pace, worker.is_busy]])}
         signal_number, pace, is_busy = cluster.gather(news)["news"].max(0)
-        is_overdue = time.monotonic() - saved_at > CHECKPOINT_SECONDS or not worker.steps_left
+        is_overdue = time.monotonic() > due_at or not worker.steps_left
         due = save is not None and is_training and is_overdue
         steps = int(np.clip(_CALL_SECONDS / max(pace, 1e-9), 1, total))
         orders = {"orders": np.array([signal_number, due, steps, is_busy], np.int64)}
         signal_number, due, steps, is_busy = cluster.broadcast(orders)["orders"].tolist()
         done = signal_number or not is_busy
         if done or due:
-            saved_at = time.monotonic()
+            began = time.monotonic()
             checkpoint = worker.checkpoint(cluster, not is_busy)
             if save is not None:
                 save(checkpoint)
+            due_at = began + max(CHECKPOINT_SECONDS, (time.monotonic() - began) / _SAVING_SHARE)
         if done:
             stop.signal_number = signal_number or stop.signal_number
             return checkpoint
 
 
 def lead(
-    settings: Settings,
-    data: Dataset,
+    job: Job,
     start: Checkpoint | None,
     cluster: Cluster,
     stop: StopRequest,
@@ -190,9 +190,10 @@ def lead(
 ) -> Checkpoint:
     """Hand the job to the other processes, if any, and train."""
     if cluster.size > 1:
-        job = {"settings": asdict(settings), "step": start and start.step, "rows": data.digest}
-        cluster.broadcast({"job": np.array(json.dumps(job))} | (start.arrays if start else {}))
-    return _training_loop(_Worker(settings, data, start, cluster), cluster, stop, save, on_progress)
+        step, digest = start and start.step, job.data.digest
+        text = json.dumps({"settings": asdict(job.settings), "step": step, "rows": digest})
+        cluster.broadcast({"job": np.array(text)} | (start.arrays if start else {}))
+    return _training_loop(_Worker(job, start, cluster), cluster, stop, save, on_progress)
 
 
 def follow(cluster: Cluster, stop: StopRequest, read: Callable[[Settings], Dataset]) -> None:
@@ -203,5 +204,5 @@ def follow(cluster: Cluster, stop: StopRequest, read: Callable[[Settings], Datas
     if (data := read(settings)).digest != job["rows"]:
         raise NelcError("It read other training rows than process 0. All need the same files.")
     start = Checkpoint(job["step"], arrays) if arrays else None
-    worker = _Worker(settings, data, start, cluster)
+    worker = _Worker(Job((settings,), data), start, cluster)
     _training_loop(worker, cluster, stop, None, lambda *_: None)

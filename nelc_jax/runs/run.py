@@ -77,6 +77,7 @@ class Run:
     _outcomes: tuple[Outcome, ...] = ()  # of each member's balancing
     _folds: Folds | None = None
     _snapshots: tuple[tuple[int, Params, Folds | None], ...] = ()
+    _custom: dict[str, str] | None = None  # the fingerprints of a start, optimiser or rule
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(migrations.upgrade_run(state, Provenance))
@@ -89,8 +90,11 @@ class Run:
         """The run as it was at each step of the setting `snapshots`, before any balancing."""
         settings = self.settings and without_snapshots(self.settings)
         stored = _stored_provenance(self)._replace(ranking=())
+        bare = Run(
+            self.params, settings, self.data, self.test, _provenance=stored, _custom=self._custom
+        )
         return {
-            step: Run(params, settings, self.data, self.test, _provenance=stored, _folds=folds)
+            step: replace(bare, params=params, _folds=folds)
             for step, params, folds in self._snapshots
         }
 
@@ -131,7 +135,7 @@ class Run:
         history = history_table(self.history, shape[0])
         checkpoint = self._checkpoint_with(params, self.data)
         folder = RunFolder(path)
-        with folder.created(self.settings, self.data, self.test, overwrite):
+        with folder.created(self.settings, self.data, self.test, overwrite, custom=self._custom):
             write_exports(folder, checked, history)
             if checkpoint is not None:
                 save_checkpoint(folder.checkpoints, checkpoint)
@@ -341,6 +345,7 @@ def open_run(path: str | Path) -> Run:
         ):
             warn_user(f"{file} is missing. `nelc resume {folder.path}` writes it again.")
     run = Run(params, settings, data, test, _by_name(history), folder.path, None, files, stored)
+    run = replace(run, _custom=folder.read_custom())
     return replace(
         run, _outcomes=folder.read_outcomes(), _folds=folds_at(None), _snapshots=tuple(snapshots)
     )
@@ -363,7 +368,7 @@ def as_run(model: Model) -> Run:
 
 def command_that_repeats(run: Run) -> str | None:
     """Spell the command for this run, from its original file or else the folder's rows."""
-    if run.settings is None or run.path is None:
+    if run.settings is None or run.path is None or run._custom:
         return None
     folder, source = RunFolder(run.path), None
     with suppress(NelcError):

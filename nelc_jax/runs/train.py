@@ -1,15 +1,15 @@
 """Starting and resuming runs, and refitting them for a bootstrap."""
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
-from functools import partial
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 from nelc_jax.data import Dataset, load_data, load_new_rows, row_format_of, with_test_rows
 from nelc_jax.diagnostics.results import about_members
@@ -21,10 +21,12 @@ from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.parallel.devices import devices_in_words
 from nelc_jax.progress import StopRequest, announce, deferred_signals, in_words, progress_bar
 from nelc_jax.runs.checkpoints import Checkpoint, load_checkpoint
+from nelc_jax.runs.custom import check_same, checked_init, fingerprints
 from nelc_jax.runs.exports import read_history, read_params
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.loop import ProgressCallback, lead
 from nelc_jax.runs.run import (
+    Model,
     Run,
     awaits_balancing,
     export_checkpoint,
@@ -33,10 +35,12 @@ from nelc_jax.runs.run import (
     write_progress,
 )
 from nelc_jax.training.balance.outcome import WHY_LEFT, Outcome
-from nelc_jax.training.ensemble import Ensemble, params_in
+from nelc_jax.training.custom import NOTHING_CUSTOM, Custom
+from nelc_jax.training.ensemble import Ensemble, Job, params_in
 from nelc_jax.training.limits import check_run, plan_run
 from nelc_jax.training.member import named_leaves
-from nelc_jax.training.settings import Settings, all_models, with_epochs
+from nelc_jax.training.rules.base import GradientRule, Rule
+from nelc_jax.training.settings import Settings, with_epochs
 
 _TIMED_STEPS = 16
 _TIMED_SECONDS = 0.05
@@ -62,6 +66,9 @@ def train(
     test: Any = None,
     overwrite: bool = False,
     holdout: float | None = None,
+    init: Model | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    rule: Rule | GradientRule | None = None,
 ) -> Run:
     r"""Train an ensemble of independent models, by stochastic ascent of the log-likelihood.
 
@@ -78,34 +85,60 @@ def train(
         holdout: instead of `test`, set this share of the rows aside. The split is random, and
             the same for the same data. A person's haplotypes stay together, as do the rows that
             `reweight` finds alike. Of a recording it takes whole sequences, or long blocks.
+        init: the starting parameters, as a `Run`, `Params` or a path: one member for each, or one
+            for all.
+        optimizer: an optax optimiser, in the place of RMSprop and its schedule.
+        rule: a function from `(key, params, state, batch)` to `(state, Estimate)`, in the place of
+            the settings' gradient, whose state it gets. A `kernels.GradientRule` has its own.
 
     Example:
         >>> nelc.train("mnist-012", nelc.Settings(models=2, epochs=5))
         Run(2 members, D=784, L=5, trained on 'mnist-012')
     """
-    settings = Settings() if settings is None else settings
-    if not isinstance(settings, Settings):
-        raise NelcError(f"settings must be a nelc_jax.Settings, not {type(settings).__name__}.")
-    data = load_data(data)
-    test = None if test is None else load_new_rows(test, row_format_of(data))
+    settings = checked_settings(settings)
+    data, test = load_rows(data, test)
     inputs = [rows.source for rows in (data, test) if rows]
+    inputs += [str(init)] if isinstance(init, str | Path) else []
     data, test = with_test_rows(data, test, holdout, settings.lag)
-    settings = plan_run(settings, data, test)
+    custom = Custom(checked_init(init, data), optimizer, rule)
+    job = Job((plan_run(custom.fit_settings(settings), data, test),), data, custom)
+    marks = fingerprints(job)
     with deferred_signals(out is not None) as stop:
         if out is None:
-            return run_training(None, settings, data, test, None, Cluster(), stop)
+            return replace(run_training(None, job, test, None, Cluster(), stop), _custom=marks)
         folder = RunFolder(out)
-        with folder.created(settings, data, test, overwrite, inputs=inputs):
-            return run_training(folder, settings, data, test, None, Cluster(), stop)
+        with folder.created(job.settings, data, test, overwrite, inputs=inputs, custom=marks):
+            return replace(run_training(folder, job, test, None, Cluster(), stop), _custom=marks)
+
+
+def checked_settings(settings: Settings | None) -> Settings:
+    if not isinstance(settings, Settings | None):
+        raise NelcError(f"settings must be a nelc_jax.Settings, not {type(settings).__name__}.")
+    return settings or Settings()
+
+
+def load_rows(data: Any, test: Any) -> tuple[Dataset, Dataset | None]:
+    rows = load_data(data)
+    return rows, None if test is None else load_new_rows(test, row_format_of(rows))
 
 
 @advising("function")
-def resume(path: str | Path, *, epochs: int | None = None) -> Run:
+def resume(
+    path: str | Path,
+    *,
+    epochs: int | None = None,
+    init: Model | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    rule: Rule | GradientRule | None = None,
+) -> Run:
     """Finish the run in a folder, exactly as if it had never stopped.
 
     Args:
         path: the run folder.
         epochs: a new total, which extends a finished run at its final batch size and rate.
+        init: as given to `train`. It is needed only if the run has no checkpoint.
+        optimizer: as given to `train`, since a run folder holds no code.
+        rule: as given to `train`.
 
     Example:
         >>> run = nelc.train("mnist-012", nelc.Settings(models=2, epochs=5), out="short")
@@ -115,21 +148,22 @@ def resume(path: str | Path, *, epochs: int | None = None) -> Run:
     folder = RunFolder(path)
     folder.read_settings()
     with deferred_signals() as stop, folder.locked():
-        return resume_locked(folder, epochs, Cluster(), stop)
+        start = None if init is None else checked_init(init, folder.read_data()[0])
+        return resume_locked(folder, epochs, Cluster(), stop, Custom(start, optimizer, rule))
 
 
 def resume_locked(
-    folder: RunFolder, epochs: int | None, cluster: Cluster, stop: StopRequest
+    folder: RunFolder,
+    epochs: int | None,
+    cluster: Cluster,
+    stop: StopRequest,
+    custom: Custom = NOTHING_CUSTOM,
 ) -> Run:
     settings, (data, test) = folder.read_settings(), folder.read_data()
     start = load_checkpoint(folder.checkpoints)
     done = start.step if start else 0
-    if start is None and folder.params.exists():
-        if epochs in (None, settings.epochs) and _is_finished(folder, settings):
-            return open_run(folder.path)
-        kept = folder.keep_params()
-        message = f"No checkpoint is left, so training starts again. The old model is in {kept}."
-        warn_user(message)
+    if not start and epochs in (None, settings.epochs) and _is_finished(folder, settings):
+        return open_run(folder.path)
     if epochs is not None:
         settings = with_epochs(settings, epochs)
     total = settings.epochs * settings.steps_per_epoch
@@ -137,15 +171,22 @@ def resume_locked(
         reached = done / settings.steps_per_epoch
         raise NelcError(f"epochs is the new total, and this run has already had {reached:g}.")
     check_run(settings, data, cluster.size)
-    if total > done or (start and awaits_balancing(settings, start)):
+    job, marks = Job((settings,), data, custom), folder.read_custom()
+    if has_work := not start or total > done or awaits_balancing(settings, start):
+        check_same(job, marks, has_begun=start is not None)
+        if not start and folder.params.exists():
+            kept = folder.keep_params()
+            warn_user(
+                f"No checkpoint is left, so training starts again. The old model is in {kept}."
+            )
         folder.remove_results()
     if epochs is not None:
         folder.write_settings(settings)
-    if start and total == done and not awaits_balancing(settings, start):
+    if start and not has_work:
         # A kill may have come between the last checkpoint and these files.
         export_checkpoint(folder, settings, data, start)
-        return run_from_checkpoint(settings, data, test, start, folder.path)
-    return run_training(folder, settings, data, test, start, cluster, stop)
+        return replace(run_from_checkpoint(settings, data, test, start, folder.path), _custom=marks)
+    return replace(run_training(folder, job, test, start, cluster, stop), _custom=marks)
 
 
 def _is_finished(folder: RunFolder, settings: Settings) -> bool:
@@ -158,30 +199,52 @@ def _is_finished(folder: RunFolder, settings: Settings) -> bool:
 
 def run_training(
     folder: RunFolder | None,
-    settings: Settings,
-    data: Dataset,
+    job: Job,
     test: Dataset | None,
     start: Checkpoint | None,
     cluster: Cluster,
     stop: StopRequest,
 ) -> Run:
-    """Train from a checkpoint or from the beginning. The caller holds the folder's lock."""
-    total = settings.epochs * settings.steps_per_epoch
-    save = None if folder is None else partial(write_progress, folder, settings, data)
-    if folder is not None:
-        folder.note_devices(devices_in_words(all_models(settings), cluster.size))
+    """Train one run from a checkpoint or from the beginning. The caller holds the folder's lock."""
+    end = train_job([folder] if folder else [], job, start, cluster, stop)
+    run = run_from_checkpoint(job.settings, job.data, test, end, folder.path if folder else None)
+    _warn_of_failures(run, job.data)
+    return run
+
+
+def train_job(
+    folders: Sequence[RunFolder],
+    job: Job,
+    start: Checkpoint | None,
+    cluster: Cluster,
+    stop: StopRequest,
+) -> Checkpoint:
+    """Train a job's runs as one ensemble, and save each in its folder if they have any."""
+    settings = job.settings
+
+    def save(checkpoint: Checkpoint) -> None:
+        parts = {name: np.split(array, len(folders)) for name, array in checkpoint.arrays.items()}
+        for at, (folder, own) in enumerate(zip(folders, job.runs, strict=True)):
+            arrays = {name: part[at] for name, part in parts.items()}
+            write_progress(folder, own, job.data, Checkpoint(checkpoint.step, arrays))
+
+    for folder in folders:
+        folder.note_devices(devices_in_words(job.models, cluster.size))
     # The members have a mesh of their own, whatever the caller has set.
     with jax.set_mesh(None), _progress(settings, start.step if start else 0) as on_progress:
-        end = lead(settings, data, start, cluster, stop, save, on_progress)
-    if folder is not None and stop.signal_number:
-        raise Interrupted(
-            f"Stopped and saved at step {end.step:,} of {total:,}. "
-            f"To go on: nelc resume {shlex.quote(str(folder.path))}",
-            stop.signal_number,
-        )
-    run = run_from_checkpoint(settings, data, test, end, folder.path if folder else None)
-    _warn_of_failures(run, data)
-    return run
+        end = lead(job, start, cluster, stop, save if folders else None, on_progress)
+    if folders and stop.signal_number:
+        total = settings.epochs * settings.steps_per_epoch
+        advice = how_to_go_on(folders[0].path, job.custom)
+        message = f"Stopped and saved at step {end.step:,} of {total:,}. {advice}"
+        raise Interrupted(message, stop.signal_number)
+    return end
+
+
+def how_to_go_on(path: Path, custom: Custom = NOTHING_CUSTOM) -> str:
+    if custom.has_code:
+        return f"To go on, call nelc.resume({str(path)!r}) with the same optimizer and rule."
+    return f"To go on: nelc resume {shlex.quote(str(path))}"
 
 
 @contextmanager
@@ -260,6 +323,11 @@ def refit_members(run: Run, members: list[int], count: int, seed: int) -> Run:
     Their spread is the error of the parameters.
     """
     assert run.settings is not None and run.data is not None
+    if "rule" in (run._custom or {}):
+        raise NelcError(
+            "Multiple imputation refits the run, which takes the rule that it was trained with. "
+            "Train with Settings(bootstrap=True), whose members need no refit."
+        )
     settings = _refit_settings(run.settings, count, seed)
     check_run(settings, run.data)
     starts = np.resize(members, count)
@@ -268,7 +336,7 @@ def refit_members(run: Run, members: list[int], count: int, seed: int) -> Run:
     trained = (checkpoint.arrays if checkpoint else {}) | named_leaves({"params": run.params})
     total = settings.epochs * settings.steps_per_epoch
     with jax.set_mesh(None), progress_bar("Refitting", total) as advance:
-        ensemble = Ensemble(settings, run.data, np.arange(count))
+        ensemble = Ensemble(Job((settings,), run.data), np.arange(count))
         fresh = ensemble.arrays()
         names = (fresh.keys() & trained) - {"key", "fold"}
         taken = {name: np.asarray(trained[name])[starts] for name in names}

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import lru_cache, partial
 from itertools import takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -18,7 +18,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from nelc_jax.data import Dataset
 from nelc_jax.models.params import Params, params_class
 from nelc_jax.parallel.devices import cpu_compiler_options, on_accelerator, own_devices
-from nelc_jax.training.batches import model_categories, training_rows
+from nelc_jax.training.batches import TrainingRows, model_categories, training_rows
+from nelc_jax.training.custom import NOTHING_CUSTOM, Custom
 from nelc_jax.training.member import (
     Member,
     Structure,
@@ -31,7 +32,8 @@ from nelc_jax.training.member import (
     named_leaves,
     structure_of,
 )
-from nelc_jax.training.settings import Settings
+from nelc_jax.training.optimizer import Hyperparameters
+from nelc_jax.training.settings import Settings, all_models
 
 _SHARDED = PartitionSpec("members")
 _REPLICATED = PartitionSpec()
@@ -83,7 +85,43 @@ def compiled_advance(
 @lru_cache(maxsize=16)
 def _compiled_start(structure: Structure, mesh: Mesh) -> Callable[..., Member]:
     """Return `init_member` for a whole ensemble, of which each device makes its part."""
-    return over_members(partial(init_member, structure), mesh, False)
+
+    def start_member(hyper: Hyperparameters, data: TrainingRows, own: tuple) -> Member:
+        return init_member(structure, hyper, data, *own)
+
+    return over_members(start_member, mesh, False)
+
+
+class Job(NamedTuple):
+    """What is trained as one ensemble: one run, or several that agree in `shared_by_a_job`."""
+
+    runs: tuple[Settings, ...]
+    data: Dataset
+    custom: Custom = NOTHING_CUSTOM
+
+    @property
+    def settings(self) -> Settings:
+        return self.runs[0]
+
+    @property
+    def models(self) -> int:
+        return len(self.runs) * all_models(self.settings)
+
+    def places(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the seed of each of these models, and its number within its run."""
+        runs, numbers = np.divmod(indices, all_models(self.settings))
+        return np.array([run.seed for run in self.runs], np.uint32)[runs], numbers.astype(np.int32)
+
+
+def shared_by_a_job(settings: Settings) -> tuple:
+    """Return all but the seed and the numbers in which the members of an ensemble may differ."""
+    values = asdict(settings)
+    free = {"seed", *Hyperparameters._fields} - {"schedule_epochs"}
+    return structure_of(settings), *(values[name] for name in values if name not in free)
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def params_in(arrays: NamedArrays, data: Dataset, past: int = 1, step: int | None = None) -> Params:
@@ -97,10 +135,11 @@ def params_in(arrays: NamedArrays, data: Dataset, past: int = 1, step: int | Non
 
 
 class Ensemble:
-    """The given members of a run, spread over this process's devices."""
+    """The given models of a job, spread over this process's devices."""
 
-    def __init__(self, settings: Settings, data: Dataset, indices: np.ndarray) -> None:
-        self._settings = settings
+    def __init__(self, job: Job, indices: np.ndarray) -> None:
+        settings, data = job.settings, job.data
+        self._settings, self._custom = settings, job.custom
         self._hyper = hyperparameters_of(settings)
         self._count = len(indices)
         devices = own_devices()[: self._count]
@@ -111,9 +150,14 @@ class Ensemble:
         rows = training_rows(data, settings.past, settings.folds)
         self._data = jax.tree.map(lambda array: replicate(array, self.mesh), rows)
         summary = replace(rows, codes=rows.codes[:0], bounds=None, steps=None)
-        start = _compiled_start(structure_of(settings), self.mesh)
-        seed = np.uint32(settings.seed)
-        members = start(self.place(np.int32(indices)), self._hyper, summary, seed)
+        start = _compiled_start(structure_of(settings, 0, job.custom), self.mesh)
+        seeds, numbers = job.places(indices)
+        # A number that all share stays a scalar, so a lone run's program is not changed by this.
+        table = np.array(list(map(hyperparameters_of, job.runs)))[indices // all_models(settings)]
+        columns = zip(Hyperparameters._fields, table.T, self._hyper, strict=True)
+        varied = {name: own for name, own, first in columns if (own != first).any()} or None
+        init = jax.tree.map(lambda array: array[numbers % len(array)], job.custom.init)
+        members = start(self.place((seeds, numbers, varied, init)), self._hyper, summary)
         self._members = self.place(members)
         self.step = 0
         self._snapshots: NamedArrays = {}
@@ -131,11 +175,16 @@ class Ensemble:
         # A sharded axis must divide evenly; copies of the last member fill it and are never read.
         padded = np.arange(-(-self._count // self.mesh.size) * self.mesh.size)
         padded = np.minimum(padded, self._count - 1)
-        on_host = jax.tree.map(lambda leaf: np.asarray(leaf)[padded], members)
+        on_host = jax.tree.map(
+            lambda leaf: (leaf if _is_key(leaf) else np.asarray(leaf))[padded], members
+        )
         return jax.device_put(on_host, NamedSharding(self.mesh, _SHARDED))
 
     def fetch(self, members: Any) -> Any:
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[: self._count], members)
+        plain = jax.tree.map(
+            lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, members
+        )
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: self._count], plain)
 
     def advance(self, stop: int) -> np.ndarray:
         """Go towards step `stop` in one call, which ends early at a snapshot or a new chain length.
@@ -149,7 +198,7 @@ class Ensemble:
         ahead = (step for step in settings.snapshots if step > self.step)
         stop = min(stop, (last + 1) * per_epoch, *ahead)
         sizes = np.array([batch_size_at(settings, epoch) for epoch in epochs], np.int32)
-        structure = structure_of(settings, epochs[0])
+        structure = structure_of(settings, epochs[0], self._custom)
         advance = compiled_advance(structure, self.mesh, self.one_at_a_time, self.weights)
         bounds = np.int32(self.step), np.int32(stop)
         self._members, totals = advance(self._members, self._hyper, self._data, sizes, *bounds)
@@ -158,14 +207,18 @@ class Ensemble:
         return np.asarray(totals)[: self._count, : stop // per_epoch - epochs[0]] / per_epoch
 
     def arrays(self) -> NamedArrays:
-        return named_arrays(self.fetch(self._members)) | self._snapshots
+        return named_arrays(self.fetch(self._members), self._custom) | self._snapshots
 
     def restore(self, arrays: NamedArrays, step: int) -> None:
         # With a number in the place of each array, the names tell where each belongs.
         leaves, structure = jax.tree.flatten(self._members)
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
-        names = {number: name for name, number in named_arrays(numbered).items()}
-        self._members = self.place(jax.tree.map(lambda number: arrays[names[number]], numbered))
+        for name, number in named_arrays(numbered, self._custom).items():
+            stored: Any = arrays[name]
+            if _is_key(leaves[number]):
+                stored = jax.random.wrap_key_data(stored, impl=jax.random.key_impl(leaves[number]))
+            leaves[number] = stored
+        self._members = self.place(jax.tree.unflatten(structure, leaves))
         self._snapshots = {name: arrays[name] for name in arrays if name.startswith(SNAPSHOT)}
         self.step = step
 

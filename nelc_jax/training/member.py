@@ -15,9 +15,10 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from nelc_jax.models.decoder import visible_of
 from nelc_jax.models.noise import KEY_KIND, as_key
-from nelc_jax.models.params import random_params, tie_weights, with_categories
-from nelc_jax.models.past import with_past
+from nelc_jax.models.params import Params, random_params, tie_weights, with_categories
+from nelc_jax.models.past import recentred, with_past
 from nelc_jax.training.batches import TrainingRows
+from nelc_jax.training.custom import Custom
 from nelc_jax.training.optimizer import (
     Hyperparameters,
     observations,
@@ -67,6 +68,7 @@ class Structure(NamedTuple):
     has_offset: bool
     past: int
     models: int | None  # if any of the ensemble beyond these leave out a fold
+    custom: Custom | None  # if it has an optimiser or a rule
 
 
 class Member(NamedTuple):
@@ -76,9 +78,10 @@ class Member(NamedTuple):
     key: UInt32[Array, " 2"]
     epoch_total: Float[Array, ""]
     fold: Int[Array, ""] | None = None  # the one that it leaves out; negative for none
+    varied: dict[str, Array] | None = None  # its own values of some hyperparameters
 
 
-def structure_of(settings: Settings, epoch: int = 0) -> Structure:
+def structure_of(settings: Settings, epoch: int = 0, custom: Custom | None = None) -> Structure:
     """Return the structure in an epoch. Only the chain's length changes during a run."""
     derived: dict[str, Any] = {
         "chain_length": chain_length_at(settings, epoch),
@@ -86,6 +89,7 @@ def structure_of(settings: Settings, epoch: int = 0) -> Structure:
         "is_penalised": settings.penalty > 0,
         "has_offset": settings.hidden_offset > 0,
         "models": settings.models if settings.folds else None,
+        "custom": custom if custom and custom.has_code else None,
     }
     values = vars(settings) | derived
     return Structure(*(values[name] for name in Structure._fields))
@@ -118,6 +122,13 @@ def rule_at(
     structure: Structure, hyper: Hyperparameters, data: TrainingRows, step: Array
 ) -> GradientRule:
     """Return the run's gradient rule, with its arguments at this step."""
+    usual = _usual_rule(structure, hyper, data, step)
+    return structure.custom.in_place_of(usual, step) if structure.custom else usual
+
+
+def _usual_rule(
+    structure: Structure, hyper: Hyperparameters, data: TrainingRows, step: Array
+) -> GradientRule:
     progress = _progress(structure, hyper, step)
     # The power is 1 from halfway on. With few rows, a low power would let the penalty kill units.
     tempering = min(data.effective_rows / _FULLY_TEMPERED_ROWS, 1) * (1 - 2 * progress).clip(0)
@@ -161,7 +172,8 @@ def optimizer_at(
 ) -> optax.GradientTransformation:
     """Return the run's optimiser at this step. For the paper's settings it is plain RMSprop."""
     progress = _progress(structure, hyper, step)
-    optimizer = rmsprop(hyper, progress)
+    own = structure.custom.optimizer if structure.custom else None
+    optimizer = rmsprop(hyper, progress) if own is None else own
     # The guided and ordered rules track the mean of z, and the decoder is centred on it.
     if structure.has_offset or hasattr(rule_state, "occupancy"):
         occupancy = getattr(rule_state, "occupancy", jnp.zeros(structure.hidden, jnp.float32))
@@ -174,9 +186,16 @@ def optimizer_at(
 
 
 def init_member(
-    structure: Structure, hyper: Hyperparameters, data: TrainingRows, seed: Array, index: Array
+    structure: Structure,
+    hyper: Hyperparameters,
+    data: TrainingRows,
+    seed: Array,
+    index: Array,
+    varied: dict[str, Array] | None = None,
+    init: Params | None = None,
 ) -> Member:
     """Return a member before training. Its randomness depends on the seed and its index alone."""
+    hyper = hyper._replace(**varied or {})
     key = jax.random.fold_in(jax.random.key(seed, impl=KEY_KIND), index)
     params_key, rule_key, steps_key = jax.random.split(key, 3)
     params = random_params(params_key, data.center, structure.hidden, hyper.init_scale)
@@ -190,12 +209,16 @@ def init_member(
     if data.next_means is not None:
         params = with_copying_units(params, data.next_means)
         params = with_past(jax.random.fold_in(params_key, 0), params, structure.past)
+    fold = None if structure.models is None else index - structure.models
+    if init is not None:
+        # A given start may have seen every fold, so the folds' models keep their random one.
+        is_member = fold is None or fold < 0
+        params = jax.tree.map(partial(jnp.where, is_member), recentred(init, data.center), params)
     first = jnp.int32(0)
     rule_state = rule_at(structure, hyper, data, first).init(rule_key, params)
     optimizer = optimizer_at(structure, hyper, data, first, rule_state)
     state = TrainState(params, optimizer.init(params), rule_state)
-    fold = None if structure.models is None else index - structure.models
-    return Member(state, jax.random.key_data(steps_key), jnp.zeros((), jnp.float32), fold)
+    return Member(state, jax.random.key_data(steps_key), jnp.zeros((), jnp.float32), fold, varied)
 
 
 def advance_member(
@@ -212,6 +235,7 @@ def advance_member(
     The bounds are traced, so a run can pause anywhere for a checkpoint without a new compilation
     and without changing a bit of the result.
     """
+    hyper = hyper._replace(**member.varied or {})
     key, per_epoch = as_key(member.key), structure.steps_per_epoch
     weighting = weighting_key(key) if structure.bootstrap else None
 
@@ -247,10 +271,16 @@ def named_leaves(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
 
 
-def named_arrays(member: Member) -> dict[str, Any]:
+def named_arrays(member: Member, custom: Custom | None = None) -> dict[str, Any]:
     """Name every leaf of a member as a checkpoint does. Released names cannot change."""
     params, optimizer_state, rule_state = member.state
-    parts = {"params": params, "mean_square": optax.tree.get(optimizer_state, "nu")}
-    parts |= {"key": member.key, "epoch_total": member.epoch_total, "fold": member.fold}
-    parts |= rule_state._asdict() if hasattr(rule_state, "_asdict") else {"chains": rule_state}
-    return named_leaves(parts)
+    parts = {"params": params, "key": member.key, "epoch_total": member.epoch_total}
+    if custom and custom.optimizer is not None:
+        parts["optimizer"] = jax.tree.leaves(optimizer_state)
+    else:
+        parts["mean_square"] = optax.tree.get(optimizer_state, "nu")
+    if custom and custom.rule is not None:
+        parts["rule"] = jax.tree.leaves(rule_state)
+    else:
+        parts |= rule_state._asdict() if hasattr(rule_state, "_asdict") else {"chains": rule_state}
+    return named_leaves(parts | {"fold": member.fold})

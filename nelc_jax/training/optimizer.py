@@ -1,7 +1,7 @@
 """RMSprop, with the penalty, centring and encoder rate that the `best` preset adds."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from nelc_jax.models.conditionals import matmul
 from nelc_jax.models.params import Params
+from nelc_jax.training.presets import PRESETS
 
 _KNEE = 4.0  # The decoder's penalty flattens beyond this many standard errors of a weight.
 _ENCODER_RIDGE = 1.5
@@ -44,10 +45,34 @@ def rate_fraction_at(hyper: Hyperparameters, progress: Array) -> Array:
     return decay * jnp.where(progress < hyper.warmup, progress / hyper.warmup, 1)
 
 
+def paper_optimizer(
+    learning_rate: optax.ScalarOrSchedule = PRESETS["paper"]["learning_rate"],
+    decay: Any = PRESETS["paper"]["rms_decay"],
+    eps: Any = PRESETS["paper"]["rms_eps"],
+) -> optax.GradientTransformation:
+    r"""Make RMSprop with the constants that give the paper's results.
+
+    .. math::
+
+        \nu \leftarrow \gamma \nu + (1 - \gamma)\, g^2 \qquad
+        \theta \leftarrow \theta - \eta\, g / \sqrt{\nu + \epsilon}
+
+    Args:
+        learning_rate: the rate, or an optax schedule.
+        decay: that of the mean square, which starts from zero.
+        eps: added to the mean square, inside the root.
+
+    Example:
+        >>> optimizer = optax.chain(optax.clip(1.0), nelc.kernels.paper_optimizer(0.03))
+        >>> run = nelc.train("mnist-012", nelc.Settings(models=2, epochs=5), optimizer=optimizer)
+    """
+    return optax.rmsprop(learning_rate, decay, eps, eps_in_sqrt=True)
+
+
 def rmsprop(hyper: Hyperparameters, progress: Array) -> optax.GradientTransformation:
     """Return RMSprop at this share of the schedule. Its only state is the mean square."""
     rate = hyper.learning_rate * rate_fraction_at(hyper, progress)
-    return optax.rmsprop(rate, hyper.rms_decay, hyper.rms_eps, eps_in_sqrt=True)
+    return paper_optimizer(rate, hyper.rms_decay, hyper.rms_eps)
 
 
 def with_encoder_rate(

@@ -68,7 +68,8 @@ def train_step(
         state: from `init_state`, or from the last step.
         batch: from `draw_batch`.
         rule: a gradient rule, such as `two_step_rule`.
-        optimizer: the optax optimiser that `state` was made with.
+        optimizer: the optax optimiser that `state` was made with. One that asks for the loss
+            as `value` gets the negative of the batch's log-likelihood.
         tied: keep ``w_bar = w.T``, which makes the model an RBM. The shared weights then follow the
             sum of both gradients.
 
@@ -88,7 +89,9 @@ def train_step(
     if tied and not isinstance(estimate, TiedEstimate):
         gradient = tie_weights(gradient._replace(w=gradient.w + gradient.w_bar.T))
     descent = jax.tree.map(jnp.negative, gradient)
-    updates, optimizer_state = optimizer.update(descent, state.optimizer_state, state.params)
+    updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
+        descent, state.optimizer_state, state.params, value=-estimate.log_likelihood
+    )
     params = optax.apply_updates(state.params, updates)._replace(center=state.params.center)
     params = tie_weights(params) if tied else params
     return TrainState(params, optimizer_state, chains), estimate.log_likelihood

@@ -25,7 +25,7 @@ from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.models.sweep import WINDOW
 from nelc_jax.runs.checkpoints import load_checkpoint
 from nelc_jax.training.batches import training_rows
-from nelc_jax.training.ensemble import Ensemble, compiled_advance
+from nelc_jax.training.ensemble import Ensemble, Job, compiled_advance
 from nelc_jax.training.member import advance_member, hyperparameters_of, init_member, structure_of
 from tests.accelerators.cases import planned
 from tests.accelerators.compilers import (
@@ -121,7 +121,7 @@ def main(folder):
         nelc.train(data, nelc.Settings(preset="best", balance=False, monitor_every=0), out=folder)
     run, checkpoint = nelc.open_run(folder), load_checkpoint(folder / "checkpoints")
     with counted_turns() as turns:
-        ensemble = Ensemble(run.settings, data, np.arange(len(run)))
+        ensemble = Ensemble(Job((run.settings,), data), np.arange(len(run)))
         ensemble.restore(checkpoint.arrays, checkpoint.step - STEPS)
         ensemble.advance(checkpoint.step)
     windows = -(-settings.hidden // WINDOW)

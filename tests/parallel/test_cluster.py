@@ -19,6 +19,7 @@ import nelc_jax as nelc
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.parallel.launch import ClusterOptions, join_cluster
 from nelc_jax.runs.loop import lead
+from nelc_jax.training.ensemble import Job
 from tests.commands import (
     SMALL,
     Command,
@@ -166,7 +167,7 @@ def test_the_training_rows_never_reach_the_store(small_run):
         cluster = Cluster(0, 2, Mock(), 1)
         cluster._stopped.set()
         with patch("nelc_jax.runs.loop._Worker"), patch("nelc_jax.runs.loop._training_loop"):
-            lead(small_run.settings, data, None, cluster, None, None, None)
+            lead(Job((small_run.settings,), data), None, cluster, None, None, None)
         calls = cluster._client.key_value_set_bytes.call_args_list
         return sum(len(call.args[1]) for call in calls if "status" not in call.args[0])
 

@@ -12,7 +12,7 @@ import pytest
 import nelc_jax as nelc
 from nelc_jax.cli.main import main
 from nelc_jax.parallel import launch as accelerators
-from nelc_jax.training.ensemble import Ensemble
+from nelc_jax.training.ensemble import Ensemble, Job
 from tests.reference import random_params
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
@@ -53,7 +53,9 @@ def test_a_checkpoint_between_two_calls_costs_no_compilation(tmp_path, monkeypat
 @needs_two
 def test_the_users_default_device_and_mesh_are_respected():
     with jax.default_device(jax.devices()[1]):
-        assert Ensemble(TINY, DATA, np.arange(1)).mesh.devices.tolist() == [jax.devices()[1]]
+        assert Ensemble(Job((TINY,), DATA), np.arange(1)).mesh.devices.tolist() == [
+            jax.devices()[1]
+        ]
     with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("data",))):
         run = nelc.train(DATA, TINY)
     np.testing.assert_array_equal(run.params.w, nelc.train(DATA, TINY).params.w)
@@ -69,7 +71,7 @@ def test_each_device_starts_its_own_members(monkeypatch):
         return place(ensemble, members)
 
     monkeypatch.setattr(Ensemble, "place", watched)
-    Ensemble(TINY, DATA, np.arange(3 * jax.local_device_count()))
+    Ensemble(Job((TINY.replace(models=999),), DATA), np.arange(3 * jax.local_device_count()))
     assert set(shares) == {3}
 
 

@@ -88,9 +88,9 @@ import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 6)
 from nelc_jax import Settings
 from nelc_jax import Dataset
-from nelc_jax.training.ensemble import Ensemble
+from nelc_jax.training.ensemble import Ensemble, Job
 bits = np.random.default_rng(0).integers(0, 2, (1001, 25), np.uint8)[1:]
-data = Ensemble(Settings(models=6), Dataset(bits), np.arange(6))._data.codes
+data = Ensemble(Job((Settings(models=6),), Dataset(bits)), np.arange(6))._data.codes
 addresses = [shard.data.unsafe_buffer_pointer() for shard in data.addressable_shards]
 assert len(addresses) == 6 and len(set(addresses)) == 1 and (np.asarray(data) == bits).all()
 """

@@ -50,7 +50,7 @@ def test_a_folder_answers_as_its_bare_parameters_do_and_never_from_what_is_stale
         for slow in ("simulation", "matrix_replicates"):
             patch.setattr(SteadyState, slow, None)
         np.testing.assert_equal(answers(folder), expected)
-        patch.setattr("nelc_jax.runs.cache._methods", lambda: b"a later release")
+        patch.setattr("nelc_jax.runs.cache.code_digest", lambda: b"a later release")
         with pytest.raises((AttributeError, TypeError), match="NoneType"):
             answers(folder)
     np.testing.assert_equal(answers(folder, seed=1), answers(bare, seed=1))

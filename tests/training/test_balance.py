@@ -20,7 +20,7 @@ from nelc_jax.training.balance.features import features, find_clusters
 from nelc_jax.training.balance.newton import apply_update, innovations, response, strides_of, walk
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
 from nelc_jax.training.balance.stage import Distance, judge_update, reason_to_skip
-from nelc_jax.training.ensemble import Ensemble, params_in
+from nelc_jax.training.ensemble import Ensemble, Job, params_in
 from tests.reference import (
     Enumerated,
     categorical_params,
@@ -79,7 +79,7 @@ def test_the_response_is_the_derivative_of_the_enumerated_steady_state(name):
 
 def balanced(params, data, settings=SHORT, side_by_side=False):
     """The outcomes and members after balancing, from copies of these parameters."""
-    ensemble = Ensemble(settings, data, np.arange(settings.models))
+    ensemble = Ensemble(Job((settings,), data), np.arange(settings.models))
     ensemble.one_at_a_time = not side_by_side
     center = ensemble.arrays()["params.center"][0]
     own = params._replace(

@@ -4,7 +4,7 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax.training import member as one_member
-from nelc_jax.training.ensemble import Ensemble
+from nelc_jax.training.ensemble import Ensemble, Job
 from nelc_jax.training.member import hyperparameters_of, optimizer_at, structure_of
 from tests.commands import SMALL, assert_same_run, succeed
 from tests.reference import Enumerated, random_params, three_patterns
@@ -36,7 +36,7 @@ def test_a_member_depends_on_the_seed_and_its_index_alone():
 
 def test_where_a_run_is_cut_changes_nothing():
     settings = QUICK.replace(final_chain_length=9, schedule_epochs=6)
-    whole, cut = (Ensemble(settings, DATA, np.arange(3)) for _ in range(2))
+    whole, cut = (Ensemble(Job((settings,), DATA), np.arange(3)) for _ in range(2))
     means = whole.advance(1000)
     assert whole.step == 90, "the chain's length changes there"
     parts = [cut.advance(stop) for stop in (1, 13, 30, 47, 90)]
@@ -47,7 +47,7 @@ def test_where_a_run_is_cut_changes_nothing():
 
 def test_each_epoch_of_a_long_call_has_its_own_batch_size():
     def after(*stops):
-        ensemble = Ensemble(QUICK, DATA, np.arange(3))
+        ensemble = Ensemble(Job((QUICK,), DATA), np.arange(3))
         while stops := [stop for stop in stops if stop > ensemble.step]:
             ensemble.advance(stops[0])
         return ensemble.arrays()
@@ -56,7 +56,7 @@ def test_each_epoch_of_a_long_call_has_its_own_batch_size():
 
 
 def test_vmapping_all_members_as_on_an_accelerator_gives_the_same_steps():
-    ensembles = [Ensemble(QUICK.replace(models=4), DATA, np.arange(4)) for _ in range(2)]
+    ensembles = [Ensemble(Job((QUICK.replace(models=4),), DATA), np.arange(4)) for _ in range(2)]
     ensembles[1].one_at_a_time = False
     for ensemble in ensembles:
         ensemble.advance(3)

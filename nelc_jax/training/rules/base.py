@@ -35,7 +35,12 @@ Rule = Callable[[Array, Params, Any, Batch], tuple[Any, Estimate]]
 
 
 class GradientRule(NamedTuple):
-    """A rule, with the function that makes its first state from a key and the parameters."""
+    """A gradient rule that keeps a state of its own between steps, for `train`.
+
+    Attributes:
+        init: makes the first state, a pytree of arrays, from `(key, params)`.
+        step: maps `(key, params, state, batch)` to the next state and an `Estimate`.
+    """
 
     init: Callable[[Array, Params], PyTree]
     step: Rule

@@ -16,6 +16,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, UInt8
 
+from nelc_jax.errors import NelcError
 from nelc_jax.models.conditionals import (
     bernoulli_log_probs,
     decoder_logits,
@@ -27,7 +28,7 @@ from nelc_jax.models.conditionals import (
 )
 from nelc_jax.models.decoder import sample_visible, visible_of
 from nelc_jax.models.noise import draw_indices, draw_seeds, uniforms
-from nelc_jax.models.params import Params
+from nelc_jax.models.params import Params, check_one_member, one_program
 from nelc_jax.models.posterior import (
     Recognition,
     init_recognition,
@@ -153,13 +154,28 @@ class Guides(NamedTuple):
     saturation: Float[Array, ""]  # the share that recent rows gave their likeliest pooled parent
 
 
-def init_guides(key: Array, params: Params, chains: int) -> Guides:
+def init_guides(key: Array, params: Params, chains: int = 64) -> Guides:
+    """Make the first state of `guided_rule`: an empty pool, and an untrained recognition network.
+
+    Args:
+        key: unused, since nothing in it is random.
+        params: one member's parameters.
+        chains: the number of parallel chains. The pool holds their last 32 fantasies.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> nelc.kernels.init_guides(key, params).occupancy.shape
+        (3,)
+    """
+    check_one_member(params)
     recognition = init_recognition(params.a.size, params.a_bar)
     state = optax.tree.zeros_like(recognition)
     occupancy, saturation = jax.nn.sigmoid(params.a_bar), jnp.zeros((), params.a.dtype)
     return Guides(empty_pool(params, chains), recognition, state, occupancy, saturation)
 
 
+@one_program("steps", "sweeps", "echo")
 def guided_rule(
     key: Array,
     params: Params,
@@ -175,19 +191,42 @@ def guided_rule(
     sparsity: float | Array = 0.0,
     memory: float | Array = math.inf,
 ) -> tuple[Guides, Estimate]:
-    """The gradient of ln(p(z | x') p(x | z)), at a state z and a parent x' drawn for each row x.
+    r"""Estimate the gradient as the preset `best` does, at a state z and a parent x' for each row.
+
+    .. math:: \nabla \ln \big[ p(z \mid x')\, p(x \mid z) \big]
 
     z starts from the recognition network's draw. Each sweep first picks the parent among the pooled
     fantasies, and the network learns to predict the last sweep.
 
-    Two options depart from that gradient, and are there for what they do to likelihood and samples:
-    - A pool of n fantasies can show at most ln n nats of dependence between x' and z. So as it
-      nears that limit, up to a share `echo` of the parents are the row's own echo, x' ~ p(x | z).
-      The encoder learns from those only while the chains are fast, since they teach it to stay.
-    - Where rows turn many units on, each costs `sparsity` nats in the sweeps.
+    Its log-likelihood is the network's variational bound, a loose one. `echo` and `sparsity` depart
+    from that gradient, and are there for what they do to likelihood and samples.
 
-    The log-likelihood that it reports is the network's variational bound, a loose one.
+    Args:
+        key: a JAX random key.
+        params: one member's parameters.
+        guides: from `init_guides`, or from the last step.
+        batch: from `draw_batch`.
+        step: the number of training steps so far, by which the pool is filled.
+        steps: double steps of each chain.
+        sweeps: Gibbs sweeps over each row's state.
+        power: that of p(x | z) in the sweeps.
+        rate_fraction: multiplies the recognition network's learning rate.
+        echo: a pool of n fantasies can show at most ln n nats of dependence between x' and z. So as
+            it nears that limit, up to this share of the parents are drawn from the row's own z.
+            The encoder learns from those only while the chains are fast, as they teach it to stay.
+        sparsity: where rows turn many units on, each costs so many nats in the sweeps.
+        memory: the chains restart from one of them while they remember for more steps than this.
+
+    Example:
+        >>> key = jax.random.key(0)
+        >>> params = nelc.kernels.init_params(key, jnp.full(8, 0.5), hidden=3)
+        >>> guides = nelc.kernels.init_guides(key, params)
+        >>> batch = nelc.kernels.draw_batch(key, np.eye(8), 16)
+        >>> guides, estimate = nelc.kernels.guided_rule(key, params, guides, batch, step=0)
     """
+    check_one_member(params)
+    if not isinstance(guides, Guides):
+        raise NelcError("guided_rule keeps a state of its own, which init_guides makes.")
     pool_key, q_key, sweep_key, parent_key, echo_key = jax.random.split(key, 5)
     pool = advance_pool(pool_key, params, guides.pool, step, steps, memory)
     parents = _parents_in(pool)
