@@ -18,8 +18,10 @@ if TYPE_CHECKING:
     from nelc_jax.reports.analyze import analyze, score
     from nelc_jax.reports.comparison import Comparison, compare
     from nelc_jax.reports.report import Report, Scores
+    from nelc_jax.reports.sweep import Sweep
     from nelc_jax.runs.run import Run, open_run
     from nelc_jax.runs.train import resume, train
+    from nelc_jax.sweeps.sweep import sweep
     from nelc_jax.training.settings import Settings
 
 __all__ = [
@@ -32,6 +34,7 @@ __all__ = [
     "Run",
     "Scores",
     "Settings",
+    "Sweep",
     "analyze",
     "compare",
     "features",
@@ -44,6 +47,7 @@ __all__ = [
     "resume",
     "sample",
     "score",
+    "sweep",
     "train",
     "use_all_cores",
 ]
@@ -57,6 +61,8 @@ _HOMES = {
     "reports.report": ("Report", "Scores"),
     "runs.run": ("Run", "open_run"),
     "runs.train": ("resume", "train"),
+    "reports.sweep": ("Sweep",),
+    "sweeps.sweep": ("sweep",),
     "parallel.devices": ("use_all_cores",),
     "training.settings": ("Settings",),
 }

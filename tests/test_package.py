@@ -25,6 +25,7 @@ LAYERS = [
     "answers",
     "reports",
     "plots",
+    "sweeps",
     "cli",
 ]
 

@@ -61,12 +61,13 @@ def report_on(
     as_json: bool = False,
     effort: int = 1,
     formats: Sequence[str] = ("png",),
+    likelihood: bool = True,
 ) -> None:
     """Print the report, keep it in `folder` if given, and draw it."""
     from nelc_jax.reports.analyze import write_summary
     from nelc_jax.runs.cache import write_cache
 
-    report = nelc_jax.analyze(run, data, seed=seed, effort=effort)
+    report = nelc_jax.analyze(run, data, seed=seed, effort=effort, likelihood=likelihood)
     try:
         if folder is not None:
             write_summary(folder, report)
@@ -95,6 +96,7 @@ def analyze(
     figure_format: Formats = ("png",),
     seed: Seed = 0,
     effort: ScoringEffort = 1,
+    likelihood: bool = True,
     reading: Reading = NO_FLAGS,
 ) -> None:
     """Measure every member; print the table, and write the figures and report.html.
@@ -105,20 +107,22 @@ def analyze(
         Data for likelihood and classes. Default: the run's own.
     figures
         The folder for the figures. Default: within the run folder, or beside the file.
+    likelihood
+        --no-likelihood saves most of the time beyond 8 hidden units. The run's own report stays.
     """
     from nelc_jax.runs.folder import RunFolder, refuse_a_runs_figures
     from nelc_jax.runs.run import expected_rows
 
     if figures is not None:
-        refuse_a_runs_figures(figures, model if data is None else None)
+        refuse_a_runs_figures(figures, model if data is None and likelihood else None)
     if data is None and reading != NO_FLAGS:
         raise NelcError("The flags for reading data need --data.")
     run = open_model(model)
     rows = None if data is None else reading.load(data, expected_rows(run))
     folder = None
     with ExitStack() as held:
-        # The run's own summary and figures always describe its own data.
-        if run.path is None or rows is not None:
+        # The run's own summary and figures are always whole, and of its own data.
+        if run.path is None or rows is not None or not likelihood:
             figures = figures or _folder_for_figures(model, rows)
         else:
             try:
@@ -126,7 +130,7 @@ def analyze(
                 folder = RunFolder(run.path)
             except NelcError as error:
                 say(f"Warning: {error} The results are not saved there.")
-        report_on(run, folder, figures, rows, seed, json, effort, figure_format)
+        report_on(run, folder, figures, rows, seed, json, effort, figure_format, likelihood)
     name_devices(run)
 
 
@@ -139,7 +143,8 @@ def _folder_for_figures(model: Path, data: "Dataset | None") -> Path:
         first = model.with_name(f"{model.stem}-figures")
     else:
         name = Path(Path(data.source).name.removesuffix(".gz")).stem.strip(".") if data else ""
-        first = RunFolder(model).figures / name
+        is_run = RunFolder(model).has_config()
+        first = RunFolder(model).figures / ("no-likelihood" if is_run and not data else name)
     if data is None:
         return first
     labels = b"" if data.labels is None else data.labels.tobytes()

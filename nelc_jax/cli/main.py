@@ -65,6 +65,7 @@ def inspect(data: str, /, *more: str, json: Switch = False, reading: Reading = N
 
 _COMMANDS: list[Callable[..., int | None]] = [
     training.train,
+    training.sweep,
     training.resume,
     commands.analyze,
     commands.score,

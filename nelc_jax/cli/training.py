@@ -1,6 +1,7 @@
-"""`nelc train` and `nelc resume`. What is slow to import waits until it is needed."""
+"""`nelc train`, `sweep` and `resume`. What is slow to import waits until it is needed."""
 
 import os
+import shlex
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,19 +13,20 @@ from typing import TYPE_CHECKING, Annotated
 from cyclopts import Parameter
 
 from nelc_jax.cli.commands import report_on
-from nelc_jax.cli.options import NO_FLAGS, Formats, Reading, Switch, as_source
-from nelc_jax.cli.output import explain, mention_idle_accelerator, say
+from nelc_jax.cli.options import NO_FLAGS, Formats, Reading, ReadOptions, Switch, as_source
+from nelc_jax.cli.output import explain, mention_idle_accelerator, print_text, say
 from nelc_jax.errors import NelcError, NelcWarning, as_flags
 from nelc_jax.parallel.cluster import Cluster, Dismissed, PeerLost
 from nelc_jax.parallel.devices import devices_in_words, use_all_cores, use_compilation_cache
 from nelc_jax.parallel.launch import ClusterOptions, join_cluster
 from nelc_jax.progress import deferred_signals
 from nelc_jax.runs.files import numbered
-from nelc_jax.training.settings import Settings, all_models
+from nelc_jax.training.settings import Settings, all_models, named_values
 
 if TYPE_CHECKING:
     from nelc_jax.data import Dataset
     from nelc_jax.runs.run import Run
+    from nelc_jax.sweeps.folder import SweepFolder
 
 Training = Annotated[Settings | None, Parameter(name="*", group="Settings")]
 Machines = Annotated[ClusterOptions | None, Parameter(name="*", group="Several machines")]
@@ -62,7 +64,7 @@ def train(
     report
         --no-report only trains and saves: no monitoring, analysis or figures.
     """
-    from nelc_jax.data import match_rows, row_format_of, with_test_rows
+    from nelc_jax.data import with_test_rows
     from nelc_jax.data.dataset import samples_of_variables
     from nelc_jax.runs.folder import RunFolder
     from nelc_jax.training.limits import plan_run
@@ -71,16 +73,15 @@ def train(
     asked = asked if report else asked.replace(monitor_every=0)
 
     def read(settings: Settings) -> _Rows:
-        rows, (test_rows,) = reading.load_together(as_source(data), test)
-        test_rows = test_rows and match_rows(test_rows, row_format_of(rows))
-        return with_test_rows(rows, test_rows, holdout, settings.lag)
+        return with_test_rows(*_read(data, test, reading), holdout, settings.lag)
 
     def start(held: ExitStack, cluster: Cluster) -> "Run":
         rows, test_rows = read(asked)
         planned = plan_run(asked, rows, test_rows, cluster.size)
         held_out = f" ({test_rows.rows:,} more held out)" if test_rows and holdout else ""
         remembered = f"a past of {planned.past} rows, " * (planned.past > 1)
-        folder = RunFolder(out or _new_folder(data[0], planned))
+        kind = planned.preset + ("-rbm" if planned.model == "rbm" else "")
+        folder = RunFolder(out or _new_folder(data[0], kind))
         arguments = [*data, *reading.as_flags(), *as_flags({"test": test, "holdout": holdout})]
         inputs = *reading.input_files(*data), *filter(None, [test])
         with deferred_signals() as stop:
@@ -102,6 +103,76 @@ def train(
     return _run(start, read, report, machines, figure_format)
 
 
+def sweep(
+    *data: str,
+    over: Annotated[tuple[str, ...], Parameter(required=True)],
+    out: Path | None = None,
+    test: str | None = None,
+    holdout: float | None = None,
+    overwrite: Switch = False,
+    report: bool = True,
+    figure_format: Formats = ("png",),
+    settings: Training = None,
+    reading: Reading = NO_FLAGS,
+) -> None:
+    """Train an ensemble for every cell of a grid; write sweep.csv and a page of diagrams.
+
+    Parameters
+    ----------
+    data
+        As for train.
+    over
+        A setting and its values, such as learning_rate=0.01,0.03,0.1. May be repeated.
+    out
+        The folder. Cells that it holds are not trained again. Default: a new one under runs/.
+    test
+        Held-out data, on which the best cell is chosen.
+    holdout
+        Instead, set this share of the rows aside, as train does.
+    overwrite
+        Train anew the cells that are already in the folder.
+    report
+        --no-report only trains and saves. nelc resume then measures the cells.
+    """
+    from nelc_jax.sweeps.folder import Origin, SweepFolder
+    from nelc_jax.sweeps.grid import checked_over, parse_over, plan_cells
+
+    data, asked = data or ("mnist-012",), settings or Settings()
+    grid = checked_over(parse_over(over), asked)
+    use_all_cores()
+    use_compilation_cache()
+    _import_meanwhile(report)
+    asked = asked if report else asked.replace(monitor_every=0)
+    planned = plan_cells(grid, asked, *_read(data, test, reading), holdout)
+    arguments = [*data, *reading.as_flags(), *as_flags({"test": test, "holdout": holdout})]
+    flags = as_flags(named_values(asked) | {"over": over})
+    command = shlex.join(["nelc", "sweep", *arguments, *flags])
+    origin = Origin([*reading.input_files(*data), *filter(None, [test])], arguments, command)
+    folder = SweepFolder(out or _new_folder(data[0], "sweep"))
+    with folder.created(grid, planned, overwrite, origin):
+        say(f"Sweeping {len(planned):,} cells into {folder.path}, on {devices_in_words()}")
+        _finish_sweep(folder, report, figure_format)
+
+
+def _finish_sweep(folder: "SweepFolder", report: bool, formats: Sequence[str] = ("png",)) -> None:
+    from nelc_jax.sweeps.sweep import finish, train_cells
+
+    mention_idle_accelerator()
+    if not report:
+        train_cells(folder, folder.cells(folder.read_plan()[0]), measure=False)
+        say(f"Saved the runs in {folder.path}")
+        return
+    print_text(repr(finish(folder, formats)))
+    say(f"The table is {folder.table}, and the page is {folder.path / 'report.html'}")
+
+
+def _read(data: Sequence[str], test: str | None, reading: ReadOptions) -> _Rows:
+    from nelc_jax.data import match_rows, row_format_of
+
+    rows, (test_rows,) = reading.load_together(as_source(data), test)
+    return rows, test_rows and match_rows(test_rows, row_format_of(rows))
+
+
 def resume(
     folder: Path,
     /,
@@ -110,20 +181,29 @@ def resume(
     report: bool | None = None,
     machines: Machines = None,
 ) -> int:
-    """Finish a stopped run, or extend a finished one.
+    """Finish a stopped run or sweep, or extend a finished run.
 
     Parameters
     ----------
     folder
-        The run folder.
+        The folder of a run or a sweep.
     epochs
         A new total number of epochs.
     report
         Whether to analyse and draw at the end. Default: yes, if the run is monitored.
     """
     from nelc_jax.runs.folder import RunFolder
+    from nelc_jax.sweeps.folder import SweepFolder
 
-    run_folder = RunFolder(folder)
+    run_folder, sweep_folder = RunFolder(folder), SweepFolder(folder)
+    if sweep_folder.plan.is_file():
+        if epochs is not None or machines not in (None, ClusterOptions()):
+            raise NelcError("A sweep resumes on one machine, with the epochs that it began with.")
+        use_all_cores()
+        use_compilation_cache()
+        with sweep_folder.locked():
+            _finish_sweep(sweep_folder, report is not False)
+        return 0
 
     def start(held: ExitStack, cluster: Cluster) -> "Run":
         devices = devices_in_words(all_models(run_folder.read_settings()), cluster.size)
@@ -206,11 +286,9 @@ def _follow(cluster: Cluster, read: Callable[[Settings], _Rows]) -> "Run | None"
     return None
 
 
-def _new_folder(source: str, settings: Settings) -> Path:
+def _new_folder(source: str, kind: str) -> Path:
     """Make a folder under runs/. Making it claims its name, so parallel jobs get their own."""
-    name = f"{Path(source).name.split('.')[0]}-{settings.preset}"
-    if settings.model == "rbm":
-        name += "-rbm"
+    name = f"{Path(source).name.split('.')[0]}-{kind}"
     Path("runs").mkdir(exist_ok=True)
     for path in numbered(Path("runs", name)):
         with suppress(FileExistsError):

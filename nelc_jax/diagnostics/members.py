@@ -69,6 +69,7 @@ def analyze_member(
     test_data: Dataset | None,
     classes: Classes | None,
     effort: int,
+    likelihood: bool = True,
 ) -> MemberReport:
     """Measure everything that the model's size and the given data allow."""
     report = MemberReport(member=index, diverged=has_diverged(steady.params))
@@ -79,14 +80,14 @@ def analyze_member(
     report.units_unused = units_are_unused(steady)
     if report.units_unused is None:
         leave_out(report, "needs chains that mix", "units_unused")
-    if data is None:
-        leave_out(report, "needs data", "log_likelihood")
+    if data is None or not likelihood:
+        leave_out(report, "needs data" if likelihood else "not asked for", "log_likelihood")
     if classes is None:
         reason = f"needs data with labels, of at most {MAX_CLASSES} classes"
         leave_out(report, reason, "kl", "kl_nearest")
     measure_chain = measure_by_matrix if steady.has_matrix else measure_by_trajectories
     halves = [partial(measure_chain, report, steady, classes)]
-    if data is not None or test_data is not None:
+    if likelihood and (data is not None or test_data is not None):
         halves.insert(0, partial(_measure_likelihoods, report, steady, data, test_data, effort))
     # Annealing is slow to compile, and meanwhile the next member's core can take the other half.
     is_turned = index % 2 and not steady.has_matrix

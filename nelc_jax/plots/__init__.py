@@ -10,9 +10,11 @@ from nelc_jax.plots.member_sheet import member, trajectory
 from nelc_jax.plots.recording import arrow, leads
 from nelc_jax.plots.sample_quality import moments, samples
 from nelc_jax.plots.strongest_units import units
+from nelc_jax.plots.sweeps import birth, sweep
 
 __all__ = [
     "arrow",
+    "birth",
     "cycles",
     "ensemble",
     "flow",
@@ -21,6 +23,7 @@ __all__ = [
     "moments",
     "samples",
     "save_report",
+    "sweep",
     "trajectory",
     "units",
 ]

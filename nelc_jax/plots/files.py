@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import jinja2
@@ -10,7 +10,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
+from nelc_jax.data import Dataset
 from nelc_jax.errors import NelcError
+from nelc_jax.io.notes import counted
 from nelc_jax.plots.currents import cycles, flow
 from nelc_jax.plots.ensemble_summary import ensemble, has_panels
 from nelc_jax.plots.member_sheet import member as member_sheet
@@ -19,8 +21,11 @@ from nelc_jax.plots.recording import arrow, leads
 from nelc_jax.plots.sample_quality import moments, samples
 from nelc_jax.plots.strongest_units import units
 from nelc_jax.plots.style import image_shape_of, mosaic
+from nelc_jax.plots.sweeps import birth
+from nelc_jax.plots.sweeps import sweep as sweep_figure
 from nelc_jax.progress import progress_bar
 from nelc_jax.reports.report import Report
+from nelc_jax.reports.sweep import Sweep
 from nelc_jax.reports.tables import printable
 from nelc_jax.runs.files import replacing
 from nelc_jax.runs.run import command_that_repeats, expected_rows
@@ -66,6 +71,7 @@ _LEGENDS = {
     "member": ("One member", "Its weights, its biases and a stretch of its chain."),
     "member_high_sigma": ("A member far from equilibrium", "Picked for contrast; not typical."),
     "member_low_sigma": ("A member nearer to equilibrium", "Picked for contrast; not typical."),
+    "birth": ("The snapshots", "Each thin line is one member, and the bold one is their median."),
     "ensemble": ("The ensemble", "Each curve or dot is one member. The curves are rough values."),
 }
 
@@ -103,6 +109,8 @@ def _figures(report: Report) -> Iterator[tuple[str, Figure]]:
         yield "leads", leads(report)
     if has_panels(report):
         yield "ensemble", ensemble(report)
+    if report.snapshots:
+        yield "birth", birth(report)
     are_images, shown = image_shape_of(report.run, report.data) is not None, None
     if report._follows_paper:
         if len(sound) > 1 and any(member.cycles for member in sound):
@@ -145,14 +153,43 @@ def write_figures(
     report: Report, folder: Path, formats: Sequence[str] = ("png",), page: Path | None = None
 ) -> None:
     """Each figure in each format, and the page that shows them all; by default beside them."""
+    write_page(
+        report, page or folder / "report.html", _write_all(_figures(report), folder, formats)
+    )
+
+
+def write_sweep_page(
+    result: Sweep, folder: Path, formats: Sequence[str], data: Dataset, command: str | None
+) -> None:
+    """Write a figure of each main quantity, and the page that shows them beside the table."""
+    headings = result._headings
+    figures = ((name, sweep_figure(result, name)) for name in headings)
+    pictures = _write_all(figures, folder / "figures", formats)
+    _render(
+        folder / "report.html",
+        data,
+        subtitle=f"{counted(len(result.cells), 'ensemble')} over {', '.join(result.over)}",
+        sentences=result.summary,
+        warnings=result.warnings,
+        tables=[("Cells", result._table())],
+        figures=[],
+        panels=list(zip(headings.values(), _addresses(pictures).values(), strict=True)),
+        command=command,
+    )
+
+
+def _write_all(
+    figures: Iterable[tuple[str, Figure]], folder: Path, formats: Sequence[str]
+) -> dict[str, bytes]:
+    """Write each figure in each format, and return their PNG files by name."""
     pictures = {}
-    for name, figure in _figures(report):
+    for name, figure in figures:
         pictures[name] = _png(figure)
         if "png" in formats:
             with replacing(folder / f"{name}.png") as partial:
                 partial.write_bytes(pictures[name])
         write_figure(figure, folder / name, [kind for kind in formats if kind != "png"])
-    write_page(report, page or folder / "report.html", pictures)
+    return pictures
 
 
 def save_report(report: Report, path: str | Path) -> None:
@@ -181,6 +218,28 @@ def _png(figure: Figure) -> bytes:
 
 def write_page(report: Report, path: Path, pictures: Mapping[str, bytes]) -> None:
     """Write a report as one HTML page, with the PNG files of its figures by name."""
+    addresses, ((title, members), *tables) = _addresses(pictures), report._tables()
+    if (hidden := len(report.members) - _MOST_MEMBERS) > 0:
+        members = members._replace(
+            rows=[*members.rows[:_MOST_MEMBERS], *members.rows[len(report.members) :]],
+            footnotes=[*members.footnotes, f"summary.json has the other {hidden:,} members."],
+        )
+    units = counted(report.run.params.w.shape[2], "hidden unit")
+    _render(
+        path,
+        report.data,
+        expected_rows(report.run).columns,
+        subtitle=f"{counted(len(report.members), 'model')} of {units}",
+        sentences=report.summary,
+        warnings=report.warnings,
+        tables=[(title, members), *tables],
+        figures=[(*_LEGENDS[name], addresses[name]) for name in _LEGENDS if name in pictures],
+        panels=[],
+        command=command_that_repeats(report.run),
+    )
+
+
+def _render(path: Path, data: Dataset | None, columns: int = 0, **content: object) -> None:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("nelc_jax.plots"),
         autoescape=True,
@@ -188,34 +247,21 @@ def write_page(report: Report, path: Path, pictures: Mapping[str, bytes]) -> Non
         finalize=_as_text,
         trim_blocks=True,
     )
-    room = _MOST_PICTURE_BYTES // max(len(pictures), 1)
-    is_crowded = sum(map(len, pictures.values())) > _MOST_PICTURE_BYTES
-    figures = [
-        (*_LEGENDS[name], _address(pictures[name], room if is_crowded else len(pictures[name])))
-        for name in _LEGENDS
-        if name in pictures
-    ]
-    data, ((title, members), *tables) = report.data, report._tables()
-    if (hidden := len(report.members) - _MOST_MEMBERS) > 0:
-        members = members._replace(
-            rows=[*members.rows[:_MOST_MEMBERS], *members.rows[len(report.members) :]],
-            footnotes=[*members.footnotes, f"summary.json has the other {hidden:,} members."],
-        )
     page = environment.get_template("report.html").render(
         title=Path(data.source).name if data else "A model",
         rows=data.rows if data else None,
-        columns=expected_rows(report.run).columns,
-        members=len(report.members),
-        hidden=report.run.params.w.shape[2],
-        sentences=report.summary,
-        warnings=report.warnings,
-        tables=[(title, members), *tables],
-        figures=figures,
+        columns=data.columns if data else columns,
         notices=data.notices[:_MOST_MEMBERS] if data else (),
-        command=command_that_repeats(report.run),
+        **content,
     )
     with replacing(path) as partial:
         partial.write_text(page, encoding="utf-8")
+
+
+def _addresses(pictures: Mapping[str, bytes]) -> dict[str, str]:
+    is_crowded = sum(map(len, pictures.values())) > _MOST_PICTURE_BYTES
+    room = _MOST_PICTURE_BYTES // len(pictures) if is_crowded else _MOST_PICTURE_BYTES
+    return {name: _address(png, room) for name, png in pictures.items()}
 
 
 def _as_text(value: object) -> str:

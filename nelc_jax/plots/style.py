@@ -4,7 +4,7 @@ import io
 import sys
 from collections.abc import Sequence
 from itertools import takewhile
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib import rcParams
@@ -18,6 +18,7 @@ from nelc_jax.coding import Coding
 from nelc_jax.data import Dataset
 from nelc_jax.data.how_read import Categories
 from nelc_jax.diagnostics.results import MemberReport
+from nelc_jax.errors import NelcError
 from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.reports.report import Report
 from nelc_jax.reports.tables import printable, with_error
@@ -30,6 +31,19 @@ BLUE = "#0072B2"
 VERMILION = "#D55E00"
 GREY = "#666666"
 SIGMA_LABEL = r"entropy production $\sigma$ (nats / step)"
+LABELS = {
+    "log_likelihood": "log-likelihood (nats)",
+    "test_log_likelihood": "test log-likelihood (nats)",
+    "arrow_of_time": "arrow of time (nats / step)",
+    "entropy_production_bound": "entropy bound (nats / step)",
+    "entropy_production": r"$\sigma$ (nats / step)",
+    "decorrelation_time": r"decorrelation time $\tau$ (steps)",
+    "mean_diagonal": r"mean diagonal $\langle M_{zz}\rangle$",
+    "kl": "KL of the classes (nats)",
+    "kl_nearest": "KL of the classes (nats)",
+    "cycles_regularly": "share cycling regularly",
+}
+COLUMN = 3.4, 2.7  # inches
 _LONGEST_LABEL = 14
 _CROWD = 1000
 _MNIST_SHAPE = (28, 28)
@@ -44,6 +58,18 @@ class _SelfShowingFigure(Figure):
 
 def new_figure(width: float, height: float) -> Figure:
     return _SelfShowingFigure(figsize=(width, height), dpi=150, layout="constrained")
+
+
+def figure_of(ax: Axes) -> Figure:
+    """Return the whole figure that the caller's axes lie in."""
+    if not isinstance(ax, Axes):
+        raise NelcError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    return cast(Figure, ax.figure.figure)
+
+
+def one_panel(ax: Axes | None) -> Axes:
+    """Return the caller's axes, or new ones as wide as a journal's column."""
+    return new_figure(*COLUMN).subplots() if ax is None else ax
 
 
 def literals(labels: Sequence[str], room: int = _LONGEST_LABEL) -> dict[str, str]:

@@ -15,7 +15,7 @@ from nelc_jax.reports.recording import Recording
 from nelc_jax.reports.tables import Table, main_cycle, plain, with_error
 
 # The main quantities, which get a median and a column.
-_HEADINGS = {
+HEADINGS = {
     "log_likelihood": "log-lik.",
     "test_log_likelihood": "test log-lik.",
     "arrow_of_time": "arrow",
@@ -62,17 +62,13 @@ class EnsembleResult:
     def medians(self) -> dict[str, float | None]:
         """The median of each main quantity over the members that have it."""
         medians: dict[str, float | None] = {}
-        for name in _HEADINGS:
+        for name in HEADINGS:
             is_foreign = name in _OF_RECORDINGS and not self._recording
             if is_foreign or not hasattr(self.members[0], name):
                 continue
-            values = self.values(name)
-            if name == "decorrelation_time" and not np.isnan(values).all():
-                # An unresolved time is a long one; dropping it would pull the median down.
-                values[np.isnan(values) & (self.values("diverged") == 0)] = np.inf
-            if name in _ANNEALED:
-                values[[member._is_from_unmixed_chains for member in self.members]] = np.nan
-            values = values[~np.isnan(values)]
+            values = comparable_values(self.members, name)
+            if name == "decorrelation_time" and np.isinf(values).all():
+                values = values[:0]
             medians[name] = float(np.median(values)) if len(values) else None
         return medians
 
@@ -157,18 +153,9 @@ class EnsembleResult:
 
     def to_frame(self) -> Any:
         """Return a pandas frame with a row per member and a column per scalar field."""
-        try:
-            import pandas
-        except ImportError:
-            raise NelcError("to_frame needs pandas: pip install pandas") from None
-        scalars = [
-            item.name
-            for item in fields(self.members[0])
-            if not any(word in str(item.type) for word in ("ndarray", "list", "dict"))
-        ]
-        rows = [[getattr(member, name) for name in scalars] for member in self.members]
-        rows = [[np.nan if value is None else value for value in row] for row in rows]
-        return pandas.DataFrame(rows, columns=scalars).set_index("member")
+        names = scalar_fields(type(self.members[0]))
+        rows = [{name: getattr(member, name) for name in names} for member in self.members]
+        return as_frame(rows).set_index("member")
 
     def _table(self) -> Table:
         members, medians, best = self.members, self.medians, self.best_member
@@ -201,7 +188,7 @@ class EnsembleResult:
         if self._is_bootstrapped:
             rows.append(["spread", *(_spread(members, name) for name in names), ""])
             notes.append("Spread: the members' standard deviation, from their rows and starts.")
-        headings = ["member", *(_HEADINGS[name] for name in names), "main cycle"]
+        headings = ["member", *(HEADINGS[name] for name in names), "main cycle"]
         if all(row[-1] == "-" for row in rows[: len(members)]):
             headings, rows = headings[:-1], [row[:-1] for row in rows]
         table = Table(headings, rows, notes, summary_rows=len(rows) - len(members))
@@ -242,7 +229,7 @@ class EnsembleResult:
         for name in ("entropy_production", "sampling_gain"):
             reasons = {member.notes.get(name, "needs") for member in members if not member.diverged}
             notes += [
-                f"No {_HEADINGS[name]}: {why}."
+                f"No {HEADINGS[name]}: {why}."
                 for why in sorted(reasons)
                 if not why.startswith("needs")
             ]
@@ -253,6 +240,38 @@ class EnsembleResult:
 
     def _repr_html_(self) -> str:
         return self._table().html()
+
+
+def comparable_values(members: Sequence[MemberScore], name: str) -> np.ndarray:
+    """Return a field of the members whose values may enter a median."""
+
+    def value_of(member: MemberScore) -> float | None:
+        # An unresolved time is a long one; dropping it would pull the median down.
+        if member.notes.get(name, "").startswith(("too long", "infinite")):
+            return math.inf
+        is_void = member.diverged or (name in _ANNEALED and member._is_from_unmixed_chains)
+        return None if is_void else getattr(member, name)
+
+    values = np.array(list(map(value_of, members)), np.float64)
+    return values[~np.isnan(values)]
+
+
+def scalar_fields(kind: type[MemberScore]) -> list[str]:
+    return [
+        item.name
+        for item in fields(kind)
+        if not any(word in str(item.type) for word in ("ndarray", "list", "dict"))
+    ]
+
+
+def as_frame(rows: list[dict[str, Any]]) -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise NelcError("to_frame needs pandas: pip install pandas") from None
+    return pandas.DataFrame(
+        [{name: np.nan if value is None else value for name, value in row.items()} for row in rows]
+    )
 
 
 def _is_too_long(member: MemberScore, name: str) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +27,7 @@ from nelc_jax.reports import sentences
 from nelc_jax.reports.comparison import Comparison
 from nelc_jax.reports.members import EnsembleResult
 from nelc_jax.reports.recording import Findings, Recording
+from nelc_jax.reports.sweep import Sweep
 from nelc_jax.reports.tables import Table, as_bullets, percent, plain
 from nelc_jax.runs.run import Run, expected_rows, named_row_format, provenance_of, was_trained_on
 from nelc_jax.training.balance.outcome import WHY_LEFT
@@ -89,6 +90,7 @@ class Report(EnsembleResult):
         data: the rows that it was measured against, if any.
         seed: as given to `analyze`.
         effort: as given to `analyze`.
+        snapshots: if the run has any, their measurements, as a `Sweep` over `step`.
     """
 
     members: list[MemberReport]
@@ -98,9 +100,14 @@ class Report(EnsembleResult):
     seed: int
     effort: int = 1
     _recording: Recording | None = None
+    snapshots: Sweep | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        self._given_ranking = given_ranking(self.run, self.data)
+        self._given_ranking = given_ranking(self.run, self.data if self._has_likelihood else None)
+
+    @property
+    def _has_likelihood(self) -> bool:
+        return all(member.log_likelihood is not None or member.diverged for member in self.members)
 
     @property
     def recording(self) -> Findings | None:
@@ -147,7 +154,9 @@ class Report(EnsembleResult):
         member, baselines = self.members[featured], self._baselines
         quality = self.sample_quality._quality if self.sample_quality else None
         found = [f"Without data, the fit of member {member.member} cannot be judged."]
-        if baselines is not None:
+        if baselines is not None and not self._has_likelihood:
+            found = [f"The likelihood was left out. These findings are of member {member.member}."]
+        elif baselines is not None:
             rows = "the training rows" if self._is_own else "these rows"
             found = [sentences.fit(member, baselines, rows, not self._follows_paper)]
             if self._is_own and not (member._is_from_unmixed_chains or member.units_unused):
@@ -220,6 +229,8 @@ class Report(EnsembleResult):
             tables += self._recording.tables(self.members[self._featured or 0])
         if self.sample_quality:
             tables.append(("Sample quality", self.sample_quality._table()))
+        if self.snapshots:
+            tables.append(("Snapshots", self.snapshots._table()))
         return tables
 
     def __repr__(self) -> str:
@@ -260,7 +271,7 @@ class Report(EnsembleResult):
         if self._recording:
             return super()._checks()
         # Only on its training rows must a model beat those rows' own means.
-        own = self._is_own
+        own = self._is_own and self._has_likelihood
         baseline = self._baselines.scored if own and self._baselines else -math.inf
         return super()._checks() | {
             UNITS_UNUSED: lambda member: member.units_unused,
@@ -277,7 +288,8 @@ class Report(EnsembleResult):
         """Return what `nelc analyze --json` prints, and summary.json holds."""
         visible, hidden = expected_rows(self.run).columns, self.run.params.w.shape[2]
         model = {"visible": visible, "hidden": hidden, "class_names": list(self.class_names)}
-        return model | plain(self._findings()) | super().to_dict()
+        snapshots = {"snapshots": plain(self.snapshots._rows())} if self.snapshots else {}
+        return model | plain(self._findings()) | super().to_dict() | snapshots
 
     def _findings(self) -> dict[str, Any]:
         if self._recording:

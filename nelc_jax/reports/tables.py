@@ -44,7 +44,7 @@ class Table(NamedTuple):
     summary_rows: int = 0  # at its end
     sentences: Sequence[str] = ()
 
-    def text(self) -> str:
+    def text(self, width: float = WIDTH) -> str:
         """Lay it out within a terminal's width, if need be without the least useful columns."""
         table = self
         # A lone KL stays longer than a second one.
@@ -53,7 +53,7 @@ class Table(NamedTuple):
         )
         for heading in (*order, None):
             lines = table._grid()
-            if max(map(cell_len, lines)) <= WIDTH or heading is None:
+            if max(map(cell_len, lines)) <= width or heading is None:
                 break
             table = table._without(heading)
         notes = list(self.footnotes)

@@ -28,6 +28,7 @@ from nelc_jax.training.balance.outcome import Outcome
 from nelc_jax.training.settings import Settings, named_settings, stored_settings
 
 FORMAT_VERSION = 4
+SWEEP_PLAN = "sweep.json"
 _LITTER = ("thumbs.db", "desktop.ini", "lost+found", "__macosx", "icon\r")
 _LIBRARIES = ("nelc-jax", "jax", "jaxlib", "optax", "orbax-checkpoint", "numpy", "scipy")
 
@@ -35,7 +36,7 @@ _LIBRARIES = ("nelc-jax", "jax", "jaxlib", "optax", "orbax-checkpoint", "numpy",
 class RunFolder:
     """Paths within one run folder."""
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, lock: str = ".nelc-lock") -> None:
         self.path = Path(path).expanduser()
         self.config = self.path / "config.json"
         self.params = self.path / "params.npz"
@@ -49,7 +50,7 @@ class RunFolder:
         self.page = self.path / "report.html"
         self.figures = self.path / "figures"
         self.data = {"data": self.path / "train-data.npz", "test": self.path / "test-data.npz"}
-        self._lock = self.path / ".nelc-lock"
+        self._lock = self.path / lock
 
     def model_files(self, step: int | None = None) -> tuple[Path, Path]:
         """Return the files of the members and of the folds' models, at a snapshot or in the end."""
@@ -73,7 +74,7 @@ class RunFolder:
                     raise NelcError(f"{self.path} is in use by another process.") from None
                 message = f"{self.path} cannot be locked ({error.strerror}): run one job on it."
                 warn_user(message)
-            _remove(*self.path.glob(f"{PARTIAL_PREFIX}*.npz"))  # What a kill has left.
+            remove(*self.path.glob(f"{PARTIAL_PREFIX}*.npz"))  # What a kill has left.
             yield
 
     @contextmanager
@@ -103,8 +104,8 @@ class RunFolder:
             with suppress(OSError):  # If the folder is not ours, the rows' own files are private.
                 self.path.chmod(0o700)
             # The config goes first and comes last: a folder with one has all that a resume needs.
-            _remove(self.config, self.checkpoints, self.params, self.folds, self.history)
-            _remove(self.snapshots, *self.data.values())
+            remove(self.config, self.checkpoints, self.params, self.folds, self.history)
+            remove(self.snapshots, *self.data.values())
             self.remove_results()
             sets = {"data": data, "test": test}
             for role, dataset in sets.items():
@@ -146,7 +147,7 @@ class RunFolder:
         if self.path.exists() and not self.path.is_dir():
             raise NelcError(f"{self.path} is a file. Choose a new or empty folder for the run.")
         present = {
-            item for item in self.path.glob("*") if item == self._lock or not _is_litter(item)
+            item for item in self.path.glob("*") if item == self._lock or not is_litter(item)
         }
         # A run that was killed before it wrote its config has nothing worth keeping.
         if not present or (self._lock in present and present <= {self._lock, *self.data.values()}):
@@ -175,9 +176,14 @@ class RunFolder:
 
     def remove_results(self) -> None:
         """Delete what was measured of parameters that are about to change."""
-        _remove(self.summary, self.transitions, self.cache, self.page, self.figures)
+        remove(self.summary, self.transitions, self.cache, self.page, self.figures)
 
     def _read_config(self) -> dict[str, Any]:
+        if (self.path / SWEEP_PLAN).is_file():
+            raise NelcError(
+                f"{self.path} is a sweep. Give one of the run folders in it, or finish and open it "
+                "with `nelc resume`, or in Python with nelc.sweep(out=...)."
+            )
         if not self.config.is_file():
             problem = "has no config.json" if self.path.is_dir() else "is not a folder"
             raise NelcError(
@@ -228,6 +234,12 @@ class RunFolder:
             names = [outcome.name.lower() for outcome in outcomes]
             write_json(self.config, self._read_config() | {"balance": names})
 
+    def has_rows(self, data: Dataset, test: Dataset | None) -> bool:
+        """Tell whether the run holds these very rows, with their names and labels."""
+        stored = self.read_data()
+        pairs = zip(stored, (data, test), strict=True)
+        return all(_contents(old) == _contents(new) for old, new in pairs)
+
     def read_data(self) -> tuple[Dataset, Dataset | None]:
         """The training rows and the test rows, checked against their digests."""
         config = self._read_config()
@@ -249,12 +261,19 @@ class RunFolder:
         return data, test
 
 
+def _contents(data: Dataset | None) -> tuple | None:
+    if data is None:
+        return None
+    labels = None if data.labels is None else data.labels.tolist()
+    return data.digest, data.column_names, data.categories, data.class_names, labels
+
+
 def _relative(path: Path, folder: Path) -> str:
     """Make a path relative if it can be, so that it holds when a whole project moves."""
     return os.path.relpath(path, folder) if path.drive == folder.drive else str(path)
 
 
-def _is_litter(path: Path) -> bool:
+def is_litter(path: Path) -> bool:
     """What file managers, editors and file systems leave in a folder that looks empty."""
     return path.name.startswith(".") or path.name.lower() in _LITTER
 
@@ -274,7 +293,7 @@ def _lock_file(file: IO[str]) -> None:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
-def _remove(*paths: Path) -> None:
+def remove(*paths: Path) -> None:
     for path in paths:
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)

@@ -162,7 +162,7 @@ def resume_locked(
     settings, (data, test) = folder.read_settings(), folder.read_data()
     start = load_checkpoint(folder.checkpoints)
     done = start.step if start else 0
-    if not start and epochs in (None, settings.epochs) and _is_finished(folder, settings):
+    if not start and epochs in (None, settings.epochs) and is_finished(folder, settings):
         return open_run(folder.path)
     if epochs is not None:
         settings = with_epochs(settings, epochs)
@@ -189,7 +189,7 @@ def resume_locked(
     return replace(run_training(folder, job, test, start, cluster, stop), _custom=marks)
 
 
-def _is_finished(folder: RunFolder, settings: Settings) -> bool:
+def is_finished(folder: RunFolder, settings: Settings) -> bool:
     try:
         read_params(folder.params)
         return read_history(folder.history, settings.models).shape[1] == settings.epochs

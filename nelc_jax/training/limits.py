@@ -1,5 +1,6 @@
 """Refusing a run that cannot work, before anything is allocated or compiled."""
 
+import math
 from typing import NamedTuple
 
 from nelc_jax.data import Dataset
@@ -14,18 +15,24 @@ from nelc_jax.training.balance.newton import walk_bytes
 from nelc_jax.training.rules.guided import KEPT_STEPS
 from nelc_jax.training.rules.ordered import SUMMED_UP_TO
 from nelc_jax.training.settings import Settings, all_models, for_order
-from nelc_jax.training.sizing import for_data, size_of
+from nelc_jax.training.sizing import DataSize, for_data, size_of
 
 _GIB = 2**30
 _FLOAT_BYTES = 4
 _TPU_LANES = 128
+_MOST_RUNS_AT_ONCE = 200  # Each holds a lock, and a process may have as few as 256 files open.
+_MOST_MODELS_AT_ONCE = 10_000
 
 
 def plan_run(
-    settings: Settings, data: Dataset, test: Dataset | None = None, processes: int = 1
+    settings: Settings,
+    data: Dataset,
+    test: Dataset | None = None,
+    processes: int = 1,
+    size: DataSize | None = None,
 ) -> Settings:
     """Return the settings of a new run on these data, or refuse one that cannot work."""
-    settings, size = for_order(settings, data.sequences is not None), size_of(data)
+    settings, size = for_order(settings, data.sequences is not None), size or size_of(data)
     needs_folds = data.sequences is not None and test is None
     settings = for_data(settings, size, folds_for(checked_steps(data)) if needs_folds else 0)
     if data.sequences is not None and test is not None:
@@ -108,6 +115,20 @@ def host_bytes(settings: Settings, data: Dataset) -> int:
     params = units * (1 + len(past_blocks(settings.past))) * (settings.hidden + 1)
     recorded = 4 * settings.epochs + len(settings.snapshots) * params
     return 4 * (_member_bytes(settings, units)[0] + _FLOAT_BYTES * recorded)
+
+
+def runs_at_once(settings: Settings, data: Dataset) -> int:
+    """Count the runs like this one that are best trained as one ensemble."""
+    if not devices.on_accelerator():
+        return 1
+    models, used = all_models(settings), devices.own_devices()
+    room = (used[0].memory_stats() or {}).get("bytes_limit", math.inf) * len(used)
+    fit = min(
+        room / accelerator_bytes(settings, data, models),
+        allowed_memory()[0] / (models * host_bytes(settings, data)),
+    )
+    # Half, since these estimates are rough.
+    return max(int(min(fit / 2, _MOST_RUNS_AT_ONCE, _MOST_MODELS_AT_ONCE / models)), 1)
 
 
 def check_run(settings: Settings, data: Dataset, processes: int = 1) -> None:

@@ -207,7 +207,7 @@ class Settings:
                 "settings. Use settings.replace(...), which derives them afresh."
             )
         given = {
-            field.name: _checked_setting(field.name, field.type, getattr(self, field.name))
+            field.name: checked_setting(field.name, field.type, getattr(self, field.name))
             for field in fields(self)
             if not isinstance(getattr(self, field.name), _FromPreset)
         }
@@ -307,7 +307,7 @@ def without_snapshots(settings: Settings) -> Settings:
     return stored_settings(asdict(settings) | {"snapshots": ()}, named_settings(settings))
 
 
-def _checked_setting(name: str, kind: Any, value: Any) -> Any:
+def checked_setting(name: str, kind: Any, value: Any) -> Any:
     """Return the value as a plain Python object, or say what the setting takes."""
     if get_origin(kind) is Literal or kind is bool:
         choices = get_args(kind) or (False, True)

@@ -61,7 +61,7 @@ def size_of(data: Dataset) -> DataSize:
     bits, persistent = float(coding.entropies(means).sum()) / math.log(2), 0
     if data.sequences is not None:
         persistent = int(is_persistent(next_means(checked_steps(data))).sum())
-    counted = cache(lambda: factors_in(data)), lambda: useful_past(checked_steps(data))
+    counted = cache(lambda: factors_in(data)), cache(lambda: useful_past(checked_steps(data)))
     return DataSize(data.effective_rows, coding.units, bits, persistent, *counted)
 
 
