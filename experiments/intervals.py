@@ -52,16 +52,3 @@ def spearman(summary: Summary, first: str, second: str) -> Interval:
         return (x * y).sum(-1) / np.sqrt((x**2).sum(-1) * (y**2).sum(-1))
 
     return _bootstrap(correlation, column(summary, first), column(summary, second))
-
-
-def cycles_regularly(summary: Summary) -> np.ndarray:
-    """Whether each member steps through all classes in one fixed order, 90% of the time or more."""
-
-    def regular(rows: list[list[float | None]]) -> bool:
-        matrix = np.nan_to_num(np.array(rows, float))
-        following, visited = matrix.argmax(1), [0]
-        for _ in matrix:
-            visited.append(following[visited[-1]])
-        return set(visited[1:]) == set(range(len(matrix))) and matrix.max(1).min() >= 0.9
-
-    return np.array([regular(rows) for rows in column(summary, "class_matrix_nearest")])

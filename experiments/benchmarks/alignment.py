@@ -1,4 +1,4 @@
-"""A protein family under the untuned `best` preset, beside two baselines, and reweighting's cost.
+"""A protein family under `best`, untuned and with a swept penalty, beside two baselines.
 
 python -m experiments.benchmarks.alignment --data FOLDER | --quick
 """
@@ -14,10 +14,19 @@ from scipy.special import log_softmax
 
 import nelc_jax as nelc
 from experiments.benchmarks.datasets import kunitz_split
-from experiments.common import isolated, markdown, peak_gigabytes, remembered, timed, timed_training
+from experiments.common import (
+    isolated,
+    markdown,
+    peak_gigabytes,
+    remembered,
+    set_up,
+    timed,
+    timed_training,
+)
 
 LETTERS = np.array(list("-ACDEFGHIKLMNPQRSTVWY"))
 RIDGES = 1.0, 3.0, 10.0
+PENALTIES = 0.05, 0.15, 0.3, 0.5, 0.75, 1.5
 
 
 def one_hot(codes: np.ndarray) -> np.ndarray:
@@ -86,6 +95,17 @@ def ours(out: Path, train: np.ndarray, test: np.ndarray, flags: tuple) -> dict[s
     return json.loads((run / "summary.json").read_text()) | {"seconds": seconds}
 
 
+def tuned(out: Path, train: Path, test: Path, given: dict[str, Any], quick: bool) -> dict[str, Any]:
+    """Choose the penalty on a fifth of the training rows, and only then train on them all."""
+    settings = nelc.Settings(preset="best", **given)
+    over = {"penalty": PENALTIES[-2:] if quick else PENALTIES}
+    swept = nelc.sweep(train, settings, over=over, holdout=0.2, out=out / "sweep")
+    assert swept.best is not None
+    chosen = settings.replace(**swept.best.settings)
+    run = nelc.train(train, chosen, test=test, out=out / "tuned", overwrite=True)
+    return nelc.analyze(run).to_dict() | {"table": repr(swept), "penalty": chosen.penalty}
+
+
 def random_family(rows: int, sites: int) -> np.ndarray:
     """Mutants of a few ancestors."""
     rng = np.random.default_rng(0)
@@ -122,16 +142,22 @@ def main(words: list[str] | None = None) -> None:
         train, test = (data.bits for data in kunitz_split(arguments.data))
     flags = ("--hidden", 2, "--epochs", 5, "--models", 1) if quick else ()
     run = remembered(out / "nelc.json", lambda: ours(out, train, test, flags))
+    set_up()
+    given = {"hidden": 2, "epochs": 5, "models": 1} if quick else {}
+    files = out / "train.fasta", out / "test.fasta"
+    swept = remembered(out / "tuned.json", lambda: tuned(out, *files, given, quick))
+    print(swept["table"], end="\n\n")
     table = [
         [
-            f"`best`, L = {run['hidden']}, member {member['member']}",
+            f"`best`{name}, L = {own['hidden']}, member {member['member']}",
             "{:.2f} ± {:.2f}".format(
                 member["test_log_likelihood"], member["test_log_likelihood_row_stderr"]
             ),
             f"{member['test_log_likelihood_gap'] or 0:.2g}",
-            f"{run['seconds']:.0f}",
+            f"{own['seconds']:.0f}" if "seconds" in own else "",
         ]
-        for member in run["members"]
+        for name, own in (("", run), (f" with a penalty of {swept['penalty']:g}", swept))
+        for member in own["members"]
     ]
     peers = remembered(out / "baselines.json", lambda: baselines(train, test))
     for name, (mean, error, seconds) in peers.items():

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments.intervals import Interval, Summary, column, cycles_regularly, median, spearman
+from experiments.intervals import Interval, Summary, column, median, spearman
 
 HOLDS, FAILS, OPEN = "holds", "does not hold", "cannot tell"
 # A rank correlation within this of zero counts as none.
@@ -41,7 +41,7 @@ def _extreme(summary: Summary, name: str, largest: bool) -> tuple[float, float]:
 
 def ensemble_claims(paper: Summary) -> list[Claim]:
     likelihood = median(column(paper, "log_likelihood"))
-    sigma, regular = column(paper, "entropy_production"), cycles_regularly(paper)
+    sigma, regular = column(paper, "entropy_production"), column(paper, "cycles_regularly")
     least, least_error = _extreme(paper, "entropy_production", largest=False)
     tau, tau_error = _extreme(paper, "decorrelation_time", largest=True)
     diagonal, diagonal_error = _extreme(paper, "mean_diagonal", largest=True)

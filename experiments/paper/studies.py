@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 import nelc_jax as nelc
 from experiments.common import finished_run, markdown, remembered, save_small, set_up
-from experiments.intervals import Summary, column, cycles_regularly, median, share, spearman
+from experiments.intervals import Summary, column, median, share, spearman
+from experiments.paper import mechanism
 from experiments.paper.claims import LOW_KL
 
 BALANCED, SKEWED, FOUR = (1000, 1000, 1000), (1800, 900, 300), (750, 750, 750, 750)
@@ -43,9 +44,8 @@ def measure_arm(name: str, out: Path, quick: bool) -> Summary:
         # Another seed than the reproduction's, so that these are independent models.
         sizes: dict[str, Any] = {"models": 3, "epochs": 2} if quick else {}
         settings = nelc.Settings(**(given | sizes), seed=1, monitor_every=0)
-        return nelc.analyze(
-            finished_run(folder, mnist.take(np.concatenate(rows)), settings)
-        ).to_dict()
+        report = nelc.analyze(finished_run(folder, mnist.take(np.concatenate(rows)), settings))
+        return mechanism.summary_of(report) if name == "two-step, paper" else report.to_dict()
 
     return remembered(folder / "study.json", measure)
 
@@ -60,7 +60,7 @@ def correlations(summary: Summary) -> str:
     headings = "Spearman's rho of", "KL by overlap", "KL by nearest mean", "log-likelihood", "tau"
     sigma = column(summary, "entropy_production")
     low = column(summary, "kl") < LOW_KL
-    regular = sigma[cycles_regularly(summary)]
+    regular = sigma[column(summary, "cycles_regularly")]
     extras = (
         f"\n{len(sigma)} models. KL < {LOW_KL} in {low.sum()}, of which "
         f"{(low & (sigma < np.median(sigma))).sum()} are below the median sigma. Least sigma "
@@ -81,7 +81,7 @@ def class_balance(arms: dict[str, Summary]) -> str:
         ("60:30:10", "60:30:10"),
         ("four equal", "four classes"),
     ):
-        kl, regular = column(arms[name], "kl_nearest"), cycles_regularly(arms[name])
+        kl, regular = column(arms[name], "kl_nearest"), column(arms[name], "cycles_regularly")
         groups = (
             median(part).text(".1e") if len(part) else "-"
             for part in (kl, kl[regular], kl[~regular])
@@ -104,7 +104,7 @@ def training_rules(arms: dict[str, Summary]) -> str:
             name,
             *(median(column(summary, field)).text(style) for field, style in styles.items()),
             f"{np.median((column(summary, 'stationary') > 1e-3).sum(1)):.0f}",
-            f"{cycles_regularly(summary).sum()} of {len(summary['members'])}",
+            f"{column(summary, 'cycles_regularly').sum()} of {len(summary['members'])}",
         )
         for name, summary in arms.items()
         if ARMS[name][0] == BALANCED
@@ -117,7 +117,7 @@ def draw(arms: dict[str, Summary]) -> Figure:
     figure = Figure(figsize=(11, 7), layout="constrained")
     panels = figure.subplot_mosaic("abc;ddd")
     summary = arms["two-step, paper"]
-    kl, regular = column(summary, "kl"), cycles_regularly(summary)
+    kl, regular = column(summary, "kl"), column(summary, "cycles_regularly")
     labels = {name: f"{label} (nats / step)" for name, label in SIGMAS.items()}
     for panel, (name, label) in zip(
         "abc", (labels | {"decorrelation_time": "tau (steps)"}).items(), strict=True
@@ -148,13 +148,13 @@ def main(words: list[str] | None = None) -> None:
     out = arguments.out / "quick" if arguments.quick else arguments.out
     names = list(ARMS)[:4] if arguments.quick else list(ARMS)
     arms = {name: measure_arm(name, out, arguments.quick) for name in names}
-    text = "\n".join(
-        [correlations(arms["two-step, paper"]), class_balance(arms), training_rules(arms)]
-    )
+    paper = arms["two-step, paper"]
+    parts = correlations(paper), class_balance(arms), training_rules(arms)
+    text = "\n".join([*parts, mechanism.study(paper, out, arguments.quick)])
     (out / "studies.md").write_text(text, encoding="utf-8")
     draw(arms).savefig(out / "studies.png", dpi=150)
     save_small(out / "studies.png", out / "studies.png")
-    print(f"{text}\nThe tables and the figure are in {out}")
+    print(f"{text}\nThe tables and the figures are in {out}")
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ from nelc_jax.plots.style import (
     literals,
     mean_pictures,
     member_figure,
+    one_panel,
     tile_size,
 )
 from nelc_jax.reports.report import Report
@@ -39,6 +40,7 @@ _MOST_NAMED = 30
 _MOST_NUMBERED = 5
 
 _MOST_NODES = 16
+_GRAPH_INCHES = 4.8
 _RAREST_NODE = 0.004
 _FAINTEST_ARROW = 0.03
 _LISTED_CYCLES = 8
@@ -138,7 +140,7 @@ def _graph(report: Report, measured: MemberReport, steady: SteadyState) -> _Grap
     return _Graph(kind, groups.currents, groups.frequencies, groups.means, names)
 
 
-def cycles(report: Report, member: int | None = None) -> Figure:
+def cycles(report: Report, member: int | None = None, *, ax: Axes | None = None) -> Figure:
     """Draw states as their mean images, joined by arrows as wide as the net current.
 
     Beyond 8 hidden units the nodes are the data's classes, or else the chain's phases.
@@ -146,6 +148,7 @@ def cycles(report: Report, member: int | None = None) -> Figure:
     Args:
         report: what `analyze` returned.
         member: the member to draw. By default it is the one that the summary describes.
+        ax: axes on which to draw the graph alone, without its title and the list of cycles.
 
     Example:
         >>> nelc.plots.cycles(report).savefig("cycles.pdf")
@@ -158,8 +161,13 @@ def cycles(report: Report, member: int | None = None) -> Figure:
     angles = 2 * np.pi * np.arange(len(nodes)) / len(nodes)
     positions = np.stack([np.sin(angles), np.cos(angles)], axis=1)
 
-    figure = member_figure(report, measured, 11, 6.6)
-    axes, listing = figure.subplots(1, 2, width_ratios=(3, 2))
+    if ax is None:
+        figure = member_figure(report, measured, 11, 6.6)
+        axes, listing = figure.subplots(1, 2, width_ratios=(3, 2))
+    else:
+        figure, axes = one_panel(ax)
+    # Text keeps its size, so in small axes it needs more of their room.
+    zoom = max(_GRAPH_INCHES * figure.dpi / min(axes.bbox.size), 1)
     shape, half = image_shape_of(report.run, report.data), min(0.2, 1.6 / len(nodes))
     frames, (across, up) = [], (half * side for side in tile_size(shape))
     for node, (x, y) in zip(nodes, positions, strict=True):
@@ -168,17 +176,19 @@ def cycles(report: Report, member: int | None = None) -> Figure:
         axes.imshow(pixels, INK, vmin=0, vmax=1, extent=box, zorder=3)
         frame = Rectangle(box[::2], 2 * across, 2 * up, fill=False, edgecolor=GREY, zorder=4)
         frames.append(axes.add_patch(frame))
-        reach = 1 + (half + 0.13) / max(abs(x), abs(y))
+        reach = 1 + (half + 0.13 * zoom) / max(abs(x), abs(y))
         label = f"{graph.names[node]}\n{graph.mass[node]:.1%}"
         # In the layout, a label beyond the axes would push their title into the figure's.
         axes.text(
-            reach * x, reach * y, label, ha="center", va="center", fontsize=8, in_layout=False
+            reach * x, reach * y, label, ha="center", va="center", fontsize="small", in_layout=False
         )
     currents = graph.currents[np.ix_(nodes, nodes)] * bool(measured.cycles)
-    _draw_arrows(axes, currents, positions, frames)
-    side = 1.5 + _LETTER_WIDTH * max(max(map(len, graph.names)) - _SHORT_NAME, 0)
-    axes.set(xlim=(-side, side), ylim=(-1.45, 1.45))
+    _draw_arrows(axes, currents, positions, frames, BLUE if ax is None else "C0", 1 / zoom)
+    side = 1.2 + zoom * (0.3 + _LETTER_WIDTH * max(max(map(len, graph.names)) - _SHORT_NAME, 0))
+    axes.set(xlim=(-side, side), ylim=(-1.2 - 0.25 * zoom, 1.2 + 0.25 * zoom))
     axes.set_axis_off()
+    if ax is not None:
+        return figure
     title = f"{graph.kind.capitalize()} holding {graph.mass[nodes].sum():.0%} of the probability"
     widest = f"; widest arrow: net current {currents.max():.2g} / step" if currents.any() else ""
     axes.set_title(title + widest, fontsize=10)
@@ -191,14 +201,21 @@ def _order_along_flow(currents: np.ndarray) -> np.ndarray:
     return np.argsort(np.angle(np.linalg.eigh(1j * currents)[1][:, 0]))
 
 
-def _draw_arrows(axes: Axes, currents: np.ndarray, positions: np.ndarray, frames: list) -> None:
+def _draw_arrows(
+    axes: Axes,
+    currents: np.ndarray,
+    positions: np.ndarray,
+    frames: list,
+    colour: str,
+    widest: float,
+) -> None:
     for source, target in np.argwhere(currents > _FAINTEST_ARROW * currents.max()):
-        share = currents[source, target] / currents.max()
+        share = widest * currents[source, target] / currents.max()
         # Bending towards the centre keeps an arrow clear of the nodes that it passes.
         (x, y), (next_x, next_y) = positions[source], positions[target]
         bend = 0.3 * np.sign(y * next_x - x * next_y) * (1 + x * next_x + y * next_y) / 2
         clearance = {"patchA": frames[source], "patchB": frames[target], "shrinkB": 4 + 5 * share}
-        draw_current(axes, positions[[source, target]], share, BLUE, bend, **clearance)
+        draw_current(axes, positions[[source, target]], share, colour, bend, **clearance)
 
 
 def _list_cycles(axes: Axes, measured: MemberReport, labels: dict[str, str]) -> None:

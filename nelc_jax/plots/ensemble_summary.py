@@ -3,30 +3,54 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.figure import Figure
 
-from nelc_jax.plots.style import GREY, SEQUENTIAL, SIGMA_LABEL, kl_field, new_figure, open_frame
+from nelc_jax.errors import NelcError
+from nelc_jax.plots.style import (
+    GREY,
+    LABELS,
+    SEQUENTIAL,
+    SIGMA_LABEL,
+    kl_field,
+    new_figure,
+    one_panel,
+    open_frame,
+)
 from nelc_jax.reports.report import Report
 
 # On a finer scale, the noise of models in equilibrium would look like a signal.
 _LEAST_SIGMA_RANGE = 0.1
 _LEAST_SHARE_OF_RANGE = 0.2
+_AGAINST_SIGMA = "kl", "kl_nearest", "decorrelation_time", "mean_diagonal"
 _CURVES = {"log_likelihood": "log-likelihood (nats)", "entropy_production": SIGMA_LABEL}
 
 
-def ensemble(report: Report) -> Figure:
+def ensemble(report: Report, field: str | None = None, *, ax: Axes | None = None) -> Figure:
     """Draw likelihood and sigma through training, and KL, tau and the mean diagonal against sigma.
 
     A panel with nothing to show is left out.
 
     Args:
         report: what `analyze` returned.
+        field: for one panel alone, its quantity: `log_likelihood`, `entropy_production`, `kl`,
+            `kl_nearest`, `decorrelation_time` or `mean_diagonal`.
+        ax: the axes to draw that panel on. By default it is as wide as a journal's column.
 
     Example:
         >>> nelc.plots.ensemble(report).savefig("ensemble.pdf")
     """
     monitored, measured = _monitored_fields(report), _measured_fields(report)
+    if field or ax is not None:
+        known = [*monitored, *(name for name in _AGAINST_SIGMA if _drawable(report, name).any())]
+        if field not in known:
+            raise NelcError(f"For one panel of this report, name one of: {', '.join(known)}.")
+        figure, ax = one_panel(ax)
+        colours = to_rgba_array(["C0"] * len(report.members))
+        (_curves if field in monitored else _against_sigma)(
+            ax, report, field, LABELS[field], colours
+        )
+        return figure
     rows = [row for row in (monitored, list(measured)) if row]
     figure = new_figure(11, 3.4 * max(len(rows), 1))
     if not rows:
@@ -68,12 +92,8 @@ def _monitored_fields(report: Report) -> list[str]:
 
 def _measured_fields(report: Report) -> dict[str, str]:
     """The labels of the fields that can be drawn against sigma."""
-    labels = {
-        kl_field(report): "KL of class frequencies (nats)",
-        "decorrelation_time": r"decorrelation time $\tau$ (steps)",
-        "mean_diagonal": r"mean diagonal $\langle M_{zz}\rangle$",
-    }
-    return {name: label for name, label in labels.items() if _drawable(report, name).any()}
+    names = kl_field(report), *_AGAINST_SIGMA[2:]
+    return {name: LABELS[name] for name in names if _drawable(report, name).any()}
 
 
 def _drawable(report: Report, name: str) -> np.ndarray:
@@ -118,4 +138,4 @@ def _against_sigma(axes: Axes, report: Report, name: str, label: str, colours: n
     axes.set_xlim(left - 0.05 * spare, right + spare)
     if not shown.all():
         note = f"{(~shown).sum()} infinite or unresolved"
-        axes.set_title(note, loc="right", fontsize=8, color=GREY)
+        axes.set_title(note, loc="right", fontsize="small", color=GREY)

@@ -21,7 +21,7 @@ from nelc_jax.plots.recording import arrow, leads
 from nelc_jax.plots.sample_quality import moments, samples
 from nelc_jax.plots.strongest_units import units
 from nelc_jax.plots.style import image_shape_of, mosaic
-from nelc_jax.plots.sweeps import birth
+from nelc_jax.plots.sweeps import birth, roomy_panel
 from nelc_jax.plots.sweeps import sweep as sweep_figure
 from nelc_jax.progress import progress_bar
 from nelc_jax.reports.report import Report
@@ -163,7 +163,7 @@ def write_sweep_page(
 ) -> None:
     """Write a figure of each main quantity, and the page that shows them beside the table."""
     headings = result._headings
-    figures = ((name, sweep_figure(result, name)) for name in headings)
+    figures = ((name, sweep_figure(result, name, ax=roomy_panel(result))) for name in headings)
     pictures = _write_all(figures, folder / "figures", formats)
     _render(
         folder / "report.html",

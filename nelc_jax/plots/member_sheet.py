@@ -23,6 +23,7 @@ from nelc_jax.plots.style import (
     chosen_member,
     colour_limit,
     draw_tiles,
+    figure_of,
     image_shape_of,
     mean_pictures,
     member_figure,
@@ -207,7 +208,7 @@ def _draw_samples(axes: Axes, codes: np.ndarray, report: Report, steady: SteadyS
         key.set_label("category number")
 
 
-def trajectory(report: Report, member: int | None = None) -> Figure:
+def trajectory(report: Report, member: int | None = None, *, ax: Axes | None = None) -> Figure:
     """Draw the hidden pattern and the mean image of consecutive steps of the chain.
 
     Data that are not images get rasters of the hidden and the visible bits.
@@ -215,6 +216,7 @@ def trajectory(report: Report, member: int | None = None) -> Figure:
     Args:
         report: what `analyze` returned.
         member: the member to draw. By default it is the one that the summary describes.
+        ax: axes on which to draw the images or the visible raster alone, without a title.
 
     Example:
         >>> nelc.plots.trajectory(report).savefig("trajectory.pdf")
@@ -222,7 +224,10 @@ def trajectory(report: Report, member: int | None = None) -> Figure:
     measured, steady = chosen_member(report, member)
     shape = image_shape_of(report.run, report.data)
     x, z, origin = _path(report, steady, _SHEET_STEPS if shape else _RASTER_STEPS)
-    figure = member_figure(report, measured, 11, 6.8)
+    figure = member_figure(report, measured, 11, 6.8) if ax is None else figure_of(ax)
+    if shape is None and ax is not None:
+        _draw_samples(ax, x, report, steady)
+        return figure
     if shape is None:
         top, bottom = figure.subplots(2, height_ratios=(1, 3))
         _draw_raster(top, z, "hidden unit")
@@ -230,7 +235,7 @@ def trajectory(report: Report, member: int | None = None) -> Figure:
         top.set_title(f"The chain, {origin}", fontsize=10)
         return figure
 
-    axes = figure.subplots()
+    axes = ax or figure.subplots()
     images = mean_pictures(steady.coding, mean_visible(steady.params, z), shape)
     images = images > 0.5 if steady.coding.all_bits else images
     width, height = tile_size(shape)
@@ -246,8 +251,7 @@ def trajectory(report: Report, member: int | None = None) -> Figure:
             axes.imshow(pixels, INK, vmin=0, vmax=1, extent=box, interpolation="nearest")
     axes.set(xlim=(0, 1.1 * _SHEET_COLUMNS), ylim=(pitch * len(z) / _SHEET_COLUMNS, -0.05))
     axes.set_axis_off()
-    axes.set_title(
-        f"Consecutive steps, row by row, {origin}: hidden units (black: on), mean image",
-        fontsize=10,
-    )
+    if ax is None:
+        title = f"Consecutive steps, row by row, {origin}: hidden units (black: on), mean image"
+        axes.set_title(title, fontsize=10)
     return figure

@@ -60,16 +60,17 @@ def new_figure(width: float, height: float) -> Figure:
     return _SelfShowingFigure(figsize=(width, height), dpi=150, layout="constrained")
 
 
+def one_panel(ax: Axes | None) -> tuple[Figure, Axes]:
+    """Return the caller's axes with their figure, or new ones as wide as a journal's column."""
+    ax = new_figure(*COLUMN).subplots() if ax is None else ax
+    return figure_of(ax), ax
+
+
 def figure_of(ax: Axes) -> Figure:
     """Return the whole figure that the caller's axes lie in."""
     if not isinstance(ax, Axes):
         raise NelcError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     return cast(Figure, ax.figure.figure)
-
-
-def one_panel(ax: Axes | None) -> Axes:
-    """Return the caller's axes, or new ones as wide as a journal's column."""
-    return new_figure(*COLUMN).subplots() if ax is None else ax
 
 
 def literals(labels: Sequence[str], room: int = _LONGEST_LABEL) -> dict[str, str]:

@@ -1,11 +1,13 @@
 """Curves and phase diagrams over a sweep's settings, or over a run's snapshots."""
 
+import math
 from itertools import product
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 
 from nelc_jax.diagnostics.results import MemberReport
 from nelc_jax.errors import NelcError, option
@@ -17,7 +19,8 @@ from nelc_jax.reports.sweep import Sweep
 _LOGARITHMIC = "decorrelation_time", "kl", "kl_nearest", "sampling_gain"
 _WIDE_RANGE = 8
 _MOST_TICKS = 6
-_MOST_LABELLED = 4, 6  # the columns and rows of a diagram whose numbers fit a journal's column
+_LABEL_ROOM = 4.6, 1.8  # of a diagram's cell, in heights of the font
+_LARGEST_DIAGRAM = 10  # inches
 _MOST_LINES = 100
 
 
@@ -86,11 +89,9 @@ def _is_logarithmic(name: str, values: np.ndarray) -> bool:
 
 
 def _draw_curve(axes: Axes, result: Sweep, name: str, setting: str) -> None:
-    given = result.over[setting]
-    is_number = not isinstance(given[0], str | bool)
-    x = np.array(given if is_number else range(len(given)), float)
-    order = np.argsort(x)
-    x, cells = x[order], [result.cells[at] for at in order]
+    is_number = not isinstance(result.over[setting][0], str | bool)
+    cells = sorted(result.cells, key=lambda cell: is_number and cell.settings[setting])
+    x = _lay_out_x(axes, setting, [cell.settings[setting] for cell in cells], is_number)
     y, low, high = np.array([cell.interval(name) for cell in cells]).T
     shown = np.where(np.isfinite(y), y, np.nan)
     (line,) = axes.plot(x, shown, "o-" if is_number else "o", markersize=4, zorder=3)
@@ -99,7 +100,7 @@ def _draw_curve(axes: Axes, result: Sweep, name: str, setting: str) -> None:
         own = [[getattr(member, name) for member in cell.members[:_MOST_LINES]] for cell in cells]
         axes.plot(x, np.array(own, float), color=colour, linewidth=0.5, alpha=0.25)
     if _is_logarithmic(name, y):
-        axes.set_yscale("log")
+        axes.set_yscale("log", nonpositive="mask")
     # An end that is infinite, or not positive on a logarithmic axis, is drawn to the frame.
     ends = np.array([low, high])
     fits = np.isfinite(ends) & ((ends > 0) | (axes.get_yscale() != "log"))
@@ -109,11 +110,11 @@ def _draw_curve(axes: Axes, result: Sweep, name: str, setting: str) -> None:
     axes.vlines(
         x, *np.where(np.isnan(shown), np.nan, ends.clip(min(limits), max(limits))), color=colour
     )
-    axes.set_ylim(limits)
+    axes.set_ylim(limits, auto=None)
     has_diverged = np.array([any(member.diverged for member in cell.members) for cell in cells])
     for which, height, marker, label in (
         (has_diverged, 0.04, "x", "members diverged"),
-        (y == np.inf, 0.96, "^", "too large to resolve"),
+        (y == np.inf, 0.96, "^", "infinite or unresolved"),
     ):
         if which.any():
             place = x[which], np.full(which.sum(), height)
@@ -121,20 +122,37 @@ def _draw_curve(axes: Axes, result: Sweep, name: str, setting: str) -> None:
                 *place, marker, color=colour, label=label, transform=axes.get_xaxis_transform()
             )
             axes.legend(fontsize="small")
+
+
+def _lay_out_x(axes: Axes, setting: str, values: list, is_number: bool) -> np.ndarray:
+    """Set up an axis for these values, which are sorted if numbers, and return their places."""
+    x = np.array(values if is_number else range(len(values)), float)
     positive = x[x > 0]
     if is_number and len(positive) and (setting == "step" or x[-1] >= _WIDE_RANGE * positive[0]):
         if x[0] > 0:
             axes.set_xscale("log")
         else:
-            axes.set_xscale("symlog", linthresh=positive[0], linscale=0.4)
+            axes.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
     if len(x) <= _MOST_TICKS or not is_number:
-        axes.set_xticks(x, [_text(given[at]) for at in order])
+        axes.set_xticks(x, list(map(_text, values)))
         axes.set_xticks([], minor=True)
     axes.set_xlabel("gradient step" if setting == "step" else setting.replace("_", " "))
+    return x
 
 
 def _text(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _label_inches() -> np.ndarray:
+    return np.array(_LABEL_ROOM) * FontProperties(size="medium").get_size_in_points() / 72
+
+
+def roomy_panel(result: Sweep) -> Axes:
+    """Make axes for a page, on which even a large diagram has room for its numbers."""
+    columns, *others = [len(values) for values in result.over.values() if len(values) > 1] or [1]
+    needed = 1.35 * _label_inches() * (columns, math.prod(others)) * bool(others)
+    return new_figure(*needed.clip(1.3 * np.array(COLUMN), _LARGEST_DIAGRAM)).subplots()
 
 
 def _draw_diagram(axes: Axes, result: Sweep, name: str, swept: list[str]) -> None:
@@ -148,7 +166,8 @@ def _draw_diagram(axes: Axes, result: Sweep, name: str, swept: list[str]) -> Non
     norm = LogNorm() if _is_logarithmic(name, values) else Normalize()
     norm = Normalize(0, 1) if name == "cycles_regularly" else norm
     image = axes.imshow(values, norm=norm, origin="lower", aspect="auto", interpolation="nearest")
-    is_labelled = len(columns) <= _MOST_LABELLED[0] and len(rows) <= _MOST_LABELLED[1]
+    room = np.divide(axes.bbox.size, values.shape[::-1]) / axes.figure.dpi
+    is_labelled = (room >= _label_inches()).all()
     if not is_labelled:
         axes.figure.colorbar(image, ax=axes)
     for at, (cell, interval) in enumerate(zip(result.cells, intervals, strict=True)):

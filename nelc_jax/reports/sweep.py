@@ -36,10 +36,16 @@ class Interval(NamedTuple):
         """Give a small error in the last digits, and a large, lopsided one by its ends."""
         if not self.error > _LOPSIDED * abs(self.value) and math.isfinite(self.error):
             return with_error(self.value, self.error)
-        value, low, high = (f"{float(f'{number:.2g}'):g}".replace("e-0", "e-") for number in self)
+        value, low, high = map(_rounded, self)
         return (
             "-" if math.isnan(self.value) else value if low == high else f"{value} [{low}, {high}]"
         )
+
+
+def _rounded(number: float) -> str:
+    if number and not 0.01 <= abs(number) < 1e4:
+        return f"{number:.0e}".replace("e-0", "e-").replace("e+0", "e")
+    return f"{float(f'{number:.2g}'):g}"
 
 
 class Cell(NamedTuple):

@@ -192,4 +192,6 @@ def _finish_cell(folder: RunFolder, measure: bool) -> None:
         if stop.signal_number:
             raise Interrupted("Stopped.", stop.signal_number)
         if measure:
-            write_summary(folder, measure_run(run, run.data))
+            report = measure_run(run, run.data)
+            report.sample_quality = None  # It would take longer than a small cell's training.
+            write_summary(folder, report)
