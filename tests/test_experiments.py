@@ -24,10 +24,10 @@ from experiments.benchmarks import (
     verdicts,
 )
 from experiments.common import one_job_a_core
-from experiments.intervals import Interval, cycles_regularly, spearman
+from experiments.intervals import Interval, spearman
 from experiments.paper import reproduce, studies
 from experiments.paper.claims import FAILS, HOLDS, OPEN, correlation_verdict
-from tests.reference import random_params, ring, three_patterns
+from tests.reference import random_params, three_patterns
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -166,15 +166,10 @@ def test_verdicts_follow_the_interval(low, high, expected):
 
 def test_rank_correlation_and_regular_cycles():
     pairs = np.random.default_rng(0).normal(size=(3, 2))
-    matrices = ring(3, 0.95, 0), ring(3, 0.6, 0.3), np.eye(3)[[1, 0, 0]]
-    members = [
-        {"diverged": False, "x": x, "y": y, "class_matrix_nearest": matrix}
-        for (x, y), matrix in zip(pairs, matrices, strict=True)
-    ]
+    members = [{"diverged": False, "x": x, "y": y} for x, y in pairs]
     assert spearman({"members": members}, "x", "y").value == pytest.approx(
         stats.spearmanr(pairs)[0]
     )
-    assert cycles_regularly({"members": members}).tolist() == [True, False, False]
 
 
 def test_the_autoregression_is_normalised_and_learns_a_copied_site():

@@ -14,7 +14,10 @@ from experiments.paper.claims import FAILS, HOLDS, OPEN, Claim, correlation_verd
 
 PSEUDOCOUNTS = 0.0, 1e-6, 1e-3, 0.1, 1.0, 10.0
 COUNTED_STEPS = 10_000
-GRID = {"learning_rate": [0.01, 0.03, 0.1, 0.3], "chain_length": [5, 10, 20, 40, 80]}
+GRID: dict[str, list[float]] = {
+    "learning_rate": [0.01, 0.03, 0.1, 0.3],
+    "chain_length": [5, 10, 20, 40, 80],
+}
 STEPS = *(2**power for power in range(12)), 3600
 _BURN_IN = 1000
 
@@ -130,8 +133,8 @@ def _save(figure: Figure, path: Path) -> None:
 def study(paper: Summary, out: Path, quick: bool) -> str:
     """Train the grid and the snapshots, draw them into `out`, and return the tables."""
     sizes: dict[str, Any] = {"models": 3, "epochs": 2} if quick else {}
-    settings = nelc.Settings(**{"models": 20} | sizes, seed=2, monitor_every=0)
-    over = {"learning_rate": [0.1], "chain_length": [10, 80]} if quick else GRID
+    settings = nelc.Settings(models=20, seed=2, monitor_every=0).replace(**sizes)
+    over = {name: values[1::3] if quick else values for name, values in GRID.items()}
     grid = nelc.sweep("mnist-012", settings, over=over, out=out / "grid")
     figure = Figure(figsize=(8.6, 6.4), layout="constrained")
     fields = "cycles_regularly", "kl", "entropy_production", "log_likelihood"

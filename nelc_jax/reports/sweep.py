@@ -189,6 +189,8 @@ class Sweep:
             "Medians over the members that have not diverged, in nats and steps. Brackets hold "
             "the standard error over those members: in the last digits, or as an interval's ends."
         ]
+        if any(len(cell.members) == 1 for cell in self.cells):
+            notes.append("A lone member shows no spread, so its error is only the estimator's.")
         if _REGULAR in headings:
             notes.append("Regular members step through all classes or phases in one order.")
         if gap := max(_gap(self.cells, name) for name in ("log_likelihood", _HELD_OUT)):

@@ -83,7 +83,7 @@ def compiled_advance(
 
 
 @lru_cache(maxsize=16)
-def _compiled_start(structure: Structure, mesh: Mesh) -> Callable[..., Member]:
+def compiled_start(structure: Structure, mesh: Mesh) -> Callable[..., Member]:
     """Return `init_member` for a whole ensemble, of which each device makes its part."""
 
     def start_member(hyper: Hyperparameters, data: TrainingRows, own: tuple) -> Member:
@@ -150,7 +150,7 @@ class Ensemble:
         rows = training_rows(data, settings.past, settings.folds)
         self._data = jax.tree.map(lambda array: replicate(array, self.mesh), rows)
         summary = replace(rows, codes=rows.codes[:0], bounds=None, steps=None)
-        start = _compiled_start(structure_of(settings, 0, job.custom), self.mesh)
+        start = compiled_start(structure_of(settings, 0, job.custom), self.mesh)
         seeds, numbers = job.places(indices)
         # A number that all share stays a scalar, so a lone run's program is not changed by this.
         table = np.array(list(map(hyperparameters_of, job.runs)))[indices // all_models(settings)]

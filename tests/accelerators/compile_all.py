@@ -13,9 +13,9 @@ from nelc_jax.diagnostics.monitoring import does_no_harm, monitor_member
 from nelc_jax.training.balance.features import find_clusters
 from nelc_jax.training.balance.newton import Problem, Round, balance_round, init_search
 from nelc_jax.training.batches import training_rows
-from nelc_jax.training.ensemble import over_members
+from nelc_jax.training.ensemble import Job, compiled_start, over_members
 from nelc_jax.training.limits import accelerator_bytes
-from nelc_jax.training.member import hyperparameters_of, init_member, structure_of
+from nelc_jax.training.member import hyperparameters_of, structure_of
 from nelc_jax.training.presets import GRADIENTS
 from tests.accelerators.cases import CASES, KERNELS, calls_of, planned, untrained
 from tests.accelerators.compilers import (
@@ -78,12 +78,22 @@ def test_the_start_of_training_compiles(case):
     (settings, data), mesh = planned(case), mesh_of("members")
     rows = training_rows(data, settings.past, settings.folds)
     summary = replace(rows, codes=rows.codes[:0], bounds=None, steps=None)
-    indices = shapes_on(mesh, "members", np.arange(settings.models, dtype=np.int32))
+    own = shapes_on(mesh, "members", Job((settings,), data).places(np.arange(settings.models)))
     with as_on_the_chip():
-        start = over_members(partial(init_member, structure_of(settings)), mesh, False)
-        shared = hyperparameters_of(settings), summary, np.uint32(0)
-        compiled = compile_in_time(start, indices, *shapes_on(mesh, None, shared))
+        start = compiled_start.__wrapped__(structure_of(settings), mesh)
+        shared = shapes_on(mesh, None, (hyperparameters_of(settings), summary))
+        compiled = compile_in_time(start, (*own, None, None), *shared)
     assert bytes_needed(compiled) < accelerator_bytes(settings, data, settings.models)
+
+
+@WIDE
+def test_a_sweep_of_thousands_of_the_papers_models_is_one_step_that_fits_a_chip():
+    settings, data = planned("paper")
+    settings, varied = settings.replace(models=3000), hyperparameters_of(settings)._asdict()
+    step = compiled_step(settings, data, varied=varied)
+    assert not outer_loop(step).inner
+    with as_on_the_chip():
+        assert bytes_needed(step) < 2 * accelerator_bytes(settings, data, 3000) < 80e9
 
 
 def test_four_chips_share_the_members_and_never_talk():

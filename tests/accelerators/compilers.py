@@ -129,12 +129,12 @@ def mesh_of(axis, chips=1):
     return Mesh(np.array(devices()[:chips]), (axis,))
 
 
-def compiled_step(settings, data, chips=1):
+def compiled_step(settings, data, chips=1, varied=None):
     mesh, rows = mesh_of("members", chips), training_rows(data, settings.past, settings.folds)
     indices = np.arange(-(-settings.models // chips) * chips, dtype=np.int32)
     structure, numbers = structure_of(settings, settings.epochs), hyperparameters_of(settings)
     with as_on_the_chip():
-        start = jax.vmap(partial(init_member, structure, numbers, rows, 0))
+        start = jax.vmap(partial(init_member, structure, numbers, rows, 0, varied=varied))
         members = jax.eval_shape(start, indices)
         shared = shapes_on(mesh, None, (numbers, rows, np.zeros(64, np.int32), *np.int32([0, 30])))
         advance = compiled_advance(structure, mesh, False)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from tests.reference import Enumerated, random_params, with_idle_units
+from nelc_jax.diagnostics.classes import cycles_regularly
+from tests.reference import Enumerated, random_params, ring, with_idle_units
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
 BLOCKS = np.repeat(np.eye(3), 4, 1)
@@ -77,3 +78,13 @@ def test_a_chain_that_sits_in_one_state_has_its_true_entropy_production(seed):
     truth = (flux * np.log(flux / flux.T)).sum()
     assert member.chain_entropy_production >= member.entropy_production >= 0
     assert abs(member.chain_entropy_production - truth) < 5 * member.chain_entropy_production_stderr
+
+
+def test_a_regular_cycle_takes_every_class_in_one_order():
+    assert cycles_regularly(ring(3, 0.95, 0)) and cycles_regularly(ring(5, 0.02, 0.9))
+    two_rings, unvisited = (
+        np.kron(np.eye(2), ring(3, 1, 0)),
+        np.pad(ring(3, 1, 0), (0, 1), constant_values=np.nan),
+    )
+    for matrix in (ring(3, 0.6, 0.3), np.eye(3)[[1, 0, 0]], np.eye(2)[::-1], two_rings, unvisited):
+        assert not cycles_regularly(matrix)

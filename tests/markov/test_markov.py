@@ -127,3 +127,20 @@ def test_steps_that_stay_put_do_not_dilute_the_one_way_share():
     assert markov.counted_entropy_production(np.arange(400).repeat(100) % 4).one_way_share == 1
     assert markov.counted_entropy_production([0, 0, 1, 1, 0, 2, 2]).one_way_share == 1 / 3
     assert markov.counted_entropy_production([0, 0, 0]).one_way_share == 0
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_reversibilised_chain_keeps_pi_has_no_currents_and_samples_no_better(seed):
+    rng = np.random.default_rng(seed)
+    matrix, values = rng.dirichlet(np.full(6, 0.3), 6), rng.normal(size=6)
+    pi = np.linalg.matrix_power(matrix, 4096)[0]
+    still = markov.reversibilized(matrix)
+    np.testing.assert_allclose(still, (matrix + matrix.T * pi / pi[:, None]) / 2, atol=1e-12)
+    np.testing.assert_allclose(markov.reversibilized(np.log(matrix), log=True), np.log(still))
+    assert markov.entropy_production(still) < 1e-12
+    assert markov.asymptotic_variance(still, values) > markov.asymptotic_variance(matrix, values)
+
+
+def test_a_transient_state_has_no_reversed_steps():
+    matrix = [[0.5, 0.5, 0], [0, 0.2, 0.8], [0, 0.4, 0.6]]
+    np.testing.assert_allclose(markov.reversibilized(matrix), matrix)
