@@ -1,5 +1,6 @@
 """What a cycle is good for, which settings make one, when it is born, and what counting sees."""
 
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -78,7 +79,11 @@ def grid_claims(grid: nelc.Sweep) -> list[Claim]:
     # The members of a cell are alike, so the cells are what is resampled.
     names = "entropy_production", "kl"
     medians = [{name: np.median(column(cell, name)) for name in names} for cell in cells]
-    rho = spearman({"members": [own | {"diverged": False} for own in medians]}, *names)
+    is_long = [cell.settings["chain_length"] >= 10 for cell in grid.cells]
+    rho, among_long = (
+        spearman({"members": [own | {"diverged": False} for own in some]}, *names)
+        for some in (medians, compress(medians, is_long))
+    )
     short, long = (
         share(
             np.concatenate(
@@ -93,7 +98,7 @@ def grid_claims(grid: nelc.Sweep) -> list[Claim]:
     )
     return [
         Claim(
-            "regular cycles need a short chain",
+            "a short chain makes more regular cycles",
             "not studied",
             f"share {short.text('.2f')} at T = 10 and 20, and {long.text('.2f')} at T = 80",
             HOLDS if short.low > long.high else FAILS if short.high < long.low else OPEN,
@@ -101,7 +106,8 @@ def grid_claims(grid: nelc.Sweep) -> list[Claim]:
         Claim(
             "KL falls with sigma across settings",
             "not studied",
-            f"rho = {rho.text('.2f')} over the medians of {len(cells)} cells",
+            f"rho = {rho.text('.2f')} over the medians of {len(cells)} cells, and "
+            f"{among_long.text('.2f')} from T = 10 on",
             correlation_verdict(rho, -1),
         ),
     ]

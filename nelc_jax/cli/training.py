@@ -134,7 +134,7 @@ def sweep(
     report
         --no-report only trains and saves. nelc resume then measures the cells.
     """
-    from nelc_jax.sweeps.folder import Origin, SweepFolder
+    from nelc_jax.sweeps.folder import Plan, SweepFolder
     from nelc_jax.sweeps.grid import checked_over, parse_over, plan_cells
 
     data, asked = data or ("mnist-012",), settings or Settings()
@@ -147,22 +147,22 @@ def sweep(
     arguments = [*data, *reading.as_flags(), *as_flags({"test": test, "holdout": holdout})]
     flags = as_flags(named_values(asked) | {"over": over})
     command = shlex.join(["nelc", "sweep", *arguments, *flags])
-    origin = Origin([*reading.input_files(*data), *filter(None, [test])], arguments, command)
+    inputs = *reading.input_files(*data), *filter(None, [test])
     folder = SweepFolder(out or _new_folder(data[0], "sweep"))
-    with folder.created(grid, planned, overwrite, origin):
+    with folder.created(Plan(grid, command, figure_format), planned, overwrite, arguments, inputs):
         say(f"Sweeping {len(planned):,} cells into {folder.path}, on {devices_in_words()}")
-        _finish_sweep(folder, report, figure_format)
+        _finish_sweep(folder, report)
 
 
-def _finish_sweep(folder: "SweepFolder", report: bool, formats: Sequence[str] = ("png",)) -> None:
+def _finish_sweep(folder: "SweepFolder", report: bool) -> None:
     from nelc_jax.sweeps.sweep import finish, train_cells
 
     mention_idle_accelerator()
     if not report:
-        train_cells(folder, folder.cells(folder.read_plan()[0]), measure=False)
+        train_cells(folder, folder.cells(folder.read_plan().over), measure=False)
         say(f"Saved the runs in {folder.path}")
         return
-    print_text(repr(finish(folder, formats)))
+    print_text(repr(finish(folder)))
     say(f"The table is {folder.table}, and the page is {folder.path / 'report.html'}")
 
 

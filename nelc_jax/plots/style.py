@@ -40,7 +40,7 @@ LABELS = {
     "decorrelation_time": r"decorrelation time $\tau$ (steps)",
     "mean_diagonal": r"mean diagonal $\langle M_{zz}\rangle$",
     "kl": "KL of the classes (nats)",
-    "kl_nearest": "KL of the classes (nats)",
+    "kl_nearest": "KL by nearest mean (nats)",
     "cycles_regularly": "share cycling regularly",
 }
 COLUMN = 3.4, 2.7  # inches

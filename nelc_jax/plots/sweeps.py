@@ -12,7 +12,7 @@ from matplotlib.font_manager import FontProperties
 from nelc_jax.diagnostics.results import MemberReport
 from nelc_jax.errors import NelcError, option
 from nelc_jax.plots.style import COLUMN, LABELS, figure_of, new_figure
-from nelc_jax.reports.members import scalar_fields
+from nelc_jax.reports.members import comparable_values, scalar_fields
 from nelc_jax.reports.report import Report
 from nelc_jax.reports.sweep import Sweep
 
@@ -41,8 +41,11 @@ def sweep(result: Sweep, field: str | None = None, *, ax: Axes | None = None) ->
         raise NelcError(f"This figure takes what sweep returned, not {type(result).__name__}.")
     fields = [field] if field else list(result._headings) or ["diverged"]
     numeric = [name for name in scalar_fields(MemberReport) if not name.endswith("_method")]
-    if fields[0] not in numeric or (ax is not None and not field):
-        raise NelcError(f"Name a numeric field of a member, such as {', '.join(result._headings)}.")
+    is_known = fields[0] in numeric and any(
+        len(comparable_values(cell.members, fields[0])) for cell in result.cells
+    )
+    if (field and not is_known) or (ax is not None and not field):
+        raise NelcError(f"Name a field that was measured, such as {', '.join(result._headings)}.")
     panels = [ax]
     if ax is None:
         across = 2 if len(fields) == 4 else min(len(fields), 3)

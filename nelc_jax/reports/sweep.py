@@ -95,6 +95,11 @@ def scalars_of(member: Mapping[str, Any]) -> MemberReport:
     return MemberReport(**{name: member[name] for name in (*scalar_fields(MemberReport), "notes")})
 
 
+def some_names(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+    return "; ".join(names[:_MOST_NAMED]) + more
+
+
 def cell_name(settings: dict[str, Any]) -> str:
     return ",".join(f"{name}={value}" for name, value in settings.items())
 
@@ -146,7 +151,7 @@ class Sweep:
             "that cell on rows that the sweep never saw."
         ]
         if others:
-            names = "; ".join([*others[:_MOST_NAMED], "..."][: len(others)])
+            names = some_names(others)
             found.append(f"The members' spread and the bounds' gaps leave open: {names}.")
         return found
 

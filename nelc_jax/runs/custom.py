@@ -8,13 +8,14 @@ import numpy as np
 import optax
 
 from nelc_jax.data import Dataset, row_format_of
+from nelc_jax.diagnostics.copies import Twins
 from nelc_jax.errors import NelcError
 from nelc_jax.inference.posterior import digest_of
 from nelc_jax.models.decoder import coding_of
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.devices import platform
 from nelc_jax.runs.cache import code_digest
-from nelc_jax.runs.run import Model, as_run, expected_rows
+from nelc_jax.runs.run import Model, Run, as_run, expected_rows, was_trained_on
 from nelc_jax.training.batches import training_rows
 from nelc_jax.training.ensemble import Job
 from nelc_jax.training.member import advance_member, hyperparameters_of, init_member, structure_of
@@ -39,6 +40,23 @@ def checked_init(init: Model | None, data: Dataset) -> Params | None:
     if is_renamed or (theirs.is_known and theirs.categories != ours.categories):
         raise NelcError("init knows other columns or categories than the data's, or another order.")
     return params
+
+
+def refuse_a_start_that_saw(
+    start: Run, test: Dataset, data: Dataset, whole: Dataset | None
+) -> None:
+    """Refuse a start that was trained on the test rows, or on the `whole` that they came from."""
+
+    def holds_them(rows: Dataset) -> bool:
+        return any(matches.are_too_many for matches in Twins(rows, test).by_completeness())
+
+    # A split can leave the means as they were, which are all that bare parameters tell.
+    saw_whole = whole and was_trained_on(start, whole) and not was_trained_on(start, data)
+    if saw_whole or (start.data and holds_them(start.data) and not holds_them(data)):
+        raise NelcError(
+            "init was trained on the test rows, so their score would be too high. Train it with "
+            "the same test rows or holdout."
+        )
 
 
 def fingerprints(job: Job) -> dict[str, str]:

@@ -210,6 +210,9 @@ class RunFolder:
     def read_data_arguments(self) -> list[str] | None:
         return self._read_config().get("data_arguments")
 
+    def read_digest(self) -> str:
+        return self._read_config()["data"]["digest"]
+
     def read_custom(self) -> dict[str, str]:
         return self._read_config().get("custom", {})
 

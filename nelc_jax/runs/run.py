@@ -40,7 +40,7 @@ from nelc_jax.runs.folder import RunFolder, owner_of
 from nelc_jax.training.balance.outcome import OUTCOME, Outcome
 from nelc_jax.training.ensemble import params_in
 from nelc_jax.training.member import named_leaves
-from nelc_jax.training.settings import Settings, checked_number, named_values, without_snapshots
+from nelc_jax.training.settings import Settings, checked_number, named_values
 
 
 class Folds(NamedTuple):
@@ -77,6 +77,7 @@ class Run:
     _outcomes: tuple[Outcome, ...] = ()  # of each member's balancing
     _folds: Folds | None = None
     _snapshots: tuple[tuple[int, Params, Folds | None], ...] = ()
+    _is_snapshot: bool = False
     _custom: dict[str, str] | None = None  # the fingerprints of a start, optimiser or rule
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -88,13 +89,17 @@ class Run:
     @property
     def snapshots(self) -> dict[int, "Run"]:
         """The run as it was at each step of the setting `snapshots`, before any balancing."""
-        settings = self.settings and without_snapshots(self.settings)
         stored = _stored_provenance(self)._replace(ranking=())
         bare = Run(
-            self.params, settings, self.data, self.test, _provenance=stored, _custom=self._custom
+            self.params,
+            self.settings,
+            self.data,
+            self.test,
+            _provenance=stored,
+            _custom=self._custom,
         )
         return {
-            step: replace(bare, params=params, _folds=folds)
+            step: replace(bare, params=params, _folds=folds, _is_snapshot=True)
             for step, params, folds in self._snapshots
         }
 
@@ -121,6 +126,8 @@ class Run:
             return
         if self.settings is None or self.data is None:
             raise NelcError("Bare parameters make no run folder. Give a path that ends in .npz.")
+        if self._is_snapshot:
+            raise NelcError("A snapshot cannot be resumed. Give a path that ends in .npz.")
         shape = self.settings.models, self.data._coding.units, self.settings.hidden
         if params.past != self.settings.past:
             raise NelcError(

@@ -21,13 +21,14 @@ from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.parallel.devices import devices_in_words
 from nelc_jax.progress import StopRequest, announce, deferred_signals, in_words, progress_bar
 from nelc_jax.runs.checkpoints import Checkpoint, load_checkpoint
-from nelc_jax.runs.custom import check_same, checked_init, fingerprints
+from nelc_jax.runs.custom import check_same, checked_init, fingerprints, refuse_a_start_that_saw
 from nelc_jax.runs.exports import read_history, read_params
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.loop import ProgressCallback, lead
 from nelc_jax.runs.run import (
     Model,
     Run,
+    as_run,
     awaits_balancing,
     export_checkpoint,
     open_run,
@@ -99,8 +100,11 @@ def train(
     data, test = load_rows(data, test)
     inputs = [rows.source for rows in (data, test) if rows]
     inputs += [str(init)] if isinstance(init, str | Path) else []
+    whole, start = data, None if init is None else as_run(init)
     data, test = with_test_rows(data, test, holdout, settings.lag)
-    custom = Custom(checked_init(init, data), optimizer, rule)
+    custom = Custom(checked_init(start, data), optimizer, rule)
+    if start and test:
+        refuse_a_start_that_saw(start, test, data, whole if holdout else None)
     job = Job((plan_run(custom.fit_settings(settings), data, test),), data, custom)
     marks = fingerprints(job)
     with deferred_signals(out is not None) as stop:
@@ -172,8 +176,10 @@ def resume_locked(
         raise NelcError(f"epochs is the new total, and this run has already had {reached:g}.")
     check_run(settings, data, cluster.size)
     job, marks = Job((settings,), data, custom), folder.read_custom()
-    if has_work := not start or total > done or awaits_balancing(settings, start):
+    has_work = not start or total > done or awaits_balancing(settings, start)
+    if has_work or custom.has_code:
         check_same(job, marks, has_begun=start is not None)
+    if has_work:
         if not start and folder.params.exists():
             kept = folder.keep_params()
             warn_user(

@@ -14,6 +14,7 @@ import numpy as np
 from nelc_jax.data import Dataset, with_test_rows
 from nelc_jax.errors import NelcError
 from nelc_jax.reports.sweep import cell_name
+from nelc_jax.training.custom import is_idle
 from nelc_jax.training.limits import plan_run
 from nelc_jax.training.settings import Settings, checked_setting, named_settings
 from nelc_jax.training.sizing import DataSize, size_of
@@ -96,4 +97,10 @@ def plan_cells(
             planned.append(PlannedCell(plan_run(asked, own, held_out, size=size), own, held_out))
         except NelcError as error:
             raise NelcError(f"At {cell_name(values)}: {error}") from None
+    for name in over:
+        if len(over[name]) > 1 and all(is_idle(name, cell.settings) for cell in planned):
+            raise NelcError(
+                f"{name} has no effect on the gradient {planned[0].settings.gradient}, so its "
+                "cells would be alike."
+            )
     return planned

@@ -20,7 +20,7 @@ from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.plots.files import write_sweep_page
 from nelc_jax.progress import announce, deferred_signals, progress_bar
 from nelc_jax.reports.analyze import measure_run, write_summary
-from nelc_jax.reports.sweep import Cell, Sweep, scalars_of
+from nelc_jax.reports.sweep import Cell, Sweep, cell_name, scalars_of, some_names
 from nelc_jax.runs.checkpoints import Checkpoint, load_checkpoint
 from nelc_jax.runs.folder import RunFolder
 from nelc_jax.runs.train import (
@@ -31,13 +31,12 @@ from nelc_jax.runs.train import (
     resume_locked,
     train_job,
 )
-from nelc_jax.sweeps.folder import Origin, SweepFolder
+from nelc_jax.sweeps.folder import Plan, SweepFolder
 from nelc_jax.sweeps.grid import cells_of, checked_over, plan_cells
 from nelc_jax.training.ensemble import Job, shared_by_a_job
 from nelc_jax.training.limits import runs_at_once
 from nelc_jax.training.settings import Settings
 
-_MOST_NAMED = 3
 _MEMBERS = re.compile(r"^Members? [\d, ]+: ")
 
 
@@ -60,7 +59,7 @@ def sweep(
     Args:
         data: a `Dataset`, or anything that `load_data` takes.
         settings: those that all cells share.
-        over: the values of each swept setting. Without it, the sweep in `out` is resumed.
+        over: the values of each swept setting. Given `out` alone, that sweep is resumed.
         out: a folder for the cells' runs, the table and the page. Cells that it already holds are
             not trained again. Without it only the results are kept.
         test: held-out rows, on which the best cell is chosen.
@@ -73,7 +72,8 @@ def sweep(
         >>> [cell.settings for cell in result.cells]
         [{'learning_rate': 0.03}, {'learning_rate': 0.1}]
     """
-    if over is None and out is not None and not overwrite:
+    is_alone = all(own is None for own in (over, settings, test, holdout)) and not overwrite
+    if is_alone and out is not None and isinstance(data, str) and data == "mnist-012":
         folder = SweepFolder(out)
         folder.read_plan()
         with folder.locked():
@@ -81,27 +81,27 @@ def sweep(
     settings = checked_settings(settings)
     grid, (rows, test) = checked_over(over, settings), load_rows(data, test)
     planned = plan_cells(grid, settings, rows, test, holdout)
-    origin = Origin([own.source for own in (rows, test) if own])
+    inputs = [own.source for own in (rows, test) if own]
     with ExitStack() as held:
         folder = SweepFolder(held.enter_context(TemporaryDirectory()) if out is None else out)
-        held.enter_context(folder.created(grid, planned, overwrite, origin))
+        held.enter_context(folder.created(Plan(grid), planned, overwrite, inputs=inputs))
         if out is not None:
             return finish(folder)
         result = measure_cells(folder, is_kept=False)
     return replace(result, cells=[cell._replace(path=None) for cell in result.cells], path=None)
 
 
-def finish(folder: SweepFolder, formats: Sequence[str] = ("png",)) -> Sweep:
+def finish(folder: SweepFolder) -> Sweep:
     """Do what is left of a sweep, and write its table and page. The caller holds its lock."""
     result = measure_cells(folder)
     folder.write_table(result)
-    data = folder.cells(result.over)[0].read_data()[0]
-    write_sweep_page(result, folder.path, formats, data, folder.read_plan()[1])
+    data, plan = folder.cells(result.over)[0].read_data()[0], folder.read_plan()
+    write_sweep_page(result, folder.path, plan.formats, data, plan.command)
     return result
 
 
 def measure_cells(folder: SweepFolder, is_kept: bool = True) -> Sweep:
-    over = folder.read_plan()[0]
+    over = folder.read_plan().over
     runs = folder.cells(over)
     train_cells(folder, [run for run in runs if _stored_results(run) is None], is_kept=is_kept)
     cells, problems, of_recording = [], defaultdict(list), False
@@ -111,11 +111,10 @@ def measure_cells(folder: SweepFolder, is_kept: bool = True) -> Sweep:
         cells.append(Cell(settings, results["members"], run.path))
         of_recording = "recording" in results
         for message in results["warnings"]:
-            problems[_MEMBERS.sub("for some members, ", message)].append(run.path.name)
+            problems[_MEMBERS.sub("in one or more members, ", message)].append(cell_name(settings))
     messages = []
     for problem, names in problems.items():
-        more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-        where = "every cell" if len(names) == len(runs) else "; ".join(names[:_MOST_NAMED]) + more
+        where = "every cell" if len(names) == len(runs) else some_names(names)
         messages.append(f"At {where}: {problem}")
         warn_user(messages[-1])
     return Sweep(over, cells, folder.path, messages, of_recording)

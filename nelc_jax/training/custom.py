@@ -103,6 +103,12 @@ class Custom:
             unused |= {
                 name: "rule" for name, own in _ARGUMENT_OF.items() if not self._is_passed(own)
             }
+            has_own_state = isinstance(self.rule, GradientRule) or self._stands_for == (
+                "nelc",
+                "exact",
+            )
+            if has_own_state and not self._is_passed("draws", False):
+                unused["chains"] = "rule"
         if named.get("model") == "nelc":  # The default model counts as named.
             del named["model"]
         for name, value in named.items():
@@ -124,3 +130,11 @@ class Custom:
 
 
 NOTHING_CUSTOM = Custom()
+
+
+def is_idle(name: str, settings: Settings) -> bool:
+    """Tell whether a setting is an argument that the settings' own rule does not take."""
+    rule = next(
+        own for own, kind in _KERNELS.items() if kind == (settings.model, settings.gradient)
+    )
+    return name in _ARGUMENT_OF and _ARGUMENT_OF[name] not in inspect.signature(rule).parameters

@@ -303,10 +303,6 @@ def with_epochs(settings: Settings, epochs: int) -> Settings:
     return stored_settings(asdict(settings) | {"epochs": epochs}, named)
 
 
-def without_snapshots(settings: Settings) -> Settings:
-    return stored_settings(asdict(settings) | {"snapshots": ()}, named_settings(settings))
-
-
 def checked_setting(name: str, kind: Any, value: Any) -> Any:
     """Return the value as a plain Python object, or say what the setting takes."""
     if get_origin(kind) is Literal or kind is bool:

@@ -122,6 +122,7 @@ def test_the_models_that_judge_an_arrow_never_start_from_a_model_that_saw_their_
     [
         ({"learning_rate": 0.2}, {"optimizer": optax.sgd(1.0)}, "learning_rate.*no effect"),
         ({"chain_length": 9}, {"rule": partial(kernels.two_step_rule, steps=3)}, "no effect"),
+        ({"chains": 9}, {"rule": COUNTING}, "chains.*no effect"),
         ({"gradient": "exact"}, {"rule": kernels.two_step_rule}, "does not fit"),
         ({}, {"optimizer": optax.adam}, "optax optimiser"),
         ({}, {"rule": "two-step"}, "must be a function"),
@@ -136,6 +137,20 @@ def test_what_does_not_fit_is_refused_before_a_folder_is_made(changes, own, mess
     with pytest.raises(nelc.NelcError, match=message):
         nelc.train(DATA, SETTINGS.replace(**changes), out=tmp_path / "run", **own)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_start_that_has_seen_the_test_rows_is_refused():
+    rows = nelc.load_data(np.random.default_rng(0).integers(2, size=(90, 24)))
+    saw_all = nelc.train(rows, SETTINGS)
+    for init, own in (
+        (saw_all, {"holdout": 0.3}),
+        (saw_all.params, {"holdout": 0.3}),
+        (saw_all, {"test": rows.bits[:30]}),
+    ):
+        with pytest.raises(nelc.NelcError, match="trained on the test rows"):
+            nelc.train(rows.bits[30:] if "test" in own else rows, SETTINGS, init=init, **own)
+    honest = nelc.train(rows, SETTINGS, holdout=0.3)
+    assert nelc.train(rows, SETTINGS, init=honest, holdout=0.3).test.digest == honest.test.digest
 
 
 def test_a_start_that_knows_its_columns_in_another_order_is_refused(small_run):

@@ -40,6 +40,8 @@ def test_snapshots_survive_saving_extending_and_the_loss_of_their_files(run, tmp
     np.testing.assert_equal(
         nelc.open_run(tmp_path / "snapshots/7.npz").params, run.snapshots[7].params
     )
+    with pytest.raises(nelc.NelcError, match="npz"):
+        run.snapshots[7].save(tmp_path / "folder")
     nelc.train(run.data, SETTINGS, out=tmp_path, overwrite=True)
     assert not (tmp_path / "snapshots").exists()
 

@@ -69,9 +69,25 @@ def test_a_sweep_goes_on_where_it_stopped_and_keeps_other_cells_apart(swept, tmp
     nelc.sweep(DATA, SETTINGS, over=OVER, holdout=0.2, out=out)
     assert repr(nelc.sweep(out=out)) == repr(swept) and len(done) == 2
     assert (out / "sweep.csv").read_text() == (swept.path / "sweep.csv").read_text()
-    for settings, share in ((SETTINGS.replace(epochs=4), 0.2), (SETTINGS, 0.3)):
-        with pytest.raises(nelc.NelcError, match="other settings or rows"):
+    nelc.sweep(
+        DATA,
+        SETTINGS.replace(monitor_every=1),
+        over=dict(reversed(OVER.items())),
+        holdout=0.2,
+        out=out,
+    )
+    assert len(done) == 2
+    for settings, share, cause in (
+        (SETTINGS.replace(epochs=4), 0.2, "epochs = 3"),
+        (SETTINGS, 0.3, "other rows"),
+    ):
+        with pytest.raises(nelc.NelcError, match=f"trained with {cause}"):
             nelc.sweep(DATA, settings, over=OVER, holdout=share, out=out)
+    with pytest.raises(nelc.NelcError, match="over must"):
+        nelc.sweep(DATA, out=out)
+    nelc.resume(out / swept.cells[0].path.name, epochs=4)
+    with pytest.raises(nelc.NelcError, match="trained with epochs = 4"):
+        nelc.sweep(out=out)
     with pytest.raises(nelc.NelcError, match="other files"):
         nelc.train(DATA, SETTINGS, out=out, overwrite=True)
     with pytest.raises(nelc.NelcError, match="other files"):
@@ -92,6 +108,7 @@ def test_a_sweep_goes_on_where_it_stopped_and_keeps_other_cells_apart(swept, tmp
         ({"model": ["nelc", "rbm"], "gradient": ["two-step"]}, "At model=rbm,gradient=two-step"),
         ({"lag": [1, 2]}, "At lag=2.*time order"),
         ({"seed": range(101), "chains": range(1, 101)}, "10,100 cells"),
+        ({"sparsity": [0, 1]}, "no effect on the gradient two-step"),
         ({}, "over must"),
     ],
 )
@@ -133,7 +150,7 @@ def test_on_an_accelerator_cells_train_as_one_ensemble_and_resume_from_different
     assert sizes == [24, 15, 9]
     for values in ((0.01, 2.0, 0), (0.03, 1.0, 5)):
         own = dict(zip(over, values, strict=True))
-        cell = nelc.open_run(tmp_path / ",".join(f"{name}={own[name]}" for name in own))
+        cell = nelc.open_run(tmp_path / ",".join(f"{name}={own[name]}" for name in sorted(own)))
         alone = nelc.train(DATA, settings.replace(**own))
         for ours, theirs in ((cell, alone), (cell.snapshots[2], alone.snapshots[2])):
             jax.tree.map(
