@@ -14,7 +14,7 @@ from nelc_jax.diagnostics.dynamics import measure_by_matrix, measure_by_trajecto
 from nelc_jax.diagnostics.results import MemberReport, MemberScore, leave_out
 from nelc_jax.diagnostics.units import units_are_unused
 from nelc_jax.inference.likelihood import method_for
-from nelc_jax.inference.scores import Likelihood
+from nelc_jax.inference.scores import Likelihood, Reported
 from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.threads import host_map
@@ -106,16 +106,20 @@ def _measure_likelihoods(
     test_data: Dataset | None,
     effort: int,
 ) -> None:
-    method = method_for(steady)
-    score = method.scorer(steady, effort)
+    method, sets = method_for(steady), []
     if data is not None:
         # Beside test rows, the training rows serve only to show overfitting.
         most = _THINNED_BEYOND if test_data is None else _ROWS_BESIDE_TEST
         thinned = method.is_slow_for_many_rows and data.rows > most
         some = random_part(data, min(most, _THINNED_ROWS)) if thinned else data
-        set_likelihood(report, score(some).standing_for(data))
+        sets.append(Reported(data, some))
     if test_data is not None:
-        set_test_likelihood(report, score(test_data))
+        sets.append(Reported(test_data, test_data))
+    found = method.means(steady, sets, effort)
+    if data is not None:
+        set_likelihood(report, found[0])
+    if test_data is not None:
+        set_test_likelihood(report, found[-1])
 
 
 def set_test_likelihood(report: MemberReport, test: Likelihood) -> None:

@@ -365,9 +365,11 @@ def fit_recognition(
 
 
 def recognise_states(
-    params: Params, recognition: RecognitionModel, key: Array, codes: Array
+    params: Params, recognition: RecognitionModel | Float[Array, "N L"], key: Array, codes: Array
 ) -> tuple[Float[Array, "N L"], Float[Array, "N L"]]:
-    """Return the logits of q for each row, and a draw from them."""
+    """Return the logits of q for each row, which may be given, and a draw from them."""
+    if not isinstance(recognition, RecognitionModel):
+        return recognition, sample_bits(key, recognition)
     net, center, usual = recognition
     visible = visible_of(params)
     x, seen = visible.observe(codes, center.dtype, has_missing=True)
@@ -397,34 +399,35 @@ def draw_own_rows(
 @member_jit("Annealing rows")
 def run_ais(
     params: Params,
-    recognition: RecognitionModel,
+    recognition: RecognitionModel | Float[Array, "N L"],
     logit_pool: Float[Array, "M L"],
     key: Array,
     codes: UInt8[Array, "N D"],
     tiles_in_use: Array,
+    own_rows: Array,
     *,
     temperatures: Array,
     directions: Array,
-    own_rows: Array,
     stay: Array,
 ) -> AisResult:
     """Run forward AIS on a block of rows, and with two `directions` reverse AIS after it.
 
-    The reverse run starts where the forward run ended. With `own_rows` the model draws the rows
-    instead, and the reverse run starts from their true histories, which makes it a true upper
-    bound. Rows are drawn in either case, so that one program serves both.
+    The reverse run starts where the forward run ended. The model draws the first `own_rows` rows
+    itself, and their reverse runs start from their true histories, which makes them true upper
+    bounds. Rows are drawn in either case, so that one program serves both.
 
     Only the first `tiles_in_use` tiles of the block are worked on. `stay` is as in `AnnealingPath`.
     """
     drawn, true_histories, start = draw_own_rows(params, key, logit_pool, len(codes))
     q_key, directions_key = jax.random.split(jax.random.fold_in(as_light_key(key), 2))
-    codes = jnp.where(own_rows, drawn, codes)
+    is_own = jnp.arange(len(codes), dtype=jnp.int32)[:, None] < own_rows
+    codes = jnp.where(is_own, drawn, codes)
     q_logits, z = recognise_states(params, recognition, q_key, codes)
 
     def direction(index: Array, carry: tuple[AisState, Array]) -> tuple[AisState, Array]:
         (run, log_weights), back = carry, index > 0
         history = jax.tree.map(
-            lambda *pair: jnp.where(own_rows & back, *pair), true_histories, run.history
+            lambda *pair: jnp.where(is_own & back, *pair), true_histories, run.history
         )
         start = AisState(history, jnp.zeros_like(run.log_weight), run.sums)
         path = AnnealingPath(temperatures, back, stay)

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from itertools import starmap
 from operator import itemgetter
 from typing import NamedTuple
@@ -37,6 +38,7 @@ from nelc_jax.inference.scores import (
 from nelc_jax.inference.steady_state import SteadyState
 from nelc_jax.models.posterior import Recognition
 from nelc_jax.parallel.jit import block_size, blocks_of, draw_keys, pad_block
+from nelc_jax.parallel.threads import cached_property
 
 _POOL = 2**15
 _MOST_ROWS = 1024
@@ -77,17 +79,21 @@ class Annealer:
     ) -> None:
         self._steady, self._params, self._effort = steady, steady.params, effort
         # What is kept has streams of its own, so that finding it or not moves no other draw.
-        pool_rng, recognition_rng, self._pilot_rng, self._rng = steady.rng("likelihood").spawn(4)
+        pool_rng, recognition_rng, pilot_rng, self._rng = steady.rng("likelihood").spawn(4)
+        self._pilot_seed = int(pilot_rng.integers(2**32))
+        self._fitting = draw_keys(recognition_rng, 1)[0], np.int32(recognition_steps)
         self.block = max(block_size(sum(steady.params.w.shape), _MOST_ROWS), CHECKED_ROWS)
         (pool,) = steady.cached("pool", lambda: [_pool_of(steady.simulation.u, pool_rng)])
         self._pool = pool.astype(self._params.w.dtype)
 
+    @cached_property
+    def _recognition(self) -> RecognitionModel:
         def fit() -> list[np.ndarray]:
-            key, steps = draw_keys(recognition_rng, 1)[0], np.int32(recognition_steps)
+            key, steps = self._fitting
             return jax.tree.leaves(fit_recognition(self._params, key, self._pool, steps=steps))
 
-        weights, bias, *rest = steady.cached("recognition", fit)
-        self._recognition = RecognitionModel(Recognition(weights, bias), *rest)
+        weights, bias, *rest = self._steady.cached("recognition", fit)
+        return RecognitionModel(Recognition(weights, bias), *rest)
 
     def drawing_from(self, rng: np.random.Generator) -> "Annealer":
         annealer = copy(self)
@@ -102,27 +108,32 @@ class Annealer:
         own_key: np.ndarray | None = None,
         stay: int = 0,
         pools: Sequence[np.ndarray] = (),
+        q_logits: np.ndarray | None = None,
     ) -> Iterator[AisResult]:
-        """Run AIS on each block of the rows; once for each of several pools, if given."""
-        work = [
-            (pool, own) for pool in pools or [self._pool] for own in blocks_of(rows, self.block)
-        ]
+        """Run AIS on each block of the rows; once for each of several pools, if given.
 
-        def job(pool: np.ndarray, own: np.ndarray) -> tuple:
-            key = draw_keys(self._rng, 1)[0] if own_key is None else own_key
-            return pool, key, pad_block(own, self.block), np.int32(-(-len(own) // TILE))
+        With `own_key`, the model draws the first CHECKED_ROWS from it. `q_logits` needs one block.
+        """
+        q = self._recognition if q_logits is None else pad_block(q_logits, self.block)
+        blocks = list(enumerate(blocks_of(rows, self.block)))
+        work = [(pool, *block) for pool in pools or [self._pool] for block in blocks]
+
+        def job(pool: np.ndarray, number: int, own: np.ndarray) -> tuple:
+            is_drawn = own_key is not None and not number
+            key = own_key if is_drawn else draw_keys(self._rng, 1)[0]
+            sizes = np.array([-(-len(own) // TILE), is_drawn * CHECKED_ROWS], np.int32)
+            return pool, key, pad_block(own, self.block), *sizes
 
         for first in range(0, len(work), _BLOCKS_AT_ONCE):
             some = work[first : first + _BLOCKS_AT_ONCE]
             results = run_ais.map(
-                (self._params, self._recognition),
+                (self._params, q),
                 list(starmap(job, some)),
                 temperatures=np.int32(temperatures),
                 directions=np.int32(directions),
-                own_rows=np.bool_(own_key is not None),
                 stay=np.int32(stay),
             )
-            for result, (_, own) in zip(results, some, strict=True):
+            for result, (*_, own) in zip(results, some, strict=True):
                 yield jax.tree.map(itemgetter(slice(len(own))), result)
 
     def forwards(self, bits: np.ndarray, temperatures: int) -> np.ndarray:
@@ -139,25 +150,27 @@ class Annealer:
         """Anneal to the posterior, and `stay` there for some steps to average over it."""
         return self._run_blocks(rows, temperatures, stay=stay)
 
-    def both_ways(self, rows: np.ndarray, temperatures: int) -> tuple[np.ndarray, np.ndarray]:
+    def both_ways(
+        self, rows: np.ndarray, temperatures: int, q_logits: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Estimate ln p(x) from below, and from above by a reverse run from the end."""
-        return _bounds(self._run_blocks(rows, temperatures, directions=2), rows)
+        return _bounds(self._run_blocks(rows, temperatures, directions=2, q_logits=q_logits), rows)
 
     def own_rows_both_ways(
-        self, key: np.ndarray, temperatures: int
+        self, key: np.ndarray, temperatures: int, others: Sequence[np.ndarray] = ()
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Bound ln p(x) from both sides, for rows that the model draws."""
-        blank = np.zeros((CHECKED_ROWS, self._steady.coding.columns), np.uint8)
-        return _bounds(self._run_blocks(blank, temperatures, directions=2, own_key=key), blank)
+        """Bound ln p(x) from both sides, for rows that the model draws and then for any others.
 
-    def _pilot(self, temperatures: int) -> tuple[Schedule, bool, bool]:
-        """Try a schedule. Also tell whether its gap is small, and whether it is borderline."""
-        lower, upper = self.own_rows_both_ways(draw_keys(self._pilot_rng, 1)[0], temperatures)
-        size = abs(lower.mean())
-        share = _SMALL_SHARE if size < _SMALL_NATS else _CLOSE_SHARE
-        is_close = (upper - lower).mean() < min(_CLOSE_NATS, share * size)
-        gap = upper_estimate(upper - lower)
-        return Schedule(temperatures, gap), is_close, abs(gap / tight_gap(size) - 1) < _DOUBTFUL
+        One call shares its proposals, which for a few rows are most of the cost.
+        """
+        rows = np.vstack([np.zeros((CHECKED_ROWS, self._steady.coding.columns), np.uint8), *others])
+        return _bounds(self._run_blocks(rows, temperatures, directions=2, own_key=key), rows)
+
+    def _pilot(self, temperatures: int) -> tuple[np.ndarray, np.ndarray]:
+        key = draw_keys(np.random.default_rng([self._pilot_seed, temperatures]), 1)[0]
+        run = partial(self.own_rows_both_ways, key, temperatures)
+        lower, upper = self._steady.cached(f"pilot-{temperatures}", run)
+        return lower, upper - lower
 
     @property
     def most_temperatures(self) -> int:
@@ -167,20 +180,23 @@ class Annealer:
 
     @property
     def schedule(self) -> Schedule:
-        temperatures, gap = self._steady.cached(f"schedule-{self._effort}", self._find_schedule)
-        return Schedule(int(temperatures), float(gap))
+        return Schedule(self.temperatures, upper_estimate(self._pilot(self.temperatures)[1]))
 
-    def _find_schedule(self) -> Schedule:
+    @property
+    def temperatures(self) -> int:
+        """Those of the shortest pilot whose two directions agree, times the effort."""
         most = self.most_temperatures
         shorter = sorted({max(most // part, _SHORTEST) for part in (8, 3)})
         # A pilot costs time too, so it must stand to save a third.
         for temperatures in (*(count for count in shorter if 3 * count <= 2 * most), most):
-            schedule, is_close, is_in_doubt = self._pilot(temperatures)
-            if is_close:
+            lower, excess = self._pilot(temperatures)
+            size = abs(lower.mean())
+            share = _SMALL_SHARE if size < _SMALL_NATS else _CLOSE_SHARE
+            if excess.mean() < min(_CLOSE_NATS, share * size):
                 break
         # A schedule that its cost has cut short is doubled where that decides convergence.
-        times = self._effort * (2 if is_in_doubt and temperatures < _SHORTEST else 1)
-        return schedule if times == 1 else self._pilot(times * temperatures)[0]
+        is_in_doubt = abs(upper_estimate(excess) / tight_gap(size) - 1) < _DOUBTFUL
+        return self._effort * (2 if is_in_doubt and temperatures < _SHORTEST else 1) * temperatures
 
 
 def _pool_of(chains: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -207,13 +223,13 @@ def checked_rows(data: Dataset, count: int = CHECKED_ROWS) -> np.ndarray:
     return np.resize(random_rows(np.arange(data.rows), count), count)
 
 
-def _run_variance(data: Dataset, pairs: np.ndarray) -> float:
+def run_variance(data: Dataset, pairs: np.ndarray) -> float:
     """Estimate the variance of a mean of one run per row, from pairs of runs on some rows."""
     count = data.rows if data.weights is None else kish_rows(data.weights)
     return float(pairs.var(0, ddof=1).mean() / count)
 
 
-def _chain_variance(annealer: Annealer, data: Dataset, temperatures: int) -> float:
+def chain_variance(annealer: Annealer, data: Dataset, temperatures: int) -> float:
     """Estimate the variance that the chains' finite length adds, which all rows share."""
     rows = data.bits[checked_rows(data, TILE)]
     # Few rows have a large error of their own, beside which a rough value of this one will do.
@@ -249,7 +265,7 @@ def annealing_scorer(annealer: Annealer) -> Scorer:
         rows, pairs, excess = _score_and_check_rows(annealer, data, temperatures)
         # Rows unlike the model's own can be harder, which their reverse runs show.
         gap = max(gap, upper_estimate(excess))
-        variance = _run_variance(data, pairs) + _chain_variance(annealer, data, temperatures)
+        variance = run_variance(data, pairs) + chain_variance(annealer, data, temperatures)
         return Likelihood(data, rows, variance**0.5, "annealing", gap, gain_from_doubling(pairs))
 
     return score
@@ -278,5 +294,5 @@ def rough_annealing(steady: SteadyState, data: Dataset) -> Likelihood:
     checked = checked_rows(some, TILE)
     runs = annealer.forwards(np.vstack([some.bits, some.bits[checked]]), _ROUGH_TEMPERATURES)
     rows, again = np.split(runs, [some.rows])
-    error = _run_variance(some, np.array([rows[checked], again])) ** 0.5
+    error = run_variance(some, np.array([rows[checked], again])) ** 0.5
     return Likelihood(some, rows, error, "annealing", np.nan)

@@ -9,7 +9,7 @@
 5. annealing: AIS for each row (`annealer.py` and `ais.py`).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -24,21 +24,25 @@ from nelc_jax.inference.rbm import rbm_scorer, rough_rbm_likelihood
 from nelc_jax.inference.sampling import thinning_for
 from nelc_jax.inference.scores import (
     Likelihood,
+    Reported,
     Scorer,
     gain_from_doubling,
     mean_over,
     tight_gap,
     upper_estimate,
 )
-from nelc_jax.inference.simulation import CHAINS, STEPS
+from nelc_jax.inference.simulation import CHAINS, STEPS, numbered_states
 from nelc_jax.inference.steady_state import SteadyState
+from nelc_jax.inference.two_level import annealing_for_report
 from nelc_jax.parallel.jit import block_size
 
 MAX_ENUMERATED_HIDDEN = 16
 _NEGLIGIBLE_GAP = 0.02  # Annealing would seldom show a smaller one.
+_SHORT_SCHEDULES = 24, 96
+_SUREST = 4.0  # a logit, which leaves AIS room to find what the chains have missed
 
 
-def enumeration_scorer(steady: SteadyState, effort: int) -> Scorer:
+def enumeration_scorer(steady: SteadyState, effort: int, is_for_report: bool = False) -> Scorer:
     """Return a scorer by enumeration, which turns to AIS to measure a doubtful gap."""
     annealer = cache(lambda: Annealer(steady, effort))
     (fantasies,) = steady.cached("independent-fantasies", lambda: [_independent_fantasies(steady)])
@@ -49,10 +53,16 @@ def enumeration_scorer(steady: SteadyState, effort: int) -> Scorer:
         # an upper bound.
         surplus = np.logaddexp(0, best - likelihood.rows - np.log(fantasies))
         gap = float(mean_over(data, surplus))
-        if gap < min(_NEGLIGIBLE_GAP, tight_gap(likelihood.value)):
+        enough = likelihood.enough_gap if is_for_report else 0
+        if gap < max(min(_NEGLIGIBLE_GAP, tight_gap(likelihood.value)), enough):
             return likelihood._replace(gap=gap)
         # Fantasies can all miss what a strange row needs, and then no doubling shows a gain.
         most, checked = effort * annealer().most_temperatures, checked_rows(data)
+        q_logits = _posterior_logits(steady, data.bits[checked]) if enough else None
+        for temperatures in (count for count in _SHORT_SCHEDULES if enough and 8 * count <= most):
+            upper = annealer().both_ways(data.bits[checked], temperatures, q_logits)[1]
+            if (gap := upper_estimate(upper - likelihood.rows[checked])) < enough:
+                return likelihood._replace(gap=gap)
         for temperatures in (-(-most // 4), most):
             upper = annealer().both_ways(data.bits[checked], temperatures)[1]
             likelihood = likelihood._replace(gap=upper_estimate(upper - likelihood.rows[checked]))
@@ -62,6 +72,22 @@ def enumeration_scorer(steady: SteadyState, effort: int) -> Scorer:
         return likelihood if effort == 1 else annealing_scorer(annealer())(data)
 
     return score
+
+
+def _posterior_logits(steady: SteadyState, bits: np.ndarray) -> np.ndarray:
+    """Return each row's posterior as independent units, from which AIS needs few temperatures."""
+    log_stationary = np.logaddexp.reduce(enumerated_log_stationary(steady))
+    # As many distributions as there are groups, so that the same program serves.
+    units = np.resize(numbered_states(steady.hidden).T, (jackknife.GROUPS, len(log_stationary)))
+    on, off = (
+        mixture_log_probs(steady.params, np.where(units == bit, log_stationary, -np.inf), bits)[0]
+        for bit in (1, 0)
+    )
+    return (on - off)[: steady.hidden].T.clip(-_SUREST, _SUREST).astype(steady.params.w.dtype)
+
+
+def _enumeration_for_report(steady: SteadyState, sets: Sequence[Reported]) -> list[Likelihood]:
+    return list(map(enumeration_scorer(steady, 1, True), (own.whole for own in sets)))
 
 
 def _independent_fantasies(steady: SteadyState) -> float:
@@ -122,16 +148,25 @@ class Method(NamedTuple):
     """A way to score rows.
 
     `without_gap` serves the monitor, and is the whole method if its value has no gap. Otherwise
-    `with_gap` makes a scorer from the steady state and the effort.
+    `with_gap` makes a scorer from the steady state and the effort. `for_report` finds means no more
+    finely than their rows warrant.
     """
 
     applies: Callable[[SteadyState], bool]
     without_gap: Callable[[SteadyState, Dataset], Likelihood]
     with_gap: Callable[[SteadyState, int], Scorer] | None = None
+    for_report: Callable[[SteadyState, Sequence[Reported]], list[Likelihood]] | None = None
     is_slow_for_many_rows: bool = False
 
     def scorer(self, steady: SteadyState, effort: int) -> Scorer:
         return self.with_gap(steady, effort) if self.with_gap else partial(self.without_gap, steady)
+
+    def means(self, steady: SteadyState, sets: Sequence[Reported], effort: int) -> list[Likelihood]:
+        """Measure each set's mean for a report. More effort is spent as `score` spends it."""
+        if self.for_report and effort == 1:
+            return self.for_report(steady, sets)
+        score = self.scorer(steady, effort)
+        return [score(part).standing_for(whole) for whole, part in sets]
 
 
 _METHODS = {
@@ -144,11 +179,13 @@ _METHODS = {
         applies=lambda steady: steady.hidden <= MAX_ENUMERATED_HIDDEN,
         without_gap=lambda steady, data: enumerate_rows(steady, data)[0],
         with_gap=enumeration_scorer,
+        for_report=_enumeration_for_report,
     ),
     "annealing": Method(
         applies=lambda _: True,
         without_gap=rough_annealing,
         with_gap=lambda steady, effort: annealing_scorer(Annealer(steady, effort)),
+        for_report=annealing_for_report,
         is_slow_for_many_rows=True,
     ),
 }

@@ -51,6 +51,11 @@ class Likelihood(NamedTuple):
     def is_tight(self) -> bool:
         return self.gap < tight_gap(self.value)
 
+    @property
+    def enough_gap(self) -> float:
+        """The gap under which a report refines this value no further; 0 for a single row."""
+        return min(float(np.nan_to_num(self.row_stderr)), tight_gap(self.value))
+
     def standing_for(self, whole: Dataset) -> "Likelihood":
         """Treat these rows as a `random_part` of `whole`, and widen the error to suit."""
         if whole is self.data:
@@ -63,6 +68,13 @@ class Likelihood(NamedTuple):
 
 # A method is set up for one model, and then scores any data.
 Scorer = Callable[[Dataset], Likelihood]
+
+
+class Reported(NamedTuple):
+    """Rows whose mean a report wants, and the `random_part` of them that is scored."""
+
+    whole: Dataset
+    part: Dataset
 
 
 def tight_gap(value: float) -> float:

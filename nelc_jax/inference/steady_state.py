@@ -57,6 +57,7 @@ _Purpose = Literal[
     "timescale",
     "decoding",
     "quality",
+    "report",
 ]
 
 # By name, what scoring and imputing need of a model. It is small, and slow to find.
