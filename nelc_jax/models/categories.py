@@ -218,3 +218,56 @@ class Categories(Visible):
         start = logits, bernoulli_log_probs(logits, z)
         codes = jax.lax.scan(update, start, (self._unit, own, offered, levels))[1]
         return self.one_hot(codes.T, x.dtype)
+
+
+class EqualCategories(Categories):
+    """Columns of one size above two, as in an alignment. A reshape then replaces every gather."""
+
+    def __init__(self, coding: Coding) -> None:
+        super().__init__(coding)
+        self._size = coding.sizes[0]
+
+    def _split(self, values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], self._coding.columns, self._size)
+
+    def _in_blocks(self, values: Array, padding: float) -> Blocks:
+        return (jnp.moveaxis(self._split(values), (-1, -2), (0, 1)),)
+
+    def _by_block(self, of_columns: Array) -> Blocks:
+        return (jnp.moveaxis(of_columns, -1, 0),)
+
+    def _softmaxes(self, logits: Array) -> Blocks:
+        return self._in_blocks(self.means(logits), 0)
+
+    def codes(self, x: Array) -> Array:
+        split = self._split(x)
+        return (
+            (split * along_rows(np.arange(self._size, dtype=x.dtype), split))
+            .sum(-1)
+            .astype(jnp.uint8)
+        )
+
+    def spread(self, of_columns: Array) -> Array:
+        return jnp.repeat(of_columns, self._size, -1)
+
+    def means(self, logits: Array) -> Array:
+        return jax.nn.softmax(logits.reshape(-1, self._size)).reshape(logits.shape)
+
+    def covariance_times(self, means: Array, vector: Array) -> Array:
+        return means * (vector - self.spread(self._split(means * vector).sum(-1)))
+
+    def column_normalisers(self, logits: Array) -> Array:
+        return jax.nn.logsumexp(self._split(logits), -1)
+
+    def at_levels(self, levels: Array, means: Array) -> Array:
+        # Products are several times faster than sums along so short an axis.
+        from_here_on = np.tril(np.ones((self._size, self._size), means.dtype))
+        from_here_on[:, 0] = 2  # The first category is reached whatever the rounding.
+        reached = levels[..., None] <= matmul(self._split(means), jnp.asarray(from_here_on))
+        last = np.eye(self._size, dtype=means.dtype) - np.eye(self._size, k=-1, dtype=means.dtype)
+        x = matmul(reached.astype(means.dtype).reshape(-1, self._size), jnp.asarray(last))
+        return x.reshape(*reached.shape[:-2], -1)
+
+    def factors(self, weights: Array) -> Blocks:
+        # The barrier keeps the transposition from being repeated for the reciprocals.
+        return (jax.lax.optimization_barrier(jnp.exp(self._split(weights)).swapaxes(1, 2)),)

@@ -8,7 +8,7 @@ from functools import lru_cache
 from jaxtyping import Array, Float
 
 from nelc_jax.coding import Coding
-from nelc_jax.models.categories import Categories
+from nelc_jax.models.categories import Categories, EqualCategories
 from nelc_jax.models.conditionals import (
     decoder_logits,
     decoder_overlaps,
@@ -24,7 +24,10 @@ from nelc_jax.models.params import Params, as_units, one_program
 
 @lru_cache(maxsize=16)
 def visible_layer(categories: tuple[int, ...] | None) -> Visible:
-    return Bits() if categories is None else Categories(Coding(categories))
+    if categories is None:
+        return Bits()
+    is_even = len(set(categories)) == 1 and categories[0] > 2
+    return (EqualCategories if is_even else Categories)(Coding(categories))
 
 
 def visible_of(params: Params) -> Visible:

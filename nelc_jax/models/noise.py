@@ -79,7 +79,7 @@ def draw_indices(key: Array, logits: Float[Array, "N K"]) -> Int[Array, " N"]:
         return reached.argmax(1).astype(jnp.int32)
 
     rows, count = logits.shape
-    width = math.isqrt(count)
+    width = 1 << math.isqrt(count).bit_length() - 1  # A pool of 2^n columns then needs no padding.
     weights = jnp.exp(logits - logits.max(1, keepdims=True))
     blocks = jnp.pad(weights, ((0, 0), (0, -count % width))).reshape(rows, -1, width)
     levels = uniforms(draw_seeds(key, (2,)), 0, rows).astype(logits.dtype)
