@@ -167,7 +167,8 @@ def _sweep_in_means(
             factors[at : at + _FOLDS_PER_LOGARITHM]
             for at in range(0, len(up), _FOLDS_PER_LOGARITHM)
         )
-        after = reduce(jnp.add, (jnp.log(reduce(jnp.multiply, group)) for group in shares)).sum(1)
+        logs = reduce(jnp.add, (jnp.log(reduce(jnp.multiply, group)) for group in shares))
+        after = matmul(logs, jnp.ones_like(logs[0]))  # A wide sum would be a call to a library.
         flip, (bit, probability) = _decide_flip(unit, power * (before - after))
         ones = change_rows(
             flip, lambda row, own: own * jnp.where(is_on[row, 0], down, up)[None], ones, axis=0
