@@ -146,7 +146,10 @@ def arguments_and_options(params, codes, has_missing):
             {"wanted": "visible"} | holes,
         ),
         "fit_recognition": ((key, z), {"steps": count}),
-        "run_ais": ((recognition, z, key, np.tile(codes, (32, 1)), count), trip),
+        "run_ais": (
+            (recognition, z, key, np.tile(codes, (32, 1)), count),
+            trip | {"own_rows": count},
+        ),
         "sum_steps": ((key, windows), {"explain": True} | holes),
         "anneal_steps": ((key, windows), trip | holes),
         "forecast_steps": ((windows,), {}),

@@ -76,16 +76,17 @@ def test_slow_questions_show_progress(terminal, monkeypatch, small_run, call, wo
 
 
 def test_only_a_long_run_is_announced_and_only_once(capsys):
-    def said(settings, pace):
+    def said(settings, pace, monitoring=0.0):
         with _progress(settings, 0) as advanced:
-            for steps, own in ((1, 9.0), (1, 3 * pace), (28, pace), (100, 2 * pace)):
-                advanced(steps, own)
+            for call in ((1, 9.0, 0), (1, 3 * pace, 0), (28, pace, monitoring), (100, 2 * pace, 0)):
+                advanced(*call)
         return capsys.readouterr().err
 
     assert said(Settings(), 0.002) == said(Settings(monitor_every=0), 0.01) == ""
     assert said(Settings(epochs=4000, monitor_every=0), 0.01) == (
         "Training will take about 20 minutes.\n"
     )
-    assert said(Settings(hidden=24), 0.01) == (
-        "Training will take about 40 seconds, and a report on it about 2 minutes more.\n"
+    # 3,600 steps and 12 monitorings.
+    assert said(Settings(balance=True), 0.01, 17.0) == (
+        "Training will take about 4 minutes, before balancing.\n"
     )

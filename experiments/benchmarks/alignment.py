@@ -99,11 +99,12 @@ def tuned(out: Path, train: Path, test: Path, given: dict[str, Any], quick: bool
     """Choose the penalty on a fifth of the training rows, and only then train on them all."""
     settings = nelc.Settings(preset="best", **given)
     over = {"penalty": PENALTIES[-2:] if quick else PENALTIES}
-    swept = nelc.sweep(train, settings, over=over, holdout=0.2, out=out / "sweep")
+    bare = settings.replace(balance=False, monitor_every=0)
+    swept = nelc.sweep(train, bare, over=over, holdout=0.2, out=out / "sweep")
     assert swept.best is not None
     chosen = settings.replace(**swept.best.settings)
-    run = nelc.train(train, chosen, test=test, out=out / "tuned", overwrite=True)
-    return nelc.analyze(run).to_dict() | {"table": repr(swept), "penalty": chosen.penalty}
+    run = nelc.train(train, chosen, out=out / "tuned", overwrite=True)
+    return nelc.score(run, test).to_dict() | {"table": repr(swept), "penalty": chosen.penalty}
 
 
 def random_family(rows: int, sites: int) -> np.ndarray:
@@ -149,20 +150,22 @@ def main(words: list[str] | None = None) -> None:
     print(swept["table"], end="\n\n")
     table = [
         [
-            f"`best`{name}, L = {own['hidden']}, member {member['member']}",
-            "{:.2f} ± {:.2f}".format(
-                member["test_log_likelihood"], member["test_log_likelihood_row_stderr"]
-            ),
-            f"{member['test_log_likelihood_gap'] or 0:.2g}",
+            f"`best`{name}, L = {run['hidden']}, member {member['member']}",
+            f"{member[field]:.2f} ± {member[f'{field}_row_stderr']:.2f}",
+            f"{member[f'{field}_stderr']:.2f}",
+            f"{member[f'{field}_gap'] or 0:.2g}",
             f"{own['seconds']:.0f}" if "seconds" in own else "",
         ]
-        for name, own in (("", run), (f" with a penalty of {swept['penalty']:g}", swept))
+        for name, own, field in (
+            ("", run, "test_log_likelihood"),
+            (f" with a penalty of {swept['penalty']:g}", swept, "log_likelihood"),
+        )
         for member in own["members"]
     ]
     peers = remembered(out / "baselines.json", lambda: baselines(train, test))
     for name, (mean, error, seconds) in peers.items():
-        table.append([name, f"{mean:.2f} ± {error:.2f}", "0", f"{seconds:.0f}"])
-    print(markdown(("model", "test log-likelihood", "gap", "seconds"), table))
+        table.append([name, f"{mean:.2f} ± {error:.2f}", "0", "0", f"{seconds:.0f}"])
+    print(markdown(("model", "test log-likelihood", "estimator's error", "gap", "seconds"), table))
 
 
 if __name__ == "__main__":

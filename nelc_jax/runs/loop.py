@@ -35,8 +35,8 @@ _SAVING_SHARE = 0.25  # of the time, at most. A sweep on an accelerator saves ma
 _CALL_SECONDS = 1.0
 _MONITORED_ROWS = 3000
 
-# Is told the steps of each call, and the seconds that one of them took.
-ProgressCallback = Callable[[int, float], None]
+# Is told the steps of each call, and the seconds that one step and the last monitoring took.
+ProgressCallback = Callable[[int, float, float], None]
 
 
 def _rehearse(device: Any, ensemble: Params, data: Dataset) -> None:
@@ -66,7 +66,7 @@ class _Worker:
             self.ensemble.restore(mine, start.step)
             epochs = start.step // settings.steps_per_epoch
             self.history[:, :epochs] = mine["history"][:, :epochs]
-        self._rehearsal = ThreadPoolExecutor(1)
+        self._rehearsal, self.monitoring_seconds = ThreadPoolExecutor(1), 0.0
         if settings.monitor_every and self.steps_left and allowed_cores() > 1:
             # Its result is dropped. It compiles the monitor while the training step compiles.
             # A new thread would forget the device that the caller chose.
@@ -127,7 +127,9 @@ class _Worker:
                 return (np.nan,) * len(MONITORED_FIELDS)
             return monitor_member(params, self._monitored_rows, seed, number, epoch)
 
+        began = time.monotonic()
         self.history[:, epoch - 1, 1:] = map_members(measure, self._params(), "Monitoring")
+        self.monitoring_seconds = time.monotonic() - began
 
     def _params(self) -> Params:
         return params_in(self.ensemble.arrays(), self._monitored_rows, self.settings.past)
@@ -156,8 +158,8 @@ def _training_loop(
         if is_training := worker.steps_left > 0:
             worker.advance(steps)
             pace = (time.monotonic() - began) / (worker.ensemble.step - first)
-            on_progress(worker.ensemble.step - first, pace)
             worker.monitor()
+            on_progress(worker.ensemble.step - first, pace, worker.monitoring_seconds)
         else:
             worker.balance()
 

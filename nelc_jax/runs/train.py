@@ -15,7 +15,6 @@ from nelc_jax.data import Dataset, load_data, load_new_rows, row_format_of, with
 from nelc_jax.diagnostics.results import about_members
 from nelc_jax.diagnostics.units import UNITS_UNUSED, units_are_unused_on
 from nelc_jax.errors import Interrupted, NelcError, advising, warn_user
-from nelc_jax.inference.likelihood import MAX_ENUMERATED_HIDDEN
 from nelc_jax.models.params import has_diverged
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.parallel.devices import devices_in_words
@@ -46,10 +45,7 @@ from nelc_jax.training.settings import Settings, with_epochs
 _TIMED_STEPS = 16
 _TIMED_SECONDS = 0.05
 _LONG_SECONDS = 60
-# Monitoring, balancing and a report cost about so many steps, without and with annealing.
-_SUMMING_STEPS = 3000
-_ANNEALING_STEPS = 9000
-_REPORT_SECONDS = 15  # for compiling and drawing
+
 
 _FEWEST_EPOCHS = 20
 _SHARE_OF_THE_RUN = 0.1
@@ -258,12 +254,14 @@ def _progress(settings: Settings, first: int) -> Iterator[ProgressCallback]:
     """A bar, and before a long run a forecast from the pace of its first steps."""
     total, done, has_forecast = settings.epochs * settings.steps_per_epoch, first, False
 
-    def on_progress(steps: int, pace: float) -> None:
+    def on_progress(steps: int, pace: float, monitoring: float) -> None:
         nonlocal done, has_forecast
         # The first call compiles, and a very short one is mostly overhead.
-        if not has_forecast and done > first and (steps >= _TIMED_STEPS or pace > _TIMED_SECONDS):
+        is_timed = done > first and (steps >= _TIMED_STEPS or pace > _TIMED_SECONDS)
+        awaits_monitor = settings.monitor_every and done + steps < settings.steps_per_epoch
+        if is_timed and not (has_forecast or awaits_monitor):
             has_forecast = True
-            if message := _forecast(settings, pace, total - done):
+            if message := _forecast(settings, pace, monitoring, total - done):
                 announce(message)
         done += steps
         advance_bar(steps)
@@ -272,15 +270,17 @@ def _progress(settings: Settings, first: int) -> Iterator[ProgressCallback]:
         yield on_progress
 
 
-def _forecast(settings: Settings, pace: float, steps: int) -> str | None:
-    """Say how long the run will take, unless that is under a minute."""
-    with_report = settings.monitor_every > 0
-    report_steps = _ANNEALING_STEPS if settings.hidden > MAX_ENUMERATED_HIDDEN else _SUMMING_STEPS
-    training, report = pace * steps, with_report * (report_steps * pace + _REPORT_SECONDS)
-    if training + report < _LONG_SECONDS:
+def _forecast(settings: Settings, pace: float, monitoring: float, steps: int) -> str | None:
+    """Say how long the steps and their monitoring will take, unless that is under a minute.
+
+    Balancing and the report stop when they are sure enough, which nothing foretells.
+    """
+    between = settings.monitor_every * settings.steps_per_epoch
+    seconds = steps * (pace + (monitoring / between if between else 0))
+    if seconds < _LONG_SECONDS:
         return None
-    sequel = f", and a report on it about {in_words(report)} more" if with_report else ""
-    return f"Training will take about {in_words(training)}{sequel}."
+    sequel = ", before balancing" if settings.balance else ""
+    return f"Training will take about {in_words(seconds)}{sequel}."
 
 
 def _warn_of_failures(run: Run, data: Dataset) -> None:

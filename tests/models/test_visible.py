@@ -23,7 +23,11 @@ from tests.reference import (
 )
 
 SIZES = 3, 2, 1, 5, 4
-MODELS = {"bits": random_params(0, 6, 3), "mixed": categorical_params(0, SIZES, 3)}
+MODELS = {
+    "bits": random_params(0, 6, 3),
+    "mixed": categorical_params(0, SIZES, 3),
+    "equal": categorical_params(0, (4, 4, 4), 3),
+}
 KEY = jax.random.key(0)
 each_kind = pytest.mark.parametrize("params", MODELS.values(), ids=MODELS)
 

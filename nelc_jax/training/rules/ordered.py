@@ -83,7 +83,8 @@ def _estimate(key: Array, params: Params, batch: Batch, sweeps: int) -> tuple[Es
     gradient = as_gradient(params, decoder[:-1].T, decoder[-1], encoder[0], residual.sum(0))
     if params.past > 1:
         w_own = [matmul(jnp.ones_like(batch.weights), block * errors) for block in summary]
-        gradient = gradient._replace(w_past=jnp.stack(encoder[1:]), w_own=jnp.stack(w_own))
+        of_the_past = {"w_past": jnp.stack(encoder[1:]), "w_own": jnp.stack(w_own)}
+        gradient = gradient._replace(**of_the_past)
     return Estimate(gradient, matmul(batch.weights, log_probs)), matmul(batch.weights, expected)
 
 
