@@ -148,24 +148,25 @@ def main(words: list[str] | None = None) -> None:
     files = out / "train.fasta", out / "test.fasta"
     swept = remembered(out / "tuned.json", lambda: tuned(out, *files, given, quick))
     print(swept["table"], end="\n\n")
+    # A report measures only as finely as its rows warrant, and these models share their rows.
+    scored = remembered(out / "scored.json", lambda: nelc.score(out / "run", files[1]).to_dict())
     table = [
         [
             f"`best`{name}, L = {run['hidden']}, member {member['member']}",
-            f"{member[field]:.2f} ± {member[f'{field}_row_stderr']:.2f}",
-            f"{member[f'{field}_stderr']:.2f}",
-            f"{member[f'{field}_gap'] or 0:.2g}",
-            f"{own['seconds']:.0f}" if "seconds" in own else "",
+            f"{member['log_likelihood']:.2f} ± {member['log_likelihood_row_stderr']:.2f}",
+            f"{member['log_likelihood_gap'] or 0:.2g}",
+            seconds,
         ]
-        for name, own, field in (
-            ("", run, "test_log_likelihood"),
-            (f" with a penalty of {swept['penalty']:g}", swept, "log_likelihood"),
+        for name, own, seconds in (
+            ("", scored, f"{run['seconds']:.0f}"),
+            (f" with a penalty of {swept['penalty']:g}", swept, ""),
         )
         for member in own["members"]
     ]
     peers = remembered(out / "baselines.json", lambda: baselines(train, test))
     for name, (mean, error, seconds) in peers.items():
-        table.append([name, f"{mean:.2f} ± {error:.2f}", "0", "0", f"{seconds:.0f}"])
-    print(markdown(("model", "test log-likelihood", "estimator's error", "gap", "seconds"), table))
+        table.append([name, f"{mean:.2f} ± {error:.2f}", "0", f"{seconds:.0f}"])
+    print(markdown(("model", "test log-likelihood", "gap", "seconds"), table))
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ SIZES = 3, 2, 1, 5, 4
 MODELS = {
     "bits": random_params(0, 6, 3),
     "mixed": categorical_params(0, SIZES, 3),
-    "equal": categorical_params(0, (4, 4, 4), 3),
+    "equal": categorical_params(0, (3, 3, 3, 3), 3),
 }
 KEY = jax.random.key(0)
 each_kind = pytest.mark.parametrize("params", MODELS.values(), ids=MODELS)
