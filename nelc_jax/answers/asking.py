@@ -37,8 +37,8 @@ from nelc_jax.parallel.jit import blocks_of
 from nelc_jax.process_settings import one_blas_thread
 from nelc_jax.progress import progress_bar
 from nelc_jax.runs.cache import cache_of
+from nelc_jax.runs.refit import refit_members
 from nelc_jax.runs.run import Model, Run, as_run, expected_rows, provenance_of, seeds_of
-from nelc_jax.runs.train import refit_members
 from nelc_jax.training.presets import BOOTSTRAP_MEMBERS
 from nelc_jax.training.settings import checked_number
 

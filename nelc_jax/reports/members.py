@@ -30,7 +30,7 @@ HEADINGS = {
 }
 _ANNEALED = {"log_likelihood": "log-likelihood", "test_log_likelihood": "test log-likelihood"}
 # Only a recording has these.
-_OF_RECORDINGS = "arrow_of_time", "entropy_production_bound"
+OF_RECORDINGS = "arrow_of_time", "entropy_production_bound"
 
 
 class EnsembleResult:
@@ -63,7 +63,7 @@ class EnsembleResult:
         """The median of each main quantity over the members that have it."""
         medians: dict[str, float | None] = {}
         for name in HEADINGS:
-            is_foreign = name in _OF_RECORDINGS and not self._recording
+            is_foreign = name in OF_RECORDINGS and not self._recording
             if is_foreign or not hasattr(self.members[0], name):
                 continue
             values = comparable_values(self.members, name)

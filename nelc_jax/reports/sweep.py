@@ -9,13 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nelc_jax.diagnostics.results import MemberReport
-from nelc_jax.reports.members import HEADINGS, as_frame, comparable_values, scalar_fields
+from nelc_jax.reports.members import (
+    HEADINGS,
+    OF_RECORDINGS,
+    as_frame,
+    comparable_values,
+    scalar_fields,
+)
 from nelc_jax.reports.tables import Table, with_error
 
 _HELD_OUT = "test_log_likelihood"
 _REGULAR = "cycles_regularly"
 _OF_TABLES = "entropy_production", "decorrelation_time", "kl_nearest", _REGULAR
-_OF_RECORDINGS = "arrow_of_time", "entropy_production_bound"
 _SURE = 2  # standard errors
 _MOST_NAMED = 4
 _LOPSIDED = 0.25
@@ -161,7 +166,7 @@ class Sweep:
         headings = HEADINGS | {_REGULAR: "regular"}
         if "step" not in self.over:
             headings[_HELD_OUT] = "validation"
-        names = "log_likelihood", _HELD_OUT, *(_OF_RECORDINGS if self._of_recording else _OF_TABLES)
+        names = "log_likelihood", _HELD_OUT, *(OF_RECORDINGS if self._of_recording else _OF_TABLES)
         return {
             name: headings[name]
             for name in names

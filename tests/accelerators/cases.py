@@ -37,9 +37,10 @@ def _whole_alignment():
 
 
 def _recorded_states():
-    """A long recording of categories, with missing entries."""
+    """A long recording with missing entries, whose columns have 5 to 8 categories."""
     rng = np.random.default_rng(0)
-    codes = np.where(rng.random((50_000, 40)) < 0.01, np.nan, rng.integers(8, size=(50_000, 40)))
+    codes = rng.integers(5 + np.arange(40) % 4, size=(50_000, 40))
+    codes = np.where(rng.random(codes.shape) < 0.01, np.nan, codes)
     return nelc.load_data(codes, categorical=True, ordered=True)
 
 
