@@ -8,18 +8,20 @@ import jax
 import numpy as np
 
 from nelc_jax.data import Dataset, column_means
+from nelc_jax.data.splits import random_part
 from nelc_jax.data.steps import steps_of
 from nelc_jax.diagnostics.dynamics import trajectory_entropy_production
 from nelc_jax.diagnostics.moments import covariances, most_variable
 from nelc_jax.diagnostics.sample_quality import MOST_UNITS
 from nelc_jax.inference import jackknife
-from nelc_jax.inference.annealer import Annealer
+from nelc_jax.inference.annealer import Annealer, evenly_by_rarity
 from nelc_jax.inference.jackknife import GROUPS
 from nelc_jax.inference.likelihood import MAX_ENUMERATED_HIDDEN, method_for
 from nelc_jax.inference.scores import Likelihood
 from nelc_jax.inference.simulation import CHAINS, Simulation, mean_visible, simulate, uniform_states
 from nelc_jax.inference.steady_state import BURN_IN, Cache, SteadyState
 from nelc_jax.inference.steps import Schedule, StepScorer
+from nelc_jax.inference.transitions import MAX_MATRIX_HIDDEN
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.threads import cached_property
 
@@ -29,6 +31,8 @@ MONITORED_FIELDS = (
     "entropy_production",
     "entropy_production_stderr",
 )
+_MONITORED_ROWS = 3000
+_DEAR_ROWS = 1024  # where each is summed over thousands of states
 _STEPS = 2048
 _ENTROPY_STEPS = 16
 _RECORDED_STEPS = 1024
@@ -63,6 +67,15 @@ class _ShortChains(SteadyState):
             return simulate(self.params, starts, _WIDE_STEPS, rng, _WIDE_STEPS)
         whole = simulate(self.params, uniform_states(self.hidden, 1, rng), _STEPS, rng, BURN_IN)
         return jax.tree.map(lambda part: part.reshape(GROUPS, -1, *part.shape[2:]), whole)
+
+
+def monitored_rows(data: Dataset, hidden: int) -> Dataset:
+    """Choose the rows of a table that the monitor scores. A recording's steps are chosen later."""
+    if data.sequences is not None:
+        return data
+    some = random_part(data, _MONITORED_ROWS)
+    is_dear = MAX_MATRIX_HIDDEN < hidden <= MAX_ENUMERATED_HIDDEN and some.rows > _DEAR_ROWS
+    return evenly_by_rarity(some, _DEAR_ROWS) if is_dear else some
 
 
 def monitor_member(params: Params, data: Dataset, *seed: int) -> tuple[float, float, float, float]:

@@ -271,7 +271,7 @@ def annealing_scorer(annealer: Annealer) -> Scorer:
     return score
 
 
-def _evenly_by_rarity(data: Dataset, most: int) -> Dataset:
+def evenly_by_rarity(data: Dataset, most: int) -> Dataset:
     """Take a sample that is stratified by probability under independent columns.
 
     Its mean score is far nearer to that of all rows than a random sample's would be.
@@ -290,7 +290,7 @@ def _evenly_by_rarity(data: Dataset, most: int) -> Dataset:
 def rough_annealing(steady: SteadyState, data: Dataset) -> Likelihood:
     """Estimate the log-likelihood from a few rows and a short schedule, for monitoring."""
     annealer = Annealer(steady, recognition_steps=_ROUGH_RECOGNITION_STEPS)
-    some = _evenly_by_rarity(data, _ROUGH_ROWS)
+    some = evenly_by_rarity(data, _ROUGH_ROWS)
     checked = checked_rows(some, TILE)
     runs = annealer.forwards(np.vstack([some.bits, some.bits[checked]]), _ROUGH_TEMPERATURES)
     rows, again = np.split(runs, [some.rows])

@@ -127,9 +127,13 @@ def _enumerated_stationary(steady: SteadyState) -> np.ndarray:
 
 def _state_probs(logits: np.ndarray) -> np.ndarray:
     """Turn logits (groups, fantasies, units) into probabilities (groups, states, fantasies)."""
-    probs = np.ones((len(logits), 1, logits.shape[1]))
-    for unit in np.moveaxis(logits, 2, 0)[:, :, None]:
-        probs = np.concatenate([probs * expit(-unit), probs * expit(unit)], axis=1)
+    groups, fantasies, units = logits.shape
+    probs = np.empty((groups, 2**units, fantasies))
+    probs[:, 0] = 1
+    for at, unit in enumerate(np.ascontiguousarray(np.moveaxis(logits, 2, 0))[:, :, None]):
+        off = probs[:, : 2**at]
+        np.multiply(off, expit(unit), out=probs[:, 2**at : 2 ** (at + 1)])
+        off *= expit(-unit)
     return probs
 
 

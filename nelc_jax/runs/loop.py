@@ -12,9 +12,13 @@ import jax
 import numpy as np
 
 from nelc_jax.data import Dataset
-from nelc_jax.data.splits import random_part
 from nelc_jax.diagnostics.members import map_members, member_params
-from nelc_jax.diagnostics.monitoring import MONITORED_FIELDS, does_no_harm, monitor_member
+from nelc_jax.diagnostics.monitoring import (
+    MONITORED_FIELDS,
+    does_no_harm,
+    monitor_member,
+    monitored_rows,
+)
 from nelc_jax.errors import NelcError
 from nelc_jax.inference.posterior import Posterior
 from nelc_jax.inference.steady_state import SteadyState
@@ -33,7 +37,7 @@ from nelc_jax.training.settings import Settings
 CHECKPOINT_SECONDS = 8.0
 _SAVING_SHARE = 0.25  # of the time, at most. A sweep on an accelerator saves many runs at once.
 _CALL_SECONDS = 1.0
-_MONITORED_ROWS = 3000
+
 
 # Is told the steps of each call, and the seconds that one step and the last monitoring took.
 ProgressCallback = Callable[[int, float, float], None]
@@ -55,9 +59,7 @@ class _Worker:
         self.history = np.full(
             (len(self.indices), settings.epochs, len(FIELDS)), np.nan, np.float32
         )
-        self._monitored_rows = (
-            random_part(data, _MONITORED_ROWS) if data.sequences is None else data
-        )
+        self._monitored_rows = monitored_rows(data, settings.hidden)
         are_harmless = partial(self._are_harmless, data)
         self._balancing = balance(settings, data, self.ensemble, self._complete_rows, are_harmless)
         self._balanced: NamedArrays | None = None if settings.balance else {}
