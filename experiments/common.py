@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -47,16 +48,21 @@ def isolated(function: Callable[..., _Result], *arguments: Any) -> _Result:
         return pool.submit(function, *arguments).result()
 
 
-def timed_training(*arguments: object, repeats: int = 1) -> tuple[list[float], float]:
-    """Seconds of each `nelc train` from an empty cache on, and the peak memory in GB."""
+def timed_commands(commands: Sequence[Sequence[object]]) -> list[float]:
+    """Seconds of each `nelc` command, of which the first finds an empty cache."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "nelc_jax", "train", *map(str, arguments)]
         environment = os.environ | {"XDG_CACHE_HOME": folder}
 
-        def run() -> None:
+        def run(arguments: Sequence[object]) -> None:
+            command = [sys.executable, "-m", "nelc_jax", *map(str, arguments)]
             subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
 
-        seconds = [timed(run)[0] for _ in range(repeats)]
+        return [timed(partial(run, arguments))[0] for arguments in commands]
+
+
+def timed_training(*arguments: object, repeats: int = 1) -> tuple[list[float], float]:
+    """Seconds of each `nelc train` from an empty cache on, and the peak memory in GB."""
+    seconds = timed_commands([("train", *arguments)] * repeats)
     return seconds, peak_gigabytes(resource.RUSAGE_CHILDREN)
 
 
@@ -117,8 +123,8 @@ def finished_run(folder: Path, data: Any, settings: nelc.Settings) -> "nelc.Run"
 def remembered(path: Path, compute: Callable[[], Any]) -> Any:
     """The JSON result of `compute`, from the file if an earlier call got that far."""
     if not path.exists():
-        result, partial = compute(), path.with_suffix(".partial")
+        result, unfinished = compute(), path.with_suffix(".partial")
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_text(json.dumps(result))
-        partial.replace(path)
+        unfinished.write_text(json.dumps(result))
+        unfinished.replace(path)
     return json.loads(path.read_text())

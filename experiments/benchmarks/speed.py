@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import nelc_jax as nelc
-from experiments.common import isolated, markdown, set_up, timed, timed_training
+from experiments.common import isolated, markdown, set_up, timed, timed_commands, timed_training
 
 
 def training_seconds(data: object, settings: nelc.Settings) -> tuple[float, float]:
@@ -177,9 +177,27 @@ def checkpoints(settings: nelc.Settings) -> str:
     return isolated(_checkpoints, settings)
 
 
+def sweep(settings: nelc.Settings) -> str:
+    """Twelve small cells, as one command and as twelve that share a cache."""
+    rates, lengths = ("0.01", "0.03", "0.1"), ("10", "20", "40", "80")
+    small = f"--models {min(settings.models, 4)} --epochs {min(settings.epochs, 10)}"
+    over = f"--over learning_rate={','.join(rates)} --over chain_length={','.join(lengths)}"
+    each = [
+        f"--learning-rate {rate} --chain-length {length}" for rate in rates for length in lengths
+    ]
+    together = timed_commands([f"sweep {over} {small}".split()])[0]
+    apart = sum(timed_commands([f"train {own} {small}".split() for own in each]))
+    rows = [
+        (name, f"{seconds:.0f}", f"{seconds / apart:.2f}")
+        for name, seconds in (("twelve commands", apart), ("one sweep", together))
+    ]
+    return markdown((f"twelve cells with {small}", "seconds", "ratio"), rows)
+
+
 def main() -> None:
     sections = {
-        each.__name__: each for each in (training, scaling, columns, memory, rbm, checkpoints)
+        each.__name__: each
+        for each in (training, scaling, columns, memory, rbm, checkpoints, sweep)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))

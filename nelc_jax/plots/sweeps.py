@@ -109,11 +109,11 @@ def _draw_curve(axes: Axes, result: Sweep, name: str, setting: str) -> None:
     fits = np.isfinite(ends) & ((ends > 0) | (axes.get_yscale() != "log"))
     axes.update_datalim(np.column_stack([np.tile(x, 2), ends.ravel()])[fits.ravel()])
     axes.autoscale_view()
-    limits = axes.get_ylim()
+    limits = (-0.05, 1.05) if name == "cycles_regularly" else axes.get_ylim()
     axes.vlines(
         x, *np.where(np.isnan(shown), np.nan, ends.clip(min(limits), max(limits))), color=colour
     )
-    axes.set_ylim(limits, auto=None)
+    axes.set_ylim(limits, auto=None if name != "cycles_regularly" else False)
     has_diverged = np.array([any(member.diverged for member in cell.members) for cell in cells])
     for which, height, marker, label in (
         (has_diverged, 0.04, "x", "members diverged"),
@@ -136,7 +136,8 @@ def _lay_out_x(axes: Axes, setting: str, values: list, is_number: bool) -> np.nd
             axes.set_xscale("log")
         else:
             axes.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
-    if len(x) <= _MOST_TICKS or not is_number:
+    gaps = np.diff(axes.xaxis.get_transform().transform(x))
+    if not is_number or (gaps * _MOST_TICKS >= gaps.sum()).all():
         axes.set_xticks(x, list(map(_text, values)))
         axes.set_xticks([], minor=True)
     axes.set_xlabel("gradient step" if setting == "step" else setting.replace("_", " "))

@@ -90,6 +90,10 @@ class _Worker:
         except StopIteration as end:
             self._balanced = end.value
 
+    def close(self) -> None:
+        """Drop the balancing, which refers back to this and so would keep its arrays alive."""
+        del self._balancing
+
     def _complete_rows(self, member: int, params: Params, rows: np.ndarray) -> np.ndarray:
         if has_diverged(params):
             return rows
@@ -180,6 +184,7 @@ def _training_loop(
                 save(checkpoint)
             due_at = began + max(CHECKPOINT_SECONDS, (time.monotonic() - began) / _SAVING_SHARE)
         if done:
+            worker.close()
             stop.signal_number = signal_number or stop.signal_number
             return checkpoint
 

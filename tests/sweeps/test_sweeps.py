@@ -1,6 +1,7 @@
 """A grid of ensembles: its cells, its folder, its table and its figures."""
 
 import csv
+import gc
 import logging
 import math
 import shutil
@@ -159,6 +160,17 @@ def test_on_an_accelerator_cells_train_as_one_ensemble_and_resume_from_different
                 theirs.params,
             )
     jax.clear_caches()
+
+
+def test_a_finished_cell_leaves_no_arrays_for_the_garbage_collector():
+    gc.collect()
+    before = sum(type(item) is loop.Ensemble for item in gc.get_objects())
+    gc.disable()
+    try:
+        nelc.sweep(DATA, SETTINGS, over={"seed": [0, 1]})
+        assert sum(type(item) is loop.Ensemble for item in gc.get_objects()) == before
+    finally:
+        gc.enable()
 
 
 def cell_of(name, values, **fields):
