@@ -121,7 +121,9 @@ def sample_chains(steady: SteadyState) -> Paths:
     if steady.params.past > 1:
         return free_paths(steady.params, rng, CHAINS, steps)
     starts = sample_independent(steady, CHAINS)[0]
-    return Paths(*_continue_chains.in_blocks(1, (steady.params,), starts, rng=rng, steps=steps))
+    # Side by side, the chains read the weights once for all.
+    size = block_size(steps * steady.params.a.size // 4, 16)
+    return Paths(*_continue_chains.in_blocks(size, (steady.params,), starts, rng=rng, steps=steps))
 
 
 def chain_sample_size(steady: SteadyState, count: int) -> float:
