@@ -260,6 +260,8 @@ class EqualCategories(Categories):
         return jax.nn.logsumexp(self._split(logits), -1)
 
     def at_levels(self, levels: Array, means: Array) -> Array:
+        if on_accelerator():  # There the last product would keep every drawn row as floats.
+            return super().at_levels(levels, means)
         # Products are several times faster than sums along so short an axis.
         from_here_on = np.tril(np.ones((self._size, self._size), means.dtype))
         from_here_on[:, 0] = 2  # The first category is reached whatever the rounding.
