@@ -82,8 +82,7 @@ def train(
         remembered = f"a past of {planned.past} rows, " * (planned.past > 1)
         kind = planned.preset + ("-rbm" if planned.model == "rbm" else "")
         folder = RunFolder(out or _new_folder(data[0], kind))
-        arguments = [*data, *reading.as_flags(), *as_flags({"test": test, "holdout": holdout})]
-        inputs = *reading.input_files(*data), *filter(None, [test])
+        arguments, inputs = _origin(data, test, holdout, reading)
         with deferred_signals() as stop:
             created = folder.created(planned, rows, test_rows, overwrite, arguments, inputs)
             held.enter_context(created)
@@ -144,10 +143,9 @@ def sweep(
     _import_meanwhile(report)
     asked = asked if report else asked.replace(monitor_every=0)
     planned = plan_cells(grid, asked, *_read(data, test, reading), holdout)
-    arguments = [*data, *reading.as_flags(), *as_flags({"test": test, "holdout": holdout})]
+    arguments, inputs = _origin(data, test, holdout, reading)
     flags = as_flags(named_values(asked) | {"over": over})
     command = shlex.join(["nelc", "sweep", *arguments, *flags])
-    inputs = *reading.input_files(*data), *filter(None, [test])
     folder = SweepFolder(out or _new_folder(data[0], "sweep"))
     with folder.created(Plan(grid, command, figure_format), planned, overwrite, arguments, inputs):
         say(f"Sweeping {len(planned):,} cells into {folder.path}, on {devices_in_words()}")
@@ -164,6 +162,14 @@ def _finish_sweep(folder: "SweepFolder", report: bool) -> None:
         return
     print_text(repr(finish(folder)))
     say(f"The table is {folder.table}, and the page is {folder.path / 'report.html'}")
+
+
+def _origin(
+    data: Sequence[str], test: str | None, holdout: float | None, reading: ReadOptions
+) -> tuple[list[str], list[str]]:
+    """Return the arguments that give these rows again, and the files that they read."""
+    arguments = [*data, *reading.as_flags(), *as_flags({"test": test, "holdout": holdout})]
+    return arguments, [*reading.input_files(*data), *filter(None, [test])]
 
 
 def _read(data: Sequence[str], test: str | None, reading: ReadOptions) -> _Rows:
@@ -192,11 +198,13 @@ def resume(
     report
         Whether to analyse and draw at the end. Default: yes, if the run is monitored.
     """
-    from nelc_jax.runs.folder import RunFolder
-    from nelc_jax.sweeps.folder import SweepFolder
+    from nelc_jax.runs.folder import SWEEP_PLAN, RunFolder
 
-    run_folder, sweep_folder = RunFolder(folder), SweepFolder(folder)
-    if sweep_folder.plan.is_file():
+    run_folder = RunFolder(folder)
+    if (run_folder.path / SWEEP_PLAN).is_file():
+        from nelc_jax.sweeps.folder import SweepFolder
+
+        sweep_folder = SweepFolder(folder)
         if epochs is not None or machines not in (None, ClusterOptions()):
             raise NelcError("A sweep resumes on one machine, with the epochs that it began with.")
         use_all_cores()
