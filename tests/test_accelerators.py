@@ -130,7 +130,7 @@ def arguments_and_options(params, codes, has_missing):
     segments = {"skipped": count, "kept": count, "room": 8, "length": 8, "dissipation": True}
     return {
         "find_tilts": ((z, z), {}),
-        "draw_entries": ((key, z, z, z, z[:, 0]), {}),
+        "draw_entries": ((key, z, z, z, z[:, 0]), {"per_group": 8}),
         "run_segments": ((key, z), segments),
         "_decode": ((z,), {}),
         "_draw_rows": ((key, z), {}),

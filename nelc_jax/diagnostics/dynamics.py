@@ -28,7 +28,7 @@ from nelc_jax.diagnostics.results import (
 from nelc_jax.inference import jackknife
 from nelc_jax.inference.simulation import numbered_states, simulate
 from nelc_jax.inference.steady_state import SteadyState
-from nelc_jax.inference.transitions import Entries
+from nelc_jax.inference.transitions import DRAWS_PER_GROUP, FEW_DRAWS, Entries
 from nelc_jax.markov import counted_entropy_production
 from nelc_jax.markov.chain import LogChain
 from nelc_jax.markov.spectrum import irreducible_decay
@@ -47,6 +47,9 @@ _SIGMA_ABSOLUTE = 0.01
 # With more weights than this, the longer run would take minutes.
 _MOST_WEIGHTS_FOR_LONGER = 2**16
 _MOST_UNRESOLVED = 0.25
+# The entries get no more draws once the error from those is under this share of the whole.
+_NEGLIGIBLE_SHARE = 0.2
+_DEAR_WEIGHTS = 2**15  # With so many, a few draws are worth trying before a whole batch.
 _SHORTEST_TRAP = 30  # steps
 _NEED_THE_MATRIX = (
     "mean_diagonal",
@@ -232,29 +235,38 @@ def trajectory_entropy_production(
 
     Along such a chain, sigma is the mean of ln M(z, z') - ln M(z', z), since the terms in pi
     cancel. So only the pairs that occur, and their reverses, have to be estimated. `extra_batches`
-    is the mean number of further batches of draws for each distinct pair.
+    is the mean number of further batches of draws for each distinct pair, if they are needed.
     """
     chains, _, hidden = z.shape
     before, after = z[:, :-1].reshape(-1, hidden), z[:, 1:].reshape(-1, hidden)
     pairs, index = distinct_rows(np.block([[before, after], [after, before]]))
     forward, backward = np.split(index, 2)
-    entries = Entries(params, pairs[:, :hidden], pairs[:, hidden:], rng)
+    per_group = FEW_DRAWS if params.w.size >= _DEAR_WEIGHTS else DRAWS_PER_GROUP
+    entries = Entries(params, pairs[:, :hidden], pairs[:, hidden:], rng, per_group)
     net = np.bincount(index, np.repeat([1.0, -1.0], len(forward))) / len(forward)
-    if extra_batches:
+
+    def estimate() -> tuple[TrajectoryEntropy, bool]:
+        """Also tell whether more draws would help."""
+        log_entries = entries.replicates()
+        by_chain = (log_entries[0, forward] - log_entries[0, backward]).reshape(chains, -1).mean(1)
+        replicates = log_entries @ net
+        # The log of a mean of draws is too low. The correction is itself uncertain, so it also
+        # counts towards the error.
+        bias = jackknife.bias(replicates)
+        of_draws = math.hypot(jackknife.stderr(replicates), bias)
+        # The chains are independent, so the spread of their means includes all autocorrelation.
+        error = math.hypot(by_chain.std(ddof=1) / math.sqrt(chains), of_draws)
+        groups = entries.log_groups()
+        dominated = groups.max(0) - logsumexp(groups, axis=0) > np.log(0.9)
+        unresolved = float(dominated[backward].mean())
+        is_rough = of_draws > _NEGLIGIBLE_SHARE * error or unresolved > _MOST_UNRESOLVED
+        return TrajectoryEntropy(max(float(replicates[0] - bias), 0.0), error, unresolved), is_rough
+
+    sigma, is_rough = estimate()
+    if is_rough and per_group < DRAWS_PER_GROUP:
+        entries.start_again(DRAWS_PER_GROUP)
+        sigma, is_rough = estimate()
+    if is_rough and extra_batches:
         entries.refine(np.abs(net), int(extra_batches * max(len(pairs), 256)))
-
-    log_entries = entries.replicates()
-    by_chain = (log_entries[0, forward] - log_entries[0, backward]).reshape(chains, -1).mean(1)
-    # The chains are independent, so the spread of their means includes all autocorrelation.
-    sampling_error = by_chain.std(ddof=1) / np.sqrt(chains)
-    replicates = log_entries @ net
-    # The log of a mean of draws is too low. The correction is itself uncertain, so it also
-    # counts towards the error.
-    bias = jackknife.bias(replicates)
-    error = np.linalg.norm([sampling_error, jackknife.stderr(replicates), bias])
-
-    groups = entries.log_groups()
-    dominated = groups.max(0) - logsumexp(groups, axis=0) > np.log(0.9)
-    return TrajectoryEntropy(
-        max(float(replicates[0] - bias), 0.0), float(error), float(dominated[backward].mean())
-    )
+        sigma, _ = estimate()
+    return sigma

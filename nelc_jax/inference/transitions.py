@@ -36,6 +36,7 @@ from nelc_jax.models.params import Params
 from nelc_jax.parallel.jit import block_size, member_jit, update_first
 
 DRAWS_PER_GROUP = 8
+FEW_DRAWS = 2
 _NEWTON_STEPS = 12
 _CONJUGATE_STEPS = 4
 # A Newton step that promises to lower the bound by less than half this is not taken.
@@ -134,50 +135,74 @@ def find_tilts(params: Params, sources: Array, targets: Array) -> Tilt:
     return jax.vmap(partial(_find_tilt, params))(sources, targets)
 
 
-@member_jit("Estimating steps")
+@member_jit("Estimating steps", static=["per_group"])
 def draw_entries(
-    params: Params, key: Array, sources: Array, targets: Array, t: Array, log_mgf: Array
+    params: Params,
+    key: Array,
+    sources: Array,
+    targets: Array,
+    t: Array,
+    log_mgf: Array,
+    *,
+    per_group: int,
 ) -> Float[Array, "entries GROUPS"]:
     """Return for each entry and group the log of an unbiased estimate of that entry."""
     sources, targets = sources.astype(params.w.dtype), targets.astype(params.w.dtype)
     visible = visible_of(params)
     means = visible.means(decoder_logits(params, sources) + matmul(t, params.w_bar))
     # Noise is most of a draw's cost. Entries that each turn the same noise are uncorrelated.
-    draws, columns = GROUPS * DRAWS_PER_GROUP, visible.columns_of(params.a.size)
+    draws, columns = GROUPS * per_group, visible.columns_of(params.a.size)
     noise = uniforms(draw_seeds(as_key(key), (draws + len(t),)), 0, columns).astype(t.dtype)
     levels, turns = jax.lax.optimization_barrier((noise[:draws], noise[draws:]))
 
-    def encode(_: Array, turn: Array, means: Array) -> Array:
-        return matmul(
-            visible.at_levels(rotate_levels(levels, turn[None]), means[None]), params.w_bar.T
-        )
+    def encode(_: Array, turns: Array, means: Array) -> Array:
+        x = visible.at_levels(rotate_levels(levels[None], turns), means)
+        return matmul(jax.lax.collapse(x, 0, 2), params.w_bar.T)
 
-    blank = jnp.zeros((len(t), draws, t.shape[1]), t.dtype)
-    u = update_first(encode, len(t), blank, turns, means) + encoder_bias(params)[None, None]
+    # Entries with few draws share a product, which is slow for few rows.
+    tiles = len(t) * per_group // DRAWS_PER_GROUP
+    tiled = (array.reshape(tiles, -1, 1, array.shape[1]) for array in (turns, means))
+    blank = jnp.zeros((tiles, GROUPS * DRAWS_PER_GROUP, t.shape[1]), t.dtype)
+    u = update_first(encode, tiles, blank, *tiled).reshape(len(t), draws, -1)
+    u += encoder_bias(params)[None, None]
     # With the draws last, the logarithms fill whole vector registers however few the units are.
     u = jax.lax.optimization_barrier(u.swapaxes(1, 2))
     terms = jax.nn.log_sigmoid((2 * targets - 1)[..., None] * u) - t[..., None] * u
-    grouped = terms.sum(1).reshape(len(t), GROUPS, DRAWS_PER_GROUP)
-    return log_mgf[:, None] + jax.nn.logsumexp(grouped, -1) - jnp.log(float(DRAWS_PER_GROUP))
+    grouped = terms.sum(1).reshape(len(t), GROUPS, per_group)
+    return log_mgf[:, None] + jax.nn.logsumexp(grouped, -1) - jnp.log(float(per_group))
 
 
 class Entries:
     """Estimates of ln M(source, target) for pairs of states, at first from one batch of draws."""
 
     def __init__(
-        self, params: Params, sources: np.ndarray, targets: np.ndarray, rng: np.random.Generator
+        self,
+        params: Params,
+        sources: np.ndarray,
+        targets: np.ndarray,
+        rng: np.random.Generator,
+        per_group: int = DRAWS_PER_GROUP,
     ) -> None:
         self._params, self._sources, self._targets, self._rng = params, sources, targets, rng
         block = block_size(params.a.size, _MAX_BLOCK)
         self._tilts = find_tilts.in_blocks(block, (params,), sources, targets)
-        self._log_sums = self._draw(np.arange(len(sources)))
-        self._batches = np.ones(len(sources))
+        self.start_again(per_group)
+
+    def start_again(self, per_group: int) -> None:
+        """Drop the draws but keep the tilts, and take batches of this size from now on."""
+        self._per_group, self._batches = per_group, np.ones(len(self._sources))
+        self._log_sums = self._draw(np.arange(len(self._sources)))
 
     def _draw(self, entries: np.ndarray) -> np.ndarray:
         arrays = self._sources, self._targets, self._tilts.t, self._tilts.log_mgf
-        block = block_size(GROUPS * DRAWS_PER_GROUP * self._params.a.size, _MAX_BLOCK)
-        chosen = (array[entries] for array in arrays)
-        draws = draw_entries.in_blocks(block, (self._params,), *chosen, rng=self._rng)
+        tiles = block_size(GROUPS * DRAWS_PER_GROUP * self._params.a.size, _MAX_BLOCK)
+        block, chosen = (
+            tiles * DRAWS_PER_GROUP // self._per_group,
+            (array[entries] for array in arrays),
+        )
+        draws = draw_entries.in_blocks(
+            block, (self._params,), *chosen, rng=self._rng, per_group=self._per_group
+        )
         return draws.astype(np.float64)
 
     def log_groups(self) -> np.ndarray:

@@ -6,9 +6,10 @@ from scipy import stats
 from scipy.special import expit
 
 import nelc_jax as nelc
+from nelc_jax.diagnostics.dynamics import trajectory_entropy_production
 from nelc_jax.inference import jackknife
 from nelc_jax.inference.steady_state import SteadyState
-from nelc_jax.inference.transitions import Entries
+from nelc_jax.inference.transitions import FEW_DRAWS, Entries
 from tests.reference import Enumerated, cycling_model, random_params, stack, with_idle_units
 
 pytestmark = pytest.mark.filterwarnings("ignore::nelc_jax.NelcWarning")
@@ -35,17 +36,35 @@ def test_a_tiny_sigma_that_rests_on_a_rare_step_has_an_honest_error():
         assert_covered(member, "entropy_production", truth)
 
 
-def test_entries_far_below_e_minus_40():
+@pytest.mark.parametrize("per_group", [8, FEW_DRAWS])
+def test_entries_far_below_e_minus_40(per_group):
     params = cycling_model(12, 4)
     exact = Enumerated(params)
     assert exact.log_matrix.min() < -40
     states = exact.z.astype(np.uint8)
     entries = Entries(
-        params, states.repeat(8, 0), np.tile(states, (8, 1)), np.random.default_rng(0)
+        params, states.repeat(8, 0), np.tile(states, (8, 1)), np.random.default_rng(0), per_group
     )
-    entries.refine(np.ones(64), 4096)
+    entries.refine(np.ones(64), 2**15 // per_group)
     for replicates, truth in zip(entries.replicates().T, exact.log_matrix.ravel(), strict=True):
         assert abs(replicates[0] - truth) < 5 * jackknife.stderr(replicates) + 1e-3
+
+
+@pytest.mark.parametrize(("share", "batches"), [(1, [2]), (0.2, [2, 8])])
+def test_sigma_takes_more_draws_only_if_their_error_shows(share, batches, monkeypatch):
+    """So many chains leave little error but that of the draws."""
+    monkeypatch.setattr("nelc_jax.diagnostics.dynamics._NEGLIGIBLE_SHARE", share)
+    monkeypatch.setattr("nelc_jax.diagnostics.dynamics._DEAR_WEIGHTS", 0)
+    chains, steps = 4096, 64
+    params, rng = random_params(3, 8, 3, 2, 2), np.random.default_rng(0)
+    exact, taken, start = Enumerated(params), [], Entries.start_again
+    monkeypatch.setattr(Entries, "start_again", lambda *both: (taken.append(both[1]), start(*both)))
+    ends, path = np.exp(exact.log_matrix).cumsum(1), [rng.choice(8, chains, p=exact.law)]
+    for _ in range(steps):
+        path.append((rng.random((chains, 1)) > ends[path[-1], :-1]).sum(1))
+    sigma = trajectory_entropy_production(params, np.uint8(exact.z)[np.transpose(path)], rng, 1)
+    assert taken == batches
+    assert abs(sigma.value - exact.sigma) < 4 * sigma.stderr
 
 
 @pytest.mark.parametrize("params", [random_params(1), random_params(2, 8, 3, 4, 4)])
