@@ -38,6 +38,9 @@ _UNITS_FOR_A_PAST = 32, 64  # Even one column's past has many patterns.
 # With a past of more weights than this, later epochs cost much and gain little.
 _DEAR_WEIGHTS = 2**16
 _DEAR_EPOCHS = 120
+# With few steps for each column, a long run learns them by heart and fits new ones worse.
+_EPOCHS_PER_STEP_AND_COLUMN = 12
+_FEWEST_EPOCHS_FOR_STEPS = 30
 
 # Three recipes, between which a run passes smoothly. Where a row holds little information,
 # hundredths of a nat count, and need a finer run. Many rows can bear what would starve a few.
@@ -162,6 +165,8 @@ def sizes_for_steps(given: dict[str, Any], size: DataSize) -> dict[str, Any]:
     needed = round(min(max(2 * math.sqrt(size.rows), 50), ORDERED_BEST["epochs"]))
     if past > 1 and hidden * size.columns * len(past_blocks(past)) > _DEAR_WEIGHTS:
         needed = min(needed, _DEAR_EPOCHS)
+    bearable = round(_EPOCHS_PER_STEP_AND_COLUMN * size.rows / size.columns)
+    needed = min(needed, max(bearable, _FEWEST_EPOCHS_FOR_STEPS))
     epochs, is_sparse = given.get("epochs", needed), size.bits < size.columns / 2
     return {
         "past": past,

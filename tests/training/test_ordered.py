@@ -11,6 +11,7 @@ import nelc_jax as nelc
 from nelc_jax.kernels import draw_batch, ordered_rule
 from nelc_jax.training.batches import training_rows
 from nelc_jax.training.limits import plan_run
+from nelc_jax.training.sizing import DataSize, sizes_for_steps
 from tests.reference import (
     bit_table,
     categorical_params,
@@ -79,6 +80,13 @@ def test_batches_hold_true_steps_by_weight_and_a_bootstrap_weighs_whole_sequence
     counts = np.bincount(drawn(jax.random.key(1))[1], minlength=160).reshape(40, 4)[10:, 1:]
     # An exponential weight spreads as much as its mean, and a sequence's steps share it.
     assert counts.mean(1).std() > 0.5 * counts.mean() > 2 * counts.std(1).mean()
+
+
+def test_few_steps_for_each_column_get_a_short_run():
+    sizes = [
+        DataSize(rows, columns, 50) for rows, columns in ((5e3, 2000), (5e3, 100), (1e5, 2000))
+    ]
+    assert [sizes_for_steps({}, size)["epochs"] for size in sizes] == [30, 141, 200]
 
 
 def test_a_recording_gets_best_unless_a_preset_is_named():
