@@ -188,15 +188,25 @@ class Annealer:
         most = self.most_temperatures
         shorter = sorted({max(most // part, _SHORTEST) for part in (8, 3)})
         # A pilot costs time too, so it must stand to save a third.
-        for temperatures in (*(count for count in shorter if 3 * count <= 2 * most), most):
+        for temperatures in (count for count in shorter if 3 * count <= 2 * most):
             lower, excess = self._pilot(temperatures)
             size = abs(lower.mean())
             share = _SMALL_SHARE if size < _SMALL_NATS else _CLOSE_SHARE
             if excess.mean() < min(_CLOSE_NATS, share * size):
-                break
+                return self._effort * temperatures
+        if most >= _SHORTEST:
+            return self._effort * most
         # A schedule that its cost has cut short is doubled where that decides convergence.
-        is_in_doubt = abs(upper_estimate(excess) / tight_gap(size) - 1) < _DOUBTFUL
-        return self._effort * (2 if is_in_doubt and temperatures < _SHORTEST else 1) * temperatures
+        lower, excess = self._pilot(most)
+        is_in_doubt = abs(upper_estimate(excess) / tight_gap(lower.mean()) - 1) < _DOUBTFUL
+        return self._effort * (2 if is_in_doubt else 1) * most
+
+    def temperatures_after(self, tried: Schedule, value: float) -> int:
+        """Return no fewer than `temperatures`, with a shorter schedule in the place of a pilot."""
+        if (most := self.most_temperatures) >= _SHORTEST:
+            return self.temperatures
+        least_gap = tried.gap * tried.temperatures / most
+        return (2 if least_gap < (1 + _DOUBTFUL) * tight_gap(value) else 1) * most
 
 
 def _pool_of(chains: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -15,6 +15,7 @@ from nelc_jax.data import Dataset
 from nelc_jax.inference.annealer import (
     CHECKED_ROWS,
     Annealer,
+    Schedule,
     chain_variance,
     checked_rows,
     run_variance,
@@ -89,13 +90,16 @@ def _shortest(
             for each in zip(chosen, values, np.maximum(gaps, own).tolist(), strict=True)
         ]
 
-    temperatures = float(first)
+    temperatures, tried = float(first), None
     while enough.all() and 3 * temperatures <= 2 * annealer.most_temperatures:
         checks = check(round(temperatures))
         if (excess := max([own.gap for own in checks] / enough)) < 1:
             return round(temperatures), checks
+        easiest = min(checks, key=lambda own: own.gap)
+        tried = Schedule(round(temperatures), easiest.gap), easiest.values.mean()
         temperatures *= max(excess**_GAP_POWER, 2)
-    return annealer.temperatures, check(annealer.temperatures)
+    longest = annealer.temperatures_after(*tried) if tried else annealer.temperatures
+    return longest, check(longest)
 
 
 def _corrected(

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import nelc_jax as nelc
-from nelc_jax.inference.annealer import Annealer
+from nelc_jax.inference.annealer import Annealer, Schedule
 from nelc_jax.inference.likelihood import method_for
 from nelc_jax.inference.scores import Reported
 from nelc_jax.inference.steady_state import SteadyState
@@ -48,6 +48,14 @@ def test_it_stops_at_the_rows_error_for_a_fraction_of_the_work_of_score(work):
     for_report = sum(work)
     method_for(steady).scorer(steady, 1)(whole.data)
     assert for_report < (sum(work) - for_report) / 2
+
+
+@pytest.mark.parametrize(("gap", "temperatures"), [(1.0, 192), (4.4, 192), (4.6, 96)])
+def test_a_cut_schedule_is_doubled_wherever_score_might_double_it(gap, temperatures, monkeypatch):
+    """`score` doubles it below a gap of 1.5, and a gap falls at best as 1 / temperatures."""
+    monkeypatch.setattr(Annealer, "most_temperatures", 96)
+    annealer = Annealer(SteadyState(known_model(20, 1, rows=1024)[0], 0))
+    assert annealer.temperatures_after(Schedule(32, gap), -200) == temperatures
 
 
 @pytest.mark.slow
