@@ -20,6 +20,7 @@ from nelc_jax.diagnostics.shares import (
     kind_error,
 )
 from nelc_jax.inference.jackknife import stderr
+from nelc_jax.parallel.threads import host_map
 
 FEWEST_ROWS = 4
 MOST_UNITS = 1024
@@ -70,9 +71,11 @@ def measure_quality(
     rows, made = with_missing_like(drawn, made, rng), with_missing_like(made, drawn, rng)
     halves = rows[:half], rows[half : 2 * half]
 
-    found, spectra, projection = _differences(rows[:count], made, means, units)
-    usual, of_halves, _ = _differences(*halves, means, units)
-    for replicates, sets in ((found, (rows[:count], made)), (usual, halves)):
+    compared = (rows[:count], made), halves
+    (found, spectra, projection), (usual, of_halves, _) = host_map(
+        lambda sets: _differences(*sets, means, units), compared
+    )
+    for replicates, sets in zip((found, usual), compared, strict=True):
         replicates["kind_error"] = kind_error(*sets, units, cluster_count(half), rng.spawn(1)[0])
     for name in (*_ERRORS, "kind_error"):  # They fall as the root of the number of rows.
         usual[name] = usual[name] * math.sqrt(half / count)
