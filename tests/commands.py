@@ -60,7 +60,7 @@ def keep_any_move():
     from nelc_jax.training.balance import stage
 
     stage.reason_to_skip = lambda *_: None
-    stage.judged = lambda *_: stage.Outcome.BALANCED
+    stage.judge_update = lambda *_: stage.Outcome.BALANCED
     patch("nelc_jax.runs.loop.does_no_harm", return_value=True).start()
 
 

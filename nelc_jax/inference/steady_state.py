@@ -64,6 +64,12 @@ _Purpose = Literal[
 Cache = dict[str, tuple[np.ndarray, ...]]
 
 
+def cached_in(cache: Cache, name: str, find: Callable[[], Iterable[Any]]) -> tuple[Any, ...]:
+    if name not in cache:
+        cache[name] = tuple(map(np.asarray, find()))
+    return cache[name]
+
+
 @member_jit("Placing states")
 def _project(params: Params, centre: Array, axes: Array, z: Array) -> Array:
     return matmul(decoder_means(params, z.astype(params.w.dtype)) - centre[None], axes)
@@ -101,9 +107,7 @@ class SteadyState:
 
     def cached(self, name: str, find: Callable[[], Iterable[Any]]) -> tuple[Any, ...]:
         """Return arrays that depend on the model and seed alone, from the cache or `find`."""
-        if name not in self._cache:
-            self._cache[name] = tuple(map(np.asarray, find()))
-        return self._cache[name]
+        return cached_in(self._cache, name, find)
 
     @property
     def log_stationary(self) -> np.ndarray:

@@ -13,15 +13,11 @@ import numpy as np
 
 from nelc_jax.data import Dataset
 from nelc_jax.diagnostics.members import map_members, member_params
-from nelc_jax.diagnostics.monitoring import (
-    MONITORED_FIELDS,
-    does_no_harm,
-    monitor_member,
-    monitored_rows,
-)
+from nelc_jax.diagnostics.monitoring import MONITORED_FIELDS, monitor_member, monitored_rows
+from nelc_jax.diagnostics.side_effects import does_no_harm
 from nelc_jax.errors import NelcError
 from nelc_jax.inference.posterior import Posterior
-from nelc_jax.inference.steady_state import SteadyState
+from nelc_jax.inference.steady_state import Cache, SteadyState
 from nelc_jax.models.params import Params, has_diverged
 from nelc_jax.parallel.cluster import Cluster
 from nelc_jax.parallel.devices import allowed_cores, chosen_device
@@ -60,7 +56,7 @@ class _Worker:
             (len(self.indices), settings.epochs, len(FIELDS)), np.nan, np.float32
         )
         self._monitored_rows = monitored_rows(data, settings.hidden)
-        are_harmless = partial(self._are_harmless, data)
+        are_harmless = partial(self._are_harmless, data, [Cache() for _ in self.indices])
         self._balancing = balance(settings, data, self.ensemble, self._complete_rows, are_harmless)
         self._balanced: NamedArrays | None = None if settings.balance else {}
         if start is not None:
@@ -100,10 +96,10 @@ class _Worker:
         steady = SteadyState(params, *self._seeds[member])
         return Posterior(steady).completions(rows, 1, effort=1)[0]
 
-    def _are_harmless(self, data: Dataset, trials: list[Trial]) -> list[bool]:
+    def _are_harmless(self, data: Dataset, kept: list[Cache], trials: list[Trial]) -> list[bool]:
         def judge(trial: Trial) -> bool:
             member, before, after, drawn = trial
-            return does_no_harm(before, after, data, drawn(), *self._seeds[member])
+            return does_no_harm(before, after, data, drawn(), kept[member], *self._seeds[member])
 
         return host_map(judge, trials)
 

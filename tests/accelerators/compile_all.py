@@ -9,7 +9,8 @@ import pytest
 
 import nelc_jax as nelc
 from nelc_jax.diagnostics.members import map_members
-from nelc_jax.diagnostics.monitoring import does_no_harm, monitor_member
+from nelc_jax.diagnostics.monitoring import monitor_member
+from nelc_jax.diagnostics.side_effects import does_no_harm
 from nelc_jax.training.balance.features import find_clusters
 from nelc_jax.training.balance.newton import Problem, Round, balance_round, init_search
 from nelc_jax.training.batches import training_rows
@@ -127,7 +128,7 @@ def measure(case):
     if data.missing:
         nelc.impute(run, data.take(slice(100)), member=0)
     if planned(case)[0].balance:
-        does_no_harm(run.member(0), run.member(1), data, np.arange(2**16) % data.rows, 0)
+        does_no_harm(run.member(0), run.member(1), data, np.arange(2**16) % data.rows, {}, 0)
     map_members(lambda index, member: monitor_member(member, data, 0, index), params, "Monitoring")
 
 

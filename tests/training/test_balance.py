@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import nelc_jax as nelc
-from nelc_jax.diagnostics import monitoring as side_effects
-from nelc_jax.diagnostics.monitoring import does_no_harm
+from nelc_jax.diagnostics import side_effects
+from nelc_jax.diagnostics.side_effects import does_no_harm
 from nelc_jax.errors import Interrupted
 from nelc_jax.estimator import LatentCycleModel
 from nelc_jax.runs import loop
@@ -91,7 +91,7 @@ def balanced(params, data, settings=SHORT, side_by_side=False):
     ensemble.restore(ensemble.arrays() | given, 0)
 
     def are_harmless(trials):
-        return [does_no_harm(old, new, data, drawn(), at) for at, old, new, drawn in trials]
+        return [does_no_harm(old, new, data, drawn(), {}, at) for at, old, new, drawn in trials]
 
     rounds = stage.balance(
         settings, data, ensemble, lambda _, of, rows: completed(of, rows), are_harmless
@@ -208,17 +208,30 @@ def test_a_move_may_cost_a_thousandth_of_the_enumerated_likelihood_and_no_more(h
         loss = Enumerated(new).log_probs(rows).mean() / exact.log_probs(rows).mean() - 1
         assert loss < 0.0003 if is_harmless else loss > 0.002
         pair = (with_idle_units(params, hidden) for params in (truth, new))
-        assert does_no_harm(*pair, nelc.Dataset(rows), np.arange(len(rows)), 0) == is_harmless
+        assert does_no_harm(*pair, nelc.Dataset(rows), np.arange(len(rows)), {}, 0) == is_harmless
 
 
 def test_a_move_must_not_worsen_the_covariances(monkeypatch):
     monkeypatch.setattr(side_effects, "_change", lambda *_: (-1, 0, 0))
     right, data = two_clusters(encoder=0.1, share=0.5)
     lopsided, rows = right._replace(a_bar=right.a_bar + 1.5), np.arange(data.rows)
-    assert does_no_harm(lopsided, right, data, rows, 0) and does_no_harm(
-        right, right, data, rows, 0
-    )
-    assert not does_no_harm(right, lopsided, data, rows, 0)
+    assert does_no_harm(lopsided, right, data, rows, {}, 0)
+    assert does_no_harm(right, right, data, rows, {}, 0)
+    assert not does_no_harm(right, lopsided, data, rows, {}, 0)
+
+
+def test_a_second_trial_measures_only_its_own_move(monkeypatch):
+    changes, scores = Mock(wraps=side_effects._change), Mock(wraps=side_effects._score)
+    monkeypatch.setattr(side_effects, "_change", changes)
+    monkeypatch.setattr(side_effects, "_score", scores)
+    model, data = two_clusters(encoder=0.1, share=0.5)
+    moved, rows = model._replace(a_bar=model.a_bar + 0.01), np.arange(2**16) % data.rows
+    kept = {}
+    assert does_no_harm(model, moved, data, rows, kept, 0)
+    rounds = changes.call_count
+    assert does_no_harm(model, moved, data, rows, kept, 0)
+    assert scores.call_count == 3 * rounds
+    np.testing.assert_equal(changes.call_args.args, changes.call_args_list[rounds - 1].args)
 
 
 @pytest.mark.slow
