@@ -31,6 +31,13 @@ def _total(block: Array) -> Array:
     return reduce(jnp.add, block)
 
 
+def _column_sums(logs: Array) -> Array:
+    if on_accelerator():
+        return logs.sum(0)
+    # A sum over few columns would be fused with all that precedes it, and not vectorised.
+    return matmul(jnp.ones_like(logs[:, 0]), logs)
+
+
 class _RunningCategories(NamedTuple):
     means: Blocks
     seen: Blocks | None
@@ -42,7 +49,7 @@ class _RunningCategories(NamedTuple):
             totals = _total(scaled)
             means.append(scaled * (1 / totals)[None])
             logs = jnp.log(totals)
-            growth.append((logs if self.seen is None else self.seen[at] * logs).sum(0))
+            growth.append(_column_sums(logs if self.seen is None else self.seen[at] * logs))
         return self._replace(means=tuple(means)), reduce(jnp.add, growth)
 
     def where(self, chosen: Array, other: "_RunningCategories") -> "_RunningCategories":
