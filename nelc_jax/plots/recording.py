@@ -261,6 +261,8 @@ def leads(report: Report, member: int | None = None) -> Figure:
     """
     recording, counted, measured, chains = _chosen(report, member)
     figure = new_figure(11, 7)
+    # The scatter's limits widen after the layout, which can put a tick's label at the edge.
+    figure.set_layout_engine("constrained", rect=(0, 0, 0.985, 1))
     panels = figure.subplot_mosaic("aab;aac")
     asymmetry = np.nan_to_num(counted.correlations - counted.correlations.T)
     kept = np.argsort(-(asymmetry**2).sum(1), kind="stable")[:_MOST_LEADERS]
