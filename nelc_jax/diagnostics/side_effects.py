@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from nelc_jax.inference.likelihood import method_for
 from nelc_jax.inference.simulation import CHAINS, Simulation, mean_visible, simulate
 from nelc_jax.inference.steady_state import Cache, SteadyState, cached_in
 from nelc_jax.models.params import Params
-from nelc_jax.parallel.threads import cached_property
+from nelc_jax.parallel.threads import cached_property, host_map
 
 _LIKELIHOOD_SHARE = 0.001  # the most that may be lost
 _COVARIANCE_SHARE = 0.1  # A smaller rise of the mean squared error is not worth a refusal.
@@ -71,8 +72,11 @@ def does_no_harm(
         if not number and _covariances_worsen(old, new, rows(0, _COVARIANCE_ROWS), kept):
             return False
         some = rows(number * size, size)
-        known = cached_in(kept, f"scores-{number}", partial(_score, old, some))
-        found.append(_change(known, _score(new, some)))
+        score_old = partial(cached_in, kept, f"scores-{number}", partial(_score, old, some))
+        if not number:
+            score_old()  # It fits the recognition network, which all the others share.
+        # One member's test often lasts far longer than the others', and then has their cores.
+        found.append(_change(*host_map(call, [score_old, partial(_score, new, some)], 2)))
         level, change, variance = np.mean(found, 0)
         margin = change + _LIKELIHOOD_SHARE * abs(level)
         needed = _SURE_AT_THE_END * math.sqrt(_ROUNDS * variance)  # of the rounds' summed margins

@@ -41,14 +41,16 @@ def current_task() -> Task:
     return task
 
 
-def thread_map(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+def thread_map(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], fewest_threads: int = 1
+) -> list[_Result]:
     """Apply `function` to each item in parallel, and return the results in order.
 
     Nested maps share the cores out, so a lone member's blocks still use them all. A failure or an
     interrupt cancels the other items at their next call of `current_task`.
     """
     outer, device = current_task(), chosen_device()
-    threads = max(min(outer.threads, len(items)), 1)
+    threads = max(min(outer.threads, len(items)), fewest_threads)
     is_outermost = _task.get() is None
 
     def run(number: int) -> _Result:
@@ -78,7 +80,9 @@ def thread_map(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> 
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def host_map(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+def host_map(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], fewest_threads: int = 1
+) -> list[_Result]:
     """`thread_map` for work that uses NumPy's linear algebra, which gets one thread per item."""
 
     def run(item: _Item) -> _Result:
@@ -86,7 +90,7 @@ def host_map(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> li
             return function(item)
 
     with one_blas_thread() as libraries:
-        return thread_map(run, items)
+        return thread_map(run, items, fewest_threads)
 
 
 if TYPE_CHECKING or sys.version_info >= (3, 12):
