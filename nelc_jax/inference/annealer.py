@@ -202,7 +202,7 @@ class Annealer:
         return self._effort * (2 if is_in_doubt else 1) * most
 
     def temperatures_after(self, tried: Schedule, value: float) -> int:
-        """Return no fewer than `temperatures`, with a shorter schedule in the place of a pilot."""
+        """Foresee `temperatures` from a shorter schedule's gap, erring towards more."""
         if (most := self.most_temperatures) >= _SHORTEST:
             return self.temperatures
         least_gap = tried.gap * tried.temperatures / most
