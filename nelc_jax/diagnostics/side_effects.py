@@ -76,7 +76,8 @@ def does_no_harm(
         if not number:
             score_old()  # It fits the recognition network, which all the others share.
         # One member's test often lasts far longer than the others', and then has their cores.
-        found.append(_change(*host_map(call, [score_old, partial(_score, new, some)], 2)))
+        scores = host_map(call, [score_old, partial(_score, new, some)], fewest_threads=2)
+        found.append(_change(*scores))
         level, change, variance = np.mean(found, 0)
         margin = change + _LIKELIHOOD_SHARE * abs(level)
         needed = _SURE_AT_THE_END * math.sqrt(_ROUNDS * variance)  # of the rounds' summed margins
@@ -87,9 +88,9 @@ def does_no_harm(
     return False
 
 
-def _change(*scores: tuple[Any, ...]) -> tuple[float, float, float]:
+def _change(before: tuple[Any, ...], after: tuple[Any, ...]) -> tuple[float, float, float]:
     """Return the log-likelihood before, its change on the same rows, and that change's variance."""
-    (old, old_error), (new, new_error) = scores
+    (old, old_error), (new, new_error) = before, after
     of_rows = np.var(new - old, ddof=1) / len(old)
     return old.mean(), (new - old).mean(), old_error**2 + new_error**2 + of_rows
 

@@ -196,10 +196,8 @@ class Entries:
     def _draw(self, entries: np.ndarray) -> np.ndarray:
         arrays = self._sources, self._targets, self._tilts.t, self._tilts.log_mgf
         tiles = block_size(GROUPS * DRAWS_PER_GROUP * self._params.a.size, _MAX_BLOCK)
-        block, chosen = (
-            tiles * DRAWS_PER_GROUP // self._per_group,
-            (array[entries] for array in arrays),
-        )
+        block = tiles * DRAWS_PER_GROUP // self._per_group
+        chosen = (array[entries] for array in arrays)
         draws = draw_entries.in_blocks(
             block, (self._params,), *chosen, rng=self._rng, per_group=self._per_group
         )

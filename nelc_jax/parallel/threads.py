@@ -47,7 +47,8 @@ def thread_map(
     """Apply `function` to each item in parallel, and return the results in order.
 
     Nested maps share the cores out, so a lone member's blocks still use them all. A failure or an
-    interrupt cancels the other items at their next call of `current_task`.
+    interrupt cancels the other items at their next call of `current_task`. `fewest_threads` may
+    exceed this map's share, so that it can use cores which others have left.
     """
     outer, device = current_task(), chosen_device()
     threads = max(min(outer.threads, len(items)), fewest_threads)
